@@ -1,0 +1,96 @@
+"""What a model and a sensor must provide. Every method works from this alone."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pyro
+from torch import Tensor
+
+from inference.state import State
+
+if TYPE_CHECKING:
+    from pyro.distributions.torch_distribution import TorchDistribution
+
+LEAVES = "leaves"
+READING = "reading"
+
+
+class Model(ABC):
+    """A population as two Pyro programs, both run inside `particles` and `agents` plates.
+
+    Every random choice is a `pyro.sample` site, and all that must be remembered is returned in
+    the state. A field that has a site's name holds that site's value. The boolean field `present`
+    starts true; once a step makes it false, the agent's state is frozen. A model that leaves
+    by chance names that site `leaves`, so that a filter can condition on staying.
+    """
+
+    time_step: float = 1.0
+    """The length of step that the model was made for. `step` must accept others near it."""
+
+    attributes: tuple[str, ...] = ()
+    """Scalar sites of `start` that describe an agent for its whole stay, and can be known."""
+
+    @abstractmethod
+    def start(self, midway: bool) -> State:
+        """Draw new agents: as they enter, or, if `midway`, as found at some point of their stay."""
+
+    @abstractmethod
+    def step(self, state: State, dt: float) -> State:
+        """Move the population on from `state.time` by `dt`."""
+
+    def labels(self) -> dict[str, Sequence[str]]:
+        """Names for the values of discrete sites and fields."""
+        return {}
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a sensor reported at one time: a row of `values` for each of `ids`."""
+
+    time: float
+    ids: Sequence[str]
+    values: Tensor
+
+
+@dataclass(frozen=True)
+class Observation:
+    """A reading laid out by slot: one for each agent, or for each of the sensor's channels."""
+
+    values: Tensor
+    """`[slots, ...]`, zero where nothing was read."""
+    seen: Tensor
+    """`[slots]`, true where something was read."""
+    overdue: Tensor
+    """`[slots]`, the time by which a reading is late; zero if none is expected yet."""
+    overdue_before: Tensor
+    """`[slots]`, the same at the previous reading."""
+
+
+class Sensor(ABC):
+    """How readings arise from the state: a third Pyro program."""
+
+    channels: Sequence[str] | None = None
+    """None if readings name agents. Otherwise the names they carry, such as counters; the
+    sensor then runs in a `channels` plate, and its evidence belongs to no single agent."""
+
+    measures: str | None = None
+    """The vector field that is read directly, if there is one. Guides steer it to the reading."""
+
+    noise: float = 0.0
+    """The usual standard deviation of a reading about that field, per axis."""
+
+    patience: int = 1
+    """Readings in a row that must contradict an estimate before its agent counts as lost."""
+
+    @abstractmethod
+    def distribution(self, state: State) -> TorchDistribution:
+        """The law of a reading, with batch shape `[particles, slots]`."""
+
+    def observe(self, state: State, observation: Observation) -> None:
+        pyro.sample(
+            READING, self.distribution(state).mask(observation.seen), obs=observation.values
+        )

@@ -1,0 +1,199 @@
+"""Pyro distributions for the inner loop of a model.
+
+Any Pyro distribution works in a model. `Gaussian`, `Choice` and `Chance` equal Normal,
+Categorical and Bernoulli, but skip the work that makes those slow on millions of short rows.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from pyro.distributions import constraints
+from pyro.distributions.torch_distribution import TorchDistribution
+from torch import Tensor
+
+from inference.state import squared_length
+
+Shape = torch.Size | tuple[int, ...]
+LOG_TWO_PI = math.log(2 * math.pi)
+
+
+def real(value: Any) -> Tensor:
+    return torch.as_tensor(value, dtype=torch.float64)
+
+
+def standard_normal(shape: Shape) -> Tensor:
+    # Torch draws single precision four times as fast, and noise needs no more digits.
+    return torch.randn(shape, dtype=torch.float32).double()
+
+
+def unit_uniform(shape: Shape) -> Tensor:
+    return torch.rand(shape, dtype=torch.float64)
+
+
+class Broadcasting(TorchDistribution):
+    """A base whose parameters keep their own shapes when a plate expands the batch."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+
+    def __init__(self, batch_shape: Shape, event_shape: Shape = ()) -> None:
+        super().__init__(torch.Size(batch_shape), torch.Size(event_shape), validate_args=False)
+
+    def expand(self, batch_shape: Shape, _instance: None = None) -> Self:
+        expanded = copy.copy(self)
+        expanded._batch_shape = torch.Size(batch_shape)
+        return expanded
+
+
+class Gaussian(Broadcasting):
+    """Normal over the last axis of `loc`, with one `scale` for all of its components."""
+
+    support = constraints.real_vector
+    has_rsample = True
+
+    def __init__(self, loc: Tensor, scale: Tensor | float) -> None:
+        self.loc, self.scale = real(loc), real(scale)
+        super().__init__(broadcast(loc.shape[:-1], self.scale.shape), loc.shape[-1:])
+
+    @property
+    def mean(self) -> Tensor:
+        return self.loc.expand(self.shape())
+
+    @property
+    def variance(self) -> Tensor:
+        return self.scale.square().unsqueeze(-1).expand(self.shape())
+
+    def rsample(self, sample_shape: Shape = ()) -> Tensor:
+        noise = standard_normal(self.shape(torch.Size(sample_shape)))
+        return torch.addcmul(self.loc, noise, self.scale.unsqueeze(-1))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        axes: int = self.event_shape[0]
+        distance = squared_length(value - self.loc) / self.scale.square()
+        return -0.5 * distance - axes * (self.scale.log() + 0.5 * LOG_TWO_PI)
+
+
+class TruncatedNormal(Broadcasting):
+    """Normal, redrawn until above `low`."""
+
+    def __init__(self, loc: Tensor | float, scale: Tensor | float, low: float) -> None:
+        self.loc, self.scale, self.low = real(loc), real(scale), low
+        self.kept: Tensor = torch.special.ndtr((self.loc - low) / self.scale)
+        super().__init__(self.kept.shape)
+
+    @property
+    def support(self) -> Any:
+        return constraints.greater_than_eq(self.low)
+
+    @property
+    def mean(self) -> Tensor:
+        return (self.loc + self.scale * self._hazard()).expand(self.batch_shape)
+
+    @property
+    def variance(self) -> Tensor:
+        hazard, cut = self._hazard(), (self.low - self.loc) / self.scale
+        return (self.scale.square() * (1 + cut * hazard - hazard.square())).expand(self.batch_shape)
+
+    def sample(self, sample_shape: Shape = ()) -> Tensor:
+        upper_tail = (1 - unit_uniform(self.shape(torch.Size(sample_shape)))) * self.kept
+        deviation: Tensor = torch.special.ndtri(upper_tail)
+        return (self.loc - self.scale * deviation).clamp(min=self.low)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        distance = ((value - self.loc) / self.scale).square()
+        inside = -0.5 * (distance + LOG_TWO_PI) - (self.scale * self.kept).log()
+        return torch.where(value >= self.low, inside, -math.inf)
+
+    def _hazard(self) -> Tensor:
+        return self.scale * self.log_prob(real(self.low)).exp()
+
+
+class Finite(Broadcasting):
+    """A base for distributions over the integers below `options`."""
+
+    has_enumerate_support = True
+
+    def __init__(self, batch_shape: Shape, options: int) -> None:
+        self.options = options
+        super().__init__(batch_shape)
+
+    @property
+    def support(self) -> Any:
+        return constraints.integer_interval(0, self.options - 1)
+
+    def enumerate_support(self, expand: bool = True) -> Tensor:
+        values = torch.arange(self.options).reshape((-1,) + (1,) * len(self.batch_shape))
+        return values.expand(-1, *self.batch_shape) if expand else values
+
+
+class Choice(Finite):
+    """Categorical over the last axis of `probs`, which must sum to one."""
+
+    def __init__(self, probs: Tensor) -> None:
+        self.probs = real(probs)
+        super().__init__(probs.shape[:-1], probs.shape[-1])
+
+    def sample(self, sample_shape: Shape = ()) -> Tensor:
+        remaining = unit_uniform(self.shape(torch.Size(sample_shape)))
+        chosen = torch.zeros(remaining.shape, dtype=torch.int16)
+        for probability in self.probs.unbind(-1)[:-1]:
+            chosen += remaining.sub_(probability) >= 0
+        return chosen.long()
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        shape = broadcast(value.shape, self.batch_shape)
+        index = value.long().expand(shape).unsqueeze(-1)
+        return self.probs.expand(*shape, -1).gather(-1, index).squeeze(-1).log()
+
+
+class Chance(Finite):
+    """Bernoulli: 1 with probability `probs`, or else 0."""
+
+    def __init__(self, probs: Tensor | float) -> None:
+        self.probs = real(probs)
+        super().__init__(self.probs.shape, 2)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.probs.expand(self.batch_shape)
+
+    def sample(self, sample_shape: Shape = ()) -> Tensor:
+        return (unit_uniform(self.shape(torch.Size(sample_shape))) < self.probs).long()
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return torch.where(value.bool(), self.probs, 1 - self.probs).log()
+
+
+class Sticky(Finite):
+    """Keeps `current`, or with probability `redraw` chooses afresh by the vector `probs`.
+
+    It equals a Categorical, at a cost that does not grow with the number of options.
+    """
+
+    def __init__(self, current: Tensor, redraw: float, probs: Tensor) -> None:
+        self.current, self.redraw, self.probs = current, redraw, real(probs)
+        super().__init__(current.shape, len(probs))
+
+    def sample(self, sample_shape: Shape = ()) -> Tensor:
+        uniform = unit_uniform(self.shape(torch.Size(sample_shape))).flatten()
+        chosen = self.current.expand(self.shape(torch.Size(sample_shape))).clone(
+            memory_format=torch.contiguous_format
+        )
+        redrawn = (uniform < self.redraw).nonzero().squeeze(-1)
+        # Below the threshold the number is still uniform, so it also picks the new value.
+        edges = self.probs.cumsum(0)[:-1] * self.redraw
+        chosen.view(-1)[redrawn] = torch.searchsorted(edges, uniform[redrawn], right=True)
+        return chosen
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        kept = (value == self.current).double()
+        return ((1 - self.redraw) * kept + self.redraw * self.probs[value.long()]).log()
+
+
+def broadcast(first: Shape, second: Shape) -> tuple[int, ...]:
+    # torch.broadcast_shapes imports a symbolic-shapes package, which takes a second.
+    return np.broadcast_shapes(first, second)

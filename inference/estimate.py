@@ -1,0 +1,24 @@
+"""What a tracker returns for one reading."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from inference.cloud import Cloud
+from inference.contract import Observation
+
+
+@dataclass(frozen=True)
+class Estimate:
+    time: float
+    ids: Sequence[str]
+    """The agent in each slot of the cloud."""
+    cloud: Cloud
+    """All chains, pooled."""
+    observation: Observation
+    chains: Sequence[Cloud]
+    statistics: Sequence[Mapping[str, float]]
+    """The method's diagnostics, for each chain."""
+    restarted: Sequence[str]
+    """Agents that were lost, and started afresh from this reading."""

@@ -1,0 +1,96 @@
+"""Guides: where a particle filter draws a site from, in place of the model's prior.
+
+As with Pyro's `GuideMessenger`, a guide is consulted at each site as the model reaches it.
+It sees the prior there, so the model's geometry is computed once, not twice.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions.torch_distribution import TorchDistribution
+from torch import Tensor
+
+from inference.contract import LEAVES, Observation, Sensor
+from inference.distributions import Chance, Gaussian
+from inference.state import squared_length
+
+# A reading further off than this many standard deviations may be a glitch, and is not chased.
+STEERING_RANGE = 5.0
+# An overdue agent leaves in at least this share of particles, however unlikely that was.
+OVERDUE_LEAVING = 0.1
+
+
+@dataclass(frozen=True)
+class Lookahead:
+    """The reading that a filter is stepping towards."""
+
+    sensor: Sensor
+    observation: Observation
+    imminent: bool
+    """Whether it falls at the end of this step."""
+
+
+class Guide(Protocol):
+    def __call__(self, site: str, prior: TorchDistribution, ahead: Lookahead) -> TorchDistribution:
+        """The distribution to draw `site` from; `prior` itself leaves the site alone."""
+
+
+def prior_guide(site: str, prior: TorchDistribution, ahead: Lookahead) -> TorchDistribution:
+    """The model's own prior: the bootstrap filter."""
+    return prior
+
+
+def reading_guide(site: str, prior: TorchDistribution, ahead: Lookahead) -> TorchDistribution:
+    """Keep agents that are about to be read, and draw the measured site near its reading."""
+    observation = ahead.observation
+    if ahead.sensor.channels is not None:
+        return prior
+    if site == LEAVES:
+        floor = (observation.overdue > 0) * OVERDUE_LEAVING
+        return Chance(prior.mean.clamp(min=floor) * ~observation.seen)
+    if site == ahead.sensor.measures and ahead.imminent:
+        return _toward_reading(prior, observation, ahead.sensor.noise)
+    return prior
+
+
+def first_sight_guide(site: str, prior: TorchDistribution, ahead: Lookahead) -> TorchDistribution:
+    """Place new agents at their first reading: a draw from a wide prior would never land there."""
+    if site != ahead.sensor.measures:
+        return prior
+    if _is_normal(prior):
+        return _toward_reading(prior, ahead.observation, ahead.sensor.noise, reach=torch.inf)
+    return Gaussian(ahead.observation.values, ahead.sensor.noise)
+
+
+def _is_normal(prior: TorchDistribution) -> bool:
+    independent = isinstance(prior, torch.distributions.Independent)
+    return isinstance(prior, Gaussian) or (
+        independent and isinstance(prior.base_dist, torch.distributions.Normal)
+    )
+
+
+def _toward_reading(
+    prior: TorchDistribution, observation: Observation, noise: float, reach: float = STEERING_RANGE
+) -> TorchDistribution:
+    """A normal prior times the reading's likelihood: the optimal proposal for a normal sensor."""
+    if not _is_normal(prior):
+        return prior
+    miss = observation.values - prior.mean
+    if isinstance(prior, Gaussian):
+        variance = prior.scale.square()
+        total = variance + noise**2
+        steered = observation.seen & (squared_length(miss) < reach**2 * total)
+        loc = torch.addcmul(prior.loc, (steered * variance / total).unsqueeze(-1), miss)
+        return Gaussian(loc, _narrowed(variance, noise, steered))
+    total = prior.variance + noise**2
+    steered = (observation.seen & (squared_length(miss / total.sqrt()) < reach**2)).unsqueeze(-1)
+    loc = prior.mean + steered * prior.variance / total * miss
+    return dist.Normal(loc, _narrowed(prior.variance, noise, steered)).to_event(1)
+
+
+def _narrowed(variance: Tensor, noise: float, steered: Tensor) -> Tensor:
+    return (variance / (1 + steered * variance / noise**2)).sqrt()

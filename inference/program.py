@@ -1,0 +1,142 @@
+"""Run a model and a sensor inside their plates. Each function here is a Pyro program."""
+
+from __future__ import annotations
+
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pyro
+import torch
+from pyro.contrib.autoname import scope
+from torch import Tensor
+
+from inference.contract import READING, Model, Observation, Sensor
+from inference.errors import ModelError
+from inference.state import State
+
+
+@contextmanager
+def plates(particles: int, slots: int, name: str = "agents") -> Iterator[None]:
+    with pyro.plate("particles", particles, dim=-2), pyro.plate(name, slots, dim=-1):
+        yield
+
+
+def run_start(model: Model, shape: tuple[int, int], midway: bool = False) -> State:
+    """Draw `shape = (particles, agents)` new agents."""
+    with plates(*shape):
+        return start(model, shape, midway)
+
+
+def run_step(model: Model, state: State, dt: float) -> State:
+    with plates(*state.shape):
+        return step(model, state, dt)
+
+
+def run_sensor(sensor: Sensor, state: State, observation: Observation) -> None:
+    name = "agents" if sensor.channels is None else "channels"
+    with plates(state.shape[0], len(observation.seen), name), blaming(sensor, "observe"):
+        sensor.observe(state, observation)
+
+
+def unroll(
+    model: Model, agents: int, steps: int, particles: int = 1, sensor: Sensor | None = None
+) -> list[State]:
+    """A whole walk as one program, for Pyro's handlers. Step 3's site `x` is named `3/x`.
+
+    All agents enter together. A sensor that names agents adds a `reading` site to each step.
+    """
+    with plates(particles, agents):
+        states = [start(model, (particles, agents), midway=False)]
+        for number in range(1, steps + 1):
+            with scope(prefix=str(number)):
+                states.append(step(model, states[-1], model.time_step))
+                if sensor is not None:
+                    pyro.sample(READING, sensor.distribution(states[-1]))
+    return states
+
+
+def split_time(span: float, time_step: float) -> tuple[int, float]:
+    """The number and length of the equal steps, nearest to `time_step`, that cover `span`."""
+    if span <= 0:
+        return 0, time_step
+    steps = max(1, round(span / time_step))
+    dt = span / steps
+    # Rounding in the times must not make a filter's steps differ from a simulation's.
+    return steps, time_step if abs(dt / time_step - 1) < 1e-9 else dt
+
+
+def start(model: Model, shape: tuple[int, int], midway: bool) -> State:
+    """`model.start`, checked; the caller provides the plates."""
+    with blaming(model, "start"):
+        state = model.start(midway)
+    state = _conform(state, shape, model, "start")
+    if "present" not in state:
+        state = state.replace(present=torch.ones(shape, dtype=torch.bool))
+    return state
+
+
+def step(model: Model, state: State, dt: float) -> State:
+    """`model.step`, checked, with those who had left kept as they were."""
+    with blaming(model, "step"):
+        moved = model.step(state, dt)
+    moved = _conform(moved, state.shape, model, "step")
+    if different := set(moved) ^ set(state):
+        raise ModelError(
+            f"{type(model).__name__}.step must return the fields that it was given, "
+            f"but adds or drops: {', '.join(sorted(different))}"
+        )
+    left = (~state.present).nonzero(as_tuple=True)
+    if len(left[0]):
+        moved = moved.replace(
+            **{name: _frozen(moved[name], old, left) for name, old in state.items()}
+        )
+    return moved.at(state.time + dt)
+
+
+@contextmanager
+def blaming(owner: object, method: str) -> Iterator[None]:
+    """Report a failure in a user's code with the line of theirs that it came from."""
+    try:
+        yield
+    except ModelError:
+        raise
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)[1:]
+        source = getattr(getattr(type(owner), method, None), "__code__", None)
+        files = {
+            member.__code__.co_filename
+            for member in vars(type(owner)).values()
+            if hasattr(member, "__code__")
+        }
+        own = [frame for frame in frames if frame.filename in files] or [
+            frame for frame in frames if source and frame.filename == source.co_filename
+        ]
+        place = f" at {Path(own[-1].filename).name}, line {own[-1].lineno}" if own else ""
+        cause = f"{type(error).__name__}: {str(error).split('Trace Shapes')[0].strip()}"
+        raise ModelError(f"{type(owner).__name__}.{method} failed{place}: {cause}") from error
+
+
+def _frozen(new: Tensor, old: Tensor, left: tuple[Tensor, ...]) -> Tensor:
+    return new if new is old else new.index_put(left, old[left].to(new.dtype))
+
+
+def _conform(state: object, shape: tuple[int, int], model: Model, method: str) -> State:
+    """Spread constants over the population, and hold real fields in double precision."""
+    where = f"{type(model).__name__}.{method}"
+    if not isinstance(state, State):
+        raise ModelError(f"{where} must return a State, not {type(state).__name__}")
+    fields = {}
+    for name, value in state.items():
+        if not isinstance(value, Tensor):
+            raise ModelError(f"{where}: field '{name}' is a {type(value).__name__}, not a tensor")
+        if value.dim() == 0:
+            value = value.expand(shape).clone()
+        if value.shape[:2] != shape:
+            raise ModelError(
+                f"{where}: field '{name}' has shape {list(value.shape)}, "
+                f"which must start with [particles, agents] = {list(shape)}"
+            )
+        fields[name] = value.double() if value.is_floating_point() else value
+    return State(time=state.time, **fields)

@@ -1,0 +1,105 @@
+"""Who is being followed, in which slot, and when each was last read."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from inference.contract import Observation, Reading
+from inference.distributions import real
+from inference.method import Known
+
+ENTRY_TIME = "entry_time"
+# A reading is late once an agent has been silent for this many of its usual gaps.
+GRACE = 1.5
+# The weight of the latest gap in an agent's usual gap.
+GAP_UPDATE = 0.25
+
+
+@dataclass
+class Member:
+    id: str
+    last_read: float = math.nan
+    usual_gap: float = math.nan
+    misses: int = 0
+    """Readings in a row that contradicted the estimate."""
+
+
+class Roster:
+    """Members are kept in the order of their ids, since a model may move agents in turn."""
+
+    def __init__(self, known: Mapping[str, Mapping[str, float]]) -> None:
+        self.members: list[Member] = []
+        self._known = known
+        self._known_sites = sorted({site for row in known.values() for site in row} - {ENTRY_TIME})
+        entries = {agent: row.get(ENTRY_TIME, math.nan) for agent, row in known.items()}
+        timed = sorted((time, agent) for agent, time in entries.items() if not math.isnan(time))
+        self._expected = {agent: time for time, agent in timed}
+        self._latest_usual_gap = math.nan
+
+    @property
+    def ids(self) -> list[str]:
+        return [member.id for member in self.members]
+
+    def known(self, ids: Sequence[str]) -> Known:
+        rows = [self._known.get(agent, {}) for agent in ids]
+        return {site: real([row.get(site, math.nan) for row in rows]) for site in self._known_sites}
+
+    def entries_until(self, time: float) -> dict[float, list[str]]:
+        """Those known to enter by `time` who have not yet joined, by entry time, in order."""
+        entries: dict[float, list[str]] = {}
+        for agent, entry in self._expected.items():
+            if entry > time:
+                break
+            entries.setdefault(entry, []).append(agent)
+        return entries
+
+    def add(self, members: Iterable[Member]) -> Tensor:
+        """Append members, then sort. Returns the slots that put a belief in the same order."""
+        for member in members:
+            self._expected.pop(member.id, None)
+            self.members.append(member)
+        return self.keep(sorted(range(len(self.members)), key=lambda i: _rank(self.members[i].id)))
+
+    def keep(self, slots: Sequence[int]) -> Tensor:
+        self.members = [self.members[slot] for slot in slots]
+        return torch.tensor(slots, dtype=torch.long)
+
+    def observation(self, reading: Reading, previous_time: float) -> Observation:
+        last_read = real([member.last_read for member in self.members])
+        gaps = real([member.usual_gap for member in self.members])
+        due = last_read + GRACE * torch.where(gaps.isnan(), self._latest_usual_gap, gaps)
+        now, before = ((t - due).nan_to_num().clamp(min=0) for t in (reading.time, previous_time))
+        return replace(align(reading, self.ids), overdue=now, overdue_before=before)
+
+    def mark_read(self, seen: Tensor, time: float) -> None:
+        for member, was_read in zip(self.members, seen.tolist(), strict=True):
+            if not was_read:
+                continue
+            gap, member.last_read = time - member.last_read, time
+            if math.isnan(member.usual_gap):
+                member.usual_gap = gap
+            elif not math.isnan(gap):
+                member.usual_gap += GAP_UPDATE * (gap - member.usual_gap)
+        gaps = [member.usual_gap for member in self.members if not math.isnan(member.usual_gap)]
+        if gaps:
+            self._latest_usual_gap = statistics.median(gaps)
+
+
+def align(reading: Reading, slots: Sequence[str]) -> Observation:
+    """Lay a reading out by slot, with nobody overdue."""
+    rows = {name: row for row, name in enumerate(reading.ids)}
+    index = torch.tensor([rows.get(name, len(rows)) for name in slots], dtype=torch.long)
+    padded = torch.cat([reading.values, reading.values.new_zeros(1, *reading.values.shape[1:])])
+    on_time = torch.zeros(len(slots), dtype=torch.float64)
+    return Observation(padded[index], index < len(rows), on_time, on_time)
+
+
+def _rank(agent: str) -> tuple[int, str]:
+    """Orders whole numbers by value, so that 9 comes before 10."""
+    return len(agent), agent
