@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from inference.estimate import Estimate
 from inference.method import Problem
-from inference.program import blaming
+from inference.errors import blaming
 
 if TYPE_CHECKING:
     import xarray

@@ -1,2 +1,29 @@
+"""Faults in a model, reported in its author's terms."""
+
+from __future__ import annotations
+
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
 class ModelError(ValueError):
     """A model or sensor breaks the contract, or cannot be run on what it was given."""
+
+
+@contextmanager
+def blaming(owner: object, method: str) -> Iterator[None]:
+    """Report a failure in a class's code, with the last of its own lines that ran."""
+    try:
+        yield
+    except ModelError:
+        raise
+    except Exception as error:
+        kind = owner if isinstance(owner, type) else type(owner)
+        members = [*vars(kind).values()]
+        files = {member.__code__.co_filename for member in members if hasattr(member, "__code__")}
+        own = [line for line in traceback.extract_tb(error.__traceback__) if line.filename in files]
+        place = f" at {Path(own[-1].filename).name}, line {own[-1].lineno}" if own else ""
+        cause = f"{type(error).__name__}: {str(error).split('Trace Shapes')[0].strip()}"
+        raise ModelError(f"{kind.__name__}.{method} failed{place}: {cause}") from error

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 import pyro
 import torch
@@ -13,7 +11,7 @@ from pyro.contrib.autoname import scope
 from torch import Tensor
 
 from inference.contract import READING, Model, Observation, Sensor
-from inference.errors import ModelError
+from inference.errors import ModelError, blaming
 from inference.state import State
 
 
@@ -93,29 +91,6 @@ def step(model: Model, state: State, dt: float) -> State:
             **{name: _frozen(moved[name], old, left) for name, old in state.items()}
         )
     return moved.at(state.time + dt)
-
-
-@contextmanager
-def blaming(owner: object, method: str) -> Iterator[None]:
-    """Report a failure in a user's code with the line of theirs that it came from."""
-    try:
-        yield
-    except ModelError:
-        raise
-    except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)[1:]
-        source = getattr(getattr(type(owner), method, None), "__code__", None)
-        files = {
-            member.__code__.co_filename
-            for member in vars(type(owner)).values()
-            if hasattr(member, "__code__")
-        }
-        own = [frame for frame in frames if frame.filename in files] or [
-            frame for frame in frames if source and frame.filename == source.co_filename
-        ]
-        place = f" at {Path(own[-1].filename).name}, line {own[-1].lineno}" if own else ""
-        cause = f"{type(error).__name__}: {str(error).split('Trace Shapes')[0].strip()}"
-        raise ModelError(f"{type(owner).__name__}.{method} failed{place}: {cause}") from error
 
 
 def _frozen(new: Tensor, old: Tensor, left: tuple[Tensor, ...]) -> Tensor:

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from inference.checks import check_known, check_sensor, checked_reading
 from inference.cloud import Cloud
 from inference.contract import Model, Observation, Reading, Sensor
 from inference.diagnostics import Recorder
-from inference.errors import ModelError
 from inference.estimate import Estimate
 from inference.forecast import roll_forward
 from inference.inspection import inspect
 from inference.method import Leg, Method, Problem, Update
-from inference.roster import ENTRY_TIME, Member, Roster, align
+from inference.roster import Member, Roster, align
 from inference.runtime import seeded
 from inference.state import squared_length
 
@@ -38,6 +38,7 @@ class Stream(IntEnum):
     FILTER = 0
     FORECAST = 1
     RECORD = 2
+    SUMMARY = 3
 
 
 class Tracker:
@@ -61,7 +62,8 @@ class Tracker:
         if chains < 1 or seed < 0:
             raise ValueError(f"need chains >= 1 and seed >= 0, not {chains} and {seed}")
         self._problem = Problem(model, sensor, inspect(model))
-        _check_names(self._problem, known or {})
+        check_sensor(self._problem)
+        check_known(self._problem, known or {})
         self._method, self._seed = method, seed
         self._roster = Roster(known or {})
         self._beliefs = [method.init(self._problem) for _ in range(chains)]
@@ -72,7 +74,9 @@ class Tracker:
 
     def update(self, reading: Reading) -> Estimate:
         """Take in the next reading, which may be empty. Rows that hold NaN count as not read."""
-        reading = self._checked(reading)
+        if not self._time < reading.time < math.inf:
+            raise ValueError(f"times must increase, but {reading.time} follows {self._time}")
+        reading = checked_reading(self._problem, reading)
         with seeded(self._seed, Stream.FILTER, self._updates):
             self._give_up(reading.time)
             self._advance(reading)
@@ -101,25 +105,6 @@ class Tracker:
     def to_arviz(self) -> xarray.DataTree:
         """The run so far, with a bounded number of draws."""
         return self._recorder.to_tree()
-
-    def _checked(self, reading: Reading) -> Reading:
-        if not self._time < reading.time < math.inf:
-            raise ValueError(f"times must increase, but {reading.time} follows {self._time}")
-        ids = [str(name) for name in reading.ids]
-        values = torch.as_tensor(reading.values, dtype=torch.float64)
-        if len(set(ids)) != len(ids) or len(ids) != len(values):
-            raise ValueError(f"the reading at {reading.time} needs one row for each distinct id")
-        sensor = self._problem.sensor
-        if sensor.channels is not None and (strange := set(ids) - set(sensor.channels)):
-            raise ValueError(f"the sensor has no channel {', '.join(sorted(strange))}")
-        if sensor.measures is not None:
-            shape = self._problem.structure.empty[sensor.measures].shape[2:]
-            if ids and values.shape[1:] != shape:
-                raise ValueError(f"each row of a reading must have the shape {list(shape)}")
-            values = values.reshape(len(ids), *shape)
-        whole = values.isfinite().unsqueeze(-1).flatten(1).all(1)
-        kept = [name for name, good in zip(ids, whole.tolist(), strict=True) if good]
-        return Reading(float(reading.time), kept, values[whole])
 
     def _give_up(self, time: float) -> None:
         if self._latest is None:
@@ -215,15 +200,3 @@ class Tracker:
 
     def _each(self, change: Callable[[Any], Any]) -> None:
         self._beliefs = [change(belief) for belief in self._beliefs]
-
-
-def _check_names(problem: Problem, known: Mapping[str, Mapping[str, float]]) -> None:
-    model, measures = type(problem.model).__name__, problem.sensor.measures
-    if measures is not None and measures not in problem.structure.empty:
-        raise ModelError(f"the sensor measures '{measures}', which is not a field of {model}")
-    allowed = (ENTRY_TIME, *problem.model.attributes)
-    if strange := {site for row in known.values() for site in row} - set(allowed):
-        raise ModelError(
-            f"{model} has no attribute {', '.join(sorted(strange))}; "
-            f"what can be known is {', '.join(allowed)}"
-        )

@@ -1,0 +1,61 @@
+"""Whether a sensor, known values and readings fit the model that they are used with."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import torch
+
+from inference.contract import Reading
+from inference.errors import ModelError
+from inference.method import Problem
+from inference.roster import ENTRY_TIME
+
+
+def check_sensor(problem: Problem) -> None:
+    sensor, model = problem.sensor, type(problem.model).__name__
+    if sensor.measures is None:
+        return
+    field = problem.structure.empty.get(sensor.measures)
+    if field is None or field.dim() != 3:
+        raise ModelError(f"the sensor measures '{sensor.measures}', not a vector field of {model}")
+    if not sensor.noise > 0:
+        raise ModelError(f"the sensor's noise must be above zero, not {sensor.noise}")
+
+
+def check_known(problem: Problem, known: Mapping[str, Mapping[str, float]]) -> None:
+    model, allowed = type(problem.model).__name__, (ENTRY_TIME, *problem.model.attributes)
+    for agent, row in known.items():
+        for name, value in row.items():
+            if name not in allowed:
+                choices = ", ".join(allowed)
+                raise ModelError(f"{model} has no attribute '{name}'; these can be known: {choices}")
+            site = problem.structure.start_sites.get(name)
+            if site is None or math.isnan(value):
+                continue
+            if not site.low <= value <= site.high or (site.discrete and value % 1):
+                kind = "a whole number" if site.discrete else "a number"
+                raise ModelError(
+                    f"the known {name} of agent {agent} is {value:g}, but {model} needs "
+                    f"{kind} from {site.low:g} to {site.high:g}"
+                )
+
+
+def checked_reading(problem: Problem, reading: Reading) -> Reading:
+    """The reading with text ids and real values, less the rows that hold NaN."""
+    sensor = problem.sensor
+    ids = [str(name) for name in reading.ids]
+    values = torch.as_tensor(reading.values, dtype=torch.float64)
+    if len(set(ids)) != len(ids) or len(ids) != len(values):
+        raise ValueError(f"the reading at {reading.time} needs one row for each distinct id")
+    if sensor.channels is not None and (strange := set(ids) - set(sensor.channels)):
+        raise ValueError(f"the sensor has no channel {', '.join(sorted(strange))}")
+    if sensor.measures is not None:
+        shape = problem.structure.empty[sensor.measures].shape[2:]
+        if ids and values.shape[1:] != shape:
+            raise ValueError(f"each row of a reading must have the shape {list(shape)}")
+        values = values.reshape(len(ids), *shape)
+    whole = values.isfinite().unsqueeze(-1).flatten(1).all(1)
+    kept = [name for name, good in zip(ids, whole.tolist(), strict=True) if good]
+    return Reading(float(reading.time), kept, values[whole])

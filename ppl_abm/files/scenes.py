@@ -1,0 +1,92 @@
+"""Scene files: TOML, with fitted arrays in an `.npz` file beside it."""
+
+from __future__ import annotations
+
+import json
+import re
+import tomllib
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ppl_abm.errors import InputError
+from ppl_abm.files.text import PathLike, read_text, staged
+from ppl_abm.scene import FittedFields, Scene, validated
+
+FORMAT_VERSION = 1
+
+
+def read_scene(path: PathLike) -> Scene:
+    try:
+        values = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+    version = values.pop("format_version", 1)
+    if version != FORMAT_VERSION:
+        raise InputError(f"{path}: format_version is {version!r}; this release reads {FORMAT_VERSION}")
+    if "fields" in values:
+        values["fields"] = _read_fields(Path(path).parent / str(values["fields"]))
+    return validated(Scene, values, str(path))
+
+
+def as_scene(scene: Scene | PathLike | None) -> Scene | None:
+    return scene if scene is None or isinstance(scene, Scene) else read_scene(scene)
+
+
+def write_scene(scene: Scene, path: PathLike) -> None:
+    path = Path(path)
+    values = scene.model_dump(mode="json", exclude_none=True)
+    arrays = fields_path(path).name
+    head = {"format_version": FORMAT_VERSION} | ({"fields": arrays} if scene.fields else {})
+    with staged(path.parent, [arrays, path.name] if scene.fields else [path.name]) as scratch:
+        (scratch / path.name).write_text(_toml(head | values), encoding="utf-8")
+        if fields := scene.fields:
+            np.savez_compressed(
+                scratch / arrays,
+                origin=fields.origin,
+                cell=fields.cell,
+                exits=list(fields.flows),
+                flows=np.stack(list(fields.flows.values())),
+                waiting=fields.waiting,
+            )
+
+
+def fields_path(scene_path: Path) -> Path:
+    return scene_path.with_name(scene_path.stem + ".fields.npz")
+
+
+def _read_fields(path: Path) -> FittedFields:
+    try:
+        with np.load(path, allow_pickle=False) as arrays:
+            (x, y), cell = arrays["origin"].tolist(), float(arrays["cell"])
+            flows, waiting = arrays["flows"], arrays["waiting"]
+            by_exit = dict(zip(arrays["exits"].tolist(), flows, strict=True))
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file; keep it beside the scene that names it") from None
+    except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path}: not the arrays of a fitted scene: {error}") from None
+    shaped = waiting.ndim == 2 and min(waiting.shape) > 1 and flows.shape[1:] == (*waiting.shape, 2)
+    if not (shaped and cell > 0 and np.isfinite(flows).all() and np.isfinite(waiting).all()):
+        raise InputError(f"{path}: its arrays are damaged; fit the scene again")
+    return FittedFields((x, y), cell, by_exit, waiting)
+
+
+def _toml(table: dict[str, Any], prefix: str = "") -> str:
+    """TOML with points kept on one line; the usual writers give each number a line of its own."""
+    lines, sections = [], []
+    for key, value in table.items():
+        name = prefix + _key(key)
+        if isinstance(value, dict):
+            if value:
+                sections.append(f"\n[{name}]\n{_toml(value, name + '.')}")
+        elif isinstance(value, list) and value and isinstance(value[0], dict):
+            sections += [f"\n[[{name}]]\n{_toml(item, name + '.')}" for item in value]
+        else:
+            lines.append(f"{_key(key)} = {json.dumps(value, ensure_ascii=False)}\n")
+    return "".join(lines + sections)
+
+
+def _key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else json.dumps(key, ensure_ascii=False)

@@ -1,0 +1,92 @@
+"""Reading and writing whole files."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import shutil
+import tempfile
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ppl_abm.errors import InputError, InputWarning
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: PathLike) -> str:
+    """The text of a file that is not empty, however it is encoded, with Unix line ends."""
+    try:
+        data = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    try:
+        text = data.decode(_encoding(data))
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+        if "\0" not in text:
+            warnings.warn(f"{path} is not UTF-8; read as Windows-1252", InputWarning, stacklevel=2)
+    if "\0" in text:
+        raise InputError(f"{path}: not a text file")
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in MARKS:
+        if data.startswith(mark):
+            return encoding
+    if len(data) >= 4 and not any(data[1:4:2]) and all(data[0:4:2]):
+        return "utf-16-le"
+    if len(data) >= 4 and not any(data[0:4:2]) and all(data[1:4:2]):
+        return "utf-16-be"
+    return "utf-8"
+
+
+@contextmanager
+def staged(folder: PathLike, names: Sequence[str]) -> Iterator[Path]:
+    """A scratch folder whose files move into `folder` only if the block succeeds.
+
+    They move in the order of `names`, and a name that was not written is removed from `folder`.
+    """
+    folder = Path(folder)
+    created = not folder.exists()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        scratch = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=folder))
+    except OSError as error:
+        raise InputError(f"{folder}: cannot write to it as a folder: {error.strerror}") from None
+    try:
+        if blocked := [name for name in names if (folder / name).is_dir()]:
+            raise InputError(f"{folder / blocked[0]}: is a folder, where a file must go")
+        yield scratch
+        for name in names:
+            if (scratch / name).exists():
+                (scratch / name).replace(folder / name)
+            else:
+                (folder / name).unlink(missing_ok=True)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+        if created:
+            with suppress(OSError):
+                folder.rmdir()  # only if nothing was moved in
+
+
+def refuse_to_replace_inputs(outputs: Sequence[Path], *inputs: object) -> None:
+    for source in inputs:
+        if isinstance(source, str | os.PathLike) and Path(source).resolve() in {
+            output.resolve() for output in outputs
+        }:
+            raise InputError(f"{source} is an input, and would be replaced; choose another --out")

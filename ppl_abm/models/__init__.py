@@ -1,0 +1,8 @@
+"""The shipped crowd models, and the base of a new one."""
+
+from ppl_abm.models.concourse import Concourse
+from ppl_abm.models.crowd import CrowdModel
+from ppl_abm.models.grand_central import GrandCentral
+from ppl_abm.models.station import Station
+
+__all__ = ["Concourse", "CrowdModel", "GrandCentral", "Station"]

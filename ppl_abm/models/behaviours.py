@@ -1,0 +1,61 @@
+"""Behaviours in `concourse`: how each one moves, and the rates of switching between them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from pydantic import NonNegativeFloat, PositiveFloat
+from torch import Tensor
+
+from ppl_abm.errors import InputError
+from ppl_abm.scene import Settings
+
+
+class Behaviour(Settings):
+    """Velocity relaxes towards `pull` times the route's, with noise about it."""
+
+    pull: NonNegativeFloat
+    memory: PositiveFloat
+    """Seconds for a departure from that velocity to fade to 1/e."""
+    spread: PositiveFloat
+    """The standard deviation of such departures per axis, in metres a second."""
+    share: NonNegativeFloat = 0.0
+    """How many people start in it, relative to the other behaviours."""
+    rates: dict[str, NonNegativeFloat] = {}
+    """Switches a second to each other behaviour."""
+
+
+@dataclass(frozen=True)
+class SwitchRates:
+    """Each agent's rates of switching from its `current` behaviour to the others."""
+
+    names: Sequence[str]
+    current: Tensor
+    rates: Sequence[Tensor]
+    """One `[particles, agents]` tensor for each name."""
+
+    def boost(self, name: str, by: Tensor | float, where: Tensor | None = None) -> SwitchRates:
+        """Multiply the rate of switching to one behaviour."""
+        if name not in self.names:
+            raise InputError(f"no behaviour '{name}'; there is {', '.join(self.names)}")
+        rates, index = list(self.rates), self.names.index(name)
+        boosted = rates[index] * by
+        rates[index] = boosted if where is None else torch.where(where, boosted, rates[index])
+        return SwitchRates(self.names, self.current, rates)
+
+    def over(self, dt: float) -> Tensor:
+        """Probabilities `[particles, agents, behaviours]` after `dt`, with one switch at most."""
+        rates = torch.stack(list(self.rates))
+        total = rates.sum(0).clamp(min=1e-300)
+        switches = -torch.expm1(-total * dt)
+        probabilities = rates * (switches / total)
+        probabilities.scatter_add_(0, self.current.unsqueeze(0), (1 - switches).unsqueeze(0))
+        return probabilities.movedim(0, -1)
+
+
+def relaxation(memory: Tensor, spread: Tensor, dt: Tensor | float) -> tuple[Tensor, Tensor]:
+    """The share of its velocity that an Ornstein-Uhlenbeck process keeps over `dt`, and the
+    standard deviation of what it gains."""
+    return (-dt / memory).exp(), spread * (-torch.expm1(-2 * dt / memory)).sqrt()

@@ -1,0 +1,151 @@
+"""Our model of real people: they follow routes, avoid each other, wait, wander and change plans.
+
+Each decision is a method with one site, so that a variant overrides only what it changes.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from inference import Chance, Choice, Gaussian, State, Sticky
+from inference.distributions import real
+from ppl_abm.models.behaviours import SwitchRates, relaxation
+from ppl_abm.models.concourse_scenes import ConcourseParameters, example_hall, open_floor
+from ppl_abm.models.crowd import CrowdModel
+from ppl_abm.models.distributions import Anywhere, FirstSight
+from ppl_abm.scene import Scene, validated
+from ppl_abm.space.avoidance import avoidance, avoidance_twin
+from ppl_abm.space.gates import exit_table
+from ppl_abm.space.routes import Routes
+
+OPEN_FLOOR = (0.0, 0.0, 50.0, 50.0)  # assumed only to give first sightings a density
+
+
+class Concourse(CrowdModel):
+    name = "concourse"
+    attributes: tuple[str, ...] = ("entry", "exit", "speed")
+    reading_interval = 1
+    parameters: ConcourseParameters
+
+    def __init__(self, scene: Scene | None = None, *, compiled: bool = True) -> None:
+        super().__init__(scene, compiled=compiled)
+        given = validated(ConcourseParameters, self.scene.parameters, "parameters")
+        self.parameters, self.time_step = given, given.time_step
+        self.routes = Routes(self.scene, compiled)
+
+        self.behaviours, kinds = list(given.behaviours), given.behaviours.values()
+        self.pull = real([kind.pull for kind in kinds])
+        self.memory = real([kind.memory for kind in kinds])
+        self.spread = real([kind.spread for kind in kinds])
+        self.first_behaviour = real([kind.share for kind in kinds]) / sum(k.share for k in kinds)
+        self.rates_into = real([[k.rates.get(to, 0.0) for k in kinds] for to in self.behaviours])
+
+        self.anywhere = Anywhere(self._extent())
+        self.first_sight = FirstSight(self.entrances, self.anywhere, given.found_inside)
+        self.exit_table = self.exit_shares = real([1.0])
+        if self.scene.gates:
+            elsewhere = [[out != into for out in self.exits.names] for into in self.entrances.names]
+            self.exit_table = exit_table(self.scene.entrances, self.scene.exits, real(elsewhere))
+            self.exit_shares = self.entrances.share @ self.exit_table
+
+    @classmethod
+    def default_scene(cls) -> Scene:
+        return open_floor()
+
+    @classmethod
+    def example_scene(cls) -> Scene:
+        return example_hall()
+
+    def entry_steps(self, agents: int) -> Tensor:
+        with pyro.plate("agents", agents):
+            rate = real(self.parameters.arrival_rate)
+            gaps: Tensor = pyro.sample("arrival_gap", dist.Exponential(rate))
+        return (gaps.cumsum(0) / self.time_step).long()
+
+    def start(self, midway: bool) -> State:
+        given = self.parameters
+        entry, position = self.place(midway)
+        exit = pyro.sample("exit", Choice(self.exit_table.reshape(-1, len(self.exit_shares))[entry]))
+        speed = pyro.sample(
+            "speed", dist.LogNormal(real(math.log(given.speed_median)), real(given.speed_spread))
+        )
+        behaviour = pyro.sample("behaviour", Choice(self.first_behaviour))
+        flow, _ = self.routes.toward(exit, position)
+        wish = flow * (self.pull[behaviour] * speed).unsqueeze(-1)
+        velocity = pyro.sample("velocity", Gaussian(wish, self.spread[behaviour]))
+        return State(
+            position=position, velocity=velocity, exit=exit, speed=speed, behaviour=behaviour
+        )
+
+    def step(self, state: State, dt: float) -> State:
+        state = state.replace(exit=self.exit(state, dt), behaviour=self.behaviour(state, dt))
+        flow, to_gate = self.routes.toward(state.exit, state.position)
+        stays = self.leaves(state, to_gate, dt) == 0
+        position = self.position(state, self.desired_velocity(state, flow), dt)
+        velocity = (position - state.position) / dt
+        return state.replace(position=position, velocity=velocity, present=stays)
+
+    def place(self, midway: bool) -> tuple[Tensor, Tensor]:
+        """A new person's entrance and position."""
+        if not self.scene.gates:
+            return pyro.sample("entry", Chance(0.0)), pyro.sample("position", self.anywhere)
+        if midway:
+            position = pyro.sample("position", self.first_sight)
+            likely = self.first_sight.entry_probabilities(position)
+            return pyro.sample("entry", Choice(likely)), position
+        entry = pyro.sample("entry", Choice(self.entrances.share))
+        along = pyro.sample("entry_offset", dist.Uniform(real(-1), real(1)))
+        across = pyro.sample("entry_depth", dist.Normal(real(0), real(1)))
+        inward = self.entrances.across[entry] * (self.entrances.depth[entry] * across).unsqueeze(-1)
+        return entry, self.floor.bring_inside(self.entrances.point(entry, along) + inward)
+
+    def exit(self, state: State, dt: float) -> Tensor:
+        """Now and then a person chooses again, by how popular each exit is."""
+        rethinks = -math.expm1(-self.parameters.exit_change_rate * dt)
+        exit: Tensor = pyro.sample("exit", Sticky(state.exit, rethinks, self.exit_shares))
+        return exit
+
+    def behaviour(self, state: State, dt: float) -> Tensor:
+        behaviour: Tensor = pyro.sample("behaviour", Choice(self.switch_rates(state).over(dt)))
+        return behaviour
+
+    def switch_rates(self, state: State) -> SwitchRates:
+        usual = [into.take(state.behaviour) for into in self.rates_into]
+        rates = SwitchRates(self.behaviours, state.behaviour, usual)
+        if self.scene.fields is None or "waiting" not in self.behaviours:
+            return rates
+        return rates.boost("waiting", by=self.routes.waiting(state.position))
+
+    def leaves(self, state: State, to_gate: Tensor, dt: float) -> Tensor:
+        given = self.parameters
+        nearness = (-to_gate / given.leaving_reach).clamp(min=-100).exp()
+        rate = given.leaving_rate * nearness + given.vanishing_rate
+        leaves: Tensor = pyro.sample("leaves", Chance(-torch.expm1(-rate * dt)))
+        return leaves
+
+    def desired_velocity(self, state: State, flow: Tensor) -> Tensor:
+        wish = flow * (self.pull.take(state.behaviour) * state.speed).unsqueeze(-1)
+        if not self.parameters.avoidance:
+            return wish
+        avoid = avoidance if self.compiled else avoidance_twin
+        push = avoid(state.position, state.velocity, state.present)
+        return torch.add(wish, push, alpha=self.parameters.avoidance)
+
+    def position(self, state: State, desired_velocity: Tensor, dt: float) -> Tensor:
+        """The velocity over the step relaxes towards the desired one, with noise."""
+        kept, noise = (v.take(state.behaviour) for v in relaxation(self.memory, self.spread, dt))
+        velocity = torch.lerp(desired_velocity, state.velocity, kept.unsqueeze(-1))
+        expected = torch.add(state.position, velocity, alpha=dt)
+        aimed_at = pyro.sample("position", Gaussian(expected, noise * dt))
+        return self.floor.stop_at_walls(state.position, aimed_at)
+
+    def _extent(self) -> tuple[float, ...]:
+        corners = [end for gate in self.scene.gates for end in gate.ends]
+        points = np.array(corners + (self.scene.floor.outline if self.scene.floor else []))
+        return (*(points.min(0) - 1), *(points.max(0) + 1)) if len(points) else OPEN_FLOOR

@@ -1,0 +1,87 @@
+"""The parameters of `concourse`, and the two scenes that need no fitting."""
+
+from __future__ import annotations
+
+from typing import Self
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+
+from ppl_abm.models.behaviours import Behaviour
+from ppl_abm.scene import FloorPlan, Gate, Scene, SensorSettings, Settings, rectangle
+
+USUAL_BEHAVIOURS = {
+    "walking": Behaviour(
+        pull=1.0, memory=2.0, spread=0.18, share=0.85, rates={"waiting": 0.004, "wandering": 0.015}
+    ),
+    "waiting": Behaviour(
+        pull=0.0, memory=0.5, spread=0.08, share=0.03, rates={"walking": 0.04, "wandering": 0.06}
+    ),
+    "wandering": Behaviour(
+        pull=0.3, memory=3.0, spread=0.55, share=0.12, rates={"walking": 0.15, "waiting": 0.03}
+    ),
+}
+
+
+class ConcourseParameters(Settings):
+    """Rates are per second. The defaults are round figures for adults; `fit` learns a site's."""
+
+    time_step: PositiveFloat = 0.8
+    arrival_rate: PositiveFloat = 1.0
+    found_inside: float = Field(0.1, gt=0, le=1)
+    """The share of people who are first seen away from any entrance."""
+    speed_median: PositiveFloat = 1.25
+    speed_spread: PositiveFloat = 0.18
+    """The standard deviation of the logarithm of personal speed."""
+    exit_change_rate: NonNegativeFloat = 0.005
+    avoidance: NonNegativeFloat = 1.0
+    leaving_rate: NonNegativeFloat = 4.0
+    """At one's own gate. It falls by a factor of e for each `leaving_reach` metres from it."""
+    leaving_reach: PositiveFloat = 0.4
+    vanishing_rate: NonNegativeFloat = 0.0005
+    """Of leaving anywhere else, as when a track is lost for good."""
+    behaviours: dict[str, Behaviour] = USUAL_BEHAVIOURS
+
+    @model_validator(mode="after")
+    def _behaviours_fit_together(self) -> Self:
+        if not any(behaviour.share for behaviour in self.behaviours.values()):
+            raise ValueError("at least one behaviour needs a share above zero")
+        for name, behaviour in self.behaviours.items():
+            if strange := set(behaviour.rates) - (set(self.behaviours) - {name}):
+                raise ValueError(f"'{name}' switches to '{min(strange)}', not another behaviour")
+        return self
+
+
+def open_floor() -> Scene:
+    """No gates or routes: walkers hold their course, and may leave anywhere."""
+    steady = {"walking": {"memory": 50.0, "spread": 0.9}, "wandering": {"memory": 4.0}}
+    behaviours = {
+        name: behaviour.model_dump() | steady.get(name, {})
+        for name, behaviour in USUAL_BEHAVIOURS.items()
+    }
+    return Scene(
+        model="concourse",
+        sensor=SensorSettings(glitch_share=0.002),
+        parameters={"vanishing_rate": 0.03, "avoidance": 0.0, "behaviours": behaviours},
+    )
+
+
+def example_hall() -> Scene:
+    """A made-up ticket hall, 40 m by 24 m, with a kiosk in the way."""
+    doors = {
+        "street": (((0, 9), (0, 15)), 3, {"platform-1": 5, "platform-2": 3, "metro": 2}),
+        "platform-1": (((40, 16), (40, 21)), 2, {"street": 6, "metro": 3, "shops": 1}),
+        "platform-2": (((40, 3), (40, 8)), 2, {"street": 4, "metro": 2, "shops": 3}),
+        "metro": (((8, 0), (13, 0)), 2, {"platform-1": 5, "platform-2": 1, "shops": 2}),
+        "shops": (((14, 24), (19, 24)), 1, {"platform-2": 3, "metro": 2, "street": 1}),
+    }
+    return Scene(
+        model="concourse",
+        floor=FloorPlan(outline=rectangle(0, 0, 40, 24), obstacles=[rectangle(18, 10, 23, 14)]),
+        zones={"kiosk": rectangle(15, 7, 26, 17), "platforms": rectangle(32, 0, 40, 24)},
+        gates=[
+            Gate(name=name, ends=ends, share=share, exits=exits)
+            for name, (ends, share, exits) in doors.items()
+        ],
+        sensor=SensorSettings(),
+        parameters={},
+    )

@@ -1,0 +1,82 @@
+"""What the commands need from a model, beyond the two programs that inference needs."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar
+
+from torch import Tensor
+
+from inference import Model, Sensor, State
+from ppl_abm.errors import InputError
+from ppl_abm.scene import Scene, Settings
+from ppl_abm.sensors.positions import PositionSensor
+from ppl_abm.space.floor import Floor
+from ppl_abm.space.gates import Gates
+
+
+class CrowdModel(Model):
+    """People on a floor. The state has a `position`, and usually an `exit` and a `behaviour`.
+
+    `compiled=False` runs the kernels' torch twins instead.
+    """
+
+    name: ClassVar[str] = "custom"
+    """The `model` of the scenes that it reads."""
+    behaviours: Sequence[str] = ()
+    reading_interval: ClassVar[int] = 5
+    """Steps between readings in a simulation, unless the user says otherwise."""
+    parameters: Settings = Settings()
+
+    def __init__(self, scene: Scene | None = None, *, compiled: bool = True) -> None:
+        self.scene = self.completed(scene)
+        self.compiled = compiled
+        self.floor = Floor(self.scene, compiled)
+        self.entrances, self.exits = Gates(self.scene.entrances), Gates(self.scene.exits)
+
+    @classmethod
+    def default_scene(cls) -> Scene:
+        """The scene to assume if none is given."""
+        return Scene(model=cls.name)
+
+    @classmethod
+    def example_scene(cls) -> Scene:
+        """The scene to simulate if none is given."""
+        return cls.default_scene()
+
+    @classmethod
+    def completed(cls, scene: Scene | None) -> Scene:
+        """A scene with what it leaves out taken from the default."""
+        default = cls.default_scene()
+        if scene is None:
+            return default
+        left_out = {"model", "floor", "gates", "sensor"} - scene.model_fields_set
+        filled = {key: getattr(default, key) for key in left_out}
+        if not scene.gates:
+            filled["parameters"] = default.parameters | scene.parameters
+        return scene.model_copy(update=filled)
+
+    @abstractmethod
+    def entry_steps(self, agents: int) -> Tensor:
+        """A Pyro program for the step at which each agent of a simulation enters, `[agents]`."""
+
+    def sensor(self) -> Sensor:
+        return PositionSensor(self.scene.sensor)
+
+    def exit_point(self, state: State) -> Tensor:
+        """Where in its gate each agent will leave, `[particles, agents, 2]`."""
+        return self.exits.point(state.exit)
+
+    def walled_bounds(self) -> tuple[float, float, float, float]:
+        """Left, bottom, right and top, for a model that needs gates in a bare rectangle."""
+        plan = self.scene.floor
+        walkable = plan.walkable() if plan else None
+        if walkable is None or not self.scene.gates or not walkable.equals(walkable.envelope):
+            raise InputError(f"{self.name} needs gates, and a rectangular floor with no obstacles")
+        left, bottom, right, top = map(float, walkable.bounds)
+        return left, bottom, right, top
+
+    def labels(self) -> dict[str, Sequence[str]]:
+        named = {"entry": self.entrances.names, "exit": self.exits.names}
+        return {key: names for key, names in {**named, "behaviour": self.behaviours}.items() if names}

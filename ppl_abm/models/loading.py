@@ -1,0 +1,92 @@
+"""Find a model by name: a shipped one, or a user's `file.py:Name`."""
+
+from __future__ import annotations
+
+import hashlib
+import sys
+import traceback
+import types
+import warnings
+from contextlib import nullcontext
+from pathlib import Path
+
+from inference.errors import blaming
+from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.models.concourse import Concourse
+from ppl_abm.models.crowd import CrowdModel
+from ppl_abm.models.grand_central import GrandCentral
+from ppl_abm.models.station import Station
+from ppl_abm.scene import Scene
+
+SHIPPED: dict[str, type[CrowdModel]] = {
+    kind.name: kind for kind in (Station, GrandCentral, Concourse)
+}
+
+
+def model_class(model: str | type[CrowdModel] | None, scene: Scene | None) -> type[CrowdModel]:
+    """The class that `model` names; failing that the scene's; failing that `concourse`."""
+    if model is None:
+        if scene and scene.variant:
+            advice = f"give --model FILE.py:{scene.variant} to use it"
+            message = f"the scene was simulated with the variant {scene.variant}; {advice}"
+            warnings.warn(message, InputWarning, stacklevel=2)
+        return _shipped(scene.model) if scene else Concourse
+    if isinstance(model, str):
+        return _from_file(model) if ":" in model or model.endswith(".py") else _shipped(model)
+    return model
+
+
+def build_model(kind: type[CrowdModel], scene: Scene | None, noise: float | None) -> CrowdModel:
+    """`noise`, if given, replaces the scene's."""
+    shipped = kind in SHIPPED.values()
+    with nullcontext() if shipped else blaming(kind, "__init__"):
+        scene = kind.completed(scene).with_noise(noise)
+        if scene.model != kind.name:
+            raise InputError(f"the scene is for the model '{scene.model}', not '{kind.name}'")
+        return kind(scene)
+
+
+def _shipped(name: str) -> type[CrowdModel]:
+    if name not in SHIPPED:
+        raise InputError(f"unknown model '{name}'; use {', '.join(SHIPPED)}, or file.py:Name")
+    return SHIPPED[name]
+
+
+def _from_file(reference: str) -> type[CrowdModel]:
+    file, _, name = reference.rpartition(":")
+    if not file or not name.isidentifier():
+        raise InputError(f"'{reference}' names no class; write a model as file.py:Name")
+    module = _run_file(Path(file))
+    kind = getattr(module, name, None)
+    if kind is None:
+        own = [key for key, value in vars(module).items() if _is_model(value, module.__name__)]
+        raise InputError(f"{file} defines no '{name}'; its models are: {', '.join(own) or 'none'}")
+    if not (isinstance(kind, type) and issubclass(kind, CrowdModel)):
+        raise InputError(f"{reference} is not a subclass of Concourse or another CrowdModel")
+    return kind
+
+
+def _is_model(value: object, module: str) -> bool:
+    return isinstance(value, type) and issubclass(value, CrowdModel) and value.__module__ == module
+
+
+def _run_file(path: Path) -> types.ModuleType:
+    if not path.is_file():
+        raise InputError(f"{path}: no such model file")
+    path = path.resolve()
+    # Its own name could hide a real module, and its folder goes last for the same reason.
+    module = types.ModuleType(f"ppl_abm_variant_{hashlib.sha256(bytes(path)).hexdigest()[:12]}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))
+    try:
+        exec(compile(path.read_bytes(), path, "exec"), vars(module))
+    except SyntaxError as error:
+        raise InputError(f"{path.name}, line {error.lineno}: SyntaxError: {error.msg}") from error
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
+        place = path.name + "".join(lines[-1:])
+        raise InputError(f"{place}: {type(error).__name__}: {error}") from error
+    return module

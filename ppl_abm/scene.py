@@ -1,0 +1,164 @@
+"""A scene: the place, the sensor and the model's parameters. Lengths are in metres."""
+
+from __future__ import annotations
+
+import difflib
+from dataclasses import dataclass
+from typing import Any, Literal, Self, TypeVar
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    InstanceOf,
+    NonNegativeFloat,
+    PositiveFloat,
+    ValidationError,
+    model_validator,
+)
+
+from ppl_abm.errors import InputError
+
+Point = tuple[float, float]
+
+
+class Settings(BaseModel):
+    """A table of a scene file. A key that it does not know is an error, never ignored."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_misspelt_keys(cls, values: Any) -> Any:
+        for key in values if isinstance(values, dict) else ():
+            if key not in cls.model_fields:
+                close = difflib.get_close_matches(str(key), cls.model_fields, n=1)
+                hint = f"did you mean '{close[0]}'?" if close else f"use {', '.join(cls.model_fields)}"
+                raise ValueError(f"unknown key '{key}'; {hint}")
+        return values
+
+
+SomeSettings = TypeVar("SomeSettings", bound=Settings)
+
+
+def validated(kind: type[SomeSettings], values: dict[str, Any], where: str) -> SomeSettings:
+    try:
+        return kind.model_validate(values)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        key = ".".join(str(part) for part in fault["loc"])
+        cause = fault["msg"].removeprefix("Value error, ")
+        if isinstance(fault["input"], str | int | float):
+            cause += f", not {fault['input']!r}"
+        raise InputError(": ".join(part for part in (where, key, cause) if part)) from None
+
+
+class Gate(Settings):
+    name: str
+    ends: tuple[Point, Point]
+    depth: NonNegativeFloat = 0.3
+    """The standard deviation across the gate of where people appear."""
+    role: Literal["entrance", "exit", "both"] = "both"
+    share: NonNegativeFloat = 1.0
+    """Arrivals here, relative to the other entrances."""
+    exits: dict[str, NonNegativeFloat] = {}
+    """Its row of the entry-to-exit table. If empty, the model's own rule applies."""
+
+
+class FloorPlan(Settings):
+    outline: list[Point] = Field(min_length=3)
+    obstacles: list[list[Point]] = []
+
+    @model_validator(mode="after")
+    def _encloses_an_area(self) -> Self:
+        for ring in (self.outline, *self.obstacles):
+            require_polygon(ring)
+        if self.walkable().is_empty:
+            raise ValueError("the obstacles cover the whole floor")
+        return self
+
+    def walkable(self) -> shapely.Geometry:
+        # A difference, not a polygon with holes, so that an obstacle may touch the wall.
+        obstacles = shapely.union_all([shapely.Polygon(ring) for ring in self.obstacles])
+        return shapely.Polygon(self.outline).difference(obstacles)
+
+
+class SensorSettings(Settings):
+    noise: NonNegativeFloat = 0.5
+    glitch_share: float = Field(0.0, ge=0, lt=1)
+    """The share of readings that are far off."""
+    glitch_scale: PositiveFloat = 2.0
+    dropout: float = Field(0.02, gt=0, le=1)
+    """The chance that someone present is not read when expected."""
+    gap: PositiveFloat = 20.0
+    """The mean length of such a silence."""
+
+
+@dataclass(frozen=True, eq=False)
+class FittedFields:
+    """What `fit` learns about places, on a grid whose node `[i, j]` is `origin + cell * (i, j)`."""
+
+    origin: Point
+    cell: float
+    flows: dict[str, NDArray[np.float32]]
+    """For each exit, `[i, j, 2]`: the velocity of those heading there, over their own speed."""
+    waiting: NDArray[np.float32]
+    """`[i, j]`: the factor on the rate of stopping to wait."""
+
+
+class Scene(Settings):
+    model: str = "concourse"
+    variant: str | None = None
+    """The user's class that simulated it. It is a reminder: a scene never loads code."""
+    floor: FloorPlan | None = None
+    zones: dict[str, list[Point]] = {}
+    gates: list[Gate] = []
+    sensor: SensorSettings = SensorSettings()
+    parameters: dict[str, Any] = {}
+    fields: InstanceOf[FittedFields] | None = Field(None, exclude=True, repr=False)
+
+    @model_validator(mode="after")
+    def _gates_and_zones_fit_together(self) -> Self:
+        for ring in self.zones.values():
+            require_polygon(ring)
+        names = [gate.name for gate in self.gates]
+        if repeated := {name for name in names if names.count(name) > 1}:
+            raise ValueError(f"two gates are named '{min(repeated)}'")
+        exits = {gate.name for gate in self.exits}
+        if self.gates and not (exits and any(gate.share for gate in self.entrances)):
+            raise ValueError("the gates must include an exit, and an entrance with a share")
+        for gate in self.gates:
+            if strange := set(gate.exits) - exits:
+                raise ValueError(f"gate '{gate.name}' leads to '{min(strange)}', which is no exit")
+            if gate.exits and not any(gate.exits.values()):
+                raise ValueError(f"the exits of gate '{gate.name}' all have a share of zero")
+        return self
+
+    @property
+    def entrances(self) -> list[Gate]:
+        return [gate for gate in self.gates if gate.role != "exit"]
+
+    @property
+    def exits(self) -> list[Gate]:
+        return [gate for gate in self.gates if gate.role != "entrance"]
+
+    def with_noise(self, noise: float | None) -> Scene:
+        if noise is None:
+            return self
+        return self.model_copy(update={"sensor": self.sensor.model_copy(update={"noise": noise})})
+
+
+def require_polygon(ring: list[Point]) -> None:
+    if len(set(ring)) < 3:
+        raise ValueError(f"a polygon needs three different corners, not {ring}")
+    if not (polygon := shapely.Polygon(ring)).is_valid:
+        raise ValueError(f"not a valid polygon: {shapely.is_valid_reason(polygon)}")
+
+
+def rectangle(left: float, bottom: float, right: float, top: float) -> list[Point]:
+    return [(left, bottom), (right, bottom), (right, top), (left, top)]

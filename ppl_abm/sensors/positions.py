@@ -1,0 +1,71 @@
+"""A sensor that reports who it saw, and roughly where."""
+
+from __future__ import annotations
+
+import math
+
+import pyro
+import torch
+from pyro.distributions.torch_distribution import TorchDistribution
+from torch import Tensor
+
+from inference import Gaussian, Observation, Sensor, State
+from inference.distributions import Shape, unit_uniform
+from inference.state import squared_length
+from ppl_abm.scene import SensorSettings
+
+# The log chance of reading someone who has left: finite, so that a filter survives it.
+GHOST = -100.0
+
+
+class PositionSensor(Sensor):
+    measures = "position"
+
+    def __init__(self, settings: SensorSettings) -> None:
+        self.settings = settings
+        self.noise = settings.noise
+        # Where glitches happen, one wild reading is no reason to doubt the track.
+        self.patience = 2 if settings.glitch_share else 1
+
+    def distribution(self, state: State) -> TorchDistribution:
+        if not self.settings.glitch_share:
+            return Gaussian(state.position, self.noise)
+        glitch_scale = math.hypot(self.settings.glitch_scale, self.noise)
+        return Glitchy(state.position, self.noise, self.settings.glitch_share, glitch_scale)
+
+    def observe(self, state: State, observation: Observation) -> None:
+        super().observe(state, observation)
+        # Being read says that someone is here; a long silence, that they have probably gone.
+        silence = self._log_silent(observation.overdue) - self._log_silent(
+            observation.overdue_before
+        )
+        if_present = torch.where(observation.seen, 0.0, silence)
+        pyro.factor("attendance", torch.where(state.present, if_present, GHOST * observation.seen))
+
+    def _log_silent(self, overdue: Tensor) -> Tensor:
+        """The log chance that the reading of someone present is at least this late."""
+        return (overdue > 0) * (math.log(self.settings.dropout) - overdue / self.settings.gap)
+
+
+class Glitchy(Gaussian):
+    """Normal noise, but for a share of Student's t with two degrees of freedom.
+
+    `variance` is that of the normal part, since the tail has none.
+    """
+
+    def __init__(self, loc: Tensor, scale: float, share: float, tail_scale: float) -> None:
+        super().__init__(loc, scale)
+        self.share, self.tail_scale = share, tail_scale
+
+    def rsample(self, sample_shape: Shape = ()) -> Tensor:
+        shape = (*sample_shape, *self.batch_shape, 1)
+        stretch = self.tail_scale / self.scale / (-torch.log1p(-unit_uniform(shape))).sqrt()
+        error = super().rsample(sample_shape) - self.loc
+        return self.loc + error * torch.where(unit_uniform(shape) < self.share, stretch, 1.0)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        distance = squared_length(value - self.loc)
+        variance, tail_variance = self.scale.square(), self.tail_scale**2
+        core = (1 - self.share) / variance * (distance / (-2 * variance)).clamp(min=-700).exp()
+        tail = self.share / tail_variance / (1 + distance / (2 * tail_variance)).square()
+        return (core + tail).log() - math.log(2 * math.pi)

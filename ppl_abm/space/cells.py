@@ -1,0 +1,56 @@
+"""A cell list: finds an agent's neighbours in time that does not grow with the crowd.
+
+Cells are twice the search radius wide, so a search reads four. They wrap round a square table,
+so the floor needs no bounds; far agents that share a cell are dropped by the distance test.
+"""
+
+from __future__ import annotations
+
+import math
+
+from ppl_abm.space.compiled import Array, helper
+
+
+def table_side(agents: int) -> int:
+    """A power of two that gives at least four cells for each agent."""
+    return 1 << max(2, math.ceil(math.log2(max(agents, 1)) / 2) + 1)
+
+
+@helper
+def fill_cells(points: Array, present: Array, radius: float, first: Array, following: Array) -> None:
+    """Chain those present into their cells: `first` is `[side, side]`, `following` `[agents]`."""
+    side, scale = len(first), 0.5 / radius
+    for column in range(side):
+        for row in range(side):
+            first[column, row] = -1
+    for agent in range(len(points)):
+        if present[agent]:
+            column = math.floor(points[agent, 0] * scale) & (side - 1)
+            row = math.floor(points[agent, 1] * scale) & (side - 1)
+            following[agent] = first[column, row]
+            first[column, row] = agent
+
+
+@helper
+def find_near(
+    x: float,
+    y: float,
+    me: int,
+    points: Array,
+    radius: float,
+    first: Array,
+    following: Array,
+    found: Array,
+) -> int:
+    """Write the others within `radius` of a point to `found`, and return how many they are."""
+    wrap, scale = len(first) - 1, 0.5 / radius
+    left, bottom = math.floor(x * scale - 0.5), math.floor(y * scale - 0.5)
+    count = 0
+    for corner in range(4):
+        other = first[(left + (corner >> 1)) & wrap, (bottom + (corner & 1)) & wrap]
+        while other >= 0:
+            found[count] = other
+            distance = (points[other, 0] - x) ** 2 + (points[other, 1] - y) ** 2
+            count += (distance <= radius * radius) & (other != me)
+            other = following[other]
+    return count

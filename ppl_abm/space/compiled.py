@@ -1,0 +1,34 @@
+"""How kernels are compiled, and how tensors reach them.
+
+A kernel runs its particles in parallel and takes its randomness as arguments. Each has a twin
+in plain torch, which states the rule more clearly and is tested to agree.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    return cast(Function, numba.njit(parallel=True, cache=True, error_model="numpy")(function))
+
+
+def helper(function: Function) -> Function:
+    """A function that kernels call. It may not allocate: counting references would double
+    the cost of a call that passes arrays."""
+    options = {"cache": True, "error_model": "numpy", "forceinline": True, "_nrt": False}
+    return cast(Function, numba.njit(**options)(function))
+
+
+def arrays(*tensors: Tensor) -> list[Array]:
+    """Views in one memory layout and precision, so that a kernel is compiled only once."""
+    doubles = (value.double() if value.is_floating_point() else value for value in tensors)
+    return [value.detach().contiguous().numpy() for value in doubles]

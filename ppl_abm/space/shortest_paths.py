@@ -1,0 +1,60 @@
+"""The direction of the shortest way to each gate, from everywhere on a grid."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.sparse.csgraph import dijkstra
+
+from ppl_abm.scene import Gate
+from ppl_abm.space.compiled import Array
+from ppl_abm.space.gates import distance_to_gate
+from ppl_abm.space.grid import Grid
+
+# Walls are dear, not forbidden, so that a way also leads out of them.
+WALL_COST = 50.0
+WALL_BERTH = 0.7  # metres from a wall within which walking costs up to double
+# Hops of up to three cells give 32 headings; the usual eight bend paths by up to 22 degrees.
+HOPS = [(i, j) for i in range(4) for j in range(-3, 4) if math.gcd(i, j) == 1 and (i, j) > (0, 0)]
+
+
+def walking_cost(free: Array, grid: Grid) -> Array:
+    clearance = ndimage.distance_transform_edt(free) * grid.cell
+    return np.where(free, 1 + np.clip(1 - clearance / WALL_BERTH, 0, 1), WALL_COST)
+
+
+def directions_to(gates: Sequence[Gate], grid: Grid, cost: Array) -> list[Array]:
+    """For each gate, unit vectors `[columns, rows, 2]`, given the cost of a metre at each node."""
+    graph, nodes = _hop_graph(cost), grid.nodes()
+    fields = []
+    for gate in gates:
+        distance = distance_to_gate(nodes, gate)
+        sources = np.flatnonzero(distance <= distance.min() + 1.5 * grid.cell)
+        to_go = dijkstra(graph, directed=False, indices=sources, min_only=True).reshape(grid.shape)
+        downhill = _unit(-np.stack(np.gradient(to_go), -1))
+        fields.append(_unit(ndimage.gaussian_filter(downhill, (1, 1, 0))))
+    return fields
+
+
+def _hop_graph(cost: Array) -> sparse.csr_array:
+    columns, rows = cost.shape
+    starts, ends, lengths = [], [], []
+    for east, north in HOPS:
+        i, j = np.meshgrid(
+            np.arange(columns - east), np.arange(max(0, -north), min(rows, rows - north))
+        )
+        along = np.linspace(0, 1, 2 * max(east, abs(north)) + 1)
+        mean = np.mean([cost[i + round(t * east), j + round(t * north)] for t in along], axis=0)
+        starts.append((i * rows + j).ravel())
+        ends.append(((i + east) * rows + j + north).ravel())
+        lengths.append(mean.ravel() * math.hypot(east, north))
+    edges = (np.concatenate(starts).astype(np.int32), np.concatenate(ends).astype(np.int32))
+    return sparse.csr_array((np.concatenate(lengths), edges), shape=(cost.size, cost.size))
+
+
+def _unit(vectors: Array) -> Array:
+    unit: Array = vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(min=1e-9)
+    return unit

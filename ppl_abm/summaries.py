@@ -1,0 +1,86 @@
+"""From a filter's clouds to the rows of a run's tables."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from inference import Cloud, Estimate
+from inference.errors import blaming
+from ppl_abm.files.tables import escaped
+from ppl_abm.models.crowd import CrowdModel
+
+DECIMALS = 6
+MOST_CORRELATED = 0.9999
+OCCUPANCY_DRAWS = 200
+WHOLE_FLOOR = "floor"
+
+Row = tuple[Any, ...]
+
+
+def reported(estimate: Estimate) -> list[int]:
+    """The slots that get a row: everyone read, and anyone else more likely present than not."""
+    shown = estimate.observation.seen | (estimate.cloud.presence > 0.5)
+    return shown.nonzero().flatten().tolist()
+
+
+def estimate_rows(model: CrowdModel, estimate: Estimate) -> Iterator[Row]:
+    cloud = estimate.cloud
+    behaviour = [""] * len(estimate.ids)
+    if model.behaviours and "behaviour" in cloud.state:
+        likeliest = cloud.probabilities("behaviour", len(model.behaviours)).argmax(-1)
+        behaviour = _named(likeliest, model.behaviours)
+    columns = [_rounded(cloud.presence), *_spread(cloud), *_exit(model, cloud), behaviour]
+    return _rows(estimate, columns)
+
+
+def forecast_rows(estimate: Estimate, horizon: float, cloud: Cloud) -> Iterator[Row]:
+    return _rows(estimate, [[horizon] * len(estimate.ids), *_spread(cloud)])
+
+
+def occupancy_rows(model: CrowdModel, estimate: Estimate) -> Iterator[Row]:
+    """The number of followed people on the floor and in each zone, with a 90% interval."""
+    cloud, zones = estimate.cloud, model.floor.zones
+    picked = cloud.pick(OCCUPANCY_DRAWS, if_present=False).expand(-1, len(estimate.ids))
+    for place in dict.fromkeys([WHOLE_FLOOR, *zones]):
+        inside = cloud.state.present
+        if place in zones:
+            inside = inside & zones[place].contains(cloud.state.position)
+        counts = inside.gather(0, picked).sum(1).sort().values.tolist()
+        low, high = counts[OCCUPANCY_DRAWS // 20], counts[-1 - OCCUPANCY_DRAWS // 20]
+        mean = float((cloud.weights * inside).sum())
+        yield estimate.time, escaped(place), round(mean, 3), low, high
+
+
+def _rows(estimate: Estimate, columns: list[list[Any]]) -> Iterator[Row]:
+    rows = list(zip(map(escaped, estimate.ids), *columns, strict=True))
+    return ((estimate.time, *rows[slot]) for slot in reported(estimate))
+
+
+def _spread(cloud: Cloud) -> list[list[float]]:
+    covariance = cloud.covariance("position")
+    sd = covariance.diagonal(dim1=1, dim2=2).sqrt().clamp(min=10.0**-DECIMALS)
+    correlation = (covariance[:, 0, 1] / sd.prod(-1)).clamp(-MOST_CORRELATED, MOST_CORRELATED)
+    return [_rounded(column) for column in (*cloud.mean("position").T, *sd.T, correlation)]
+
+
+def _exit(model: CrowdModel, cloud: Cloud) -> list[list[Any]]:
+    if not len(model.exits) or "exit" not in cloud.state:
+        return [[""] * cloud.state.shape[1]] * 4
+    probability, likeliest = cloud.probabilities("exit", len(model.exits)).max(-1)
+    with blaming(model, "exit_point"):
+        points = model.exit_point(cloud.state)
+    weights = cloud.weights_if_present * (cloud.state.exit == likeliest) / probability
+    x, y = ((weights * axis).sum(0) for axis in points.unbind(-1))
+    return [_named(likeliest, model.exits.names), *map(_rounded, (probability, x, y))]
+
+
+def _named(indices: Tensor, names: Sequence[str]) -> list[str]:
+    return [escaped(names[index]) for index in indices.tolist()]
+
+
+def _rounded(values: Tensor) -> list[float]:
+    return torch.round(values, decimals=DECIMALS).tolist()

@@ -1,0 +1,121 @@
+"""`track`: check the settings, read the files, run the filter and keep its output."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import platform
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ppl_abm.errors import InputError, require_range
+from ppl_abm.files import runs
+from ppl_abm.files.scenes import as_scene
+from ppl_abm.files.tables import read_table
+from ppl_abm.files.text import PathLike, refuse_to_replace_inputs, staged
+from ppl_abm.files.tracks import read_tracks
+from ppl_abm.scene import Scene
+
+if TYPE_CHECKING:
+    from ppl_abm.models.crowd import CrowdModel
+
+METHODS = ("smc",)
+GUIDES = ("reading", "prior")
+PARTICLES = 512
+LEAST_NOISE = 1e-6
+LIBRARIES = ("ppl-abm", "pyro-ppl", "torch", "numba", "numpy", "xarray")
+
+
+def track(
+    readings: PathLike,
+    out: PathLike,
+    *,
+    scene: Scene | PathLike | None = None,
+    model: str | type[CrowdModel] | None = None,
+    method: str | None = None,
+    joint: bool = False,
+    known: PathLike | None = None,
+    particles: int | None = None,
+    chains: int = 1,
+    noise: float | None = None,
+    forecast: Sequence[float] = (),
+    guide: str = "reading",
+    jitter: float | None = None,
+    seed: int = 0,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> runs.Run:
+    """Follow the people in a track file, and write a run folder.
+
+    The arguments are the options of `ppl-abm track`. On any failure `out` is left as it was.
+    """
+    method = method or METHODS[0]
+    particles = PARTICLES if particles is None else particles
+    for name, value, choices in (("method", method, METHODS), ("guide", guide, GUIDES)):
+        if value not in choices:
+            raise InputError(f"unknown {name} '{value}'; use {' or '.join(choices)}")
+    require_range("noise", noise, LEAST_NOISE)
+    require_range("particles", particles, 1)
+    require_range("chains", chains, 1)
+    require_range("jitter", jitter, 0)
+    require_range("seed", seed, 0)
+    for horizon in forecast:
+        require_range("forecast", horizon, 0)
+    horizons = sorted({float(horizon) for horizon in forecast})
+    tracks, given_scene = read_tracks(readings), as_scene(scene)
+    known_table = None if known is None else read_table(known, ["id"])
+
+    # Torch takes seconds to import, so all that can be refused without it comes first.
+    from inference import JointSMC, LocalSMC, prior_guide, reading_guide
+    from ppl_abm.filtering import make_tracker, write_run
+    from ppl_abm.models.loading import build_model, model_class
+
+    crowd = build_model(model_class(model, given_scene), given_scene, noise)
+    require_range("the scene's noise (or --noise)", crowd.scene.sensor.noise, LEAST_NOISE)
+    smc = (JointSMC if joint else LocalSMC)(
+        particles, reading_guide if guide == "reading" else prior_guide, jitter=jitter
+    )
+    tracker = make_tracker(crowd, smc, tracks, known_table, chains, seed)
+    refuse_to_replace_inputs([Path(out, name) for name in runs.FILES], readings, known)
+    if not overwrite and (taken := [name for name in runs.FILES if Path(out, name).exists()]):
+        raise InputError(f"{out} already holds {taken[-1]}; give --overwrite, or another --out")
+
+    settings = {
+        "model": model if isinstance(model, str) else _model_name(crowd),
+        "method": method,
+        "joint": joint,
+        "particles": particles,
+        "chains": chains,
+        "noise": crowd.scene.sensor.noise,
+        "forecast": horizons,
+        "guide": guide,
+        "jitter": jitter,
+    }
+    record = _record(settings, seed, {"readings": readings, "scene": scene, "known": known})
+    with staged(out, runs.FILES) as scratch:
+        record |= write_run(scratch, crowd, tracker, tracks, horizons, seed, progress)
+        (scratch / "run.json").write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
+    return runs.Run(out)
+
+
+def _model_name(model: CrowdModel) -> str:
+    shipped = type(model).__module__.startswith("ppl_abm.")
+    return model.name if shipped else type(model).__name__
+
+
+def _record(
+    settings: dict[str, Any], seed: int, inputs: dict[str, Scene | PathLike | None]
+) -> dict[str, Any]:
+    return {
+        "format_version": runs.FORMAT_VERSION,
+        "settings": settings,
+        "seed": seed,
+        "versions": {"python": platform.python_version()} | {n: version(n) for n in LIBRARIES},
+        "inputs": {
+            role: {"path": str(path), "sha256": hashlib.sha256(Path(path).read_bytes()).hexdigest()}
+            for role, path in inputs.items()
+            if path is not None and not isinstance(path, Scene)
+        },
+    }
