@@ -47,12 +47,15 @@ class SwitchRates:
 
     def over(self, dt: float) -> Tensor:
         """Probabilities `[particles, agents, behaviours]` after `dt`, with one switch at most."""
-        rates = torch.stack(list(self.rates))
-        total = rates.sum(0).clamp(min=1e-300)
-        switches = -torch.expm1(-total * dt)
-        probabilities = rates * (switches / total)
-        probabilities.scatter_add_(0, self.current.unsqueeze(0), (1 - switches).unsqueeze(0))
-        return probabilities.movedim(0, -1)
+        probabilities, stays = switch_probabilities(torch.stack(list(self.rates)), dt, dim=0)
+        return probabilities.scatter_add_(0, self.current.unsqueeze(0), stays).movedim(0, -1)
+
+
+def switch_probabilities(rates: Tensor, dt: Tensor | float, dim: int) -> tuple[Tensor, Tensor]:
+    """For rates that compete along `dim`: the chance that each is first, and that none fires."""
+    total = rates.sum(dim, keepdim=True).clamp(min=1e-300)
+    stays = (-dt * total).exp()
+    return rates * ((1 - stays) / total), stays
 
 
 def relaxation(memory: Tensor, spread: Tensor, dt: Tensor | float) -> tuple[Tensor, Tensor]:

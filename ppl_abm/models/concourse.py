@@ -124,9 +124,10 @@ class Concourse(CrowdModel):
 
     def leaves(self, state: State, to_gate: Tensor, dt: float) -> Tensor:
         given = self.parameters
-        nearness = (-to_gate / given.leaving_reach).clamp(min=-100).exp()
-        rate = given.leaving_rate * nearness + given.vanishing_rate
-        leaves: Tensor = pyro.sample("leaves", Chance(-torch.expm1(-rate * dt)))
+        chance = chance_of_leaving(
+            to_gate, given.leaving_rate, given.leaving_reach, given.vanishing_rate, dt
+        )
+        leaves: Tensor = pyro.sample("leaves", Chance(chance))
         return leaves
 
     def desired_velocity(self, state: State, flow: Tensor) -> Tensor:
@@ -149,3 +150,10 @@ class Concourse(CrowdModel):
         corners = [end for gate in self.scene.gates for end in gate.ends]
         points = np.array(corners + (self.scene.floor.outline if self.scene.floor else []))
         return (*(points.min(0) - 1), *(points.max(0) + 1)) if len(points) else OPEN_FLOOR
+
+
+def chance_of_leaving(
+    to_gate: Tensor, rate: Tensor | float, reach: Tensor | float, vanishing: Tensor | float, dt: float
+) -> Tensor:
+    nearness = (-to_gate / reach).clamp(min=-100).exp()
+    return 1 - (-dt * (rate * nearness + vanishing)).exp()

@@ -1,0 +1,89 @@
+"""The stages of a fit, in order."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from inference.runtime import seeded
+from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.fitting.exits import learn_exit_change_rate, learn_leaving
+from ppl_abm.fitting.fields import learn_fields
+from ppl_abm.fitting.gates import find_gates
+from ppl_abm.fitting.motion import figure, learn_motion
+from ppl_abm.fitting.walks import Walks, personal_speeds, prepare_walks
+from ppl_abm.models.concourse_scenes import ConcourseParameters
+from ppl_abm.progress import with_progress
+from ppl_abm.scene import FloorPlan, Scene, SensorSettings
+from ppl_abm.space.compiled import Array
+
+FIT_STREAM = 102
+LATE = 1.5  # of the usual interval, as in the tracker
+
+
+def learn_scene(
+    table: pd.DataFrame, plan: FloorPlan | None, noise: float | None, seed: int, progress: bool
+) -> Scene:
+    walks = prepare_walks(table, noise)
+    if plan:
+        _check_on_floor(walks, plan)
+    found = find_gates(walks)
+    speeds, speed_median, speed_spread = personal_speeds(walks)
+    fields, flows, waiting = learn_fields(walks, found, speeds, plan)
+    routes = flows * speeds[walks.person, None, None].astype(np.float32)
+    own_route = routes[np.arange(len(routes)), found.exit[walks.person]]
+    with seeded(seed, FIT_STREAM):
+        motion = learn_motion(
+            walks,
+            own_route,
+            waiting,
+            noise,
+            lambda steps: with_progress(steps, "Fitting", progress, len(steps)),
+        )
+        leaving = learn_leaving(walks, found)
+    parameters = ConcourseParameters(
+        time_step=walks.step,
+        arrival_rate=figure(len(speeds) / np.ptp(walks.time)),
+        found_inside=figure(found.found_inside),
+        speed_median=figure(speed_median),
+        speed_spread=figure(speed_spread),
+        exit_change_rate=learn_exit_change_rate(walks, found, routes, motion),
+        avoidance=motion.avoidance,
+        behaviours=motion.behaviours,
+        **leaving,
+    )
+    return Scene(
+        model="concourse",
+        floor=plan,
+        gates=found.gates,
+        sensor=_sensor(table, walks, motion.noise),
+        parameters=parameters.model_dump(mode="json"),
+        fields=fields,
+    )
+
+
+def _sensor(table: pd.DataFrame, walks: Walks, noise: float) -> SensorSettings:
+    """Counts of jumps and gaps, each with one imagined case, so that none is ruled out."""
+    gaps: Array = table.groupby("id")["time"].diff().dropna().to_numpy()
+    usual, overdue = SensorSettings(), gaps - LATE * np.median(gaps)
+    overdue = overdue[overdue > 0]
+    return SensorSettings(
+        noise=noise,
+        glitch_share=figure((len(walks.jumps) + 1) / (len(walks.time) + 500)),
+        glitch_scale=figure(np.median([*walks.jumps / 2, usual.glitch_scale])),
+        dropout=figure((len(overdue) + 1) / (len(gaps) + 1 / usual.dropout)),
+        gap=figure(np.mean([*overdue, usual.gap])),
+    )
+
+
+def _check_on_floor(walks: Walks, plan: FloorPlan) -> None:
+    near_floor = plan.walkable().buffer(0.5 + 2 * walks.noise)
+    outside = 1 - shapely.contains_xy(near_floor, *walks.position.T).mean()
+    message = f"{outside:.0%} of the positions are off the floor plan; do their coordinates agree?"
+    if outside > 0.5:
+        raise InputError(message)
+    if outside > 0.05:
+        warnings.warn(message, InputWarning, stacklevel=2)
