@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,8 +10,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from inference.distributions import unit_uniform
+from inference.moments import moments
 from inference.resampling import systematic
-from inference.state import State, like
+from inference.state import State
+
+SURE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -46,12 +51,8 @@ class Cloud:
         kept = self.weights * (self.state.present | (self.presence == 0))
         return kept / kept.sum(0)
 
-    def expectation(self, values: Tensor) -> Tensor:
-        """The mean of any `[particles, agents, ...]` quantity."""
-        return (like(self.weights_if_present, values) * values).sum(0)
-
     def mean(self, field: str) -> Tensor:
-        return self.expectation(self.state[field])
+        return self._moments(field)[0].reshape(self.state[field].shape[1:])
 
     def covariance(self, field: str) -> Tensor:
         """`[agents, axes, axes]`, including the Monte Carlo error of the mean.
@@ -59,27 +60,44 @@ class Cloud:
         That error is the particles' unweighted spread over their effective number. It is
         negligible in a healthy cloud, and keeps one with a single survivor from claiming certainty.
         """
-        values = self.state[field]
-        axes = (values if values.dim() == 3 else values.unsqueeze(-1)).permute(2, 0, 1).contiguous()
-        weights = self.weights_if_present
-        deviation = axes - (weights * axes).sum(1, keepdim=True)
-        centred = axes - axes.mean(1, keepdim=True)
-        spread = (centred.unsqueeze(1) * centred).mean(2)
-        weighted = ((weights * deviation).unsqueeze(1) * deviation).sum(2)
-        return (weighted + weights.square().sum(0) * spread).permute(2, 0, 1)
+        return self._moments(field)[1]
 
     def probabilities(self, field: str, options: int) -> Tensor:
         """`[agents, options]` for a discrete field."""
         totals = self.weights.new_zeros(options, self.state.shape[1])
         return totals.scatter_add_(0, self.state[field].long(), self.weights_if_present).T
 
-    def draw(self, count: int, *, if_present: bool = True) -> State:
-        """Equally weighted draws in random order. Shared weights give whole crowds, unless
-        `if_present` conditions each agent on its own presence."""
-        return self.state.gather(self.pick(count, if_present=if_present))
+    def count_probabilities(self, counted: Tensor) -> Tensor:
+        """The distribution, `[agents + 1]`, of how many agents a boolean field is true of."""
+        agents = counted.shape[1]
+        totals = self.weights.new_zeros(agents + 1)
+        if self.weights.shape[1] == 1:
+            return totals.scatter_add_(0, counted.sum(1), self.weights[:, 0])
+        # Separate weights make the agents independent: a sum of Bernoulli trials.
+        chances = (self.weights * counted).sum(0)
+        sure, doubtful = int((chances >= 1 - SURE).sum()), chances[(chances - 0.5).abs() < 0.5 - SURE]
+        size = len(doubtful) + 1
+        roots = torch.polar(totals.new_ones(size), torch.arange(size).double() * (2 * math.pi / size))
+        characteristic = (1 + doubtful.unsqueeze(-1) * (roots - 1)).prod(0)
+        totals[sure : sure + size] = (torch.fft.fft(characteristic).real / size).clamp(min=0)
+        return totals
 
-    def pick(self, count: int, *, if_present: bool = True) -> Tensor:
-        """The particles that `draw` takes."""
-        weights = self.weights_if_present if if_present else self.weights
-        chosen = systematic(weights, torch.rand(weights.shape[1], dtype=weights.dtype), count)
-        return chosen.gather(0, torch.rand(chosen.shape).argsort(0))
+    def draw(self, count: int) -> State:
+        """Equally weighted draws of each agent, in random order."""
+        weights = self.weights_if_present
+        shared = self.weights.shape[1] == 1
+        offsets = unit_uniform((1 if shared else weights.shape[1],)).expand(weights.shape[1])
+        chosen = systematic(weights, offsets, count)
+        # One order for all keeps together the agents of a row, who have been avoiding each other.
+        return self.state.gather(chosen[torch.randperm(count)])
+
+    def _moments(self, field: str) -> tuple[Tensor, Tensor]:
+        if field not in self._known_moments:
+            values = self.state[field].double()
+            vectors = values if values.dim() == 3 else values.unsqueeze(-1)
+            self._known_moments[field] = moments(vectors, self.weights_if_present)
+        return self._known_moments[field]
+
+    @cached_property
+    def _known_moments(self) -> dict[str, tuple[Tensor, Tensor]]:
+        return {}

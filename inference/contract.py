@@ -91,6 +91,5 @@ class Sensor(ABC):
         """The law of a reading, with batch shape `[particles, slots]`."""
 
     def observe(self, state: State, observation: Observation) -> None:
-        pyro.sample(
-            READING, self.distribution(state).mask(observation.seen), obs=observation.values
-        )
+        with pyro.poutine.mask(mask=observation.seen):
+            pyro.sample(READING, self.distribution(state), obs=observation.values)

@@ -1,24 +1,25 @@
-"""A filter's output as an ArviZ tree, of bounded size however many agents pass through."""
+"""A filter's output as an ArviZ tree, with a bounded number of draws however long the run."""
 
 from __future__ import annotations
 
+import json
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
+from inference.compiled import Array
+from inference.errors import blaming
 from inference.estimate import Estimate
 from inference.method import Problem
-from inference.errors import blaming
 
 if TYPE_CHECKING:
     import xarray
 
 DRAWS = 100
-MOST_ROWS = 200
+PAST_TIMES, AGENTS_A_PAST_TIME, AGENTS_NOW = 25, 8, 100
 # Particles are not a Markov chain, and ArviZ cannot know that.
 CAUTION = (
     "Draws are shuffled particles: judge them by sample_stats, not by autocorrelation ESS. "
@@ -27,26 +28,25 @@ CAUTION = (
 
 
 @dataclass(frozen=True)
-class Row:
-    """One agent at one time. Draws are `[chains, draws, ...]`."""
+class Snapshot:
+    """Some agents at one time. Arrays are `[chains, draws, agents, ...]`, or `[agents, ...]`."""
 
-    priority: float
     time: float
-    id: str
-    draws: dict[str, NDArray[Any]]
-    reading: NDArray[Any] | None
-    replicates: NDArray[Any] | None
+    ids: list[str]
+    groups: dict[str, dict[str, Array]]
 
 
 class Recorder:
-    """Keeps every update's statistics, and draws for a uniform sample of (time, agent) rows.
+    """Keeps every update's statistics, and draws for a uniform sample of times and agents.
 
     The sample is of agents that were read; or, if readings name no agents, of those present.
     """
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._rows: list[Row] = []
+        self._snapshots: list[Snapshot] = []
+        self._candidates = 0
+        self._latest: Estimate | None = None
         self._times: list[float] = []
         self._statistics: dict[str, list[list[float]]] = defaultdict(list)
 
@@ -55,83 +55,66 @@ class Recorder:
         for name in estimate.statistics[0]:
             self._statistics[name].append([chain[name] for chain in estimate.statistics])
         self._statistics["restarts"].append([len(estimate.restarted)] * len(estimate.chains))
-
-        named = self._problem.sensor.channels is None
-        eligible = estimate.observation.seen if named else estimate.cloud.presence > 0.5
-        priorities = torch.rand(len(eligible), dtype=torch.float64)
-        cutoff = self._rows[-1].priority if len(self._rows) == MOST_ROWS else 1.0
-        slots = (eligible & (priorities < cutoff)).nonzero().flatten()
-        if len(slots):
-            slots = slots[priorities[slots].argsort()[:MOST_ROWS]]
-            self._rows += self._draw_rows(estimate, slots, priorities)
-            self._rows = sorted(self._rows, key=lambda row: row.priority)[:MOST_ROWS]
+        if not self._eligible(estimate).any():
+            return
+        self._latest, self._candidates = estimate, self._candidates + 1
+        # Reservoir sampling: each time so far is kept with the same chance.
+        if len(self._snapshots) < PAST_TIMES:
+            self._snapshots.append(self._snapshot(estimate, AGENTS_A_PAST_TIME))
+        elif (place := int(torch.randint(self._candidates, ()))) < PAST_TIMES:
+            self._snapshots[place] = self._snapshot(estimate, AGENTS_A_PAST_TIME)
 
     def to_tree(self) -> xarray.DataTree:
         import xarray  # slow to import, and needed only at the end of a run
 
-        rows = sorted(self._rows, key=lambda row: (row.time, row.id))
         statistics = {
             name: (("chain", "time"), np.array(values).T)
             for name, values in self._statistics.items()
         }
         groups = {"sample_stats": xarray.Dataset(statistics, coords={"time": self._times})}
-        if rows:
-            draws = {name: [row.draws[name] for row in rows] for name in rows[0].draws}
-            groups["posterior"] = _dataset(rows, draws, ("chain", "draw"))
+        if self._latest is not None:
+            latest = self._snapshot(self._latest, AGENTS_NOW)
+            by_time = {snapshot.time: snapshot for snapshot in (*self._snapshots, latest)}
+            snapshots = [by_time[time] for time in sorted(by_time)]
+            groups |= {group: _dataset(snapshots, group) for group in latest.groups}
             groups["posterior"].attrs["note"] = CAUTION
             for name, labels in self._problem.model.labels().items():
-                if name in draws:
-                    groups["posterior"][name].attrs["labels"] = ",".join(labels)
-        if rows and rows[0].reading is not None:
-            groups["observed_data"] = _dataset(rows, {"reading": [r.reading for r in rows]}, ())
-            replicates = {"reading": [row.replicates for row in rows]}
-            groups["posterior_predictive"] = _dataset(rows, replicates, ("chain", "draw"))
+                if name in groups["posterior"]:
+                    groups["posterior"][name].attrs["labels"] = json.dumps(list(labels))
         return xarray.DataTree.from_dict(groups)
 
-    def _draw_rows(
-        self, estimate: Estimate, slots: torch.Tensor, priorities: torch.Tensor
-    ) -> list[Row]:
-        sensor = self._problem.sensor
+    def _eligible(self, estimate: Estimate) -> torch.Tensor:
+        named = self._problem.sensor.channels is None
+        return estimate.observation.seen if named else estimate.cloud.presence > 0.5
+
+    def _snapshot(self, estimate: Estimate, agents: int) -> Snapshot:
+        sensor, eligible = self._problem.sensor, self._eligible(estimate).nonzero().flatten()
+        slots = eligible[torch.randperm(len(eligible))[:agents]].sort().values
         chains = [cloud.select(slots).draw(DRAWS) for cloud in estimate.chains]
-        fields = {
-            name: torch.stack([state[name] for state in chains]).numpy()
-            for name in chains[0]
-            if name != "present"
-        }
-        replicates = None
+        fields = [name for name in chains[0] if name != "present"]
+        groups = {"posterior": {name: np.stack([c[name] for c in chains]) for name in fields}}
         if sensor.channels is None:
             with blaming(sensor, "distribution"):
-                replicates = torch.stack([sensor.distribution(s).sample() for s in chains]).numpy()
-        return [
-            Row(
-                float(priorities[slot]),
-                estimate.time,
-                estimate.ids[slot],
-                {name: values[:, :, column].copy() for name, values in fields.items()},
-                None if replicates is None else estimate.observation.values[slot].numpy().copy(),
-                None if replicates is None else replicates[:, :, column].copy(),
-            )
-            for column, slot in enumerate(slots.tolist())
-        ]
+                replicates = [sensor.distribution(state).sample() for state in chains]
+            groups["posterior_predictive"] = {"reading": np.stack(replicates)}
+            groups["observed_data"] = {"reading": estimate.observation.values[slots].numpy()}
+        return Snapshot(estimate.time, [estimate.ids[slot] for slot in slots.tolist()], groups)
 
 
-def _dataset(
-    rows: list[Row], variables: dict[str, list[Any]], leading: tuple[str, ...]
-) -> xarray.Dataset:
-    """Stack each variable's rows along a flat `row` axis, labelled `id@time`."""
+def _dataset(snapshots: list[Snapshot], group: str) -> xarray.Dataset:
+    """Join the snapshots along a flat `row` axis, labelled `id@time`."""
     import xarray
 
-    data = {}
-    for name, values in variables.items():
-        stacked = np.stack(values, axis=len(leading))
-        trailing = (f"{name}_dim_{axis}" for axis in range(stacked.ndim - len(leading) - 1))
-        data[name] = ((*leading, "row", *trailing), stacked)
-    dataset = xarray.Dataset(data)
-    return dataset.assign_coords(
-        {dim: np.arange(size) for dim, size in dataset.sizes.items()}
-        | {
-            "row": [f"{row.id}@{row.time:.15g}" for row in rows],
-            "time": ("row", [row.time for row in rows]),
-            "id": ("row", [row.id for row in rows]),
-        }
-    )
+    leading = () if group == "observed_data" else ("chain", "draw")
+    variables = {}
+    for name in snapshots[0].groups[group]:
+        values = np.concatenate([shot.groups[group][name] for shot in snapshots], len(leading))
+        trailing = (f"{name}_dim_{axis}" for axis in range(values.ndim - len(leading) - 1))
+        variables[name] = ((*leading, "row", *trailing), values)
+    dataset = xarray.Dataset(variables)
+    rows = [(shot.time, agent) for shot in snapshots for agent in shot.ids]
+    coordinates: dict[Any, Any] = {dim: np.arange(size) for dim, size in dataset.sizes.items()}
+    coordinates["row"] = [f"{agent}@{time:.15g}" for time, agent in rows]
+    coordinates["time"] = ("row", [time for time, _ in rows])
+    coordinates["id"] = ("row", [agent for _, agent in rows])
+    return dataset.assign_coords(coordinates)

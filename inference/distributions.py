@@ -12,10 +12,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
+from numba import prange
 from pyro.distributions import constraints
 from pyro.distributions.torch_distribution import TorchDistribution
 from torch import Tensor
 
+from inference.compiled import Array, arrays, kernel
 from inference.state import squared_length
 
 Shape = torch.Size | tuple[int, ...]
@@ -32,7 +34,11 @@ def standard_normal(shape: Shape) -> Tensor:
 
 
 def unit_uniform(shape: Shape) -> Tensor:
-    return torch.rand(shape, dtype=torch.float64)
+    if math.prod(shape) < 10_000:
+        return torch.rand(shape, dtype=torch.float64)
+    # NumPy draws many three times as fast; torch's stream still decides them.
+    source = np.random.Generator(np.random.SFC64(int(torch.randint(2**62, ()))))
+    return torch.from_numpy(source.random(tuple(shape)))
 
 
 class Broadcasting(TorchDistribution):
@@ -138,16 +144,26 @@ class Choice(Finite):
         super().__init__(probs.shape[:-1], probs.shape[-1])
 
     def sample(self, sample_shape: Shape = ()) -> Tensor:
-        remaining = unit_uniform(self.shape(torch.Size(sample_shape)))
-        chosen = torch.zeros(remaining.shape, dtype=torch.int16)
-        for probability in self.probs.unbind(-1)[:-1]:
-            chosen += remaining.sub_(probability) >= 0
-        return chosen.long()
+        shape = self.shape(torch.Size(sample_shape))
+        chosen = torch.empty(shape, dtype=torch.long)
+        by_option = self.probs.expand(*shape, -1).movedim(-1, 0).reshape(self.options, -1)
+        _choose(*arrays(by_option, unit_uniform((chosen.numel(),)), chosen.view(-1)))
+        return chosen
 
     def log_prob(self, value: Tensor) -> Tensor:
         shape = broadcast(value.shape, self.batch_shape)
         index = value.long().expand(shape).unsqueeze(-1)
         return self.probs.expand(*shape, -1).gather(-1, index).squeeze(-1).log()
+
+
+@kernel
+def _choose(by_option: Array, uniform: Array, chosen: Array) -> None:
+    for row in prange(len(chosen)):
+        remaining, count = uniform[row], 0
+        for option in range(len(by_option) - 1):
+            remaining -= by_option[option, row]
+            count += remaining >= 0
+        chosen[row] = count
 
 
 class Chance(Finite):
@@ -165,7 +181,7 @@ class Chance(Finite):
         return (unit_uniform(self.shape(torch.Size(sample_shape))) < self.probs).long()
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return torch.where(value.bool(), self.probs, 1 - self.probs).log()
+        return (1 - value - self.probs).abs().log()
 
 
 class Sticky(Finite):

@@ -78,5 +78,5 @@ def log_weights(trace: Trace) -> Tensor:
             continue
         if site["mask"] is not None:
             term = torch.where(torch.as_tensor(site["mask"]), term, 0.0)
-        total = torch.add(total, term * site["scale"]).expand(law.batch_shape)
+        total = torch.add(total, term, alpha=float(site["scale"])).expand(law.batch_shape)
     return total

@@ -37,8 +37,8 @@ class Structure:
 
     start_sites: Mapping[str, SiteInfo]
     step_sites: Mapping[str, SiteInfo]
-    attributes: Mapping[str, SiteInfo]
-    """The model's attributes that stay in the state."""
+    latents: Mapping[str, SiteInfo]
+    """The sites whose values stay in the state."""
     empty: State
     """A state with every field, one particle and no agents."""
 
@@ -49,7 +49,7 @@ def inspect(model: Model) -> Structure:
     if not model.time_step > 0:
         raise ModelError(f"{name}.time_step must be above zero, not {model.time_step}")
     with seeded(0), pyro.validation_enabled(True):
-        found, _ = _try(model, "start", lambda: run_start(model, TRIAL_SHAPE, midway=True))
+        found, midway_sites = _try(model, "start", lambda: run_start(model, TRIAL_SHAPE, midway=True))
         state, start_sites = _try(model, "start", lambda: run_start(model, TRIAL_SHAPE))
         if different := set(found) ^ set(state):
             raise ModelError(
@@ -63,7 +63,8 @@ def inspect(model: Model) -> Structure:
     for attribute in model.attributes:
         if attribute not in start_sites or start_sites[attribute].event_shape:
             raise ModelError(f"{name}: attribute '{attribute}' is not a scalar site of `start`")
-    kept = {key: start_sites[key] for key in model.attributes if key in state}
+    sites = midway_sites | start_sites | step_sites
+    kept = {key: sites[key] for key in state if key in sites}
     return Structure(start_sites, step_sites, kept, state.map(lambda value: value[:1, :0]))
 
 

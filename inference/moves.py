@@ -1,8 +1,7 @@
-"""A move step for fixed continuous attributes, which resampling alone would thin to one value.
+"""The move step: renews the real-valued latents that resampling has just duplicated.
 
-It is the kernel shrinkage of Liu and West, made conditional: an attribute is moved about its
-regression on the agent's other real fields and its stratum. The cloud keeps its means and
-covariances, and the move is exact where the posterior is normal.
+Fixed attributes have no noise of their own, so without it they would thin to a single value.
+They are moved together with the other latents, which keeps their correlations.
 """
 
 from __future__ import annotations
@@ -15,62 +14,55 @@ from torch import Tensor
 
 from inference.distributions import standard_normal
 from inference.inspection import SiteInfo
-from inference.resampling import stratum_masses
-from inference.state import State
+from inference.shrinkage import bandwidth, shrink
+from inference.state import State, like
 
-# The share of its unexplained deviation that an attribute keeps in one move.
-PERSISTENCE = 0.9
 EDGE = 1e-9
 
 
 def resample_and_move(
-    state: State,
-    weights: Tensor,
-    strata: Tensor,
-    ancestors: Tensor,
-    attributes: Mapping[str, SiteInfo],
+    state: State, weights: Tensor, ancestors: Tensor, latents: Mapping[str, SiteInfo]
 ) -> State:
-    """The particles `ancestors` of a weighted cloud, with `attributes` renewed."""
+    """The particles `ancestors` of a weighted cloud, with the real ones of `latents` moved."""
     resampled = state.gather(ancestors)
-    ancestors = ancestors.expand(state.shape)
-    weights = weights.expand(state.shape)
-    for name, site in attributes.items():
-        # A known attribute is the same in every particle, and must stay exactly so.
-        uncertain = state[name].amax(0) > state[name].amin(0)
-        if not uncertain.any():
-            continue
-        free = _unbounded(state[name], site)
-        others = [value for key, value in state.items() if key != name and value.is_floating_point()]
-        residual = _unexplained(free, others, weights, strata)
-        # With few effective particles the weighted variance is too small; the rest make it up.
-        variance = (weights * residual.square()).sum(0)
-        variance += weights.square().sum(0) * residual.square().mean(0)
-        shrunk = (free - (1 - PERSISTENCE) * residual).gather(0, ancestors)
-        noise = standard_normal(shrunk.shape) * ((1 - PERSISTENCE**2) * variance).sqrt()
-        moved = _bounded(shrunk + noise, site)
-        moved = torch.where(uncertain & resampled.present, moved, resampled[name])
-        resampled = resampled.replace(**{name: moved})
-    return resampled
+    # A known attribute is the same in every particle, and must stay exactly so.
+    uncertain = {
+        name: state[name].amax(0) > state[name].amin(0)
+        for name, site in latents.items()
+        if not site.discrete
+    }
+    names = [name for name, agents in uncertain.items() if agents.any()]
+    if not names:
+        return resampled
+    blocks = [_unbounded(state[name], latents[name]).reshape(*state.shape, -1) for name in names]
+    values = torch.cat([block.transpose(0, 1) for block in blocks], dim=-1)
+    moved = shrink(
+        values,
+        weights.expand(state.shape).T.clamp(min=1e-300),
+        strata(state, latents).T,
+        ancestors.expand(state.shape).T,
+        standard_normal(values.shape),
+        bandwidth(*values.shape[1:]),
+    ).transpose(0, 1)
+    everyone_here = bool(resampled.present.all())
+    sizes, fields = [block.shape[-1] for block in blocks], {}
+    for name, block in zip(names, torch.split(moved, sizes, dim=-1), strict=True):
+        old = resampled[name]
+        new = _bounded(block, latents[name]).reshape(old.shape)
+        if not (everyone_here and uncertain[name].all()):
+            new = torch.where(like(resampled.present, old) & uncertain[name], new, old)
+        fields[name] = new
+    return resampled.replace(**fields)
 
 
-def _unexplained(target: Tensor, others: list[Tensor], weights: Tensor, strata: Tensor) -> Tensor:
-    """The residual of a weighted least-squares fit with an intercept for each stratum."""
-    masses = stratum_masses(weights, strata).clamp(min=1e-300)
-    columns = [axis for value in others for axis in value.reshape(*target.shape, -1).unbind(-1)]
-    target, *columns = (
-        column - stratum_masses(weights * column, strata) / masses for column in (target, *columns)
-    )
-    if not columns:
-        return target
-    design = torch.stack(columns).permute(2, 0, 1).contiguous()  # [agents, columns, particles]
-    weighted = design * weights.T.unsqueeze(1)
-    gram = weighted @ design.mT
-    # A ridge of one effective particle's worth stops a thin cloud from fitting itself.
-    ridge = design.square().mean(-1) * weights.square().sum(0).unsqueeze(-1) + 1e-12
-    slopes: Tensor = torch.linalg.solve(
-        gram + torch.diag_embed(ridge), weighted @ target.T.unsqueeze(-1)
-    )
-    return target - (slopes.mT @ design).squeeze(1).T
+def strata(state: State, sites: Mapping[str, SiteInfo]) -> Tensor:
+    """A number `[particles, agents]` for each combination of presence and the discrete sites."""
+    numbers = state.present.long()
+    for name, site in sites.items():
+        if site.discrete and not site.event_shape and math.isfinite(site.high - site.low):
+            options = int(site.high - site.low + 1)
+            numbers = torch.add(state[name].long() - int(site.low), numbers, alpha=options)
+    return numbers
 
 
 def _unbounded(values: Tensor, site: SiteInfo) -> Tensor:

@@ -1,42 +1,21 @@
-"""Resampling, column by column: a column is one agent's particles, or the whole crowd's."""
+"""Resampling, column by column: a column is one agent's particles, or the whole crowd's.
+
+Weights are `[particles, columns]`, and `offsets` holds one uniform number for each column.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 import torch
+from numba import prange
 from torch import Tensor
+
+from inference.compiled import Array, arrays, kernel
 
 
 def effective_size(weights: Tensor) -> Tensor:
-    """Kish's effective sample size of each column of `[particles, columns]`."""
+    """Kish's effective sample size of each column."""
     return weights.sum(0).square() / weights.square().sum(0)
-
-
-def offspring_counts(weights: Tensor, offsets: Tensor, draws: int) -> Tensor:
-    """How many of `draws` evenly spaced points fall to each particle (Malleson 2020, eq. 5, 6).
-
-    `offsets` holds one uniform number for each column.
-    """
-    cumulative = weights.cumsum(0)
-    below = (cumulative / cumulative[-1] * draws + offsets).floor().clamp(max=draws).long()
-    return below.diff(dim=0, prepend=torch.zeros_like(below[:1]))
-
-
-def systematic(weights: Tensor, offsets: Tensor, draws: int) -> Tensor:
-    """The chosen particles in order, `[draws, columns]`."""
-    return _repeated(offspring_counts(weights, offsets, draws)).reshape(-1, draws).T
-
-
-def systematic_in_place(weights: Tensor, offsets: Tensor) -> Tensor:
-    """As `systematic`, but a survivor keeps its row, and copies fill the rows of the dead.
-
-    Neighbours interact within a row, so this keeps as much of their dependence as it can.
-    """
-    particles, columns = weights.shape
-    counts = offspring_counts(weights, offsets, particles)
-    ancestors = torch.arange(particles).repeat(columns, 1)
-    ancestors.masked_scatter_(counts.T == 0, _repeated((counts - 1).clamp(min=0)))
-    return ancestors.T
 
 
 def stratum_masses(weights: Tensor, strata: Tensor) -> Tensor:
@@ -45,8 +24,50 @@ def stratum_masses(weights: Tensor, strata: Tensor) -> Tensor:
     return totals.scatter_add_(0, strata, weights).gather(0, strata)
 
 
-def _repeated(counts: Tensor) -> Tensor:
-    """Each particle's index, as often as it is counted, one column after another."""
-    particles, columns = counts.shape
-    indices = np.tile(np.arange(particles), columns)
-    return torch.from_numpy(np.repeat(indices, counts.T.flatten().numpy()))
+def systematic(weights: Tensor, offsets: Tensor, draws: int) -> Tensor:
+    """The particles `[draws, columns]` under evenly spaced points (Malleson 2020, eq. 5 and 6).
+
+    With as many draws as particles, a survivor keeps its row and copies fill the rows of the
+    dead. Neighbours interact within a row, so this keeps as much of their dependence as it can.
+    """
+    chosen = torch.empty((weights.shape[1], draws), dtype=torch.long)
+    _systematic(*arrays(weights.T, offsets, chosen))
+    return chosen.T
+
+
+@kernel
+def _systematic(weights: Array, offsets: Array, chosen: Array) -> None:
+    particles, draws = weights.shape[1], chosen.shape[1]
+    for column in prange(len(weights)):
+        counts, total, running, below = np.empty(particles, np.int64), 0.0, 0.0, 0
+        for p in range(particles):
+            total += weights[column, p]
+        for p in range(particles):
+            running += weights[column, p]
+            edge = running / total * draws + offsets[column]
+            reached = int(edge) if 0 <= edge < draws else draws  # NaN too stays in bounds
+            counts[p] = max(reached - below, 0)
+            below += counts[p]
+        kept, source = int(draws == particles), 0
+        spare = counts[0] - kept
+        for row in range(draws):
+            if kept and counts[row] > 0:
+                chosen[column, row] = row
+                continue
+            while spare <= 0 and source < particles - 1:
+                source += 1
+                spare = counts[source] - kept
+            chosen[column, row] = source
+            spare -= 1
+
+
+def systematic_twin(weights: Tensor, offsets: Tensor, draws: int) -> Tensor:
+    particles, columns = weights.shape
+    cumulative = weights.cumsum(0)
+    below = (cumulative / cumulative[-1] * draws + offsets).floor().clamp(max=draws).long()
+    counts = below.diff(dim=0, prepend=torch.zeros_like(below[:1])).T
+    rows = torch.arange(particles).repeat(columns, 1)
+    if draws != particles:
+        return rows.flatten().repeat_interleave(counts.flatten()).reshape(columns, draws).T
+    copies = rows.flatten().repeat_interleave((counts - 1).clamp(min=0).flatten())
+    return rows.masked_scatter(counts == 0, copies).T

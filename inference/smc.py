@@ -15,14 +15,16 @@ from torch import Tensor
 
 from inference.cloud import Cloud
 from inference.contract import READING, Observation
+from inference.distributions import unit_uniform
 from inference.errors import ModelError
 from inference.guides import Guide, Lookahead, first_sight_guide, reading_guide
 from inference.handlers import Know, Propose, log_weights
+from inference.indexing import put, take_slots
 from inference.jitter import automatic_jitter, run_jitter
 from inference.method import Known, Leg, Problem, Update
-from inference.moves import resample_and_move
+from inference.moves import resample_and_move, strata
 from inference.program import run_sensor, run_start, run_step, split_time
-from inference.resampling import effective_size, stratum_masses, systematic_in_place
+from inference.resampling import effective_size, stratum_masses, systematic
 from inference.state import State
 from inference.weight_health import weight_statistics
 
@@ -100,7 +102,7 @@ class SMC:
         return Particles(state, belief.log_weights + self._columns(ratios))
 
     def select(self, belief: Particles, slots: Tensor) -> Particles:
-        weights = belief.log_weights[:, slots] if self.local else belief.log_weights
+        weights = take_slots(belief.log_weights, slots) if self.local else belief.log_weights
         return Particles(belief.state.select(slots), weights)
 
     def predict(self, problem: Problem, belief: Particles, leg: Leg) -> Particles:
@@ -123,13 +125,16 @@ class SMC:
         if len(observation.seen):
             trace = poutine.trace(run_sensor).get_trace(problem.sensor, state, observation)
             unnormalised = unnormalised + self._columns(log_weights(trace))
-        evidence = unnormalised.logsumexp(0)
+        peak = unnormalised.amax(0)
+        weights = (unnormalised - peak).exp_()
+        totals = weights.sum(0)
+        evidence = peak + totals.log()
         if evidence.isnan().any():
             raise ModelError(
                 f"at time {state.time:g}, {type(problem.model).__name__} or "
                 f"{type(problem.sensor).__name__} gave NaN as a state or a density"
             )
-        weights = unnormalised.softmax(0)
+        weights /= totals
         weighted = Particles(state, unnormalised - evidence)
         renewed, survivors = self._resample(problem, weighted, weights)
         statistics = {"log_evidence": float(evidence.sum())} | weight_statistics(weights, survivors)
@@ -144,7 +149,7 @@ class SMC:
         drawn_by_model = field in problem.structure.step_sites
         moved, ratios = _run(partial(run_step, problem.model, state, dt), known, self.guide, ahead)
         if ratios.dim():
-            ratios = torch.where(state.present, ratios, 0.0)
+            ratios = ratios.clamp(min=IMPOSSIBLE) * state.present
         if self.jitter is None and field and ahead.imminent and not drawn_by_model:
             scale = automatic_jitter(moved[field], problem.sensor.noise)
         if field is None or scale is None:
@@ -159,33 +164,28 @@ class SMC:
         survivors = weights.new_ones(weights.shape[1])
         if belief.state.shape[1] == 0:
             return belief, survivors
-        strata = _strata(problem, belief.state)
+        latents = problem.structure.latents if self.move else {}
         chances = weights
         if self.move and self.local:
             # Rare values of a discrete attribute get more particles than their weight would
             # earn, and lighter ones in return, so that they are there when evidence turns.
-            chances = weights / stratum_masses(weights, strata).clamp(min=RARE).sqrt()
+            kinds = strata(belief.state, {k: v for k, v in latents.items() if k in problem.model.attributes})
+            chances = weights / stratum_masses(weights, kinds).clamp(min=RARE).sqrt()
         threshold = self.resample_below * self.particles
         due = (effective_size(chances) < threshold).nonzero().squeeze(-1)
         if not len(due):
             return belief, survivors
         agents = due if self.local else torch.arange(belief.state.shape[1])
-        weights, chances = weights[:, due], chances[:, due] / chances[:, due].sum(0)
-        ancestors = systematic_in_place(chances, torch.rand(len(due), dtype=weights.dtype))
+        weights, chances = take_slots(weights, due), take_slots(chances, due)
+        chances = chances / chances.sum(0)
+        ancestors = systematic(chances, unit_uniform(due.shape), self.particles).contiguous()
         survivors[due] = (ancestors == torch.arange(self.particles)[:, None]).double().mean(0)
-        fixed = {
-            name: site
-            for name, site in problem.structure.attributes.items()
-            if self.move and not site.discrete and name not in problem.structure.step_sites
-        }
-        chosen = resample_and_move(
-            belief.state.select(agents), weights, strata[:, agents], ancestors, fixed
-        )
+        chosen = resample_and_move(belief.state.select(agents), weights, ancestors, latents)
         state = belief.state.replace(
-            **{name: value.index_copy(1, agents, chosen[name]) for name, value in belief.state.items()}
+            **{name: put(value, agents, chosen[name]) for name, value in belief.state.items()}
         )
         corrected = (weights / chances).gather(0, ancestors).log() - math.log(self.particles)
-        return Particles(state, belief.log_weights.index_copy(1, due, corrected)), survivors
+        return Particles(state, put(belief.log_weights, due, corrected)), survivors
 
     def _columns(self, log_ratios: Tensor) -> Tensor:
         bounded = log_ratios.clamp(min=IMPOSSIBLE)
@@ -218,12 +218,3 @@ def _run(
     with poutine.trace() as tracer, Propose(proposal), Know(known):
         state = program()
     return state, log_weights(tracer.trace)
-
-
-def _strata(problem: Problem, state: State) -> Tensor:
-    """A number `[particles, agents]` for each combination of presence and discrete attributes."""
-    strata = state.present.long()
-    for name, site in problem.structure.attributes.items():
-        if site.discrete and math.isfinite(site.high - site.low):
-            strata = strata * int(site.high - site.low + 1) + (state[name].long() - int(site.low))
-    return strata

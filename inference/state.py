@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import torch
 from torch import Tensor
 
+from inference.indexing import take
+
 
 class State(Mapping[str, Tensor]):
     """An immutable set of fields at one time. `state.speed` is `state["speed"]`."""
@@ -55,13 +57,17 @@ class State(Mapping[str, Tensor]):
 
     def select(self, agents: Tensor) -> State:
         """The agents in these slots, in this order."""
-        return self.map(lambda value: value.index_select(1, agents))
+        return self.gather(torch.arange(self.shape[0]).unsqueeze(-1), agents)
 
-    def gather(self, particles: Tensor) -> State:
+    def gather(self, particles: Tensor, agents: Tensor | None = None) -> State:
         """Pick particles by an index `[draws, agents]`, or `[draws, 1]` for whole crowds."""
-        return self.map(
-            lambda value: value.gather(0, like(particles, value).expand(-1, *value.shape[1:]))
-        )
+        rows = particles.contiguous()
+        slots = torch.arange(self.shape[1]) if agents is None else agents
+        # The kernel does not check its indices.
+        for index, size in zip((rows, slots), self.shape, strict=True):
+            if index.numel() and not 0 <= int(index.min()) <= int(index.max()) < size:
+                raise IndexError(f"an index is outside a state of shape {self.shape}")
+        return self.map(lambda value: take(value, rows, slots))
 
     @staticmethod
     def concatenate(states: Sequence[State], dim: int) -> State:

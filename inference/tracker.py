@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import xarray
 
 # An agent is given up below this probability of being present, or after this many steps unread.
-GIVE_UP_PRESENCE = 0.01
+GIVE_UP_PRESENCE = 0.05
 GIVE_UP_STEPS = 2000
 # A reading contradicts an estimate that it has left this many noise deviations away.
 CONTRADICTION = 4.5
@@ -38,7 +38,6 @@ class Stream(IntEnum):
     FILTER = 0
     FORECAST = 1
     RECORD = 2
-    SUMMARY = 3
 
 
 class Tracker:
@@ -104,7 +103,8 @@ class Tracker:
 
     def to_arviz(self) -> xarray.DataTree:
         """The run so far, with a bounded number of draws."""
-        return self._recorder.to_tree()
+        with seeded(self._seed, Stream.RECORD, self._updates):
+            return self._recorder.to_tree()
 
     def _give_up(self, time: float) -> None:
         if self._latest is None:

@@ -10,8 +10,7 @@ from typing import Any
 from inference import Tracker
 from inference.errors import blaming
 from inference.method import Method
-from inference.runtime import seeded
-from inference.tracker import Stream
+from inference.runtime import one_torch_thread
 from ppl_abm import summaries
 from ppl_abm.errors import InputWarning
 from ppl_abm.files.known import known_values
@@ -49,7 +48,6 @@ def write_run(
     tracker: Tracker,
     tracks: Tracks,
     horizons: Sequence[float],
-    seed: int,
     progress: bool,
 ) -> dict[str, Any]:
     """Write the tables and `run.nc`, and return the run's totals."""
@@ -59,10 +57,10 @@ def write_run(
         table_writer(folder / "forecasts.csv", TABLES["forecasts.csv"]) as forecasts,
         table_writer(folder / "occupancy.csv", TABLES["occupancy.csv"]) as occupancy,
     ):
-        for number, reading in enumerate(with_progress(tracks, "Tracking", progress, len(tracks))):
+        for reading in with_progress(tracks, "Tracking", progress, len(tracks)):
             estimate = tracker.update(reading)
             restarts += len(estimate.restarted)
-            with seeded(seed, Stream.SUMMARY, number):
+            with one_torch_thread():
                 occupancy.writerows(summaries.occupancy_rows(model, estimate))
                 if not estimate.ids:
                     continue

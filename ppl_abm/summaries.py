@@ -15,7 +15,6 @@ from ppl_abm.models.crowd import CrowdModel
 
 DECIMALS = 6
 MOST_CORRELATED = 0.9999
-OCCUPANCY_DRAWS = 200
 WHOLE_FLOOR = "floor"
 
 Row = tuple[Any, ...]
@@ -44,13 +43,12 @@ def forecast_rows(estimate: Estimate, horizon: float, cloud: Cloud) -> Iterator[
 def occupancy_rows(model: CrowdModel, estimate: Estimate) -> Iterator[Row]:
     """The number of followed people on the floor and in each zone, with a 90% interval."""
     cloud, zones = estimate.cloud, model.floor.zones
-    picked = cloud.pick(OCCUPANCY_DRAWS, if_present=False).expand(-1, len(estimate.ids))
     for place in dict.fromkeys([WHOLE_FLOOR, *zones]):
         inside = cloud.state.present
         if place in zones:
             inside = inside & zones[place].contains(cloud.state.position)
-        counts = inside.gather(0, picked).sum(1).sort().values.tolist()
-        low, high = counts[OCCUPANCY_DRAWS // 20], counts[-1 - OCCUPANCY_DRAWS // 20]
+        cumulative = cloud.count_probabilities(inside).cumsum(0)
+        low, high = (int((cumulative < level).sum()) for level in (0.05, 0.95))
         mean = float((cloud.weights * inside).sum())
         yield estimate.time, escaped(place), round(mean, 3), low, high
 

@@ -95,7 +95,7 @@ def track(
     }
     record = _record(settings, seed, {"readings": readings, "scene": scene, "known": known})
     with staged(out, runs.FILES) as scratch:
-        record |= write_run(scratch, crowd, tracker, tracks, horizons, seed, progress)
+        record |= write_run(scratch, crowd, tracker, tracks, horizons, progress)
         (scratch / "run.json").write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
     return runs.Run(out)
 

@@ -10,11 +10,11 @@ from inference.distributions import real
 from ppl_abm.fitting.gates import FoundGates
 from ppl_abm.fitting.motion import Motion, figure
 from ppl_abm.fitting.optimise import most_probable
-from ppl_abm.fitting.walks import Walks
+from ppl_abm.fitting.walks import LONGEST_GAP, Walks
 from ppl_abm.models.behaviours import relaxation
 from ppl_abm.models.concourse import chance_of_leaving
 from ppl_abm.models.concourse_scenes import ConcourseParameters
-from ppl_abm.space.compiled import Array
+from inference.compiled import Array
 from ppl_abm.space.gates import distance_to_gate
 
 STEPS = 150
@@ -28,6 +28,7 @@ def learn_leaving(walks: Walks, found: FoundGates) -> dict[str, float]:
     for index, gate in enumerate(gate for gate in found.gates if gate.role == "exit"):
         rows = found.exit[walks.person] == index
         distance[rows] = distance_to_gate(walks.position[rows], gate)
+    ended[:-1] = (np.diff(walks.time) >= LONGEST_GAP) & (np.diff(walks.person) == 0)
     ended[walks.last[found.left]] = 1
     # Trials at the same distance are pooled, which leaves a few hundred terms.
     distances, group = np.unique(distance.clip(max=20).round(1), return_inverse=True)

@@ -8,7 +8,7 @@ from scipy import ndimage
 from ppl_abm.fitting.gates import FoundGates
 from ppl_abm.fitting.walks import Walks
 from ppl_abm.scene import FittedFields, FloorPlan
-from ppl_abm.space.compiled import Array
+from inference.compiled import Array
 from ppl_abm.space.floor import plan_grid, walkable_nodes
 from ppl_abm.space.grid import Grid
 from ppl_abm.space.shortest_paths import directions_to, walking_cost
@@ -24,6 +24,7 @@ UNTRODDEN_COST = 4.0
 WAITING_BANDWIDTH = 1.0
 WAITING_PRIOR = 2.0  # imagined stops near each place
 FOLDS = 5
+AWAY = 0
 
 
 def learn_fields(
@@ -48,6 +49,8 @@ def learn_fields(
 
     def flow(index: int, rows: Array) -> Array:
         rows = rows & teaches & (exit == index)
+        # Someone who walks away from their gate is on another errand.
+        rows[rows] = (onward[rows] * shortest[index][node[0][rows], node[1][rows]]).sum(1) > AWAY
         return _regress(shortest[index], grid, walks.position[rows], onward[rows], walks.step)
 
     flows_at_rows = np.empty((len(fold), len(exits), 2), dtype=np.float32)

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from ppl_abm.fitting.walks import Walks
 from ppl_abm.scene import Gate
-from ppl_abm.space.compiled import Array
+from inference.compiled import Array
 
 # A wide opening becomes several gates: which part of it someone wants decides their route.
 WIDEST_GATE = 6.0

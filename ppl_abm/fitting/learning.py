@@ -14,11 +14,11 @@ from ppl_abm.fitting.exits import learn_exit_change_rate, learn_leaving
 from ppl_abm.fitting.fields import learn_fields
 from ppl_abm.fitting.gates import find_gates
 from ppl_abm.fitting.motion import figure, learn_motion
-from ppl_abm.fitting.walks import Walks, personal_speeds, prepare_walks
+from ppl_abm.fitting.walks import LONGEST_GAP, Walks, personal_speeds, prepare_walks
 from ppl_abm.models.concourse_scenes import ConcourseParameters
 from ppl_abm.progress import with_progress
 from ppl_abm.scene import FloorPlan, Scene, SensorSettings
-from ppl_abm.space.compiled import Array
+from inference.compiled import Array
 
 FIT_STREAM = 102
 LATE = 1.5  # of the usual interval, as in the tracker
@@ -69,7 +69,7 @@ def _sensor(table: pd.DataFrame, walks: Walks, noise: float) -> SensorSettings:
     """Counts of jumps and gaps, each with one imagined case, so that none is ruled out."""
     gaps: Array = table.groupby("id")["time"].diff().dropna().to_numpy()
     usual, overdue = SensorSettings(), gaps - LATE * np.median(gaps)
-    overdue = overdue[overdue > 0]
+    overdue = overdue[(overdue > 0) & (gaps < LONGEST_GAP)]
     return SensorSettings(
         noise=noise,
         glitch_share=figure((len(walks.jumps) + 1) / (len(walks.time) + 500)),

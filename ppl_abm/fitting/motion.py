@@ -25,7 +25,7 @@ from ppl_abm.fitting.walks import Walks
 from ppl_abm.models.behaviours import Behaviour, relaxation, switch_probabilities
 from ppl_abm.models.concourse_scenes import USUAL_BEHAVIOURS
 from ppl_abm.space.avoidance import avoidance
-from ppl_abm.space.compiled import Array
+from inference.compiled import Array
 
 WINDOW = 24  # rows of a stretch that are filtered together
 BATCH = 384

@@ -11,11 +11,12 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from ppl_abm.errors import InputError, InputWarning
-from ppl_abm.space.compiled import Array
+from inference.compiled import Array
 
 # About one stride: shorter steps would fit the sway of the body, not the walk.
 STEP = 0.8
 FASTEST = 5.0  # metres a second, above which a move is a jump of the track
+LONGEST_GAP = 15.0  # seconds; someone unseen for longer has left, and come back
 SLOWEST_WALK = 0.35  # of the usual speed; anything slower says nothing about a route
 PLAUSIBLE_SPEEDS = (0.2, 3.0)
 TYPICAL_ACCELERATION = 0.3  # metres a second squared; it sets only the smoothing

@@ -11,13 +11,32 @@ from ppl_abm.scene import FloorPlan, Gate, Scene, SensorSettings, Settings, rect
 
 USUAL_BEHAVIOURS = {
     "walking": Behaviour(
-        pull=1.0, memory=2.0, spread=0.18, share=0.85, rates={"waiting": 0.004, "wandering": 0.015}
+        pull=1.0,
+        memory=3.0,
+        spread=0.15,
+        share=0.7,
+        rates={"swerving": 0.04, "wandering": 0.004, "waiting": 0.002},
     ),
-    "waiting": Behaviour(
-        pull=0.0, memory=0.5, spread=0.08, share=0.03, rates={"walking": 0.04, "wandering": 0.06}
+    "swerving": Behaviour(
+        pull=1.0,
+        memory=1.2,
+        spread=0.5,
+        share=0.2,
+        rates={"walking": 0.3, "wandering": 0.02, "waiting": 0.01},
     ),
     "wandering": Behaviour(
-        pull=0.3, memory=3.0, spread=0.55, share=0.12, rates={"walking": 0.15, "waiting": 0.03}
+        pull=0.1,
+        memory=5.0,
+        spread=0.5,
+        share=0.07,
+        rates={"walking": 0.04, "swerving": 0.04, "waiting": 0.04},
+    ),
+    "waiting": Behaviour(
+        pull=0.0,
+        memory=1.0,
+        spread=0.08,
+        share=0.03,
+        rates={"walking": 0.01, "swerving": 0.03, "wandering": 0.06},
     ),
 }
 
@@ -53,7 +72,7 @@ class ConcourseParameters(Settings):
 
 def open_floor() -> Scene:
     """No gates or routes: walkers hold their course, and may leave anywhere."""
-    steady = {"walking": {"memory": 50.0, "spread": 0.9}, "wandering": {"memory": 4.0}}
+    steady = {"walking": {"memory": 50.0, "spread": 0.9}, "swerving": {"memory": 6.0, "spread": 0.9}}
     behaviours = {
         name: behaviour.model_dump() | steady.get(name, {})
         for name, behaviour in USUAL_BEHAVIOURS.items()

@@ -42,6 +42,11 @@ class FirstSight(Broadcasting):
         self.shares = torch.cat([(1 - inside) * entrances.share, real([inside])])
         self.along = (entrances.half.norm(dim=-1) / math.sqrt(3)).clamp(min=NARROWEST_GATE)
         self.across = entrances.depth.clamp(min=NARROWEST_GATE)
+        # One product takes a position to standard units, along and across every gate.
+        axes = torch.cat([entrances.along, entrances.across])
+        axes = axes / torch.cat([self.along, self.across]).unsqueeze(-1)
+        self._whitening, self._whitened_centres = axes.T, (entrances.centre.repeat(2, 1) * axes).sum(-1)
+        self._peaks = self.shares[:-1] / (2 * math.pi * self.along * self.across)
         super().__init__((), (2,))
 
     def sample(self, sample_shape: Shape = ()) -> Tensor:
@@ -62,12 +67,9 @@ class FirstSight(Broadcasting):
         return joint / joint.sum(-1, keepdim=True)
 
     def _at_gates(self, position: Tensor) -> Tensor:
-        gates = self.entrances
-        along = (position @ gates.along.T - (gates.centre * gates.along).sum(-1)) / self.along
-        across = (position @ gates.across.T - (gates.centre * gates.across).sum(-1)) / self.across
-        peak = self.shares[:-1] / (2 * math.pi * self.along * self.across)
-        density: Tensor = peak * (-0.5 * (along.square() + across.square())).clamp(min=-100).exp()
-        return density
+        standard = torch.matmul(position, self._whitening).sub_(self._whitened_centres).square_()
+        along, across = standard.chunk(2, dim=-1)
+        return (along + across).mul_(-0.5).clamp_(min=-100).exp_().mul_(self._peaks)
 
     def _inside(self, position: Tensor) -> Tensor:
         return self.shares[-1] * self.anywhere.log_prob(position).exp()

@@ -40,7 +40,8 @@ class PositionSensor(Sensor):
             observation.overdue_before
         )
         if_present = torch.where(observation.seen, 0.0, silence)
-        pyro.factor("attendance", torch.where(state.present, if_present, GHOST * observation.seen))
+        if_gone = GHOST * observation.seen.double()
+        pyro.factor("attendance", torch.lerp(if_gone, if_present, state.present.double()))
 
     def _log_silent(self, overdue: Tensor) -> Tensor:
         """The log chance that the reading of someone present is at least this late."""

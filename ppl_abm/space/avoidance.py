@@ -13,10 +13,10 @@ from numba import prange
 from torch import Tensor
 
 from inference.state import squared_length
-from ppl_abm.space.cells import fill_cells, find_near, table_side
-from ppl_abm.space.compiled import Array, arrays, kernel
+from ppl_abm.space.cells import add_to_cell, find_near, table_side
+from inference.compiled import Array, arrays, kernel
 
-SIGHT = 2.5  # metres within which a neighbour is noticed
+SIGHT = 2.0  # metres within which a neighbour is noticed
 BERTH = 0.5  # metres by which people like to miss each other
 
 
@@ -31,17 +31,17 @@ def avoidance(position: Tensor, velocity: Tensor, present: Tensor) -> Tensor:
 def _avoidance(position: Array, velocity: Array, present: Array, push: Array, side: int) -> None:
     particles, agents = present.shape
     for p in prange(particles):
-        first = np.empty((side, side), np.int32)
+        first = np.full((side, side), -1, np.int32)
         following, found = np.empty(agents, np.int32), np.empty(agents + 1, np.int32)
         here = position[p]
-        fill_cells(here, present[p], SIGHT, first, following)
         for i in range(agents):
             if not present[p, i]:
                 continue
-            for k in range(find_near(here[i, 0], here[i, 1], i, here, SIGHT, first, following, found)):
+            # The cells hold only earlier agents, so each pair is met once. Its urges are opposite.
+            near = find_near(here[i, 0], here[i, 1], i, here, SIGHT, first, following, found)
+            add_to_cell(i, here, SIGHT, first, following)
+            for k in range(near):
                 j = found[k]
-                if j < i:
-                    continue  # each pair once: the urge is equal and opposite
                 x, y = here[i, 0] - here[j, 0], here[i, 1] - here[j, 1]
                 vx, vy = velocity[p, i, 0] - velocity[p, j, 0], velocity[p, i, 1] - velocity[p, j, 1]
                 closing = -(x * vx + y * vy)

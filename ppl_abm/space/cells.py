@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 
-from ppl_abm.space.compiled import Array, helper
+from inference.compiled import Array, helper
 
 
 def table_side(agents: int) -> int:
@@ -17,18 +17,23 @@ def table_side(agents: int) -> int:
 
 
 @helper
+def add_to_cell(agent: int, points: Array, radius: float, first: Array, following: Array) -> None:
+    """Chain an agent into its cell. `first` is `[side, side]`, and -1 where a cell is empty."""
+    wrap, scale = len(first) - 1, 0.5 / radius
+    column = math.floor(points[agent, 0] * scale) & wrap
+    row = math.floor(points[agent, 1] * scale) & wrap
+    following[agent] = first[column, row]
+    first[column, row] = agent
+
+
+@helper
 def fill_cells(points: Array, present: Array, radius: float, first: Array, following: Array) -> None:
-    """Chain those present into their cells: `first` is `[side, side]`, `following` `[agents]`."""
-    side, scale = len(first), 0.5 / radius
-    for column in range(side):
-        for row in range(side):
+    for column in range(len(first)):
+        for row in range(len(first)):
             first[column, row] = -1
     for agent in range(len(points)):
         if present[agent]:
-            column = math.floor(points[agent, 0] * scale) & (side - 1)
-            row = math.floor(points[agent, 1] * scale) & (side - 1)
-            following[agent] = first[column, row]
-            first[column, row] = agent
+            add_to_cell(agent, points, radius, first, following)
 
 
 @helper

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ppl_abm.errors import InputError
 from ppl_abm.scene import FloorPlan, Point, Scene
-from ppl_abm.space.compiled import Array
+from inference.compiled import Array
 from ppl_abm.space.grid import Grid
 from ppl_abm.space.walls import stop_at_walls, stop_at_walls_twin
 

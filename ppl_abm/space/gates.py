@@ -10,7 +10,7 @@ from torch import Tensor
 
 from inference.distributions import real
 from ppl_abm.scene import Gate
-from ppl_abm.space.compiled import Array
+from inference.compiled import Array
 
 
 class Gates:

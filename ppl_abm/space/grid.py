@@ -10,7 +10,7 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from ppl_abm.space.compiled import Array, arrays, kernel
+from inference.compiled import Array, arrays, kernel
 
 FINEST_CELL = 0.1
 
@@ -61,18 +61,21 @@ def interpolate(table: Tensor, grid: Grid, layer: Tensor, position: Tensor) -> T
 @kernel
 def _interpolate(grid: Grid, table: Array, layer: Array, position: Array, values: Array) -> None:
     particles, agents, channels = values.shape
+    scale = 1 / grid.cell
     for p in prange(particles):
         for a in range(agents):
-            x = (position[p, a, 0] - grid.left) / grid.cell
-            y = (position[p, a, 1] - grid.bottom) / grid.cell
+            x, y = (position[p, a, 0] - grid.left) * scale, (position[p, a, 1] - grid.bottom) * scale
             # Written so that NaN also lands inside the table.
             x = min(x, grid.columns - 1.0) if x > 0 else 0.0
             y = min(y, grid.rows - 1.0) if y > 0 else 0.0
-            i, j = min(int(x), grid.columns - 2), min(int(y), grid.rows - 2)
-            u, v, k = x - i, y - j, min(max(layer[p, a], 0), len(table) - 1)
+            column, row = min(int(x), grid.columns - 2), min(int(y), grid.rows - 2)
+            u, v = x - column, y - row
+            # Unsigned indices spare Numba's test for negative ones.
+            i, j, one = np.uint64(column), np.uint64(row), np.uint64(1)
+            k = np.uint64(min(max(layer[p, a], 0), len(table) - 1))
             for c in range(channels):
-                west = (1 - v) * table[k, i, j, c] + v * table[k, i, j + 1, c]
-                east = (1 - v) * table[k, i + 1, j, c] + v * table[k, i + 1, j + 1, c]
+                west = (1 - v) * table[k, i, j, c] + v * table[k, i, j + one, c]
+                east = (1 - v) * table[k, i + one, j, c] + v * table[k, i + one, j + one, c]
                 values[p, a, c] = (1 - u) * west + u * east
 
 

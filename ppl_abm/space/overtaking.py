@@ -12,7 +12,7 @@ from torch import Tensor
 
 from inference.state import squared_length
 from ppl_abm.space.cells import fill_cells, find_near, table_side
-from ppl_abm.space.compiled import Array, arrays, kernel
+from inference.compiled import Array, arrays, kernel
 
 
 class Rules(NamedTuple):

@@ -9,7 +9,7 @@ from numba import prange
 from torch import Tensor
 
 from inference.state import squared_length
-from ppl_abm.space.compiled import Array, arrays, helper, kernel
+from inference.compiled import Array, arrays, helper, kernel
 from ppl_abm.space.grid import Grid
 
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -30,5 +31,5 @@ def helper(function: Function) -> Function:
 
 def arrays(*tensors: Tensor) -> list[Array]:
     """Views in one memory layout and precision, so that a kernel is compiled only once."""
-    doubles = (value.double() if value.is_floating_point() else value for value in tensors)
-    return [value.detach().contiguous().numpy() for value in doubles]
+    views = [value.numpy() for value in tensors]
+    return [np.ascontiguousarray(v, np.float64 if v.dtype.kind == "f" else None) for v in views]

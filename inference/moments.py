@@ -1,0 +1,45 @@
+"""Each agent's weighted mean and covariance, for `values` `[particles, agents, axes]`.
+
+To the covariance is added the unweighted spread about the mean, over the effective sample size.
+"""
+
+from __future__ import annotations
+
+import torch
+from numba import prange
+from torch import Tensor
+
+from inference.compiled import Array, arrays, kernel
+
+
+def moments(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    _, agents, axes = values.shape
+    mean, covariance = values.new_empty(agents, axes), values.new_empty(agents, axes, axes)
+    _moments(*arrays(values, weights, mean, covariance))
+    return mean, covariance
+
+
+@kernel
+def _moments(values: Array, weights: Array, mean: Array, covariance: Array) -> None:
+    particles, agents, axes = values.shape
+    for a in prange(agents):
+        floor = 0.0
+        for p in range(particles):
+            floor += weights[p, a] * weights[p, a] / particles
+        for i in range(axes):
+            centre = 0.0
+            for p in range(particles):
+                centre += weights[p, a] * values[p, a, i]
+            mean[a, i] = centre
+            for j in range(i + 1):
+                total, other = 0.0, mean[a, j]
+                for p in range(particles):
+                    product = (values[p, a, i] - centre) * (values[p, a, j] - other)
+                    total += (weights[p, a] + floor) * product
+                covariance[a, i, j] = covariance[a, j, i] = total
+
+
+def moments_twin(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    mean = torch.einsum("pa,pai->ai", weights, values)
+    padded = weights + weights.square().mean(0)
+    return mean, torch.einsum("pa,pai,paj->aij", padded, values - mean, values - mean)
