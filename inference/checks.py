@@ -30,7 +30,9 @@ def check_known(problem: Problem, known: Mapping[str, Mapping[str, float]]) -> N
         for name, value in row.items():
             if name not in allowed:
                 choices = ", ".join(allowed)
-                raise ModelError(f"{model} has no attribute '{name}'; these can be known: {choices}")
+                raise ModelError(
+                    f"{model} has no attribute '{name}'; these can be known: {choices}"
+                )
             site = problem.structure.start_sites.get(name)
             if site is None or math.isnan(value):
                 continue

@@ -75,9 +75,14 @@ class Cloud:
             return totals.scatter_add_(0, counted.sum(1), self.weights[:, 0])
         # Separate weights make the agents independent: a sum of Bernoulli trials.
         chances = (self.weights * counted).sum(0)
-        sure, doubtful = int((chances >= 1 - SURE).sum()), chances[(chances - 0.5).abs() < 0.5 - SURE]
+        sure, doubtful = (
+            int((chances >= 1 - SURE).sum()),
+            chances[(chances - 0.5).abs() < 0.5 - SURE],
+        )
         size = len(doubtful) + 1
-        roots = torch.polar(totals.new_ones(size), torch.arange(size).double() * (2 * math.pi / size))
+        roots = torch.polar(
+            totals.new_ones(size), torch.arange(size).double() * (2 * math.pi / size)
+        )
         characteristic = (1 + doubtful.unsqueeze(-1) * (roots - 1)).prod(0)
         totals[sure : sure + size] = (torch.fft.fft(characteristic).real / size).clamp(min=0)
         return totals

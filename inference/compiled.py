@@ -18,8 +18,10 @@ Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def kernel(function: Function) -> Function:
-    return cast(Function, numba.njit(parallel=True, cache=True, error_model="numpy")(function))
+def kernel(function: Callable[..., None]) -> Callable[..., None]:
+    """A loop over `prange` that writes its results to its last arguments."""
+    compiled = numba.njit(parallel=True, cache=True, error_model="numpy")(function)
+    return cast(Callable[..., None], compiled)
 
 
 def helper(function: Function) -> Function:

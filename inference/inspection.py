@@ -49,7 +49,9 @@ def inspect(model: Model) -> Structure:
     if not model.time_step > 0:
         raise ModelError(f"{name}.time_step must be above zero, not {model.time_step}")
     with seeded(0), pyro.validation_enabled(True):
-        found, midway_sites = _try(model, "start", lambda: run_start(model, TRIAL_SHAPE, midway=True))
+        found, midway_sites = _try(
+            model, "start", lambda: run_start(model, TRIAL_SHAPE, midway=True)
+        )
         state, start_sites = _try(model, "start", lambda: run_start(model, TRIAL_SHAPE))
         if different := set(found) ^ set(state):
             raise ModelError(

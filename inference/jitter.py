@@ -8,6 +8,7 @@ from torch import Tensor
 
 from inference.distributions import Gaussian
 from inference.program import plates
+from inference.shrinkage import bandwidth
 from inference.state import State, squared_length
 
 # The least blur before a reading, as a share of the sensor's noise.
@@ -28,5 +29,4 @@ def automatic_jitter(values: Tensor, noise: float) -> Tensor:
     """A blur `[agents]` that closes the gaps between particles: Silverman's bandwidth."""
     particles, _, axes = values.shape
     variance = squared_length(values - values.mean(0)).mean(0) / axes
-    bandwidth = (4 / (particles * (axes + 2))) ** (1 / (axes + 4))
-    return (bandwidth**2 * variance + (LEAST_BLUR * noise) ** 2).sqrt()
+    return (bandwidth(particles, axes) ** 2 * variance + (LEAST_BLUR * noise) ** 2).sqrt()

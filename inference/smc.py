@@ -169,7 +169,9 @@ class SMC:
         if self.move and self.local:
             # Rare values of a discrete attribute get more particles than their weight would
             # earn, and lighter ones in return, so that they are there when evidence turns.
-            kinds = strata(belief.state, {k: v for k, v in latents.items() if k in problem.model.attributes})
+            kinds = strata(
+                belief.state, {k: v for k, v in latents.items() if k in problem.model.attributes}
+            )
             chances = weights / stratum_masses(weights, kinds).clamp(min=RARE).sqrt()
         threshold = self.resample_below * self.particles
         due = (effective_size(chances) < threshold).nonzero().squeeze(-1)

@@ -104,7 +104,8 @@ def track(
     ] = None,
     guide: Annotated[str, Option(help="Where particles are drawn: reading or prior.")] = "reading",
     jitter: Annotated[
-        float | None, Option(metavar="SD", help="Noise on positions at each step. Default: automatic.")
+        float | None,
+        Option(metavar="SD", help="Noise on positions at each step. Default: automatic."),
     ] = None,
     seed: Seed = 0,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace a run in DIR.")] = False,

@@ -72,7 +72,9 @@ def write_run(
     tree = tracker.to_arviz()
     tree.to_netcdf(folder / "run.nc", engine="h5netcdf")
     if restarts > TOLERABLE_RESTARTS * len(tracks.table):
-        message = f"people were lost and started afresh {restarts} times in {len(tracks.table)} rows"
+        message = (
+            f"people were lost and started afresh {restarts} times in {len(tracks.table)} rows"
+        )
         warnings.warn(f"{message}; check the units, the noise and the scene", InputWarning, 2)
     evidence = tree["sample_stats"]["log_evidence"].sum("time")
     return {"log_evidence": evidence.to_numpy().tolist(), "restarts": restarts}

@@ -38,7 +38,9 @@ class Settings(BaseModel):
         for key in values if isinstance(values, dict) else ():
             if key not in cls.model_fields:
                 close = difflib.get_close_matches(str(key), cls.model_fields, n=1)
-                hint = f"did you mean '{close[0]}'?" if close else f"use {', '.join(cls.model_fields)}"
+                hint = (
+                    f"did you mean '{close[0]}'?" if close else f"use {', '.join(cls.model_fields)}"
+                )
                 raise ValueError(f"unknown key '{key}'; {hint}")
         return values
 
@@ -90,10 +92,10 @@ class FloorPlan(Settings):
 
 class SensorSettings(Settings):
     noise: NonNegativeFloat = 0.5
-    glitch_share: float = Field(0.0, ge=0, lt=1)
+    glitch_share: float = Field(default=0.0, ge=0, lt=1)
     """The share of readings that are far off."""
     glitch_scale: PositiveFloat = 2.0
-    dropout: float = Field(0.02, gt=0, le=1)
+    dropout: float = Field(default=0.02, gt=0, le=1)
     """The chance that someone present is not read when expected."""
     gap: PositiveFloat = 20.0
     """The mean length of such a silence."""
@@ -120,7 +122,7 @@ class Scene(Settings):
     gates: list[Gate] = []
     sensor: SensorSettings = SensorSettings()
     parameters: dict[str, Any] = {}
-    fields: InstanceOf[FittedFields] | None = Field(None, exclude=True, repr=False)
+    fields: InstanceOf[FittedFields] | None = Field(default=None, exclude=True, repr=False)
 
     @model_validator(mode="after")
     def _gates_and_zones_fit_together(self) -> Self:

@@ -30,7 +30,9 @@ def score(run: Run | PathLike, truth: PathLike) -> dict[str, Any]:
     run = run if isinstance(run, Run) else Run(run)
     true = read_tracks(truth).table
     estimates, readings = run.estimates(), run.readings()
-    was_read = estimates.set_index(["time", "id"]).index.isin(readings.set_index(["time", "id"]).index)
+    was_read = estimates.set_index(["time", "id"]).index.isin(
+        readings.set_index(["time", "id"]).index
+    )
     matched = _with_truth(estimates.assign(was_read=was_read), true)
     if matched.empty:
         raise InputError(f"{truth} shares no time and id with the run in {run.folder}")
@@ -57,7 +59,9 @@ def _with_truth(rows: pd.DataFrame, true: pd.DataFrame) -> pd.DataFrame:
 
 
 def _misses(rows: pd.DataFrame) -> NDArray[np.float64]:
-    misses: NDArray[np.float64] = rows[["x", "y"]].to_numpy() - rows[["true_x", "true_y"]].to_numpy()
+    misses: NDArray[np.float64] = (
+        rows[["x", "y"]].to_numpy() - rows[["true_x", "true_y"]].to_numpy()
+    )
     return misses
 
 

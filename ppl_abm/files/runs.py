@@ -43,7 +43,9 @@ class Run:
         except (json.JSONDecodeError, KeyError, TypeError) as error:
             raise InputError(f"{path}: not the record of a run: {error}") from None
         if version != FORMAT_VERSION:
-            raise InputError(f"{path}: format_version is {version!r}; this release reads {FORMAT_VERSION}")
+            raise InputError(
+                f"{path}: format_version is {version!r}; this release reads {FORMAT_VERSION}"
+            )
 
     def estimates(self) -> pd.DataFrame:
         return self._table("estimates.csv")

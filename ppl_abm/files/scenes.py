@@ -25,7 +25,9 @@ def read_scene(path: PathLike) -> Scene:
         raise InputError(f"{path}: not valid TOML: {error}") from None
     version = values.pop("format_version", 1)
     if version != FORMAT_VERSION:
-        raise InputError(f"{path}: format_version is {version!r}; this release reads {FORMAT_VERSION}")
+        raise InputError(
+            f"{path}: format_version is {version!r}; this release reads {FORMAT_VERSION}"
+        )
     if "fields" in values:
         values["fields"] = _read_fields(Path(path).parent / str(values["fields"]))
     return validated(Scene, values, str(path))

@@ -130,7 +130,9 @@ def _label(cell: str) -> str:
 
 def escaped(label: str) -> str:
     """Text that a spreadsheet will not run as a formula. Reading it back undoes this."""
-    return "'" + label if label.startswith(FORMULA_STARTS) and not NUMBER.fullmatch(label) else label
+    return (
+        "'" + label if label.startswith(FORMULA_STARTS) and not NUMBER.fullmatch(label) else label
+    )
 
 
 class RowWriter(Protocol):

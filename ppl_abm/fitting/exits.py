@@ -6,6 +6,7 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 
+from inference.compiled import Array
 from inference.distributions import real
 from ppl_abm.fitting.gates import FoundGates
 from ppl_abm.fitting.motion import Motion, figure
@@ -14,7 +15,6 @@ from ppl_abm.fitting.walks import LONGEST_GAP, Walks
 from ppl_abm.models.behaviours import relaxation
 from ppl_abm.models.concourse import chance_of_leaving
 from ppl_abm.models.concourse_scenes import ConcourseParameters
-from inference.compiled import Array
 from ppl_abm.space.gates import distance_to_gate
 
 STEPS = 150
@@ -47,9 +47,7 @@ def learn_leaving(walks: Walks, found: FoundGates) -> dict[str, float]:
     return {name: figure(value) for name, value in most_probable(program, STEPS).items()}
 
 
-def learn_exit_change_rate(
-    walks: Walks, found: FoundGates, routes: Array, motion: Motion
-) -> float:
+def learn_exit_change_rate(walks: Walks, found: FoundGates, routes: Array, motion: Motion) -> float:
     """The likeliest rate in a hidden Markov model of the exit, whose last value is known.
 
     `routes` is `[rows, exits, 2]`: the velocity that each exit would ask for at each row.

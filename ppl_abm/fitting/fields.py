@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
+from inference.compiled import Array
 from ppl_abm.fitting.gates import FoundGates
 from ppl_abm.fitting.walks import Walks
 from ppl_abm.scene import FittedFields, FloorPlan
-from inference.compiled import Array
 from ppl_abm.space.floor import plan_grid, walkable_nodes
 from ppl_abm.space.grid import Grid
 from ppl_abm.space.shortest_paths import directions_to, walking_cost
@@ -24,7 +24,8 @@ UNTRODDEN_COST = 4.0
 WAITING_BANDWIDTH = 1.0
 WAITING_PRIOR = 2.0  # imagined stops near each place
 FOLDS = 5
-AWAY = 0
+# Slower progress towards the gate than this, as a share of own speed, is another errand.
+LEAST_PROGRESS = 0.2
 
 
 def learn_fields(
@@ -49,8 +50,8 @@ def learn_fields(
 
     def flow(index: int, rows: Array) -> Array:
         rows = rows & teaches & (exit == index)
-        # Someone who walks away from their gate is on another errand.
-        rows[rows] = (onward[rows] * shortest[index][node[0][rows], node[1][rows]]).sum(1) > AWAY
+        progress = (onward[rows] * shortest[index][node[0][rows], node[1][rows]]).sum(1)
+        rows[rows] = progress > LEAST_PROGRESS
         return _regress(shortest[index], grid, walks.position[rows], onward[rows], walks.step)
 
     flows_at_rows = np.empty((len(fold), len(exits), 2), dtype=np.float32)
@@ -62,7 +63,9 @@ def learn_fields(
             flows_at_rows[held_out, index] = flow(index, ~held_out)[nodes]
 
     everyone = np.ones(len(fold), dtype=bool)
-    flows = {gate.name: flow(index, everyone).astype(np.float32) for index, gate in enumerate(exits)}
+    flows = {
+        gate.name: flow(index, everyone).astype(np.float32) for index, gate in enumerate(exits)
+    }
     waiting = _waiting(walks, grid, everyone).astype(np.float32)
     return FittedFields(grid[:2], grid.cell, flows, waiting), flows_at_rows, waiting_at_rows
 
@@ -112,4 +115,5 @@ def _blur(totals: Array, cells: float) -> Array:
     """A sum under a normal kernel whose peak is one."""
     cells = min(max(cells, 0.5), max(totals.shape))
     blurred: Array = ndimage.gaussian_filter(totals, cells, mode="constant", truncate=3.0)
-    return blurred * 2 * np.pi * cells**2
+    blurred *= 2 * np.pi * cells**2
+    return blurred

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial import KDTree
 
+from inference.compiled import Array
 from ppl_abm.fitting.walks import Walks
 from ppl_abm.scene import Gate
-from inference.compiled import Array
 
 # A wide opening becomes several gates: which part of it someone wants decides their route.
 WIDEST_GATE = 6.0

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from inference.compiled import Array
 from inference.runtime import seeded
 from ppl_abm.errors import InputError, InputWarning
 from ppl_abm.fitting.exits import learn_exit_change_rate, learn_leaving
@@ -18,7 +19,6 @@ from ppl_abm.fitting.walks import LONGEST_GAP, Walks, personal_speeds, prepare_w
 from ppl_abm.models.concourse_scenes import ConcourseParameters
 from ppl_abm.progress import with_progress
 from ppl_abm.scene import FloorPlan, Scene, SensorSettings
-from inference.compiled import Array
 
 FIT_STREAM = 102
 LATE = 1.5  # of the usual interval, as in the tracker

@@ -19,13 +19,13 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from inference.compiled import Array
 from inference.distributions import real
 from ppl_abm.fitting.optimise import most_probable
 from ppl_abm.fitting.walks import Walks
 from ppl_abm.models.behaviours import Behaviour, relaxation, switch_probabilities
 from ppl_abm.models.concourse_scenes import USUAL_BEHAVIOURS
 from ppl_abm.space.avoidance import avoidance
-from inference.compiled import Array
 
 WINDOW = 24  # rows of a stretch that are filtered together
 BATCH = 384
@@ -133,7 +133,9 @@ def _log_likelihood(
     x, v = data.read[0].expand_as(wish[0]), wish[0]
     xx, xv, vv = noise**2 + 0 * chance, 0 * chance, spread[:, None] ** 2 + 0 * chance
     total = torch.zeros(chance.shape[1])
-    rows = zip(transition, kept, gained**2, wish, data.dt, data.read[1:], data.real[1:], strict=False)
+    rows = zip(
+        transition, kept, gained**2, wish, data.dt, data.read[1:], data.real[1:], strict=False
+    )
     for switch, a, q, desired, dt, read, real_row in rows:
         joint = chance.unsqueeze(1) * switch
         chance = joint.sum(0)

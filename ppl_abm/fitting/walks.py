@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from ppl_abm.errors import InputError, InputWarning
 from inference.compiled import Array
+from ppl_abm.errors import InputError, InputWarning
 
 # About one stride: shorter steps would fit the sway of the body, not the walk.
 STEP = 0.8
@@ -60,7 +60,7 @@ class Walks:
 
     @property
     def moving(self) -> Array:
-        return self.speed > SLOWEST_WALK * np.quantile(self.speed, 0.8)
+        return self.speed > SLOWEST_WALK * float(np.quantile(self.speed, 0.8))
 
     def ahead(self, rows: int) -> Array:
         """The row that many later, or the last of the stretch."""

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
-from pydantic import NonNegativeFloat, PositiveFloat
+from pydantic import Field, NonNegativeFloat, PositiveFloat
 from torch import Tensor
 
 from ppl_abm.errors import InputError
@@ -23,7 +23,7 @@ class Behaviour(Settings):
     """The standard deviation of such departures per axis, in metres a second."""
     share: NonNegativeFloat = 0.0
     """How many people start in it, relative to the other behaviours."""
-    rates: dict[str, NonNegativeFloat] = {}
+    rates: dict[str, NonNegativeFloat] = Field(default_factory=dict)
     """Switches a second to each other behaviour."""
 
 

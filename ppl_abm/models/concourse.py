@@ -71,7 +71,9 @@ class Concourse(CrowdModel):
     def start(self, midway: bool) -> State:
         given = self.parameters
         entry, position = self.place(midway)
-        exit = pyro.sample("exit", Choice(self.exit_table.reshape(-1, len(self.exit_shares))[entry]))
+        exit = pyro.sample(
+            "exit", Choice(self.exit_table.reshape(-1, len(self.exit_shares))[entry])
+        )
         speed = pyro.sample(
             "speed", dist.LogNormal(real(math.log(given.speed_median)), real(given.speed_spread))
         )
@@ -153,7 +155,11 @@ class Concourse(CrowdModel):
 
 
 def chance_of_leaving(
-    to_gate: Tensor, rate: Tensor | float, reach: Tensor | float, vanishing: Tensor | float, dt: float
+    to_gate: Tensor,
+    rate: Tensor | float,
+    reach: Tensor | float,
+    vanishing: Tensor | float,
+    dt: float,
 ) -> Tensor:
     nearness = (-to_gate / reach).clamp(min=-100).exp()
     return 1 - (-dt * (rate * nearness + vanishing)).exp()

@@ -7,7 +7,7 @@ from typing import Self
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from ppl_abm.models.behaviours import Behaviour
-from ppl_abm.scene import FloorPlan, Gate, Scene, SensorSettings, Settings, rectangle
+from ppl_abm.scene import FloorPlan, Gate, Point, Scene, SensorSettings, Settings, rectangle
 
 USUAL_BEHAVIOURS = {
     "walking": Behaviour(
@@ -46,7 +46,7 @@ class ConcourseParameters(Settings):
 
     time_step: PositiveFloat = 0.8
     arrival_rate: PositiveFloat = 1.0
-    found_inside: float = Field(0.1, gt=0, le=1)
+    found_inside: float = Field(default=0.1, gt=0, le=1)
     """The share of people who are first seen away from any entrance."""
     speed_median: PositiveFloat = 1.25
     speed_spread: PositiveFloat = 0.18
@@ -72,7 +72,10 @@ class ConcourseParameters(Settings):
 
 def open_floor() -> Scene:
     """No gates or routes: walkers hold their course, and may leave anywhere."""
-    steady = {"walking": {"memory": 50.0, "spread": 0.9}, "swerving": {"memory": 6.0, "spread": 0.9}}
+    steady = {
+        "walking": {"memory": 50.0, "spread": 0.9},
+        "swerving": {"memory": 6.0, "spread": 0.9},
+    }
     behaviours = {
         name: behaviour.model_dump() | steady.get(name, {})
         for name, behaviour in USUAL_BEHAVIOURS.items()
@@ -86,7 +89,7 @@ def open_floor() -> Scene:
 
 def example_hall() -> Scene:
     """A made-up ticket hall, 40 m by 24 m, with a kiosk in the way."""
-    doors = {
+    doors: dict[str, tuple[tuple[Point, Point], float, dict[str, float]]] = {
         "street": (((0, 9), (0, 15)), 3, {"platform-1": 5, "platform-2": 3, "metro": 2}),
         "platform-1": (((40, 16), (40, 21)), 2, {"street": 6, "metro": 3, "shops": 1}),
         "platform-2": (((40, 3), (40, 8)), 2, {"street": 4, "metro": 2, "shops": 3}),

@@ -79,4 +79,6 @@ class CrowdModel(Model):
 
     def labels(self) -> dict[str, Sequence[str]]:
         named = {"entry": self.entrances.names, "exit": self.exits.names}
-        return {key: names for key, names in {**named, "behaviour": self.behaviours}.items() if names}
+        return {
+            key: names for key, names in {**named, "behaviour": self.behaviours}.items() if names
+        }

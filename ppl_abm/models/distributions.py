@@ -45,7 +45,10 @@ class FirstSight(Broadcasting):
         # One product takes a position to standard units, along and across every gate.
         axes = torch.cat([entrances.along, entrances.across])
         axes = axes / torch.cat([self.along, self.across]).unsqueeze(-1)
-        self._whitening, self._whitened_centres = axes.T, (entrances.centre.repeat(2, 1) * axes).sum(-1)
+        self._whitening, self._whitened_centres = (
+            axes.T,
+            (entrances.centre.repeat(2, 1) * axes).sum(-1),
+        )
         self._peaks = self.shares[:-1] / (2 * math.pi * self.along * self.across)
         super().__init__((), (2,))
 

@@ -62,11 +62,9 @@ class GrandCentral(CrowdModel):
         self.parameters, self.time_step = given, given.time_step
         bounds, radius = self.walled_bounds(), given.radius
         self.low, self.high = real(bounds[:2]) + radius, real(bounds[2:]) - radius
-        self.arena = Arena(
-            *(*self.low.tolist(), *self.high.tolist(), *given.obstacle_centre),
-            clearance=given.obstacle_radius + radius,
-            diameter=2 * radius,
-        )
+        (left, bottom), (right, top) = self.low.tolist(), self.high.tolist()
+        clearance = given.obstacle_radius + radius
+        self.arena = Arena(left, bottom, right, top, *given.obstacle_centre, clearance, 2 * radius)
         self.first_sight = FirstSight(self.entrances, Anywhere(bounds), FOUND_INSIDE)
         entry_wall, exit_wall = (
             (gates.centre.repeat(1, 2) - real(bounds)).abs().argmin(-1)

@@ -24,7 +24,9 @@ def print_scores(scores: Mapping[str, Any]) -> None:
         table.add_column(title, justify="right")
     for name, row in scores.items():
         if isinstance(row, Mapping):
-            cells = [form.format(row[key]) if key in row else "" for key, (_, form) in COLUMNS.items()]
+            cells = [
+                form.format(row[key]) if key in row else "" for key, (_, form) in COLUMNS.items()
+            ]
             table.add_row(ROW_TITLES.get(name, "forecast " + name.replace("_", " ")), *cells)
     Console().print(table)
     if "exits_right_at_halfway" in scores:

@@ -12,9 +12,9 @@ import torch
 from numba import prange
 from torch import Tensor
 
+from inference.compiled import Array, arrays, kernel
 from inference.state import squared_length
 from ppl_abm.space.cells import add_to_cell, find_near, table_side
-from inference.compiled import Array, arrays, kernel
 
 SIGHT = 2.0  # metres within which a neighbour is noticed
 BERTH = 0.5  # metres by which people like to miss each other
@@ -43,7 +43,10 @@ def _avoidance(position: Array, velocity: Array, present: Array, push: Array, si
             for k in range(near):
                 j = found[k]
                 x, y = here[i, 0] - here[j, 0], here[i, 1] - here[j, 1]
-                vx, vy = velocity[p, i, 0] - velocity[p, j, 0], velocity[p, i, 1] - velocity[p, j, 1]
+                vx, vy = (
+                    velocity[p, i, 0] - velocity[p, j, 0],
+                    velocity[p, i, 1] - velocity[p, j, 1],
+                )
                 closing = -(x * vx + y * vy)
                 if closing <= 0:
                     continue

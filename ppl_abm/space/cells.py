@@ -27,7 +27,9 @@ def add_to_cell(agent: int, points: Array, radius: float, first: Array, followin
 
 
 @helper
-def fill_cells(points: Array, present: Array, radius: float, first: Array, following: Array) -> None:
+def fill_cells(
+    points: Array, present: Array, radius: float, first: Array, following: Array
+) -> None:
     for column in range(len(first)):
         for row in range(len(first)):
             first[column, row] = -1

@@ -10,9 +10,9 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from inference.compiled import Array
 from ppl_abm.errors import InputError
 from ppl_abm.scene import FloorPlan, Point, Scene
-from inference.compiled import Array
 from ppl_abm.space.grid import Grid
 from ppl_abm.space.walls import stop_at_walls, stop_at_walls_twin
 
@@ -43,7 +43,9 @@ class Floor:
 
     def zone(self, name: str) -> Zone:
         if name not in self.zones:
-            raise InputError(f"the scene has no zone '{name}'; it has: {', '.join(self.zones) or 'none'}")
+            raise InputError(
+                f"the scene has no zone '{name}'; it has: {', '.join(self.zones) or 'none'}"
+            )
         return self.zones[name]
 
     def stop_at_walls(self, start: Tensor, end: Tensor) -> Tensor:
@@ -71,7 +73,8 @@ class Floor:
     def _nearest_free(self) -> Array:
         grid, free = self._raster
         index = ndimage.distance_transform_edt(~free, return_distances=False, return_indices=True)
-        return grid.nodes()[index[0], index[1]]
+        nearest: Array = grid.nodes()[index[0], index[1]]
+        return nearest
 
 
 def plan_grid(plan: FloorPlan) -> Grid:

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from inference.compiled import Array
 from inference.distributions import real
 from ppl_abm.scene import Gate
-from inference.compiled import Array
 
 
 class Gates:

@@ -39,7 +39,8 @@ class Grid(NamedTuple):
     def nodes(self) -> Array:
         """`[columns, rows, 2]`."""
         indices = np.moveaxis(np.indices(self.shape), 0, -1)
-        return np.array([self.left, self.bottom]) + self.cell * indices
+        nodes: Array = np.array([self.left, self.bottom]) + self.cell * indices
+        return nodes
 
     def nearest(self, points: Array) -> tuple[Array, Array]:
         """The index of the node nearest to each point."""
@@ -64,7 +65,10 @@ def _interpolate(grid: Grid, table: Array, layer: Array, position: Array, values
     scale = 1 / grid.cell
     for p in prange(particles):
         for a in range(agents):
-            x, y = (position[p, a, 0] - grid.left) * scale, (position[p, a, 1] - grid.bottom) * scale
+            x, y = (
+                (position[p, a, 0] - grid.left) * scale,
+                (position[p, a, 1] - grid.bottom) * scale,
+            )
             # Written so that NaN also lands inside the table.
             x = min(x, grid.columns - 1.0) if x > 0 else 0.0
             y = min(y, grid.rows - 1.0) if y > 0 else 0.0

@@ -16,9 +16,9 @@ import torch
 from numba import prange
 from torch import Tensor
 
+from inference.compiled import Array, arrays, helper, kernel
 from inference.state import squared_length
 from ppl_abm.space.cells import fill_cells, find_near, table_side
-from inference.compiled import Array, arrays, helper, kernel
 
 WALKED, SIDESTEPPED, STOOD = 0, 1, 2
 
@@ -38,7 +38,12 @@ class Arena(NamedTuple):
 
 
 def move_discs(
-    position: Tensor, target: Tensor, stride: Tensor, sidestep: Tensor, present: Tensor, arena: Arena
+    position: Tensor,
+    target: Tensor,
+    stride: Tensor,
+    sidestep: Tensor,
+    present: Tensor,
+    arena: Arena,
 ) -> tuple[Tensor, Tensor]:
     """New positions, and what each disc did. `stride` is the distance walked in one step, and
     `sidestep` the distance to the left that is tried when the way is blocked."""
@@ -130,7 +135,9 @@ def _move_crowd(
         for k in range(find_near(x, y, i, here, reach, cells[0], links[0], found)):
             j = found[k]
             apart_x, apart_y = x - here[j, 0], y - here[j, 1]
-            if _collides(apart_x, apart_y, vx - velocity[j, 0], vy - velocity[j, 1], arena.diameter):
+            if _collides(
+                apart_x, apart_y, vx - velocity[j, 0], vy - velocity[j, 1], arena.diameter
+            ):
                 blocked = True
         if blocked:
             scale = sidestep[i] / stride[i]
@@ -161,7 +168,12 @@ def _move_crowd(
 
 
 def move_discs_twin(
-    position: Tensor, target: Tensor, stride: Tensor, sidestep: Tensor, present: Tensor, arena: Arena
+    position: Tensor,
+    target: Tensor,
+    stride: Tensor,
+    sidestep: Tensor,
+    present: Tensor,
+    arena: Arena,
 ) -> tuple[Tensor, Tensor]:
     low, high = position.new_tensor(arena[:2]), position.new_tensor(arena[2:4])
     obstacle = position.new_tensor(arena[4:6])

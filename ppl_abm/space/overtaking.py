@@ -10,9 +10,9 @@ import torch
 from numba import prange
 from torch import Tensor
 
+from inference.compiled import Array, arrays, kernel
 from inference.state import squared_length
 from ppl_abm.space.cells import fill_cells, find_near, table_side
-from inference.compiled import Array, arrays, kernel
 
 
 class Rules(NamedTuple):
@@ -73,7 +73,9 @@ def _overtake(
                     break
                 x, y = before[i, 0] + pace * east / distance, before[i, 1] + pace * north / distance
                 free = rules.left <= x <= rules.right and rules.bottom <= y <= rules.top
-                for k in range(find_near(x, y, i, before, rules.separation, first, following, found)):
+                for k in range(
+                    find_near(x, y, i, before, rules.separation, first, following, found)
+                ):
                     free = free and moved[p, found[k], 0] < x
                 if free:
                     moved[p, i, 0], moved[p, i, 1] = x, y

@@ -8,8 +8,8 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from inference.state import squared_length
 from inference.compiled import Array, arrays, helper, kernel
+from inference.state import squared_length
 from ppl_abm.space.grid import Grid
 
 
