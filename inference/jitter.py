@@ -8,11 +8,12 @@ from torch import Tensor
 
 from inference.distributions import Gaussian
 from inference.program import plates
-from inference.shrinkage import bandwidth
-from inference.state import State, squared_length
+from inference.spacing import spacing
+from inference.state import State
 
 # The least blur before a reading, as a share of the sensor's noise.
-LEAST_BLUR = 0.1
+LEAST_BLUR = 0.05
+BLUR_PER_SPACING = 0.8
 
 
 def run_jitter(state: State, field: str, scale: Tensor | float) -> State:
@@ -26,7 +27,8 @@ def run_jitter(state: State, field: str, scale: Tensor | float) -> State:
 
 
 def automatic_jitter(values: Tensor, noise: float) -> Tensor:
-    """A blur `[agents]` that closes the gaps between particles: Silverman's bandwidth."""
-    particles, _, axes = values.shape
-    variance = squared_length(values - values.mean(0)).mean(0) / axes
-    return (bandwidth(particles, axes) ** 2 * variance + (LEAST_BLUR * noise) ** 2).sqrt()
+    """A blur `[particles, agents]` that closes the gap around each particle.
+
+    One width for a whole cloud would smear its sharp peaks, and still leave holes in its tails.
+    """
+    return ((BLUR_PER_SPACING * spacing(values)).square() + (LEAST_BLUR * noise) ** 2).sqrt()

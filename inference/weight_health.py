@@ -35,4 +35,8 @@ def pareto_k(weights: Tensor) -> float:
     excess = excess[excess > 0]
     if len(excess) < SHORTEST_TAIL:
         return math.nan
-    return float(fit_generalized_pareto(excess / excess[0])[0])
+    try:
+        # The fit divides by the lower quartile, which overflows for weights that have vanished.
+        return float(fit_generalized_pareto((excess / excess[0]).clamp(min=1e-100))[0])
+    except ZeroDivisionError:  # a tail of equal weights
+        return math.nan

@@ -33,24 +33,25 @@ def score(run: Run | PathLike, truth: PathLike) -> dict[str, Any]:
     was_read = estimates.set_index(["time", "id"]).index.isin(
         readings.set_index(["time", "id"]).index
     )
-    matched = _with_truth(estimates.assign(was_read=was_read), true)
+    matched = with_truth(estimates.assign(was_read=was_read), true)
     if matched.empty:
         raise InputError(f"{truth} shares no time and id with the run in {run.folder}")
     result: dict[str, Any] = {}
     if len(read := matched[matched["was_read"]]):
-        result["sensor"] = _errors(_with_truth(readings, true))
+        result["sensor"] = _errors(with_truth(readings, true))
         result["now"] = _errors(read) | _calibration(read)
     if len(unread := matched[~matched["was_read"]]):
         result["unobserved"] = _errors(unread) | _calibration(unread)
     for horizon, rows in run.forecasts().groupby("horizon"):
-        if len(ahead := _with_truth(rows.assign(time=rows["time"] + horizon), true)):
+        if len(ahead := with_truth(rows.assign(time=rows["time"] + horizon), true)):
             result[f"in_{horizon:g}_s"] = _errors(ahead) | _calibration(ahead)
     if (exits := _exits_right_at_halfway(matched, true)) is not None:
         result["exits_right_at_halfway"] = exits
     return result
 
 
-def _with_truth(rows: pd.DataFrame, true: pd.DataFrame) -> pd.DataFrame:
+def with_truth(rows: pd.DataFrame, true: pd.DataFrame) -> pd.DataFrame:
+    """The rows that the truth has, with its position as `true_x` and `true_y`."""
     places = true.rename(columns={"x": "true_x", "y": "true_y"})
     joined = pd.merge_asof(
         rows.sort_values("time"), places, "time", by="id", direction="nearest", tolerance=SAME_TIME
@@ -65,8 +66,13 @@ def _misses(rows: pd.DataFrame) -> NDArray[np.float64]:
     return misses
 
 
+def distances(rows: pd.DataFrame) -> NDArray[np.float64]:
+    lengths: NDArray[np.float64] = np.linalg.norm(_misses(rows), axis=1)
+    return lengths
+
+
 def _errors(rows: pd.DataFrame) -> dict[str, float]:
-    distance = np.linalg.norm(_misses(rows), axis=1)
+    distance = distances(rows)
     return {
         "rows": len(rows),
         "error": float(distance.mean()),

@@ -105,5 +105,5 @@ def example_hall() -> Scene:
             for name, (ends, share, exits) in doors.items()
         ],
         sensor=SensorSettings(),
-        parameters={},
+        parameters={"vanishing_rate": 0.0},
     )
