@@ -55,10 +55,10 @@ class Cloud:
         return self._moments(field)[0].reshape(self.state[field].shape[1:])
 
     def covariance(self, field: str) -> Tensor:
-        """`[agents, axes, axes]`, including the Monte Carlo error of the mean.
+        """`[agents, axes, axes]`, widened if the weight rests on very few particles.
 
-        That error is the particles' unweighted spread over their effective number. It is
-        negligible in a healthy cloud, and keeps one with a single survivor from claiming certainty.
+        The widening is negligible in a healthy cloud, and keeps one with a single survivor from
+        claiming certainty.
         """
         return self._moments(field)[1]
 

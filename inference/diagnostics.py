@@ -101,6 +101,13 @@ class Recorder:
         return Snapshot(estimate.time, [estimate.ids[slot] for slot in slots.tolist()], groups)
 
 
+def for_arviz(tree: xarray.DataTree) -> Any:
+    """ArviZ 1 takes the tree as it is; earlier versions need an `InferenceData`."""
+    import arviz  # slow to import
+
+    return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
+
+
 def _dataset(snapshots: list[Snapshot], group: str) -> xarray.Dataset:
     """Join the snapshots along a flat `row` axis, labelled `id@time`."""
     import xarray

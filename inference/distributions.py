@@ -145,15 +145,24 @@ class Choice(Finite):
 
     def sample(self, sample_shape: Shape = ()) -> Tensor:
         shape = self.shape(torch.Size(sample_shape))
-        chosen = torch.empty(shape, dtype=torch.long)
         by_option = self.probs.expand(*shape, -1).movedim(-1, 0).reshape(self.options, -1)
-        _choose(*arrays(by_option, unit_uniform((chosen.numel(),)), chosen.view(-1)))
-        return chosen
+        return choose(by_option, unit_uniform(by_option.shape[1:])).view(shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
         shape = broadcast(value.shape, self.batch_shape)
         index = value.long().expand(shape).unsqueeze(-1)
         return self.probs.expand(*shape, -1).gather(-1, index).squeeze(-1).log()
+
+
+def choose(by_option: Tensor, uniform: Tensor) -> Tensor:
+    """The option that each uniform number falls in, for chances `[options, rows]`."""
+    chosen = torch.empty(uniform.shape, dtype=torch.long)
+    _choose(*arrays(by_option, uniform, chosen))
+    return chosen
+
+
+def choose_twin(by_option: Tensor, uniform: Tensor) -> Tensor:
+    return (uniform >= by_option[:-1].cumsum(0)).sum(0)
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Each agent's weighted mean and covariance, for `values` `[particles, agents, axes]`.
 
-To the covariance is added the unweighted spread about the mean, over the effective sample size.
+To the covariance is added the unweighted spread about the mean, over the square of the
+effective sample size.
 """
 
 from __future__ import annotations
@@ -23,9 +24,10 @@ def moments(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 def _moments(values: Array, weights: Array, mean: Array, covariance: Array) -> None:
     particles, agents, axes = values.shape
     for a in prange(agents):
-        floor = 0.0
+        concentration = 0.0
         for p in range(particles):
-            floor += weights[p, a] * weights[p, a] / particles
+            concentration += weights[p, a] * weights[p, a]
+        floor = concentration * concentration / particles
         for i in range(axes):
             centre = 0.0
             for p in range(particles):
@@ -41,5 +43,5 @@ def _moments(values: Array, weights: Array, mean: Array, covariance: Array) -> N
 
 def moments_twin(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     mean = torch.einsum("pa,pai->ai", weights, values)
-    padded = weights + weights.square().mean(0)
+    padded = weights + weights.square().sum(0).square() / len(weights)
     return mean, torch.einsum("pa,pai,paj->aij", padded, values - mean, values - mean)

@@ -13,7 +13,7 @@ from torch import Tensor
 from inference.checks import check_known, check_sensor, checked_reading
 from inference.cloud import Cloud
 from inference.contract import Model, Observation, Reading, Sensor
-from inference.diagnostics import Recorder
+from inference.diagnostics import Recorder, for_arviz
 from inference.estimate import Estimate
 from inference.forecast import roll_forward
 from inference.inspection import inspect
@@ -101,8 +101,12 @@ class Tracker:
         with seeded(self._seed, Stream.FORECAST, self._updates):
             return roll_forward(self._problem.model, self._latest.cloud, known, horizons, particles)
 
-    def to_arviz(self) -> xarray.DataTree:
-        """The run so far, with a bounded number of draws."""
+    def to_arviz(self) -> Any:
+        """`to_datatree()`, as the type that the installed ArviZ takes."""
+        return for_arviz(self.to_datatree())
+
+    def to_datatree(self) -> xarray.DataTree:
+        """The run so far in ArviZ's groups, with a bounded number of draws."""
         with seeded(self._seed, Stream.RECORD, self._updates):
             return self._recorder.to_tree()
 

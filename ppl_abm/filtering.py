@@ -69,7 +69,7 @@ def write_run(
                 for horizon, cloud in zip(horizons, ahead, strict=True):
                     forecasts.writerows(summaries.forecast_rows(estimate, horizon, cloud))
     write_table(folder / "readings.csv", tracks.table)
-    tree = tracker.to_arviz()
+    tree = tracker.to_datatree()
     tree.to_netcdf(folder / "run.nc", engine="h5netcdf")
     if restarts > TOLERABLE_RESTARTS * len(tracks.table):
         message = (

@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from ppl_abm.errors import InputError
 from ppl_abm.files.tables import read_table
 from ppl_abm.files.text import PathLike, read_text
-
-if TYPE_CHECKING:
-    import xarray
 
 FORMAT_VERSION = 1
 SPREAD = ("x", "y", "sd_x", "sd_y", "corr")
@@ -59,11 +56,14 @@ class Run:
     def readings(self) -> pd.DataFrame:
         return self._table("readings.csv")
 
-    def to_arviz(self) -> xarray.DataTree:
-        import xarray
+    def to_arviz(self) -> Any:
+        """`run.nc`, as the type that the installed ArviZ takes."""
+        import xarray  # both are slow to import
+
+        from inference.diagnostics import for_arviz
 
         with xarray.open_datatree(self.folder / "run.nc", engine="h5netcdf") as tree:
-            return tree.load()
+            return for_arviz(tree.load())
 
     def _table(self, name: str) -> pd.DataFrame:
         table = read_table(self.folder / name, TABLES[name])

@@ -1,0 +1,1 @@
+"""Benchmarks and measurements. Run one from a checkout: `python -m experiments.NAME`."""

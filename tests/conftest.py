@@ -1,0 +1,24 @@
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+from inference.runtime import seeded
+
+matplotlib.use("Agg")
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+@pytest.fixture
+def seeded_doubles():
+    with seeded(0):
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder beside the checkout that holds the real data, which may not be shipped."""
+    if not (SHARED / "data").is_dir():
+        pytest.skip("the real data is not in ../shared/data; see docs/results.md")
+    return SHARED

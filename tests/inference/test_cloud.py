@@ -1,0 +1,42 @@
+import math
+
+import pytest
+import torch
+from scipy import stats
+
+from inference import Cloud, State
+from inference.distributions import real
+from inference.weight_health import pareto_k
+
+PRESENT = torch.tensor([[True, True, False], [False, True, False]])
+STATE = State(
+    present=PRESENT, place=real([[1, 2, 3], [5, 6, 7]]), door=torch.tensor([[0] * 3, [1] * 3])
+)
+
+
+def test_summaries_are_given_presence():
+    cloud = Cloud(STATE, real([[0.25], [0.75]]))
+    assert cloud.presence.tolist() == [0.25, 1, 0]
+    assert cloud.mean("place").tolist() == [1, 5, 6]
+    assert cloud.probabilities("door", 2).tolist() == [[1, 0], [0.25, 0.75], [0.25, 0.75]]
+
+
+def test_counts_follow_rows_if_weights_are_shared_and_are_independent_if_not():
+    both_or_none = torch.tensor([[True, True], [False, False]])
+    state = State(present=both_or_none)
+    shared = Cloud(state, real([[0.3], [0.7]])).count_probabilities(both_or_none)
+    apart = Cloud(state, real([[0.3, 0.6], [0.7, 0.4]])).count_probabilities(both_or_none)
+    assert shared.tolist() == [0.7, 0, 0.3]
+    assert apart.tolist() == pytest.approx([0.28, 0.54, 0.18])
+
+
+def test_pareto_k_finds_a_known_tail():
+    count = 40_000
+    weights = real(stats.genpareto(0.7).rvs(count, random_state=0))
+    standard_error = (1 + 0.7) / math.sqrt(3 * math.sqrt(count))
+    assert pareto_k(weights) == pytest.approx(0.7, abs=3.3 * standard_error)
+
+
+def test_pareto_k_survives_weights_that_have_vanished_or_are_equal():
+    assert pareto_k(real([1.0, *(1e-320 * n for n in range(99))])) > 1
+    assert math.isnan(pareto_k(torch.ones(100).double()))

@@ -1,0 +1,63 @@
+"""Each compiled kernel of `inference` against its torch twin."""
+
+import pytest
+import torch
+
+from inference.distributions import choose, choose_twin
+from inference.indexing import put, put_twin, take, take_twin
+from inference.moments import moments, moments_twin
+from inference.resampling import systematic, systematic_twin
+from inference.shrinkage import shrink, shrink_twin
+from inference.spacing import spacing, spacing_twin
+
+pytestmark = pytest.mark.usefixtures("seeded_doubles")
+
+
+def uneven_weights(particles, columns):
+    return (3 * torch.randn(particles, columns)).softmax(0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.long, torch.bool])
+@pytest.mark.parametrize("trailing", [(), (2,), (2, 3)])
+def test_take_and_put(dtype, trailing):
+    field = torch.randint(0, 3, (9, 5, *trailing)).to(dtype)
+    slots = torch.tensor([3, 0, 4])
+    for rows in (torch.randint(9, (7, 3)), torch.randint(9, (7, 1))):
+        assert torch.equal(take(field, rows, slots), take_twin(field, rows, slots))
+    assert torch.equal(put(field, slots, field[:, :3]), put_twin(field, slots, field[:, :3]))
+
+
+def test_choose():
+    chances, uniform = uneven_weights(5, 300), torch.rand(300)
+    assert torch.equal(choose(chances, uniform), choose_twin(chances, uniform))
+
+
+@pytest.mark.parametrize("draws", [1, 17, 50, 200])
+def test_systematic(draws):
+    weights, offsets = uneven_weights(50, 6), torch.rand(6)
+    chosen = systematic(weights, offsets, draws)
+    assert torch.equal(chosen, systematic_twin(weights, offsets, draws))
+    copies = torch.zeros_like(weights).scatter_add_(0, chosen, torch.ones(chosen.shape))
+    assert ((copies - draws * weights).abs() < 1).all()
+
+
+def test_moments():
+    values, weights = 1e6 + torch.randn(80, 4, 3), uneven_weights(80, 4)
+    for found, expected in zip(
+        moments(values, weights), moments_twin(values, weights), strict=True
+    ):
+        assert torch.allclose(found, expected, rtol=0, atol=1e-7)
+
+
+def test_shrink():
+    weights = uneven_weights(60, 4)
+    ancestors = systematic(weights, torch.rand(4), 60).T
+    given = (torch.randn(4, 60, 3), weights.T, torch.randint(5, (4, 60)), ancestors)
+    noise = torch.randn(4, 60, 3)
+    assert torch.allclose(shrink(*given, noise, 0.4), shrink_twin(*given, noise, 0.4), atol=1e-7)
+
+
+@pytest.mark.parametrize("particles", [1, 2, 3, 100, 300])
+def test_spacing(particles):
+    values = torch.randn(particles, 3, 2)
+    assert torch.allclose(spacing(values), spacing_twin(values))

@@ -1,0 +1,79 @@
+"""Each compiled kernel of `space` against its torch twin, on crowds dense enough to matter."""
+
+import pytest
+import torch
+
+from ppl_abm.space.avoidance import avoidance, avoidance_twin
+from ppl_abm.space.grid import Grid, interpolate, interpolate_twin
+from ppl_abm.space.hard_discs import Arena, move_discs, move_discs_twin
+from ppl_abm.space.overtaking import Rules, overtake, overtake_twin
+from ppl_abm.space.walls import stop_at_walls, stop_at_walls_twin
+
+pytestmark = pytest.mark.usefixtures("seeded_doubles")
+
+PARTICLES = 30
+SIZES = [1, 5, 60]
+
+
+def crowd(agents, side):
+    """Some stand at negative coordinates, and some have left."""
+    return torch.rand(PARTICLES, agents, 2) * side - 2, torch.rand(PARTICLES, agents) < 0.85
+
+
+def assert_same(found, expected):
+    for first, second in zip(found, expected, strict=True):
+        torch.testing.assert_close(first, second, rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("agents", SIZES)
+def test_overtaking(agents):
+    position, present = crowd(agents, 60)
+    speed = 0.2 + 2 * torch.rand(present.shape)
+    target = torch.tensor([400.0, 20.0]).expand_as(position)
+    given = (position, target, speed, torch.randn(present.shape), present)
+    rules = Rules(0.0, 0.0, 400.0, 200.0, 5.0, 0.2, 0.8 / 3)
+    found = overtake(*given, rules)
+    assert_same(found, overtake_twin(*given, rules))
+    if agents == max(SIZES):
+        _, blocked, stuck = found
+        assert stuck.any()
+        assert ((blocked > 0) & ~stuck).any()
+
+
+@pytest.mark.parametrize("agents", SIZES)
+def test_hard_discs(agents):
+    position, present = crowd(agents, 14)
+    stride = 0.05 + 0.4 * torch.rand(present.shape)
+    given = (position, crowd(agents, 14)[0], stride, torch.randn(present.shape), present)
+    arena = Arena(-1.5, -1.5, 11.5, 11.5, 5.0, 5.0, 2.0, 1.0)
+    found = move_discs(*given, arena)
+    assert_same(found, move_discs_twin(*given, arena))
+    if agents == max(SIZES):
+        assert found[1][present].unique().tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("agents", SIZES)
+def test_avoidance(agents):
+    position, present = crowd(agents, 40 if agents > 5 else 3)
+    given = (position, torch.randn(position.shape), present)
+    assert_same([avoidance(*given)], [avoidance_twin(*given)])
+    assert avoidance(*given).any() == (agents > 1)
+
+
+GRID = Grid(-1.0, 0.5, 0.5, 12, 9)
+
+
+def test_interpolation_inside_and_beyond_the_grid():
+    position, _ = crowd(40, 9)
+    given = (torch.randn(3, *GRID.shape, 2), GRID, torch.randint(3, (PARTICLES, 40)), position)
+    assert_same([interpolate(*given)], [interpolate_twin(*given)])
+
+
+def test_walls():
+    free = torch.zeros(GRID.shape, dtype=torch.bool)
+    free[1:-1, 1:-1] = torch.rand(10, 7) < 0.8
+    start, _ = crowd(40, 8)
+    end = start + torch.randn(start.shape)
+    reached = stop_at_walls(free, GRID, start, end)
+    assert_same([reached], [stop_at_walls_twin(free, GRID, start, end)])
+    assert (reached != end).any()

@@ -1,0 +1,38 @@
+"""Tolerances that come from the spread of independent runs."""
+
+import numpy as np
+from scipy import stats
+
+# The chance that a right method fails one comparison, whatever the number of values in it.
+FALSE_ALARM = 1e-3
+
+
+class Disagreement(AssertionError):
+    pass
+
+
+def assert_unbiased(runs, exact, what):
+    """`runs` is `[runs, ...]`. Each mean must be within Student's bound of `exact`."""
+    runs = np.asarray(runs, dtype=float)
+    error = runs.std(0, ddof=1) / np.sqrt(len(runs))
+    _judge(runs.mean(0) - np.asarray(exact), error, len(runs) - 1, what)
+
+
+def assert_same_mean(first, second, what):
+    """Two sets of runs, `[runs, ...]` each."""
+    first, second = np.asarray(first, dtype=float), np.asarray(second, dtype=float)
+    error = np.sqrt(first.var(0, ddof=1) / len(first) + second.var(0, ddof=1) / len(second))
+    _judge(first.mean(0) - second.mean(0), error, min(len(first), len(second)) - 1, what)
+
+
+def assert_same_mean_as_published(runs, mean, sd, count, what):
+    runs = np.asarray(runs, dtype=float)
+    error = np.sqrt(runs.var(0, ddof=1) / len(runs) + np.square(sd) / count)
+    _judge(runs.mean(0) - np.asarray(mean), error, min(len(runs), count) - 1, what)
+
+
+def _judge(difference, error, freedom, what):
+    bound = stats.t.isf(FALSE_ALARM / 2 / np.size(difference), freedom)
+    errors = np.abs(difference) / (error + 1e-12)
+    if not np.all(errors <= bound):
+        raise Disagreement(f"{what}: {np.max(errors):.1f} standard errors off, over {bound:.1f}")
