@@ -13,6 +13,7 @@ from inference.state import State
 
 # The least blur before a reading, as a share of the sensor's noise.
 LEAST_BLUR = 0.05
+NO_BLUR = 1e-6  # not zero, so that the site keeps a density
 BLUR_PER_SPACING = 0.8
 
 
@@ -26,9 +27,10 @@ def run_jitter(state: State, field: str, scale: Tensor | float) -> State:
     return state.replace(**{field: torch.where(state.present.unsqueeze(-1), blurred, state[field])})
 
 
-def automatic_jitter(values: Tensor, noise: float) -> Tensor:
-    """A blur `[particles, agents]` that closes the gap around each particle.
+def automatic_jitter(values: Tensor, noise: float, read: Tensor) -> Tensor:
+    """A blur `[particles, agents]` that closes the gap around each particle of those `read`.
 
     One width for a whole cloud would smear its sharp peaks, and still leave holes in its tails.
     """
-    return ((BLUR_PER_SPACING * spacing(values)).square() + (LEAST_BLUR * noise) ** 2).sqrt()
+    blur = ((BLUR_PER_SPACING * spacing(values)).square() + (LEAST_BLUR * noise) ** 2).sqrt()
+    return torch.where(read, blur, NO_BLUR * noise)

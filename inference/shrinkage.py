@@ -23,8 +23,8 @@ ENOUGH_TO_CENTRE = 8
 
 
 def bandwidth(particles: int, axes: int) -> float:
-    """Silverman's rule, as a share of the cloud's spread."""
-    return min(1.0, math.pow(4 / (particles * (axes + 2)), 1 / (axes + 4)))
+    """A share of the cloud's spread. Silverman's rule is narrowed, as clouds have several peaks."""
+    return 0.6 * math.pow(4 / (particles * (axes + 2)), 1 / (axes + 4))
 
 
 def shrink(

@@ -151,7 +151,7 @@ class SMC:
         if ratios.dim():
             ratios = ratios.clamp(min=IMPOSSIBLE) * state.present
         if self.jitter is None and field and ahead.imminent and not drawn_by_model:
-            scale = automatic_jitter(moved[field], problem.sensor.noise)
+            scale = automatic_jitter(moved[field], problem.sensor.noise, ahead.observation.seen)
         if field is None or scale is None:
             return moved, ratios
         blurred, more = _run(partial(run_jitter, moved, field, scale), {}, self.guide, ahead)

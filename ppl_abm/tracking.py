@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 METHODS = ("smc",)
 GUIDES = ("reading", "prior")
 PARTICLES = 512
+MOST_PARTICLES, MOST_CHAINS = 1_000_000, 1000
+LONGEST_FORECAST_STEPS = 100_000
 LEAST_NOISE = 1e-6
 LIBRARIES = ("ppl-abm", "pyro-ppl", "torch", "numba", "numpy", "xarray")
 
@@ -57,8 +59,8 @@ def track(
         if value not in choices:
             raise InputError(f"unknown {name} '{value}'; use {' or '.join(choices)}")
     require_range("noise", noise, LEAST_NOISE)
-    require_range("particles", particles, 1)
-    require_range("chains", chains, 1)
+    require_range("particles", particles, 1, MOST_PARTICLES)
+    require_range("chains", chains, 1, MOST_CHAINS)
     require_range("jitter", jitter, 0)
     require_range("seed", seed, 0)
     for horizon in forecast:
@@ -74,6 +76,8 @@ def track(
 
     crowd = build_model(model_class(model, given_scene), given_scene, noise)
     require_range("the scene's noise (or --noise)", crowd.scene.sensor.noise, LEAST_NOISE)
+    for horizon in horizons:
+        require_range("a forecast's horizon", horizon, 0, LONGEST_FORECAST_STEPS * crowd.time_step)
     smc = (JointSMC if joint else LocalSMC)(
         particles, reading_guide if guide == "reading" else prior_guide, jitter=jitter
     )

@@ -84,7 +84,7 @@ def _run_file(path: Path) -> types.ModuleType:
         exec(compile(path.read_bytes(), path, "exec"), vars(module))
     except SyntaxError as error:
         raise InputError(f"{path.name}, line {error.lineno}: SyntaxError: {error.msg}") from error
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
         place = path.name + "".join(lines[-1:])

@@ -1,0 +1,66 @@
+"""Default settings on real tracks, beside a Kalman filter that is tuned in hindsight."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import pandas as pd
+
+from experiments.real_data import NOISE, RealData
+from experiments.tables import print_table
+from ppl_abm import Scene, fit, track
+
+HORIZONS = (4.8, 9.6)
+SHORT_TRAINING = 120.0
+OTHER_SITES = ("biwi_eth", "biwi_hotel", "crowds_zara02", "students003")
+ETH_UCY_FRAME = 0.04
+TRAINING_SHARE = 0.6
+
+
+def scored(data: RealData, scene: Scene | None, truth: Path, work: Path) -> list[str]:
+    observed = data.blur(truth, work / "observed.csv")
+    run = track(observed, work / "run", scene=scene, noise=NOISE, forecast=HORIZONS, overwrite=True)
+    scores = data.score(truth, observed, run.folder)
+    cells = [
+        "{error:.2f} m, {ratio:.3f}, {coverage_90:.1%}".format(**scores[key])
+        for key in ("now", *(f"in_{horizon:g}_s" for horizon in HORIZONS))
+    ]
+    return [*cells, f"{scores['exits_right_at_halfway']:.1%}" if scene else ""]
+
+
+def saved(table: pd.DataFrame, path: Path) -> Path:
+    table.to_csv(path, index=False)
+    return path
+
+
+def grand_central(data: RealData, work: Path) -> list[list[str]]:
+    train = pd.read_csv(data.train)
+    short = saved(train[train["time"] < train["time"].min() + SHORT_TRAINING], work / "short.csv")
+    scenes = {"fitted on 30 minutes": fit(data.train), "on 2 minutes": fit(short), "no scene": None}
+    return [
+        [f"Grand Central, {name}", *scored(data, scene, data.test, work)]
+        for name, scene in scenes.items()
+    ]
+
+
+def other_site(data: RealData, name: str, work: Path) -> list[str]:
+    path = data.folder / f"data/eth-ucy/{name}.txt"
+    table = pd.read_csv(path, sep="\t", names=["time", "id", "x", "y"]).astype({"id": int})
+    table["time"] = (table["time"] * ETH_UCY_FRAME).round(2)
+    early = table["time"] < table["time"].quantile(TRAINING_SHARE)
+    scene = fit(saved(table[early], work / "early.csv"))
+    return [name, *scored(data, scene, saved(table[~early], work / "late.csv"), work)]
+
+
+def main() -> None:
+    data = RealData.from_arguments(__doc__)
+    with TemporaryDirectory() as folder:
+        rows = grand_central(data, Path(folder))
+        rows += [other_site(data, name, Path(folder)) for name in OTHER_SITES]
+    print("Each cell: mean error, its ratio to the Kalman filter's, and coverage of 90% ellipses.")
+    print_table(["Data", "Now", *(f"In {h:g} s" for h in HORIZONS), "Exits at halfway"], rows)
+
+
+if __name__ == "__main__":
+    main()

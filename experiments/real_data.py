@@ -1,0 +1,51 @@
+"""Where the real tracks and their scorer are. Neither may be shipped with the project."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+NOISE = 0.5
+
+
+@dataclass(frozen=True)
+class RealData:
+    folder: Path
+
+    @staticmethod
+    def from_arguments(description: str | None) -> RealData:
+        parser = argparse.ArgumentParser(description=description)
+        parser.add_argument("--shared", type=Path, default=Path(__file__).parents[2] / "shared")
+        data = RealData(parser.parse_args().shared)
+        if missing := [path for path in (data.train, data.test, data.scorer) if not path.exists()]:
+            parser.error(f"{missing[0]} is missing; see docs/results.md")
+        return data
+
+    @property
+    def train(self) -> Path:
+        return self.folder / "data/grand-central/train.csv"
+
+    @property
+    def test(self) -> Path:
+        return self.folder / "data/grand-central/test.csv"
+
+    @property
+    def scorer(self) -> Path:
+        return self.folder / "tools/yardstick.py"
+
+    def blur(self, truth: Path, observed: Path) -> Path:
+        self._yardstick("blur", truth, observed)
+        return observed
+
+    def score(self, truth: Path, observed: Path, run: Path) -> dict[str, Any]:
+        scores: dict[str, Any] = json.loads(self._yardstick("score", truth, observed, run))
+        return scores
+
+    def _yardstick(self, action: str, *files: Path) -> bytes:
+        command = [sys.executable, str(self.scorer), action, *map(str, files), f"--noise={NOISE}"]
+        return subprocess.check_output(command)

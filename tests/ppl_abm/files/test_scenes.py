@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+
+from ppl_abm import InputError, read_scene, write_scene
+from ppl_abm.files.floors import read_floor
+from ppl_abm.models.concourse_scenes import example_hall
+from ppl_abm.scene import FittedFields, rectangle
+
+
+def fitted_hall():
+    rng = np.random.default_rng(0)
+    flows, waiting = rng.random((4, 3, 2), np.float32), rng.random((4, 3), np.float32)
+    fields = FittedFields((-1.0, 2.0), 0.5, {"street": flows}, waiting)
+    zones = {'café "Süd"': rectangle(0, 0, 1, 1)}
+    return example_hall().model_copy(update={"fields": fields, "zones": zones})
+
+
+def test_a_scene_and_its_arrays_survive_saving(tmp_path):
+    scene = fitted_hall()
+    write_scene(scene, tmp_path / "hall.toml")
+    again = read_scene(tmp_path / "hall.toml")
+    assert again.model_dump() == scene.model_dump()
+    assert (again.fields.origin, again.fields.cell) == ((-1, 2), 0.5)
+    assert np.array_equal(again.fields.flows["street"], scene.fields.flows["street"])
+    assert np.array_equal(again.fields.waiting, scene.fields.waiting)
+
+
+@pytest.mark.parametrize(("left", "cause"), [(None, "keep it beside"), (b"PK", "not the arrays")])
+def test_lost_or_damaged_arrays_are_named(left, cause, tmp_path):
+    write_scene(fitted_hall(), tmp_path / "hall.toml")
+    arrays = tmp_path / "hall.fields.npz"
+    arrays.write_bytes(left) if left else arrays.unlink()
+    with pytest.raises(InputError, match=f"hall.fields.npz: .*{cause}"):
+        read_scene(tmp_path / "hall.toml")
+
+
+GATE = '[[gates]]\nname = "a"\nends = [[0, 0], [0, 1]]\n'
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("format_version = 99", "format_version is 99"),
+        ("[sensor]\nnoise = -1", "sensor.noise: .*greater than or equal to 0"),
+        ("[floor]\noutline = [[0, 0], [1, 1], [1, 0], [0, 1]]", "Self-intersection"),
+        (GATE + GATE, "two gates are named 'a'"),
+        (GATE + "exits = {b = 1}", "leads to 'b', which is no exit"),
+    ],
+)
+def test_a_faulty_scene_is_refused_with_the_cause(text, cause, tmp_path):
+    (tmp_path / "s.toml").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_scene(tmp_path / "s.toml")
+
+
+def test_a_floor_plans_holes_are_obstacles_even_at_the_wall(tmp_path):
+    (tmp_path / "f.wkt").write_text("POLYGON ((0 0, 9 0, 9 5, 0 5, 0 0), (4 0, 5 0, 5 3, 4 3, 4 0))")
+    assert read_floor(tmp_path / "f.wkt").walkable().area == 45 - 3

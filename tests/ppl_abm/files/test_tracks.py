@@ -1,0 +1,56 @@
+import pytest
+
+from ppl_abm import InputError, InputWarning, read_tracks, track
+
+CLEAN = "time,id,x,y\n0,7,1.5,2\n0,Zoë,3,-4.25\n0.5,7,2,2\n"
+ROWS = [[0, "7", 1.5, 2], [0, "Zoë", 3, -4.25], [0.5, "7", 2, 2]]
+SAVED = {
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "windows line ends": CLEAN.replace("\n", "\r\n").encode(),
+    "semicolons, decimal commas": CLEAN.replace(",", ";").replace(".", ",").encode(),
+    "tabs": CLEAN.replace(",", "\t").encode(),
+    "title and empty rows": ("Monday\n\n" + CLEAN.replace("\n", "\n,,,\n")).encode(),
+    "spaces and capitals": CLEAN.replace("time,id,x,y", "Time, ID, X, Y").encode(),
+    "ids as reals": CLEAN.replace(",7,", ",7.0,").encode(),
+    "other order, more columns": "y,x,note,id,time\n2,2,a,7,.5\n2,1.5,,7,0\n-4.25,3,,Zoë,0".encode(),
+}
+
+
+def read(tmp_path, content):
+    (tmp_path / "in.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_tracks(tmp_path / "in.csv")
+
+
+@pytest.mark.parametrize("content", SAVED.values(), ids=SAVED)
+def test_files_as_people_save_them_read_like_a_clean_one(content, tmp_path):
+    assert read(tmp_path, content).table.to_numpy().tolist() == ROWS
+
+
+def test_a_windows_encoding_is_read_with_a_warning(tmp_path):
+    with pytest.warns(InputWarning, match="Windows-1252"):
+        assert read(tmp_path, CLEAN.encode("cp1252")).table.to_numpy().tolist() == ROWS
+
+
+def test_times_are_sorted(tmp_path):
+    rows = "".join(f"{time},1,{time},0\n" for time in (0.1, 0.2, 0.5, 0.4))
+    readings = read(tmp_path, "time,id,x,y\n" + rows)
+    assert [(r.time, float(r.values[0, 0])) for r in readings] == [(t, t) for t in (.1, .2, .4, .5)]
+
+
+def test_missing_values_are_counted_and_their_times_kept(tmp_path):
+    with pytest.warns(InputWarning, match=r"skipped 3 row.*line 5"):
+        tracks = read(tmp_path, CLEAN + "1,7,,2\n2,7,NaN,2\n3,7,?,?\n")
+    assert [len(reading.ids) for reading in tracks] == [2, 1, 0, 0, 0]
+
+
+def test_a_comma_that_could_mean_thousands_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"line 2: '1,250'.*thousands"):
+        read(tmp_path, 'time,id,x,y\n0,1,"1,250",2\n')
+
+
+def test_ids_come_out_as_they_went_in_and_formulas_are_escaped(tmp_path):
+    read(tmp_path, 'time,id,x,y\n0,007,0,0\n0,NA,3,0\n0,"a,b",6,0\n0,=1+1,9,0\n0,-3,12,0\n')
+    run = track(tmp_path / "in.csv", tmp_path / "run")
+    assert set(run.estimates()["id"]) == {"007", "NA", "a,b", "=1+1", "-3"}
+    assert ",'=1+1," in (run.folder / "estimates.csv").read_text()

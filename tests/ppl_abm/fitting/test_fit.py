@@ -1,0 +1,92 @@
+"""`fit` must recover the scene that simulated the tracks."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from ppl_abm import InputError, InputWarning, fit, read_scene, score, simulate, track
+from ppl_abm.models.concourse_scenes import example_hall
+from ppl_abm.space.gates import distance_to_gate
+
+PEOPLE, NOISE, SPEED = 400, 0.2, 1.5
+
+
+@pytest.fixture(scope="module")
+def past(tmp_path_factory):
+    folder, hall = tmp_path_factory.mktemp("past"), example_hall()
+    parameters = hall.parameters | {"speed_median": SPEED, "exit_change_rate": 0.0}
+    brisk = hall.model_copy(update={"parameters": parameters})
+    simulate("concourse", folder, scene=brisk, agents=PEOPLE, noise=NOISE)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def fitted(past):
+    fit(past / "observations.csv", past / "fitted.toml")
+    return read_scene(past / "fitted.toml")
+
+
+def door_of(gate):
+    centre = np.mean(gate.ends, axis=0)
+    return min(example_hall().gates, key=lambda door: distance_to_gate(centre, door))
+
+
+def test_every_door_is_found_and_nothing_else(fitted):
+    doors = {door.name for door in example_hall().gates}
+    for gates in (fitted.entrances, fitted.exits):
+        assert {door_of(gate).name for gate in gates} == doors
+        assert max(distance_to_gate(np.mean(g.ends, axis=0), door_of(g)) for g in gates) < 1.5
+
+
+def test_the_entry_to_exit_table_is_recovered(fitted):
+    names = {gate.name: door_of(gate).name for gate in fitted.gates}
+    for door in example_hall().gates:
+        entrances = [gate for gate in fitted.entrances if names[gate.name] == door.name]
+        share = sum(gate.share for gate in entrances)
+        for exit, weight in door.exits.items():
+            true = weight / sum(door.exits.values())
+            found = sum(
+                gate.share / share * chance
+                for gate in entrances
+                for name, chance in gate.exits.items()
+                if names[name] == exit
+            )
+            assert found == pytest.approx(true, abs=3.5 * np.sqrt(true * (1 - true) / share / PEOPLE))
+
+
+def test_noise_speed_and_arrivals_are_recovered(fitted):
+    assert fitted.sensor.noise == pytest.approx(NOISE, rel=0.1)
+    assert fitted.parameters["speed_median"] == pytest.approx(SPEED, rel=0.1)
+    assert fitted.parameters["arrival_rate"] == pytest.approx(1.0, rel=0.3)
+
+
+def test_the_fitted_scene_forecasts_better_than_an_open_floor(past, fitted, tmp_path):
+    simulate("concourse", tmp_path, scene=past / "scene.toml", agents=40, noise=0.5, seed=9)
+
+    def error(scene):
+        options = {"scene": scene, "noise": 0.5, "forecast": [4.8], "overwrite": True}
+        run = track(tmp_path / "observations.csv", tmp_path, **options)
+        return score(run, tmp_path / "truth.csv")["in_4.8_s"]["error"]
+
+    assert error(fitted) < 0.9 * error(None)
+
+
+def test_a_floor_plan_keeps_simulated_people_out_of_its_obstacles(hall, tmp_path):
+    (tmp_path / "floor.wkt").write_text(example_hall().floor.walkable().wkt)
+    scene = fit(hall / "truth.csv", floor=tmp_path / "floor.wkt")
+    truth = simulate("concourse", scene=scene, agents=40).truth
+    assert not (truth["x"].between(18, 23) & truth["y"].between(10, 14)).any()
+    assert truth["x"].max() - truth["x"].min() > 35
+
+
+def test_a_floor_plan_in_other_coordinates_is_refused(hall, tmp_path):
+    (tmp_path / "floor.wkt").write_text("POLYGON ((100 0, 140 0, 140 24, 100 24, 100 0))")
+    with pytest.raises(InputError, match="100% of the positions are off the floor plan"):
+        fit(hall / "truth.csv", floor=tmp_path / "floor.wkt")
+
+
+def test_tracks_in_centimetres_draw_a_warning(hall, tmp_path):
+    truth = pd.read_csv(hall / "truth.csv")
+    truth.assign(x=100 * truth["x"], y=100 * truth["y"]).to_csv(tmp_path / "cm.csv", index=False)
+    with pytest.warns(InputWarning, match="are the tracks in metres and seconds"):
+        fit(tmp_path / "cm.csv")

@@ -1,0 +1,160 @@
+import hashlib
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+from ppl_abm import InputWarning, score, simulate, track
+
+TABLES = ("estimates.csv", "forecasts.csv", "occupancy.csv")
+
+
+def walker(person, times, y=0.0):
+    return [(time, person, 1.2 * time, y) for time in times]
+
+
+def run_on(rows, folder, **options):
+    folder.mkdir(exist_ok=True)
+    pd.DataFrame(rows, columns=["time", "id", "x", "y"]).to_csv(folder / "in.csv", index=False)
+    return track(folder / "in.csv", folder / "run", **options)
+
+
+@pytest.mark.parametrize("joint", [False, True])
+@pytest.mark.parametrize("model", ["concourse", "grand-central", "station"])
+def test_cutting_the_input_short_leaves_earlier_rows_unchanged(model, joint, tmp_path):
+    crowd = simulate(model, tmp_path, agents=12, steps=40 if model == "concourse" else 150)
+    readings = crowd.observations
+    cut = readings["time"].median()
+    options = {"scene": crowd.scene, "particles": 64, "joint": joint, "forecast": [2], "seed": 3}
+    whole = run_on(readings, tmp_path / "whole", **options).folder
+    short = run_on(readings[readings["time"] <= cut], tmp_path / "short", **options).folder
+    for name in TABLES:
+        header, *lines = (whole / name).read_text().splitlines()
+        earlier = [line for line in lines if float(line.split(",")[0]) <= cut]
+        assert 0 < len(earlier) < len(lines)
+        assert (short / name).read_text().splitlines() == [header, *earlier]
+
+
+def test_the_tables_have_the_promised_columns_and_rows(hall_run):
+    headers = [(hall_run.folder / name).read_text().split("\n")[0] for name in TABLES]
+    assert headers == [
+        "time,id,present,x,y,sd_x,sd_y,corr,exit,exit_probability,exit_x,exit_y,behaviour",
+        "time,id,horizon,x,y,sd_x,sd_y,corr",
+        "time,place,mean,low,high",
+    ]
+    estimates, forecasts, readings = (
+        table.set_index(["time", "id"])
+        for table in (hall_run.estimates(), hall_run.forecasts(), hall_run.readings())
+    )
+    assert readings.index.isin(estimates.index).all()
+    assert (estimates.drop(readings.index)["present"] > 0.5).all()
+    assert forecasts.index.equals(estimates.index)
+    assert np.isfinite(forecasts.to_numpy()).all()
+    assert set(estimates["exit"]) <= {"street", "platform-1", "platform-2", "metro", "shops"}
+
+
+def test_the_record_has_the_settings_and_a_hash_of_the_input(hall, hall_run):
+    digest = hashlib.sha256((hall / "observations.csv").read_bytes()).hexdigest()
+    record = hall_run.record
+    assert record["inputs"]["readings"]["sha256"] == digest
+    assert (record["format_version"], record["seed"], record["settings"]["chains"]) == (1, 0, 2)
+
+
+def test_on_its_own_simulation_the_filter_beats_the_sensor_and_is_calibrated(hall, hall_run):
+    scores = score(hall_run, hall / "truth.csv")
+    assert scores["now"]["error"] < 0.8 * scores["sensor"]["error"]
+    # A person's errors stay alike for about three readings.
+    standard_error = np.sqrt(0.9 * 0.1 / (scores["now"]["rows"] / 3))
+    assert scores["now"]["coverage_90"] == pytest.approx(0.9, abs=3.3 * standard_error)
+
+
+def test_occupancy_intervals_hold_the_true_count(hall, hall_run):
+    truth = pd.read_csv(hall / "truth.csv")
+    true = (truth["x"].between(15, 26) & truth["y"].between(7, 17)).groupby(truth["time"]).sum()
+    kiosk = hall_run.occupancy().query("place == 'kiosk'").set_index("time")
+    assert true.max() > 2
+    assert true.between(kiosk["low"], kiosk["high"]).mean() >= 0.9
+    assert (kiosk["high"] - kiosk["low"]).mean() < 1.5
+
+
+@pytest.mark.parametrize("opened", ["by us", "by ArviZ"])
+def test_arviz_summarises_and_plots_the_run(hall_run, opened):
+    data = hall_run.to_arviz() if opened == "by us" else az.from_netcdf(hall_run.folder / "run.nc")
+    speeds = az.summary(data, var_names=["speed"])
+    assert speeds["mean"].between(0.5, 2.5).all()
+    assert np.isfinite(speeds["r_hat"]).all()
+    rows = data["posterior"]["row"].to_numpy()[:3].tolist()
+    az.plot_forest(data, var_names=["speed"], coords={"row": rows})
+    assert plt.gcf().axes
+    plt.close("all")
+
+
+def test_the_population_goes_from_none_to_three_to_one_to_none(tmp_path):
+    times = np.arange(0, 48, 0.8).round(1)
+    nobody = [(time, "", "", "") for time in (*times[:3], *times[40:])]
+    three = walker("a", times[3:40]) + walker("b", times[3:15], 5) + walker("c", times[3:15], 10)
+    with pytest.warns(InputWarning, match="skipped 23 row"):
+        estimates = run_on(nobody + three, tmp_path).estimates()
+    people = estimates.groupby("time").size().reindex(times, fill_value=0)
+    assert people.iloc[[2, 3, 14, 20, 39, 45, 59]].tolist() == [0, 3, 3, 1, 1, 0, 0]
+
+
+@pytest.mark.parametrize("model", ["concourse", "grand-central"])
+def test_one_wild_reading_disturbs_nobody_for_long(model, tmp_path):
+    crowd = simulate(model, agents=6, steps=40 if model == "concourse" else 300, seed=2)
+    readings = crowd.observations.copy()
+    wild = readings[readings["id"] == "0"].iloc[12]
+    readings.loc[wild.name, "x"] += 100
+    estimates = run_on(readings, tmp_path, scene=crowd.scene).estimates()
+    rows = estimates.merge(crowd.truth, on=["time", "id"], suffixes=("", "_true"))
+    miss = np.hypot(rows["x"] - rows["x_true"], rows["y"] - rows["y_true"])
+    excused = (rows["id"] == "0") & (rows["time"] == wild["time"])
+    assert np.isfinite(estimates[["x", "y", "sd_x", "sd_y", "corr"]].to_numpy()).all()
+    assert miss[~excused].max() < 2.5
+
+
+def test_someone_unseen_for_a_while_is_picked_up_again(tmp_path):
+    times = np.arange(0, 32, 0.8).round(1)
+    rows = walker("steady", times) + walker("hidden", [*times[:15], *times[25:]], y=5)
+    hidden = run_on(rows, tmp_path).estimates().query("id == 'hidden'").set_index("time")
+    assert hidden.loc[times[15], "sd_x"] > hidden.loc[times[14], "sd_x"]
+    assert (hidden.loc[times[25:], "x"] - 1.2 * times[25:]).abs().max() < 0.7
+
+
+@pytest.mark.parametrize("observed", [0.5, 0.1])
+def test_people_who_are_never_read_are_followed_from_what_is_known(observed, tmp_path):
+    simulate("station", tmp_path, agents=10, steps=200, observed=observed)
+    run = track(
+        tmp_path / "observations.csv",
+        tmp_path / "run",
+        scene=tmp_path / "scene.toml",
+        known=tmp_path / "agents.csv",
+        particles=100,
+    )
+    assert run.readings()["id"].nunique() == 10 * observed
+    assert run.estimates()["id"].nunique() == 10
+    assert score(run, tmp_path / "truth.csv")["unobserved"]["coverage_90"] > 0.7
+
+
+def test_a_clock_far_from_zero_and_a_night_without_readings_change_nothing(tmp_path):
+    times = np.arange(12.0)
+    near = run_on(walker("a", times), tmp_path / "near").estimates()
+    shifted = [(time + 1.7e9, *rest) for time, *rest in walker("a", times)]
+    far = run_on([*shifted, (1.8e9, "b", 0, 0)], tmp_path / "far").estimates()
+    assert np.allclose(far[["x", "y"]][:-1], near[["x", "y"]])
+    assert far["id"].iloc[-1] == "b"
+
+
+def test_the_particle_explosion_is_gone(tmp_path):
+    simulate("station", tmp_path, agents=40, every=100, noise=1, steps=500)
+
+    def error(**options):
+        files = {"scene": tmp_path / "scene.toml", "known": tmp_path / "agents.csv"}
+        run = track(tmp_path / "observations.csv", tmp_path, **files, **options, overwrite=True)
+        scores = score(run, tmp_path / "truth.csv")
+        return scores["now"]["error"] / scores["sensor"]["error"]
+
+    assert error(particles=100) < 0.8
+    assert error(particles=1000, joint=True) > 1
