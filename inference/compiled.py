@@ -1,6 +1,6 @@
 """How kernels are compiled, and how tensors reach them.
 
-A kernel runs its particles in parallel and takes its randomness as arguments. Each has a twin
+A kernel takes its randomness as arguments, and writes its results to arguments. Each has a twin
 in plain torch, which states the rule more clearly and is tested to agree.
 """
 
@@ -19,9 +19,19 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def kernel(function: Callable[..., None]) -> Callable[..., None]:
-    """A loop over `prange` that writes its results to its last arguments."""
+    """Shares its `prange` loop between the cores."""
     compiled = numba.njit(parallel=True, cache=True, error_model="numpy")(function)
     return cast(Callable[..., None], compiled)
+
+
+def light_kernel(function: Callable[..., None]) -> Callable[..., None]:
+    """Stays on one core: it does so little to each number that handing data over costs more."""
+    return cast(Callable[..., None], numba.njit(cache=True, error_model="numpy")(function))
+
+
+def fixed(length: int) -> tuple[int, ...]:
+    """A tuple's length is part of its type, so a kernel can unroll a loop over `len` of it."""
+    return (0,) * length
 
 
 def helper(function: Function) -> Function:

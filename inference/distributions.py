@@ -12,12 +12,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
-from numba import prange
 from pyro.distributions import constraints
 from pyro.distributions.torch_distribution import TorchDistribution
 from torch import Tensor
 
-from inference.compiled import Array, arrays, kernel
+from inference.compiled import Array, arrays, light_kernel
 from inference.state import squared_length
 
 Shape = torch.Size | tuple[int, ...]
@@ -165,9 +164,9 @@ def choose_twin(by_option: Tensor, uniform: Tensor) -> Tensor:
     return (uniform >= by_option[:-1].cumsum(0)).sum(0)
 
 
-@kernel
+@light_kernel
 def _choose(by_option: Array, uniform: Array, chosen: Array) -> None:
-    for row in prange(len(chosen)):
+    for row in range(len(chosen)):
         remaining, count = uniform[row], 0
         for option in range(len(by_option) - 1):
             remaining -= by_option[option, row]

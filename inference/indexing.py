@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from numba import prange
 from torch import Tensor
 
-from inference.compiled import Array, arrays, kernel
+from inference.compiled import Array, arrays, light_kernel
 
 
 def take(field: Tensor, rows: Tensor, slots: Tensor) -> Tensor:
@@ -44,9 +43,9 @@ def _as_integers(field: Tensor) -> Array:
     return flat.view(np.int64 if flat.itemsize == 8 else np.uint8)
 
 
-@kernel
+@light_kernel
 def _take(field: Array, rows: Array, slots: Array, taken: Array) -> None:
-    for p in prange(len(taken)):
+    for p in range(len(taken)):
         for k in range(taken.shape[2]):
             # Unsigned indices spare Numba's test for negative ones.
             if rows.shape[1] == 1:
@@ -58,9 +57,9 @@ def _take(field: Array, rows: Array, slots: Array, taken: Array) -> None:
                     taken[p, a, k] = field[np.uint64(rows[p, a]), np.uint64(slots[a]), k]
 
 
-@kernel
+@light_kernel
 def _put(field: Array, slots: Array, values: Array) -> None:
-    for p in prange(len(field)):
+    for p in range(len(field)):
         for k in range(field.shape[2]):
             for a in range(len(slots)):
                 field[p, slots[a], k] = values[p, a, k]

@@ -24,7 +24,7 @@ def run_jitter(state: State, field: str, scale: Tensor | float) -> State:
     """
     with plates(*state.shape):
         blurred = pyro.sample(field, Gaussian(state[field], scale))
-    return state.replace(**{field: torch.where(state.present.unsqueeze(-1), blurred, state[field])})
+    return state.replace_where_present(**{field: blurred})
 
 
 def automatic_jitter(values: Tensor, noise: float, read: Tensor) -> Tensor:

@@ -7,10 +7,9 @@ effective sample size.
 from __future__ import annotations
 
 import torch
-from numba import prange
 from torch import Tensor
 
-from inference.compiled import Array, arrays, kernel
+from inference.compiled import Array, arrays, light_kernel
 
 
 def moments(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -20,10 +19,10 @@ def moments(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     return mean, covariance
 
 
-@kernel
+@light_kernel
 def _moments(values: Array, weights: Array, mean: Array, covariance: Array) -> None:
     particles, agents, axes = values.shape
-    for a in prange(agents):
+    for a in range(agents):
         concentration = 0.0
         for p in range(particles):
             concentration += weights[p, a] * weights[p, a]

@@ -15,7 +15,7 @@ from torch import Tensor
 from inference.distributions import standard_normal
 from inference.inspection import SiteInfo
 from inference.shrinkage import bandwidth, shrink
-from inference.state import State, like
+from inference.state import State
 
 EDGE = 1e-9
 
@@ -44,15 +44,12 @@ def resample_and_move(
         standard_normal(values.shape),
         bandwidth(*values.shape[1:]),
     ).transpose(0, 1)
-    everyone_here = bool(resampled.present.all())
     sizes, fields = [block.shape[-1] for block in blocks], {}
     for name, block in zip(names, torch.split(moved, sizes, dim=-1), strict=True):
         old = resampled[name]
         new = _bounded(block, latents[name]).reshape(old.shape)
-        if not (everyone_here and uncertain[name].all()):
-            new = torch.where(like(resampled.present, old) & uncertain[name], new, old)
-        fields[name] = new
-    return resampled.replace(**fields)
+        fields[name] = new if uncertain[name].all() else torch.where(uncertain[name], new, old)
+    return resampled.replace_where_present(**fields)
 
 
 def strata(state: State, sites: Mapping[str, SiteInfo]) -> Tensor:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import numpy as np
 import pyro
 import torch
 from pyro.contrib.autoname import scope
@@ -86,19 +85,7 @@ def step(model: Model, state: State, dt: float) -> State:
             f"{type(model).__name__}.step must return the fields that it was given, "
             f"but adds or drops: {', '.join(sorted(different))}"
         )
-    left = torch.from_numpy(np.flatnonzero(~state.present.numpy()))
-    if len(left):
-        moved = moved.replace(
-            **{name: _frozen(moved[name], old, left) for name, old in state.items()}
-        )
-    return moved.at(state.time + dt)
-
-
-def _frozen(new: Tensor, old: Tensor, left: Tensor) -> Tensor:
-    if new is old:
-        return new
-    rows = old.flatten(0, 1).index_select(0, left).to(new.dtype)
-    return new.flatten(0, 1).index_copy(0, left, rows).view(new.shape)
+    return state.replace_where_present(**moved).at(state.time + dt)
 
 
 def _conform(state: object, shape: tuple[int, int], model: Model, method: str) -> State:

@@ -7,10 +7,9 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from numba import prange
 from torch import Tensor
 
-from inference.compiled import Array, arrays, kernel
+from inference.compiled import Array, arrays, light_kernel
 
 
 def effective_size(weights: Tensor) -> Tensor:
@@ -35,10 +34,10 @@ def systematic(weights: Tensor, offsets: Tensor, draws: int) -> Tensor:
     return chosen.T
 
 
-@kernel
+@light_kernel
 def _systematic(weights: Array, offsets: Array, chosen: Array) -> None:
     particles, draws = weights.shape[1], chosen.shape[1]
-    for column in prange(len(weights)):
+    for column in range(len(weights)):
         counts, total, running, below = np.empty(particles, np.int64), 0.0, 0.0, 0
         for p in range(particles):
             total += weights[column, p]

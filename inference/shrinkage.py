@@ -14,7 +14,7 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from inference.compiled import Array, arrays, helper, kernel
+from inference.compiled import Array, arrays, fixed, helper, kernel
 
 # A stratum's covariance borrows this many particles' worth from the average of all strata.
 BORROWED = 5.0
@@ -23,8 +23,8 @@ ENOUGH_TO_CENTRE = 8
 
 
 def bandwidth(particles: int, axes: int) -> float:
-    """A share of the cloud's spread. Silverman's rule is narrowed, as clouds have several peaks."""
-    return 0.6 * math.pow(4 / (particles * (axes + 2)), 1 / (axes + 4))
+    """Silverman's rule, as a share of the cloud's spread."""
+    return min(1.0, math.pow(4 / (particles * (axes + 2)), 1 / (axes + 4)))
 
 
 def shrink(
@@ -33,7 +33,7 @@ def shrink(
     """New values for the particles `ancestors` of a weighted cloud."""
     moved = torch.empty(values.shape, dtype=torch.float64)
     inputs = arrays(values, weights, strata, ancestors, noise, moved)
-    _shrink(*inputs, int(strata.max()) + 1, width, BORROWED)
+    _shrink(*inputs, fixed(values.shape[2]), int(strata.max()) + 1, width)
     return moved
 
 
@@ -45,18 +45,18 @@ def _shrink(
     ancestors: Array,
     noise: Array,
     moved: Array,
+    each_axis: tuple[int, ...],
     count: int,
     width: float,
-    borrowed: float,
 ) -> None:
-    axes = values.shape[2]
+    axes = len(each_axis)
     for a in prange(len(values)):
         sums, vectors = np.empty((3, count)), np.empty((2, count, axes))
         matrices = np.empty((count + 1, axes, axes))
-        _describe(values[a], weights[a], strata[a], sums, vectors[0], matrices, borrowed)
+        _describe(values[a], weights[a], strata[a], sums, vectors[0], matrices, each_axis)
         _scatter(
             values[a], strata[a], ancestors[a], noise[a], moved[a],
-            sums[2], vectors, matrices, width,
+            sums[2], vectors, matrices, width, each_axis,
         )  # fmt: skip
 
 
@@ -68,10 +68,10 @@ def _describe(
     sums: Array,
     means: Array,
     roots: Array,
-    borrowed: float,
+    each_axis: tuple[int, ...],
 ) -> None:
     """Fill in each stratum's mean, and the Cholesky factor of its covariance."""
-    (particles, axes), count = values.shape, len(means)
+    particles, axes, count = len(values), len(each_axis), len(means)
     mass, squares, pooled = sums[0], sums[1], roots[count]
     sums[:], means[:], roots[:] = 0.0, 0.0, 0.0
     for p in range(particles):
@@ -95,7 +95,7 @@ def _describe(
     for s in range(count):
         if mass[s] == 0:
             continue
-        own = 1 / (1 + borrowed * squares[s])
+        own = 1 / (1 + BORROWED * squares[s])
         for i in range(axes):
             for j in range(i + 1):
                 entry = own * roots[s, i, j] + (1 - own) * pooled[i, j]
@@ -117,8 +117,9 @@ def _scatter(
     vectors: Array,
     roots: Array,
     width: float,
+    each_axis: tuple[int, ...],
 ) -> None:
-    particles, axes = values.shape
+    particles, axes = len(values), len(each_axis)
     means, drift, kept = vectors[0], vectors[1], math.sqrt(1 - width * width)
     drift[:] = 0.0
     for p in range(particles):

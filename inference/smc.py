@@ -31,7 +31,7 @@ from inference.weight_health import weight_statistics
 # Stands in for log 0, so that a reading which no particle explains leaves the weights defined.
 IMPOSSIBLE = -1e12
 # A stratum lighter than this is favoured no further in resampling.
-RARE = 1e-6
+RARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Particles:
 class SMC:
     """The steps that `LocalSMC` and `JointSMC` share."""
 
-    particles: int = 512
+    particles: int = 384
     guide: Guide = reading_guide
     resample_below: float = 0.5
     """Resample when the effective sample size falls below this share of the particles."""
@@ -167,11 +167,9 @@ class SMC:
         latents = problem.structure.latents if self.move else {}
         chances = weights
         if self.move and self.local:
-            # Rare values of a discrete attribute get more particles than their weight would
+            # Rare values of a discrete latent get more particles than their weight would
             # earn, and lighter ones in return, so that they are there when evidence turns.
-            kinds = strata(
-                belief.state, {k: v for k, v in latents.items() if k in problem.model.attributes}
-            )
+            kinds = strata(belief.state, latents)
             chances = weights / stratum_masses(weights, kinds).clamp(min=RARE).sqrt()
         threshold = self.resample_below * self.particles
         due = (effective_size(chances) < threshold).nonzero().squeeze(-1)

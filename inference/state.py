@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -49,6 +50,13 @@ class State(Mapping[str, Tensor]):
         """A copy with these fields changed or added."""
         return State(time=self.time, **{**self._fields, **fields})
 
+    def replace_where_present(self, **fields: Tensor) -> State:
+        """As `replace`, but those who have left keep their values."""
+        left = torch.from_numpy(np.flatnonzero(~self.present.numpy()))
+        if len(left):
+            fields = {name: _frozen(new, self[name], left) for name, new in fields.items()}
+        return self.replace(**fields)
+
     def at(self, time: float) -> State:
         return State(time=time, **self._fields)
 
@@ -76,9 +84,11 @@ class State(Mapping[str, Tensor]):
         return State(time=states[0].time, **fields)
 
 
-def like(per_agent: Tensor, field: Tensor) -> Tensor:
-    """Give a `[particles, agents]` tensor the trailing axes to broadcast against a field."""
-    return per_agent.reshape(per_agent.shape + (1,) * (field.dim() - per_agent.dim()))
+def _frozen(new: Tensor, old: Tensor, left: Tensor) -> Tensor:
+    if new is old:
+        return new
+    rows = old.flatten(0, 1).index_select(0, left).to(new.dtype)
+    return new.flatten(0, 1).index_copy(0, left, rows).view(new.shape)
 
 
 def squared_length(vectors: Tensor) -> Tensor:

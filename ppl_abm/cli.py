@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import json
 import sys
 import warnings
@@ -96,7 +97,7 @@ def track(
     known: Annotated[
         Path | None, Option(metavar="FILE", help="A table of ids and their known attributes.")
     ] = None,
-    particles: Annotated[int | None, Option(help="For each person. Default: 512.")] = None,
+    particles: Annotated[int | None, Option(help="For each person. Default: 384.")] = None,
     chains: Annotated[int, Option(help="Independent runs, pooled in the estimates.")] = 1,
     noise: Noise = None,
     forecast: Annotated[
@@ -147,6 +148,8 @@ def score(
 
 
 def main(arguments: list[str] | None = None) -> None:
+    # At the usual threshold, looking for cycles among torch's modules takes seconds of a run.
+    gc.set_threshold(200_000)
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = _show_warning

@@ -27,7 +27,7 @@ def test_imports_point_one_way(allowed):
 
 def test_every_kernel_has_a_twin_that_a_test_uses():
     sources = [path for name in ("inference", "ppl_abm") for path in (ROOT / name).rglob("*.py")]
-    kernels = re.findall(r"@kernel\ndef _(\w+)", "".join(path.read_text() for path in sources))
+    kernels = re.findall(r"@\w*kernel\ndef _(\w+)", "".join(path.read_text() for path in sources))
     tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("*.py"))
     assert kernels
     assert [name for name in kernels if f"{name}_twin(" not in tests] == []

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 import shapely
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from inference.compiled import Array
@@ -71,6 +70,8 @@ class Floor:
 
     @cached_property
     def _nearest_free(self) -> Array:
+        from scipy import ndimage  # slow to import, and only simulations come here
+
         grid, free = self._raster
         index = ndimage.distance_transform_edt(~free, return_distances=False, return_indices=True)
         nearest: Array = grid.nodes()[index[0], index[1]]

@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from numba import prange
 from torch import Tensor
 
-from inference.compiled import Array, arrays, kernel
+from inference.compiled import Array, arrays, fixed, light_kernel
 
 FINEST_CELL = 0.1
 
@@ -55,15 +54,15 @@ def interpolate(table: Tensor, grid: Grid, layer: Tensor, position: Tensor) -> T
     Beyond the grid, its edge is continued.
     """
     values = torch.empty((*layer.shape, table.shape[-1]), dtype=torch.float64)
-    _interpolate(grid, *arrays(table, layer, position, values))
+    _interpolate(grid, fixed(table.shape[-1]), *arrays(table, layer, position, values))
     return values
 
 
-@kernel
-def _interpolate(grid: Grid, table: Array, layer: Array, position: Array, values: Array) -> None:
-    particles, agents, channels = values.shape
+@light_kernel
+def _interpolate(grid: Grid, channels: tuple[int, ...], table: Array, layer: Array, position: Array, values: Array) -> None:
+    particles, agents, _ = values.shape
     scale = 1 / grid.cell
-    for p in prange(particles):
+    for p in range(particles):
         for a in range(agents):
             x, y = (
                 (position[p, a, 0] - grid.left) * scale,
@@ -77,7 +76,7 @@ def _interpolate(grid: Grid, table: Array, layer: Array, position: Array, values
             # Unsigned indices spare Numba's test for negative ones.
             i, j, one = np.uint64(column), np.uint64(row), np.uint64(1)
             k = np.uint64(min(max(layer[p, a], 0), len(table) - 1))
-            for c in range(channels):
+            for c in range(len(channels)):
                 west = (1 - v) * table[k, i, j, c] + v * table[k, i, j + one, c]
                 east = (1 - v) * table[k, i + one, j, c] + v * table[k, i + one, j + one, c]
                 values[p, a, c] = (1 - u) * west + u * east

@@ -1,0 +1,49 @@
+"""Each page's commands and code run in order, in a folder of their own."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+from ppl_abm import simulate
+from ppl_abm.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = sorted((ROOT / "docs/examples").glob("*.py"))
+
+
+def blocks(page):
+    return re.findall(r"^```(sh|python|toml)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES[1:] if blocks(p)], ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(ROOT / "docs/examples", tmp_path / "page"))
+    for language, text in blocks(page):
+        if language == "python":
+            exec(text, {"__name__": "manual"})
+        elif language == "toml":
+            Path("shown.toml").write_text(text)
+            assert len(simulate("concourse", scene="shown.toml", agents=3).truth) > 30
+        for line in text.replace("\\\n", "").splitlines() if language == "sh" else ():
+            if line:
+                program, *arguments = shlex.split(line)
+                with pytest.raises(SystemExit) as stop:
+                    main(arguments)
+                assert (program, stop.value.code) == ("ppl-abm", 0)
+    plt.close("all")
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
+def test_the_manual_shows_each_example_file_as_it_is(example):
+    assert ("python", example.read_text()) in blocks(ROOT / "docs/own-model.md")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
