@@ -26,7 +26,9 @@ def meeting(model: Station, agents: int, seed: int) -> tuple[list[Reading], list
     with seeded(seed):
         state = run_start(model, (1, agents))
         state = state.replace(
-            position=model.entrances.point(torch.ones_like(state.exit), 2 * torch.rand(1, agents) - 1),
+            position=model.entrances.point(
+                torch.ones_like(state.exit), 2 * torch.rand(1, agents) - 1
+            ),
             exit=torch.zeros_like(state.exit),
             speed=real([SPEEDS[:agents]]),
         )

@@ -44,7 +44,12 @@ def main() -> None:
     with TemporaryDirectory() as folder:
         runs = np.array([errors(seed, Path(folder)) for seed in range(SEEDS)]).T
     rows = [
-        [name, f"{error.mean():.2f}", f"{ratio.mean():.3f}", f"{ratio.min():.3f} to {ratio.max():.3f}"]
+        [
+            name,
+            f"{error.mean():.2f}",
+            f"{ratio.mean():.3f}",
+            f"{ratio.min():.3f} to {ratio.max():.3f}",
+        ]
         for name, error, ratio in zip(["Sensor", *FILTERS], runs, runs / runs[0], strict=True)
     ]
     print_table(["Filter, particles", "Mean error", "Over the sensor's", "Range over crowds"], rows)

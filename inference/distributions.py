@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -193,29 +194,31 @@ class Chance(Finite):
 
 
 class Sticky(Finite):
-    """Keeps `current`, or with probability `redraw` chooses afresh by the vector `probs`.
+    """Keeps `current`, or with probability `redraw` chooses afresh by `probs`.
 
-    It equals a Categorical, at a cost that does not grow with the number of options.
+    It equals a Categorical, but a draw looks at the options only where it chooses afresh.
     """
 
-    def __init__(self, current: Tensor, redraw: float, probs: Tensor) -> None:
+    def __init__(self, current: Tensor, redraw: Tensor | float, probs: Tensor) -> None:
         self.current, self.redraw, self.probs = current, redraw, real(probs)
-        super().__init__(current.shape, len(probs))
+        super().__init__(current.shape, probs.shape[-1])
+
+    def fresh(self, pick: Callable[[Tensor], Tensor]) -> Tensor:
+        """The chances of a fresh choice. `pick` narrows a batch of vectors to those who make one."""
+        return pick(self.probs)
 
     def sample(self, sample_shape: Shape = ()) -> Tensor:
-        uniform = unit_uniform(self.shape(torch.Size(sample_shape))).flatten()
-        chosen = self.current.expand(self.shape(torch.Size(sample_shape))).clone(
-            memory_format=torch.contiguous_format
-        )
-        redrawn = (uniform < self.redraw).nonzero().squeeze(-1)
-        # Below the threshold the number is still uniform, so it also picks the new value.
-        edges = self.probs.cumsum(0)[:-1] * self.redraw
-        chosen.view(-1)[redrawn] = torch.searchsorted(edges, uniform[redrawn], right=True)
-        return chosen
+        shape = self.shape(torch.Size(sample_shape))
+        chosen = self.current.expand(shape).flatten().clone()
+        rows = torch.from_numpy(np.flatnonzero((unit_uniform(shape) < self.redraw).numpy()))
+        if len(rows):
+            chances = self.fresh(lambda v: v.expand(*shape, -1).reshape(len(chosen), -1)[rows])
+            chosen[rows] = Choice(chances).sample()
+        return chosen.view(shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        kept = (value == self.current).double()
-        return ((1 - self.redraw) * kept + self.redraw * self.probs[value.long()]).log()
+        afresh = Choice(self.fresh(lambda vectors: vectors)).log_prob(value).exp()
+        return ((1 - self.redraw) * (value == self.current).double() + self.redraw * afresh).log()
 
 
 def broadcast(first: Shape, second: Shape) -> tuple[int, ...]:

@@ -45,7 +45,7 @@ class Particles:
 class SMC:
     """The steps that `LocalSMC` and `JointSMC` share."""
 
-    particles: int = 384
+    particles: int = 256
     guide: Guide = reading_guide
     resample_below: float = 0.5
     """Resample when the effective sample size falls below this share of the particles."""

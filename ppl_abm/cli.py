@@ -97,7 +97,7 @@ def track(
     known: Annotated[
         Path | None, Option(metavar="FILE", help="A table of ids and their known attributes.")
     ] = None,
-    particles: Annotated[int | None, Option(help="For each person. Default: 384.")] = None,
+    particles: Annotated[int | None, Option(help="For each person. Default: 256.")] = None,
     chains: Annotated[int, Option(help="Independent runs, pooled in the estimates.")] = 1,
     noise: Noise = None,
     forecast: Annotated[

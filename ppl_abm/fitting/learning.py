@@ -11,10 +11,11 @@ import shapely
 from inference.compiled import Array
 from inference.runtime import seeded
 from ppl_abm.errors import InputError, InputWarning
-from ppl_abm.fitting.exits import learn_exit_change_rate, learn_leaving
 from ppl_abm.fitting.fields import learn_fields
 from ppl_abm.fitting.gates import find_gates
+from ppl_abm.fitting.leaving import learn_leaving
 from ppl_abm.fitting.motion import figure, learn_motion
+from ppl_abm.fitting.rethinking import learn_rethinking
 from ppl_abm.fitting.walks import LONGEST_GAP, Walks, personal_speeds, prepare_walks
 from ppl_abm.models.concourse_scenes import ConcourseParameters
 from ppl_abm.progress import with_progress
@@ -44,15 +45,16 @@ def learn_scene(
             lambda steps: with_progress(steps, "Fitting", progress, len(steps)),
         )
         leaving = learn_leaving(walks, found)
+        behaviours, heading_bias = learn_rethinking(walks, found, routes, motion)
     parameters = ConcourseParameters(
         time_step=walks.step,
         arrival_rate=figure(len(speeds) / np.ptp(walks.time)),
         found_inside=figure(found.found_inside),
         speed_median=figure(speed_median),
         speed_spread=figure(speed_spread),
-        exit_change_rate=learn_exit_change_rate(walks, found, routes, motion),
+        heading_bias=heading_bias,
         avoidance=motion.avoidance,
-        behaviours=motion.behaviours,
+        behaviours=behaviours,
         **leaving,
     )
     return Scene(

@@ -23,6 +23,8 @@ class Behaviour(Settings):
     """The standard deviation of such departures per axis, in metres a second."""
     share: NonNegativeFloat = 0.0
     """How many people start in it, relative to the other behaviours."""
+    rethinking: NonNegativeFloat = 0.0
+    """The rate a second of choosing an exit again."""
     rates: dict[str, NonNegativeFloat] = Field(default_factory=dict)
     """Switches a second to each other behaviour."""
 

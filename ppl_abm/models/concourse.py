@@ -13,12 +13,12 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from inference import Chance, Choice, Gaussian, State, Sticky
+from inference import Chance, Choice, Gaussian, State
 from inference.distributions import real
 from ppl_abm.models.behaviours import SwitchRates, relaxation
 from ppl_abm.models.concourse_scenes import ConcourseParameters, example_hall, open_floor
 from ppl_abm.models.crowd import CrowdModel
-from ppl_abm.models.distributions import Anywhere, FirstSight
+from ppl_abm.models.distributions import Anywhere, FirstSight, Rethink
 from ppl_abm.scene import Scene, validated
 from ppl_abm.space.avoidance import avoidance, avoidance_twin
 from ppl_abm.space.gates import exit_table
@@ -42,6 +42,7 @@ class Concourse(CrowdModel):
         self.behaviours, kinds = list(given.behaviours), given.behaviours.values()
         self.pull = real([kind.pull for kind in kinds])
         self.memory = real([kind.memory for kind in kinds])
+        self.rethinking = real([kind.rethinking for kind in kinds])
         self.spread = real([kind.spread for kind in kinds])
         self.first_behaviour = real([kind.share for kind in kinds]) / sum(k.share for k in kinds)
         self.rates_into = real([[k.rates.get(to, 0.0) for k in kinds] for to in self.behaviours])
@@ -108,9 +109,12 @@ class Concourse(CrowdModel):
         return entry, self.floor.bring_inside(self.entrances.point(entry, along) + inward)
 
     def exit(self, state: State, dt: float) -> Tensor:
-        """Now and then a person chooses again, by how popular each exit is."""
-        rethinks = -math.expm1(-self.parameters.exit_change_rate * dt)
-        exit: Tensor = pyro.sample("exit", Sticky(state.exit, rethinks, self.exit_shares))
+        """A person may choose again, above all when off their route, among exits that lie ahead."""
+        if not self.scene.gates:
+            return state.exit
+        chance = -torch.expm1(-self.rethinking * dt).take(state.behaviour)
+        ahead = (self.exit_shares, self.exits.centre, self.parameters.heading_bias)
+        exit: Tensor = pyro.sample("exit", Rethink(state, chance, *ahead))
         return exit
 
     def behaviour(self, state: State, dt: float) -> Tensor:

@@ -15,6 +15,7 @@ USUAL_BEHAVIOURS = {
         memory=3.0,
         spread=0.15,
         share=0.7,
+        rethinking=0.002,
         rates={"swerving": 0.04, "wandering": 0.004, "waiting": 0.002},
     ),
     "swerving": Behaviour(
@@ -22,6 +23,7 @@ USUAL_BEHAVIOURS = {
         memory=1.2,
         spread=0.5,
         share=0.2,
+        rethinking=0.002,
         rates={"walking": 0.3, "wandering": 0.02, "waiting": 0.01},
     ),
     "wandering": Behaviour(
@@ -29,6 +31,7 @@ USUAL_BEHAVIOURS = {
         memory=5.0,
         spread=0.5,
         share=0.07,
+        rethinking=0.2,
         rates={"walking": 0.04, "swerving": 0.04, "waiting": 0.04},
     ),
     "waiting": Behaviour(
@@ -36,6 +39,7 @@ USUAL_BEHAVIOURS = {
         memory=1.0,
         spread=0.08,
         share=0.03,
+        rethinking=0.02,
         rates={"walking": 0.01, "swerving": 0.03, "wandering": 0.06},
     ),
 }
@@ -51,7 +55,8 @@ class ConcourseParameters(Settings):
     speed_median: PositiveFloat = 1.25
     speed_spread: PositiveFloat = 0.18
     """The standard deviation of the logarithm of personal speed."""
-    exit_change_rate: NonNegativeFloat = 0.005
+    heading_bias: NonNegativeFloat = 12.0
+    """In a new choice, the log odds that an exit gains for each metre a second towards it."""
     avoidance: NonNegativeFloat = 1.0
     leaving_rate: NonNegativeFloat = 4.0
     """At one's own gate. It falls by a factor of e for each `leaving_reach` metres from it."""

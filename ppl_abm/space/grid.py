@@ -59,7 +59,14 @@ def interpolate(table: Tensor, grid: Grid, layer: Tensor, position: Tensor) -> T
 
 
 @light_kernel
-def _interpolate(grid: Grid, channels: tuple[int, ...], table: Array, layer: Array, position: Array, values: Array) -> None:
+def _interpolate(
+    grid: Grid,
+    channels: tuple[int, ...],
+    table: Array,
+    layer: Array,
+    position: Array,
+    values: Array,
+) -> None:
     particles, agents, _ = values.shape
     scale = 1 / grid.cell
     for p in range(particles):

@@ -30,7 +30,9 @@ def test_figures_for_estimates_with_a_known_miss(hall, hall_run, tmp_path):
 
 def test_it_agrees_with_an_independent_scorer(hall, hall_run, shared):
     files = [hall / "truth.csv", hall / "observations.csv", hall_run.folder]
-    printed = subprocess.check_output([sys.executable, shared / "tools/yardstick.py", "score", *files])
+    printed = subprocess.check_output(
+        [sys.executable, shared / "tools/yardstick.py", "score", *files]
+    )
     theirs, ours = json.loads(printed), score(hall_run, hall / "truth.csv")
     for key in ("error", "coverage_90"):
         assert ours["now"][key] == pytest.approx(theirs["now"][key], abs=1e-3)

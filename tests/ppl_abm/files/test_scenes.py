@@ -54,5 +54,7 @@ def test_a_faulty_scene_is_refused_with_the_cause(text, cause, tmp_path):
 
 
 def test_a_floor_plans_holes_are_obstacles_even_at_the_wall(tmp_path):
-    (tmp_path / "f.wkt").write_text("POLYGON ((0 0, 9 0, 9 5, 0 5, 0 0), (4 0, 5 0, 5 3, 4 3, 4 0))")
+    (tmp_path / "f.wkt").write_text(
+        "POLYGON ((0 0, 9 0, 9 5, 0 5, 0 0), (4 0, 5 0, 5 3, 4 3, 4 0))"
+    )
     assert read_floor(tmp_path / "f.wkt").walkable().area == 45 - 3

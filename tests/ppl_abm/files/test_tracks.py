@@ -35,7 +35,9 @@ def test_a_windows_encoding_is_read_with_a_warning(tmp_path):
 def test_times_are_sorted(tmp_path):
     rows = "".join(f"{time},1,{time},0\n" for time in (0.1, 0.2, 0.5, 0.4))
     readings = read(tmp_path, "time,id,x,y\n" + rows)
-    assert [(r.time, float(r.values[0, 0])) for r in readings] == [(t, t) for t in (.1, .2, .4, .5)]
+    assert [(r.time, float(r.values[0, 0])) for r in readings] == [
+        (t, t) for t in (0.1, 0.2, 0.4, 0.5)
+    ]
 
 
 def test_missing_values_are_counted_and_their_times_kept(tmp_path):

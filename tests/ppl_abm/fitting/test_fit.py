@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from ppl_abm import InputError, InputWarning, fit, read_scene, score, simulate, track
-from ppl_abm.models.concourse_scenes import example_hall
+from ppl_abm.models.concourse_scenes import USUAL_BEHAVIOURS, example_hall
 from ppl_abm.space.gates import distance_to_gate
 
 PEOPLE, NOISE, SPEED = 400, 0.2, 1.5
@@ -14,7 +14,10 @@ PEOPLE, NOISE, SPEED = 400, 0.2, 1.5
 @pytest.fixture(scope="module")
 def past(tmp_path_factory):
     folder, hall = tmp_path_factory.mktemp("past"), example_hall()
-    parameters = hall.parameters | {"speed_median": SPEED, "exit_change_rate": 0.0}
+    resolute = {
+        name: kind.model_dump() | {"rethinking": 0} for name, kind in USUAL_BEHAVIOURS.items()
+    }
+    parameters = hall.parameters | {"speed_median": SPEED, "behaviours": resolute}
     brisk = hall.model_copy(update={"parameters": parameters})
     simulate("concourse", folder, scene=brisk, agents=PEOPLE, noise=NOISE)
     return folder
@@ -51,13 +54,25 @@ def test_the_entry_to_exit_table_is_recovered(fitted):
                 for name, chance in gate.exits.items()
                 if names[name] == exit
             )
-            assert found == pytest.approx(true, abs=3.5 * np.sqrt(true * (1 - true) / share / PEOPLE))
+            assert found == pytest.approx(
+                true, abs=3.5 * np.sqrt(true * (1 - true) / share / PEOPLE)
+            )
 
 
 def test_noise_speed_and_arrivals_are_recovered(fitted):
     assert fitted.sensor.noise == pytest.approx(NOISE, rel=0.1)
     assert fitted.parameters["speed_median"] == pytest.approx(SPEED, rel=0.1)
     assert fitted.parameters["arrival_rate"] == pytest.approx(1.0, rel=0.3)
+
+
+def test_people_who_never_change_exit_are_told_from_those_who_do(fitted, tmp_path):
+    simulate("concourse", tmp_path, agents=PEOPLE, noise=NOISE)
+    usual = USUAL_BEHAVIOURS["wandering"].rethinking
+    found = [
+        scene.parameters["behaviours"]["wandering"]["rethinking"] / usual
+        for scene in (fitted, fit(tmp_path / "observations.csv"))
+    ]
+    assert found[0] < 0.2 < found[1]
 
 
 def test_the_fitted_scene_forecasts_better_than_an_open_floor(past, fitted, tmp_path):
