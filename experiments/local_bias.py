@@ -9,9 +9,9 @@ from experiments.tables import print_table
 from inference import JointSMC, LocalSMC, Reading, Tracker
 from inference.compiled import Array
 from inference.distributions import real
-from inference.method import Method
 from inference.program import run_start, run_step
 from inference.runtime import seeded
+from inference.smc import SMC
 from ppl_abm.models import Station
 
 SPEEDS = (0.6, 1.6, 2.2)  # each catches up with those who entered before
@@ -49,7 +49,7 @@ def _known(agents: int) -> dict[str, dict[str, float]]:
 
 
 def posterior(
-    model: Station, method: Method[object], readings: list[Reading], seed: int
+    model: Station, method: SMC, readings: list[Reading], seed: int
 ) -> tuple[Array, Array]:
     """Means `[times, agents, 2]` and root mean square distances from them `[times, agents]`."""
     tracker = Tracker(model, model.sensor(), method, known=_known(len(readings[0].ids)), seed=seed)

@@ -61,7 +61,7 @@ def steps() -> None:
 
 def timed_command(*arguments: object) -> tuple[float, float]:
     """Seconds from start to exit, and peak gigabytes."""
-    command = [Path(sys.executable).with_name("ppl-abm"), *map(str, arguments)]
+    command = [str(Path(sys.executable).with_name("ppl-abm")), *map(str, arguments)]
     started = time.perf_counter()
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
     _, process.returncode, usage = os.wait4(process.pid, 0)

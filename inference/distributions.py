@@ -204,7 +204,7 @@ class Sticky(Finite):
         super().__init__(current.shape, probs.shape[-1])
 
     def fresh(self, pick: Callable[[Tensor], Tensor]) -> Tensor:
-        """The chances of a fresh choice. `pick` narrows a batch of vectors to those who make one."""
+        """The chances of a fresh choice. `pick` narrows a batch of vectors to the choosers."""
         return pick(self.probs)
 
     def sample(self, sample_shape: Shape = ()) -> Tensor:

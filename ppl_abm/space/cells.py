@@ -17,6 +17,13 @@ def table_side(agents: int) -> int:
 
 
 @helper
+def clear_cells(first: Array) -> None:
+    for column in range(len(first)):
+        for row in range(len(first)):
+            first[column, row] = -1
+
+
+@helper
 def add_to_cell(agent: int, points: Array, radius: float, first: Array, following: Array) -> None:
     """Chain an agent into its cell. `first` is `[side, side]`, and -1 where a cell is empty."""
     wrap, scale = len(first) - 1, 0.5 / radius
@@ -30,9 +37,7 @@ def add_to_cell(agent: int, points: Array, radius: float, first: Array, followin
 def fill_cells(
     points: Array, present: Array, radius: float, first: Array, following: Array
 ) -> None:
-    for column in range(len(first)):
-        for row in range(len(first)):
-            first[column, row] = -1
+    clear_cells(first)
     for agent in range(len(points)):
         if present[agent]:
             add_to_cell(agent, points, radius, first, following)

@@ -28,6 +28,12 @@ def test_finite_laws_equal_their_categorical(law, chances):
     assert stats.chisquare(counts[chances > 0], expected).pvalue > FALSE_ALARM
 
 
+def test_sticky_takes_chances_for_each_agent():
+    law = Sticky(torch.tensor([0, 0, 2]), real([1, 0, 1]), torch.eye(3)[[2, 2, 1]])
+    assert law.sample((5,)).tolist() == [[2, 0, 1]] * 5
+    assert law.log_prob(torch.tensor([2, 0, 2])).exp().tolist() == [1, 1, 0]
+
+
 def test_gaussian_equals_normal():
     loc, scale = real([[1.0, -2.0], [0.0, 3.0]]), real([0.5, 2.0])
     law, normal = Gaussian(loc, scale), dist.Normal(loc, scale[:, None]).to_event(1)

@@ -13,7 +13,7 @@ SAVED = {
     "title and empty rows": ("Monday\n\n" + CLEAN.replace("\n", "\n,,,\n")).encode(),
     "spaces and capitals": CLEAN.replace("time,id,x,y", "Time, ID, X, Y").encode(),
     "ids as reals": CLEAN.replace(",7,", ",7.0,").encode(),
-    "other order, more columns": "y,x,note,id,time\n2,2,a,7,.5\n2,1.5,,7,0\n-4.25,3,,Zoë,0".encode(),
+    "more columns": "y,x,note,id,time\n2,2,a,7,.5\n2,1.5,,7,0\n-4.25,3,,Zoë,0".encode(),
 }
 
 

@@ -65,12 +65,12 @@ def test_noise_speed_and_arrivals_are_recovered(fitted):
     assert fitted.parameters["arrival_rate"] == pytest.approx(1.0, rel=0.3)
 
 
-def test_people_who_never_change_exit_are_told_from_those_who_do(fitted, tmp_path):
-    simulate("concourse", tmp_path, agents=PEOPLE, noise=NOISE)
+def test_people_who_never_change_exit_are_told_from_those_who_do(past, tmp_path):
+    simulate("concourse", tmp_path, agents=PEOPLE)
     usual = USUAL_BEHAVIOURS["wandering"].rethinking
     found = [
         scene.parameters["behaviours"]["wandering"]["rethinking"] / usual
-        for scene in (fitted, fit(tmp_path / "observations.csv"))
+        for scene in (fit(past / "truth.csv"), fit(tmp_path / "truth.csv"))
     ]
     assert found[0] < 0.2 < found[1]
 

@@ -5,7 +5,8 @@ import torch
 
 from ppl_abm.space.avoidance import avoidance, avoidance_twin
 from ppl_abm.space.grid import Grid, interpolate, interpolate_twin
-from ppl_abm.space.hard_discs import Arena, move_discs, move_discs_twin
+from ppl_abm.space.hard_discs import Arena, move_discs
+from ppl_abm.space.hard_discs_twin import move_discs_twin
 from ppl_abm.space.overtaking import Rules, overtake, overtake_twin
 from ppl_abm.space.walls import stop_at_walls, stop_at_walls_twin
 
