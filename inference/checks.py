@@ -1,4 +1,4 @@
-"""Whether a sensor, known values and readings fit the model that they are used with."""
+"""Whether a method, a sensor, known values and readings fit the model that they are used with."""
 
 from __future__ import annotations
 
@@ -6,11 +6,34 @@ import math
 from collections.abc import Mapping
 
 import torch
+from torch import Tensor
 
-from inference.contract import Reading
-from inference.errors import ModelError
-from inference.method import Problem
+from inference.contract import READING, Reading
+from inference.errors import ImpossibleError, ModelError
+from inference.method import Known, Problem
 from inference.roster import ENTRY_TIME
+
+
+def check_method(problem: Problem, name: str, local: bool, jitter: float | None) -> None:
+    sensor = type(problem.sensor).__name__
+    if local and problem.sensor.channels is not None:
+        raise ModelError(
+            f"local {name} needs evidence for each agent, but the site '{READING}' of {sensor} "
+            "depends on many at once; use the joint filter"
+        )
+    if jitter is not None and not 0 <= jitter < math.inf:
+        raise ValueError(f"jitter must be zero or more, not {jitter}")
+    if jitter and problem.sensor.measures is None:
+        raise ModelError(f"jitter blurs the field that is measured, but {sensor} names none")
+
+
+def require_possible(problem: Problem, known: Known, log_weights: Tensor) -> None:
+    """`log_weights` is `[draws, agents]`, for agents who join."""
+    if known and (impossible := ~(log_weights > -math.inf).any(0)).any():
+        slot = int(impossible.long().argmax())
+        names = ", ".join(name for name, values in known.items() if not values[slot].isnan())
+        model = type(problem.model).__name__
+        raise ImpossibleError(f"what is known ({names}) is impossible under {model}", slot)
 
 
 def check_sensor(problem: Problem) -> None:

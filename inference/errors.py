@@ -12,6 +12,14 @@ class ModelError(ValueError):
     """A model or sensor breaks the contract, or cannot be run on what it was given."""
 
 
+class ImpossibleError(ModelError):
+    """What is known about one of several new agents has no chance under the model."""
+
+    def __init__(self, message: str, slot: int) -> None:
+        super().__init__(message)
+        self.slot = slot
+
+
 @contextmanager
 def blaming(owner: object, method: str) -> Iterator[None]:
     """Report a failure in a class's code, with the last of its own lines that ran."""

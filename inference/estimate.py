@@ -22,3 +22,5 @@ class Estimate:
     """The method's diagnostics, for each chain."""
     restarted: Sequence[str]
     """Agents that were lost, and started afresh from this reading."""
+    contradictions: int
+    """How many estimates were far from their readings, before any restart."""

@@ -29,6 +29,8 @@ class SiteInfo:
     low: float
     high: float
     event_shape: tuple[int, ...]
+    boxed: bool
+    """Whether `low` and `high` are all that limits it, unlike a point on a simplex."""
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,15 @@ def _try(model: Model, method: str, run: Callable[[], State]) -> tuple[State, di
                 f"{where}: site '{site['name']}' has batch shape {list(site['fn'].batch_shape)}, "
                 f"not [particles, agents] = {list(TRIAL_SHAPE)}; is `.to_event(1)` missing?"
             )
+        name, fixed = (
+            site["name"],
+            site["fn"].support.is_discrete or site["name"] in model.attributes,
+        )
+        if fixed and name in state and (state[name] != site["value"])[state.present].any():
+            raise ModelError(
+                f"{where} returns a field '{name}' that differs from the site '{name}'; "
+                "give one of them another name"
+            )
     return state, {site["name"]: _describe(site["fn"]) for site in latent}
 
 
@@ -125,8 +136,11 @@ def _describe(law: Any) -> SiteInfo:
     binary = support is torch.distributions.constraints.boolean
     low = torch.as_tensor(getattr(support, "lower_bound", 0 if binary else -torch.inf))
     high = torch.as_tensor(getattr(support, "upper_bound", 1 if binary else torch.inf))
+    boxed = support is torch.distributions.constraints.real or any(
+        hasattr(support, bound) for bound in ("lower_bound", "upper_bound")
+    )
     return SiteInfo(
-        support.is_discrete, float(low.min()), float(high.max()), tuple(law.event_shape)
+        support.is_discrete, float(low.min()), float(high.max()), tuple(law.event_shape), boxed
     )
 
 

@@ -8,13 +8,15 @@ from torch import Tensor
 
 from inference.distributions import Gaussian
 from inference.program import plates
+from inference.shrinkage import bandwidth
 from inference.spacing import spacing
-from inference.state import State
+from inference.state import State, squared_length
 
 # The least blur before a reading, as a share of the sensor's noise.
 LEAST_BLUR = 0.05
 NO_BLUR = 1e-6  # not zero, so that the site keeps a density
 BLUR_PER_SPACING = 0.8
+ENOUGH_NEAR_A_READING = 20
 
 
 def run_jitter(state: State, field: str, scale: Tensor | float) -> State:
@@ -34,3 +36,13 @@ def automatic_jitter(values: Tensor, noise: float, read: Tensor) -> Tensor:
     """
     blur = ((BLUR_PER_SPACING * spacing(values)).square() + (LEAST_BLUR * noise) ** 2).sqrt()
     return torch.where(read, blur, NO_BLUR * noise)
+
+
+def rescuing_jitter(values: Tensor, noise: float, read: Tensor) -> Tensor | None:
+    """A blur `[agents]` for clouds so wide that few particles can be near a reading, if any are."""
+    particles, _, axes = values.shape
+    spread = (squared_length(values - values.mean(0)).mean(0) / axes).sqrt()
+    needy = read & (particles * (noise / spread) ** axes < ENOUGH_NEAR_A_READING)
+    if not needy.any():
+        return None
+    return torch.where(needy, bandwidth(particles, axes) * spread, NO_BLUR * noise)

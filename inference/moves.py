@@ -29,7 +29,7 @@ def resample_and_move(
     uncertain = {
         name: state[name].amax(0) > state[name].amin(0)
         for name, site in latents.items()
-        if not site.discrete
+        if site.boxed and not site.discrete
     }
     names = [name for name, agents in uncertain.items() if agents.any()]
     if not names:

@@ -59,6 +59,12 @@ class Roster:
             entries.setdefault(entry, []).append(agent)
         return entries
 
+    def forget_entries_before(self, time: float) -> None:
+        """They can still join at a reading."""
+        for ids in self.entries_until(time).values():
+            for agent in ids:
+                del self._expected[agent]
+
     def add(self, members: Iterable[Member]) -> Tensor:
         """Append members, then sort. Returns the slots that put a belief in the same order."""
         for member in members:

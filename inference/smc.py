@@ -13,14 +13,15 @@ from pyro import poutine
 from pyro.distributions.torch_distribution import TorchDistribution
 from torch import Tensor
 
+from inference.checks import check_method, require_possible
 from inference.cloud import Cloud
-from inference.contract import READING, Observation
+from inference.contract import Observation
 from inference.distributions import unit_uniform
 from inference.errors import ModelError
 from inference.guides import Guide, Lookahead, first_sight_guide, reading_guide
 from inference.handlers import Know, Propose, log_weights
 from inference.indexing import put, take_slots
-from inference.jitter import automatic_jitter, run_jitter
+from inference.jitter import automatic_jitter, rescuing_jitter, run_jitter
 from inference.method import Known, Leg, Problem, Update
 from inference.moves import resample_and_move, strata
 from inference.program import run_sensor, run_start, run_step, split_time
@@ -51,7 +52,7 @@ class SMC:
     """Resample when the effective sample size falls below this share of the particles."""
     jitter: float | None = None
     """Noise per axis added to the measured field at every step. None adds a little just before
-    each reading, and only if the model does not draw that field itself."""
+    each reading, if the model does not draw that field itself or the particles are too sparse."""
     move: bool = True
     """Keep attributes varied: move continuous ones, and resample discrete ones by stratum."""
 
@@ -62,18 +63,9 @@ class SMC:
             raise ValueError(f"particles must be at least 1, not {self.particles}")
         if not 0 <= self.resample_below <= 1:
             raise ValueError(f"resample_below must be from 0 to 1, not {self.resample_below}")
-        if self.jitter is not None and not 0 <= self.jitter < math.inf:
-            raise ValueError(f"jitter must be zero or more, not {self.jitter}")
 
     def init(self, problem: Problem) -> Particles:
-        sensor = type(problem.sensor).__name__
-        if self.local and problem.sensor.channels is not None:
-            raise ModelError(
-                f"local SMC needs evidence for each agent, but the site '{READING}' of {sensor} "
-                "depends on many at once; use the joint filter"
-            )
-        if self.jitter and problem.sensor.measures is None:
-            raise ModelError(f"jitter blurs the field that is measured, but {sensor} names none")
+        check_method(problem, "SMC", self.local, self.jitter)
         state = problem.structure.empty.map(lambda v: v.expand(self.particles, *v.shape[1:]))
         return Particles(state, self._uniform(0 if self.local else 1))
 
@@ -90,11 +82,7 @@ class SMC:
         program = partial(run_start, problem.model, shape, midway=sight is not None)
         arrivals, ratios = _run(program, known, first_sight_guide, ahead)
         ratios = ratios.expand(shape)
-        if known and (ratios == -math.inf).all(0).any():
-            raise ModelError(
-                f"the known values of {', '.join(known)} are impossible under "
-                f"{type(problem.model).__name__} for an agent that joins"
-            )
+        require_possible(problem, known, ratios)
         state = State.concatenate([belief.state, arrivals], dim=1)
         if self.local:
             weights = self._uniform(count) + self._columns(ratios)
@@ -113,7 +101,7 @@ class SMC:
                 break
             imminent = leg.reaches_reading and remaining == 0
             ahead = Lookahead(problem.sensor, leg.observation, imminent)
-            state, ratios = self._step(problem, state, dt, leg.known, ahead)
+            state, ratios = self._step(problem, state, dt, leg.known, ahead, steps > 1)
             if ratios.dim():
                 weights = weights + self._columns(ratios)
         return Particles(state.at(leg.end), weights)
@@ -141,17 +129,21 @@ class SMC:
         return Update(renewed, Cloud(state, weights), statistics)
 
     def _step(
-        self, problem: Problem, state: State, dt: float, known: Known, ahead: Lookahead
+        self, problem: Problem, state: State, dt: float, known: Known, ahead: Lookahead, long: bool
     ) -> tuple[State, Tensor]:
-        """One step of the model and its jitter, and the log importance ratios of their draws."""
+        """One step of the model and its jitter, and the log importance ratios of their draws.
+
+        `long` says that steps before this one were out of a guide's reach.
+        """
         field = problem.sensor.measures
         scale: Tensor | float | None = self.jitter or None
         drawn_by_model = field in problem.structure.step_sites
         moved, ratios = _run(partial(run_step, problem.model, state, dt), known, self.guide, ahead)
         if ratios.dim():
             ratios = ratios.clamp(min=IMPOSSIBLE) * state.present
-        if self.jitter is None and field and ahead.imminent and not drawn_by_model:
-            scale = automatic_jitter(moved[field], problem.sensor.noise, ahead.observation.seen)
+        if self.jitter is None and field and ahead.imminent and (long or not drawn_by_model):
+            blur = rescuing_jitter if drawn_by_model else automatic_jitter
+            scale = blur(moved[field], problem.sensor.noise, ahead.observation.seen)
         if field is None or scale is None:
             return moved, ratios
         blurred, more = _run(partial(run_jitter, moved, field, scale), {}, self.guide, ahead)

@@ -14,6 +14,7 @@ from inference.checks import check_known, check_sensor, checked_reading
 from inference.cloud import Cloud
 from inference.contract import Model, Observation, Reading, Sensor
 from inference.diagnostics import Recorder, for_arviz
+from inference.errors import ImpossibleError, ModelError
 from inference.estimate import Estimate
 from inference.forecast import roll_forward
 from inference.inspection import inspect
@@ -111,12 +112,14 @@ class Tracker:
             return self._recorder.to_tree()
 
     def _give_up(self, time: float) -> None:
+        earliest = time - GIVE_UP_STEPS * self._problem.model.time_step
+        self._roster.forget_entries_before(earliest)
         if self._latest is None:
             return
-        earliest = time - GIVE_UP_STEPS * self._problem.model.time_step
         likely = (self._latest.cloud.presence >= GIVE_UP_PRESENCE).tolist()
-        members = self._roster.members
-        self._drop([i for i, m in enumerate(members) if not likely[i] or m.last_read < earliest])
+        # Someone who was never read is followed for as long as the updates keep coming.
+        stale = [m.last_read < earliest or self._time < earliest for m in self._roster.members]
+        self._drop([slot for slot in range(len(stale)) if stale[slot] or not likely[slot]])
 
     def _advance(self, reading: Reading) -> None:
         """Predict up to the reading, letting in those known to enter and those first seen."""
@@ -134,7 +137,8 @@ class Tracker:
         updates = self._update(observation)
         statistics = [update.statistics for update in updates]
         cloud = Cloud.pool([update.cloud for update in updates])
-        lost = self._lost(cloud, observation)
+        far = self._far(cloud, observation)
+        lost = self._lost(cloud, observation, far)
         members = [self._roster.members[slot] for slot in lost]
         restarted = [member.id for member in members]
         if lost:
@@ -149,16 +153,29 @@ class Tracker:
             self._roster.mark_read(observation.seen, reading.time)
         chains = [update.cloud for update in updates]
         return Estimate(
-            reading.time, self._roster.ids, cloud, observation, chains, statistics, restarted
+            reading.time,
+            self._roster.ids,
+            cloud,
+            observation,
+            chains,
+            statistics,
+            restarted,
+            sum(far),
         )
 
-    def _lost(self, cloud: Cloud, observation: Observation) -> list[int]:
-        """The slots of agents who are read though thought gone, or far from their readings."""
+    def _far(self, cloud: Cloud, observation: Observation) -> list[bool]:
+        """For each slot, whether its reading contradicts its estimate."""
         sensor = self._problem.sensor
-        if not self._method.local or sensor.measures is None:
+        if sensor.measures is None:
             return []
         miss = squared_length(cloud.mean(sensor.measures) - observation.values)
-        far = (miss > (CONTRADICTION * sensor.noise) ** 2).tolist()
+        return (observation.seen & (miss > (CONTRADICTION * sensor.noise) ** 2)).tolist()
+
+    def _lost(self, cloud: Cloud, observation: Observation, far: list[bool]) -> list[int]:
+        """The slots of agents who are read though thought gone, or far from their readings."""
+        sensor = self._problem.sensor
+        if not self._method.local or not far:
+            return []
         gone = (cloud.presence < 0.5).tolist()
         lost = []
         for slot in observation.seen.nonzero().flatten().tolist():
@@ -184,7 +201,10 @@ class Tracker:
     def _admit(self, members: list[Member], sight: Observation | None) -> None:
         known = self._roster.known([member.id for member in members])
         count = len(members)
-        self._each(lambda belief: self._method.admit(self._problem, belief, count, known, sight))
+        try:
+            self._each(lambda b: self._method.admit(self._problem, b, count, known, sight))
+        except ImpossibleError as error:
+            raise ModelError(f"agent {members[error.slot].id}: {error}") from None
         order = self._roster.add(members)
         if not torch.equal(order, torch.arange(len(order))):
             self._select(order)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,16 +11,14 @@ from inference.errors import blaming
 from inference.method import Method
 from inference.runtime import one_torch_thread
 from ppl_abm import summaries
-from ppl_abm.errors import InputWarning
+from ppl_abm.errors import InputError
 from ppl_abm.files.known import known_values
 from ppl_abm.files.runs import TABLES
 from ppl_abm.files.tables import Table, table_writer, write_table
 from ppl_abm.files.tracks import Tracks
 from ppl_abm.models.crowd import CrowdModel
+from ppl_abm.plausibility import warn_of_misfit, warn_of_poor_fit, warn_of_unfollowed
 from ppl_abm.progress import with_progress
-
-# More restarts than this, for each row read, mean that the model does not fit the readings.
-TOLERABLE_RESTARTS = 0.05
 
 
 def make_tracker(
@@ -32,11 +29,11 @@ def make_tracker(
     chains: int,
     seed: int,
 ) -> Tracker:
+    if known_table and not model.scene.gates and {"entry", "exit"} & set(known_table.columns):
+        raise InputError(f"{known_table.path} names gates, but there are none; give a --scene")
     known = known_values(known_table, model.attributes, model.labels()) if known_table else {}
-    read = set(tracks.table["id"])
-    if unplaced := [who for who in known if who not in read and "entry_time" not in known[who]]:
-        message = f"{len(unplaced)} known id(s), such as {unplaced[0]}, cannot be followed"
-        warnings.warn(f"{message}: they are never read, and have no entry_time", InputWarning, 2)
+    warn_of_misfit(tracks.table, model.scene)
+    warn_of_unfollowed(known, tracks.table, tracks.times[0], model.time_step)
     with blaming(model, "sensor"):
         sensor = model.sensor()
     return Tracker(model, sensor, method, seed=seed, known=known, chains=chains)
@@ -51,7 +48,7 @@ def write_run(
     progress: bool,
 ) -> dict[str, Any]:
     """Write the tables and `run.nc`, and return the run's totals."""
-    restarts = 0
+    restarts = contradictions = 0
     with (
         table_writer(folder / "estimates.csv", TABLES["estimates.csv"]) as estimates,
         table_writer(folder / "forecasts.csv", TABLES["forecasts.csv"]) as forecasts,
@@ -60,6 +57,7 @@ def write_run(
         for reading in with_progress(tracks, "Tracking", progress, len(tracks)):
             estimate = tracker.update(reading)
             restarts += len(estimate.restarted)
+            contradictions += estimate.contradictions
             with one_torch_thread():
                 occupancy.writerows(summaries.occupancy_rows(model, estimate))
                 if not estimate.ids:
@@ -71,10 +69,6 @@ def write_run(
     write_table(folder / "readings.csv", tracks.table)
     tree = tracker.to_datatree()
     tree.to_netcdf(folder / "run.nc", engine="h5netcdf")
-    if restarts > TOLERABLE_RESTARTS * len(tracks.table):
-        message = (
-            f"people were lost and started afresh {restarts} times in {len(tracks.table)} rows"
-        )
-        warnings.warn(f"{message}; check the units, the noise and the scene", InputWarning, 2)
+    warn_of_poor_fit(restarts, contradictions, len(tracks.table))
     evidence = tree["sample_stats"]["log_evidence"].sum("time")
     return {"log_evidence": evidence.to_numpy().tolist(), "restarts": restarts}

@@ -99,7 +99,9 @@ def _exits_right_at_halfway(estimates: pd.DataFrame, true: pd.DataFrame) -> floa
     """The share of walks whose expected exit point, halfway, is near their last true position."""
     walks = true.groupby("id")
     size, place = walks["time"].transform("size"), walks.cumcount()
-    halfway = true[(size >= FEWEST_ROWS_FOR_EXIT) & (place == size // 2)][["time", "id"]]
+    # Where the file cuts a walk off, its last position is no exit.
+    ended = walks["time"].transform("max") < true["time"].max()
+    halfway = true[ended & (size >= FEWEST_ROWS_FOR_EXIT) & (place == size // 2)][["time", "id"]]
     # The truth may be finer than the readings, so take the latest estimate by then.
     guesses = pd.merge_asof(
         halfway.assign(time=halfway["time"] + SAME_TIME), estimates, "time", by="id"

@@ -101,7 +101,7 @@ def simulate(
     variant = None if kind in SHIPPED.values() else kind.__name__
     simulation = Simulation(
         truth=_tracks([(state.time, ids, state.position[0]) for ids, state in frames]),
-        observations=_tracks(readings),
+        observations=_tracks(readings) if tracked.any() else _times_alone(readings),
         agents=_agents(crowd, entry_steps, attributes)[(entry_steps <= last).numpy()],
         scene=crowd.scene.model_copy(update={**written, "variant": variant}),
     )
@@ -179,6 +179,11 @@ def _tracks(frames: list[tuple[float, Tensor, Tensor]]) -> pd.DataFrame:
     x, y = torch.cat(points).numpy().round(6).T
     time = np.repeat(times, [len(present) for present in ids])
     return pd.DataFrame({"time": time, "id": torch.cat(ids).numpy().astype(str), "x": x, "y": y})
+
+
+def _times_alone(frames: list[tuple[float, Tensor, Tensor]]) -> pd.DataFrame:
+    """With nobody read, a filter still needs to know when to report."""
+    return pd.DataFrame({"time": [time for time, _, _ in frames], "id": "", "x": "", "y": ""})
 
 
 def _agents(model: CrowdModel, entry_steps: Tensor, attributes: dict[str, Tensor]) -> pd.DataFrame:

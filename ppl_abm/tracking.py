@@ -66,7 +66,7 @@ def track(
     for horizon in forecast:
         require_range("forecast", horizon, 0)
     horizons = sorted({float(horizon) for horizon in forecast})
-    tracks, given_scene = read_tracks(readings), as_scene(scene)
+    tracks, given_scene = read_tracks(readings, allow_nobody=known is not None), as_scene(scene)
     known_table = None if known is None else read_table(known, ["id"])
 
     # Torch takes seconds to import, so all that can be refused without it comes first.

@@ -46,8 +46,11 @@ class Tracks:
             yield Reading(time, ids[start:end], points[start:end])
 
 
-def read_tracks(path: PathLike) -> Tracks:
-    """Rows may come in any order. Those with a missing value are skipped, with a warning."""
+def read_tracks(path: PathLike, *, allow_nobody: bool = False) -> Tracks:
+    """Rows may come in any order. Those with a missing value are skipped, with a warning.
+
+    `allow_nobody` accepts a file that has times, but no positions.
+    """
     source = read_table(path, COLUMNS)
     numbers = {name: source.numbers(name) for name in ("time", "x", "y")}
     table = pd.DataFrame({**numbers, "id": source.labels("id")})[list(COLUMNS)]
@@ -55,7 +58,7 @@ def read_tracks(path: PathLike) -> Tracks:
         raise source.fault(far[0], f"a coordinate is beyond {FARTHEST:g}")
     times = np.unique(table["time"].dropna())
     incomplete = table.isna().any(axis=1) | table["id"].map(lambda name: name.lower() in NO_ID)
-    if incomplete.all():
+    if incomplete.all() and not (allow_nobody and len(times)):
         raise InputError(f"{path}: the file has no readings, only a header or incomplete rows")
     complete = table[~incomplete]
     repeats = complete.duplicated()

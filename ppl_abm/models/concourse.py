@@ -24,6 +24,7 @@ from ppl_abm.space.avoidance import avoidance, avoidance_twin
 from ppl_abm.space.gates import exit_table
 from ppl_abm.space.routes import Routes
 
+ANY_EXIT = 1e-3  # the share who ignore the entry-to-exit table, so that no pair is impossible
 OPEN_FLOOR = (0.0, 0.0, 50.0, 50.0)  # assumed only to give first sightings a density
 
 
@@ -52,7 +53,8 @@ class Concourse(CrowdModel):
         self.exit_table = self.exit_shares = real([1.0])
         if self.scene.gates:
             elsewhere = [[out != into for out in self.exits.names] for into in self.entrances.names]
-            self.exit_table = exit_table(self.scene.entrances, self.scene.exits, real(elsewhere))
+            table = exit_table(self.scene.entrances, self.scene.exits, real(elsewhere))
+            self.exit_table = (1 - ANY_EXIT) * table + ANY_EXIT / len(self.exits)
             self.exit_shares = self.entrances.share @ self.exit_table
 
     @classmethod

@@ -41,6 +41,9 @@ BROKEN_STEPS = {
     "must return a State, not NoneType": lambda self, state, dt: None,
     "adds or drops: extra": lambda self, state, dt: state.replace(extra=state.wind),
     "NaN or infinity in the field 'wind'": lambda _, state, dt: state.replace(wind=state.wind / 0),
+    "field 'wind' that differs from the site": lambda self, state, dt: state.replace(
+        wind=2 * pyro.sample("wind", dist.Normal(0.0, 1.0))
+    ),
     "field 'wind' has shape": lambda self, state, dt: state.replace(wind=state.wind.T),
 }
 

@@ -1,6 +1,8 @@
 import math
 
 import numpy as np
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 
@@ -153,3 +155,16 @@ def test_a_bad_reading_is_refused_and_the_tracker_goes_on(reading, cause):
 def test_impossible_known_values_are_refused(row, cause):
     with pytest.raises(ModelError, match=cause):
         Tracker(Doors(), Direct(), LocalSMC(), known={"a": row})
+
+
+def test_a_latent_on_a_simplex_stays_on_it():
+    class Tasteful(Drift):
+        def start(self, midway):
+            taste = pyro.sample("taste", dist.Dirichlet(torch.ones(3)))
+            return super().start(midway).replace(taste=taste)
+
+    tracker = Tracker(Tasteful(), Direct(), LocalSMC(100, resample_below=1.0))
+    for reading in DRIFT_READINGS:
+        taste = tracker.update(reading).cloud.state.taste
+    assert (taste > 0).all()
+    assert torch.allclose(taste.sum(-1), real(1))

@@ -53,6 +53,8 @@ TRACK = {
     ),
     "unknown attribute": ({"k.csv": "id,height\n1,2\n"}, ["--known", "k.csv"], "column 'height'"),
     "impossible attribute": ({"k.csv": "id,speed\n1,-2\n"}, ["--known", "k.csv"], "speed of agent"),
+    "speed of zero": ({"k.csv": "id,speed\n1,0\n"}, ["--known", "k.csv"], "agent 1: what is known"),
+    "gates without a scene": ({"k.csv": "id,exit\n1,a\n"}, ["--known", "k.csv"], "give a --scene"),
     "no variant file": ({}, MINE, "mine.py: no such model file"),
     "variant with bad syntax": ({"mine.py": "class Mine(:\n"}, MINE, "line 1: SyntaxError"),
     "variant with a bad import": ({"mine.py": "import absent\n"}, MINE, "No module named 'absent'"),

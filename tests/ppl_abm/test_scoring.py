@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from scipy import integrate, stats
 
-from ppl_abm import score
+from ppl_abm import score, simulate, track
 
 
 def test_figures_for_estimates_with_a_known_miss(hall, hall_run, tmp_path):
@@ -28,13 +28,22 @@ def test_figures_for_estimates_with_a_known_miss(hall, hall_run, tmp_path):
     assert now["crps"] == pytest.approx(np.mean([crps(3), crps(4)]))
 
 
-def test_it_agrees_with_an_independent_scorer(hall, hall_run, shared):
+def test_it_agrees_with_an_independent_scorer(hall, hall_run, shared, tmp_path):
     files = [hall / "truth.csv", hall / "observations.csv", hall_run.folder]
     printed = subprocess.check_output(
         [sys.executable, shared / "tools/yardstick.py", "score", *files]
     )
-    theirs, ours = json.loads(printed), score(hall_run, hall / "truth.csv")
+    # A later row shows that the last walk was not cut off; the other scorer takes that for granted.
+    (tmp_path / "longer.csv").write_text((hall / "truth.csv").read_text() + "9999,later,0,0\n")
+    theirs, ours = json.loads(printed), score(hall_run, tmp_path / "longer.csv")
     for key in ("error", "coverage_90"):
         assert ours["now"][key] == pytest.approx(theirs["now"][key], abs=1e-3)
     exits = "exits_right_at_halfway"
     assert ours[exits] == pytest.approx(theirs[exits], abs=1e-3)
+
+
+def test_walks_that_the_file_cuts_off_do_not_count_as_wrong_exits(tmp_path):
+    scene = simulate("grand-central", tmp_path, agents=6, steps=600).scene
+    known = tmp_path / "agents.csv"
+    run = track(tmp_path / "observations.csv", tmp_path, scene=scene, known=known, particles=32)
+    assert score(run, tmp_path / "truth.csv")["exits_right_at_halfway"] == 1

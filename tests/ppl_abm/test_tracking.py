@@ -158,3 +158,51 @@ def test_the_particle_explosion_is_gone(tmp_path):
 
     assert error(particles=100) < 0.8
     assert error(particles=1000, joint=True) > 1
+
+
+def test_with_nobody_read_the_model_runs_alone(tmp_path):
+    crowd = simulate("station", tmp_path, agents=3, steps=50, observed=0)
+    with pytest.warns(InputWarning) as caught:
+        known = tmp_path / "agents.csv"
+        run = track(tmp_path / "observations.csv", tmp_path, scene=crowd.scene, known=known)
+    assert any("the model runs alone" in str(warning.message) for warning in caught)
+    assert score(run, tmp_path / "truth.csv")["unobserved"]["error"] < 2
+
+
+def test_all_that_a_simulation_wrote_can_be_known_even_of_those_who_turned_back(hall, tmp_path):
+    agents = pd.read_csv(hall / "agents.csv", dtype={"id": str})
+    assert (agents["entry"] == agents["exit"]).any()
+    files = {"scene": hall / "scene.toml", "known": hall / "agents.csv"}
+    exits = track(hall / "observations.csv", tmp_path, **files).estimates().groupby("id")["exit"]
+    assert exits.unique().map(list).to_dict() == {a.id: [a.exit] for a in agents.itertuples()}
+
+
+def test_sparse_precise_readings_are_not_made_worse(tmp_path):
+    crowd = simulate("concourse", tmp_path, agents=80, noise=0.1, every=8)
+    run = track(tmp_path / "observations.csv", tmp_path, scene=crowd.scene)
+    scores = score(run, tmp_path / "truth.csv")
+    assert scores["now"]["error"] < 1.07 * scores["sensor"]["error"]
+
+
+MISFITS = {
+    "off the scene's floor": lambda rows: rows.assign(x=rows["x"] + 100),
+    "in metres and seconds": lambda rows: rows.assign(time=rows["time"] * 25),
+    "common clock": lambda rows: rows.assign(time=rows["time"] + rows["id"] / 1000),
+    "do the clocks agree": lambda rows: rows.assign(time=rows["time"] + 1.7e9),
+}
+
+
+@pytest.mark.parametrize(("warning", "change"), MISFITS.items(), ids=MISFITS)
+def test_readings_that_do_not_fit_draw_a_warning(warning, change, hall, tmp_path):
+    rows = change(pd.read_csv(hall / "observations.csv").query("time < 25"))
+    (tmp_path / "known.csv").write_text("id,entry_time\n0,0\n")
+    with pytest.warns(InputWarning) as caught:
+        run_on(
+            rows, tmp_path, scene=hall / "scene.toml", known=tmp_path / "known.csv", particles=32
+        )
+    assert any(warning in str(each.message) for each in caught)
+
+
+def test_a_joint_filter_that_has_lost_the_crowd_says_so(hall, tmp_path):
+    with pytest.warns(InputWarning, match="far from their readings"):
+        track(hall / "observations.csv", tmp_path, joint=True, particles=8)
