@@ -1,4 +1,4 @@
-"""Default settings on real tracks, beside a Kalman filter that is tuned in hindsight."""
+"""Default settings with little training, and on other sites, beside a Kalman filter that is tuned in hindsight."""
 
 from __future__ import annotations
 
@@ -12,15 +12,20 @@ from experiments.tables import print_table
 from ppl_abm import Scene, fit, track
 
 HORIZONS = (4.8, 9.6)
+TITLES = ("Now", *(f"In {horizon:g} s" for horizon in HORIZONS), "Exits at halfway")
 SHORT_TRAINING = 120.0
 OTHER_SITES = ("biwi_eth", "biwi_hotel", "crowds_zara02", "students003")
 ETH_UCY_FRAME = 0.04
 TRAINING_SHARE = 0.6
 
 
-def scored(data: RealData, scene: Scene | None, truth: Path, work: Path) -> list[str]:
+def scored(
+    data: RealData, scene: Scene | None, truth: Path, work: Path, method: str | None = None
+) -> list[str]:
     observed = data.blur(truth, work / "observed.csv")
-    run = track(observed, work / "run", scene=scene, noise=NOISE, forecast=HORIZONS, overwrite=True)
+    run = track(
+        observed, work, scene=scene, method=method, noise=NOISE, forecast=HORIZONS, overwrite=True
+    )
     scores = data.score(truth, observed, run.folder)
     cells = [
         "{error:.2f} m, {ratio:.3f}, {coverage_90:.1%}".format(**scores[key])
@@ -37,7 +42,7 @@ def saved(table: pd.DataFrame, path: Path) -> Path:
 def grand_central(data: RealData, work: Path) -> list[list[str]]:
     train = pd.read_csv(data.train)
     short = saved(train[train["time"] < train["time"].min() + SHORT_TRAINING], work / "short.csv")
-    scenes = {"fitted on 30 minutes": fit(data.train), "on 2 minutes": fit(short), "no scene": None}
+    scenes = {"fitted on 2 minutes": fit(short), "no scene": None}
     return [
         [f"Grand Central, {name}", *scored(data, scene, data.test, work)]
         for name, scene in scenes.items()
@@ -59,7 +64,7 @@ def main() -> None:
         rows = grand_central(data, Path(folder))
         rows += [other_site(data, name, Path(folder)) for name in OTHER_SITES]
     print("Each cell: mean error, its ratio to the Kalman filter's, and coverage of 90% ellipses.")
-    print_table(["Data", "Now", *(f"In {h:g} s" for h in HORIZONS), "Exits at halfway"], rows)
+    print_table(["Data", *TITLES], rows)
 
 
 if __name__ == "__main__":

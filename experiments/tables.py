@@ -10,3 +10,8 @@ def print_table(titles: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
+
+
+def mean_and_range(values: Iterable[float], form: str) -> str:
+    low, *_, high = ordered = sorted(values)
+    return f"{sum(ordered) / len(ordered):{form}} ({low:{form}} to {high:{form}})"

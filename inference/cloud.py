@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -28,6 +28,10 @@ class Cloud:
     state: State
     weights: Tensor
     """`[particles, agents]`, or `[particles, 1]` if shared by the crowd; columns sum to one."""
+    exact: bool = False
+    """Whether the points stand for a known distribution, so that their spread needs no widening."""
+    chain: bool = False
+    """Whether the rows are a Markov chain, whose order `draw` must keep."""
 
     @staticmethod
     def pool(clouds: Sequence[Cloud]) -> Cloud:
@@ -35,11 +39,13 @@ class Cloud:
         if len(clouds) == 1:
             return clouds[0]
         state = State.concatenate([cloud.state for cloud in clouds], dim=0)
-        return Cloud(state, torch.cat([cloud.weights for cloud in clouds]) / len(clouds))
+        weights = torch.cat([cloud.weights for cloud in clouds]) / len(clouds)
+        return replace(clouds[0], state=state, weights=weights)
 
     def select(self, agents: Tensor) -> Cloud:
         shared = self.weights.shape[1] == 1
-        return Cloud(self.state.select(agents), self.weights if shared else self.weights[:, agents])
+        weights = self.weights if shared else self.weights[:, agents]
+        return replace(self, state=self.state.select(agents), weights=weights)
 
     @cached_property
     def presence(self) -> Tensor:
@@ -88,19 +94,19 @@ class Cloud:
         return totals
 
     def draw(self, count: int) -> State:
-        """Equally weighted draws of each agent, in random order."""
+        """Equally weighted draws of each agent, in random order unless they are a chain."""
         weights = self.weights_if_present
         shared = self.weights.shape[1] == 1
         offsets = unit_uniform((1 if shared else weights.shape[1],)).expand(weights.shape[1])
         chosen = systematic(weights, offsets, count)
         # One order for all keeps together the agents of a row, who have been avoiding each other.
-        return self.state.gather(chosen[torch.randperm(count)])
+        return self.state.gather(chosen if self.chain else chosen[torch.randperm(count)])
 
     def _moments(self, field: str) -> tuple[Tensor, Tensor]:
         if field not in self._known_moments:
             values = self.state[field].double()
             vectors = values if values.dim() == 3 else values.unsqueeze(-1)
-            self._known_moments[field] = moments(vectors, self.weights_if_present)
+            self._known_moments[field] = moments(vectors, self.weights_if_present, not self.exact)
         return self._known_moments[field]
 
     @cached_property

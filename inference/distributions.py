@@ -105,8 +105,10 @@ class TruncatedNormal(Broadcasting):
         return (self.scale.square() * (1 + cut * hazard - hazard.square())).expand(self.batch_shape)
 
     def sample(self, sample_shape: Shape = ()) -> Tensor:
-        upper_tail = (1 - unit_uniform(self.shape(torch.Size(sample_shape)))) * self.kept
-        deviation: Tensor = torch.special.ndtri(upper_tail)
+        return self.icdf(unit_uniform(self.shape(torch.Size(sample_shape))))
+
+    def icdf(self, value: Tensor) -> Tensor:
+        deviation: Tensor = torch.special.ndtri((1 - value) * self.kept)
         return (self.loc - self.scale * deviation).clamp(min=self.low)
 
     def log_prob(self, value: Tensor) -> Tensor:

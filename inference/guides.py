@@ -6,17 +6,20 @@ It sees the prior there, so the model's geometry is computed once, not twice.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
 import pyro.distributions as dist
 import torch
+from pyro import poutine
 from pyro.distributions.torch_distribution import TorchDistribution
 from torch import Tensor
 
 from inference.contract import LEAVES, Observation, Sensor
 from inference.distributions import Chance, Gaussian
-from inference.state import squared_length
+from inference.handlers import Know, Propose, log_weights
+from inference.state import State, squared_length
 
 # A reading further off than this many standard deviations may be a glitch, and is not chased.
 STEERING_RANGE = 5.0
@@ -94,3 +97,16 @@ def _toward_reading(
 
 def _narrowed(variance: Tensor, noise: float, steered: Tensor) -> Tensor:
     return (variance / (1 + steered * variance / noise**2)).sqrt()
+
+
+def run_guided(
+    program: Callable[[], State], known: Mapping[str, Tensor], guide: Guide, ahead: Lookahead | None
+) -> tuple[State, Tensor]:
+    """Trace a program under a guide; return its result and its log importance ratios."""
+
+    def proposal(site: str, prior: TorchDistribution) -> TorchDistribution:
+        return prior if ahead is None else guide(site, prior, ahead)
+
+    with poutine.trace() as tracer, Propose(proposal), Know(known):
+        state = program()
+    return state, log_weights(tracer.trace)

@@ -38,6 +38,7 @@ class Structure:
     """The latent sites of a model's two programs, and the state that they keep."""
 
     start_sites: Mapping[str, SiteInfo]
+    midway_sites: Mapping[str, SiteInfo]
     step_sites: Mapping[str, SiteInfo]
     latents: Mapping[str, SiteInfo]
     """The sites whose values stay in the state."""
@@ -69,7 +70,9 @@ def inspect(model: Model) -> Structure:
             raise ModelError(f"{name}: attribute '{attribute}' is not a scalar site of `start`")
     sites = midway_sites | start_sites | step_sites
     kept = {key: sites[key] for key in state if key in sites}
-    return Structure(start_sites, step_sites, kept, state.map(lambda value: value[:1, :0]))
+    return Structure(
+        start_sites, midway_sites, step_sites, kept, state.map(lambda value: value[:1, :0])
+    )
 
 
 def _try_step(model: Model, state: State) -> tuple[State, dict[str, SiteInfo]]:

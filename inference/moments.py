@@ -1,6 +1,6 @@
 """Each agent's weighted mean and covariance, for `values` `[particles, agents, axes]`.
 
-To the covariance is added the unweighted spread about the mean, over the square of the
+To a `widened` covariance is added the unweighted spread about the mean, over the square of the
 effective sample size.
 """
 
@@ -12,21 +12,21 @@ from torch import Tensor
 from inference.compiled import Array, arrays, light_kernel
 
 
-def moments(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def moments(values: Tensor, weights: Tensor, widened: bool = True) -> tuple[Tensor, Tensor]:
     _, agents, axes = values.shape
     mean, covariance = values.new_empty(agents, axes), values.new_empty(agents, axes, axes)
-    _moments(*arrays(values, weights, mean, covariance))
+    _moments(*arrays(values, weights, mean, covariance), widened)
     return mean, covariance
 
 
 @light_kernel
-def _moments(values: Array, weights: Array, mean: Array, covariance: Array) -> None:
+def _moments(values: Array, weights: Array, mean: Array, covariance: Array, widened: bool) -> None:
     particles, agents, axes = values.shape
     for a in range(agents):
         concentration = 0.0
         for p in range(particles):
             concentration += weights[p, a] * weights[p, a]
-        floor = concentration * concentration / particles
+        floor = widened * concentration * concentration / particles
         for i in range(axes):
             centre = 0.0
             for p in range(particles):

@@ -16,8 +16,7 @@ from inference.distributions import standard_normal
 from inference.inspection import SiteInfo
 from inference.shrinkage import bandwidth, shrink
 from inference.state import State
-
-EDGE = 1e-9
+from inference.supports import bounded, unbounded
 
 
 def resample_and_move(
@@ -34,7 +33,7 @@ def resample_and_move(
     names = [name for name, agents in uncertain.items() if agents.any()]
     if not names:
         return resampled
-    blocks = [_unbounded(state[name], latents[name]).reshape(*state.shape, -1) for name in names]
+    blocks = [unbounded(state[name], latents[name]).reshape(*state.shape, -1) for name in names]
     values = torch.cat([block.transpose(0, 1) for block in blocks], dim=-1)
     moved = shrink(
         values,
@@ -47,7 +46,7 @@ def resample_and_move(
     sizes, fields = [block.shape[-1] for block in blocks], {}
     for name, block in zip(names, torch.split(moved, sizes, dim=-1), strict=True):
         old = resampled[name]
-        new = _bounded(block, latents[name]).reshape(old.shape)
+        new = bounded(block, latents[name]).reshape(old.shape)
         fields[name] = new if uncertain[name].all() else torch.where(uncertain[name], new, old)
     return resampled.replace_where_present(**fields)
 
@@ -60,26 +59,3 @@ def strata(state: State, sites: Mapping[str, SiteInfo]) -> Tensor:
             options = int(site.high - site.low + 1)
             numbers = torch.add(state[name].long() - int(site.low), numbers, alpha=options)
     return numbers
-
-
-def _unbounded(values: Tensor, site: SiteInfo) -> Tensor:
-    if math.isfinite(site.low) and math.isfinite(site.high):
-        share = ((values - site.low) / (site.high - site.low)).clamp(EDGE, 1 - EDGE)
-        quantile: Tensor = torch.special.ndtri(share)
-        return quantile
-    if math.isfinite(site.low):
-        return (values - site.low).clamp(min=EDGE).log()
-    if math.isfinite(site.high):
-        return (site.high - values).clamp(min=EDGE).log()
-    return values
-
-
-def _bounded(values: Tensor, site: SiteInfo) -> Tensor:
-    if math.isfinite(site.low) and math.isfinite(site.high):
-        share: Tensor = torch.special.ndtr(values)
-        return site.low + (site.high - site.low) * share
-    if math.isfinite(site.low):
-        return site.low + values.exp()
-    if math.isfinite(site.high):
-        return site.high - values.exp()
-    return values

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
 
 import torch
 from pyro import poutine
-from pyro.distributions.torch_distribution import TorchDistribution
 from torch import Tensor
 
 from inference.checks import check_method, require_possible
@@ -18,8 +16,8 @@ from inference.cloud import Cloud
 from inference.contract import Observation
 from inference.distributions import unit_uniform
 from inference.errors import ModelError
-from inference.guides import Guide, Lookahead, first_sight_guide, reading_guide
-from inference.handlers import Know, Propose, log_weights
+from inference.guides import Guide, Lookahead, first_sight_guide, reading_guide, run_guided
+from inference.handlers import log_weights
 from inference.indexing import put, take_slots
 from inference.jitter import automatic_jitter, rescuing_jitter, run_jitter
 from inference.method import Known, Leg, Problem, Update
@@ -80,7 +78,7 @@ class SMC:
         ahead = None if sight is None else Lookahead(problem.sensor, sight, imminent=True)
         shape = (self.particles, count)
         program = partial(run_start, problem.model, shape, midway=sight is not None)
-        arrivals, ratios = _run(program, known, first_sight_guide, ahead)
+        arrivals, ratios = run_guided(program, known, first_sight_guide, ahead)
         ratios = ratios.expand(shape)
         require_possible(problem, known, ratios)
         state = State.concatenate([belief.state, arrivals], dim=1)
@@ -138,7 +136,9 @@ class SMC:
         field = problem.sensor.measures
         scale: Tensor | float | None = self.jitter or None
         drawn_by_model = field in problem.structure.step_sites
-        moved, ratios = _run(partial(run_step, problem.model, state, dt), known, self.guide, ahead)
+        moved, ratios = run_guided(
+            partial(run_step, problem.model, state, dt), known, self.guide, ahead
+        )
         if ratios.dim():
             ratios = ratios.clamp(min=IMPOSSIBLE) * state.present
         if self.jitter is None and field and ahead.imminent and (long or not drawn_by_model):
@@ -146,7 +146,7 @@ class SMC:
             scale = blur(moved[field], problem.sensor.noise, ahead.observation.seen)
         if field is None or scale is None:
             return moved, ratios
-        blurred, more = _run(partial(run_jitter, moved, field, scale), {}, self.guide, ahead)
+        blurred, more = run_guided(partial(run_jitter, moved, field, scale), {}, self.guide, ahead)
         return blurred, ratios + torch.where(moved.present, more, 0.0) if more.dim() else ratios
 
     def _resample(
@@ -197,16 +197,3 @@ class JointSMC(SMC):
     """One weight for the whole crowd, as in Malleson 2020. Needs exponentially many particles."""
 
     local = False
-
-
-def _run(
-    program: Callable[[], State], known: Known, guide: Guide, ahead: Lookahead | None
-) -> tuple[State, Tensor]:
-    """Trace a program under a guide; return its result and its log importance ratios."""
-
-    def proposal(site: str, prior: TorchDistribution) -> TorchDistribution:
-        return prior if ahead is None else guide(site, prior, ahead)
-
-    with poutine.trace() as tracer, Propose(proposal), Know(known):
-        state = program()
-    return state, log_weights(tracer.trace)

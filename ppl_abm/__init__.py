@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ppl_abm.comparison import compare
     from ppl_abm.demonstration import demo
     from ppl_abm.errors import InputError, InputWarning
     from ppl_abm.files.runs import Run
@@ -28,6 +29,7 @@ __all__ = [
     "Run",
     "Scene",
     "Simulation",
+    "compare",
     "demo",
     "fit",
     "read_scene",
@@ -44,6 +46,7 @@ _HOMES = {
     "Run": "files.runs",
     "Scene": "scene",
     "Simulation": "simulation",
+    "compare": "comparison",
     "demo": "demonstration",
     "fit": "fitting",
     "read_scene": "files.scenes",

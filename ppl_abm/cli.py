@@ -92,22 +92,33 @@ def track(
     out: Folder,
     scene: SceneFile = None,
     model: Annotated[str | None, Option(help=f"{MODELS} Default: the scene's.")] = None,
-    method: Annotated[str | None, Option(help="smc.")] = None,
-    joint: Annotated[bool, Option("--joint", help="One weight for the whole crowd.")] = False,
+    method: Annotated[str | None, Option(help="smc (the default), ukf, enkf or rjukf.")] = None,
+    joint: Annotated[
+        bool, Option("--joint", help="The papers' form: one state for the crowd.")
+    ] = False,
     known: Annotated[
         Path | None, Option(metavar="FILE", help="A table of ids and their known attributes.")
     ] = None,
-    particles: Annotated[int | None, Option(help="For each person. Default: 256.")] = None,
+    particles: Annotated[
+        int | None, Option(help="Default: 256 for smc, and 128 members for enkf.")
+    ] = None,
     chains: Annotated[int, Option(help="Independent runs, pooled in the estimates.")] = 1,
     noise: Noise = None,
     forecast: Annotated[
         list[float] | None, Option(metavar="SECONDS", help="A horizon; may be repeated.")
     ] = None,
-    guide: Annotated[str, Option(help="Where particles are drawn: reading or prior.")] = "reading",
+    guide: Annotated[
+        str | None, Option(help="reading or prior for smc; cone or even for rjukf.")
+    ] = None,
     jitter: Annotated[
         float | None,
         Option(metavar="SD", help="Noise on positions at each step. Default: automatic."),
     ] = None,
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="NAME=VALUE", help="A setting of the method; may be repeated."),
+    ] = None,
+    lag: Annotated[int, Option(help="Also write smoothed.csv, from this many later readings.")] = 0,
     seed: Seed = 0,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace a run in DIR.")] = False,
 ) -> None:
@@ -126,6 +137,8 @@ def track(
         forecast=forecast or (),
         guide=guide,
         jitter=jitter,
+        settings=dict(map(_name_and_value, settings or ())),
+        lag=lag,
         seed=seed,
         overwrite=overwrite,
         progress=True,
@@ -145,6 +158,21 @@ def score(
         print(json.dumps(scores, indent=2))
     else:
         print_scores(scores)
+
+
+@app.command()
+def compare(
+    runs: Annotated[list[Path], Argument(metavar="DIR...", help="Runs on the same readings.")],
+) -> None:
+    """Rank runs by how well each predicted the next reading."""
+    print(ppl_abm.compare(runs).to_string(index=False, float_format="{:.1f}".format))
+
+
+def _name_and_value(setting: str) -> tuple[str, str]:
+    name, equals, value = setting.partition("=")
+    if not equals:
+        raise InputError(f"--set needs NAME=VALUE, not '{setting}'")
+    return name.strip().replace("-", "_"), value.strip()
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -6,9 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from inference import Tracker
+from inference import Sensor, Smoother, Tracker
 from inference.errors import blaming
-from inference.method import Method
 from inference.runtime import one_torch_thread
 from ppl_abm import summaries
 from ppl_abm.errors import InputError
@@ -21,22 +20,17 @@ from ppl_abm.plausibility import warn_of_misfit, warn_of_poor_fit, warn_of_unfol
 from ppl_abm.progress import with_progress
 
 
-def make_tracker(
-    model: CrowdModel,
-    method: Method[Any],
-    tracks: Tracks,
-    known_table: Table | None,
-    chains: int,
-    seed: int,
-) -> Tracker:
+def checked_inputs(
+    model: CrowdModel, tracks: Tracks, known_table: Table | None
+) -> tuple[Sensor, dict[str, dict[str, float]]]:
+    """The model's sensor, and the known values by id."""
     if known_table and not model.scene.gates and {"entry", "exit"} & set(known_table.columns):
         raise InputError(f"{known_table.path} names gates, but there are none; give a --scene")
     known = known_values(known_table, model.attributes, model.labels()) if known_table else {}
     warn_of_misfit(tracks.table, model.scene)
     warn_of_unfollowed(known, tracks.table, tracks.times[0], model.time_step)
     with blaming(model, "sensor"):
-        sensor = model.sensor()
-    return Tracker(model, sensor, method, seed=seed, known=known, chains=chains)
+        return model.sensor(), known
 
 
 def write_run(
@@ -72,3 +66,10 @@ def write_run(
     warn_of_poor_fit(restarts, contradictions, len(tracks.table))
     evidence = tree["sample_stats"]["log_evidence"].sum("time")
     return {"log_evidence": evidence.to_numpy().tolist(), "restarts": restarts}
+
+
+def write_smoothed(folder: Path, smoother: Smoother, tracks: Tracks, progress: bool) -> None:
+    with table_writer(folder / "smoothed.csv", TABLES["smoothed.csv"]) as table, one_torch_thread():
+        for reading in with_progress(tracks, "Smoothing", progress, len(tracks)):
+            table.writerows(summaries.smoothed_rows(smoother.update(reading)))
+        table.writerows(summaries.smoothed_rows(smoother.finish()))

@@ -42,6 +42,9 @@ def score(run: Run | PathLike, truth: PathLike) -> dict[str, Any]:
         result["now"] = _errors(read) | _calibration(read)
     if len(unread := matched[~matched["was_read"]]):
         result["unobserved"] = _errors(unread) | _calibration(unread)
+    if run.record["settings"].get("lag"):
+        smoothed = with_truth(run.smoothed(), true)
+        result["smoothed"] = _errors(smoothed) | _calibration(smoothed)
     for horizon, rows in run.forecasts().groupby("horizon"):
         if len(ahead := with_truth(rows.assign(time=rows["time"] + horizon), true)):
             result[f"in_{horizon:g}_s"] = _errors(ahead) | _calibration(ahead)

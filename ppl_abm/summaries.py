@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from inference import Cloud, Estimate
+from inference import Cloud, Estimate, Smoothed
 from inference.errors import blaming
 from ppl_abm.files.tables import escaped
 from ppl_abm.models.crowd import CrowdModel
@@ -40,6 +40,15 @@ def forecast_rows(estimate: Estimate, horizon: float, cloud: Cloud) -> Iterator[
     return _rows(estimate, [[horizon] * len(estimate.ids), *_spread(cloud)])
 
 
+def smoothed_rows(times: Sequence[Smoothed]) -> Iterator[Row]:
+    for done in (each for each in times if each.means):
+        means, covariances = (
+            torch.stack([*by_id.values()]) for by_id in (done.means, done.covariances)
+        )
+        for row in zip(map(escaped, done.means), *_columns(means, covariances), strict=True):
+            yield done.time, *row
+
+
 def occupancy_rows(model: CrowdModel, estimate: Estimate) -> Iterator[Row]:
     """The number of followed people on the floor and in each zone, with a 90% interval."""
     cloud, zones = estimate.cloud, model.floor.zones
@@ -59,10 +68,13 @@ def _rows(estimate: Estimate, columns: list[list[Any]]) -> Iterator[Row]:
 
 
 def _spread(cloud: Cloud) -> list[list[float]]:
-    covariance = cloud.covariance("position")
+    return _columns(cloud.mean("position"), cloud.covariance("position"))
+
+
+def _columns(mean: Tensor, covariance: Tensor) -> list[list[float]]:
     sd = covariance.diagonal(dim1=1, dim2=2).sqrt().clamp(min=10.0**-DECIMALS)
     correlation = (covariance[:, 0, 1] / sd.prod(-1)).clamp(-MOST_CORRELATED, MOST_CORRELATED)
-    return [_rounded(column) for column in (*cloud.mean("position").T, *sd.T, correlation)]
+    return [_rounded(column) for column in (*mean.T, *sd.T, correlation)]
 
 
 def _exit(model: CrowdModel, cloud: Cloud) -> list[list[Any]]:

@@ -5,26 +5,25 @@ from __future__ import annotations
 import hashlib
 import json
 import platform
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ppl_abm.errors import InputError, require_range
+from ppl_abm.errors import InputError, InputWarning, require_range
 from ppl_abm.files import runs
 from ppl_abm.files.scenes import as_scene
 from ppl_abm.files.tables import read_table
 from ppl_abm.files.text import PathLike, refuse_to_replace_inputs, staged
 from ppl_abm.files.tracks import read_tracks
+from ppl_abm.method_settings import MOST_PARTICLES, method_settings
 from ppl_abm.scene import Scene
 
 if TYPE_CHECKING:
     from ppl_abm.models.crowd import CrowdModel
 
-METHODS = ("smc",)
-GUIDES = ("reading", "prior")
-PARTICLES = 256
-MOST_PARTICLES, MOST_CHAINS = 1_000_000, 1000
+MOST_CHAINS, LONGEST_LAG = 1000, 100
 LONGEST_FORECAST_STEPS = 100_000
 LEAST_NOISE = 1e-6
 LIBRARIES = ("ppl-abm", "pyro-ppl", "torch", "numba", "numpy", "xarray")
@@ -43,25 +42,30 @@ def track(
     chains: int = 1,
     noise: float | None = None,
     forecast: Sequence[float] = (),
-    guide: str = "reading",
+    guide: str | None = None,
     jitter: float | None = None,
+    settings: Mapping[str, Any] | None = None,
+    lag: int = 0,
     seed: int = 0,
     overwrite: bool = False,
     progress: bool = False,
 ) -> runs.Run:
     """Follow the people in a track file, and write a run folder.
 
-    The arguments are the options of `ppl-abm track`. On any failure `out` is left as it was.
+    The arguments are the options of `ppl-abm track`, with `settings` for `--set`. On any failure
+    `out` is left as it was.
     """
-    method = method or METHODS[0]
-    particles = PARTICLES if particles is None else particles
-    for name, value, choices in (("method", method, METHODS), ("guide", guide, GUIDES)):
-        if value not in choices:
-            raise InputError(f"unknown {name} '{value}'; use {' or '.join(choices)}")
+    method = method or "smc"
     require_range("noise", noise, LEAST_NOISE)
     require_range("particles", particles, 1, MOST_PARTICLES)
     require_range("chains", chains, 1, MOST_CHAINS)
-    require_range("jitter", jitter, 0)
+    require_range("lag", lag, 0, LONGEST_LAG)
+    if particles is not None and method in ("ukf", "rjukf"):
+        warnings.warn(f"{method} has no particles; that option is ignored", InputWarning, 2)
+        particles = None
+    flags = {"particles": particles, "guide": guide, "jitter": jitter}
+    given = {name: value for name, value in flags.items() if value is not None}
+    chosen = method_settings(method, joint, {**(settings or {}), **given})
     require_range("seed", seed, 0)
     for horizon in forecast:
         require_range("forecast", horizon, 0)
@@ -70,36 +74,38 @@ def track(
     known_table = None if known is None else read_table(known, ["id"])
 
     # Torch takes seconds to import, so all that can be refused without it comes first.
-    from inference import JointSMC, LocalSMC, prior_guide, reading_guide
-    from ppl_abm.filtering import make_tracker, write_run
+    from inference import Smoother, Tracker
+    from ppl_abm.filtering import checked_inputs, write_run, write_smoothed
+    from ppl_abm.methods import build_method
     from ppl_abm.models.loading import build_model, model_class
 
     crowd = build_model(model_class(model, given_scene), given_scene, noise)
     require_range("the scene's noise (or --noise)", crowd.scene.sensor.noise, LEAST_NOISE)
     for horizon in horizons:
         require_range("a forecast's horizon", horizon, 0, LONGEST_FORECAST_STEPS * crowd.time_step)
-    smc = (JointSMC if joint else LocalSMC)(
-        particles, reading_guide if guide == "reading" else prior_guide, jitter=jitter
-    )
-    tracker = make_tracker(crowd, smc, tracks, known_table, chains, seed)
+    sensor, attributes = checked_inputs(crowd, tracks, known_table)
+    problem = (crowd, sensor, build_method(chosen, joint, crowd))
+    tracker = Tracker(*problem, seed=seed, known=attributes, chains=chains)
+    smoother = Smoother(*problem, lag, seed=seed, known=attributes, chains=chains) if lag else None
     refuse_to_replace_inputs([Path(out, name) for name in runs.FILES], readings, known)
     if not overwrite and (taken := [name for name in runs.FILES if Path(out, name).exists()]):
         raise InputError(f"{out} already holds {taken[-1]}; give --overwrite, or another --out")
 
-    settings = {
+    used = {
         "model": model if isinstance(model, str) else _model_name(crowd),
         "method": method,
         "joint": joint,
-        "particles": particles,
         "chains": chains,
         "noise": crowd.scene.sensor.noise,
         "forecast": horizons,
-        "guide": guide,
-        "jitter": jitter,
+        "lag": lag,
+        **chosen.model_dump(),
     }
-    record = _record(settings, seed, {"readings": readings, "scene": scene, "known": known})
+    record = _record(used, seed, {"readings": readings, "scene": scene, "known": known})
     with staged(out, runs.FILES) as scratch:
         record |= write_run(scratch, crowd, tracker, tracks, horizons, progress)
+        if smoother:
+            write_smoothed(scratch, smoother, tracks, progress)
         (scratch / "run.json").write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
     return runs.Run(out)
 

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from ppl_abm.errors import InputError
 from ppl_abm.files.tables import read_table
 from ppl_abm.files.text import PathLike, read_text
+
+if TYPE_CHECKING:
+    import xarray
 
 FORMAT_VERSION = 1
 SPREAD = ("x", "y", "sd_x", "sd_y", "corr")
@@ -19,6 +22,7 @@ TABLES = {
     "estimates.csv": ("time", "id", "present", *SPREAD, *EXIT, "behaviour"),
     "forecasts.csv": ("time", "id", "horizon", *SPREAD),
     "occupancy.csv": ("time", "place", "mean", "low", "high"),
+    "smoothed.csv": ("time", "id", *SPREAD),
     "readings.csv": ("time", "id", "x", "y"),
 }
 TEXT_COLUMNS = {"id", "exit", "behaviour", "place"}
@@ -56,14 +60,22 @@ class Run:
     def readings(self) -> pd.DataFrame:
         return self._table("readings.csv")
 
-    def to_arviz(self) -> Any:
-        """`run.nc`, as the type that the installed ArviZ takes."""
-        import xarray  # both are slow to import
+    def smoothed(self) -> pd.DataFrame:
+        if not (self.folder / "smoothed.csv").exists():
+            raise InputError(f"{self.folder}: the run was not smoothed; track with --lag")
+        return self._table("smoothed.csv")
 
-        from inference.diagnostics import for_arviz
+    def to_datatree(self) -> xarray.DataTree:
+        import xarray  # slow to import
 
         with xarray.open_datatree(self.folder / "run.nc", engine="h5netcdf") as tree:
-            return for_arviz(tree.load())
+            return tree.load()
+
+    def to_arviz(self) -> Any:
+        """`run.nc`, as the type that the installed ArviZ takes."""
+        from inference.diagnostics import for_arviz  # brings torch
+
+        return for_arviz(self.to_datatree())
 
     def _table(self, name: str) -> pd.DataFrame:
         table = read_table(self.folder / name, TABLES[name])

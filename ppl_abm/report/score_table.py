@@ -8,7 +8,12 @@ from typing import Any
 from rich.console import Console
 from rich.table import Table
 
-ROW_TITLES = {"sensor": "raw sensor", "now": "filter, now", "unobserved": "filter, unobserved"}
+ROW_TITLES = {
+    "sensor": "raw sensor",
+    "smoothed": "smoothed",
+    "now": "filter, now",
+    "unobserved": "filter, unobserved",
+}
 COLUMNS = {
     "rows": ("rows", "{:,}"),
     "error": ("mean error", "{:.3f}"),

@@ -7,19 +7,16 @@ import pytest
 import torch
 
 from inference import JointSMC, LocalSMC, Tracker, prior_guide, reading_guide, smc
+from tests.support.comparisons import ENTERED, RUNS, compare_with_kalman
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 from tests.support.toys import (
-    DRIFT_READINGS,
     Direct,
     Doors,
     Drift,
     door_posterior,
-    kalman,
     readings_of,
 )
 
-RUNS = 30
-ENTERED = {"a": {"entry_time": 0.0}, "b": {"entry_time": 0.0}}
 METHODS = {
     "local": LocalSMC(3000),
     "local-prior": LocalSMC(3000, prior_guide),
@@ -28,38 +25,6 @@ METHODS = {
     "joint": JointSMC(8000),
     "joint-prior": JointSMC(8000, prior_guide),
 }
-
-
-def drift_runs(method, known):
-    """Means and variances `[runs, times, agents, 5]`, and each run's log evidence."""
-    tracker = Tracker(Drift(), Direct(), method, known=known, chains=RUNS, seed=1)
-    means, variances, evidence = [], [], np.zeros(RUNS)
-    for reading in DRIFT_READINGS:
-        estimate = tracker.update(reading)
-        fields = ("place", "pace", "wind")
-        means.append([np.column_stack([c.mean(f) for f in fields]) for c in estimate.chains])
-        variances.append(
-            [
-                np.hstack([c.covariance(f).diagonal(0, 1, 2) for f in fields])
-                for c in estimate.chains
-            ]
-        )
-        evidence += [chain["log_evidence"] for chain in estimate.statistics]
-    return np.swapaxes(means, 0, 1), np.swapaxes(variances, 0, 1), evidence
-
-
-def compare_with_kalman(method, what=("means", "variances", "evidence"), known=ENTERED):
-    start = 0.0 if known else DRIFT_READINGS[0].time
-    exact = [kalman(DRIFT_READINGS, agent, start) for agent in "ab"]
-    means, variances, evidence = drift_runs(method, known)
-    comparisons = {
-        "means": (means, np.stack([mean for mean, _, _ in exact], 1)),
-        "variances": (variances, np.stack([cov.diagonal(0, 1, 2) for _, cov, _ in exact], 1)),
-        # The evidence is unbiased; its logarithm is not.
-        "evidence": (np.exp(evidence - sum(log for _, _, log in exact)), 1.0),
-    }
-    for name in what:
-        assert_unbiased(*comparisons[name], name)
 
 
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
@@ -74,8 +39,8 @@ def test_agents_who_join_at_their_first_reading_match_too(name):
 
 @pytest.mark.parametrize("what", ["means", "variances", "evidence"])
 def test_a_guide_without_its_importance_ratio_is_caught(what, monkeypatch):
-    right = smc._run
-    monkeypatch.setattr(smc, "_run", lambda *given: (right(*given)[0], torch.zeros(())))
+    right = smc.run_guided
+    monkeypatch.setattr(smc, "run_guided", lambda *given: (right(*given)[0], torch.zeros(())))
     with pytest.raises(Disagreement):
         compare_with_kalman(METHODS["local"], [what])
 

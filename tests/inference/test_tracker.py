@@ -6,7 +6,17 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from inference import JointSMC, LocalSMC, ModelError, Reading, Tracker
+from inference import (
+    JointEnKF,
+    JointSMC,
+    JointUKF,
+    LocalEnKF,
+    LocalSMC,
+    LocalUKF,
+    ModelError,
+    Reading,
+    Tracker,
+)
 from inference.distributions import real
 from tests.support.monte_carlo import assert_unbiased
 from tests.support.toys import (
@@ -20,6 +30,14 @@ from tests.support.toys import (
     kalman,
     readings_of,
 )
+
+
+@pytest.fixture(
+    params=[LocalSMC(1000), LocalUKF(), JointUKF(), LocalEnKF(1000), JointEnKF(1000)],
+    ids=lambda method: type(method).__name__,
+)
+def method(request):
+    return request.param
 
 
 def places(tracker, readings, between=lambda: None):
@@ -66,8 +84,8 @@ def test_forecasts_match_the_kalman_filters_prediction():
     assert_unbiased(torch.stack(variances), covariance[-1].diagonal()[:2], "variances")
 
 
-def test_uncertainty_grows_with_the_gap():
-    tracker, spreads = Tracker(Drift(), Direct(), LocalSMC(2000)), {}
+def test_uncertainty_grows_with_the_gap(method):
+    tracker, spreads = Tracker(Drift(), Direct(), method), {}
     tracker.update(readings_of({0.0: {"a": (0, 0)}})[0])
     time = 0.0
     for gap in (1, 1, 40, 2):
@@ -77,9 +95,9 @@ def test_uncertainty_grows_with_the_gap():
     assert spreads[1] < spreads[2] < spreads[40] / 10
 
 
-def test_an_agent_that_may_have_left_has_a_presence_and_a_place_given_presence():
+def test_an_agent_that_may_have_left_has_a_presence_and_a_place_given_presence(method):
     known = {"a": {"entry_time": 0.0}}
-    tracker = Tracker(Fading(), Direct(), LocalSMC(1000), known=known, chains=20)
+    tracker = Tracker(Fading(), Direct(), method, known=known, chains=20)
     chains = tracker.update(readings_of({2.0: {}})[0]).chains
     assert_unbiased([c.presence for c in chains], (1 - Fading.LEAVING) ** 2, "presence")
     assert_unbiased([c.mean("place")[0] for c in chains], [2, 0], "place")
@@ -98,22 +116,45 @@ def test_those_who_have_left_are_not_moved_by_later_updates():
     assert not second.present[left, 0].any()
 
 
-def test_an_id_that_returns_after_being_given_up_starts_afresh():
-    tracker = Tracker(Fading(), Direct(), LocalSMC(200))
+def test_an_agent_that_has_left_stays_put_though_tied_to_one_that_is_read(method):
+    class Tied(Fading):
+        def step(self, state, dt):
+            shared = state.place.mean(1, keepdim=True).expand_as(state.place)
+            return state.replace(place=shared + 1, present=state.place[..., 1] < 1.5)
+
+    rows = {0.0: {"gone": (0, 4), "here": (0, -4)}}
+
+    def place_of_gone(read_at):
+        tracker = Tracker(Tied(), Direct(0.1), method)
+        readings = readings_of({**rows, 1.0: {"here": (read_at, 1)}})
+        cloud = [tracker.update(reading) for reading in readings][-1].cloud
+        assert cloud.presence[0] < 1e-6
+        return cloud.mean("place")[0]
+
+    assert torch.equal(place_of_gone(0.9), place_of_gone(1.1))
+
+
+def test_an_id_that_returns_after_being_given_up_starts_afresh(method):
+    tracker = Tracker(Fading(), Direct(), method)
     rows = {0.0: {"a": (0, 0)}, 30.0: {}, 31.0: {}, 32.0: {"a": (0.1, 0)}}
     estimates = [tracker.update(reading) for reading in readings_of(rows)]
     assert [list(estimate.ids) for estimate in estimates] == [["a"], ["a"], [], ["a"]]
     assert estimates[-1].cloud.mean("place").norm() < 0.2
 
 
-def test_a_row_with_nan_counts_as_not_read():
+def test_a_row_with_nan_counts_as_not_read(method):
     rows = {0.0: {"a": (0, 0), "b": (1, 1)}, 1.0: {"a": (math.nan, 0), "b": (1, 1)}}
     without = {**rows, 1.0: {"b": (1, 1)}}
-    assert torch.equal(*(places(drift_tracker(), readings_of(given)) for given in (rows, without)))
+    assert torch.equal(
+        *(
+            places(Tracker(Drift(), Direct(), method), readings_of(given))
+            for given in (rows, without)
+        )
+    )
 
 
-def test_known_attributes_are_held_and_the_rest_inferred():
-    tracker = drift_tracker(known={"a": {"wind": 0.25}})
+def test_known_attributes_are_held_and_the_rest_inferred(method):
+    tracker = Tracker(Drift(), Direct(), method, known={"a": {"wind": 0.25}})
     for reading in DRIFT_READINGS:
         wind = tracker.update(reading).cloud.state.wind
     assert (wind[:, 0] == 0.25).all()

@@ -34,6 +34,13 @@ TRACK = {
     "endless horizon": ({}, ["--forecast", "1e12"], "horizon"),
     "unknown model": ({}, ["--model", "airport"], "unknown model 'airport'"),
     "unknown method": ({}, ["--method", "magic"], "unknown method 'magic'"),
+    "misspelt setting": ({}, ["--method", "ukf", "--set", "alfa=1"], "did you mean 'alpha'?"),
+    "setting of another method": ({}, ["--set", "inflation=2"], "smc: unknown key 'inflation'"),
+    "setting out of range": ({}, ["--method", "enkf", "--set", "inflation=0.5"], "inflation: "),
+    "setting without a value": ({}, ["--set", "move"], "NAME=VALUE"),
+    "one member": ({}, ["--method", "enkf", "--particles", "1"], "particles: "),
+    "negative lag": ({}, ["--lag", "-1"], "lag must be"),
+    "a pair that cannot work": ({}, ["--method", "ukf", "--joint"], "discrete site 'behaviour'"),
     "no scene file": ({}, ["--scene", "none.toml"], "none.toml: No such file"),
     "not toml": ({"s.toml": "model = \n"}, ["--scene", "s.toml"], "s.toml: not valid TOML"),
     "misspelt key": (

@@ -7,18 +7,9 @@ import pandas as pd
 import pytest
 
 from ppl_abm import InputWarning, score, simulate, track
+from tests.support.runs import run_on, walker
 
 TABLES = ("estimates.csv", "forecasts.csv", "occupancy.csv")
-
-
-def walker(person, times, y=0.0):
-    return [(time, person, 1.2 * time, y) for time in times]
-
-
-def run_on(rows, folder, **options):
-    folder.mkdir(exist_ok=True)
-    pd.DataFrame(rows, columns=["time", "id", "x", "y"]).to_csv(folder / "in.csv", index=False)
-    return track(folder / "in.csv", folder / "run", **options)
 
 
 @pytest.mark.parametrize("joint", [False, True])
@@ -89,38 +80,6 @@ def test_arviz_summarises_and_plots_the_run(hall_run, opened):
     az.plot_forest(data, var_names=["speed"], coords={"row": rows})
     assert plt.gcf().axes
     plt.close("all")
-
-
-def test_the_population_goes_from_none_to_three_to_one_to_none(tmp_path):
-    times = np.arange(0, 48, 0.8).round(1)
-    nobody = [(time, "", "", "") for time in (*times[:3], *times[40:])]
-    three = walker("a", times[3:40]) + walker("b", times[3:15], 5) + walker("c", times[3:15], 10)
-    with pytest.warns(InputWarning, match="skipped 23 row"):
-        estimates = run_on(nobody + three, tmp_path).estimates()
-    people = estimates.groupby("time").size().reindex(times, fill_value=0)
-    assert people.iloc[[2, 3, 14, 20, 39, 45, 59]].tolist() == [0, 3, 3, 1, 1, 0, 0]
-
-
-@pytest.mark.parametrize("model", ["concourse", "grand-central"])
-def test_one_wild_reading_disturbs_nobody_for_long(model, tmp_path):
-    crowd = simulate(model, agents=6, steps=40 if model == "concourse" else 300, seed=2)
-    readings = crowd.observations.copy()
-    wild = readings[readings["id"] == "0"].iloc[12]
-    readings.loc[wild.name, "x"] += 100
-    estimates = run_on(readings, tmp_path, scene=crowd.scene).estimates()
-    rows = estimates.merge(crowd.truth, on=["time", "id"], suffixes=("", "_true"))
-    miss = np.hypot(rows["x"] - rows["x_true"], rows["y"] - rows["y_true"])
-    excused = (rows["id"] == "0") & (rows["time"] == wild["time"])
-    assert np.isfinite(estimates[["x", "y", "sd_x", "sd_y", "corr"]].to_numpy()).all()
-    assert miss[~excused].max() < 2.5
-
-
-def test_someone_unseen_for_a_while_is_picked_up_again(tmp_path):
-    times = np.arange(0, 32, 0.8).round(1)
-    rows = walker("steady", times) + walker("hidden", [*times[:15], *times[25:]], y=5)
-    hidden = run_on(rows, tmp_path).estimates().query("id == 'hidden'").set_index("time")
-    assert hidden.loc[times[15], "sd_x"] > hidden.loc[times[14], "sd_x"]
-    assert (hidden.loc[times[25:], "x"] - 1.2 * times[25:]).abs().max() < 0.7
 
 
 @pytest.mark.parametrize("observed", [0.5, 0.1])

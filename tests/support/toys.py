@@ -126,10 +126,10 @@ class Doors(Model):
         return state.replace(place=pyro.sample("place", Gaussian(expected, self.WOBBLE)), door=door)
 
 
-def door_posterior(path):
+def door_posterior(path, redraw=Doors.REDRAW):
     """The chance of each door after readings `[steps, 2]`, summed over every history of doors."""
     steps, shares = len(path), np.array(Doors.SHARES)
-    switch = (1 - Doors.REDRAW) * np.eye(3) + Doors.REDRAW * shares
+    switch = (1 - redraw) * np.eye(3) + redraw * shares
     counts = np.arange(2, steps + 2)
     spread = Doors.WOBBLE**2 * np.minimum.outer(counts, counts) + NOISE**2 * np.eye(steps)
     about_route = stats.multivariate_normal(np.zeros(steps), spread)

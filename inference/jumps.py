@@ -1,0 +1,77 @@
+"""Proposals of new discrete values, and the Metropolis-Hastings chain that judges them."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import torch
+from pyro import poutine
+from torch import Tensor
+
+from inference.compiled import Array, arrays, light_kernel
+from inference.errors import blaming
+from inference.layout import Combinations
+from inference.program import plates
+from inference.state import State
+
+
+class JumpGuide(Protocol):
+    def __call__(self, now: State, earlier: State) -> None:
+        """A Pyro program that samples discrete sites, by the model's names for them, from the
+        estimates now and at the previous jump. Each value needs some chance, or no move that
+        leaves it could be reversed. A site that it does not sample is proposed evenly."""
+
+
+def even_guide(now: State, earlier: State) -> None:
+    """Proposes every value alike."""
+
+
+def proposal_chances(
+    guide: JumpGuide, combinations: Combinations, now: State, earlier: State, possible: Tensor
+) -> Tensor:
+    """`[combinations, agents]`, over those that are `possible`."""
+    with poutine.trace() as tracer, plates(*now.shape), blaming(guide, "__call__"):
+        guide(now, earlier)
+    chances = possible.double()
+    for name, options in combinations.options.items():
+        if (site := tracer.trace.nodes.get(name)) is not None:
+            by_option = site["fn"].log_prob(options.reshape(-1, 1, 1).to(now[name].dtype)).exp()
+            chances = chances * combinations.spread(name, by_option[:, 0])
+    chances = torch.where(chances.sum(0) > 0, chances, possible.double())
+    return chances / chances.sum(0)
+
+
+def run_chain(
+    odds: Tensor, start: Tensor, proposed: Tensor, uniform: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each agent's visits `[jumps, agents]`, and which proposals were accepted.
+
+    `odds` is `[options, agents]`: the target over the proposal's chance, so that their ratio
+    between two options holds the Hastings factor (Clay 2021, equations 1 and 3).
+    """
+    visits, accepted = torch.empty_like(proposed), torch.empty(proposed.shape, dtype=torch.bool)
+    _run_chain(*arrays(odds, start, proposed, uniform, visits, accepted))
+    return visits, accepted
+
+
+@light_kernel
+def _run_chain(
+    odds: Array, start: Array, proposed: Array, uniform: Array, visits: Array, accepted: Array
+) -> None:
+    for a in range(len(start)):
+        current = start[a]
+        for jump in range(len(proposed)):
+            accepted[jump, a] = uniform[jump, a] * odds[current, a] < odds[proposed[jump, a], a]
+            if accepted[jump, a]:
+                current = proposed[jump, a]
+            visits[jump, a] = current
+
+
+def run_chain_twin(
+    odds: Tensor, start: Tensor, proposed: Tensor, uniform: Tensor
+) -> tuple[Tensor, Tensor]:
+    agents, visits, accepted = torch.arange(len(start)), [start], []
+    for candidate, level in zip(proposed, uniform, strict=True):
+        accepted.append(level * odds[visits[-1], agents] < odds[candidate, agents])
+        visits.append(torch.where(accepted[-1], candidate, visits[-1]))
+    return torch.stack(visits[1:]), torch.stack(accepted)

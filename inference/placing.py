@@ -1,0 +1,81 @@
+"""Run a program at chosen points, in place of random draws."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+import torch
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from inference.distributions import Gaussian
+from inference.handlers import Site
+
+
+class Place(Messenger):
+    """Put each latent site at its `fixed` value or, where that is absent or NaN, at the quantile
+    that its `normals` have in a standard normal. Both broadcast against the site."""
+
+    def __init__(self, normals: Mapping[str, Tensor], fixed: Mapping[str, Tensor]) -> None:
+        super().__init__()
+        self.normals, self.fixed = normals, fixed
+
+    def _pyro_sample(self, site: Site) -> None:
+        if site_is_subsample(site) or site["is_observed"]:
+            return
+        law, fixed = site["fn"], self.fixed.get(site["name"])
+        if fixed is not None and not (fixed.is_floating_point() and fixed.isnan().any()):
+            given, value = torch.tensor(True), fixed.to(_dtype(law)).expand(law.shape())
+        else:
+            normals = self.normals.get(site["name"])
+            value = law.sample() if normals is None else quantile(law, normals.expand(law.shape()))
+            if fixed is None:
+                site["value"] = value
+                return
+            given = ~fixed.isnan()
+            value = torch.where(given, fixed.nan_to_num().to(value.dtype), value)
+        site["value"], site["infer"] = value, {**site["infer"], "given": given}
+
+
+def quantile(law: Any, normals: Tensor) -> Tensor:
+    """A law that has no quantile function is drawn from instead."""
+    while isinstance(law, torch.distributions.Independent):
+        law = law.base_dist
+    if isinstance(law, Gaussian | torch.distributions.Normal):
+        return torch.addcmul(law.mean, law.stddev, normals)
+    if isinstance(law, torch.distributions.MultivariateNormal):
+        return law.mean + (law.scale_tril @ normals.unsqueeze(-1)).squeeze(-1)
+    levels: Tensor = torch.special.ndtr(normals)
+    value: Tensor
+    if law.has_enumerate_support and not law.event_shape:
+        options = law.enumerate_support(expand=False)
+        below = law.log_prob(options).exp().cumsum(0)[:-1] < levels
+        value = options.flatten()[below.sum(0)]
+        return value
+    try:
+        value = law.icdf(levels)
+    except NotImplementedError:
+        value = law.sample()
+    return value
+
+
+def _dtype(law: Any) -> torch.dtype:
+    dtype: torch.dtype = (
+        law.enumerate_support(False).dtype if law.has_enumerate_support else torch.float64
+    )
+    return dtype
+
+
+@lru_cache(maxsize=16)
+def balanced_normals(count: int, axes: int) -> Tensor:
+    """`[count, axes]`, with a mean of exactly zero and a covariance of exactly the identity.
+
+    `count` must be even, and at least twice `axes`.
+    """
+    source = torch.Generator().manual_seed(0)
+    draws = torch.randn(count // 2, axes, generator=source, dtype=torch.float64)
+    half: Tensor = torch.linalg.qr(draws).Q * (count / 2) ** 0.5
+    return torch.cat([half, -half])

@@ -1,0 +1,104 @@
+"""Fixed-lag smoothing for any method: the state also holds its own past at recent readings."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from inference.contract import Model, Reading, Sensor
+from inference.errors import ModelError, blaming
+from inference.method import Method
+from inference.state import State
+from inference.tracker import Tracker
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """The measured field at one time, given later readings too."""
+
+    time: float
+    means: dict[str, Tensor] = field(default_factory=dict)
+    covariances: dict[str, Tensor] = field(default_factory=dict)
+
+
+class Smoother:
+    """Runs a filter of its own, so it cannot disturb an online one. `lag` counts reading times."""
+
+    def __init__(
+        self,
+        model: Model,
+        sensor: Sensor,
+        method: Method[Any],
+        lag: int,
+        *,
+        seed: int = 0,
+        known: Mapping[str, Mapping[str, float]] | None = None,
+        chains: int = 1,
+    ) -> None:
+        if lag < 1:
+            raise ValueError(f"lag must be at least 1, not {lag}")
+        if sensor.measures is None:
+            raise ModelError(f"smoothing needs a measured field; {type(sensor).__name__} has none")
+        self._model = _Remembering(model, sensor.measures, lag)
+        self._tracker = Tracker(self._model, sensor, method, seed=seed, known=known, chains=chains)
+        # Each open time, the field that remembers it, and those whose memory is still sound.
+        self._open: deque[tuple[Smoothed, str, set[str]]] = deque()
+
+    def update(self, reading: Reading) -> list[Smoothed]:
+        """The time `lag` readings ago, if there is one."""
+        estimate, model = self._tracker.update(reading), self._model
+        present = (estimate.cloud.presence > 0.5).tolist()
+        slots = {agent: slot for slot, agent in enumerate(estimate.ids) if present[slot]}
+        for _, _, followed in self._open:
+            followed &= slots.keys() - set(estimate.restarted)
+        newest = Smoothed(reading.time)
+        for smoothed, name, followed in (*self._open, (newest, model.measured, set(slots))):
+            means, covariances = estimate.cloud.mean(name), estimate.cloud.covariance(name)
+            for agent in [agent for agent in slots if agent in followed]:
+                smoothed.means[agent] = means[slots[agent]]
+                smoothed.covariances[agent] = covariances[slots[agent]]
+        done = [self._open.popleft()[0]] if len(self._open) == len(model.memories) else []
+        self._open.append((newest, model.remember(reading.time), set(slots)))
+        return done
+
+    def finish(self) -> list[Smoothed]:
+        """The last times, which have had fewer than `lag` later readings."""
+        done = [smoothed for smoothed, _, _ in self._open]
+        self._open.clear()
+        return done
+
+
+class _Remembering(Model):
+    def __init__(self, model: Model, measured: str, lag: int) -> None:
+        self.model, self.measured = model, measured
+        self.time_step, self.attributes = model.time_step, model.attributes
+        self.memories = deque(f"{measured} {number}" for number in range(lag))
+        self._remembered = -torch.inf
+
+    def remember(self, time: float) -> str:
+        """Have the step that starts at `time` overwrite the oldest memory, and name it."""
+        self.memories.rotate(-1)
+        self._remembered = time
+        return self.memories[-1]
+
+    def start(self, midway: bool) -> State:
+        with blaming(self.model, "start"):
+            state = self.model.start(midway)
+        blank = torch.zeros_like(state[self.measured])
+        return state.replace(**dict.fromkeys(sorted(self.memories), blank))
+
+    def step(self, state: State, dt: float) -> State:
+        memories = {name: state[name] for name in self.memories}
+        own = State(time=state.time, **{k: v for k, v in state.items() if k not in memories})
+        if state.time == self._remembered:
+            memories[self.memories[-1]] = state[self.measured]
+        with blaming(self.model, "step"):
+            return self.model.step(own, dt).replace(**memories)
+
+    def labels(self) -> dict[str, Sequence[str]]:
+        return self.model.labels()

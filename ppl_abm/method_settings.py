@@ -1,0 +1,67 @@
+"""The settings that `track` takes for each method. One that is not given keeps its default."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+
+from ppl_abm.errors import InputError
+from ppl_abm.scene import Settings, validated
+
+MOST_PARTICLES = 1_000_000
+
+
+class AnyMethod(Settings):
+    jitter: NonNegativeFloat | None = None
+
+
+class SMCSettings(AnyMethod):
+    particles: int = Field(default=256, ge=1, le=MOST_PARTICLES)
+    guide: Literal["reading", "prior"] = "reading"
+    resample_below: float = Field(default=0.5, ge=0, le=1)
+    move: bool = True
+
+
+class EnKFSettings(AnyMethod):
+    particles: int = Field(default=128, ge=2, le=MOST_PARTICLES)
+    perturbed: bool = False
+    inflation: float = Field(default=1.0, ge=1)
+    radius: PositiveFloat | None = None
+
+
+class UKFSettings(AnyMethod):
+    alpha: PositiveFloat = 1.0
+    beta: float = 2.0
+    kappa: float = Field(default=0.0, gt=-1)
+    hypotheses: PositiveInt = 24
+
+
+class RJUKFSettings(UKFSettings):
+    guide: Literal["cone", "even"] = "cone"
+
+
+class LocalRJUKFSettings(RJUKFSettings):
+    thinning: PositiveInt = 8
+
+
+class JointRJUKFSettings(RJUKFSettings):
+    redrawn: PositiveInt = 5
+    window: PositiveInt = 1
+    printed_ratio: bool = False
+
+
+METHODS: dict[str, type[AnyMethod]] = {
+    "smc": SMCSettings,
+    "ukf": UKFSettings,
+    "enkf": EnKFSettings,
+    "rjukf": LocalRJUKFSettings,
+}
+
+
+def method_settings(method: str, joint: bool, given: Mapping[str, Any]) -> AnyMethod:
+    if method not in METHODS:
+        raise InputError(f"unknown method '{method}'; use {', '.join(METHODS)}")
+    kind = JointRJUKFSettings if joint and method == "rjukf" else METHODS[method]
+    return validated(kind, dict(given), f"the settings of {'joint ' * joint}{method}")

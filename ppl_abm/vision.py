@@ -1,0 +1,39 @@
+"""Clay 2021's cone of vision (section 3.1.1): a guide that proposes exits for the RJUKF."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import pyro
+import torch
+
+from inference import Choice, State
+from ppl_abm.space.gates import Gates
+
+POINTS_A_GATE = 16
+
+
+@dataclass(frozen=True)
+class ConeOfVision:
+    """Proposes each gate by how much of its length lies ahead of a person's latest move."""
+
+    exits: Gates
+    angle: float = math.pi / 3
+    even_share: float = 0.2
+    """Proposed without regard to the cone. With none, as in the paper, a person could never jump
+    back to a gate outside it, and so may never leave one."""
+
+    def __call__(self, now: State, earlier: State) -> None:
+        along = (torch.arange(POINTS_A_GATE) + 0.5) / POINTS_A_GATE * 2 - 1
+        points = self.exits.centre[:, None] + along[:, None] * self.exits.half[:, None]
+        sight = points - now.position[..., None, None, :]
+        heading = (now.position - earlier.position)[..., None, None, :]
+        edge = math.cos(self.angle / 2) * sight.norm(dim=-1) * heading.norm(dim=-1)
+        in_view = ((sight * heading).sum(-1) > edge).double().mean(-1)
+        # The small terms give a gate of no width a length, and an empty cone all gates alike.
+        lengths = in_view * (self.exits.half.norm(dim=-1) + 1e-3) + 1e-12
+        shares = lengths / lengths.sum(-1, keepdim=True)
+        pyro.sample(
+            "exit", Choice((1 - self.even_share) * shares + self.even_share / len(self.exits))
+        )

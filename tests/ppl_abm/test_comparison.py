@@ -1,0 +1,28 @@
+import pandas as pd
+import pytest
+
+from ppl_abm import InputError, compare, simulate, track
+from tests.ppl_abm.test_every_method import MODELS
+from tests.support.runs import run_on
+
+RIVALS = ("concourse", "shoppers", "luggage")
+
+
+@pytest.mark.parametrize("maker", RIVALS)
+def test_the_variant_that_made_the_data_wins(maker, tmp_path):
+    crowd = simulate(MODELS[maker], tmp_path, agents=60, steps=90, noise=0.3)
+    options = {"scene": crowd.scene, "method": "ukf"}
+    runs = [
+        track(tmp_path / "observations.csv", tmp_path / name, model=MODELS[name], **options)
+        for name in RIVALS
+    ]
+    table = compare(runs)
+    assert table["run"][0] == str(tmp_path / maker)
+    assert (table["behind"][1:] > 1.5 * table["standard_error"][1:]).all()
+    assert table["score"][0] == pytest.approx(runs[RIVALS.index(maker)].record["log_evidence"][0])
+
+
+def test_runs_on_other_readings_are_refused(hall, hall_run, tmp_path):
+    shorter = run_on(pd.read_csv(hall / "observations.csv").head(20), tmp_path)
+    with pytest.raises(InputError, match="did not track the same readings"):
+        compare([hall_run, shorter])
