@@ -10,11 +10,10 @@ import numpy as np
 from experiments.tables import print_table
 from ppl_abm import score, simulate, track
 
-SEEDS = 10
+SEEDS = 8
 # Whether the filter is joint, its particles, and its jitter: automatic, or Malleson's 0.25.
 FILTERS = {
     "Local, 100": (False, 100, None),
-    "Joint, 100": (True, 100, None),
     "Joint, 10,000": (True, 10_000, None),
     "Joint, 10,000, jitter 0.25": (True, 10_000, 0.25),
 }

@@ -27,7 +27,7 @@ from inference.resampling import systematic
 from inference.state import State
 from inference.unscented import jitter_variance
 
-USUAL_JITTER = 0.05
+USUAL_JITTER = 0.01  # of the sensor's noise; members find most jumps themselves
 DRAWS_A_MEMBER = 4  # for those who join at a reading, and are resampled by it
 
 

@@ -13,7 +13,7 @@ from inference.spacing import spacing
 from inference.state import State, squared_length
 
 # The least blur before a reading, as a share of the sensor's noise.
-LEAST_BLUR = 0.05
+LEAST_BLUR = 0.15
 NO_BLUR = 1e-6  # not zero, so that the site keeps a density
 BLUR_PER_SPACING = 0.8
 ENOUGH_NEAR_A_READING = 20

@@ -20,7 +20,7 @@ from inference.sigma import SigmaPoints, as_block_matrices
 from inference.switching import switch
 from inference.unscented import GONE, jitter_variance, unscented_step, unscented_update
 
-USUAL_JITTER = 0.05
+USUAL_JITTER = 0.04  # of the sensor's noise
 
 
 @dataclass(frozen=True)
