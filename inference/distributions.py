@@ -146,9 +146,11 @@ class Choice(Finite):
         super().__init__(probs.shape[:-1], probs.shape[-1])
 
     def sample(self, sample_shape: Shape = ()) -> Tensor:
-        shape = self.shape(torch.Size(sample_shape))
-        by_option = self.probs.expand(*shape, -1).movedim(-1, 0).reshape(self.options, -1)
-        return choose(by_option, unit_uniform(by_option.shape[1:])).view(shape)
+        return self.icdf(unit_uniform(self.shape(torch.Size(sample_shape))))
+
+    def icdf(self, value: Tensor) -> Tensor:
+        by_option = self.probs.expand(*value.shape, -1).movedim(-1, 0).reshape(self.options, -1)
+        return choose(by_option, value.flatten()).view(value.shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
         shape = broadcast(value.shape, self.batch_shape)

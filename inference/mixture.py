@@ -41,7 +41,7 @@ class Mixture:
     def at(self, offsets: Tensor) -> State:
         """States at `[points, hypotheses, ...]` offsets from the means, a row for each pair."""
         vectors = self.mean + offsets.reshape(len(offsets), *self.mean.shape)
-        others = self.others.map(lambda v: v.repeat(len(offsets), *[1] * (v.dim() - 1)))
+        others = self.others.map(lambda v: v.expand(len(offsets), *v.shape).flatten(0, 1))
         return others.replace(**self.layout.unpack(vectors.flatten(0, 1)))
 
     def at_time(self, time: float) -> Mixture:

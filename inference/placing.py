@@ -11,7 +11,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from inference.distributions import Gaussian
+from inference.distributions import Choice, Gaussian
 from inference.handlers import Site
 
 
@@ -50,6 +50,8 @@ def quantile(law: Any, normals: Tensor) -> Tensor:
         return law.mean + (law.scale_tril @ normals.unsqueeze(-1)).squeeze(-1)
     levels: Tensor = torch.special.ndtr(normals)
     value: Tensor
+    if isinstance(law, Choice):
+        return law.icdf(levels)
     if law.has_enumerate_support and not law.event_shape:
         options = law.enumerate_support(expand=False)
         below = law.log_prob(options).exp().cumsum(0)[:-1] < levels

@@ -32,6 +32,7 @@ from inference.sigma import (
 GONE = 0.01
 # No chance falls below this, so that one surprise cannot rule a hypothesis out for good.
 LEAST_CHANCE = 1e-12
+ENOUGH_POINTS = 40
 
 
 def unscented_step(
@@ -48,7 +49,8 @@ def unscented_step(
     state = belief.at(torch.cat([spread.offsets, still]))
     state = state.replace(present=(belief.presence >= GONE).expand(state.shape))
     fixed = {name: state[name] for name in layout.lasting} | {LEAVES: torch.tensor(0)}
-    normals = {name: value.repeat_interleave(hypotheses, 0) for name, value in normals.items()}
+    if hypotheses > 1:
+        normals = {name: value.repeat_interleave(hypotheses, 0) for name, value in normals.items()}
     with poutine.trace() as tracer, Place(normals, fixed):
         moved = run_step(problem.model, state, dt)
 
@@ -90,18 +92,24 @@ def _with_noise(spread: Spread, belief: Mixture) -> tuple[Spread, dict[str, Tens
     """The normals of every noise site, and the number of points added to measure it.
 
     A real site rests at its median, and gets a pair of points for each component. A discrete
-    one has no middle, so each sigma point runs twice, with a random choice and with its opposite.
+    one has no middle, so it is drawn, in a way that cannot correlate with the state: each sigma
+    point runs with a draw and with its opposite or, if there are enough for the draws to average
+    out, opposite points share one.
     """
     layout, agents = belief.layout, belief.mean.shape[1]
     real = {name: site for name, site in layout.noise.items() if not site.discrete}
-    axes = sum(math.prod(site.event_shape) for site in real.values())
-    normals = {}
-    if discrete := layout.noise.keys() - real.keys():
-        for name in sorted(discrete):
-            draws = standard_normal((len(spread.offsets), agents, *layout.noise[name].event_shape))
-            normals[name] = torch.cat([draws, -draws, draws[:1].expand(2 * axes, *draws.shape[1:])])
+    discrete = {name: site for name, site in layout.noise.items() if site.discrete}
+    axes, points = sum(math.prod(site.event_shape) for site in real.values()), len(spread.offsets)
+    shared, normals = belief.joint and points > ENOUGH_POINTS, {}
+    for name, site in discrete.items():
+        draws = standard_normal((points // 2 + 1 if shared else points, agents, *site.event_shape))
+        at_centre = draws[:1].expand(2 * axes, *draws.shape[1:])
+        normals[name] = torch.cat([draws, draws[1:] if shared else -draws, at_centre])
+    if discrete and not shared:
         halves = (weights.repeat(2) / 2 for weights in (spread.for_mean, spread.for_covariance))
         spread = Spread(spread.offsets.repeat(2, 1, 1, 1), *halves)
+    if not real:
+        return spread, normals, 0
     pairs = torch.stack([torch.eye(axes), -torch.eye(axes)], dim=1).flatten(0, 1)
     normals |= by_site(torch.cat([torch.zeros(len(spread.offsets), axes), pairs]), real)
     return spread, normals, 2 * axes
