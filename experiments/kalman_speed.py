@@ -1,4 +1,4 @@
-"""The joint UKF against FilterPy's, and the local methods against the crowd's size. Run it alone."""
+"""The joint UKF against FilterPy's, and local methods against the crowd's size. Run it alone."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Default settings with little training, and on other sites, beside a Kalman filter that is tuned in hindsight."""
+"""Default settings with little training, and on other sites, beside a tuned Kalman filter."""
 
 from __future__ import annotations
 

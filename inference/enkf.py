@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import ClassVar
 
@@ -47,7 +47,7 @@ class EnKF:
     """The steps that `LocalEnKF` and `JointEnKF` share. Each member keeps its discrete values."""
 
     members: int = 128
-    analysis: Analysis = Analysis()
+    analysis: Analysis = field(default_factory=Analysis)
     jitter: float | None = None
     """As for the UKF."""
 
@@ -95,7 +95,7 @@ class EnKF:
     def predict(self, problem: Problem, belief: Ensemble, leg: Leg) -> Ensemble:
         state, weights = belief.state.at(leg.start), belief.log_weights
         steps, dt = split_time(leg.end - leg.start, problem.model.time_step)
-        ahead, field = Lookahead(problem.sensor, leg.observation, False), problem.sensor.measures
+        ahead, measured = Lookahead(problem.sensor, leg.observation, False), problem.sensor.measures
         jitter = float(jitter_variance(problem, belief.layout, self.jitter, USUAL_JITTER).max())
         for _ in range(steps):
             if not state.present.any():
@@ -104,9 +104,9 @@ class EnKF:
             state, ratios = run_guided(step, {}, _keep_those_read, ahead)
             weights = weights + torch.where(present, ratios, 0.0)
             state = state.replace(**_known_again(state, leg.known, belief.layout))
-            if field and jitter:
-                blur = math.sqrt(jitter) * standard_normal(state[field].shape)
-                state = state.replace_where_present(**{field: state[field] + blur})
+            if measured and jitter:
+                blur = math.sqrt(jitter) * standard_normal(state[measured].shape)
+                state = state.replace_where_present(**{measured: state[measured] + blur})
         return replace(belief, state=state.at(leg.end), log_weights=weights)
 
     def update(

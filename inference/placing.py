@@ -47,12 +47,10 @@ def quantile(law: Any, normals: Tensor) -> Tensor:
     if isinstance(law, Gaussian | torch.distributions.Normal):
         return torch.addcmul(law.mean, law.stddev, normals)
     if isinstance(law, torch.distributions.MultivariateNormal):
-        return law.mean + (law.scale_tril @ normals.unsqueeze(-1)).squeeze(-1)
+        return torch.add(law.mean, (law.scale_tril @ normals.unsqueeze(-1)).squeeze(-1))
     levels: Tensor = torch.special.ndtr(normals)
     value: Tensor
-    if isinstance(law, Choice):
-        return law.icdf(levels)
-    if law.has_enumerate_support and not law.event_shape:
+    if law.has_enumerate_support and not (law.event_shape or isinstance(law, Choice)):
         options = law.enumerate_support(expand=False)
         below = law.log_prob(options).exp().cumsum(0)[:-1] < levels
         value = options.flatten()[below.sum(0)]

@@ -72,7 +72,8 @@ def weighted_products(weights: Tensor, first: Tensor, second: Tensor) -> Tensor:
 
 def weighted_mean(weights: Tensor, points: Tensor) -> Tensor:
     # Taken about the first point, so that a component that is certain stays exactly so.
-    return points[0] + torch.tensordot(weights, points - points[0], dims=1)
+    shift: Tensor = torch.tensordot(weights, points - points[0], dims=1)
+    return points[0] + shift
 
 
 def as_blocks(per_agent: Tensor, joint: bool) -> Tensor:

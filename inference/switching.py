@@ -28,7 +28,7 @@ def switch(problem: Problem, belief: Mixture, dt: float, known: Known, most: int
     offsets = (belief.mean - belief.mean[:1]).transpose(0, 1)
     second = belief.covariance.transpose(0, 1) + _outer(offsets)
     merged = shares @ offsets
-    covariance = (shares @ second.flatten(2)).unflatten(-1, second.shape[2:]) - _outer(merged)
+    covariance = (shares @ second.flatten(2)).view(*merged.shape, -1) - _outer(merged)
     others = belief.others.gather(shares.argmax(-1).T)
     return replace(
         belief,
@@ -41,7 +41,7 @@ def switch(problem: Problem, belief: Mixture, dt: float, known: Known, most: int
 
 
 def _transitions(problem: Problem, belief: Mixture, dt: float) -> Tensor:
-    """`[combinations, hypotheses, agents]`, read from a step of the means in which nobody switches."""
+    """`[combinations, hypotheses, agents]`, from a step of the means in which nobody switches."""
     state, combinations = belief.centres(), belief.combinations
     with poutine.trace() as tracer, Place({}, {name: state[name] for name in combinations.options}):
         run_step(problem.model, state, dt)
