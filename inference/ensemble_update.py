@@ -23,7 +23,8 @@ class Analysis:
     """Give each member a noisy copy of the reading, as in the paper. The default is Whitaker and
     Hamill's square-root update, which gets the same covariance without that noise."""
     inflation: float = 1.0
-    """Widens the spread of those who are read by this factor, before each update."""
+    """Widens the measured field of those read, before each update. Other fields are left alone:
+    readings barely narrow them, so they would grow without limit."""
     radius: float | None = None
     """In the joint filter, the distance at which one agent's reading stops affecting another."""
 
@@ -50,7 +51,8 @@ def analyse(
     mean = weighted_mean(for_mean, vectors)
     if settings.inflation > 1:
         read = seen if sensor.channels is None else seen.any().expand(state.shape[1])
-        vectors = mean + (vectors - mean) * (1 + (settings.inflation - 1) * read[:, None].double())
+        widened = read[:, None] & (layout.components(sensor.measures) if sensor.measures else True)
+        vectors = mean + (vectors - mean) * (1 + (settings.inflation - 1) * widened.double())
         state = state.replace_where_present(**layout.unpack(vectors))
 
     found = innovation(sensor, state, (for_mean, for_covariance), values, seen, joint)

@@ -19,6 +19,8 @@ from inference.state import State
 
 # If a sensor has glitches, a reading this many standard deviations off is taken for one.
 GLITCH = 5.0
+# Otherwise a joint filter sets aside one this far off, which would drag other agents with it.
+ABSURD = 50.0
 
 
 @dataclass(frozen=True)
@@ -71,9 +73,10 @@ def innovation(
     mean = weighted_mean(for_mean, expected)
     offsets, residual = expected - mean, values.reshape(len(seen), -1) - mean
     used, glitches = seen.expand(rows[1:]), torch.zeros(rows[1:], dtype=torch.float64)
-    if sensor.patience > 1:
+    if sensor.patience > 1 or (joint and sensor.measures):
+        limit = GLITCH if sensor.patience > 1 else ABSURD
         variance = offsets.square().mean(0) + noise.diagonal(0, -2, -1)
-        if (wild := used & ((residual.square() / variance).sum(-1) > GLITCH**2)).any():
+        if (wild := used & ((residual.square() / variance).sum(-1) > limit**2)).any():
             densities = law.log_prob(values).reshape(rows).logsumexp(0) - math.log(rows[0])
             used, glitches = used & ~wild, torch.where(wild, densities, 0.0)
     noise = torch.where(used[..., None, None], noise, torch.eye(noise.shape[-1]))

@@ -49,14 +49,12 @@ def quantile(law: Any, normals: Tensor) -> Tensor:
     if isinstance(law, torch.distributions.MultivariateNormal):
         return torch.add(law.mean, (law.scale_tril @ normals.unsqueeze(-1)).squeeze(-1))
     levels: Tensor = torch.special.ndtr(normals)
-    value: Tensor
     if law.has_enumerate_support and not (law.event_shape or isinstance(law, Choice)):
         options = law.enumerate_support(expand=False)
         below = law.log_prob(options).exp().cumsum(0)[:-1] < levels
-        value = options.flatten()[below.sum(0)]
-        return value
+        return torch.take(options, below.sum(0))
     try:
-        value = law.icdf(levels)
+        value: Tensor = law.icdf(levels)
     except NotImplementedError:
         value = law.sample()
     return value

@@ -39,10 +39,11 @@ def compare(runs: Sequence[Run | PathLike]) -> pd.DataFrame:
         {
             "run": [str(run.folder) for run in opened],
             "model": [run.record["settings"]["model"] for run in opened],
-            "method": [run.record["settings"]["method"] for run in opened],
+            "method": [_method(run) for run in opened],
             "score": [by_time.sum() for by_time in scores],
             "behind": [(best - by_time).sum() for by_time in scores],
             "standard_error": [_standard_error(best - by_time) for by_time in scores],
+            "restarts": [run.record["restarts"] for run in opened],
         }
     )
     return table.sort_values("behind", kind="stable", ignore_index=True)
@@ -50,6 +51,11 @@ def compare(runs: Sequence[Run | PathLike]) -> pd.DataFrame:
 
 def _scores(run: Run) -> NDArray[np.float64]:
     return run.to_datatree()["sample_stats"]["log_evidence"].mean("chain").to_numpy()
+
+
+def _method(run: Run) -> str:
+    settings = run.record["settings"]
+    return f"{'joint ' * settings['joint']}{settings['method']}"
 
 
 def _known(run: Run) -> str | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from pydantic import Field, PositiveFloat, PositiveInt
 
 from ppl_abm.errors import InputError
 from ppl_abm.scene import Settings, validated
@@ -14,7 +14,7 @@ MOST_PARTICLES = 1_000_000
 
 
 class AnyMethod(Settings):
-    jitter: NonNegativeFloat | None = None
+    jitter: float | None = Field(default=None, ge=0, le=1e6)
 
 
 class SMCSettings(AnyMethod):
@@ -27,14 +27,14 @@ class SMCSettings(AnyMethod):
 class EnKFSettings(AnyMethod):
     particles: int = Field(default=128, ge=2, le=MOST_PARTICLES)
     perturbed: bool = False
-    inflation: float = Field(default=1.0, ge=1)
+    inflation: float = Field(default=1.0, ge=1, le=10)
     radius: PositiveFloat | None = None
 
 
 class UKFSettings(AnyMethod):
-    alpha: PositiveFloat = 1.0
-    beta: float = 2.0
-    kappa: float = Field(default=0.0, gt=-1)
+    alpha: float = Field(default=1.0, ge=1e-4, le=10)
+    beta: float = Field(default=2.0, ge=0, le=100)
+    kappa: float = Field(default=0.0, gt=-1, le=100)
     hypotheses: PositiveInt = 24
 
 
@@ -43,7 +43,7 @@ class RJUKFSettings(UKFSettings):
 
 
 class LocalRJUKFSettings(RJUKFSettings):
-    thinning: PositiveInt = 8
+    thinning: int = Field(default=8, ge=1, le=1000)
 
 
 class JointRJUKFSettings(RJUKFSettings):
@@ -63,5 +63,8 @@ METHODS: dict[str, type[AnyMethod]] = {
 def method_settings(method: str, joint: bool, given: Mapping[str, Any]) -> AnyMethod:
     if method not in METHODS:
         raise InputError(f"unknown method '{method}'; use {', '.join(METHODS)}")
+    other_form = "hypotheses" if joint else "radius"
+    if other_form in given:
+        raise InputError(f"{other_form} is a setting of the {'local' if joint else 'joint'} form")
     kind = JointRJUKFSettings if joint and method == "rjukf" else METHODS[method]
     return validated(kind, dict(given), f"the settings of {'joint ' * joint}{method}")

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ppl_abm.models.crowd import CrowdModel
 
 MOST_CHAINS, LONGEST_LAG = 1000, 100
+SAMPLED_LAG = 5  # beyond it, too few distinct pasts survive in a sample
 LONGEST_FORECAST_STEPS = 100_000
 LEAST_NOISE = 1e-6
 LIBRARIES = ("ppl-abm", "pyro-ppl", "torch", "numba", "numpy", "xarray")
@@ -63,6 +64,9 @@ def track(
     if particles is not None and method in ("ukf", "rjukf"):
         warnings.warn(f"{method} has no particles; that option is ignored", InputWarning, 2)
         particles = None
+    if lag > SAMPLED_LAG and method in ("smc", "enkf"):
+        message = f"at a lag above {SAMPLED_LAG}, {method} smooths overconfidently; use ukf"
+        warnings.warn(message, InputWarning, stacklevel=2)
     flags = {"particles": particles, "guide": guide, "jitter": jitter}
     given = {name: value for name, value in flags.items() if value is not None}
     chosen = method_settings(method, joint, {**(settings or {}), **given})

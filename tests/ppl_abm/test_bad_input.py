@@ -38,6 +38,8 @@ TRACK = {
     "setting of another method": ({}, ["--set", "inflation=2"], "smc: unknown key 'inflation'"),
     "setting out of range": ({}, ["--method", "enkf", "--set", "inflation=0.5"], "inflation: "),
     "setting without a value": ({}, ["--set", "move"], "NAME=VALUE"),
+    "setting of the other form": ({}, ["--method", "enkf", "--set", "radius=2"], "the joint form"),
+    "huge setting": ({}, ["--method", "ukf", "--set", "alpha=1e200"], "alpha: "),
     "one member": ({}, ["--method", "enkf", "--particles", "1"], "particles: "),
     "negative lag": ({}, ["--lag", "-1"], "lag must be"),
     "a pair that cannot work": ({}, ["--method", "ukf", "--joint"], "discrete site 'behaviour'"),

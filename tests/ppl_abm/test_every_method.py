@@ -130,3 +130,22 @@ def test_smoothing_has_its_own_file_and_changes_no_online_one(method, hall, tmp_
     scores = score(lagged, hall / "truth.csv")
     assert scores["smoothed"]["rows"] == len(rows)
     assert scores["smoothed"]["error"] < 0.85 * scores["now"]["error"]
+
+
+@pytest.mark.parametrize("method", GAUSSIAN)
+def test_a_joint_kalman_filter_treats_a_wild_reading_as_a_missing_one(method, tmp_path):
+    crowd = simulate("station", tmp_path, agents=4, steps=60, seed=1)
+    options = {"scene": crowd.scene, "known": tmp_path / "agents.csv", "joint": True}
+    wild = crowd.observations.copy()
+    wild.loc[20, "x"] += 100
+    found, expected = (
+        run_on(rows, tmp_path / name, method=method, **options).estimates()[["x", "y"]]
+        for name, rows in (("wild", wild), ("missing", wild.drop(20)))
+    )
+    assert np.allclose(found, expected)
+
+
+def test_inflation_does_not_blow_up_a_speed(hall, tmp_path):
+    options = {"scene": hall / "scene.toml", "method": "enkf", "settings": {"inflation": 1.3}}
+    run = track(hall / "observations.csv", tmp_path, **options)
+    assert run.to_datatree()["posterior"]["speed"].max() < 4
