@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -18,12 +17,10 @@ def main() -> None:
     scene = fit(data.train)
 
     def row(method: str) -> list[str]:
-        started = time.perf_counter()
         with TemporaryDirectory() as folder:
-            cells = scored(data, scene, data.test, Path(folder), method)
-        return [method, *cells, f"{time.perf_counter() - started:.0f} s"]
+            return [method, *scored(data, scene, data.test, Path(folder), method)]
 
-    print_table(["Method", *TITLES, "Time, with scoring"], map(row, METHODS))
+    print_table(["Method", *TITLES], map(row, METHODS))
 
 
 if __name__ == "__main__":

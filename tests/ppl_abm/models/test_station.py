@@ -53,7 +53,8 @@ def compare_exits_with_enumeration(filter_noise):
 
     sensor = Station(model.scene.with_noise(filter_noise)).sensor()
     known = {"a": {"entry_time": 0.0, **attributes}}
-    tracker = Tracker(model, sensor, LocalSMC(2000), known=known, chains=20)
+    # Jitter would add noise that the enumerated model does not have.
+    tracker = Tracker(model, sensor, LocalSMC(2000, jitter=0.0), known=known, chains=20)
     for time, place in zip(times, read, strict=True):
         estimate = tracker.update(Reading(time, ["a"], place[None]))
     found = [chain.probabilities("exit", 2)[0] for chain in estimate.chains]
