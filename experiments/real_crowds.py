@@ -63,7 +63,6 @@ def main() -> None:
     with TemporaryDirectory() as folder:
         rows = grand_central(data, Path(folder))
         rows += [other_site(data, name, Path(folder)) for name in OTHER_SITES]
-    print("Each cell: mean error, its ratio to the Kalman filter's, and coverage of 90% ellipses.")
     print_table(["Data", *TITLES], rows)
 
 

@@ -76,8 +76,8 @@ def commands(data: RealData, work: Path) -> None:
     track = ("track", observed, "--scene", scene, "--noise", NOISE, "--out", work, "--overwrite")
     jobs = {
         "`fit train.csv`": (data.train, ("fit", data.train, "--out", scene)),
-        "`track test.csv`, first run": (data.test, track),
         "`track test.csv`": (data.test, track),
+        "The same again": (data.test, track),
         "The same with two forecasts": (data.test, (*track, "--forecast=4.8", "--forecast=9.6")),
     }
     rows = []
