@@ -99,6 +99,21 @@ class SensorSettings(Settings):
     """The chance that someone present is not read when expected."""
     gap: PositiveFloat = 20.0
     """The mean length of such a silence."""
+    detection: float | None = Field(default=None, gt=0, le=1)
+    """For anonymous detections, the chance that someone is seen in a frame. None learns it."""
+    clutter: NonNegativeFloat | None = None
+    """For anonymous detections, the mean number of false ones in a frame. None learns it."""
+
+
+class CounterSettings(Settings):
+    """Sensors that say how many people are at a place, and not who."""
+
+    detection: float = Field(default=0.9, gt=0, le=1)
+    """The chance that someone there is counted."""
+    false_alarms: NonNegativeFloat = 0.0
+    """The mean number counted who are not there."""
+    places: dict[str, str] = {}
+    """Each counter's zone or road node. One that is not listed has the name of its place."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +136,7 @@ class Scene(Settings):
     zones: dict[str, list[Point]] = {}
     gates: list[Gate] = []
     sensor: SensorSettings = SensorSettings()
+    counters: CounterSettings | None = None
     parameters: dict[str, Any] = {}
     fields: InstanceOf[FittedFields] | None = Field(default=None, exclude=True, repr=False)
 

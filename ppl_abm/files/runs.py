@@ -22,10 +22,13 @@ TABLES = {
     "estimates.csv": ("time", "id", "present", *SPREAD, *EXIT, "behaviour"),
     "forecasts.csv": ("time", "id", "horizon", *SPREAD),
     "occupancy.csv": ("time", "place", "mean", "low", "high"),
+    "occupancy_forecasts.csv": ("time", "place", "horizon", "mean", "low", "high"),
+    "crowding.csv": ("time", "place", "people", "chance_of_more"),
+    "choices.csv": ("time", "id", "choice", "option", "probability"),
     "smoothed.csv": ("time", "id", *SPREAD),
     "readings.csv": ("time", "id", "x", "y"),
 }
-TEXT_COLUMNS = {"id", "exit", "behaviour", "place"}
+TEXT_COLUMNS = {"id", "exit", "behaviour", "place", "choice", "option", "sensor"}
 # `run.json` comes last: a folder that has it is complete.
 FILES = (*TABLES, "run.nc", "run.json")
 
