@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import json
-from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 DRAWS = 100
 PAST_TIMES, AGENTS_A_PAST_TIME, AGENTS_NOW = 25, 8, 100
+MOST_TIMES = 20_000
+SUMMED = ("log_evidence", "restarts")
 # Particles are not a Markov chain, and ArviZ cannot know that.
 CAUTION = (
     "Draws are shuffled particles: judge them by sample_stats, not by autocorrelation ESS. "
@@ -36,52 +38,118 @@ class Snapshot:
     groups: dict[str, dict[str, Array]]
 
 
+class StatisticsLog:
+    """Statistics by chain and time. Past `limit` times, an even number, neighbours are merged.
+
+    A merged entry has the last of its times, the total of each `summed` statistic, and the mean
+    of the others.
+    """
+
+    def __init__(self, summed: Sequence[str] = SUMMED, limit: int = MOST_TIMES) -> None:
+        self._summed, self._limit = summed, limit
+        self._names: list[str] = []
+        self._times: list[float] = []
+        # For each time, `[2, statistics, chains]`: the total and the number of values not NaN.
+        self._entries: list[Array] = []
+        self._span, self._updates = 1, 0
+
+    def add(self, time: float, chains: Sequence[Mapping[str, float]]) -> None:
+        """Every update must name the same statistics."""
+        self._names = self._names or list(chains[0])
+        values = np.array([[chain[name] for chain in chains] for name in self._names], float)
+        given = ~np.isnan(values)
+        entry = np.stack([np.where(given, values, 0), given])
+        if len(self._times) == self._limit and self._updates % self._span == 0:
+            self._entries = list(np.add(self._entries[::2], self._entries[1::2]))
+            self._times, self._span = self._times[1::2], 2 * self._span
+        if self._updates % self._span:
+            self._times[-1], self._entries[-1] = time, self._entries[-1] + entry
+        else:
+            self._times.append(time)
+            self._entries.append(entry)
+        self._updates += 1
+
+    def to_dataset(self) -> xarray.Dataset:
+        """The `sample_stats` group."""
+        import xarray  # slow to import, and needed only at the end of a run
+
+        variables = {}
+        for row, name in enumerate(self._names):
+            total, given = np.stack([entry[:, row] for entry in self._entries], axis=-1)
+            divisor = given.clip(max=1) if name in self._summed else given
+            variables[name] = (("chain", "time"), total / np.where(given, divisor, np.nan))
+        return xarray.Dataset(variables, coords={"time": self._times})
+
+    def snapshot(self) -> tuple[Any, ...]:
+        times, entries = np.array(self._times), np.array(self._entries)
+        return list(self._names), times, entries, self._span, self._updates
+
+    def restore(self, snapshot: tuple[Any, ...]) -> None:
+        names, times, entries, self._span, self._updates = snapshot
+        self._names, self._times, self._entries = list(names), times.tolist(), list(entries)
+
+
+@dataclass
+class Reservoir:
+    """Snapshots of a uniform sample of the times so far. It draws from torch's stream."""
+
+    kept: list[Snapshot] = field(default_factory=list)
+    offered: int = 0
+
+    def offer(self, take: Callable[[], Snapshot]) -> None:
+        self.offered += 1
+        if len(self.kept) < PAST_TIMES:
+            self.kept.append(take())
+        elif (place := int(torch.randint(self.offered, ()))) < PAST_TIMES:
+            self.kept[place] = take()
+
+    def to_datasets(self, latest: Snapshot) -> dict[str, xarray.Dataset]:
+        """ArviZ's groups for the times that were kept, and for `latest`."""
+        by_time = {snapshot.time: snapshot for snapshot in (*self.kept, latest)}
+        snapshots = [by_time[time] for time in sorted(by_time)]
+        return {group: _dataset(snapshots, group) for group in latest.groups}
+
+    def copy(self) -> Reservoir:
+        return Reservoir(list(self.kept), self.offered)
+
+
 class Recorder:
-    """Keeps every update's statistics, and draws for a uniform sample of times and agents.
+    """Keeps each update's statistics, and draws for a uniform sample of times and agents.
 
     The sample is of agents that were read; or, if readings name no agents, of those present.
     """
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._snapshots: list[Snapshot] = []
-        self._candidates = 0
+        self._statistics, self._reservoir = StatisticsLog(), Reservoir()
         self._latest: Estimate | None = None
-        self._times: list[float] = []
-        self._statistics: dict[str, list[list[float]]] = defaultdict(list)
 
     def add(self, estimate: Estimate) -> None:
-        self._times.append(estimate.time)
-        for name in estimate.statistics[0]:
-            self._statistics[name].append([chain[name] for chain in estimate.statistics])
-        self._statistics["restarts"].append([len(estimate.restarted)] * len(estimate.chains))
-        if not self._eligible(estimate).any():
-            return
-        self._latest, self._candidates = estimate, self._candidates + 1
-        # Reservoir sampling: each time so far is kept with the same chance.
-        if len(self._snapshots) < PAST_TIMES:
-            self._snapshots.append(self._snapshot(estimate, AGENTS_A_PAST_TIME))
-        elif (place := int(torch.randint(self._candidates, ()))) < PAST_TIMES:
-            self._snapshots[place] = self._snapshot(estimate, AGENTS_A_PAST_TIME)
+        restarts = {"restarts": len(estimate.restarted)}
+        self._statistics.add(estimate.time, [{**own, **restarts} for own in estimate.statistics])
+        if self._eligible(estimate).any():
+            self._latest = estimate
+            self._reservoir.offer(lambda: self._snapshot(estimate, AGENTS_A_PAST_TIME))
 
     def to_tree(self) -> xarray.DataTree:
-        import xarray  # slow to import, and needed only at the end of a run
+        import xarray
 
-        statistics = {
-            name: (("chain", "time"), np.array(values).T)
-            for name, values in self._statistics.items()
-        }
-        groups = {"sample_stats": xarray.Dataset(statistics, coords={"time": self._times})}
+        groups = {"sample_stats": self._statistics.to_dataset()}
         if self._latest is not None:
-            latest = self._snapshot(self._latest, AGENTS_NOW)
-            by_time = {snapshot.time: snapshot for snapshot in (*self._snapshots, latest)}
-            snapshots = [by_time[time] for time in sorted(by_time)]
-            groups |= {group: _dataset(snapshots, group) for group in latest.groups}
+            groups |= self._reservoir.to_datasets(self._snapshot(self._latest, AGENTS_NOW))
             groups["posterior"].attrs["note"] = CAUTION
             for name, labels in self._problem.model.labels().items():
                 if name in groups["posterior"]:
                     groups["posterior"][name].attrs["labels"] = json.dumps(list(labels))
         return xarray.DataTree.from_dict(groups)
+
+    def snapshot(self) -> tuple[Any, ...]:
+        return self._statistics.snapshot(), self._reservoir.copy(), self._latest
+
+    def restore(self, snapshot: tuple[Any, ...]) -> None:
+        statistics, reservoir, self._latest = snapshot
+        self._statistics.restore(statistics)
+        self._reservoir = reservoir.copy()
 
     def _eligible(self, estimate: Estimate) -> torch.Tensor:
         named = self._problem.sensor.channels is None

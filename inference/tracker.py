@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields, is_dataclass, replace
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +20,7 @@ from inference.errors import ImpossibleError, ModelError
 from inference.estimate import Estimate
 from inference.forecast import roll_forward
 from inference.inspection import inspect
+from inference.layout import Combinations, Layout
 from inference.method import Leg, Method, Problem, Update
 from inference.roster import Member, Roster, align
 from inference.runtime import seeded
@@ -110,6 +113,24 @@ class Tracker:
         """The run so far in ArviZ's groups, with a bounded number of draws."""
         with seeded(self._seed, Stream.RECORD, self._updates):
             return self._recorder.to_tree()
+
+    def snapshot(self) -> dict[str, Any]:
+        """All that `update` has changed, as plain data that later updates leave alone."""
+        return {
+            "roster": copy.deepcopy(vars(self._roster)),
+            "beliefs": [_with_layout(belief, None) for belief in self._beliefs],
+            "recorder": self._recorder.snapshot(),
+            "latest": self._latest,
+            "clock": (self._time, self._updates),
+        }
+
+    def restore(self, snapshot: Mapping[str, Any]) -> None:
+        """Go on exactly as the tracker, built with the same arguments, that gave `snapshot`."""
+        vars(self._roster).update(copy.deepcopy(snapshot["roster"]))
+        self._beliefs = [_with_layout(saved, self._beliefs[0]) for saved in snapshot["beliefs"]]
+        self._latest = snapshot["latest"]
+        self._recorder.restore(snapshot["recorder"])
+        self._time, self._updates = snapshot["clock"]
 
     def _give_up(self, time: float) -> None:
         earliest = time - GIVE_UP_STEPS * self._problem.model.time_step
@@ -224,3 +245,14 @@ class Tracker:
 
     def _each(self, change: Callable[[Any], Any]) -> None:
         self._beliefs = [change(belief) for belief in self._beliefs]
+
+
+def _with_layout(belief: Any, donor: Any) -> Any:
+    """A belief with the donor's layout, or with none: it is not data, and the problem fixes it."""
+    if any(isinstance(part, Layout | Combinations) for part in (belief, donor)):
+        return donor
+    if not is_dataclass(belief) or isinstance(belief, type):
+        return belief
+    names = [field.name for field in fields(belief)]
+    parts = {n: _with_layout(getattr(belief, n), getattr(donor, n, None)) for n in names}
+    return replace(belief, **parts)

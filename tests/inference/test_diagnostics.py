@@ -2,7 +2,7 @@ import arviz as az
 import numpy as np
 
 from inference import LocalSMC, Tracker
-from inference.diagnostics import AGENTS_A_PAST_TIME, DRAWS, PAST_TIMES
+from inference.diagnostics import AGENTS_A_PAST_TIME, DRAWS, PAST_TIMES, StatisticsLog
 from tests.support.toys import DRIFT_READINGS, Direct, Drift, kalman, readings_of
 
 
@@ -26,3 +26,17 @@ def test_draws_are_bounded_however_long_the_run():
     tree = tracker.to_datatree()
     assert tree["posterior"].sizes["row"] <= PAST_TIMES * AGENTS_A_PAST_TIME + len(crowd)
     assert tree["sample_stats"].sizes["time"] == 80
+
+
+def test_statistics_are_merged_once_there_are_too_many_times():
+    log, resumed = StatisticsLog(limit=4), StatisticsLog(limit=4)
+    for time in range(11):
+        resumed.restore(log.snapshot())
+        for each in (log, resumed):
+            each.add(time, [{"log_evidence": -1.0, "ess": time, "k": np.nan if time else 0.5}])
+    merged = log.to_dataset()
+    assert merged.identical(resumed.to_dataset())
+    assert merged["time"].values.tolist() == [3, 7, 10]
+    assert merged["log_evidence"].values.tolist() == [[-4, -4, -3]]
+    assert merged["ess"].values.tolist() == [[1.5, 5.5, 9]]
+    np.testing.assert_array_equal(merged["k"], [[0.5, np.nan, np.nan]])
