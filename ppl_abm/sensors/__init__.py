@@ -1,5 +1,6 @@
 """The shipped sensors."""
 
+from ppl_abm.sensors.counts import CountSensor
 from ppl_abm.sensors.positions import PositionSensor
 
-__all__ = ["PositionSensor"]
+__all__ = ["CountSensor", "PositionSensor"]

@@ -1,0 +1,133 @@
+"""Sensors that say how many people are at a place, and not who."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Callable, Collection, Mapping, Sequence
+
+import numpy as np
+import shapely
+import torch
+from numpy.typing import ArrayLike
+from pyro.distributions import constraints
+from scipy.special import gammaln, xlog1py, xlogy
+from torch import Tensor
+
+from inference import Sensor, State
+from inference.compiled import Array
+from inference.distributions import Broadcasting, Shape, real
+from ppl_abm.errors import InputError
+from ppl_abm.scene import CounterSettings, Point
+
+Census = Callable[[State], Tensor]
+"""How many people are truly at each counter, `[particles, counters]`."""
+
+
+def count_log_likelihood(
+    count: ArrayLike, people: ArrayLike, detection: float, false_alarms: float
+) -> Array:
+    """Lueck 2019, equation 8, for one counter, with Poisson false alarms added.
+
+    The log chance of reading `count` where there are `people`; the two broadcast.
+    """
+    count, people = np.broadcast_arrays(np.asarray(count, float), np.asarray(people, float))
+    if not false_alarms or not count.size:
+        return _log_binomial(count, people, detection)
+    total = np.full(count.shape, -np.inf)
+    for false in _likely_false_counts(count, people, detection, false_alarms):
+        poisson = xlogy(false, false_alarms) - false_alarms - gammaln(false + 1)
+        total = np.logaddexp(total, poisson + _log_binomial(count - false, people, detection))
+    return total
+
+
+def _log_binomial(seen: Array, people: Array, detection: float) -> Array:
+    possible = (seen >= 0) & (seen <= people)
+    seen, missed = seen * possible, (people - seen) * possible
+    ways = gammaln(seen + missed + 1) - gammaln(seen + 1) - gammaln(missed + 1)
+    return np.where(possible, ways + xlogy(seen, detection) + xlog1py(missed, -detection), -np.inf)
+
+
+def _likely_false_counts(count: Array, people: Array, detection: float, rate: float) -> Array:
+    """The numbers of false alarms, `[terms, ...]`, whose terms make up all but 1e-12 of the sum.
+
+    The terms peak where the ratio of neighbours is one, and fall at least as fast as a Poisson's.
+    """
+    odds, surplus = rate * (1 - detection) / detection, people - count
+    peak = (np.sqrt((surplus + odds) ** 2 + 4 * odds * count) - surplus - odds) / 2
+    reach = int(8 * np.sqrt(np.minimum(peak, people).max(initial=0))) + 12
+    first = np.maximum(np.floor(peak) - reach, 0)
+    return np.add.outer(np.arange(min(2 * reach, int(count.max(initial=0))) + 1), first)
+
+
+class Counted(Broadcasting):
+    """Each of `people` is seen with the chance `detection`, and false alarms are added."""
+
+    support = constraints.nonnegative_integer
+
+    def __init__(self, people: Tensor, detection: float, false_alarms: float) -> None:
+        self.people, self.detection, self.false_alarms = real(people), detection, false_alarms
+        super().__init__(people.shape)
+
+    @property
+    def mean(self) -> Tensor:
+        return (self.detection * self.people + self.false_alarms).expand(self.batch_shape)
+
+    @property
+    def variance(self) -> Tensor:
+        return self.mean - self.detection**2 * self.people
+
+    def sample(self, sample_shape: Shape = ()) -> Tensor:
+        people = self.people.expand(self.shape(torch.Size(sample_shape)))
+        seen = torch.binomial(people, torch.full_like(people, self.detection))
+        return seen + torch.poisson(torch.full_like(people, self.false_alarms))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        people = self.people.expand(self.batch_shape).numpy()
+        return real(count_log_likelihood(value.numpy(), people, self.detection, self.false_alarms))
+
+
+class CountSensor(Sensor):
+    """Counters named by `channels`. Their errors are independent."""
+
+    channels: Sequence[str]
+
+    def __init__(self, settings: CounterSettings, channels: Sequence[str], census: Census) -> None:
+        self.settings, self.channels, self.census = settings, channels, census
+
+    @classmethod
+    def on_nodes(cls, settings: CounterSettings, nodes: Mapping[str, int]) -> CountSensor:
+        """For a state with a field `node`. `nodes` gives each counter's."""
+        watched = torch.tensor(list(nodes.values()), dtype=torch.long)
+
+        def census(state: State) -> Tensor:
+            return ((state.node[..., None] == watched) & state.present[..., None]).sum(1)
+
+        return cls(settings, list(nodes), census)
+
+    @classmethod
+    def on_zones(cls, settings: CounterSettings, zones: Mapping[str, list[Point]]) -> CountSensor:
+        """For a state with a field `position`. `zones` gives each counter's polygon."""
+        polygons = [shapely.Polygon(ring) for ring in zones.values()]
+        shapely.prepare(polygons)
+
+        def census(state: State) -> Tensor:
+            x, y = state.position.numpy()[..., None].transpose(2, 0, 1, 3)
+            inside = torch.from_numpy(shapely.contains_xy(polygons, x, y))
+            return (inside & state.present[..., None]).sum(1)
+
+        return cls(settings, list(zones), census)
+
+    def distribution(self, state: State) -> Counted:
+        return Counted(self.census(state), self.settings.detection, self.settings.false_alarms)
+
+
+def place_of(counter: str, settings: CounterSettings, places: Collection[str]) -> str:
+    """The zone or node that a counter watches. `places` are those of the scene."""
+    place = settings.places.get(counter, counter)
+    if place in places:
+        return place
+    if counter in settings.places:
+        raise InputError(f"the counter '{counter}' is at '{place}', which the scene does not have")
+    close = difflib.get_close_matches(counter, [*settings.places, *places], n=1)
+    hint = f"did you mean '{close[0]}'?" if close else "list it under [counters.places]"
+    raise InputError(f"the sensor '{counter}' is no counter or place of the scene; {hint}")
