@@ -1,1 +1,1 @@
-"""Benchmarks and measurements. Run one from a checkout: `python -m experiments.NAME`."""
+"""The papers, the comparison and the benchmarks. They run from a checkout, and are not shipped."""

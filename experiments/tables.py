@@ -1,14 +1,19 @@
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+
+
+def markdown(titles: Sequence[str], rows: Iterable[Sequence[object]]) -> Iterator[str]:
+    yield "| " + " | ".join(titles) + " |"
+    yield "|---" * len(titles) + "|"
+    for row in rows:
+        yield "| " + " | ".join(map(str, row)) + " |"
 
 
 def print_table(titles: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """As Markdown, so that it can be pasted into the manual."""
-    print("| " + " | ".join(titles) + " |")
-    print("|---" * len(titles) + "|")
-    for row in rows:
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    for line in markdown(titles, rows):
+        print(line, flush=True)
     print()
 
 

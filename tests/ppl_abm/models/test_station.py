@@ -5,7 +5,7 @@ import pytest
 import torch
 from pyro import poutine
 
-from experiments.station_table import AUTHORS, SEEDS, crowd_figures
+from experiments.benchmarks.station_table import AUTHORS, SEEDS, crowd_figures
 from inference import LocalSMC, Reading, Tracker, unroll
 from inference.distributions import real
 from ppl_abm.models import Station, station

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from experiments.real_crowds import TITLES, scored
+from experiments.benchmarks.real_crowds import TITLES, scored
 from experiments.real_data import RealData
 from experiments.tables import print_table
 from ppl_abm import fit

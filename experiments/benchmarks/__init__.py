@@ -1,0 +1,1 @@
+"""Measurements that print a table: `python -m experiments.benchmarks.NAME`."""

@@ -1,0 +1,66 @@
+"""Run a filter on a simulated crowd, with no files."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import pandas as pd
+import torch
+
+from inference import Estimate, Reading, Tracker
+from inference.method import Method
+from ppl_abm.files.runs import TABLES
+from ppl_abm.models.crowd import CrowdModel
+from ppl_abm.scoring import distances, with_truth
+from ppl_abm.simulation import Simulation
+from ppl_abm.summaries import estimate_rows
+
+
+def readings(observations: pd.DataFrame, times: Iterable[float] = ()) -> Iterator[Reading]:
+    """A table of tracks, time by time. Any further `times` get a reading of nobody."""
+    read = dict(list(observations[observations["id"] != ""].groupby("time")))
+    for time in sorted({*observations["time"], *times}):
+        rows = read.get(time, observations[:0])
+        yield Reading(float(time), list(rows["id"]), torch.tensor(rows[["x", "y"]].to_numpy(float)))
+
+
+def known_of(
+    model: CrowdModel, crowd: Simulation, columns: Sequence[str] | None = None
+) -> dict[str, dict[str, float]]:
+    """These columns of the crowd's `agents` table, or all, as a `Tracker` takes them."""
+    table = crowd.agents.set_index("id")
+    table = table if columns is None else table[list(columns)]
+    indices = {
+        name: table[name].map(list(labels).index)
+        for name, labels in model.labels().items()
+        if name in table
+    }
+    return dict(table.assign(**indices).astype(float).to_dict("index"))
+
+
+def follow(
+    model: CrowdModel,
+    method: Method[Any],
+    crowd: Simulation,
+    seed: int,
+    known: Sequence[str] | None = None,
+    times: Iterable[float] = (),
+) -> Iterator[Estimate]:
+    """An estimate for each reading. The filter gets the `known` columns: all, unless named."""
+    tracker = Tracker(model, model.sensor(), method, seed=seed, known=known_of(model, crowd, known))
+    return map(tracker.update, readings(crowd.observations, times))
+
+
+def beside_truth(
+    model: CrowdModel, estimates: Iterable[Estimate], truth: pd.DataFrame
+) -> pd.DataFrame:
+    """The rows of `estimates.csv` that the truth has, with `true_x`, `true_y` and `error`."""
+    rows = [row for estimate in estimates if estimate.ids for row in estimate_rows(model, estimate)]
+    return with_error(pd.DataFrame(rows, columns=TABLES["estimates.csv"]), truth)
+
+
+def with_error(positions: pd.DataFrame, truth: pd.DataFrame) -> pd.DataFrame:
+    """The same for any table of `time, id, x, y`, such as the readings."""
+    matched = with_truth(positions, truth)
+    return matched.assign(error=distances(matched))
