@@ -7,13 +7,12 @@ from collections.abc import Mapping
 
 import torch
 from pyro import poutine
-from pyro.distributions.torch_distribution import TorchDistribution
 from torch import Tensor
 
 from inference.checks import require_possible
 from inference.contract import Observation
-from inference.guides import Lookahead, first_sight_guide
-from inference.handlers import Propose, log_weights
+from inference.guides import Lookahead, first_sight_guide, following
+from inference.handlers import log_weights
 from inference.inspection import SiteInfo
 from inference.layout import Combinations, Layout
 from inference.method import Known, Problem
@@ -38,13 +37,8 @@ def weighted_starts(
     sight: Observation | None,
 ) -> tuple[State, Tensor]:
     """New agents and their log weights, which include the first reading if it is absorbed."""
-
-    def proposal(site: str, prior: TorchDistribution) -> TorchDistribution:
-        if sight is None:
-            return prior
-        return first_sight_guide(site, prior, Lookahead(problem.sensor, sight, imminent=True))
-
-    with poutine.trace() as tracer, Place(normals, fixed), Propose(proposal):
+    ahead = None if sight is None else Lookahead(problem.sensor, sight, imminent=True)
+    with poutine.trace() as tracer, Place(normals, fixed), following(first_sight_guide, ahead):
         state = run_start(problem.model, shape, midway=sight is not None)
     weights = log_weights(tracer.trace).expand(shape)
     if absorbs(problem, sight):

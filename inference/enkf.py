@@ -17,15 +17,14 @@ from inference.cloud import Cloud
 from inference.contract import LEAVES, Observation
 from inference.distributions import standard_normal, unit_uniform
 from inference.ensemble_update import Analysis, analyse
-from inference.errors import ModelError
 from inference.guides import Lookahead, reading_guide, run_guided
-from inference.innovation import attendance
+from inference.innovation import attendance, fresh_readings, kalman_statistics
+from inference.jitter import kalman_jitter
 from inference.layout import Layout
 from inference.method import Known, Leg, Problem, Update
 from inference.program import run_step, split_time
 from inference.resampling import systematic
 from inference.state import State
-from inference.unscented import jitter_variance
 
 USUAL_JITTER = 0.01  # of the sensor's noise; members find most jumps themselves
 DRAWS_A_MEMBER = 4  # for those who join at a reading, and are resampled by it
@@ -61,7 +60,7 @@ class EnKF:
         check_method(problem, "EnKF", self.local, self.jitter)
         state = problem.structure.empty.map(lambda v: v.expand(self.members, *v.shape[1:]))
         nobody = torch.zeros(state.shape, dtype=torch.float64)
-        return Ensemble(Layout(problem.structure), state, nobody, nobody[0].bool())
+        return Ensemble(Layout.of(problem.structure), state, nobody, nobody[0].bool())
 
     def admit(
         self,
@@ -96,7 +95,7 @@ class EnKF:
         state, weights = belief.state.at(leg.start), belief.log_weights
         steps, dt = split_time(leg.end - leg.start, problem.model.time_step)
         ahead, measured = Lookahead(problem.sensor, leg.observation, False), problem.sensor.measures
-        jitter = float(jitter_variance(problem, belief.layout, self.jitter, USUAL_JITTER).max())
+        jitter = kalman_jitter(problem.sensor, belief.layout, self.jitter, USUAL_JITTER)
         for _ in range(steps):
             if not state.present.any():
                 break
@@ -105,7 +104,7 @@ class EnKF:
             weights = weights + torch.where(present, ratios, 0.0)
             state = state.replace(**_known_again(state, leg.known, belief.layout))
             if measured and jitter:
-                blur = math.sqrt(jitter) * standard_normal(state[measured].shape)
+                blur = jitter * standard_normal(state[measured].shape)
                 state = state.replace_where_present(**{measured: state[measured] + blur})
         return replace(belief, state=state.at(leg.end), log_weights=weights)
 
@@ -114,7 +113,7 @@ class EnKF:
     ) -> Update[Ensemble]:
         state, sensor = belief.state, problem.sensor
         if not state.shape[1]:
-            nothing = {"log_evidence": 0.0, "nis": math.nan}
+            nothing = kalman_statistics(problem, state.time)
             return Update(belief, Cloud(state, belief.log_weights), nothing)
         read = observation.seen if sensor.channels is None else torch.zeros_like(belief.absorbed)
         chances = attendance(sensor, state, observation)
@@ -123,13 +122,12 @@ class EnKF:
         evidence = weights.logsumexp(0) - math.log(self.members)
         weights = torch.where(read, 0.0, weights - evidence)
 
-        fresh = observation.seen & ~belief.absorbed if sensor.channels is None else observation.seen
-        state, statistics = analyse(
+        fresh = fresh_readings(sensor, observation, belief.absorbed)
+        state, log_density, nis = analyse(
             self.analysis, sensor, belief.layout, state, observation.values, fresh, not self.local
         )
-        statistics["log_evidence"] += float(evidence.sum()) + belief.log_evidence
-        if math.isnan(statistics["log_evidence"]):
-            raise ModelError(f"at time {state.time:g}, {type(problem.model).__name__} gave NaN")
+        log_density += float(evidence.sum()) + belief.log_evidence
+        statistics = kalman_statistics(problem, state.time, log_density, nis)
         corrected = Ensemble(belief.layout, state, weights, torch.zeros_like(belief.absorbed))
         return Update(corrected, Cloud(state, weights.softmax(0)), statistics)
 

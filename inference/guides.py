@@ -99,14 +99,15 @@ def _narrowed(variance: Tensor, noise: float, steered: Tensor) -> Tensor:
     return (variance / (1 + steered * variance / noise**2)).sqrt()
 
 
+def following(guide: Guide, ahead: Lookahead | None) -> Propose:
+    """A handler that draws each site from the guide or, with no reading ahead, from its prior."""
+    return Propose(lambda site, prior: prior if ahead is None else guide(site, prior, ahead))
+
+
 def run_guided(
     program: Callable[[], State], known: Mapping[str, Tensor], guide: Guide, ahead: Lookahead | None
 ) -> tuple[State, Tensor]:
     """Trace a program under a guide; return its result and its log importance ratios."""
-
-    def proposal(site: str, prior: TorchDistribution) -> TorchDistribution:
-        return prior if ahead is None else guide(site, prior, ahead)
-
-    with poutine.trace() as tracer, Propose(proposal), Know(known):
+    with poutine.trace() as tracer, following(guide, ahead), Know(known):
         state = program()
     return state, log_weights(tracer.trace)

@@ -43,13 +43,15 @@ class Know(Messenger):
 
     def _pyro_sample(self, site: Site) -> None:
         values = self.known.get(site["name"])
-        if values is None or site["is_observed"]:
-            return
-        given = ~values.isnan()
-        if given.any():
-            drawn = site["fn"].sample()
-            site["value"] = torch.where(given, values.nan_to_num().to(drawn.dtype), drawn)
-            site["infer"] = {**site["infer"], "given": given}
+        if values is not None and not site["is_observed"] and not values.isnan().all():
+            give(site, values, site["fn"].sample())
+
+
+def give(site: Site, values: Tensor, otherwise: Tensor) -> None:
+    """Set a site to `values` where they are not NaN, so that `log_weights` counts their density."""
+    given = ~values.isnan()
+    site["value"] = torch.where(given, values.nan_to_num().to(otherwise.dtype), otherwise)
+    site["infer"] = {**site["infer"], "given": given}
 
 
 def sample_sites(trace: Trace) -> Iterator[Site]:

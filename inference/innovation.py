@@ -13,6 +13,7 @@ from inference.contract import READING, Observation, Sensor
 from inference.distributions import LOG_TWO_PI
 from inference.errors import ModelError, blaming
 from inference.handlers import log_weights
+from inference.method import Problem
 from inference.program import run_sensor
 from inference.sigma import as_block_matrices, as_blocks, root, weighted_mean, weighted_products
 from inference.state import State
@@ -108,6 +109,20 @@ def _mean_and_covariance(
     if isinstance(law, torch.distributions.MultivariateNormal):
         return mean, law.covariance_matrix.reshape(*rows, *2 * law.event_shape).mean(0)
     return mean, torch.diag_embed(variance.mean(0))
+
+
+def fresh_readings(sensor: Sensor, observation: Observation, absorbed: Tensor) -> Tensor:
+    """The slots that were read, less the agents who took their reading in as they joined."""
+    return observation.seen & ~absorbed if sensor.channels is None else observation.seen
+
+
+def kalman_statistics(
+    problem: Problem, time: float, log_evidence: float = 0.0, nis: float = math.nan
+) -> dict[str, float]:
+    """An update's diagnostics; by default, those of an update with nobody to correct."""
+    if math.isnan(log_evidence):
+        raise ModelError(f"at time {time:g}, {type(problem.model).__name__} gave NaN")
+    return {"log_evidence": log_evidence, "nis": nis}
 
 
 def attendance(sensor: Sensor, typical: State, observation: Observation) -> Tensor:

@@ -1,4 +1,4 @@
-"""Noise added to particles whose model has too little of its own."""
+"""Noise added by a filter whose model has too little of its own."""
 
 from __future__ import annotations
 
@@ -6,7 +6,9 @@ import pyro
 import torch
 from torch import Tensor
 
+from inference.contract import Sensor
 from inference.distributions import Gaussian
+from inference.layout import Layout
 from inference.program import plates
 from inference.shrinkage import bandwidth
 from inference.spacing import spacing
@@ -46,3 +48,14 @@ def rescuing_jitter(values: Tensor, noise: float, read: Tensor) -> Tensor | None
     if not needy.any():
         return None
     return torch.where(needy, bandwidth(particles, axes) * spread, NO_BLUR * noise)
+
+
+def kalman_jitter(sensor: Sensor, layout: Layout, given: float | None, usual: float) -> float:
+    """Noise per axis on the measured field, at each step. Unless it is `given`, a model gets the
+    `usual` share of the sensor's noise if it moves by discrete choices alone, whose jumps a few
+    points cannot all find."""
+    if given is not None:
+        return given
+    jumps = any(site.discrete for site in layout.noise.values())
+    needed = jumps and sensor.measures is not None and sensor.measures not in layout.noise
+    return usual * sensor.noise if needed else 0.0

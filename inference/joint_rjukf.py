@@ -141,7 +141,7 @@ def printed_log_ratio(
 
     def density(mixture: Mixture, agents: Tensor) -> float:
         read = agents & observation.seen
-        wanted = read.outer(mixture.layout.components(problem.sensor.measures or "")).flatten()
+        wanted = read.outer(mixture.layout.components(problem.sensor.measures)).flatten()
         miss = observation.values[read].flatten() - mixture.mean.flatten()[wanted]
         spread = mixture.covariance[0, 0][wanted][:, wanted] + 1e-12 * torch.eye(len(miss))
         squared = miss @ torch.linalg.solve(spread, miss)

@@ -5,83 +5,104 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from inference.contract import LEAVES
 from inference.errors import ModelError
-from inference.inspection import Structure
+from inference.inspection import SiteInfo, Structure
 from inference.state import State
 from inference.supports import bounded, unbounded
 
+MOST_COMBINATIONS = 2000
 
+
+@dataclass(frozen=True)
 class Layout:
     """Bounded latents, such as a speed, are stretched over the whole line."""
 
-    def __init__(self, structure: Structure) -> None:
-        self._latents = structure.latents
-        self.lasting = {name: site for name, site in structure.latents.items() if site.discrete}
-        """The discrete sites that the state keeps."""
-        self._shapes = {
-            name: value.shape[2:]
+    shapes: dict[str, tuple[int, ...]]
+    """Of the fields in the vector, for one agent."""
+    latents: dict[str, SiteInfo]
+    lasting: dict[str, SiteInfo]
+    """The discrete sites that the state keeps."""
+    noise: dict[str, SiteInfo]
+    """The sites of a step that are process noise."""
+
+    @staticmethod
+    def of(structure: Structure) -> Layout:
+        latents = dict(structure.latents)
+        lasting = {name: site for name, site in latents.items() if site.discrete}
+        shapes = {
+            name: tuple(value.shape[2:])
             for name, value in structure.empty.items()
-            if value.is_floating_point() and name not in self.lasting
+            if value.is_floating_point() and name not in lasting
         }
-        for name in self._shapes.keys() & self._latents.keys():
-            if not self._latents[name].boxed:
+        for name in shapes.keys() & latents.keys():
+            if not latents[name].boxed:
                 raise ModelError(f"the range of the site '{name}' cannot hold a normal; use SMC")
-        self.size = sum(shape.numel() for shape in self._shapes.values())
-        self.noise = {
+        noise = {
             name: site
             for name, site in structure.step_sites.items()
-            if name not in self.lasting and name != LEAVES
+            if name not in lasting and name != LEAVES
         }
-        """The sites of a step that are process noise."""
+        return Layout(shapes, latents, lasting, noise)
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes.values()))
 
     def pack(self, state: State) -> Tensor:
         """`[particles, agents, size]`."""
         parts = [
-            unbounded(state[name], self._latents.get(name)).reshape(*state.shape, shape.numel())
-            for name, shape in self._shapes.items()
+            unbounded(state[name], self.latents.get(name)).reshape(*state.shape, math.prod(shape))
+            for name, shape in self.shapes.items()
         ]
         return torch.cat(parts, dim=-1)
 
     def unpack(self, vectors: Tensor) -> dict[str, Tensor]:
-        parts = torch.split(vectors, [shape.numel() for shape in self._shapes.values()], dim=-1)
+        parts = torch.split(vectors, [math.prod(shape) for shape in self.shapes.values()], dim=-1)
         return {
-            name: bounded(part, self._latents.get(name)).reshape(*vectors.shape[:-1], *shape)
-            for (name, shape), part in zip(self._shapes.items(), parts, strict=True)
+            name: bounded(part, self.latents.get(name)).reshape(*vectors.shape[:-1], *shape)
+            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
         }
 
-    def components(self, field: str) -> Tensor:
+    def components(self, field: str | None) -> Tensor:
         """`[size]`, true where the vector holds that field."""
-        names = [name for name, shape in self._shapes.items() for _ in range(shape.numel())]
+        names = [name for name, shape in self.shapes.items() for _ in range(math.prod(shape))]
         return torch.tensor([name == field for name in names])
 
     def others(self, state: State) -> State:
         """The fields that are not in the vector."""
-        return State(time=state.time, **{k: v for k, v in state.items() if k not in self._shapes})
+        return State(time=state.time, **{k: v for k, v in state.items() if k not in self.shapes})
 
 
+@dataclass(frozen=True)
 class Combinations:
     """Every combination of values of the lasting discrete sites, numbered."""
 
-    MOST = 2000
+    count: int
+    options: dict[str, Tensor]
+    values: dict[str, Tensor]
+    """For each site, its value in each combination."""
 
-    def __init__(self, layout: Layout) -> None:
-        self.options: dict[str, Tensor] = {}
+    @staticmethod
+    def of(layout: Layout) -> Combinations:
+        options = {}
         for name, site in layout.lasting.items():
             if site.event_shape or not math.isfinite(site.high - site.low):
                 raise ModelError(f"the values of the discrete site '{name}' cannot be listed")
-            self.options[name] = torch.arange(int(site.low), int(site.high) + 1)
-        self.count = math.prod(len(options) for options in self.options.values())
-        if self.count > self.MOST:
-            sites = ", ".join(self.options)
-            raise ModelError(f"the sites {sites} have {self.count} combinations, over {self.MOST}")
-        table = torch.tensor(list(itertools.product(*map(Tensor.tolist, self.options.values()))))
-        self.values = dict(zip(self.options, table.T, strict=True))
-        """For each site, its value in each combination."""
+            options[name] = torch.arange(int(site.low), int(site.high) + 1)
+        count = math.prod(map(len, options.values()))
+        if count > MOST_COMBINATIONS:
+            raise ModelError(
+                f"the sites {', '.join(options)} have {count} combinations, "
+                f"over {MOST_COMBINATIONS}"
+            )
+        table = torch.tensor(list(itertools.product(*map(Tensor.tolist, options.values()))))
+        return Combinations(count, options, dict(zip(options, table.T, strict=True)))
 
     def number(self, state: State) -> Tensor:
         number = torch.zeros(state.shape, dtype=torch.long)

@@ -12,7 +12,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from inference.distributions import Choice, Gaussian
-from inference.handlers import Site
+from inference.handlers import Site, give
 
 
 class Place(Messenger):
@@ -28,16 +28,16 @@ class Place(Messenger):
             return
         law, fixed = site["fn"], self.fixed.get(site["name"])
         if fixed is not None and not (fixed.is_floating_point() and fixed.isnan().any()):
-            given, value = torch.tensor(True), fixed.to(_dtype(law)).expand(law.shape())
+            # Nothing is left to draw.
+            site["value"] = fixed.to(_dtype(law)).expand(law.shape())
+            site["infer"] = {**site["infer"], "given": torch.tensor(True)}
+            return
+        normals = self.normals.get(site["name"])
+        value = law.sample() if normals is None else quantile(law, normals.expand(law.shape()))
+        if fixed is None:
+            site["value"] = value
         else:
-            normals = self.normals.get(site["name"])
-            value = law.sample() if normals is None else quantile(law, normals.expand(law.shape()))
-            if fixed is None:
-                site["value"] = value
-                return
-            given = ~fixed.isnan()
-            value = torch.where(given, fixed.nan_to_num().to(value.dtype), value)
-        site["value"], site["infer"] = value, {**site["infer"], "given": given}
+            give(site, fixed, value)
 
 
 def quantile(law: Any, normals: Tensor) -> Tensor:

@@ -12,13 +12,14 @@ from inference.arrivals import arriving_mixture
 from inference.checks import check_method
 from inference.contract import Observation
 from inference.errors import ModelError
+from inference.jitter import kalman_jitter
 from inference.layout import Combinations, Layout
 from inference.method import Known, Leg, Problem, Update
 from inference.mixture import Mixture
 from inference.program import split_time
 from inference.sigma import SigmaPoints, as_block_matrices
 from inference.switching import switch
-from inference.unscented import GONE, jitter_variance, unscented_step, unscented_update
+from inference.unscented import GONE, unscented_step, unscented_update
 
 USUAL_JITTER = 0.04  # of the sensor's noise
 
@@ -42,12 +43,12 @@ class UKF:
 
     def init(self, problem: Problem) -> Mixture:
         check_method(problem, "UKF", self.local, self.jitter)
-        layout, empty = Layout(problem.structure), problem.structure.empty
+        layout, empty = Layout.of(problem.structure), problem.structure.empty
         covariance = torch.zeros((1, 0, layout.size, layout.size), dtype=torch.float64)
         nobody = torch.zeros(0, dtype=torch.float64)
         return Mixture(
             layout,
-            Combinations(layout),
+            Combinations.of(layout),
             not self.local,
             layout.others(empty),
             layout.pack(empty),
@@ -70,7 +71,7 @@ class UKF:
 
     def predict(self, problem: Problem, belief: Mixture, leg: Leg) -> Mixture:
         steps, dt = split_time(leg.end - leg.start, problem.model.time_step)
-        jitter = jitter_variance(problem, belief.layout, self.jitter, USUAL_JITTER)
+        jitter = kalman_jitter(problem.sensor, belief.layout, self.jitter, USUAL_JITTER)
         belief = belief.at_time(leg.start)
         for _ in range(steps):
             if not (belief.presence >= GONE).any():

@@ -12,9 +12,7 @@ from torch import Tensor
 from inference.arrivals import by_site
 from inference.contract import LEAVES, Observation
 from inference.distributions import standard_normal
-from inference.errors import ModelError
-from inference.innovation import attendance, innovation
-from inference.layout import Layout
+from inference.innovation import attendance, fresh_readings, innovation, kalman_statistics
 from inference.method import Problem
 from inference.mixture import Mixture
 from inference.placing import Place
@@ -36,11 +34,11 @@ ENOUGH_POINTS = 40
 
 
 def unscented_step(
-    problem: Problem, belief: Mixture, sigma: SigmaPoints, dt: float, jitter: Tensor
+    problem: Problem, belief: Mixture, sigma: SigmaPoints, dt: float, jitter: float
 ) -> Mixture:
     """One traced run holds the sigma points, and after them the points that measure the noise.
 
-    `jitter` is a variance `[size]` to add to the program's own.
+    `jitter` is noise per axis on the measured field, beside the program's own.
     """
     layout, (hypotheses, agents, _) = belief.layout, belief.mean.shape
     spread, normals, noise_points = _with_noise(_apart(sigma.about(belief.covariance)), belief)
@@ -58,7 +56,8 @@ def unscented_step(
     mean = weighted_mean(spread.for_mean, vectors[:points])
     offsets = as_blocks(vectors[:points] - mean, belief.joint)
     effects = (vectors[points::2] - vectors[points + 1 :: 2]) / 2
-    noise = weighted_products(torch.ones(len(effects)), effects, effects) + torch.diag(jitter)
+    blur = torch.diag(layout.components(problem.sensor.measures).double() * jitter**2)
+    noise = weighted_products(torch.ones(len(effects)), effects, effects) + blur
     covariance = weighted_products(spread.for_covariance, offsets, offsets)
 
     stays = (moved.present | ~state.present).double()
@@ -120,11 +119,11 @@ def unscented_update(
 ) -> tuple[Mixture, dict[str, float]]:
     """The corrected belief and its statistics."""
     if not belief.mean.numel():
-        return belief, {"log_evidence": 0.0, "nis": math.nan}
+        return belief, kalman_statistics(problem, belief.others.time)
     sensor, spread = problem.sensor, sigma.about(belief.covariance)
     points = belief.at(spread.offsets)
     points = points.replace(present=(belief.presence >= 0.5).expand(points.shape))
-    fresh = observation.seen & ~belief.absorbed if sensor.channels is None else observation.seen
+    fresh = fresh_readings(sensor, observation, belief.absorbed)
     weights = (spread.for_mean, spread.for_covariance)
     found = innovation(sensor, points, weights, observation.values, fresh, belief.joint)
     factor = found.factor()
@@ -144,8 +143,6 @@ def unscented_update(
     chances[0].clamp_(min=math.log(LEAST_CHANCE))
     chances = chances + attendance(sensor, points, observation)
     evidence = float(scores.logsumexp(0).sum() + chances.logsumexp(0).sum()) + belief.log_evidence
-    if math.isnan(evidence):
-        raise ModelError(f"at time {points.time:g}, {type(problem.model).__name__} gave NaN")
     shares = scores.softmax(0)
     corrected = replace(
         belief,
@@ -157,16 +154,4 @@ def unscented_update(
         log_evidence=0.0,
     )
     nis = (shares * squared).sum() / (shares * found.used.sum(-1)).sum()
-    return corrected, {"log_evidence": evidence, "nis": float(nis)}
-
-
-def jitter_variance(problem: Problem, layout: Layout, jitter: float | None, usual: float) -> Tensor:
-    """`[size]`, for each step. Without a `jitter`, a model gets the `usual` share of the sensor's
-    noise if it moves by discrete choices alone, whose jumps a few points cannot all find."""
-    field = problem.sensor.measures
-    if field is None:
-        return torch.zeros(layout.size, dtype=torch.float64)
-    if jitter is None:
-        jumps = any(site.discrete for site in layout.noise.values())
-        jitter = usual * problem.sensor.noise if jumps and field not in layout.noise else 0.0
-    return layout.components(field).double() * jitter**2
+    return corrected, kalman_statistics(problem, points.time, evidence, float(nis))
