@@ -1,0 +1,107 @@
+"""Where a program's agents spend their stay, measured by simulating it.
+
+A place is any yes-or-no property of an agent, so places may overlap and need not cover everyone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from pyro import poutine
+from scipy import sparse
+from torch import Tensor
+
+from inference.compiled import Array
+from inference.contract import Model
+from inference.program import run_start, run_step
+from inference.state import State
+
+Locate = Callable[[State], Tensor]
+"""Whether each agent is at each place, `[particles, agents, places]`."""
+
+ARRIVING_STEPS = 200  # for which each simulated crowd is fed
+LONGEST_STAY = 2000  # steps
+
+
+@dataclass(frozen=True)
+class Walks:
+    """Averages over walks. Ages and lags are in steps."""
+
+    time_step: float
+    shares: Array
+    """`[sources]`: the chance that a walk begins there."""
+    visits: Array
+    """`[sources, ages, places]`: the chance that it begins there, and at that age is there."""
+    revisits: Array
+    """`[lags, places, places]`: its steps at the first place with the second that much later."""
+    unfinished: float
+    """The share of walks that were cut off at `LONGEST_STAY`."""
+
+
+def simulate_walks(
+    model: Model, locate: Locate, rate: float, walks: int, source: str | None = None
+) -> Walks:
+    """About `walks` walks, grouped by the discrete site `source` of `start`.
+
+    They are split into separate crowds, each fed at `rate` agents a unit of time, so that an
+    agent meets as many others as it would in earnest however many walks are asked for.
+    """
+    each_step = rate * model.time_step
+    agents = int(np.clip(each_step * ARRIVING_STEPS, 1, walks))
+    shape = (round(walks / agents), agents)
+    trace = poutine.trace(run_start).get_trace(model, shape)
+    entering: State = trace.nodes["_RETURN"]["value"]
+    sources = trace.nodes[source]["value"] if source else torch.zeros(shape)
+    entry_steps = (torch.arange(agents) / each_step).long()
+    moves = np.concatenate(list(_moves(model, locate, entering, entry_steps)), axis=1)
+    places = locate(entering).shape[-1]
+    return _averages(moves, sources.long().flatten().numpy(), places, model.time_step)
+
+
+def _moves(model: Model, locate: Locate, entering: State, entry_steps: Tensor) -> Iterator[Array]:
+    """Columns of walk, age, place, and +1 for coming into it or -1 for going out."""
+    agents = torch.zeros(0, dtype=torch.long)
+    state, step = entering.select(agents), 0
+    before = locate(state)
+    while len(agents) or step <= entry_steps[-1]:
+        if len(agents):
+            state = run_step(model, state, model.time_step)
+        if len(new := (entry_steps == step).nonzero().flatten()):
+            agents = torch.cat([agents, new])
+            state = State.concatenate([state, entering.select(new)], dim=1)
+            before = torch.nn.functional.pad(before, (0, 0, 0, len(new)))
+        ages = step - entry_steps[agents]
+        present = state.present & (ages < LONGEST_STAY)
+        now = locate(state) & present.unsqueeze(-1)
+        crowd, slot, place = (now != before).nonzero().T
+        walk = crowd * len(entry_steps) + agents[slot]
+        yield torch.stack([walk, ages[slot], place, 2 * now[crowd, slot, place] - 1]).numpy()
+        kept = present.any(0).nonzero().flatten()
+        if len(kept) < len(agents):
+            agents, state, now = agents[kept], state.select(kept), now[:, kept]
+        before, step = now, step + 1
+
+
+def _averages(moves: Array, sources: Array, places: int, time_step: float) -> Walks:
+    """A walk has far fewer moves than steps, so sum over moves, and then integrate."""
+    walk, age, place, sign = moves
+    walks, ages = len(sources), int(age.max(initial=0)) + 1
+    shares = np.bincount(sources) / walks
+    changes = np.zeros((len(shares), ages, places))
+    np.add.at(changes, (sources[walk], age, place), sign)
+
+    by_walk = sparse.csr_array((sign, (walk, age * places + place)), (walks, ages * places))
+    pairs = (by_walk.T @ by_walk).tocoo()
+    (first_age, first), (second_age, second) = (np.divmod(i, places) for i in pairs.coords)
+    lag = second_age - first_age
+    later = lag > 0
+    # Products of moves are minus the second difference, along the lag, of products of presence.
+    curvature = np.zeros((ages, places, places))
+    np.add.at(curvature, (lag[later] - 1, first[later], second[later]), -pairs.data[later])
+    revisits = curvature[::-1].cumsum(0).cumsum(0)[::-1]
+
+    unfinished = len(np.unique(walk[age == LONGEST_STAY])) / walks
+    return Walks(time_step, shares, changes.cumsum(1) / walks, revisits / walks, unfinished)
