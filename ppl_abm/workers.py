@@ -151,20 +151,32 @@ def _keep_to_one_thread() -> None:
 @contextmanager
 def _local_cluster(count: int | None) -> Iterator[str]:
     """The address of a cluster that listens on loopback alone."""
-    distributed, environment = _distributed(), dict(os.environ)
-    try:
-        with distributed.LocalCluster(
-            n_workers=count or distributed.worker.CPU_COUNT,
-            threads_per_worker=1,
-            memory_limit=None,
-            host=LOOPBACK,
-            dashboard_address=f"{LOOPBACK}:0",
-            scheduler_kwargs={"dashboard": False, "allowed_failures": 1},
-            silence_logs=logging.ERROR,
-        ) as cluster:
+    distributed = _distributed()
+    with _environment_restored():
+        try:
+            cluster = distributed.LocalCluster(
+                n_workers=count or distributed.worker.CPU_COUNT,
+                threads_per_worker=1,
+                memory_limit=None,
+                host=LOOPBACK,
+                dashboard_address=f"{LOOPBACK}:0",
+                scheduler_kwargs={"dashboard": False, "allowed_failures": 1},
+                silence_logs=logging.ERROR,
+            )
+        except RuntimeError as error:
+            advice = 'in a script, ask for them under if __name__ == "__main__"'
+            raise InputError(f"the workers did not start ({error}); {advice}") from error
+        with cluster:
             yield cluster.scheduler_address
+
+
+@contextmanager
+def _environment_restored() -> Iterator[None]:
+    """Dask sets its workers' thread counts in the environment of this process."""
+    environment = dict(os.environ)
+    try:
+        yield
     finally:
-        # Dask sets its workers' thread counts in the environment of this process.
         for name in os.environ.keys() - environment.keys():
             del os.environ[name]
         os.environ.update(environment)
