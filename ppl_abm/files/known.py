@@ -6,7 +6,8 @@ import math
 from collections.abc import Mapping, Sequence
 
 from ppl_abm.errors import InputError
-from ppl_abm.files.tables import MISSING, Table
+from ppl_abm.files.cells import is_missing
+from ppl_abm.files.tables import Table
 
 
 def known_values(
@@ -35,7 +36,7 @@ def known_values(
 def _indices(table: Table, column: str, names: Sequence[str]) -> list[float]:
     indices = []
     for row, label in enumerate(table.labels(column)):
-        if label not in names and label.lower() not in MISSING:
+        if label not in names and not is_missing(label):
             raise table.fault(row, f"{column} is '{label}', not one of {', '.join(names)}")
         indices.append(names.index(label) if label in names else math.nan)
     return indices

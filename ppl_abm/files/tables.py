@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import csv
-import io
-import math
-import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -16,116 +14,138 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ppl_abm.errors import InputError
+from ppl_abm.files.cells import FORMULA_STARTS, NUMBER, BadCell, Numbers, label
+from ppl_abm.files.splitting import (
+    DELIMITERS,
+    BadLine,
+    Cells,
+    Column,
+    Dialect,
+    lines_of,
+    split_by_line,
+    split_clean,
+    split_line,
+)
 from ppl_abm.files.text import PathLike, read_text
+from ppl_abm.limits import ROWS
 
-DELIMITERS = ",;\t|"
-HEADER_WITHIN = 50  # lines of title or comment that may stand above the header
-MISSING = {"", "?", "nan", "na", "n/a", "#n/a", "null", "none"}
-NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
-WHOLE_WITH_ZEROS = re.compile(r"(-?[0-9]+)[.,]0+")
-THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
-FORMULA_STARTS = ("=", "+", "-", "@")
+HEADER_WITHIN = 200  # lines of title or comment that may stand above the header
+LONGEST_LINE = 100_000
+
+Place = Callable[[int], str]
+"""Names a line, for a message."""
 
 
-@dataclass(frozen=True)
+def on_line(line: int) -> str:
+    return f"line {line}"
+
+
+@dataclass(frozen=True, eq=False)
 class Table:
-    """Cells as text, by lower-case column name, with the line that each row came from."""
+    """Columns by lower-case name, with the line that each row came from."""
 
     path: str
-    columns: dict[str, list[str]]
-    lines: list[int]
-    delimiter: str
+    columns: dict[str, Column]
+    lines: Sequence[int]
+    delimiter: str = ","
+    place: Place = on_line
 
-    def fault(self, row: int, cause: str) -> InputError:
-        return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
+    def where(self, row: int) -> str:
+        return self.place(self.lines[row])
+
+    def fault(self, row: int, cause: object) -> InputError:
+        return InputError(f"{self.path}, {self.where(row)}: {cause}")
+
+    def cells(self, name: str) -> Cells:
+        column = self.columns[name]
+        return column if isinstance(column, Cells) else Cells.of(column)
 
     def labels(self, name: str) -> list[str]:
         """Ids or names as they were written, except that `7.0` is `7`."""
-        cleaned = {cell: _label(cell) for cell in set(self.columns[name])}
-        return [cleaned[cell] for cell in self.columns[name]]
+        labels: list[str] = self.apply(label, self.cells(name), name, object).tolist()
+        return labels
 
-    def numbers(self, name: str) -> NDArray[np.float64]:
+    def numbers(self, name: str, style: Numbers | None = None) -> NDArray[np.float64]:
         """NaN stands for an empty cell or a usual mark of one."""
-        cells = self.columns[name]
-        decimal_comma = self._has_decimal_commas(cells)
-        values = np.full(len(cells), math.nan)
-        for row, cell in enumerate(cells):
-            plain = (cell.replace(",", ".") if decimal_comma else cell).replace("\u2212", "-")
-            if NUMBER.fullmatch(plain) and math.isfinite(value := float(plain)):
-                values[row] = value
-            elif cell.lower() not in MISSING:
-                raise self.fault(row, f"{name} is '{cell}', which is not a number")
-        return values
+        column = self.columns[name]
+        if not isinstance(column, Cells):
+            return column
+        return self.apply((style or self.style([name])).number, column, name)
 
-    def _has_decimal_commas(self, cells: list[str]) -> bool:
-        with_comma = [row for row, cell in enumerate(cells) if "," in cell]
-        if not with_comma:
-            return False
-        grouped = self.delimiter != ";" and all(THOUSANDS.fullmatch(cells[r]) for r in with_comma)
-        if grouped or any("." in cell for cell in cells):
-            cause = "could have a decimal comma or a thousands separator; use decimal points only"
-            raise self.fault(with_comma[0], f"'{cells[with_comma[0]]}' {cause}")
-        return True
+    def style(self, names: Iterable[str]) -> Numbers:
+        """How these columns write their numbers."""
+        style = Numbers(self.delimiter)
+        for name in names:
+            if isinstance(column := self.columns[name], Cells):
+                style.learn(column.distinct)
+        return style
+
+    def apply(
+        self, rule: Callable[[str], object], cells: Cells, name: str, dtype: type = float
+    ) -> NDArray[Any]:
+        """A value for each row, at the cost of one call of `rule` for each distinct cell."""
+        values: NDArray[Any] = np.empty(len(cells.distinct), dtype)
+        for code, cell in enumerate(cells.distinct):
+            try:
+                values[code] = rule(cell)
+            except BadCell as error:
+                raise self.fault(int(np.argmax(cells.codes == code)), f"{name} {error}") from None
+        return values[cells.codes]
 
 
-def read_table(path: PathLike, required: Sequence[str]) -> Table:
-    """The header is the first line that names the required columns, in any case or order."""
-    lines = read_text(path).split("\n")
-    skipped, delimiter, header = _find_header(path, lines[:HEADER_WITHIN], required)
-    named = [name for name in header if name]
-    if repeated := [name for name in named if named.count(name) > 1]:
-        raise InputError(f"{path}, line {skipped}: the column '{repeated[0]}' appears twice")
-    width = max(index for index, name in enumerate(header) if name) + 1
-    reader = _reader(io.StringIO("\n".join(lines[skipped:])), delimiter)
-    rows, numbers = [], []
+def read_table(path: PathLike, required: Sequence[str], numeric: Collection[str] = ()) -> Table:
+    """The header is the first line that names the required columns, in any case or order.
+
+    Naming the `numeric` columns makes a long file quicker to read.
+    """
+    text = read_text(path)
+    dialect = _find_header(path, text, required)
+    return split_table(str(path), text, dialect, [name for name in dialect.names if name], numeric)
+
+
+def split_table(
+    path: str,
+    text: str,
+    dialect: Dialect,
+    wanted: Collection[str],
+    numeric: Collection[str],
+    place: Place = on_line,
+) -> Table:
+    ROWS.check(text.count("\n") - dialect.start, path)
+    require_distinct(dialect.names, wanted, f"{path}, line {dialect.start}")
     try:
-        for raw in reader:
-            cells, line = [cell.strip() for cell in raw], skipped + reader.line_num
-            if not any(cells) or (cells[0].startswith("#") and len(cells) != len(header)):
-                continue
-            if len(cells) < width or any(cells[len(header) :]):
-                cause = f"has {len(cells)} values, but the header has {width}"
-                raise InputError(f"{path}, line {line}: {cause}")
-            if [cell.lower() for cell in cells] != header:  # joined files repeat their header
-                rows.append(cells)
-                numbers.append(line)
-    except csv.Error as error:
-        raise InputError(f"{path}, line {skipped + reader.line_num}: {error}") from None
-    columns = {name: [row[index] for row in rows] for index, name in enumerate(header) if name}
-    return Table(str(path), columns, numbers, delimiter)
+        split = split_clean(text, dialect, wanted, numeric) or split_by_line(text, dialect, wanted)
+    except BadLine as error:
+        raise InputError(f"{path}, {place(error.line)}: {error}") from None
+    return Table(path, *split, dialect.delimiter, place)
 
 
-def _reader(lines: Iterable[str], delimiter: str) -> Any:
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+def require_distinct(names: Sequence[str], wanted: Iterable[str], where: str) -> None:
+    if repeated := [name for name in wanted if names.count(name) > 1]:
+        raise InputError(f"{where}: the column '{repeated[0]}' appears twice")
 
 
-def _find_header(
-    path: PathLike, lines: list[str], required: Sequence[str]
-) -> tuple[int, str, list[str]]:
+def header_names(line: str, delimiter: str) -> tuple[str, ...]:
+    cells = split_line(line[:LONGEST_LINE].lstrip("# "), delimiter)
+    return tuple(cell.lower() for cell in cells)
+
+
+def _find_header(path: PathLike, text: str, required: Sequence[str]) -> Dialect:
     candidates = [
-        (number, delimiter, [cell.strip().lower() for cell in cells])
-        for number, line in enumerate(lines, start=1)
+        Dialect(delimiter, header_names(line, delimiter), number)
+        for number, line in enumerate(islice(lines_of(text), HEADER_WITHIN), start=1)
         for delimiter in DELIMITERS
-        for cells in _reader([line[:10_000].lstrip("# ")], delimiter)
     ]
     best = max(
         candidates,
-        key=lambda found: (len(set(required) & set(found[2])), -found[0], len(found[2])),
-        default=(1, ",", []),
+        key=lambda found: (len(set(required) & set(found.names)), -found.start, len(found.names)),
     )
-    if missing := [name for name in required if name not in best[2]]:
+    if missing := [name for name in required if name not in best.names]:
         raise InputError(
-            f"{path}, line {best[0]}: missing column {', '.join(map(repr, missing))}; the header "
-            f"needs {', '.join(required)}, and this line has: {', '.join(best[2])[:200]}"
+            f"{path}, line {best.start}: missing column {', '.join(map(repr, missing))}; the "
+            f"header needs {', '.join(required)}, and this line has: {', '.join(best.names)[:200]}"
         )
     return best
-
-
-def _label(cell: str) -> str:
-    if cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS):
-        return cell[1:]
-    whole = WHOLE_WITH_ZEROS.fullmatch(cell)
-    return whole[1] if whole else cell
 
 
 def escaped(label: str) -> str:

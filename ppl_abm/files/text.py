@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.limits import FILE_BYTES
 
 PathLike = str | os.PathLike[str]
 
@@ -26,25 +27,34 @@ MARKS = (
 
 def read_text(path: PathLike) -> str:
     """The text of a file that is not empty, however it is encoded, with Unix line ends."""
+    text = decoded(read_bytes(path), path)
+    if not text or text.isspace():
+        raise InputError(f"{path}: the file is empty")
+    return text
+
+
+def read_bytes(path: PathLike) -> bytes:
     try:
-        data = Path(path).read_bytes()
+        FILE_BYTES.check(Path(path).stat().st_size, path)
+        return Path(path).read_bytes()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
+
+
+def decoded(data: bytes, name: object) -> str:
     try:
-        text = data.decode(_encoding(data))
+        text = data.decode(encoding_of(data))
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")
         if "\0" not in text:
-            warnings.warn(f"{path} is not UTF-8; read as Windows-1252", InputWarning, stacklevel=2)
+            warnings.warn(f"{name} is not UTF-8; read as Windows-1252", InputWarning, stacklevel=2)
     if "\0" in text:
-        raise InputError(f"{path}: not a text file")
+        raise InputError(f"{name}: not a text file")
     text = text.lstrip("\ufeff").rstrip("\x1a")
-    if not text.strip():
-        raise InputError(f"{path}: the file is empty")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _encoding(data: bytes) -> str:
+def encoding_of(data: bytes) -> str:
     for mark, encoding in MARKS:
         if data.startswith(mark):
             return encoding

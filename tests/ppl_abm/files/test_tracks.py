@@ -47,7 +47,7 @@ def test_missing_values_are_counted_and_their_times_kept(tmp_path):
 
 
 def test_a_comma_that_could_mean_thousands_is_refused(tmp_path):
-    with pytest.raises(InputError, match=r"line 2: '1,250'.*thousands"):
+    with pytest.raises(InputError, match=r"line 2: x is '1,250'.*thousands"):
         read(tmp_path, 'time,id,x,y\n0,1,"1,250",2\n')
 
 

@@ -1,0 +1,99 @@
+"""What a user says about a file that the file does not say itself."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass
+from fractions import Fraction
+
+from ppl_abm.errors import InputError, require_range
+from ppl_abm.files.text import PathLike
+
+DEGREES, PIXELS = "degrees", "px"
+METRES = {
+    **dict.fromkeys(["m", "metre", "metres", "meter", "meters"], Fraction(1)),
+    **dict.fromkeys(["cm", "centimetres", "centimeters"], Fraction(1, 100)),
+    **dict.fromkeys(["mm", "millimetres", "millimeters"], Fraction(1, 1000)),
+    **dict.fromkeys(["ft", "feet"], Fraction("0.3048")),
+    "km": Fraction(1000),
+}
+OTHER_UNITS = {
+    **dict.fromkeys([DEGREES, "degree", "deg", "lonlat"], DEGREES),
+    **dict.fromkeys([PIXELS, "pixel", "pixels"], PIXELS),
+}
+SECONDS = {
+    **dict.fromkeys(["s", "sec", "secs", "seconds"], Fraction(1)),
+    **dict.fromkeys(["ms", "millis", "milliseconds"], Fraction(1, 10**3)),
+    **dict.fromkeys(["us", "microseconds"], Fraction(1, 10**6)),
+    **dict.fromkeys(["ns", "nanoseconds"], Fraction(1, 10**9)),
+    **dict.fromkeys(["min", "minutes"], Fraction(60)),
+    **dict.fromkeys(["h", "hours"], Fraction(3600)),
+    **dict.fromkeys(["d", "days"], Fraction(86_400)),
+}
+READING_FORMATS = ("csv", "eth", "obsmat", "petrack", "jupedsim", "vadere", "mot", "frames")
+FORMATS = (*READING_FORMATS, "wkt", "geojson", "graphml")
+SAME_FORMAT = {"tsv": "csv", "ucy": "eth", "eth-ucy": "eth", "trajnet": "eth"}
+SAME_FORMAT |= {"motchallenge": "mot", "sqlite": "jupedsim"}
+SCALE = re.compile(r"([0-9./]{1,40}(?:e-?[0-9]{1,2})?) *(m|m/px|px/m)?")
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The flags of the commands that read a file, as typed. None leaves it to the file."""
+
+    fps: float | None = None
+    """Frame numbers to the second."""
+    unit: str | float | None = None
+    """m, cm, mm, ft, degrees, or a scale: metres to the pixel as `0.05` or `1/14`, or `14px/m`."""
+    format: str | None = None
+    """One of `FORMATS`."""
+    columns: str | None = None
+    """`id=tag,x=east` says which columns to use, and `frame,id,x,y` names them all in order."""
+    homography: PathLike | None = None
+    """A file of nine numbers: the matrix that takes pixels `(x, y, 1)` to metres."""
+    time_unit: str | None = None
+    """Of times that are numbers: s, ms, us, ns, min, h or d."""
+    dates: str | None = None
+    """`dmy` or `mdy`, for dates such as 03/04/2024."""
+    origin: str | None = None
+    """The clock time that becomes 0. Default: the earliest."""
+    crs: str | None = None
+    """The map to put longitude and latitude on, such as EPSG:27700. Default: their UTM zone."""
+
+    def __post_init__(self) -> None:
+        require_range("--fps", self.fps, 1e-6, 1e9)
+        self._choose("format", FORMATS, SAME_FORMAT)
+        self._choose("dates", ("dmy", "mdy"), {})
+        if self.time_unit is not None and self.time_unit not in SECONDS:
+            _refuse("--time-unit", self.time_unit, ("s", "ms", "us", "ns", "min", "h", "d"))
+        if self.unit is not None and parse_unit(self.unit) != PIXELS and self.homography:
+            raise InputError("give --unit or --homography, not both: a homography gives metres")
+
+    def _choose(self, field: str, choices: Collection[str], same: dict[str, str]) -> None:
+        if (typed := getattr(self, field)) is not None:
+            value = same.get(typed.lower(), typed.lower())
+            if value not in choices:
+                _refuse(f"--{field}", typed, choices)
+            object.__setattr__(self, field, value)
+
+
+def parse_unit(unit: str | float) -> Fraction | str:
+    """Metres to the unit, or else `DEGREES` or `PIXELS`."""
+    text = str(unit).strip().lower()
+    if named := METRES.get(text) or OTHER_UNITS.get(text):
+        return named
+    if scale := SCALE.fullmatch(text):
+        with suppress(ValueError, ZeroDivisionError):
+            metres = Fraction(scale[1]) ** (-1 if scale[2] == "px/m" else 1)
+            if 1e-9 <= metres <= 1e9:
+                return metres
+    raise InputError(
+        "--unit must be m, cm, mm, ft, degrees, or a scale: metres to the pixel, such as 0.05 or "
+        f"1/14, or pixels to the metre, such as 14px/m; not '{unit}'"
+    )
+
+
+def _refuse(flag: str, typed: str, choices: Collection[str]) -> None:
+    raise InputError(f"{flag} must be one of {', '.join(choices)}; not '{typed}'")

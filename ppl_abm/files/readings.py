@@ -1,0 +1,132 @@
+"""Tracks, anonymous detections and counts, from any file that holds them or from pandas."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ppl_abm.errors import InputError
+from ppl_abm.files import cleaning
+from ppl_abm.files.clocks import Calendar, Stopwatch
+from ppl_abm.files.options import ReadOptions
+from ppl_abm.files.scales import Scale
+from ppl_abm.files.sources import Source, from_pandas, from_text
+from ppl_abm.files.text import PathLike, read_text
+
+if TYPE_CHECKING:
+    from inference import Reading
+    from ppl_abm.scene import FloorPlan
+
+__all__ = ["ReadOptions", "Readings", "read_readings"]
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """Iterating gives a `Reading` for each time, in order."""
+
+    table: pd.DataFrame
+    """`time, id, x, y`, `time, x, y` or `time, sensor, count`, sorted by time."""
+    times: NDArray[np.float64]
+    """Every reading time, including those at which each value was missing."""
+    name: str = "the table"
+    floor: FloorPlan | None = None
+    origin: str | None = None
+    """The clock time of time 0. As `ReadOptions.origin`, it puts another file on this clock."""
+    understood: list[str] = field(default_factory=list)
+
+    @property
+    def kind(self) -> str:
+        if "count" in self.table:
+            return "counts"
+        return "tracks" if "id" in self.table else "detections"
+
+    @property
+    def digest(self) -> str:
+        """A SHA-256 hash of what was read, whatever form it came in."""
+        rows = pd.util.hash_pandas_object(self.table, index=False).to_numpy()
+        return hashlib.sha256(rows.tobytes() + self.times.tobytes()).hexdigest()
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __iter__(self) -> Iterator[Reading]:
+        table, kind = self.table, self.kind
+        names = np.empty(0) if kind == "detections" else table.iloc[:, 1].to_numpy()
+        values = (table["count"] if kind == "counts" else table[["x", "y"]]).to_numpy(float)
+        start = 0
+        ends = np.searchsorted(table["time"].to_numpy(), self.times, side="right")
+        for time, end in zip(self.times, ends, strict=True):
+            yield as_reading(kind, float(time), names[start:end].tolist(), values[start:end])
+            start = end
+
+
+def as_reading(
+    kind: str, time: float, names: Sequence[str], values: NDArray[np.float64]
+) -> Reading:
+    import torch  # not at the top: a bad file is refused without waiting for it
+
+    from inference import Reading
+
+    shaped = np.array(values, order="C").reshape((-1,) if kind == "counts" else (-1, 2))
+    return Reading(time, () if kind == "detections" else names, torch.from_numpy(shaped))
+
+
+def read_readings(
+    source: PathLike | pd.DataFrame, options: ReadOptions | None = None, allow_nobody: bool = False
+) -> Readings:
+    """Rows may come in any order. Those with a missing value are skipped, with a warning.
+
+    `allow_nobody` accepts times with no positions. Counts may always be all missing.
+    """
+    options = options or ReadOptions()
+    return clean(_open(source, options), options, allow_nobody)
+
+
+def _open(source: PathLike | pd.DataFrame, options: ReadOptions) -> Source:
+    if isinstance(source, pd.DataFrame):
+        return from_pandas(source, options)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"readings must be a path or a pandas table, not {type(source).__name__}")
+    return from_text(read_text(source), options, str(source))
+
+
+def clean(source: Source, options: ReadOptions, allow_nobody: bool = False) -> Readings:
+    rows, layout, name = source.table, source.layout, source.table.path
+    style = rows.style(layout.columns("time", *cleaning.NUMERIC))
+    seconds, clock = cleaning.read_times(rows, layout, options, style)
+    cleaning.warn_of_unused_fps(layout, options, name)
+    scale = None if layout.kind == "counts" else Scale(layout.unit, options, name)
+    values = cleaning.read_values(rows, layout, scale, style).assign(time=seconds)
+    times = np.unique(seconds[~np.isnan(seconds)])
+    if source.frames is not None and isinstance(clock, Stopwatch):
+        times = np.union1d(times, clock.seconds(source.frames))
+    may_be_empty = len(times) and (allow_nobody or layout.kind == "counts")
+    if not may_be_empty and values.isna().any(axis=1).all():
+        raise InputError(f"{name}: the file has no readings, only a header or incomplete rows")
+    table, skipped = cleaning.tidy(values, rows, layout.kind)
+    if layout.guessed and layout.kind == "tracks" and layout.format != "obsmat":
+        cleaning.check_column_order(table, layout, name)
+    cleaning.check_size(times, table["time"].to_numpy(), name)
+    understood = [*cleaning.describe(layout, clock, scale), *source.notes]
+    understood += _summary(table, times, skipped)
+    origin = clock.origin if isinstance(clock, Calendar) else None
+    return Readings(table, times, name, source.floor, origin, understood)
+
+
+def _summary(table: pd.DataFrame, times: NDArray[np.float64], skipped: int) -> list[str]:
+    read = f"read: {len(table):,} rows"
+    for column, noun in (("id", "people"), ("sensor", "sensors")):
+        read += f" of {table[column].nunique():,} {noun}" if column in table else ""
+    read += f" at {len(times):,} times, from {times[0]:.10g} to {times[-1]:.10g} s"
+    lines = [read + (f"; {skipped:,} more skipped" if skipped else "")]
+    if "x" in table and len(table):
+        spans = (f"{axis} {table[axis].min():.2f} to {table[axis].max():.2f}" for axis in "xy")
+        lines.append(f"extent: {', '.join(spans)} m")
+    return lines

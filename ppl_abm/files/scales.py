@@ -1,0 +1,114 @@
+"""Positions as metres: by a unit or a scale, a homography, or a map projection."""
+
+from __future__ import annotations
+
+import math
+import re
+import warnings
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.files.cells import NUMBER
+from ppl_abm.files.layouts import UNSTATED
+from ppl_abm.files.options import DEGREES, PIXELS, ReadOptions, parse_unit
+from ppl_abm.files.projection import Projection
+from ppl_abm.files.text import PathLike, read_text
+from ppl_abm.limits import FARTHEST
+
+Points = NDArray[np.float64]
+
+
+class BadPoint(ValueError):
+    def __init__(self, row: int, cause: str) -> None:
+        super().__init__(cause)
+        self.row = row
+
+
+class Scale:
+    """Takes a file's positions to metres, the same whether they come all at once or one by one."""
+
+    def __init__(self, stated: str | None, options: ReadOptions, name: str) -> None:
+        self.matrix = None if options.homography is None else read_homography(options.homography)
+        self.projection = Projection.named(options.crs) if options.crs else None
+        self.facing: float | None = None
+        self.unit = Fraction(1) if self.matrix is not None else _settle(stated, options.unit, name)
+        self.said = "the file" if options.unit is None else "--unit"
+        if stated is None and options.unit is None:
+            self.said = "default"
+
+    @property
+    def understood(self) -> str:
+        if self.matrix is not None:
+            return "pixels, taken to metres by the homography"
+        if self.unit == DEGREES:
+            return f"longitude and latitude, as metres in {self.projection or 'their UTM zone'}"
+        unit = "metres" if self.unit == 1 else f"{float(self.unit):g} m to the unit"
+        return f"{unit}, by {self.said}"
+
+    def metres(self, points: Points) -> Points:
+        """`[n, 2]`, with NaN where it was."""
+        _refuse(np.abs(points) > 1e15, f"a coordinate is beyond {FARTHEST:g}")
+        if self.matrix is not None:
+            points = self._through_homography(points, self.matrix)
+        elif not isinstance(self.unit, Fraction):
+            points = self._projected(points)
+        elif self.unit != 1:
+            points = points * float(self.unit.numerator) / float(self.unit.denominator)
+        _refuse(np.abs(points) > FARTHEST, f"a coordinate is beyond {FARTHEST:g}")
+        return points
+
+    def _through_homography(self, points: Points, matrix: Points) -> Points:
+        mapped = points[:, :1] * matrix[:, 0] + points[:, 1:] * matrix[:, 1] + matrix[:, 2]
+        depth = mapped[:, 2:]
+        if self.facing is None and len(seen := depth[np.abs(depth) > 0]):
+            self.facing = math.copysign(1, seen[0])
+        cause = "this pixel and the first are on opposite sides of the homography's horizon"
+        _refuse(depth * (self.facing or 1) <= 0, cause)
+        return mapped[:, :2] / depth
+
+    def _projected(self, points: Points) -> Points:
+        _refuse(np.abs(points) > (180, 90), "not a longitude and a latitude; are they swapped?")
+        if not len(seen := points[~np.isnan(points).any(axis=1)]):
+            return points
+        self.projection = self.projection or Projection.around(*seen[0])
+        return self.projection.to_metres(points)
+
+
+def read_homography(path: PathLike) -> Points:
+    text = re.sub(r"#.*|\"[^\"]*\"", "", read_text(path))  # comments, and the keys of JSON
+    numbers = [float(found[0]) for found in NUMBER.finditer(text)]
+    if len(numbers) != 9:
+        raise InputError(
+            f"{path}: a homography is 3 rows of 3 numbers, but this has {len(numbers)}"
+        )
+    matrix = np.reshape(numbers, (3, 3))
+    if not (np.abs(matrix) < 1e100).all() or np.linalg.slogdet(matrix)[0] == 0:
+        raise InputError(f"{path}: this matrix has no inverse, so it is not a homography")
+    return matrix
+
+
+def _settle(stated: str | None, given: str | float | None, name: str) -> Fraction | str:
+    if stated == UNSTATED and given is None:
+        raise InputError(
+            f"{name}: the file does not state its unit, and PeTrack files come in both; "
+            "give --unit cm or --unit m"
+        )
+    theirs = None if stated in (None, UNSTATED) else parse_unit(str(stated))
+    unit = (theirs or Fraction(1)) if given is None else parse_unit(given)
+    if unit == PIXELS:
+        raise InputError(
+            f"{name}: positions are in pixels; give metres to the pixel, as in --unit 0.05, or "
+            "--homography FILE"
+        )
+    if theirs not in (None, PIXELS, unit):
+        message = f"{name} has its positions in {stated}; using --unit {given}"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return unit
+
+
+def _refuse(bad: NDArray[np.bool_], cause: str) -> None:
+    if bad.any():
+        raise BadPoint(int(bad.any(axis=1).argmax()), cause)
