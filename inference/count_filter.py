@@ -77,7 +77,7 @@ class CountFilter:
         self.restore((self._thinned(kept, time), doubted, time))
 
         ordinary = used & ~far
-        squares = np.square(values - expected)[ordinary] / variance[ordinary].clip(min=SURE)
+        squares = np.square((values - expected)[ordinary]) / variance[ordinary].clip(min=SURE)
         statistics = {
             "surprise": float(squares.mean()) if len(squares) else math.nan,
             "unexplained": int((wild | impossible).sum()),

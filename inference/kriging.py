@@ -143,5 +143,7 @@ class Kriging:
         return covariance
 
     def _whiten(self, values: Array) -> Array:
+        if not len(values):  # older versions of SciPy refuse this
+            return values
         white: Array = linalg.solve_triangular(self._root, values, lower=True, check_finite=False)
         return white

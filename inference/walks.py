@@ -95,7 +95,8 @@ def _averages(moves: Array, sources: Array, places: int, time_step: float) -> Wa
 
     by_walk = sparse.csr_array((sign, (walk, age * places + place)), (walks, ages * places))
     pairs = (by_walk.T @ by_walk).tocoo()
-    (first_age, first), (second_age, second) = (np.divmod(i, places) for i in pairs.coords)
+    first_age, first = np.divmod(pairs.row, places)
+    second_age, second = np.divmod(pairs.col, places)
     lag = second_age - first_age
     later = lag > 0
     # Products of moves are minus the second difference, along the lag, of products of presence.
