@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields, is_dataclass, replace
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +19,6 @@ from inference.errors import ImpossibleError, ModelError
 from inference.estimate import Estimate
 from inference.forecast import roll_forward
 from inference.inspection import inspect
-from inference.layout import Combinations, Layout
 from inference.method import Leg, Method, Problem, Update
 from inference.roster import Member, Roster, align
 from inference.runtime import seeded
@@ -49,7 +47,8 @@ class Tracker:
 
     `known` maps an agent's id to values of the model's attributes. If these include
     `entry_time`, the agent is followed from then on, read or not; anyone else joins when first
-    read. `chains` are independent runs of the method, pooled in each estimate.
+    read. `chains` are independent runs of the method, pooled in each estimate. Trackers that
+    run apart differ in `first_chain`: their draws differ, but they record the same rows.
     """
 
     def __init__(
@@ -61,6 +60,7 @@ class Tracker:
         seed: int = 0,
         known: Mapping[str, Mapping[str, float]] | None = None,
         chains: int = 1,
+        first_chain: int = 0,
     ) -> None:
         if chains < 1 or seed < 0:
             raise ValueError(f"need chains >= 1 and seed >= 0, not {chains} and {seed}")
@@ -68,6 +68,7 @@ class Tracker:
         check_sensor(self._problem)
         check_known(self._problem, known or {})
         self._method, self._seed = method, seed
+        self._apart = (first_chain,) if first_chain else ()
         self._roster = Roster(known or {})
         self._beliefs = [method.init(self._problem) for _ in range(chains)]
         self._recorder = Recorder(self._problem)
@@ -80,7 +81,7 @@ class Tracker:
         if not self._time < reading.time < math.inf:
             raise ValueError(f"times must increase, but {reading.time} follows {self._time}")
         reading = checked_reading(self._problem, reading)
-        with seeded(self._seed, Stream.FILTER, self._updates):
+        with seeded(self._seed, Stream.FILTER, self._updates, *self._apart):
             self._give_up(reading.time)
             self._advance(reading)
             estimate = self._correct(reading)
@@ -102,7 +103,7 @@ class Tracker:
         if not self._latest.ids:
             return [self._latest.cloud for _ in horizons]
         known = self._roster.known(self._latest.ids)
-        with seeded(self._seed, Stream.FORECAST, self._updates):
+        with seeded(self._seed, Stream.FORECAST, self._updates, *self._apart):
             return roll_forward(self._problem.model, self._latest.cloud, known, horizons, particles)
 
     def to_arviz(self) -> Any:
@@ -118,7 +119,7 @@ class Tracker:
         """All that `update` has changed, as plain data that later updates leave alone."""
         return {
             "roster": copy.deepcopy(vars(self._roster)),
-            "beliefs": [_with_layout(belief, None) for belief in self._beliefs],
+            "beliefs": list(self._beliefs),
             "recorder": self._recorder.snapshot(),
             "latest": self._latest,
             "clock": (self._time, self._updates),
@@ -127,8 +128,7 @@ class Tracker:
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         """Go on exactly as the tracker, built with the same arguments, that gave `snapshot`."""
         vars(self._roster).update(copy.deepcopy(snapshot["roster"]))
-        self._beliefs = [_with_layout(saved, self._beliefs[0]) for saved in snapshot["beliefs"]]
-        self._latest = snapshot["latest"]
+        self._beliefs, self._latest = list(snapshot["beliefs"]), snapshot["latest"]
         self._recorder.restore(snapshot["recorder"])
         self._time, self._updates = snapshot["clock"]
 
@@ -245,14 +245,3 @@ class Tracker:
 
     def _each(self, change: Callable[[Any], Any]) -> None:
         self._beliefs = [change(belief) for belief in self._beliefs]
-
-
-def _with_layout(belief: Any, donor: Any) -> Any:
-    """A belief with the donor's layout, or with none: it is not data, and the problem fixes it."""
-    if any(isinstance(part, Layout | Combinations) for part in (belief, donor)):
-        return donor
-    if not is_dataclass(belief) or isinstance(belief, type):
-        return belief
-    names = [field.name for field in fields(belief)]
-    parts = {n: _with_layout(getattr(belief, n), getattr(donor, n, None)) for n in names}
-    return replace(belief, **parts)
