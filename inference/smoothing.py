@@ -72,18 +72,28 @@ class Smoother:
         self._open.clear()
         return done
 
+    def snapshot(self) -> Any:
+        """As `Tracker.snapshot`."""
+        model = self._model
+        return self._tracker.snapshot(), [*self._open], [*model.memories], model.remembered
+
+    def restore(self, snapshot: Any) -> None:
+        tracker, still_open, memories, self._model.remembered = snapshot
+        self._tracker.restore(tracker)
+        self._open, self._model.memories = deque(still_open), deque(memories)
+
 
 class _Remembering(Model):
     def __init__(self, model: Model, measured: str, lag: int) -> None:
         self.model, self.measured = model, measured
         self.time_step, self.attributes = model.time_step, model.attributes
         self.memories = deque(f"{measured} {number}" for number in range(lag))
-        self._remembered = -torch.inf
+        self.remembered = -torch.inf
 
     def remember(self, time: float) -> str:
         """Have the step that starts at `time` overwrite the oldest memory, and name it."""
         self.memories.rotate(-1)
-        self._remembered = time
+        self.remembered = time
         return self.memories[-1]
 
     def start(self, midway: bool) -> State:
@@ -95,7 +105,7 @@ class _Remembering(Model):
     def step(self, state: State, dt: float) -> State:
         memories = {name: state[name] for name in self.memories}
         own = State(time=state.time, **{k: v for k, v in state.items() if k not in memories})
-        if state.time == self._remembered:
+        if state.time == self.remembered:
             memories[self.memories[-1]] = state[self.measured]
         with blaming(self.model, "step"):
             return self.model.step(own, dt).replace(**memories)

@@ -11,51 +11,50 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ppl_abm.comparison import compare
-    from ppl_abm.demonstration import demo
-    from ppl_abm.errors import InputError, InputWarning
-    from ppl_abm.files.runs import Run
-    from ppl_abm.files.scenes import read_scene, write_scene
-    from ppl_abm.files.tracks import read_tracks
-    from ppl_abm.fitting import fit
-    from ppl_abm.scene import Scene
-    from ppl_abm.scoring import score
-    from ppl_abm.simulation import Simulation, simulate
-    from ppl_abm.tracking import track
-
-__all__ = [
-    "InputError",
-    "InputWarning",
-    "Run",
-    "Scene",
-    "Simulation",
-    "compare",
-    "demo",
-    "fit",
-    "read_scene",
-    "read_tracks",
-    "score",
-    "simulate",
-    "track",
-    "write_scene",
-]
+    from ppl_abm.comparison import compare as compare
+    from ppl_abm.demonstration import demo as demo
+    from ppl_abm.errors import InputError as InputError
+    from ppl_abm.errors import InputWarning as InputWarning
+    from ppl_abm.files.options import ReadOptions as ReadOptions
+    from ppl_abm.files.readings import read_readings as read_readings
+    from ppl_abm.files.runs import Run as Run
+    from ppl_abm.files.scenes import read_scene as read_scene
+    from ppl_abm.files.scenes import write_scene as write_scene
+    from ppl_abm.files.tracks import read_tracks as read_tracks
+    from ppl_abm.fitting import fit as fit
+    from ppl_abm.report import write_report as write_report
+    from ppl_abm.scene import Scene as Scene
+    from ppl_abm.scoring import score as score
+    from ppl_abm.simulation import Simulation as Simulation
+    from ppl_abm.simulation import simulate as simulate
+    from ppl_abm.sweeping import sweep as sweep
+    from ppl_abm.tracking import track as track
+    from ppl_abm.zoning import count_tracks as count_tracks
+    from ppl_abm.zoning import grid_zones as grid_zones
 
 _HOMES = {
     "InputError": "errors",
     "InputWarning": "errors",
+    "ReadOptions": "files.options",
     "Run": "files.runs",
     "Scene": "scene",
     "Simulation": "simulation",
     "compare": "comparison",
+    "count_tracks": "zoning",
     "demo": "demonstration",
     "fit": "fitting",
+    "grid_zones": "zoning",
+    "read_readings": "files.readings",
     "read_scene": "files.scenes",
     "read_tracks": "files.tracks",
     "score": "scoring",
     "simulate": "simulation",
+    "sweep": "sweeping",
     "track": "tracking",
+    "write_report": "report",
     "write_scene": "files.scenes",
 }
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

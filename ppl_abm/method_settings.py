@@ -28,6 +28,9 @@ class EnKFSettings(AnyMethod):
     particles: int = Field(default=128, ge=2, le=MOST_PARTICLES)
     perturbed: bool = False
     inflation: float = Field(default=1.0, ge=1, le=10)
+
+
+class JointEnKFSettings(EnKFSettings):
     radius: PositiveFloat | None = None
 
 
@@ -35,6 +38,9 @@ class UKFSettings(AnyMethod):
     alpha: float = Field(default=1.0, ge=1e-4, le=10)
     beta: float = Field(default=2.0, ge=0, le=100)
     kappa: float = Field(default=0.0, gt=-1, le=100)
+
+
+class LocalUKFSettings(UKFSettings):
     hypotheses: PositiveInt = 24
 
 
@@ -42,7 +48,7 @@ class RJUKFSettings(UKFSettings):
     guide: Literal["cone", "even"] = "cone"
 
 
-class LocalRJUKFSettings(RJUKFSettings):
+class LocalRJUKFSettings(RJUKFSettings, LocalUKFSettings):
     thinning: int = Field(default=8, ge=1, le=1000)
 
 
@@ -52,19 +58,20 @@ class JointRJUKFSettings(RJUKFSettings):
     printed_ratio: bool = False
 
 
-METHODS: dict[str, type[AnyMethod]] = {
-    "smc": SMCSettings,
-    "ukf": UKFSettings,
-    "enkf": EnKFSettings,
-    "rjukf": LocalRJUKFSettings,
+# The local form's, and the joint form's.
+METHODS: dict[str, tuple[type[AnyMethod], type[AnyMethod]]] = {
+    "smc": (SMCSettings, SMCSettings),
+    "ukf": (LocalUKFSettings, UKFSettings),
+    "enkf": (EnKFSettings, JointEnKFSettings),
+    "rjukf": (LocalRJUKFSettings, JointRJUKFSettings),
 }
 
 
 def method_settings(method: str, joint: bool, given: Mapping[str, Any]) -> AnyMethod:
     if method not in METHODS:
-        raise InputError(f"unknown method '{method}'; use {', '.join(METHODS)}")
-    other_form = "hypotheses" if joint else "radius"
-    if other_form in given:
-        raise InputError(f"{other_form} is a setting of the {'local' if joint else 'joint'} form")
-    kind = JointRJUKFSettings if joint and method == "rjukf" else METHODS[method]
+        raise InputError(f"unknown method '{method}'; use {', '.join(METHODS)} or correspondence")
+    kind, other = METHODS[method][joint], METHODS[method][not joint]
+    if misplaced := given.keys() & other.model_fields.keys() - kind.model_fields.keys():
+        form = "local" if joint else "joint"
+        raise InputError(f"{min(misplaced)} is a setting of the {form} form")
     return validated(kind, dict(given), f"the settings of {'joint ' * joint}{method}")

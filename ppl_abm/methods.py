@@ -18,19 +18,22 @@ def build_method(given: settings_of.AnyMethod, joint: bool, model: CrowdModel) -
         smc = inference.JointSMC if joint else inference.LocalSMC
         return smc(given.particles, guide, given.resample_below, given.jitter, given.move)
     if isinstance(given, settings_of.EnKFSettings):
-        analysis = inference.Analysis(given.perturbed, given.inflation, given.radius)
+        radius = given.radius if isinstance(given, settings_of.JointEnKFSettings) else None
+        analysis = inference.Analysis(given.perturbed, given.inflation, radius)
         enkf = inference.JointEnKF if joint else inference.LocalEnKF
         return enkf(given.particles, analysis, given.jitter)
     assert isinstance(given, settings_of.UKFSettings)
     sigma = inference.SigmaPoints(given.alpha, given.beta, given.kappa)
-    local_ukf = inference.LocalUKF(sigma, given.jitter, given.hypotheses)
-    joint_ukf = inference.JointUKF(sigma, given.jitter)
-    if isinstance(given, settings_of.LocalRJUKFSettings):
-        return inference.LocalRJUKF(local_ukf, _jump_guide(given, model), given.thinning)
+    if isinstance(given, settings_of.LocalUKFSettings):
+        local = inference.LocalUKF(sigma, given.jitter, given.hypotheses)
+        if isinstance(given, settings_of.LocalRJUKFSettings):
+            return inference.LocalRJUKF(local, _jump_guide(given, model), given.thinning)
+        return local
+    whole = inference.JointUKF(sigma, given.jitter)
     if isinstance(given, settings_of.JointRJUKFSettings):
         jumps = (given.redrawn, given.window, given.printed_ratio)
-        return inference.JointRJUKF(joint_ukf, _jump_guide(given, model), *jumps)
-    return joint_ukf if joint else local_ukf
+        return inference.JointRJUKF(whole, _jump_guide(given, model), *jumps)
+    return whole
 
 
 def _jump_guide(given: settings_of.RJUKFSettings, model: CrowdModel) -> inference.JumpGuide:

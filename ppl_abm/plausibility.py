@@ -44,9 +44,9 @@ def warn_of_misfit(table: pd.DataFrame, scene: Scene) -> None:
 
 
 def warn_of_unfollowed(
-    known: Mapping[str, Mapping[str, float]], table: pd.DataFrame, first: float, time_step: float
+    known: Mapping[str, Mapping[str, float]], table: pd.DataFrame, time_step: float
 ) -> None:
-    """`first` is the first reading time."""
+    first = table["time"].min()
     read, earliest = set(table["id"]), first - GIVE_UP_STEPS * time_step
     if ids := [who for who in known if who not in read and "entry_time" not in known[who]]:
         cause = "they are never read, and have no entry_time"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from ppl_abm.errors import InputError
+from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.runs import Run
 from ppl_abm.files.text import PathLike
 from ppl_abm.files.tracks import read_tracks
+from ppl_abm.set_scores import score_detections
 
 ELLIPSE_90 = -2 * math.log(0.1)  # the 90% quantile of chi-square with two degrees of freedom
 SAME_TIME = 1e-4
@@ -21,15 +24,24 @@ EXIT_RADIUS = 5.0
 FEWEST_ROWS_FOR_EXIT = 10
 
 
-def score(run: Run | PathLike, truth: PathLike) -> dict[str, Any]:
+def score(
+    run: Run | PathLike, truth: PathLike, *, read: ReadOptions | None = None
+) -> dict[str, Any]:
     """Errors and calibration, as plain numbers.
 
     `now` covers the rows that had a reading, so it compares like for like with `sensor`;
     `unobserved` covers the others. Rows at which the truth has nobody are left out.
     """
     run = run if isinstance(run, Run) else Run(run)
-    true = read_tracks(truth).table
+    if run.kind == "counts":
+        from ppl_abm.road_scoring import score_occupancy
+
+        return score_occupancy(run, truth)
+    options = read or ReadOptions()
+    true = read_tracks(truth, replace(options, origin=run.record.get("origin"))).table
     estimates, readings = run.estimates(), run.readings()
+    if run.kind == "detections":
+        return score_detections(estimates, readings, true)
     was_read = estimates.set_index(["time", "id"]).index.isin(
         readings.set_index(["time", "id"]).index
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -14,20 +14,24 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from inference import State
+from inference import Model, State
 from inference.errors import ModelError, blaming
 from inference.inspection import inspect
 from inference.program import run_start, run_step
 from inference.runtime import seeded
-from ppl_abm.errors import InputWarning, require_range
+from ppl_abm.errors import InputError, InputWarning, require_range
 from ppl_abm.files.scenes import as_scene, write_scene
 from ppl_abm.files.tables import write_table
 from ppl_abm.files.text import PathLike, staged
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.loading import SHIPPED, build_model, model_class
 from ppl_abm.progress import with_progress
-from ppl_abm.scene import Scene
+from ppl_abm.scene import CounterSettings, Scene
+from ppl_abm.sensors.detections import detect
+from ppl_abm.zoning import count_tracks
 
+USUAL_AGENTS = 30
+FLOOR_SENSORS = ("tracks", "anonymous", "counts")
 # Without a number of steps, a run ends this long after the last entry even if people remain.
 PATIENCE_STEPS = 50_000
 # The crowd's stream is apart from the sensor's, so that a sensor's settings change no walk.
@@ -41,30 +45,37 @@ class Simulation:
     observations: pd.DataFrame
     agents: pd.DataFrame
     scene: Scene
+    phones: pd.DataFrame | None = None
+    """Tracks of a few people, beside counts."""
 
     def save(self, folder: PathLike) -> None:
         tables = {
             "truth.csv": self.truth,
             "observations.csv": self.observations,
             "agents.csv": self.agents,
+            "phones.csv": self.phones,
         }
-        arrays = ["scene.fields.npz"] if self.scene.fields else []
-        with staged(folder, [*tables, *arrays, "scene.toml"]) as scratch:
+        with staged(
+            folder, [*tables, "scene.fields.npz", "scene.graphml", "scene.toml"]
+        ) as scratch:
             for name, table in tables.items():
-                write_table(scratch / name, table)
+                if table is not None:
+                    write_table(scratch / name, table)
             write_scene(self.scene, scratch / "scene.toml")
 
 
 def simulate(
-    model: str | type[CrowdModel],
+    model: str | type[Model],
     out: PathLike | None = None,
     *,
     scene: Scene | PathLike | None = None,
-    agents: int = 30,
+    agents: int | None = None,
     steps: int | None = None,
     every: int | None = None,
     noise: float | None = None,
-    observed: float = 1.0,
+    observed: float | None = None,
+    sensors: str | None = None,
+    counters: int | None = None,
     seed: int = 0,
     progress: bool = False,
 ) -> Simulation:
@@ -77,8 +88,44 @@ def simulate(
     require_range("noise", noise, 0)
     require_range("observed", observed, 0, 1)
     require_range("seed", seed, 0)
-    given_scene = as_scene(scene)
-    kind = model_class(model, given_scene)
+    given = as_scene(scene)
+    kind = model_class(model, given)
+    options: dict[str, Any] = {"steps": steps, "every": every, "noise": noise, "seed": seed}
+    options |= {"agents": agents, "observed": observed, "sensors": sensors}
+    if issubclass(kind, CrowdModel):
+        if counters is not None:
+            raise InputError("--counters is for roads; on a floor, list them in the scene")
+        simulation = _on_a_floor(kind, given, progress=progress, **options)
+    else:
+        from ppl_abm.road_simulation import simulate_roads
+
+        tables, used = simulate_roads(kind, given, counters=counters, **options)
+        named = {name.removesuffix(".csv"): table for name, table in tables.items()}
+        simulation = Simulation(scene=used, **named)
+    if out is not None:
+        simulation.save(out)
+    return simulation
+
+
+def _on_a_floor(
+    kind: type[CrowdModel],
+    given_scene: Scene | None,
+    *,
+    agents: int | None,
+    steps: int | None,
+    every: int | None,
+    noise: float | None,
+    observed: float | None,
+    sensors: str | None,
+    seed: int,
+    progress: bool,
+) -> Simulation:
+    agents, sensors = agents or USUAL_AGENTS, sensors or "tracks"
+    if sensors not in FLOOR_SENSORS:
+        raise InputError(f"on a floor, --sensors is {', '.join(FLOOR_SENSORS)}, not '{sensors}'")
+    if sensors == "anonymous" and observed is not None:
+        raise InputError("--observed is for tracks; set the scene's sensor.detection")
+    share = float(sensors == "tracks") if observed is None else observed
     with blaming(kind, "example_scene"):
         given_scene = given_scene or kind.example_scene()
     crowd = build_model(kind, given_scene, noise)
@@ -94,7 +141,7 @@ def simulate(
         message = f"stopped after {last} steps, with {len(frames[-1][0])} agent(s) still inside"
         warnings.warn(message, InputWarning, stacklevel=2)
     with seeded(seed, SENSOR_STREAM):
-        tracked = torch.randperm(agents) < round(observed * agents)
+        tracked = torch.randperm(agents) < round(share * agents)
         readings = _read(crowd, frames[:: every or crowd.reading_interval], tracked)
 
     written = {"parameters": crowd.parameters.model_dump(mode="json") or crowd.scene.parameters}
@@ -105,8 +152,21 @@ def simulate(
         agents=_agents(crowd, entry_steps, attributes)[(entry_steps <= last).numpy()],
         scene=crowd.scene.model_copy(update={**written, "variant": variant}),
     )
-    if out is not None:
-        simulation.save(out)
+    times = np.array([time for time, _, _ in readings])
+    if sensors == "counts":
+        counts = count_tracks(simulation.truth, simulation.scene, times, seed)
+        counted = simulation.scene.counters or CounterSettings()
+        return replace(
+            simulation,
+            observations=counts,
+            phones=simulation.observations if tracked.any() else None,
+            scene=simulation.scene.model_copy(update={"counters": counted}),
+        )
+    if sensors == "anonymous":
+        settings = simulation.scene.sensor
+        rates = settings.model_dump(include={"detection", "clutter"}, exclude_none=True)
+        seen = detect(simulation.truth, settings.noise, **rates, seed=seed, times=times)
+        return replace(simulation, observations=seen)
     return simulation
 
 

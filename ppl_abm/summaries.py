@@ -2,22 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from inference import Cloud, Estimate, Smoothed
+from inference.compiled import Array
 from inference.errors import blaming
 from ppl_abm.files.tables import escaped
+from ppl_abm.followers.occupancy import OCCUPANCY_TABLES, occupancy_rows
+from ppl_abm.followers.protocol import Row, Rows
 from ppl_abm.models.crowd import CrowdModel
+from ppl_abm.zoning import WHOLE_FLOOR
 
 DECIMALS = 6
 MOST_CORRELATED = 0.9999
-WHOLE_FLOOR = "floor"
+LEAST_CHANCE = 0.01
+CROWD_TABLES = ("estimates.csv", "forecasts.csv", "choices.csv", *OCCUPANCY_TABLES)
 
-Row = tuple[Any, ...]
+
+def crowd_rows(model: CrowdModel, estimate: Estimate, forecasts: Mapping[float, Cloud]) -> Rows:
+    """The rows of `CROWD_TABLES` for one time. `forecasts` has a cloud for each horizon."""
+    rows = occupancy_rows(estimate.time, occupancies(model, estimate.cloud))
+    if not estimate.ids:
+        return rows
+    ahead = [row for pair in forecasts.items() for row in forecast_rows(estimate, *pair)]
+    return rows | {
+        "estimates.csv": list(estimate_rows(model, estimate)),
+        "choices.csv": list(choice_rows(model, estimate)),
+        "forecasts.csv": ahead,
+    }
 
 
 def reported(estimate: Estimate) -> list[int]:
@@ -49,17 +65,26 @@ def smoothed_rows(times: Sequence[Smoothed]) -> Iterator[Row]:
             yield done.time, *row
 
 
-def occupancy_rows(model: CrowdModel, estimate: Estimate) -> Iterator[Row]:
-    """The number of followed people on the floor and in each zone, with a 90% interval."""
-    cloud, zones = estimate.cloud, model.floor.zones
+def choice_rows(model: CrowdModel, estimate: Estimate) -> Iterator[Row]:
+    slots, cloud = reported(estimate), estimate.cloud
+    ids = [escaped(estimate.ids[slot]) for slot in slots]
+    for choice, options in (("exit", model.exits.names), ("behaviour", model.behaviours)):
+        if options and choice in cloud.state:
+            names, chances = [*map(escaped, options)], cloud.probabilities(choice, len(options))
+            kept = chances[slots] >= LEAST_CHANCE
+            rounded = torch.round(chances[slots][kept], decimals=3).tolist()
+            for (row, option), chance in zip(kept.nonzero().tolist(), rounded, strict=True):
+                yield estimate.time, ids[row], choice, names[option], chance
+
+
+def occupancies(model: CrowdModel, cloud: Cloud) -> Iterator[tuple[str, Array]]:
+    """The distribution of the number of followed people on the floor and in each zone."""
+    zones = model.floor.zones
     for place in dict.fromkeys([WHOLE_FLOOR, *zones]):
         inside = cloud.state.present
         if place in zones:
             inside = inside & zones[place].contains(cloud.state.position)
-        cumulative = cloud.count_probabilities(inside).cumsum(0)
-        low, high = (int((cumulative < level).sum()) for level in (0.05, 0.95))
-        mean = float((cloud.weights * inside).sum())
-        yield estimate.time, escaped(place), round(mean, 3), low, high
+        yield place, cloud.count_probabilities(inside).numpy()
 
 
 def _rows(estimate: Estimate, columns: list[list[Any]]) -> Iterator[Row]:

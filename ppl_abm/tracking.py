@@ -1,135 +1,149 @@
-"""`track`: check the settings, read the files, run the filter and keep its output."""
+"""`track`: check the settings, open the readings, and run the follower that suits them."""
 
 from __future__ import annotations
 
-import hashlib
-import json
-import platform
-import warnings
+import sys
 from collections.abc import Mapping, Sequence
-from importlib.metadata import version
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
-from ppl_abm.errors import InputError, InputWarning, require_range
+from ppl_abm.errors import InputError, require_range
 from ppl_abm.files import runs
+from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.scenes import as_scene
 from ppl_abm.files.tables import read_table
-from ppl_abm.files.text import PathLike, refuse_to_replace_inputs, staged
-from ppl_abm.files.tracks import read_tracks
-from ppl_abm.method_settings import MOST_PARTICLES, method_settings
+from ppl_abm.files.text import PathLike, refuse_to_replace_inputs
+from ppl_abm.followers.protocol import Job
+from ppl_abm.running.inputs import Inputs
+from ppl_abm.running.provenance import fingerprint, model_files, settings_used, versions
 from ppl_abm.scene import Scene
+from ppl_abm.workers import Workers
 
 if TYPE_CHECKING:
-    from ppl_abm.models.crowd import CrowdModel
+    import pandas as pd
+
+    from inference import Model
 
 MOST_CHAINS, LONGEST_LAG = 1000, 100
-SAMPLED_LAG = 5  # beyond it, too few distinct pasts survive in a sample
-LONGEST_FORECAST_STEPS = 100_000
-LEAST_NOISE = 1e-6
-LIBRARIES = ("ppl-abm", "pyro-ppl", "torch", "numba", "numpy", "xarray")
 
 
 def track(
-    readings: PathLike,
+    readings: PathLike | pd.DataFrame | BinaryIO,
     out: PathLike,
     *,
     scene: Scene | PathLike | None = None,
-    model: str | type[CrowdModel] | None = None,
+    model: str | type[Model] | None = None,
     method: str | None = None,
     joint: bool = False,
     known: PathLike | None = None,
+    phones: PathLike | pd.DataFrame | None = None,
     particles: int | None = None,
-    chains: int = 1,
+    chains: int | None = None,
     noise: float | None = None,
     forecast: Sequence[float] = (),
     guide: str | None = None,
     jitter: float | None = None,
     settings: Mapping[str, Any] | None = None,
     lag: int = 0,
+    read: ReadOptions | None = None,
     seed: int = 0,
+    resume: bool = False,
     overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
     progress: bool = False,
 ) -> runs.Run:
-    """Follow the people in a track file, and write a run folder.
+    """Follow a crowd through tracks, anonymous detections or counts, and write a run folder.
 
-    The arguments are the options of `ppl-abm track`, with `settings` for `--set`. On any failure
-    `out` is left as it was.
+    The arguments are the options of `ppl-abm track`, with `settings` for `--set` and `read` for
+    `--fps`, `--unit` and the like. A binary stream, or "-" for standard input, is a live feed.
     """
-    method = method or "smc"
-    require_range("noise", noise, LEAST_NOISE)
-    require_range("particles", particles, 1, MOST_PARTICLES)
+    require_range("noise", noise, 0)
     require_range("chains", chains, 1, MOST_CHAINS)
     require_range("lag", lag, 0, LONGEST_LAG)
-    if particles is not None and method in ("ukf", "rjukf"):
-        warnings.warn(f"{method} has no particles; that option is ignored", InputWarning, 2)
-        particles = None
-    if lag > SAMPLED_LAG and method in ("smc", "enkf"):
-        message = f"at a lag above {SAMPLED_LAG}, {method} smooths overconfidently; use ukf"
-        warnings.warn(message, InputWarning, stacklevel=2)
-    flags = {"particles": particles, "guide": guide, "jitter": jitter}
-    given = {name: value for name, value in flags.items() if value is not None}
-    chosen = method_settings(method, joint, {**(settings or {}), **given})
     require_range("seed", seed, 0)
     for horizon in forecast:
         require_range("forecast", horizon, 0)
-    horizons = sorted({float(horizon) for horizon in forecast})
-    tracks, given_scene = read_tracks(readings, allow_nobody=known is not None), as_scene(scene)
-    known_table = None if known is None else read_table(known, ["id"])
+    folder = Path(out)
+    refuse_to_replace_inputs([folder / name for name in runs.FILES], readings, known, phones)
+    resuming = _may_write(folder, resume, overwrite)
+    flags = {"particles": particles, "guide": guide, "jitter": jitter}
+    job = Job(
+        scene=as_scene(scene),
+        model=model,
+        method=method,
+        joint=joint,
+        settings={**(settings or {}), **{k: v for k, v in flags.items() if v is not None}},
+        known=None if known is None else read_table(known, ["id"]),
+        chains=chains,
+        noise=noise,
+        horizons=sorted({float(horizon) for horizon in forecast}),
+        lag=lag,
+        seed=seed,
+        phones=phones is not None,
+    )
+    given = {"scene": scene, "known": known}
+    files = {role: fingerprint(source) for role, source in given.items() if source is not None}
+    read = _on_the_runs_clock(read or ReadOptions(), folder) if resuming else read
+    if isinstance(readings, str | Path) and str(readings) == "-":
+        readings = sys.stdin.buffer
+    inputs = Inputs(readings, phones, read, allow_nobody=known is not None)
+    apart = workers is not None or scheduler is not None
+    if apart and (inputs.kind != "tracks" or inputs.live or lag):
+        raise InputError("chains run on workers only for a file of tracks, and without --lag")
 
     # Torch takes seconds to import, so all that can be refused without it comes first.
-    from inference import Smoother, Tracker
-    from ppl_abm.filtering import checked_inputs, write_run, write_smoothed
-    from ppl_abm.methods import build_method
-    from ppl_abm.models.loading import build_model, model_class
+    from ppl_abm.followers.choosing import follower_for
+    from ppl_abm.running import loop
+    from ppl_abm.running.checkpoints import code_hash
+    from ppl_abm.running.folder import Plan
 
-    crowd = build_model(model_class(model, given_scene), given_scene, noise)
-    require_range("the scene's noise (or --noise)", crowd.scene.sensor.noise, LEAST_NOISE)
-    for horizon in horizons:
-        require_range("a forecast's horizon", horizon, 0, LONGEST_FORECAST_STEPS * crowd.time_step)
-    sensor, attributes = checked_inputs(crowd, tracks, known_table)
-    problem = (crowd, sensor, build_method(chosen, joint, crowd))
-    tracker = Tracker(*problem, seed=seed, known=attributes, chains=chains)
-    smoother = Smoother(*problem, lag, seed=seed, known=attributes, chains=chains) if lag else None
-    refuse_to_replace_inputs([Path(out, name) for name in runs.FILES], readings, known)
-    if not overwrite and (taken := [name for name in runs.FILES if Path(out, name).exists()]):
-        raise InputError(f"{out} already holds {taken[-1]}; give --overwrite, or another --out")
+    job = replace(job, preview=inputs.file.table if inputs.file else None)
+    follower = follower_for(inputs.kind, job)
+    if apart and inputs.file:
+        from ppl_abm.followers.pooled import PooledFollower
 
-    used = {
-        "model": model if isinstance(model, str) else _model_name(crowd),
-        "method": method,
-        "joint": joint,
-        "chains": chains,
-        "noise": crowd.scene.sensor.noise,
-        "forecast": horizons,
-        "lag": lag,
-        **chosen.model_dump(),
-    }
-    record = _record(used, seed, {"readings": readings, "scene": scene, "known": known})
-    with staged(out, runs.FILES) as scratch:
-        record |= write_run(scratch, crowd, tracker, tracks, horizons, progress)
-        if smoother:
-            write_smoothed(scratch, smoother, tracks, progress)
-        (scratch / "run.json").write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
-    return runs.Run(out)
-
-
-def _model_name(model: CrowdModel) -> str:
-    shipped = type(model).__module__.startswith("ppl_abm.")
-    return model.name if shipped else type(model).__name__
-
-
-def _record(
-    settings: dict[str, Any], seed: int, inputs: dict[str, Scene | PathLike | None]
-) -> dict[str, Any]:
-    return {
+        follower = PooledFollower(follower, job, inputs.file, Workers(workers, scheduler))
+    moments = inputs.moments(progress, wait=not resuming)
+    record = {
         "format_version": runs.FORMAT_VERSION,
-        "settings": settings,
+        "kind": inputs.kind,
+        "settings": settings_used(follower, job),
         "seed": seed,
-        "versions": {"python": platform.python_version()} | {n: version(n) for n in LIBRARIES},
-        "inputs": {
-            role: {"path": str(path), "sha256": hashlib.sha256(Path(path).read_bytes()).hexdigest()}
-            for role, path in inputs.items()
-            if path is not None and not isinstance(path, Scene)
-        },
+        "origin": inputs.origin() or (read and read.origin),
+        "tables": list(follower.tables),
+        "versions": versions(),
     }
+    recipe = {
+        **record["settings"],
+        **{name: record[name] for name in ("kind", "seed", "origin")},
+        **{role: files.get(role, {}).get("sha256") for role in given},
+        "phones": job.phones,
+        "workers": apart,
+    }
+    plan = Plan(follower, inputs.kind, job.phones, recipe, code_hash(*model_files(model)))
+    source = loop.Source(inputs.name, moments, inputs.live, lambda: record | inputs.record(files))
+    (loop.resume if resuming else loop.start)(folder, plan, source)
+    return runs.Run(folder)
+
+
+def _may_write(folder: Path, resume: bool, overwrite: bool) -> bool:
+    """Refuse to replace a run unasked, and say whether there is one to resume."""
+    if resume and overwrite:
+        raise InputError("give --resume or --overwrite, not both")
+    saved, recorded = ((folder / name).exists() for name in (runs.CHECKPOINT, runs.RECORD))
+    if resume and recorded and not saved:
+        raise InputError(f"{folder} has no {runs.CHECKPOINT} to resume from; use --overwrite")
+    if not (resume or overwrite) and (taken := runs.files_in(folder)):
+        choices = "--resume, --overwrite" if saved else "--overwrite"
+        raise InputError(f"{folder} already holds {taken[0].name}; give {choices} or another --out")
+    return resume and saved
+
+
+def _on_the_runs_clock(read: ReadOptions, folder: Path) -> ReadOptions:
+    """Dates count from the first one read, which in a resumed feed is not the run's first."""
+    from ppl_abm.running.checkpoints import read_checkpoint
+
+    origin = read_checkpoint(folder / runs.CHECKPOINT).recipe.get("origin")
+    return replace(read, origin=read.origin or origin)

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from ppl_abm.errors import InputError
+from ppl_abm.files.scenes import read_scene
 from ppl_abm.files.tables import read_table
 from ppl_abm.files.text import PathLike, read_text
+from ppl_abm.scene import Scene
 
 if TYPE_CHECKING:
     import xarray
@@ -26,21 +29,39 @@ TABLES = {
     "crowding.csv": ("time", "place", "people", "chance_of_more"),
     "choices.csv": ("time", "id", "choice", "option", "probability"),
     "smoothed.csv": ("time", "id", *SPREAD),
-    "readings.csv": ("time", "id", "x", "y"),
+}
+READING_COLUMNS = {
+    "tracks": ("time", "id", "x", "y"),
+    "detections": ("time", "x", "y"),
+    "counts": ("time", "sensor", "count"),
 }
 TEXT_COLUMNS = {"id", "exit", "behaviour", "place", "choice", "option", "sensor"}
-# `run.json` comes last: a folder that has it is complete.
-FILES = (*TABLES, "run.nc", "run.json")
+READINGS, PHONES, RECEIVED = "readings.csv", "phone_readings.csv", ".received"
+SCENE, TREE, CHECKPOINT, REPORT = "run-scene.toml", "run.nc", "checkpoint.npz", "report.html"
+RECORD = "run.json"
+# The record is the last to be written and the first to go, so a folder that has it can be read.
+FILES = (RECORD, CHECKPOINT, RECEIVED, TREE, REPORT, READINGS, PHONES, *TABLES)
+
+
+def files_in(folder: Path) -> list[Path]:
+    """The files of a run that are in a folder, the record first."""
+    named = [folder / name for name in FILES if (folder / name).exists()]
+    return [*named, *sorted(folder.glob(Path(SCENE).stem + ".*"))]
+
+
+def tree_bytes(tree: xarray.DataTree) -> bytes:
+    return bytes(tree.to_netcdf(engine="h5netcdf"))
 
 
 class Run:
-    """A finished run folder. Each method reads one of its files."""
+    """A run folder. Each method reads one of its files; a table that it lacks is empty."""
 
     def __init__(self, folder: PathLike) -> None:
         self.folder = Path(folder)
-        path = self.folder / "run.json"
+        path = self.folder / RECORD
         if not path.is_file():
-            raise InputError(f"{folder}: not a finished run, since it has no run.json")
+            advice = "; finish it with track --resume" * (self.folder / CHECKPOINT).exists()
+            raise InputError(f"{folder}: not a finished run, since it has no {RECORD}{advice}")
         try:
             self.record: dict[str, Any] = json.loads(read_text(path))
             version = self.record["format_version"]
@@ -51,27 +72,46 @@ class Run:
                 f"{path}: format_version is {version!r}; this release reads {FORMAT_VERSION}"
             )
 
+    @property
+    def kind(self) -> str:
+        """What was read: `tracks`, `detections` or `counts`."""
+        return str(self.record.get("kind", "tracks"))
+
+    def scene(self) -> Scene:
+        """The scene that was used, with its defaults filled in."""
+        return read_scene(self.folder / SCENE)
+
     def estimates(self) -> pd.DataFrame:
-        return self._table("estimates.csv")
+        return self._result("estimates.csv")
 
     def forecasts(self) -> pd.DataFrame:
-        return self._table("forecasts.csv")
+        return self._result("forecasts.csv")
+
+    def choices(self) -> pd.DataFrame:
+        return self._result("choices.csv")
 
     def occupancy(self) -> pd.DataFrame:
-        return self._table("occupancy.csv")
+        return self._result("occupancy.csv")
 
-    def readings(self) -> pd.DataFrame:
-        return self._table("readings.csv")
+    def occupancy_forecasts(self) -> pd.DataFrame:
+        return self._result("occupancy_forecasts.csv")
+
+    def crowding(self) -> pd.DataFrame:
+        return self._result("crowding.csv")
 
     def smoothed(self) -> pd.DataFrame:
         if not (self.folder / "smoothed.csv").exists():
             raise InputError(f"{self.folder}: the run was not smoothed; track with --lag")
-        return self._table("smoothed.csv")
+        return self._result("smoothed.csv")
+
+    def readings(self) -> pd.DataFrame:
+        table = self._table(READINGS, READING_COLUMNS[self.kind])
+        return table.dropna(ignore_index=True)
 
     def to_datatree(self) -> xarray.DataTree:
         import xarray  # slow to import
 
-        with xarray.open_datatree(self.folder / "run.nc", engine="h5netcdf") as tree:
+        with xarray.open_datatree(self.folder / TREE, engine="h5netcdf") as tree:
             return tree.load()
 
     def to_arviz(self) -> Any:
@@ -80,11 +120,16 @@ class Run:
 
         return for_arviz(self.to_datatree())
 
-    def _table(self, name: str) -> pd.DataFrame:
-        table = read_table(self.folder / name, TABLES[name])
+    def _result(self, name: str) -> pd.DataFrame:
+        if name in self.record.get("tables", TABLES):
+            return self._table(name, TABLES[name])
         return pd.DataFrame(
-            {
-                column: table.labels(column) if column in TEXT_COLUMNS else table.numbers(column)
-                for column in TABLES[name]
-            }
+            {c: pd.Series(dtype=str if c in TEXT_COLUMNS else float) for c in TABLES[name]}
+        )
+
+    def _table(self, name: str, columns: Sequence[str]) -> pd.DataFrame:
+        numeric = [column for column in columns if column not in TEXT_COLUMNS]
+        table = read_table(self.folder / name, columns, numeric)
+        return pd.DataFrame(
+            {c: table.labels(c) if c in TEXT_COLUMNS else table.numbers(c) for c in columns}
         )

@@ -35,6 +35,10 @@ class Job:
     horizons: Sequence[float] = ()
     lag: int = 0
     seed: int = 0
+    phones: bool = False
+    """Whether moments may have them."""
+    first_chain: int = 0
+    """Above zero for chains that run apart from the others."""
     preview: pd.DataFrame | None = None
     """A file's whole table, only to refuse it or warn of it early. A live feed has none."""
 

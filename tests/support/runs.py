@@ -11,3 +11,8 @@ def run_on(rows, folder, **options):
     folder.mkdir(exist_ok=True)
     pd.DataFrame(rows, columns=["time", "id", "x", "y"]).to_csv(folder / "in.csv", index=False)
     return track(folder / "in.csv", folder / "run", **options)
+
+
+def tables_of(run):
+    names = [*run.record["tables"], "readings.csv"]
+    return {name: (run.folder / name).read_text() for name in names}

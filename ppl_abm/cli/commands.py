@@ -1,0 +1,232 @@
+"""Each command passes its options to the function of `ppl_abm` that does the work."""
+
+from __future__ import annotations
+
+import json
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import ppl_abm
+from ppl_abm.cli.options import (
+    MODELS,
+    Folder,
+    Noise,
+    SceneFile,
+    Seed,
+    name_and_value,
+    reading_a_file,
+)
+from ppl_abm.report.score_table import print_scores
+
+INTERRUPTED = 130
+RunFolder = Annotated[Path, Argument(metavar="DIR", help="A folder that track wrote.")]
+
+app = typer.Typer(
+    help="Online inference for agent-based crowd models.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+)
+
+
+@app.command()
+def demo(out: Folder = Path("demo-run")) -> None:
+    """Simulate a ticket hall, learn it, track a new crowd in it, and draw the result."""
+    print_scores(ppl_abm.demo(out, progress=True))
+    print(f"Picture: {out / 'demo.png'}")
+    print(f"Open the report in a browser: {out / 'run' / 'report.html'}")
+
+
+@app.command()
+def simulate(
+    model: Annotated[str, Argument(help=MODELS)],
+    out: Folder,
+    scene: SceneFile = None,
+    agents: Annotated[
+        int | None, Option(help="How many people. Default: 30, or 100 for evacuation.")
+    ] = None,
+    steps: Annotated[int | None, Option(help="Model steps. Default: until all have left.")] = None,
+    every: Annotated[int | None, Option(help="Model steps between readings.")] = None,
+    noise: Noise = None,
+    observed: Annotated[
+        float | None,
+        Option(metavar="SHARE", help="The share who are tracked; beside counts, who have phones."),
+    ] = None,
+    sensors: Annotated[
+        str | None,
+        Option(
+            metavar="LAYOUT",
+            help="On roads: random, exit, rendezvous or both. "
+            "On a floor: tracks, anonymous or counts.",
+        ),
+    ] = None,
+    counters: Annotated[int | None, Option(help="How many counters, on roads.")] = None,
+    seed: Seed = 0,
+) -> None:
+    """Simulate a crowd and noisy readings of it."""
+    result = ppl_abm.simulate(
+        model,
+        out,
+        scene=scene,
+        agents=agents,
+        steps=steps,
+        every=every,
+        noise=noise,
+        observed=observed,
+        sensors=sensors,
+        counters=counters,
+        seed=seed,
+        progress=True,
+    )
+    print(f"Wrote {len(result.agents)} people and {len(result.observations)} readings to {out}")
+
+
+@app.command()
+@reading_a_file
+def fit(
+    tracks: Annotated[Path, Argument(help="Past tracks: time,id,x,y.")],
+    out: Annotated[Path, Option(metavar="SCENE.toml", help="The scene file to write.")],
+    floor: Annotated[Path | None, Option(metavar="FILE", help="WKT or GeoJSON.")] = None,
+    noise: Annotated[
+        float | None, Option(metavar="SD", help="The tracks' noise per axis. Default: learned.")
+    ] = None,
+    zones: Annotated[
+        str | None, Option(metavar="COLUMNSxROWS", help="Lay a grid of zones, such as 4x4.")
+    ] = None,
+    seed: Seed = 0,
+    read: Any = None,
+) -> None:
+    """Learn a concourse scene from past tracks."""
+    scene = ppl_abm.fit(tracks, out, floor=floor, noise=noise, seed=seed, progress=True)
+    gates = f"{len(scene.entrances)} entrances and {len(scene.exits)} exits"
+    print(f"Wrote {out}: {gates}, sensor noise {scene.sensor.noise:g}")
+
+
+@app.command()
+@reading_a_file
+def track(
+    readings: Annotated[
+        Path, Argument(help="Tracks, anonymous detections or counts; - for a live feed.")
+    ],
+    out: Folder,
+    scene: SceneFile = None,
+    model: Annotated[str | None, Option(help=f"{MODELS} Default: the scene's.")] = None,
+    method: Annotated[
+        str | None,
+        Option(help="smc, ukf, enkf, rjukf or correspondence. Default: to suit the readings."),
+    ] = None,
+    joint: Annotated[
+        bool, Option("--joint", help="The papers' form: one state for the crowd.")
+    ] = False,
+    known: Annotated[
+        Path | None, Option(metavar="FILE", help="A table of ids and their known attributes.")
+    ] = None,
+    phones: Annotated[
+        Path | None, Option(metavar="FILE", help="Tracks of a few people, beside counts.")
+    ] = None,
+    particles: Annotated[int | None, Option(help="Default: the method's; 256 for smc.")] = None,
+    chains: Annotated[int | None, Option(help="Independent runs, pooled in the tables.")] = None,
+    noise: Noise = None,
+    forecast: Annotated[
+        list[float] | None, Option(metavar="SECONDS", help="A horizon; may be repeated.")
+    ] = None,
+    guide: Annotated[
+        str | None, Option(help="reading or prior for smc; cone or even for rjukf.")
+    ] = None,
+    jitter: Annotated[
+        float | None,
+        Option(metavar="SD", help="Noise on positions at each step. Default: automatic."),
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="NAME=VALUE", help="A setting of the method; may be repeated."),
+    ] = None,
+    lag: Annotated[int, Option(help="Also write smoothed.csv, from this many later readings.")] = 0,
+    seed: Seed = 0,
+    resume: Annotated[bool, Option("--resume", help="Go on with the run in DIR.")] = False,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace a run in DIR.")] = False,
+    workers: Annotated[int | None, Option(help="Run the chains on local Dask workers.")] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run the chains on this Dask cluster.")
+    ] = None,
+    read: Any = None,
+) -> None:
+    """Estimate where everyone is, which exit they want, and where they will be."""
+    try:
+        run = ppl_abm.track(
+            readings,
+            out,
+            scene=scene,
+            model=model,
+            method=method,
+            joint=joint,
+            known=known,
+            phones=phones,
+            particles=particles,
+            chains=chains,
+            noise=noise,
+            forecast=forecast or (),
+            guide=guide,
+            jitter=jitter,
+            settings=dict(map(name_and_value, settings or ())),
+            lag=lag,
+            read=read,
+            seed=seed,
+            resume=resume,
+            overwrite=overwrite,
+            workers=workers,
+            scheduler=scheduler,
+            progress=True,
+        )
+    except KeyboardInterrupt:
+        print("Stopped. The same command with --resume goes on from here.", file=sys.stderr)
+        raise typer.Exit(INTERRUPTED) from None
+    if feed := run.record.get("feed"):
+        lags = f"{feed['mean_lag']:.2f} s on average, {feed['worst_lag']:.2f} s at worst"
+        print(f"The feed has ended. Its lag was {lags}.", file=sys.stderr)
+    print(f"Wrote the run to {out}. To see it: ppl-abm report {shlex.quote(str(out))}")
+
+
+@app.command()
+@reading_a_file
+def score(
+    run: RunFolder,
+    truth: Annotated[Path, Option(metavar="FILE", help="The true tracks.")],
+    as_json: Annotated[bool, Option("--json", help="Print JSON, not a table.")] = False,
+    read: Any = None,
+) -> None:
+    """Compare a run with the true tracks."""
+    scores = ppl_abm.score(run, truth, read=read)
+    if as_json:
+        print(json.dumps(scores, indent=2))
+    else:
+        print_scores(scores)
+
+
+@app.command()
+def report(
+    run: RunFolder,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Default: DIR/report.html.")] = None,
+    limit: Annotated[
+        list[str] | None,
+        Option(metavar="[PLACE=]PEOPLE", help="A crowding limit; may be repeated."),
+    ] = None,
+) -> None:
+    """Write a run as one HTML page that works offline."""
+    from ppl_abm.report import parse_limits
+
+    page = ppl_abm.write_report(run, out, limits=parse_limits(limit or []))
+    print(f"Open the report in a browser: {page}")
+
+
+@app.command()
+def compare(
+    runs: Annotated[list[Path], Argument(metavar="DIR...", help="Runs on the same readings.")],
+) -> None:
+    """Rank runs by how well each predicted the next reading."""
+    print(ppl_abm.compare(runs).to_string(index=False, float_format="{:.1f}".format))

@@ -1,0 +1,144 @@
+"""A run folder while it is being written."""
+
+from __future__ import annotations
+
+import json
+import math
+import time
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.files import runs
+from ppl_abm.files.scenes import write_scene
+from ppl_abm.followers.protocol import Follower, Moment, Rows
+from ppl_abm.running.checkpoints import (
+    Checkpoint,
+    atomically,
+    read_checkpoint,
+    read_snapshot,
+    write_checkpoint,
+)
+from ppl_abm.running.growing import GrowingTable
+from ppl_abm.running.journal import Journal
+
+CHECKPOINT_SECONDS = 5.0
+CHECKPOINT_SHARE = 0.03  # of the running time, at most
+
+
+@dataclass(frozen=True)
+class Plan:
+    follower: Follower
+    kind: str
+    phones: bool
+    recipe: dict[str, Any]
+    code: str
+
+
+class OpenRun:
+    """Readings go to the journal before the filter, and a checkpoint follows the rows it covers,
+    so whenever the process dies, what is on the disk is enough to go on from."""
+
+    def __init__(self, folder: Path, plan: Plan, journal: Journal, saved: Checkpoint | None):
+        self.folder, self.plan, self.journal = folder, plan, journal
+        self.time = -math.inf
+        self._saved, self._due = saved, time.monotonic() + CHECKPOINT_SECONDS
+        lengths = saved.lengths if saved else {}
+        self._tables = {
+            name: GrowingTable(folder / name, lengths[name])
+            if name in lengths
+            else GrowingTable.create(folder / name, runs.TABLES[name])
+            for name in plan.follower.tables
+        }
+
+    @staticmethod
+    def create(folder: Path, plan: Plan) -> OpenRun:
+        run = OpenRun(folder, plan, Journal.create(folder, plan.kind, plan.phones), None)
+        write_scene(plan.follower.scene, folder / runs.SCENE)
+        run.save()
+        return run
+
+    @staticmethod
+    def reopen(folder: Path, plan: Plan) -> OpenRun:
+        """Nothing in the folder changes until `catch_up`."""
+        saved = read_checkpoint(folder / runs.CHECKPOINT)
+        for name, then in saved.recipe.items():
+            if (now := plan.recipe.get(name)) != then:
+                change = "" if len(f"{then}{now}") > 60 else f" ({then}, not {now})"
+                raise InputError(
+                    f"{folder} was started with another {name}{change}; "
+                    "resume it with the same options, or use --overwrite"
+                )
+        return OpenRun(folder, plan, Journal.reopen(folder, plan.kind, saved.lengths), saved)
+
+    def catch_up(self) -> None:
+        """Go back to the checkpoint, and take in again what the journal has after it."""
+        if self._saved is None:
+            return
+        saved, self._saved = self._saved, None
+        written = -math.inf if saved.time is None else saved.time
+        same_code = saved.code == self.plan.code
+        snapshot = read_snapshot(self.folder / runs.CHECKPOINT) if same_code else None
+        if snapshot is not None:
+            self.plan.follower.restore(snapshot)
+            self.time = written
+        elif saved.time is not None:
+            cause = "is damaged" if same_code else "was written by other code"
+            message = f"the checkpoint {cause}, so its state is rebuilt from {runs.READINGS}"
+            warnings.warn(message, InputWarning, stacklevel=2)
+        for name in (runs.RECORD, runs.TREE):
+            (self.folder / name).unlink(missing_ok=True)
+        for table in self._all_tables():
+            table.cut()
+        for moment in self.journal.moments():
+            if moment.reading.time > self.time:
+                rows, self.time = self.plan.follower.update(moment), moment.reading.time
+                if self.time > written:
+                    self._append(rows)
+
+    def take(self, moment: Moment) -> None:
+        self.journal.add(moment)
+        self._append(self.plan.follower.update(moment))
+        self.time = moment.reading.time
+        if time.monotonic() >= self._due:
+            self.save()
+
+    def save(self) -> None:
+        began = time.monotonic()
+        for table in self._all_tables():
+            table.sync()
+        lengths = {table.path.name: table.length for table in self._all_tables()}
+        started = math.isfinite(self.time)
+        checkpoint = Checkpoint(
+            self.plan.recipe, self.plan.code, float(self.time) if started else None, lengths
+        )
+        snapshot = self.plan.follower.snapshot() if started else None
+        write_checkpoint(self.folder / runs.CHECKPOINT, checkpoint, snapshot)
+        now = time.monotonic()
+        self._due = now + max(CHECKPOINT_SECONDS, (now - began) / CHECKPOINT_SHARE)
+
+    def finish(self, record: dict[str, Any]) -> None:
+        self.save()
+        outcome = self.plan.follower.finish()
+        self._append(outcome.rows)
+        for table in self._tables.values():
+            table.sync()
+        # HDF5 cannot recover from a full disk, so it writes to memory.
+        with atomically(self.folder / runs.TREE) as partial:
+            partial.write_bytes(runs.tree_bytes(outcome.tree))
+        with atomically(self.folder / runs.RECORD) as partial:
+            partial.write_text(json.dumps(record | outcome.totals, indent=2) + "\n", "utf-8")
+        (self.folder / runs.RECEIVED).unlink(missing_ok=True)
+
+    def close(self) -> None:
+        for table in self._all_tables():
+            table.close()
+
+    def _append(self, rows: Rows) -> None:
+        for name, new in rows.items():
+            self._tables[name].append(new)
+
+    def _all_tables(self) -> list[GrowingTable]:
+        return [*self.journal.tables.values(), *self._tables.values()]

@@ -1,0 +1,98 @@
+"""The readings that a run has taken in. A feed cannot be read twice, so they are kept first."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Mapping
+from itertools import groupby
+from pathlib import Path
+
+import torch
+
+from inference import Reading
+from ppl_abm.errors import InputError
+from ppl_abm.files.cells import label
+from ppl_abm.files.runs import PHONES, READING_COLUMNS, READINGS, RECEIVED, TEXT_COLUMNS
+from ppl_abm.files.tables import escaped
+from ppl_abm.followers.protocol import Moment, Row
+from ppl_abm.running.growing import GrowingTable
+from ppl_abm.running.inputs import in_step
+
+# The mark is rewritten in place by one small write, which a kill cannot split.
+MARK_BYTES = 128
+
+
+class Journal:
+    def __init__(self, folder: Path, kind: str, tables: dict[str, GrowingTable]) -> None:
+        self.tables, self._kind, self._mark = tables, kind, folder / RECEIVED
+
+    @staticmethod
+    def create(folder: Path, kind: str, phones: bool) -> Journal:
+        kinds = {READINGS: kind} | ({PHONES: "tracks"} if phones else {})
+        tables = {n: GrowingTable.create(folder / n, READING_COLUMNS[k]) for n, k in kinds.items()}
+        return Journal(folder, kind, tables)
+
+    @staticmethod
+    def reopen(folder: Path, kind: str, saved: Mapping[str, int]) -> Journal:
+        """`saved` are a checkpoint's lengths. Whole moments that came after it are kept too."""
+        lengths = {name: saved[name] for name in (READINGS, PHONES) if name in saved}
+        try:
+            marked = json.loads((folder / RECEIVED).read_bytes())
+            if all(lengths[n] <= marked[n] <= (folder / n).stat().st_size for n in lengths):
+                lengths = {name: marked[name] for name in lengths}
+        except (OSError, KeyError, TypeError, ValueError):
+            pass  # the power failed, and only what the checkpoint covers is sure
+        return Journal(folder, kind, {n: GrowingTable(folder / n, lengths[n]) for n in lengths})
+
+    def add(self, moment: Moment) -> None:
+        for name, rows in self._rows(moment).items():
+            self.tables[name].append(rows)
+        lengths = {name: table.length for name, table in self.tables.items()}
+        self._mark.touch()
+        with self._mark.open("rb+", buffering=0) as mark:
+            mark.write(json.dumps(lengths).ljust(MARK_BYTES).encode())
+
+    def moments(self) -> Iterator[Moment]:
+        readings = _readings(self.tables[READINGS], self._kind)
+        phones = _readings(self.tables[PHONES], "tracks") if PHONES in self.tables else ()
+        return in_step(readings, phones)
+
+    def skip_known(self, moments: Iterator[Moment], source: str) -> Iterator[Moment]:
+        """What a file holds beyond the journal. It must repeat the journal, or start after it."""
+        given, matched = next(moments, None), False
+        for kept in self.moments():
+            if given is None or (not matched and kept.reading.time < given.reading.time):
+                continue
+            if self._rows(given) != self._rows(kept):
+                time = min(given.reading.time, kept.reading.time)
+                raise InputError(
+                    f"{source} differs at time {time:.15g} from the readings that the run has "
+                    "taken in; resume with the same ones, or use --overwrite"
+                )
+            given, matched = next(moments, None), True
+        if given is not None:
+            yield given
+        yield from moments
+
+    def _rows(self, moment: Moment) -> dict[str, list[Row]]:
+        blank = (float(moment.reading.time), *[""] * (len(READING_COLUMNS[self._kind]) - 1))
+        rows = {READINGS: _reading_rows(moment.reading) or [blank]}
+        return rows | ({PHONES: _reading_rows(moment.phones)} if moment.phones else {})
+
+
+def _reading_rows(reading: Reading) -> list[Row]:
+    names = [[escaped(name) for name in reading.ids]] if len(reading.ids) else []
+    counted = reading.values.dim() == 1
+    values = [reading.values.long().tolist()] if counted else reading.values.T.tolist()
+    return [(float(reading.time), *row) for row in zip(*names, *values, strict=True)]
+
+
+def _readings(table: GrowingTable, kind: str) -> Iterator[Reading]:
+    columns = READING_COLUMNS[kind]
+    named = columns[1] in TEXT_COLUMNS
+    shape = (-1,) if kind == "counts" else (-1, 2)
+    for time, same_time in groupby(table.rows(), key=lambda row: row[0]):
+        rows = [row for row in same_time if row[-1]]
+        numbers = [float(cell) for row in rows for cell in row[1 + named :]]
+        values = torch.tensor(numbers, dtype=torch.float64).reshape(shape)
+        yield Reading(float(time), [label(row[1]) for row in rows] if named else (), values)

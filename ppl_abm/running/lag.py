@@ -1,0 +1,46 @@
+"""How far a live run is behind its feed."""
+
+from __future__ import annotations
+
+import math
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from ppl_abm.followers.protocol import Moment
+
+SECONDS_BETWEEN_LINES = 5.0
+
+
+@dataclass
+class LagMeter:
+    """An estimate's lag runs from when its time was complete until its rows were written.
+
+    Lines that queue in the pipe have a lag before they are read. That shows as the feed's clock
+    falling behind the wall's, measured from the closest that the two have been.
+    """
+
+    shown: bool
+    count: int = 0
+    total: float = 0.0
+    worst: float = 0.0
+    _closest: float = math.inf
+    _last_line: float = -math.inf
+
+    def timing(self, moments: Iterable[Moment]) -> Iterator[Moment]:
+        for moment in moments:
+            arrived, when = time.monotonic(), moment.reading.time
+            self._closest = min(self._closest, arrived - when)
+            yield moment
+            lag = time.monotonic() - arrived
+            self.count, self.total = self.count + 1, self.total + lag
+            self.worst = max(self.worst, lag)
+            if self.shown and arrived - self._last_line >= SECONDS_BETWEEN_LINES:
+                self._last_line, behind = arrived, arrived - when - self._closest
+                line = f"time {when:.15g}: lag {lag:.2f} s, {behind:.1f} s behind the feed's clock"
+                print(line, file=sys.stderr, flush=True)
+
+    def totals(self) -> dict[str, float]:
+        mean = self.total / max(self.count, 1)
+        return {"mean_lag": round(mean, 4), "worst_lag": round(self.worst, 4)}

@@ -1,0 +1,84 @@
+"""Take a run from its start, or from its checkpoint, to the end of its readings."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import chain, dropwhile
+from pathlib import Path
+from typing import Any
+
+from inference import ModelError
+from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.files import runs
+from ppl_abm.followers.protocol import Moment
+from ppl_abm.running.folder import OpenRun, Plan
+from ppl_abm.running.interrupts import Interrupts
+from ppl_abm.running.replacing import Replacement, discard_replaced
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    moments: Iterator[Moment]
+    live: bool
+    record: Callable[[], dict[str, Any]]
+    """The content of `run.json`, asked for once the readings have ended."""
+
+
+def start(folder: Path, plan: Plan, source: Source) -> None:
+    """A run that could never be finished, or that took in nothing, leaves the folder as it was."""
+    replacement, run = Replacement(folder), None
+    try:
+        with closing(run := OpenRun.create(folder, plan)):
+            _follow(run, source, source.moments)
+    except BaseException as error:
+        hopeless = isinstance(error, InputError | ModelError) and not source.live
+        if hopeless or run is None or math.isinf(run.time):
+            replacement.undo()
+        elif isinstance(error, OSError):
+            raise _unwritable(folder, error) from error
+        raise
+
+
+def resume(folder: Path, plan: Plan, source: Source) -> None:
+    with closing(OpenRun.reopen(folder, plan)) as run:
+        if source.live:
+            last = max((kept.reading.time for kept in run.journal.moments()), default=-math.inf)
+            new = dropwhile(lambda moment: moment.reading.time <= last, source.moments)
+        else:
+            new = run.journal.skip_known(source.moments, source.name)
+        finished = (folder / runs.RECORD).exists() and runs.Run(folder).record["complete"]
+        # A file is checked against the journal before anything changes.
+        first = [next(new, None)] if finished or not source.live else []
+        if finished and first == [None]:
+            message = f"{folder} is finished, and {source.name} has no later readings"
+            warnings.warn(message, InputWarning, stacklevel=2)
+            return
+        try:
+            run.catch_up()
+            _follow(run, source, chain(filter(None, first), new))
+        except OSError as error:
+            raise _unwritable(folder, error) from error
+
+
+def _follow(run: OpenRun, source: Source, moments: Iterator[Moment]) -> None:
+    with Interrupts() as interrupts:
+        for moment in interrupts.until_asked(moments):
+            run.take(moment)
+        stopped = interrupts.asked
+        if math.isfinite(run.time):
+            run.finish(source.record() | {"complete": not stopped})
+    if stopped:
+        raise KeyboardInterrupt
+    if math.isinf(run.time):
+        raise InputError(f"{source.name} ended with no readings")
+    discard_replaced(run.folder)
+
+
+def _unwritable(folder: Path, error: OSError) -> OSError:
+    cause = f"{folder}: {error.strerror or error}. Put that right, then go on with --resume"
+    return OSError(cause)

@@ -1,0 +1,223 @@
+"""However a run is stopped, resuming it gives the tables of an unbroken one."""
+
+import errno
+import io
+import json
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ppl_abm import InputError, InputWarning, Run, simulate, track
+from ppl_abm.running import folder as open_runs
+from ppl_abm.running.growing import GrowingTable
+from ppl_abm.running.plain import from_plain
+from tests.support.runs import tables_of
+
+KILLER = Path(__file__).parents[1] / "support/killed_runs.py"
+
+
+@pytest.fixture(scope="module")
+def short(hall, tmp_path_factory):
+    """The first 16 s of the hall, the options to track it with, and an unbroken run's tables."""
+    folder = tmp_path_factory.mktemp("short")
+    header, *lines = (hall / "observations.csv").read_text().splitlines(keepends=True)
+    lines = [line for line in lines if float(line.split(",")[0]) < 16]
+    (folder / "in.csv").write_text(header + "".join(lines))
+    options = {"scene": str(hall / "scene.toml"), "particles": 32, "forecast": [1.6], "seed": 2}
+    return folder / "in.csv", options, tables_of(track(folder / "in.csv", folder, **options))
+
+
+def before(path, time):
+    """The lines of a file before a time and from it on, each part with the header."""
+    header, *lines = path.read_bytes().splitlines(keepends=True)
+    cut = sum(float(line.split(b",")[0]) < time for line in lines)
+    return header + b"".join(lines[:cut]), header + b"".join(lines[cut:])
+
+
+def at_call(monkeypatch, owner, name, number, action):
+    original, calls = getattr(owner, name), iter(range(10**9))
+
+    def counted(*arguments, **named):
+        if next(calls) == number:
+            action()
+        return original(*arguments, **named)
+
+    monkeypatch.setattr(owner, name, counted)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="the runs to kill are forked")
+def test_a_run_killed_at_any_point_resumes_to_the_same_rows(short, tmp_path):
+    readings, options, unbroken = short
+    command = [sys.executable, KILLER, readings, tmp_path, json.dumps(options)]
+    fork_safe = os.environ | {"NUMBA_THREADING_LAYER": "workqueue", "OMP_NUM_THREADS": "1"}
+    deaths = json.loads(subprocess.check_output(command, env=fork_safe, timeout=600))
+    assert len(deaths) >= 10
+    for point, status in deaths.items():
+        assert status == -signal.SIGKILL, point
+        assert not (tmp_path / point / "run.json").exists(), point
+        resumed = track(readings, tmp_path / point, **options, resume=True)
+        assert tables_of(resumed) == unbroken, point
+
+
+FORMS = [
+    ("concourse", {}, {"method": "ukf", "lag": 2}),
+    ("concourse", {}, {"method": "enkf", "particles": 16, "chains": 2}),
+    ("concourse", {}, {"method": "rjukf"}),
+    ("concourse", {}, {"particles": 32, "lag": 3}),
+    ("station", {}, {"joint": True, "particles": 32, "known": True}),
+    ("grand-central", {}, {"method": "rjukf", "joint": True}),
+    ("concourse", {"sensors": "anonymous"}, {}),
+    ("concourse", {"sensors": "counts", "observed": 0.3}, {"phones": True}),
+    ("evacuation", {"observed": 0.2}, {"phones": True}),
+    ("evacuation", {}, {"joint": True}),
+]
+
+
+@pytest.mark.filterwarnings("ignore::ppl_abm.InputWarning")
+@pytest.mark.parametrize(("model", "sensors", "options"), FORMS, ids=str)
+def test_every_method_goes_on_exactly_from_its_checkpoint(
+    model, sensors, options, tmp_path, monkeypatch
+):
+    steps = {"concourse": 12, "evacuation": 8}.get(model, 50)
+    simulate(model, tmp_path, agents=12, steps=steps, **sensors)
+    files = {"known": tmp_path / "agents.csv", "phones": tmp_path / "phones.csv"}
+    options = {**options, **{name: files[name] for name in files if name in options}}
+    options |= {"scene": tmp_path / "scene.toml", "forecast": [2]}
+    whole = track(tmp_path / "observations.csv", tmp_path / "whole", **options)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        at_call(patch, open_runs.OpenRun, "take", 4, lambda: signal.raise_signal(signal.SIGINT))
+        track(tmp_path / "observations.csv", tmp_path / "run", **options)
+    assert 0 < len(Run(tmp_path / "run").occupancy()) < len(whole.occupancy())
+    assert open_runs.read_snapshot(tmp_path / "run/checkpoint.npz") is not None
+    resumed = track(tmp_path / "observations.csv", tmp_path / "run", **options, resume=True)
+    assert tables_of(resumed) == tables_of(whole)
+    assert resumed.to_datatree().equals(whole.to_datatree())
+    assert resumed.record == whole.record
+
+
+def test_ctrl_c_leaves_a_run_that_opens_and_says_how_to_go_on(
+    short, command, monkeypatch, tmp_path
+):
+    at_call(monkeypatch, GrowingTable, "append", 30, lambda: signal.raise_signal(signal.SIGINT))
+    outcome = command("track", short[0], "--out", tmp_path, "--particles", 16)
+    assert (outcome.status, "--resume" in outcome.err) == (130, True)
+    run = Run(tmp_path)
+    assert not run.record["complete"]
+    last = run.to_datatree()["sample_stats"]["time"][-1]
+    assert run.estimates()["time"].max() == run.readings()["time"].max() == last < 15
+    assert "--resume" in command("track", short[0], "--out", tmp_path, "--particles", 16).err
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "call"),
+    [(GrowingTable, "append", 61), (np, "savez", 6), (open_runs.runs, "tree_bytes", 0)],
+)
+def test_a_full_disk_is_named_and_loses_nothing(owner, name, call, short, monkeypatch, tmp_path):
+    def full():
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    readings, options, unbroken = short
+    with monkeypatch.context() as patch, pytest.raises(OSError, match=r"No space left.*--resume"):
+        patch.setattr(open_runs, "CHECKPOINT_SECONDS", 0)
+        patch.setattr(open_runs, "CHECKPOINT_SHARE", 1e9)
+        at_call(patch, owner, name, call, full)
+        track(readings, tmp_path, **options)
+    assert tables_of(track(readings, tmp_path, **options, resume=True)) == unbroken
+
+
+class BreakingFeed(io.BytesIO):
+    def read1(self, size):
+        return super().read1(size) or 1 / 0
+
+
+@pytest.mark.parametrize("sent_again", ["all", "the rest"])
+def test_a_feed_resumes_from_readings_that_no_checkpoint_covers(sent_again, short, tmp_path):
+    readings, options, unbroken = short
+    with pytest.raises(ZeroDivisionError):
+        track(BreakingFeed(before(readings, 8.4)[0]), tmp_path, **options)
+    # The rows of time 8 came, but nothing said that they were all.
+    rest = before(readings, 0 if sent_again == "all" else 8)[1]
+    assert tables_of(track(io.BytesIO(rest), tmp_path, **options, resume=True)) == unbroken
+
+
+@pytest.fixture
+def first_half(short, tmp_path):
+    (tmp_path / "half.csv").write_bytes(before(short[0], 8)[0])
+    return track(tmp_path / "half.csv", tmp_path / "run", **short[1]).folder
+
+
+@pytest.mark.parametrize("start", [0, 8])
+def test_a_finished_run_goes_on_with_a_file_that_has_grown_or_follows(start, short, first_half):
+    readings, options, unbroken = short
+    (more := first_half.parent / "more.csv").write_bytes(before(readings, start)[1])
+    assert tables_of(track(more, first_half, **options, resume=True)) == unbroken
+
+
+def test_resuming_with_nothing_new_or_with_something_else_changes_nothing(short, first_half):
+    readings, options, _ = short
+    earlier = {path: path.read_bytes() for path in first_half.iterdir()}
+    with pytest.warns(InputWarning, match="no later readings"):
+        track(first_half.parent / "half.csv", first_half, **options, resume=True)
+    for change in ({"seed": 3}, {"particles": 33}, {"forecast": []}, {"scene": None}):
+        with pytest.raises(InputError, match=f"another {next(iter(change))}"):
+            track(readings, first_half, **options | change, resume=True)
+    (other := first_half.parent / "other.csv").write_text(readings.read_text() + "4,new,5,5\n")
+    with pytest.raises(InputError, match="differs at time 4 "):
+        track(other, first_half, **options, resume=True)
+    assert {path: path.read_bytes() for path in first_half.iterdir()} == earlier
+
+
+def rewrite(checkpoint, **arrays):
+    with np.load(checkpoint) as old:
+        arrays = {**old, **arrays}
+    np.savez(checkpoint, **arrays)
+
+
+def with_header(checkpoint, **changes):
+    with np.load(checkpoint) as old:
+        header = json.loads(old["header"].tobytes()) | changes
+    rewrite(checkpoint, header=np.frombuffer(json.dumps(header).encode(), np.uint8))
+
+
+def test_a_checkpoint_from_other_code_is_rebuilt_from_the_readings(short, first_half):
+    readings, options, unbroken = short
+    with_header(first_half / "checkpoint.npz", code="an earlier release")
+    with pytest.warns(InputWarning, match="rebuilt"):
+        assert tables_of(track(readings, first_half, **options, resume=True)) == unbroken
+
+
+def test_a_checkpoint_of_a_later_format_is_refused(short, first_half):
+    with_header(first_half / "checkpoint.npz", format_version=2)
+    with pytest.raises(InputError, match="format_version is 2"):
+        track(short[0], first_half, **short[1], resume=True)
+
+
+class Trap:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def test_a_checkpoint_holds_no_pickle_and_runs_none(short, first_half, tmp_path):
+    readings, options, unbroken = short
+    checkpoint, sprung = first_half / "checkpoint.npz", tmp_path / "sprung"
+    with np.load(checkpoint, allow_pickle=False) as arrays, zipfile.ZipFile(checkpoint) as archive:
+        assert len([arrays[name] for name in arrays]) == len(archive.namelist()) > 2
+    pickle.loads(pickle.dumps(Trap(sprung)))
+    sprung.unlink()
+    rewrite(checkpoint, **{"0": np.array([Trap(sprung)])})
+    with pytest.warns(InputWarning, match="damaged"):
+        assert tables_of(track(readings, first_half, **options, resume=True)) == unbroken
+    assert not sprung.exists()
+    with pytest.raises(ValueError, match="cannot hold"):
+        from_plain(["record", "subprocess", "Popen", ["dict"]], {})
