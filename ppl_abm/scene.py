@@ -21,6 +21,7 @@ from pydantic import (
 )
 
 from ppl_abm.errors import InputError
+from ppl_abm.space.roads import RoadGraph
 
 Point = tuple[float, float]
 
@@ -116,6 +117,13 @@ class CounterSettings(Settings):
     """Each counter's zone or road node. One that is not listed has the name of its place."""
 
 
+class Roads(Settings):
+    """The nodes of a road graph that matter to an evacuation. A simulation draws those left out."""
+
+    exits: list[str] = []
+    rendezvous: list[str] = []
+
+
 @dataclass(frozen=True, eq=False)
 class FittedFields:
     """What `fit` learns about places, on a grid whose node `[i, j]` is `origin + cell * (i, j)`."""
@@ -133,12 +141,31 @@ class Scene(Settings):
     variant: str | None = None
     """The user's class that simulated it. It is a reminder: a scene never loads code."""
     floor: FloorPlan | None = None
+    roads: Roads | None = None
     zones: dict[str, list[Point]] = {}
     gates: list[Gate] = []
     sensor: SensorSettings = SensorSettings()
     counters: CounterSettings | None = None
     parameters: dict[str, Any] = {}
     fields: InstanceOf[FittedFields] | None = Field(default=None, exclude=True, repr=False)
+    graph: InstanceOf[RoadGraph] | None = Field(default=None, exclude=True, repr=False)
+    """In a scene file, `roads.file` names it."""
+
+    @model_validator(mode="after")
+    def _nodes_are_on_the_graph(self) -> Self:
+        if self.graph is None:
+            if self.roads and (self.roads.exits or self.roads.rendezvous):
+                raise ValueError("roads: nodes are named, but no graph; give file = 'NAME.graphml'")
+            return self
+        roads = self.roads or Roads()
+        named = {"roads.exits": roads.exits, "roads.rendezvous": roads.rendezvous}
+        counted = {"counters.places": list(self.counters.places.values())} if self.counters else {}
+        for key, nodes in (named | counted).items():
+            if strange := [node for node in nodes if node not in self.graph.index]:
+                raise ValueError(f"{key}: '{strange[0]}' is no node of the road graph")
+            if key in named and len(set(nodes)) < len(nodes):
+                raise ValueError(f"{key}: '{max(nodes, key=nodes.count)}' is listed twice")
+        return self
 
     @model_validator(mode="after")
     def _gates_and_zones_fit_together(self) -> Self:

@@ -1,4 +1,4 @@
-"""Scene files: TOML, with fitted arrays in an `.npz` file beside it."""
+"""Scene files: TOML, with fitted arrays or a road graph in a file beside it."""
 
 from __future__ import annotations
 
@@ -12,13 +12,17 @@ from typing import Any
 import numpy as np
 
 from ppl_abm.errors import InputError
+from ppl_abm.files.roads import read_roads, write_roads
 from ppl_abm.files.text import PathLike, read_text, staged
-from ppl_abm.scene import FittedFields, Scene, validated
+from ppl_abm.scene import FittedFields, Roads, Scene, validated
 
 FORMAT_VERSION = 1
 
 
 def read_scene(path: PathLike) -> Scene:
+    """A `.graphml` file stands for an evacuation on its roads."""
+    if Path(path).suffix.lower() == ".graphml":
+        return Scene(model="evacuation", roads=Roads(), graph=read_roads(path))
     try:
         values = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
@@ -30,6 +34,10 @@ def read_scene(path: PathLike) -> Scene:
         )
     if "fields" in values:
         values["fields"] = _read_fields(Path(path).parent / str(values["fields"]))
+    if isinstance(roads := values.get("roads"), dict):
+        values.setdefault("model", "evacuation")
+        if "file" in roads:
+            values["graph"] = read_roads(Path(path).parent / str(roads.pop("file")))
     return validated(Scene, values, str(path))
 
 
@@ -40,9 +48,14 @@ def as_scene(scene: Scene | PathLike | None) -> Scene | None:
 def write_scene(scene: Scene, path: PathLike) -> None:
     path = Path(path)
     values = scene.model_dump(mode="json", exclude_none=True)
-    arrays = fields_path(path).name
+    arrays, roads, _ = scene_files(path.name)
+    if scene.graph:
+        values["roads"] = {"file": roads} | values.get("roads", {})
     head = {"format_version": FORMAT_VERSION} | ({"fields": arrays} if scene.fields else {})
-    with staged(path.parent, [arrays, path.name] if scene.fields else [path.name]) as scratch:
+    beside = [name for name, part in ((arrays, scene.fields), (roads, scene.graph)) if part]
+    with staged(path.parent, [*beside, path.name]) as scratch:
+        if scene.graph:
+            write_roads(scene.graph, scratch / roads)
         (scratch / path.name).write_text(_toml(head | values), encoding="utf-8")
         if fields := scene.fields:
             np.savez_compressed(
@@ -53,6 +66,12 @@ def write_scene(scene: Scene, path: PathLike) -> None:
                 flows=np.stack(list(fields.flows.values())),
                 waiting=fields.waiting,
             )
+
+
+def scene_files(name: str) -> tuple[str, str, str]:
+    """The files that `write_scene` may write for this name: arrays, roads, and the scene."""
+    # Not plain `.graphml`, which could be the user's own download.
+    return fields_path(Path(name)).name, f"{Path(name).stem}.roads.graphml", name
 
 
 def fields_path(scene_path: Path) -> Path:

@@ -2,7 +2,8 @@
 
 from ppl_abm.models.concourse import Concourse
 from ppl_abm.models.crowd import CrowdModel
+from ppl_abm.models.evacuation import Evacuation
 from ppl_abm.models.grand_central import GrandCentral
 from ppl_abm.models.station import Station
 
-__all__ = ["Concourse", "CrowdModel", "GrandCentral", "Station"]
+__all__ = ["Concourse", "CrowdModel", "Evacuation", "GrandCentral", "Station"]

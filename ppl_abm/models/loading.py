@@ -9,21 +9,28 @@ import types
 import warnings
 from contextlib import nullcontext
 from pathlib import Path
+from typing import TypeVar, cast
 
+from inference import Model
 from inference.errors import blaming
 from ppl_abm.errors import InputError, InputWarning
 from ppl_abm.models.concourse import Concourse
 from ppl_abm.models.crowd import CrowdModel
+from ppl_abm.models.evacuation import Evacuation
 from ppl_abm.models.grand_central import GrandCentral
 from ppl_abm.models.station import Station
 from ppl_abm.scene import Scene
 
-SHIPPED: dict[str, type[CrowdModel]] = {
+SceneModel = CrowdModel | Evacuation
+"""A model that is built from a scene."""
+Built = TypeVar("Built", bound=SceneModel)
+
+SHIPPED: dict[str, type[SceneModel]] = {
     kind.name: kind for kind in (Station, GrandCentral, Concourse)
-}
+} | {Evacuation.name: Evacuation}
 
 
-def model_class(model: str | type[CrowdModel] | None, scene: Scene | None) -> type[CrowdModel]:
+def model_class(model: str | type[Model] | None, scene: Scene | None) -> type[SceneModel]:
     """The class that `model` names; failing that the scene's; failing that `concourse`."""
     if model is None:
         if scene and scene.variant:
@@ -33,26 +40,26 @@ def model_class(model: str | type[CrowdModel] | None, scene: Scene | None) -> ty
         return _shipped(scene.model) if scene else Concourse
     if isinstance(model, str):
         return _from_file(model) if ":" in model or model.endswith(".py") else _shipped(model)
-    return model
+    return _checked(model, getattr(model, "__name__", repr(model)))
 
 
-def build_model(kind: type[CrowdModel], scene: Scene | None, noise: float | None) -> CrowdModel:
+def build_model(kind: type[Built], scene: Scene | None, noise: float | None) -> Built:
     """`noise`, if given, replaces the scene's."""
     shipped = kind in SHIPPED.values()
     with nullcontext() if shipped else blaming(kind, "__init__"):
         scene = kind.completed(scene).with_noise(noise)
         if scene.model != kind.name:
             raise InputError(f"the scene is for the model '{scene.model}', not '{kind.name}'")
-        return kind(scene)
+        return cast(Built, kind(scene))
 
 
-def _shipped(name: str) -> type[CrowdModel]:
+def _shipped(name: str) -> type[SceneModel]:
     if name not in SHIPPED:
         raise InputError(f"unknown model '{name}'; use {', '.join(SHIPPED)}, or file.py:Name")
     return SHIPPED[name]
 
 
-def _from_file(reference: str) -> type[CrowdModel]:
+def _from_file(reference: str) -> type[SceneModel]:
     file, _, name = reference.rpartition(":")
     if not file or not name.isidentifier():
         raise InputError(f"'{reference}' names no class; write a model as file.py:Name")
@@ -61,13 +68,17 @@ def _from_file(reference: str) -> type[CrowdModel]:
     if kind is None:
         own = [key for key, value in vars(module).items() if _is_model(value, module.__name__)]
         raise InputError(f"{file} defines no '{name}'; its models are: {', '.join(own) or 'none'}")
-    if not (isinstance(kind, type) and issubclass(kind, CrowdModel)):
-        raise InputError(f"{reference} is not a subclass of Concourse or another CrowdModel")
+    return _checked(kind, reference)
+
+
+def _checked(kind: object, name: str) -> type[SceneModel]:
+    if not (isinstance(kind, type) and issubclass(kind, SceneModel)):
+        raise InputError(f"{name} is not a subclass of Concourse, another CrowdModel or Evacuation")
     return kind
 
 
 def _is_model(value: object, module: str) -> bool:
-    return isinstance(value, type) and issubclass(value, CrowdModel) and value.__module__ == module
+    return isinstance(value, type) and issubclass(value, SceneModel) and value.__module__ == module
 
 
 def _run_file(path: Path) -> types.ModuleType:

@@ -1,0 +1,28 @@
+"""The simpler evacuation that the estimator of Lueck 2019 assumes, in which nobody interacts."""
+
+from __future__ import annotations
+
+import pyro
+from torch import Tensor
+
+from inference import Chance, State
+from ppl_abm.models.evacuation import Evacuation
+
+LEAVING_RATE = 0.2
+
+
+class StayTimer(Evacuation):
+    """Section 3.2: nobody idles, and a timer stands in for waiting for the group."""
+
+    def idle_chance(self, state: State) -> float:
+        return 0.0
+
+    def may_leave(self, state: State) -> Tensor:
+        """P(k) = P(k - 1) (1 - P0) + P0, from P(1) = 0; the step to k starts at k - 1."""
+        leaves: Tensor = pyro.sample("sets_off", Chance(1 - (1 - LEAVING_RATE) ** state.time))
+        return leaves == 1
+
+
+def with_stay_timer(kind: type[Evacuation]) -> type[Evacuation]:
+    """A variant's own rules, but for the two that the paper's estimator replaces."""
+    return StayTimer if kind is Evacuation else type(kind.__name__, (StayTimer, kind), {})
