@@ -11,7 +11,7 @@ import pandas as pd
 
 from experiments.tables import markdown
 from ppl_abm.files.text import staged
-from ppl_abm.sweeping import RESULTS, Grid, Repeats, sweep
+from ppl_abm.sweeping import RESULTS, Grid, Repeats, sweep, write_whole
 from ppl_abm.workers import Workers
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ class Study:
         self._parts[part] = results
         everything = pd.concat(self._parts, names=["part"]).reset_index("part")
         everything["failure"] = everything.pop("failure")
-        self._write(RESULTS, everything.to_csv(index=False))
+        write_whole(self.folder / RESULTS, everything.to_csv(index=False))
         if len(failed := results[results["failure"] != ""]):
             self.failures += len(failed)
             self.note(f"{len(failed)} trial(s) of {part} failed: {failed['failure'].iloc[0]}")
@@ -77,8 +77,4 @@ class Study:
         """Print a paragraph, and add it to `summary.md`."""
         print(text, end="\n\n", flush=True)
         self._summary.append(text)
-        self._write("summary.md", "\n\n".join(self._summary) + "\n")
-
-    def _write(self, name: str, text: str) -> None:
-        with staged(self.folder, [name]) as scratch:
-            (scratch / name).write_text(text, encoding="utf-8")
+        write_whole(self.folder / "summary.md", "\n\n".join(self._summary) + "\n")

@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import itertools
 import json
-import os
 import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import nullcontext
@@ -68,7 +67,8 @@ def sweep(
     if isinstance(workers, Workers) and scheduler is not None:
         raise InputError("give open workers or a scheduler's address, not both")
     pool = nullcontext(workers) if isinstance(workers, Workers) else Workers(workers, scheduler)
-    _make_folder(folder / "trials")
+    with staged(folder / "trials", []):
+        pass  # a folder that cannot be written is refused before any work
     rows = {trial.name: _kept_rows(folder, trial) for trial in trials}
     due, failures = [trial for trial in trials if rows[trial.name] is None], {}
     with pool as running:
@@ -78,26 +78,38 @@ def sweep(
             trial = due[outcome.index]
             log = folder / "trials" / f"{trial.name}.failed.txt"
             if outcome.error:
-                _keep(log, f"{trial.columns()}\n{outcome.traceback}")
+                write_whole(log, f"{trial.columns()}\n{outcome.traceback}")
                 failures[trial.name] = f"{type(outcome.error).__name__}: {outcome.error}"
             else:
-                _keep(folder / "trials" / f"{trial.name}.json", outcome.value)
+                write_whole(folder / "trials" / f"{trial.name}.json", outcome.value)
                 rows[trial.name] = json.loads(outcome.value)["rows"]
                 log.unlink(missing_ok=True)
-    results = pd.DataFrame(
+    results = _table(trials, rows, failures)
+    write_whole(folder / RESULTS, results.to_csv(index=False))
+    if failures:
+        message = f"{len(failures)} of {len(trials)} trials failed; see {folder / 'trials'}"
+        warnings.warn(f"{message}/*.failed.txt", InputWarning, stacklevel=2)
+    return results
+
+
+def write_whole(path: Path, text: str) -> None:
+    """The file is never half written, whenever the process is stopped."""
+    with staged(path.parent, [path.name]) as scratch:
+        (scratch / path.name).write_text(text, encoding="utf-8", newline="")
+
+
+def _table(
+    trials: list[Trial], rows: Mapping[str, list[Row] | None], failures: Mapping[str, str]
+) -> pd.DataFrame:
+    """A trial with no rows of its own still gets one."""
+    table = pd.DataFrame(
         trial.columns() | row | {"failure": failures.get(trial.name, "")}
         for trial in trials
         for row in rows[trial.name] or [{}]
     )
     settings = list(dict.fromkeys(name for trial in trials for name in trial.settings))
-    measures = [name for name in results if name not in (*settings, *OWN_COLUMNS)]
-    results = results[[*settings, "repeat", "seed", *measures, "failure"]]
-    with staged(folder, [RESULTS]) as scratch:
-        results.to_csv(scratch / RESULTS, index=False)
-    if failures:
-        message = f"{len(failures)} of {len(trials)} trials failed; see {folder / 'trials'}"
-        warnings.warn(f"{message}/*.failed.txt", InputWarning, stacklevel=2)
-    return results
+    measures = [name for name in table if name not in (*settings, *OWN_COLUMNS)]
+    return table[[*settings, "repeat", "seed", *measures, "failure"]]
 
 
 def _cells(grid: Grid) -> list[Row]:
@@ -184,17 +196,3 @@ def _kept_rows(folder: Path, trial: Trial) -> list[Row] | None:
         return [dict(row) for row in json.loads(text)["rows"]]
     except (OSError, ValueError, KeyError, TypeError):
         return None
-
-
-def _make_folder(path: Path) -> None:
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{path}: cannot write to it as a folder: {error.strerror}") from None
-
-
-def _keep(path: Path, text: str) -> None:
-    """The file is either whole or absent, whenever the process is stopped."""
-    unfinished = path.with_name(f".{path.name}.{os.getpid()}")
-    unfinished.write_text(text, encoding="utf-8")
-    unfinished.replace(path)

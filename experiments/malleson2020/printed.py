@@ -1,0 +1,103 @@
+"""The particle filter as the paper prints it, sections 3.8 to 3.13."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+import torch
+from pyro import poutine
+from torch import Tensor
+
+from inference import Reading, State
+from inference.distributions import real, unit_uniform
+from inference.jitter import run_jitter
+from inference.program import run_start, run_step
+from inference.resampling import systematic
+from ppl_abm.models import Station
+
+Weighting = Callable[[Tensor, float], Tensor]
+"""From each particle's distance and the sensor's noise to its weight."""
+
+
+@dataclass(frozen=True)
+class Window:
+    """The positions `[particles, agents read, 2]` at a reading, before and after resampling."""
+
+    reading: Reading
+    before: Tensor
+    weights: Tensor
+    after: Tensor
+
+
+def distances(positions: Tensor, read: Tensor) -> Tensor:
+    """Each particle's distance from the whole vector of readings (eq. 3)."""
+    return (positions - read).square().sum((1, 2)).sqrt()
+
+
+def inverse_distance(distance: Tensor, noise: float) -> Tensor:
+    """The weight of section 3.11. It is not a likelihood, and ignores the noise."""
+    weights = 1 / (1e-9 + distance)
+    return weights / weights.sum()
+
+
+def likelihood(distance: Tensor, noise: float) -> Tensor:
+    """The weight that the sensor of eq. 2 implies."""
+    return (-0.5 * (distance / noise).square()).softmax(0)
+
+
+def mean_error(positions: Tensor, read: Tensor) -> float:
+    """The mean of the particles' distances (eq. 4)."""
+    return float(distances(positions, read).mean())
+
+
+def estimate(window: Window) -> Tensor:
+    """The weighted sum of the particles (eq. 7)."""
+    return torch.einsum("p,pad->ad", window.weights, window.before)
+
+
+def outside(state: State) -> State:
+    return state.replace(present=torch.zeros_like(state.present))
+
+
+def step_and_admit(model: Station, state: State, entry_steps: Tensor, jitter: float = 0) -> State:
+    """Those whose step has come enter last, and move from the next."""
+    state = run_step(model, state, model.time_step)
+    if jitter:
+        # An agent pushed through a wall would find every step blocked.
+        blurred = run_jitter(state, "position", jitter).position
+        state = state.replace(position=blurred.clamp(*real(model.bounds).reshape(2, 2)))
+    return state.replace(present=state.present | (entry_steps == state.time))
+
+
+def run_filter(
+    model: Station,
+    known: Mapping[str, Mapping[str, float]],
+    readings: Iterable[Reading],
+    particles: int,
+    jitter: float,
+    weighting: Weighting | None,
+) -> Iterator[Window]:
+    """Without a `weighting` nothing is resampled, which is the benchmark of section 4.6."""
+    ids = list(known)
+    given = {name: real([known[agent][name] for agent in ids]) for name in known[ids[0]]}
+    entry_steps = given.pop("entry_time")
+    given |= {name: given[name].long() for name in ("entry", "exit")}
+    sites = {name: value.expand(particles, -1) for name, value in given.items()}
+    state = outside(poutine.condition(run_start, sites)(model, (particles, len(ids))))
+    for reading in readings:
+        while state.time < reading.time:
+            state = step_and_admit(model, state, entry_steps, jitter)
+        read = [ids.index(agent) for agent in reading.ids]
+        before, weights = state.position[:, read], real(1 / particles).expand(particles)
+        if weighting:
+            weights = weighting(distances(before, reading.values), model.scene.sensor.noise)
+            chosen = systematic(weights[:, None], unit_uniform((1,)), particles)
+            state = state.gather(chosen)
+        yield Window(reading, before, weights, state.position[:, read])
+
+        # Someone who has left, both in every particle and in the readings, need not be stepped.
+        needed = state.present.any(0) | (entry_steps > state.time)
+        needed[read] = True
+        slots = needed.nonzero().flatten()
+        ids, entry_steps, state = [ids[s] for s in slots], entry_steps[slots], state.select(slots)

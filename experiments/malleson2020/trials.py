@@ -1,0 +1,88 @@
+"""One crowd under one filter, and the collisions of crowds under none."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from experiments.crowds import follow, known_of, readings
+from experiments.malleson2020 import printed
+from inference import LocalSMC, Reading
+from inference.program import run_start
+from inference.resampling import effective_size
+from inference.runtime import seeded
+from ppl_abm.models import Station
+from ppl_abm.simulation import Simulation, simulate
+
+WINDOW, NOISE = 100, 1.0  # table 1
+WEIGHTINGS = {"none": None, "printed": printed.inverse_distance, "likelihood": printed.likelihood}
+
+Row = dict[str, Any]
+
+
+@lru_cache(maxsize=8)
+def crowd_of(agents: int, steps: int | None, seed: int) -> Simulation:
+    return simulate("station", agents=agents, steps=steps, every=WINDOW, noise=NOISE, seed=seed)
+
+
+def windows(
+    method: str, agents: int, particles: int, jitter: float | None, steps: int | None, seed: int
+) -> pd.DataFrame:
+    """A row for each window. `method` is `default`, or the paper's filter with that weighting."""
+    crowd = crowd_of(agents, steps, seed)
+    if method == "default":
+        rows = list(_default(crowd, particles, seed))
+    else:
+        with seeded(seed):
+            rows = list(_printed(crowd, method, particles, jitter or 0.0))
+    return pd.DataFrame(rows)
+
+
+def collisions(agents: int, crowds: int, seed: int) -> list[Row]:
+    """Independent crowds walk side by side, on the particle axis, until all have left."""
+    model = Station()
+    with seeded(seed):
+        entry_steps = torch.stack([model.entry_steps(agents) for _ in range(crowds)])
+        state = printed.outside(run_start(model, (crowds, agents)))
+        while state.time < entry_steps.max() or state.present.any():
+            state = printed.step_and_admit(model, state, entry_steps)
+    return [{"crowd": n, "collisions": total} for n, total in enumerate(state.collisions.sum(1))]
+
+
+def _printed(crowd: Simulation, method: str, particles: int, jitter: float) -> Iterator[Row]:
+    model = Station(crowd.scene)
+    inputs = (known_of(model, crowd), readings(crowd.observations))
+    for window in printed.run_filter(model, *inputs, particles, jitter, WEIGHTINGS[method]):
+        yield _row(crowd, window.reading, printed.estimate(window), window.after) | {
+            "before": printed.mean_error(window.before, window.reading.values),
+            "effective_share": float(effective_size(window.weights)) / particles,
+        }
+
+
+def _default(crowd: Simulation, particles: int, seed: int) -> Iterator[Row]:
+    estimates = follow(Station(crowd.scene), LocalSMC(particles), crowd, seed)
+    for reading, estimate in zip(readings(crowd.observations), estimates, strict=True):
+        cloud = estimate.cloud.select(torch.tensor([estimate.ids.index(i) for i in reading.ids]))
+        with seeded(seed):
+            resampled = cloud.draw(particles).position
+        yield _row(crowd, reading, cloud.mean("position"), resampled)
+
+
+def _row(crowd: Simulation, reading: Reading, estimate: Tensor, resampled: Tensor) -> Row:
+    """`after` is the paper's error, for the whole crowd; `error` is one agent's, from the truth."""
+    then = crowd.truth[crowd.truth["time"] == reading.time].set_index("id")
+    truth = then.loc[list(reading.ids), ["x", "y"]].to_numpy()
+    return {
+        "time": reading.time,
+        "read": len(reading.ids),
+        "after": printed.mean_error(resampled, reading.values),
+        "variance": float(resampled.var(0, correction=0).mean()),
+        "error": np.linalg.norm(estimate.numpy() - truth, axis=1).mean(),
+        "sensor_error": np.linalg.norm(reading.values.numpy() - truth, axis=1).mean(),
+    }
