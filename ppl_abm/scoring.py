@@ -34,7 +34,7 @@ def score(
     """
     run = run if isinstance(run, Run) else Run(run)
     if run.kind == "counts":
-        from ppl_abm.road_scoring import score_occupancy
+        from ppl_abm.occupancy_scoring import score_occupancy
 
         return score_occupancy(run, truth)
     options = read or ReadOptions()

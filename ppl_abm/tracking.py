@@ -16,7 +16,7 @@ from ppl_abm.files.tables import read_table
 from ppl_abm.files.text import PathLike, refuse_to_replace_inputs
 from ppl_abm.followers.protocol import Job
 from ppl_abm.running.inputs import Inputs
-from ppl_abm.running.provenance import fingerprint, model_files, settings_used, versions
+from ppl_abm.running.provenance import fingerprint, model_files, recipe_of, run_record
 from ppl_abm.scene import Scene
 from ppl_abm.workers import Workers
 
@@ -105,26 +105,14 @@ def track(
         from ppl_abm.followers.pooled import PooledFollower
 
         follower = PooledFollower(follower, job, inputs.file, Workers(workers, scheduler))
-    moments = inputs.moments(progress, wait=not resuming)
-    record = {
-        "format_version": runs.FORMAT_VERSION,
-        "kind": inputs.kind,
-        "settings": settings_used(follower, job),
-        "seed": seed,
-        "origin": inputs.origin() or (read and read.origin),
-        "tables": list(follower.tables),
-        "versions": versions(),
-    }
-    recipe = {
-        **record["settings"],
-        **{name: record[name] for name in ("kind", "seed", "origin")},
-        **{role: files.get(role, {}).get("sha256") for role in given},
-        "phones": job.phones,
-        "workers": apart,
-    }
-    plan = Plan(follower, inputs.kind, job.phones, recipe, code_hash(*model_files(model)))
-    source = loop.Source(inputs.name, moments, inputs.live, lambda: record | inputs.record(files))
-    (loop.resume if resuming else loop.start)(folder, plan, source)
+    with inputs.moments(progress, wait=not resuming) as moments:
+        record = run_record(follower, job, inputs.kind, inputs.origin())
+        recipe = recipe_of(record, files) | {"phones": job.phones, "workers": apart}
+        plan = Plan(follower, inputs.kind, job.phones, recipe, code_hash(*model_files(model)))
+        source = loop.Source(
+            inputs.name, moments, inputs.live, lambda: record | inputs.record(files)
+        )
+        (loop.resume if resuming else loop.start)(folder, plan, source)
     return runs.Run(folder)
 
 

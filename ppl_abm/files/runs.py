@@ -108,6 +108,10 @@ class Run:
         table = self._table(READINGS, READING_COLUMNS[self.kind])
         return table.dropna(ignore_index=True)
 
+    def phones(self) -> pd.DataFrame:
+        columns = READING_COLUMNS["tracks"]
+        return self._table(PHONES, columns) if (self.folder / PHONES).exists() else _empty(columns)
+
     def to_datatree(self) -> xarray.DataTree:
         import xarray  # slow to import
 
@@ -121,11 +125,8 @@ class Run:
         return for_arviz(self.to_datatree())
 
     def _result(self, name: str) -> pd.DataFrame:
-        if name in self.record.get("tables", TABLES):
-            return self._table(name, TABLES[name])
-        return pd.DataFrame(
-            {c: pd.Series(dtype=str if c in TEXT_COLUMNS else float) for c in TABLES[name]}
-        )
+        written = name in self.record.get("tables", TABLES)
+        return self._table(name, TABLES[name]) if written else _empty(TABLES[name])
 
     def _table(self, name: str, columns: Sequence[str]) -> pd.DataFrame:
         numeric = [column for column in columns if column not in TEXT_COLUMNS]
@@ -133,3 +134,7 @@ class Run:
         return pd.DataFrame(
             {c: table.labels(c) if c in TEXT_COLUMNS else table.numbers(c) for c in columns}
         )
+
+
+def _empty(columns: Sequence[str]) -> pd.DataFrame:
+    return pd.DataFrame({c: pd.Series(dtype=str if c in TEXT_COLUMNS else float) for c in columns})

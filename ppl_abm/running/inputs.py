@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from itertools import chain, islice
 from typing import TYPE_CHECKING, Any, BinaryIO, cast
@@ -43,30 +44,32 @@ class Inputs:
         )
         self.file = self._main if isinstance(self._main, Readings) else None
         self.kind, self.name = self._main.kind, self._main.name
-        self._phones, self._lag = None, LagMeter(shown=False)
-        if phones is not None:
-            if self.kind != "counts":
-                raise InputError(f"--phones goes beside counts, but {self.name} has {self.kind}")
-            # --format and --columns describe the counts.
-            shared = replace(options, format=None, columns=None, origin=self.origin())
-            self._phones = read_tracks(phones, shared)
-        files = {"readings": self.file, "phones": self._phones}
+        if phones is not None and self.kind != "counts":
+            raise InputError(f"--phones goes beside counts, but {self.name} has {self.kind}")
+        self._options, self._phones, self._lag = options, phones, LagMeter(shown=False)
+        files = {"readings": self.file, "phones": self._read_phones()}
         self._hashes = {role: fingerprint(file) for role, file in files.items() if file}
 
     def origin(self) -> str | None:
-        """The date of time zero, if times were dates. A feed knows it after its first row."""
-        return self._main.origin
+        """The clock time of time 0, if times are dates. A feed knows it after its first row."""
+        return self._main.origin or self._options.origin
 
-    def moments(self, progress: bool, wait: bool) -> Iterator[Moment]:
-        """`wait` returns only when a feed's first time is complete, and so its origin known."""
+    @contextmanager
+    def moments(self, progress: bool, wait: bool) -> Iterator[Iterator[Moment]]:
+        """`wait` holds on until a feed's first time is complete, and so its origin known."""
         readings: Iterator[Reading] = iter(self._main)
-        if self.file:
-            readings = iter(with_progress(readings, "Tracking", progress, len(self.file)))
-        elif wait:
+        if self.live and wait:
             readings = chain(list(islice(readings, 1)), readings)
-        moments = in_step(readings, self._phones or ())
-        self._lag = LagMeter(shown=progress)
-        return self._lag.timing(moments) if self.live else moments
+        phones = self._read_phones()
+        if phones and (phones.origin is None) != (self.origin() is None):
+            cause = "one has dates and the other plain numbers"
+            raise InputError(f"{phones.name} and {self.name} are not on one clock: {cause}")
+        if self.file is None:
+            self._lag = LagMeter(shown=progress)
+            yield self._lag.timing(in_step(readings, phones or ()))
+            return
+        with closing(with_progress(readings, "Tracking", progress, len(self.file))) as counted:
+            yield in_step(counted, phones or ())
 
     def record(self, other_files: dict[str, Any]) -> dict[str, Any]:
         """Their part of `run.json`. A feed's totals are also given as a warning, if any is bad."""
@@ -77,6 +80,11 @@ class Inputs:
                 message = f"skipped {feed.malformed} malformed line(s) and {feed.late} late row(s)"
                 warnings.warn(message, InputWarning, stacklevel=2)
         return record
+
+    def _read_phones(self) -> Readings | None:
+        # --format and --columns describe the counts.
+        shared = replace(self._options, format=None, columns=None, origin=self.origin())
+        return None if self._phones is None else read_tracks(self._phones, shared)
 
 
 def in_step(readings: Iterable[Reading], phones: Iterable[Reading]) -> Iterator[Moment]:

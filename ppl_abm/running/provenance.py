@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ppl_abm.files.readings import Readings
+from ppl_abm.files.runs import FORMAT_VERSION
 from ppl_abm.files.text import PathLike
 from ppl_abm.followers.protocol import Follower, Job
 from ppl_abm.scene import Scene
@@ -17,15 +18,26 @@ from ppl_abm.scene import Scene
 LIBRARIES = ("ppl-abm", "pyro-ppl", "torch", "numba", "numpy", "xarray")
 
 
-def settings_used(follower: Follower, job: Job) -> dict[str, Any]:
-    """As JSON gives them back, so that they compare equal to a checkpoint's."""
+def run_record(follower: Follower, job: Job, kind: str, origin: str | None) -> dict[str, Any]:
+    """The part of `run.json` that is known at the start."""
     common = {"noise": follower.scene.sensor.noise, "forecast": job.horizons, "lag": job.lag}
-    settings: dict[str, Any] = json.loads(json.dumps(follower.settings | common))
-    return settings
+    return {
+        "format_version": FORMAT_VERSION,
+        "kind": kind,
+        # As JSON gives them back, so that they compare equal to a checkpoint's.
+        "settings": json.loads(json.dumps(follower.settings | common)),
+        "seed": job.seed,
+        "origin": origin,
+        "tables": list(follower.tables),
+        "versions": {"python": platform.python_version()} | {n: version(n) for n in LIBRARIES},
+    }
 
 
-def versions() -> dict[str, str]:
-    return {"python": platform.python_version()} | {name: version(name) for name in LIBRARIES}
+def recipe_of(record: dict[str, Any], files: dict[str, dict[str, str]]) -> dict[str, Any]:
+    """What a resumed run must share with the one that was started."""
+    hashes = {role: files.get(role, {}).get("sha256") for role in ("scene", "known")}
+    shared = {name: record[name] for name in ("kind", "seed", "origin")}
+    return {**shared, **hashes, **record["settings"]}
 
 
 def fingerprint(source: Scene | Readings | PathLike) -> dict[str, str]:

@@ -1,0 +1,139 @@
+"""`track -`: each estimate is written while the feed is still open."""
+
+import gc
+import io
+import signal
+import subprocess
+import sys
+import time
+import tracemalloc
+
+import pytest
+
+from inference import diagnostics
+from ppl_abm import InputError, InputWarning, Run, track
+from ppl_abm.running import lag
+from tests.support.runs import tables_of
+
+HEADER = "time,id,x,y\n"
+
+
+def lines(times):
+    return "".join(f"{t},{who},{1.2 * t:g},{y}\n" for t in times for y, who in enumerate("ab"))
+
+
+def feed(text):
+    return io.BytesIO(text.encode())
+
+
+class Watched(io.RawIOBase):
+    """Gives a piece of text at each read, after calling `watch` with that piece's number."""
+
+    def __init__(self, pieces, watch):
+        self.pieces, self.watch = enumerate(pieces), watch
+
+    def read(self, _size):
+        number, piece = next(self.pieces, (None, ""))
+        if piece:
+            self.watch(number)
+        return piece.encode()
+
+
+def test_a_feed_gives_the_tables_of_the_same_rows_in_a_file(hall, hall_run, tmp_path):
+    with (hall / "observations.csv").open("rb") as stream:
+        live = track(stream, tmp_path, scene=hall / "scene.toml", forecast=[4.8], chains=2)
+    assert tables_of(live) == tables_of(hall_run)
+
+
+def test_an_estimate_is_on_disk_before_more_is_read(tmp_path):
+    written = []
+
+    def watch(number):
+        if number >= 2:
+            written.append((tmp_path / "estimates.csv").read_text().splitlines()[-1].split(",")[0])
+
+    track(Watched([HEADER + lines([0]), *(lines([t]) for t in range(1, 5))], watch), tmp_path)
+    assert written == ["0.0", "1.0", "2.0"]
+
+
+def test_malformed_and_late_lines_are_counted_and_change_nothing(tmp_path):
+    clean = track(feed(HEADER + lines(range(5))), tmp_path / "clean")
+    dirty = HEADER + lines(range(3)) + "3,a,far,0\n\x00\x01\n" + lines([3]) + "1,c,0,0\n"
+    with pytest.warns(InputWarning) as caught:
+        run = track(feed(dirty + lines([4])), tmp_path / "dirty")
+    assert "2 malformed line(s) and 1 late row(s)" in str(caught[-1].message)
+    assert (run.record["feed"]["malformed"], run.record["feed"]["late"]) == (2, 1)
+    assert tables_of(run) == tables_of(clean)
+
+
+def test_a_feed_with_no_rows_leaves_no_folder(tmp_path):
+    with pytest.raises(InputError, match="ended with no readings"):
+        track(feed(HEADER), tmp_path / "run")
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_resumed_feed_of_dates_keeps_the_first_origin(tmp_path):
+    def dated(seconds):
+        return feed(HEADER + "".join(f"2026-03-01T08:00:0{s},a,{s},0\n" for s in seconds))
+
+    track(dated(range(3)), tmp_path)
+    run = track(dated(range(3, 6)), tmp_path, resume=True)
+    assert run.estimates()["time"].tolist() == [0, 1, 2, 3, 4, 5]
+    assert run.record["origin"].startswith("2026-03-01")
+
+
+def test_the_lag_is_the_work_on_a_time_and_the_queue_before_it(monkeypatch, capsys):
+    clock = [100.0]
+    monkeypatch.setattr(lag.time, "monotonic", lambda: clock[0])
+    meter = lag.LagMeter(shown=True)
+    moments = [lag.Moment(type("Reading", (), {"time": t})) for t in range(3)]
+    for _ in meter.timing(moments):
+        clock[0] += 3  # three seconds of work for each second of the feed
+    assert meter.totals() == {"mean_lag": 3, "worst_lag": 3}
+    assert capsys.readouterr().err.splitlines()[-1].startswith("time 2: lag 3.00 s, 4.0 s behind")
+
+
+def test_memory_does_not_grow_with_the_length_of_a_feed(tmp_path, monkeypatch):
+    monkeypatch.setattr(diagnostics, "MOST_TIMES", 10)
+    monkeypatch.setattr(diagnostics, "PAST_TIMES", 2)
+    held = {}
+
+    def watch(number):
+        if number == 3:
+            tracemalloc.start()
+        if number in (40, 120):
+            gc.collect()
+            held[number] = tracemalloc.get_traced_memory()[0]
+
+    # Two new people every four seconds, so that a record kept of each would show too.
+    pieces = (f"{t},{t // 4}a,0,0\n{t},{t // 4}b,5,5\n" for t in range(121))
+    try:
+        track(Watched([HEADER, *pieces], watch), tmp_path, particles=8)
+    finally:
+        tracemalloc.stop()
+    # Python's pools of small objects are still filling. Keeping a time's rows takes 2 kB or more.
+    assert held[120] - held[40] < 80 * 500
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
+def test_the_command_follows_a_pipe_until_ctrl_c(tmp_path):
+    command = [sys.executable, "-m", "ppl_abm.cli", "track", "-", "--out", tmp_path]
+    estimates, pipes = (
+        tmp_path / "estimates.csv",
+        dict.fromkeys(["stdin", "stderr"], subprocess.PIPE),
+    )
+    with subprocess.Popen(command, text=True, **pipes) as process:
+        try:
+            process.stdin.write(HEADER + lines(range(4)))
+            process.stdin.flush()
+            while not (estimates.exists() and "\n2.0,b," in estimates.read_text()):
+                assert process.poll() is None
+                time.sleep(0.1)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(timeout=300) == 130
+        finally:
+            process.kill()
+        said = process.stderr.read()
+    assert "time 0: lag" in said
+    assert "Traceback" not in said
+    assert Run(tmp_path).estimates()["time"].max() == 2
