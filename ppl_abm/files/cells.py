@@ -32,12 +32,17 @@ class Unsettled(BadCell):
 
 def label(cell: str) -> str:
     """An id or a name as it was written, except that `7.0` is `7`."""
-    if cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS):
-        return cell[1:]
+    if cell.startswith("'"):
+        return unescaped(cell)
     if SCIENTIFIC.fullmatch(cell) and float(cell).is_integer():
         return str(int(float(cell)))
     whole = WHOLE_WITH_ZEROS.fullmatch(cell)
     return whole[1] if whole else cell
+
+
+def unescaped(cell: str) -> str:
+    """Undoes `tables.escaped`."""
+    return cell[1:] if cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS) else cell
 
 
 def is_missing(cell: str) -> bool:

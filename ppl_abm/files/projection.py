@@ -35,10 +35,17 @@ class Projection:
     @classmethod
     def named(cls, crs: str) -> Projection:
         """The map that a user names, for a site that lies across the edge of a zone."""
-        found = parse_crs(crs)
-        if not found.is_projected or found.axis_info[0].unit_conversion_factor != 1:
-            raise InputError(f"--crs must be a map in metres, such as EPSG:27700, not '{crs}'")
+        if not _in_true_metres(crs):
+            raise InputError(f"--crs must be a map in true metres, such as EPSG:27700, not '{crs}'")
         return cls(crs)
+
+    @classmethod
+    def for_points(cls, points: ArrayLike, source: str, crs: str | None = None) -> Projection:
+        """For points in any system: `crs`, or their own if it is in metres, or their UTM zone."""
+        if crs or _in_true_metres(source):
+            return cls.named(crs or source)
+        first = np.asarray(points, dtype=float).reshape(-1, 2)[0]
+        return cls.around(*_transformer(source, WGS84).transform(*first))
 
     def to_metres(self, points: ArrayLike, source: str = WGS84) -> NDArray[np.float64]:
         """`[n, 2]` easting and northing, from longitude and latitude or another `source`."""
@@ -66,6 +73,13 @@ def require_degrees(longitude: ArrayLike, latitude: ArrayLike) -> None:
     for name, values, most in (("longitude", longitude, 180), ("latitude", latitude, 90)):
         if len(beyond := np.extract(np.abs(values) > most, values)):
             raise InputError(f"{beyond[0]:g} is not a {name}, which is from -{most} to {most}")
+
+
+def _in_true_metres(crs: str) -> bool:
+    found = parse_crs(crs)
+    # The metres of web maps are stretched, to double at 60 degrees north.
+    stretched = "Pseudo-Mercator" in found.name or "World Mercator" in found.name
+    return found.is_projected and found.axis_info[0].unit_conversion_factor == 1 and not stretched
 
 
 @cache

@@ -6,6 +6,7 @@ import hashlib
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,11 +15,16 @@ from numpy.typing import NDArray
 
 from ppl_abm.errors import InputError
 from ppl_abm.files import cleaning
+from ppl_abm.files.archives import in_archive, in_folder
 from ppl_abm.files.clocks import Calendar, Stopwatch
+from ppl_abm.files.contents import NOT_READINGS, content_of
+from ppl_abm.files.frames import from_frames
+from ppl_abm.files.jupedsim import from_jupedsim
 from ppl_abm.files.options import ReadOptions
+from ppl_abm.files.resampling import resampled
 from ppl_abm.files.scales import Scale
 from ppl_abm.files.sources import Source, from_pandas, from_text
-from ppl_abm.files.text import PathLike, read_text
+from ppl_abm.files.text import PathLike, decoded, read_bytes
 
 if TYPE_CHECKING:
     from inference import Reading
@@ -94,14 +100,32 @@ def _open(source: PathLike | pd.DataFrame, options: ReadOptions) -> Source:
         return from_pandas(source, options)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"readings must be a path or a pandas table, not {type(source).__name__}")
-    return from_text(read_text(source), options, str(source))
+    name = str(source)
+    if Path(source).is_dir():
+        return from_frames(in_folder(source), options, name)
+    data = read_bytes(source)
+    content = content_of(data, name)
+    if content == "jupedsim" or options.format == "jupedsim":
+        return from_jupedsim(source, options)
+    if content == "archive":
+        files = in_archive(data, name)
+        if len(files) != 1 or options.format == "frames":
+            return from_frames(files, options, name)
+        data = files.popitem()[1]
+        content = content_of(data, name)
+    elif options.format == "frames":
+        raise InputError(f"{name}: --format frames needs a folder or an archive")
+    if other := NOT_READINGS.get(options.format or content):
+        raise InputError(f"{name}: this is {other}, but readings are needed")
+    text = decoded(data, name)
+    del data
+    return from_text(text, options, name)
 
 
 def clean(source: Source, options: ReadOptions, allow_nobody: bool = False) -> Readings:
     rows, layout, name = source.table, source.layout, source.table.path
     style = rows.style(layout.columns("time", *cleaning.NUMERIC))
     seconds, clock = cleaning.read_times(rows, layout, options, style)
-    cleaning.warn_of_unused_fps(layout, options, name)
     scale = None if layout.kind == "counts" else Scale(layout.unit, options, name)
     values = cleaning.read_values(rows, layout, scale, style).assign(time=seconds)
     times = np.unique(seconds[~np.isnan(seconds)])
@@ -113,8 +137,15 @@ def clean(source: Source, options: ReadOptions, allow_nobody: bool = False) -> R
     table, skipped = cleaning.tidy(values, rows, layout.kind)
     if layout.guessed and layout.kind == "tracks" and layout.format != "obsmat":
         cleaning.check_column_order(table, layout, name)
-    cleaning.check_size(times, table["time"].to_numpy(), name)
     understood = [*cleaning.describe(layout, clock, scale), *source.notes]
+    if layout.format == "vadere" and options.fps and len(table):
+        table = resampled(table, options.fps, name)
+        if not len(times := np.unique(table["time"])):
+            raise InputError(f"{name}: nobody is there at any frame; give a higher --fps")
+        understood.append(f"footsteps: interpolated to {options.fps:g} frames a second")
+    else:
+        cleaning.warn_of_unused_fps(layout, options, name)
+    cleaning.check_size(times, table["time"].to_numpy(), name)
     understood += _summary(table, times, skipped)
     origin = clock.origin if isinstance(clock, Calendar) else None
     return Readings(table, times, name, source.floor, origin, understood)

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, TextIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +31,7 @@ from ppl_abm.limits import ROWS
 
 HEADER_WITHIN = 200  # lines of title or comment that may stand above the header
 LONGEST_LINE = 100_000
+ROWS_AT_ONCE = 100_000
 
 Place = Callable[[int], str]
 """Names a line, for a message."""
@@ -168,8 +169,21 @@ def table_writer(path: Path, columns: Sequence[str]) -> Iterator[RowWriter]:
 
 
 def write_table(path: Path, table: Any) -> None:
-    """Write a pandas table, with its text escaped."""
-    with table_writer(path, list(table.columns)) as writer:
-        columns = [table[name].tolist() for name in table.columns]
-        safe = [[escaped(v) if isinstance(v, str) else v for v in column] for column in columns]
-        writer.writerows(zip(*safe, strict=True))
+    with path.open("w", encoding="utf-8", newline="") as file:
+        print_table(table, file)
+
+
+def print_table(table: Any, file: TextIO) -> None:
+    """Write a pandas table as CSV, with its text escaped."""
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(table.columns)
+    for start in range(0, len(table), ROWS_AT_ONCE):
+        part = table.iloc[start : start + ROWS_AT_ONCE]
+        writer.writerows(zip(*(_safe(column) for _, column in part.items()), strict=True))
+
+
+def _safe(column: Any) -> list[Any]:
+    values: list[Any] = column.tolist()
+    if column.dtype.kind in "iufb":
+        return values
+    return [escaped(value) if isinstance(value, str) else value for value in values]

@@ -1,0 +1,49 @@
+"""A wrong frame rate or unit cannot be seen in a file, but it shows in how fast people walk."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ppl_abm.errors import InputWarning
+
+# Metres a second. A crowd walks at about 1.3, and the ETH scene read at 25 frames a second for its
+# true 15 seems to walk at over 2.3.
+FASTEST, SLOWEST = 2.1, 0.05
+LEAST_ROWS = 10
+
+
+def walking_speeds(tracks: pd.DataFrame) -> NDArray[np.float64]:
+    """For each row of anyone read twice, their speed from start to end, which noise hardly moves."""
+    walks = tracks.groupby("id", sort=False)[["time", "x", "y"]]
+    moves = (walks.last() - walks.first()).assign(rows=walks.size()).query("time > 0")
+    speeds = np.hypot(moves["x"], moves["y"]) / moves["time"]
+    return np.repeat(speeds.to_numpy(), moves["rows"].to_numpy())
+
+
+def warn_of_implausible_speed(tracks: pd.DataFrame, name: object = "the readings") -> None:
+    """For a table sorted by time, in seconds and metres. One without ids has no speeds."""
+    if "id" not in tracks:
+        return
+    speeds = walking_speeds(tracks)
+    if not len(speeds):
+        if len(tracks) >= LEAST_ROWS and tracks["time"].nunique() > 1:
+            _warn(
+                f"{name}: no id is read twice; if they only number the rows, give --columns id=none"
+            )
+        return
+    median = np.median(speeds)
+    # Most of a queue may stand still, but not nearly all of it.
+    if median > FASTEST or np.quantile(speeds, 0.9) < SLOWEST:
+        degrees = "; for longitude and latitude give --unit degrees" if median < 1e-3 else ""
+        _warn(
+            f"{name}: the median speed is {median:.3g} m/s, and people walk at about 1.3; are the "
+            f"readings in metres and seconds? Check --fps, --time-unit and --unit{degrees}"
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)
