@@ -5,9 +5,10 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
+from ppl_abm.files.scenes import write_scene
 from ppl_abm.files.text import PathLike, staged
 from ppl_abm.fitting import fit
-from ppl_abm.report.plots import overview
+from ppl_abm.report import plot_against_truth, write_report
 from ppl_abm.scoring import score
 from ppl_abm.simulation import simulate
 from ppl_abm.tracking import track
@@ -15,14 +16,22 @@ from ppl_abm.tracking import track
 PAST_PEOPLE, PAST_NOISE = 400, 0.05
 PEOPLE, NOISE = 80, 0.5
 HORIZON = 4.8
+LIMITS = {"kiosk": 8, "platforms": 10}
 
 
 def demo(out: PathLike = "demo-run", *, progress: bool = False) -> dict[str, Any]:
-    """Learn the hall from one crowd, track another, save `demo.png`, and return the scores."""
+    """Learn the hall from one crowd, track another, and return the scores.
+
+    The page is `run/report.html`, and `demo.png` shows the run beside the truth.
+    """
     past, today, scene = Path(out, "past"), Path(out, "today"), Path(out, "scene.toml")
     simulate("concourse", past, agents=PAST_PEOPLE, noise=PAST_NOISE, seed=1, progress=progress)
-    crowd = simulate("concourse", today, agents=PEOPLE, noise=NOISE, seed=2, progress=progress)
-    fit(past / "observations.csv", scene, progress=progress)
+    hall = simulate("concourse", today, agents=PEOPLE, noise=NOISE, seed=2, progress=progress)
+    learned = fit(past / "observations.csv", scene, progress=progress)
+    # Tracks cannot tell where the walls and zones are, so those are added as a user would.
+    write_scene(
+        learned.model_copy(update={"floor": hall.scene.floor, "zones": hall.scene.zones}), scene
+    )
     run = track(
         today / "observations.csv",
         Path(out, "run"),
@@ -33,5 +42,6 @@ def demo(out: PathLike = "demo-run", *, progress: bool = False) -> dict[str, Any
         progress=progress,
     )
     with staged(out, ["demo.png"]) as scratch:
-        overview(run, crowd.truth, crowd.scene).savefig(scratch / "demo.png", dpi=130)
+        plot_against_truth(run, today / "truth.csv").savefig(scratch / "demo.png", dpi=130)
+    write_report(run, limits=LIMITS)
     return score(run, today / "truth.csv")

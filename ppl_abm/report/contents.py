@@ -1,0 +1,151 @@
+"""A run's tables as the page and the figures need them. Each is read at most once."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Collection
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ppl_abm.errors import InputError
+from ppl_abm.files.runs import Run
+from ppl_abm.files.text import PathLike
+from ppl_abm.report.palette import OPTIONS
+from ppl_abm.scene import Scene
+from ppl_abm.scoring import ELLIPSE_90
+
+IN_STEPS = ("station", "evacuation")  # models that count steps, not seconds
+
+
+class Contents:
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self.settings: dict[str, Any] = run.record["settings"]
+
+    @cached_property
+    def scene(self) -> Scene:
+        return self.run.scene()
+
+    @cached_property
+    def estimates(self) -> pd.DataFrame:
+        return with_ellipses(self.run.estimates())
+
+    @cached_property
+    def forecasts(self) -> pd.DataFrame:
+        return with_ellipses(self.run.forecasts())
+
+    @cached_property
+    def choices(self) -> pd.DataFrame:
+        return self.run.choices()
+
+    @cached_property
+    def readings(self) -> pd.DataFrame:
+        return self.run.readings()
+
+    @cached_property
+    def positions(self) -> pd.DataFrame:
+        """The readings that have a place on the map."""
+        return self.run.phones() if self.run.kind == "counts" else self.readings
+
+    @cached_property
+    def counted(self) -> pd.DataFrame:
+        """`time, place, count`."""
+        if self.run.kind != "counts":
+            return pd.DataFrame({"time": [], "place": [], "count": []})
+        sensors, counters = self.readings["sensor"], self.scene.counters
+        places = sensors.map(counters.places).fillna(sensors) if counters else sensors
+        return self.readings.assign(place=places)
+
+    @cached_property
+    def occupancy(self) -> pd.DataFrame:
+        return self.run.occupancy()
+
+    @cached_property
+    def occupancy_forecasts(self) -> pd.DataFrame:
+        return self.run.occupancy_forecasts()
+
+    @cached_property
+    def crowding(self) -> pd.DataFrame:
+        return self.run.crowding()
+
+    @cached_property
+    def places(self) -> list[str]:
+        """The busiest first."""
+        peaks = self.occupancy.groupby("place", sort=False)["mean"].max()
+        return list(peaks.sort_values(ascending=False, kind="stable").index)
+
+    @cached_property
+    def times(self) -> NDArray[np.float64]:
+        times = np.union1d(self.occupancy["time"], self.estimates["time"])
+        if not len(times):
+            raise InputError(f"{self.run.folder}: its tables have no rows; track again")
+        return times
+
+    @cached_property
+    def horizons(self) -> list[float]:
+        both = np.union1d(self.forecasts["horizon"], self.occupancy_forecasts["horizon"])
+        return [float(horizon) for horizon in both]
+
+    @property
+    def in_steps(self) -> bool:
+        return self.scene.model in IN_STEPS
+
+    @property
+    def busiest_time(self) -> float:
+        """On roads, where the total never changes, it is the first."""
+        totals = self.occupancy.groupby("time")["mean"].sum()
+        return float(self.times[0] if self.scene.roads or totals.empty else totals.idxmax())
+
+    def nearest_time(self, time: float) -> float:
+        return float(self.times[np.abs(self.times - time).argmin()])
+
+    def duration(self, length: float) -> str:
+        if self.in_steps:
+            return f"{length:g} step{'s' * (length != 1)}"
+        for unit, seconds in (("days", 86400), ("h", 3600), ("min", 60)):
+            if length >= 2 * seconds or (length == seconds and unit != "days"):
+                return f"{round(length / seconds, 1):g} {unit}"
+        return f"{round(length, 3):g} s"
+
+
+AnyRun = Run | PathLike | Contents
+
+
+def contents_of(run: AnyRun) -> Contents:
+    if isinstance(run, Contents):
+        return run
+    return Contents(run if isinstance(run, Run) else Run(run))
+
+
+def with_ellipses(rows: pd.DataFrame) -> pd.DataFrame:
+    """Adds the 90% ellipse's `major` and `minor` radii, and the first's `angle` in degrees."""
+    xx, yy, xy = rows["sd_x"] ** 2, rows["sd_y"] ** 2, rows["corr"] * rows["sd_x"] * rows["sd_y"]
+    mean, split = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
+    return rows.assign(
+        major=np.sqrt(ELLIPSE_90 * (mean + split)),
+        minor=np.sqrt(ELLIPSE_90 * (mean - split).clip(lower=0)),
+        angle=np.degrees(np.arctan2(2 * xy, xx - yy) / 2),
+    )
+
+
+def leading_options(choices: pd.DataFrame) -> pd.DataFrame:
+    """As many of each person's options as there are colours, with a `rank` by their peak chance."""
+    keys = ["id", "choice", "option"]
+    peaks = choices.groupby(keys)["probability"].max()
+    ranks = peaks.groupby(keys[:2]).rank(method="first", ascending=False).astype(int) - 1
+    return choices.merge(ranks[ranks < len(OPTIONS)].rename("rank").reset_index(), on=keys)
+
+
+def require_among(what: str, name: str, names: Collection[str]) -> None:
+    if name not in names:
+        close = difflib.get_close_matches(name, names, n=1)
+        hint = f"did you mean '{close[0]}'?" if close else f"it has {_some(list(names))}"
+        raise InputError(f"the run has no {what} '{name}'; {hint}")
+
+
+def _some(names: list[str]) -> str:
+    return (", ".join(names[:8]) or "none") + (", ..." if len(names) > 8 else "")

@@ -1,0 +1,98 @@
+"""What is drawn beneath the people: a floor with its gates and zones, or roads."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+from ppl_abm.report.contents import Contents
+from ppl_abm.scene import Point
+
+STRAY_SHARE = 0.001  # of the estimates, which may lie off each side of the map
+MARGIN = 0.02
+
+
+@dataclass(frozen=True)
+class Zone:
+    name: str
+    ring: list[Point]
+    point: Point
+    """Where its label goes."""
+
+
+@dataclass(frozen=True)
+class Doorway:
+    name: str
+    ends: tuple[Point, Point]
+    is_exit: bool
+
+
+@dataclass(frozen=True)
+class Node:
+    name: str
+    point: Point
+    roles: list[str]
+    """Any of `exit`, `rendezvous` and `counter`."""
+
+
+@dataclass(frozen=True)
+class Site:
+    outline: list[Point]
+    obstacles: list[list[Point]]
+    gates: list[Doorway]
+    zones: list[Zone]
+    nodes: list[Node]
+    roads: list[list[Point]]
+    unit: str
+    bounds: tuple[float, float, float, float] | None
+    """Left, bottom, right and top; None if there is nothing to draw."""
+
+
+def site_of(contents: Contents) -> Site:
+    scene = contents.scene
+    outline, obstacles = (scene.floor.outline, scene.floor.obstacles) if scene.floor else ([], [])
+    gates = [Doorway(gate.name, gate.ends, gate.role != "entrance") for gate in scene.gates]
+    zones = [
+        Zone(name, ring, shapely.Polygon(ring).point_on_surface().coords[0])
+        for name, ring in scene.zones.items()
+    ]
+    nodes, roads = _network(contents)
+    points = [
+        *outline,
+        *(end for gate in gates for end in gate.ends),
+        *(corner for zone in zones for corner in zone.ring),
+        *(node.point for node in nodes),
+    ]
+    located = contents.estimates if len(contents.estimates) else contents.positions
+    if len(located):
+        points += np.quantile(located[["x", "y"]], [STRAY_SHARE, 1 - STRAY_SHARE], axis=0).tolist()
+    unit = "units" if scene.model == "station" else "m"
+    return Site(outline, obstacles, gates, zones, nodes, roads, unit, _bounds(points))
+
+
+def _network(contents: Contents) -> tuple[list[Node], list[list[Point]]]:
+    settings = contents.scene.roads
+    if settings is None:
+        return [], []
+    graph = contents.scene.graph
+    holders = {
+        "exit": set(settings.exits),
+        "rendezvous": set(settings.rendezvous),
+        "counter": set(contents.counted["place"]),
+    }
+    nodes = [
+        Node(name, (x, y), [role for role, names in holders.items() if name in names])
+        for name, (x, y) in zip(graph.names, graph.points.tolist(), strict=True)
+    ]
+    return nodes, graph.points[graph.edges].tolist()
+
+
+def _bounds(points: list[Point]) -> tuple[float, float, float, float] | None:
+    if not points:
+        return None
+    low, high = np.min(points, axis=0), np.max(points, axis=0)
+    margin = max(MARGIN * (high - low).max(), 1.0)
+    (left, bottom), (right, top) = (low - margin).tolist(), (high + margin).tolist()
+    return left, bottom, right, top

@@ -1,0 +1,84 @@
+import os
+import shutil
+import warnings
+from functools import cache
+
+import pytest
+
+from ppl_abm import InputWarning, simulate, track, write_report
+from tests.support.runs import run_on, walker
+
+KINDS = ("smc", "rjukf", "open floor", "nobody", "detections", "zones", "phones", "roads")
+SIMULATED = {
+    "rjukf": ("concourse", {}, {"method": "rjukf", "chains": 2}),
+    "detections": ("concourse", {"sensors": "anonymous"}, {"forecast": [2]}),
+    "zones": ("concourse", {"sensors": "zones"}, {"particles": 256, "forecast": [8]}),
+    "phones": ("concourse", {"sensors": "zones", "observed": 0.5}, {"particles": 256}),
+    "roads": ("evacuation", {}, {"forecast": [2]}),
+}
+QUIET = (
+    "--disable-gpu --disable-quic --no-first-run --disable-background-networking "
+    "--disable-component-update --disable-sync"
+)
+
+
+@pytest.fixture(scope="session")
+def run_of(hall_run, tmp_path_factory):
+    """A small run of each kind, made when first asked for. Tests must not change it."""
+
+    @cache
+    def make(kind):
+        folder = tmp_path_factory.mktemp("kind")
+        if kind == "smc":
+            return hall_run
+        if kind == "open floor":
+            return run_on(walker("a", range(8)) + walker("b", range(5), y=3), folder, method="ukf")
+        if kind == "nobody":
+            (known := folder / "known.csv").write_text("id,entry_time\nlate,500\n")
+            with warnings.catch_warnings(action="ignore", category=InputWarning):
+                return run_on([(time, "", "", "") for time in range(3)], folder, known=known)
+        model, world, options = SIMULATED[kind]
+        simulate(model, folder, agents=12, steps=10 if kind == "roads" else 60, seed=3, **world)
+        phones = folder / "phones.csv" if kind == "phones" else None
+        inputs = {"scene": folder / "scene.toml", "phones": phones}
+        return track(folder / "observations.csv", folder / "run", **inputs, **options)
+
+    return make
+
+
+@pytest.fixture(params=KINDS)
+def any_run(request, run_of):
+    return run_of(request.param)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
+        if os.environ.get("CI"):
+            pytest.fail("CI must install chromium")
+        pytest.skip("there is no chromium on the PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=QUIET.split())
+
+
+@pytest.fixture
+def opened(browser, tmp_path):
+    """Writes a run's report and opens it. Any error or request of the page fails the test."""
+    context, faults = browser.new_context(offline=True), []
+
+    def open_report(run, width=1280, limits=None):
+        address = write_report(run, tmp_path / "report.html", limits).as_uri()
+        page = context.new_page()
+        page.set_viewport_size({"width": width, "height": 900})
+        page.on("pageerror", lambda error: faults.append(error.stack))
+        page.on("console", lambda message: faults.append(message.text))
+        page.on("request", lambda request: request.url == address or faults.append(request.url))
+        page.goto(address)
+        page.locator("#loading").wait_for(state="detached")
+        return page
+
+    yield open_report
+    context.close()
+    assert faults == []
