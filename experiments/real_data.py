@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 NOISE = 0.5
+SHARED = Path(__file__).parents[2] / "shared"
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class RealData:
     @staticmethod
     def from_arguments(description: str | None) -> RealData:
         parser = argparse.ArgumentParser(description=description)
-        parser.add_argument("--shared", type=Path, default=Path(__file__).parents[2] / "shared")
+        parser.add_argument("--shared", type=Path, default=SHARED)
         data = RealData(parser.parse_args().shared)
         if missing := [path for path in (data.train, data.test, data.scorer) if not path.exists()]:
             parser.error(f"{missing[0]} is missing; see docs/results.md")
@@ -33,6 +34,10 @@ class RealData:
     @property
     def test(self) -> Path:
         return self.folder / "data/grand-central/test.csv"
+
+    @property
+    def ternes(self) -> Path:
+        return self.folder / "data/grand-central-ternes/frames.tar.gz"
 
     @property
     def scorer(self) -> Path:
