@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ppl_abm.comparison import compare as compare
+    from ppl_abm.conversion import convert as convert
+    from ppl_abm.conversion import to_pedpy as to_pedpy
     from ppl_abm.demonstration import demo as demo
     from ppl_abm.errors import InputError as InputError
     from ppl_abm.errors import InputWarning as InputWarning
@@ -40,6 +42,7 @@ _HOMES = {
     "Scene": "scene",
     "Simulation": "simulation",
     "compare": "comparison",
+    "convert": "conversion",
     "count_tracks": "zoning",
     "demo": "demonstration",
     "fit": "fitting",
@@ -50,6 +53,7 @@ _HOMES = {
     "score": "scoring",
     "simulate": "simulation",
     "sweep": "sweeping",
+    "to_pedpy": "conversion",
     "track": "tracking",
     "write_report": "report",
     "write_scene": "files.scenes",

@@ -25,6 +25,11 @@ def compare(runs: Sequence[Run | PathLike]) -> pd.DataFrame:
     opened = [run if isinstance(run, Run) else Run(run) for run in runs]
     if len(opened) < 2:
         raise InputError("give two or more runs to compare")
+    if unnamed := [run for run in opened if run.kind != "tracks"]:
+        raise InputError(
+            f"{unnamed[0].folder} followed {unnamed[0].kind}; compare ranks runs on tracks. "
+            "Use score, with a simulated truth"
+        )
     scores = [_scores(run) for run in opened]
     for run, by_time in zip(opened[1:], scores[1:], strict=True):
         pair = f"{opened[0].folder} and {run.folder}"

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ppl_abm.errors import InputError
+from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.runs import Run
 from ppl_abm.files.tables import read_table
 from ppl_abm.files.text import PathLike
@@ -16,7 +17,7 @@ from ppl_abm.scene import Scene
 from ppl_abm.zoning import SAME_TIME, WHOLE_FLOOR, true_occupancy
 
 
-def score_occupancy(run: Run, truth: PathLike) -> dict[str, Any]:
+def score_occupancy(run: Run, truth: PathLike, read: ReadOptions | None = None) -> dict[str, Any]:
     """`truth` has `time,id,node` on roads, and tracks on a floor.
 
     `now` covers every node or zone; `counted` and `uncounted` split it by whether the place had a
@@ -25,7 +26,7 @@ def score_occupancy(run: Run, truth: PathLike) -> dict[str, Any]:
     scene, rows = run.scene(), run.occupancy()
     forecasts = run.occupancy_forecasts()
     forecasts = forecasts.assign(time=forecasts["time"] + forecasts["horizon"])
-    true = _true_table(truth, scene, np.union1d(rows["time"], forecasts["time"]))
+    true = _true_table(truth, read, scene, np.union1d(rows["time"], forecasts["time"]))
     rows = beside_truth(rows, true)
     if rows.empty:
         raise InputError(f"{truth} shares no time with the run in {run.folder}")
@@ -88,9 +89,11 @@ def occupancy_errors(rows: pd.DataFrame) -> dict[str, float]:
     }
 
 
-def _true_table(truth: PathLike, scene: Scene, times: np.ndarray) -> pd.DataFrame:
+def _true_table(
+    truth: PathLike, read: ReadOptions | None, scene: Scene, times: np.ndarray
+) -> pd.DataFrame:
     if scene.graph is None:
-        tracks = read_tracks(truth).table
+        tracks = read_tracks(truth, read).table
         within = (times - tracks["time"].min() > -SAME_TIME) & (
             times - tracks["time"].max() < SAME_TIME
         )

@@ -33,12 +33,13 @@ def score(
     `unobserved` covers the others. Rows at which the truth has nobody are left out.
     """
     run = run if isinstance(run, Run) else Run(run)
+    read = read or ReadOptions()
+    on_the_runs_clock = replace(read, origin=read.origin or run.record.get("origin"))
     if run.kind == "counts":
         from ppl_abm.occupancy_scoring import score_occupancy
 
-        return score_occupancy(run, truth)
-    options = read or ReadOptions()
-    true = read_tracks(truth, replace(options, origin=run.record.get("origin"))).table
+        return score_occupancy(run, truth, on_the_runs_clock)
+    true = read_tracks(truth, on_the_runs_clock).table
     estimates, readings = run.estimates(), run.readings()
     if run.kind == "detections":
         return score_detections(estimates, readings, true)
@@ -49,9 +50,9 @@ def score(
     if matched.empty:
         raise InputError(f"{truth} shares no time and id with the run in {run.folder}")
     result: dict[str, Any] = {}
-    if len(read := matched[matched["was_read"]]):
+    if len(seen := matched[matched["was_read"]]):
         result["sensor"] = _errors(with_truth(readings, true))
-        result["now"] = _errors(read) | _calibration(read)
+        result["now"] = _errors(seen) | _calibration(seen)
     if len(unread := matched[~matched["was_read"]]):
         result["unobserved"] = _errors(unread) | _calibration(unread)
     if run.record["settings"].get("lag"):

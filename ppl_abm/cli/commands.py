@@ -102,7 +102,9 @@ def fit(
     read: Any = None,
 ) -> None:
     """Learn a concourse scene from past tracks."""
-    scene = ppl_abm.fit(tracks, out, floor=floor, noise=noise, seed=seed, progress=True)
+    scene = ppl_abm.fit(
+        tracks, out, floor=floor, noise=noise, zones=zones, read=read, seed=seed, progress=True
+    )
     gates = f"{len(scene.entrances)} entrances and {len(scene.exits)} exits"
     print(f"Wrote {out}: {gates}, sensor noise {scene.sensor.noise:g}")
 
@@ -196,11 +198,11 @@ def track(
 @reading_a_file
 def score(
     run: RunFolder,
-    truth: Annotated[Path, Option(metavar="FILE", help="The true tracks.")],
+    truth: Annotated[Path, Option(metavar="FILE", help="The true tracks; on roads, time,id,node.")],
     as_json: Annotated[bool, Option("--json", help="Print JSON, not a table.")] = False,
     read: Any = None,
 ) -> None:
-    """Compare a run with the true tracks."""
+    """Compare a run with the truth."""
     scores = ppl_abm.score(run, truth, read=read)
     if as_json:
         print(json.dumps(scores, indent=2))
@@ -222,6 +224,16 @@ def report(
 
     page = ppl_abm.write_report(run, out, limits=parse_limits(limit or []))
     print(f"Open the report in a browser: {page}")
+
+
+@app.command()
+@reading_a_file
+def convert(
+    file: Annotated[Path, Argument(help="Tracks, detections, counts, a floor or roads.")],
+    read: Any = None,
+) -> None:
+    """Print a file as clean CSV, and on standard error what was understood."""
+    ppl_abm.convert(file, read)
 
 
 @app.command()

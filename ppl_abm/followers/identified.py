@@ -34,7 +34,7 @@ class IdentifiedFollower:
         with blaming(crowd, "sensor"):
             problem = (crowd, crowd.sensor(), build_method(chosen, job.joint, crowd))
         options: dict[str, Any] = {"seed": job.seed, "known": known, "chains": chains}
-        self._tracker = Tracker(*problem, **options)
+        self._tracker = Tracker(*problem, **options, first_chain=job.first_chain)
         self._smoother = Smoother(*problem, job.lag, **options) if job.lag else None
         self._horizons = job.horizons
         self._counts = {"restarts": 0, "contradictions": 0, "rows": 0}
