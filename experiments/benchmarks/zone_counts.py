@@ -122,7 +122,9 @@ def real_rows(name: str, scene: Scene, data: RealData) -> Iterator[list[str]]:
 
     others = [zone for zone in ZONES if zone not in counted]
     questions = [(0.0, "others", others), (0.0, "whole floor", [WHOLE_FLOOR])]
-    questions += [(h, *zones) for h in HORIZONS for zones in (("counted", counted), ("others", others))]
+    questions += [
+        (h, *zones) for h in HORIZONS for zones in (("counted", counted), ("others", others))
+    ]
     for horizon, label, zones in questions:
         steps = round(horizon / STEP)
         true = test.people[zones].to_numpy()[steps:]

@@ -88,7 +88,9 @@ def test_the_covariance_is_the_sum_over_all_pairs_of_arrival_times(no_strays):
         agents = rooms.MEANS[:, None] * np.linalg.matrix_power(rooms.MOVES, lag)
         later = Points(np.full(2, float(lag)), np.arange(2))
         assert traffic.covariance(now, later, 1.0) == pytest.approx(agents + bursts, abs=1e-7)
-        assert traffic.covariance(later, now, 1.0).T == pytest.approx(agents + bursts, abs=1e-7)
+        assert traffic.covariance(later, now, 1.0).transpose() == pytest.approx(
+            agents + bursts, abs=1e-7
+        )
         with_rates = (rooms.RATE * rooms.DOORS)[:, None] * rates @ (fading[:, 0] @ response)
         assert traffic.rate_covariance(lag, now, 1.0) == pytest.approx(with_rates)
 

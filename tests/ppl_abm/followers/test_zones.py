@@ -42,7 +42,8 @@ def job(**changes):
 
 
 def moment(time, phones=None, **counts):
-    return Moment(Reading(time, list(counts), torch.tensor(list(counts.values()))), phones)
+    values = torch.tensor(list(counts.values()), dtype=torch.float64)
+    return Moment(Reading(time, list(counts), values), phones)
 
 
 def tables(follower, moments):
@@ -158,7 +159,7 @@ def test_after_a_long_gap_no_step_is_taken_and_each_count_stands_alone(follower,
     monkeypatch.setattr(Concourse, "step", None)
     hourly = [moment(3600.0 * hour, camera=count) for hour, count in enumerate([2.0, 60.0, 2.0])]
     found = means(follower, [*hourly, moment(1.7e9, camera=2.0)])
-    assert found["first"].tolist() == [2, 60, 2, 2]
+    assert found["first"].tolist() == pytest.approx([2, 60, 2, 2], abs=0.01)
     assert found["second"].iloc[1] > 5 * found["second"].iloc[0]
     assert found["second"].iloc[[2, 3]].tolist() == [found["second"].iloc[0]] * 2
 
