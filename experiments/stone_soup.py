@@ -70,7 +70,9 @@ def nearest_neighbour(detections: pd.DataFrame, noise: float, tuning: Tuning) ->
     for when, tracks in MultiTargetTracker(initiator, deleter, frames, associator, updater):
         for track in tracks:
             hits, silent = records.get(track.id, (tuning.confirmed_at - 1, 0))
-            records[track.id] = (hits + 1, 0) if isinstance(track.state, Update) else (hits, silent + 1)
+            records[track.id] = (
+                (hits + 1, 0) if isinstance(track.state, Update) else (hits, silent + 1)
+            )
             x, _, y, _ = track.state_vector.ravel()
             found.append(((when - EPOCH).total_seconds(), track.id, x, y, *records[track.id]))
     return pd.DataFrame(found, columns=["time", "id", "x", "y", "hits", "silent"])

@@ -97,7 +97,9 @@ class AnonymousTracker(Tracker):
         seed: int = 0,
     ) -> None:
         if sensor.measures is None or sensor.channels is not None:
-            raise ModelError(f"detections are of a field, but {type(sensor).__name__} measures none")
+            raise ModelError(
+                f"detections are of a field, but {type(sensor).__name__} measures none"
+            )
         self._outlook = outlook_type(method)
         super().__init__(model, sensor, method, seed=seed)
         self._sampler = sampler or MatchingSampler()
@@ -112,7 +114,9 @@ class AnonymousTracker(Tracker):
         return super().update(replace(reading, ids=[*map(str, range(len(reading.values)))]))
 
     def snapshot(self) -> dict[str, Any]:
-        return super().snapshot() | {"tracks": (self._tracks, self._named, copy.deepcopy(self.rates))}
+        return super().snapshot() | {
+            "tracks": (self._tracks, self._named, copy.deepcopy(self.rates))
+        }
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         super().restore(snapshot)
@@ -151,35 +155,44 @@ class AnonymousTracker(Tracker):
         tracks, changes = before.after(chances.sum(-1), detection)
         given_present = torch.from_numpy(chances / tracks.presence.clip(min=1e-300)[:, None])
         carried = outlook.updated(values, densities, given_present)
-        chosen = (torch.arange(len(best))[:, None], torch.from_numpy(best - 1).clamp(min=0)[:, None])
+        chosen = (
+            torch.arange(len(best))[:, None],
+            torch.from_numpy(best - 1).clamp(min=0)[:, None],
+        )
         hit = torch.from_numpy(best != MISSED)
         shown = outlook.updated(values[chosen], densities[:, *chosen], hit.double()[:, None])
 
         spare = 1 - np.bincount(rows.ravel(), chances.ravel(), len(frame) + 1)[:-1].clip(max=1)
         first = arrivals.sum(-1) / unexplained
         kinds = np.pad(arrivals / arrivals.sum(-1, keepdims=True), ((0, 0), (0, 2)))
-        born = Tracks(spare * first, kinds, self.rates.cells_of(frame.numpy()), np.zeros(len(frame), np.int64))
+        born = Tracks(
+            spare * first, kinds, self.rates.cells_of(frame.numpy()), np.zeros(len(frame), np.int64)
+        )
         tracks = tracks.joined(born)
-        self.rates.end_frame(len(frame), np.concatenate([changes, born.presence[:, None] * kinds]), tracks.cells)
+        self.rates.end_frame(
+            len(frame), np.concatenate([changes, born.presence[:, None] * kinds]), tracks.cells
+        )
 
-        import os; V=os.environ.get("V","")
         taken = options.detections[np.arange(len(best)), best]
         left = ~np.isin(np.arange(len(frame)), taken)
         real = np.append(1 - spare * (1 - first), 1)
-        if "c" in V: real = np.append(np.where(left, first, 1), 1)
-        presence = np.concatenate([np.where(hit, real[taken], before.if_missed(detection)), left * real[:-1]])
-        rising = np.concatenate([tracks.presence[:len(best)] > before.presence, spare > 0.5])
+        presence = np.concatenate(
+            [np.where(hit, real[taken], before.if_missed(detection)), left * real[:-1]]
+        )
+        rising = np.concatenate([tracks.presence[: len(best)] > before.presence, spare > 0.5])
         kept = (tracks.presence > NEGLIGIBLE) | rising | (presence > 0.5)
-        if len(new := np.flatnonzero(kept[len(best):])):
+        if len(new := np.flatnonzero(kept[len(best) :])):
             sight = _observation(frame[new], True)
             fresh = self._method.admit(self._problem, self._nobody, len(new), {}, sight)
             fresh = self._method.update(self._problem, fresh, sight).belief
             carried, shown = outlook.joined(carried, fresh), outlook.joined(shown, fresh)
-        slots = torch.from_numpy(np.flatnonzero(np.append(kept[:len(best)], [True] * len(new))))
+        slots = torch.from_numpy(np.flatnonzero(np.append(kept[: len(best)], [True] * len(new))))
         carried, shown = self._method.select(carried, slots), self._method.select(shown, slots)
         tracks, presence = tracks.select(kept), presence[kept]
         unnamed = (tracks.numbers == 0) & (presence > 0.5)
-        self._tracks = replace(tracks, numbers=tracks.numbers + unnamed * (self._named + unnamed.cumsum()))
+        self._tracks = replace(
+            tracks, numbers=tracks.numbers + unnamed * (self._named + unnamed.cumsum())
+        )
         self._named += int(unnamed.sum())
         carried, statistics = outlook.renewed(carried)
         self._beliefs = [carried]
@@ -187,7 +200,13 @@ class AnonymousTracker(Tracker):
         read = torch.cat([values[chosen].squeeze(1), frame])[kept]
         observation = _observation(read, np.append(hit, left)[kept] & (presence > 0.5))
         ids = [str(number or "") for number in self._tracks.numbers.tolist()]
-        statistics = {**statistics, **matchings.statistics, "detection": self.rates.detection, "clutter": self.rates.clutter, "tracks": len(ids)}
+        statistics = {
+            **statistics,
+            **matchings.statistics,
+            "detection": self.rates.detection,
+            "clutter": self.rates.clutter,
+            "tracks": len(ids),
+        }
         return Estimate(reading.time, ids, cloud, observation, [cloud], [statistics], [], 0)
 
     def _law(self, frame: Tensor) -> Array:

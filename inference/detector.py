@@ -89,7 +89,9 @@ class Rates:
     def cells_of(self, values: Array) -> Array:
         """One number for the cell of each row."""
         places = np.floor(values / self.given.cell) % (2 * FARTHEST_CELL)
-        keys: Array = places.astype(np.int64) @ (2 * FARTHEST_CELL + 1) ** np.arange(values.shape[1])
+        keys: Array = places.astype(np.int64) @ (2 * FARTHEST_CELL + 1) ** np.arange(
+            values.shape[1]
+        )
         return keys
 
     def begin_frame(self, values: Array, law: Array, gap: float | None) -> tuple[Array, float]:

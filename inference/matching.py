@@ -34,7 +34,9 @@ class Options(NamedTuple):
     def of(cls, detections: Array, odds: Array) -> Options:
         """From each agent's candidates, and their odds against its being missed."""
         named, missed = np.where(odds > 0, detections, -1), ((0, 0), (1, 0))
-        return cls(np.pad(named, missed, constant_values=-1), np.pad(odds, missed, constant_values=1))
+        return cls(
+            np.pad(named, missed, constant_values=-1), np.pad(odds, missed, constant_values=1)
+        )
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,9 @@ class MatchingSampler:
             "sweeps": float(thinning * self.draws),
             "unmixed": float(not has_mixed(r_hat, ess)),
         }
-        return Matchings(draws, visits.reshape(agents, width) / (self.chains * self.draws), statistics)
+        return Matchings(
+            draws, visits.reshape(agents, width) / (self.chains * self.draws), statistics
+        )
 
 
 def likeliest(options: Options) -> Array:
@@ -91,7 +95,9 @@ def likeliest(options: Options) -> Array:
         return np.zeros(0, np.int64)
     # Each agent has a column of its own for being missed. The solver takes zero for no edge,
     # and can cycle on the rounding errors of real weights.
-    columns = np.where(slots == MISSED, agents, len(options.odds) + options.detections[agents, slots])
+    columns = np.where(
+        slots == MISSED, agents, len(options.odds) + options.detections[agents, slots]
+    )
     weights = np.round(1000 * np.log(options.odds[agents, slots])) + 1
     graph = sparse.csr_array((weights, (agents, columns)))
     chosen = min_weight_full_bipartite_matching(graph, maximize=True)[1] - len(options.odds)

@@ -102,7 +102,10 @@ class ParticleOutlook(Outlook[Particles]):
 
     def __init__(self, problem: Problem, method: Method[Particles], belief: Particles) -> None:
         super().__init__(problem, method, belief)
-        cloud, self.centres = Cloud(belief.state, belief.log_weights.softmax(0)), belief.state[self.field]
+        cloud, self.centres = (
+            Cloud(belief.state, belief.log_weights.softmax(0)),
+            belief.state[self.field],
+        )
         self.presence, self.weights = cloud.presence, cloud.weights_if_present
         noise = self._noise(belief.state)
         spread = cloud.covariance(self.field).diagonal(0, -2, -1).mean(-1)
@@ -116,7 +119,10 @@ class ParticleOutlook(Outlook[Particles]):
     def densities(self, values: Tensor) -> Tensor:
         variances = self.variances.unsqueeze(-1)
         squares = sum(
-            ((mine.unsqueeze(-1) - theirs).square_() for mine, theirs in zip(self.centres.unbind(-1), values.unbind(-1), strict=True)),
+            (
+                (mine.unsqueeze(-1) - theirs).square_()
+                for mine, theirs in zip(self.centres.unbind(-1), values.unbind(-1), strict=True)
+            ),
             torch.zeros(()),
         )
         peaks = (2 * math.pi * variances) ** (-values.shape[-1] / 2)
