@@ -115,8 +115,11 @@ class Run:
     def to_datatree(self) -> xarray.DataTree:
         import xarray  # slow to import
 
-        with xarray.open_datatree(self.folder / TREE, engine="h5netcdf") as tree:
-            return tree.load()
+        try:
+            with xarray.open_datatree(self.folder / TREE, engine="h5netcdf") as tree:
+                return tree.load()
+        except (OSError, ValueError, KeyError, RuntimeError) as error:  # HDF5 raises any of them
+            raise InputError(f"{self.folder / TREE}: missing or damaged: {error}") from None
 
     def to_arviz(self) -> Any:
         """`run.nc`, as the type that the installed ArviZ takes."""
@@ -131,9 +134,10 @@ class Run:
     def _table(self, name: str, columns: Sequence[str]) -> pd.DataFrame:
         numeric = [column for column in columns if column not in TEXT_COLUMNS]
         table = read_table(self.folder / name, columns, numeric)
-        return pd.DataFrame(
+        rows = pd.DataFrame(
             {c: table.labels(c) if c in TEXT_COLUMNS else table.numbers(c) for c in columns}
         )
+        return rows if len(rows) else _empty(columns)  # which keeps the columns' types
 
 
 def _empty(columns: Sequence[str]) -> pd.DataFrame:

@@ -57,8 +57,8 @@ class Contents:
         if self.run.kind != "counts":
             return pd.DataFrame({"time": [], "place": [], "count": []})
         sensors, counters = self.readings["sensor"], self.scene.counters
-        places = sensors.map(counters.places).fillna(sensors) if counters else sensors
-        return self.readings.assign(place=places)
+        places = counters.places if counters else {}
+        return self.readings.assign(place=sensors.map(lambda name: places.get(name, name)))
 
     @cached_property
     def occupancy(self) -> pd.DataFrame:

@@ -151,9 +151,9 @@ def _draw_site(axes: Axes, site: Site) -> None:
 
 def _ellipses(axes: Axes, rows: pd.DataFrame, colour: str, opacity: float) -> Artist:
     ellipses = EllipseCollection(
-        2 * rows["major"],
-        2 * rows["minor"],
-        rows["angle"],
+        2 * rows["major"].to_numpy(float),
+        2 * rows["minor"].to_numpy(float),
+        rows["angle"].to_numpy(float),
         units="xy",
         offsets=rows[["x", "y"]].to_numpy(float),
         offset_transform=axes.transData,

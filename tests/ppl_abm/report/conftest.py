@@ -12,10 +12,11 @@ KINDS = ("smc", "rjukf", "open floor", "nobody", "detections", "zones", "phones"
 SIMULATED = {
     "rjukf": ("concourse", {}, {"method": "rjukf", "chains": 2}),
     "detections": ("concourse", {"sensors": "anonymous"}, {"forecast": [2]}),
-    "zones": ("concourse", {"sensors": "zones"}, {"particles": 256, "forecast": [8]}),
-    "phones": ("concourse", {"sensors": "zones", "observed": 0.5}, {"particles": 256}),
+    "zones": ("concourse", {"sensors": "counts"}, {"particles": 256, "forecast": [8]}),
+    "phones": ("concourse", {"sensors": "counts", "observed": 0.5}, {"particles": 256}),
     "roads": ("evacuation", {}, {"forecast": [2]}),
 }
+OUR_OWN_HINT = "willReadFrequently"  # Chromium's advice to the tests that read pixels
 QUIET = (
     "--disable-gpu --disable-quic --no-first-run --disable-background-networking "
     "--disable-component-update --disable-sync"
@@ -73,7 +74,7 @@ def opened(browser, tmp_path):
         page = context.new_page()
         page.set_viewport_size({"width": width, "height": 900})
         page.on("pageerror", lambda error: faults.append(error.stack))
-        page.on("console", lambda message: faults.append(message.text))
+        page.on("console", lambda said: OUR_OWN_HINT in said.text or faults.append(said.text))
         page.on("request", lambda request: request.url == address or faults.append(request.url))
         page.goto(address)
         page.locator("#loading").wait_for(state="detached")
