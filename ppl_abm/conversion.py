@@ -113,7 +113,7 @@ def _tracks_of(tracks: Any) -> pd.DataFrame:
         if (estimates := tracks.estimates()).empty:
             raise InputError(f"{tracks.folder}: the run follows nobody, so it has no tracks")
         return estimates
-    return read_tracks(tracks.table if isinstance(tracks, Readings) else tracks).table
+    return read_tracks(tracks).table
 
 
 def _whole_ids(ids: pd.Series) -> NDArray[np.int64]:

@@ -8,33 +8,29 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 import shapely
+from numpy.typing import NDArray
 
 from inference.tracker import GIVE_UP_STEPS
-from ppl_abm.errors import InputWarning
+from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.files.speeds import warn_of_implausible_speed
 from ppl_abm.scene import Scene
 
 TOLERABLE_SHARE = 0.05
 BEYOND_GATES = 20.0  # metres that a floor without a plan may reach past its gates
-BRISK_WALKERS = (0.1, 5.0)  # metres a second, from a track's start to its end
 # Updates for each reading of the average person, above which times look unsynchronised.
 STAGGERED = 5.0
 
 
 def warn_of_misfit(table: pd.DataFrame, scene: Scene) -> None:
+    """For tracks, or for anonymous detections."""
     if table.empty:
         _warn("nobody is read, so the model runs alone")
         return
-    if (outside := _share_outside(table, scene)) > TOLERABLE_SHARE:
-        _warn(f"{outside:.0%} of the readings are off the scene's floor; do the coordinates agree?")
-    walks = table.groupby("id")[["time", "x", "y"]]
-    moves = (walks.last() - walks.first()).query("time > 0")
-    distance, slack = np.hypot(moves["x"], moves["y"]), 4 * scene.sensor.noise
-    if len(moves) and (
-        ((distance + slack) / moves["time"]).quantile(0.8) < BRISK_WALKERS[0]
-        or ((distance - slack) / moves["time"]).median() > BRISK_WALKERS[1]
-    ):
-        speed = (distance / moves["time"]).median()
-        _warn(f"people move at {speed:.2g} m/s; are the readings in metres and seconds?")
+    if (floor := _floor_of(scene)) is not None:
+        check_on_floor(table[["x", "y"]].to_numpy(), floor, scene.sensor.noise)
+    warn_of_implausible_speed(table, noise=scene.sensor.noise)
+    if "id" not in table:
+        return
     updates = table["time"].rank(method="dense").groupby(table["id"]).diff().median()
     if updates > STAGGERED:
         _warn(
@@ -67,16 +63,23 @@ def warn_of_poor_fit(restarts: int, contradictions: int, rows: int) -> None:
         )
 
 
-def _share_outside(table: pd.DataFrame, scene: Scene) -> float:
+def check_on_floor(
+    points: NDArray[np.float64], floor: shapely.Geometry, noise: float, refused_above: float = 1.0
+) -> None:
+    """Warns if many of `[n, 2]` are off the floor, and refuses a share over `refused_above`."""
+    outside = 1 - shapely.contains_xy(floor.buffer(0.5 + 3 * noise), *points.T).mean()
+    message = f"{outside:.0%} of the positions are off the scene's floor; do the coordinates agree?"
+    if outside > refused_above:
+        raise InputError(message)
+    if outside > TOLERABLE_SHARE:
+        _warn(message)
+
+
+def _floor_of(scene: Scene) -> shapely.Geometry | None:
     if scene.floor:
-        floor = scene.floor.walkable()
-    elif scene.gates:
-        ends = [end for gate in scene.gates for end in gate.ends]
-        floor = shapely.MultiPoint(ends).envelope.buffer(BEYOND_GATES)
-    else:
-        return 0.0
-    near = floor.buffer(0.5 + 3 * scene.sensor.noise)
-    return float(1 - shapely.contains_xy(near, table["x"], table["y"]).mean())
+        return scene.floor.walkable()
+    ends = [end for gate in scene.gates for end in gate.ends]
+    return shapely.MultiPoint(ends).envelope.buffer(BEYOND_GATES) if ends else None
 
 
 def _warn(message: str) -> None:

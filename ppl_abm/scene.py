@@ -21,9 +21,18 @@ from pydantic import (
 )
 
 from ppl_abm.errors import InputError
+from ppl_abm.limits import check_floor_size
 from ppl_abm.space.roads import RoadGraph
 
 Point = tuple[float, float]
+
+PLAINER = {
+    "Value error, ": "",
+    "Input should be": "must be",
+    "Field required": "is missing",
+    "greater than or equal to": "at least",
+    "less than or equal to": "at most",
+}
 
 
 class Settings(BaseModel):
@@ -55,14 +64,18 @@ def validated(kind: type[SomeSettings], values: dict[str, Any], where: str) -> S
     except ValidationError as error:
         fault = error.errors()[0]
         key = ".".join(str(part) for part in fault["loc"])
-        cause = fault["msg"].removeprefix("Value error, ")
+        cause = fault["msg"]
+        for theirs, ours in PLAINER.items():
+            cause = cause.replace(theirs, ours)
         if isinstance(fault["input"], str | int | float):
             cause += f", not {fault['input']!r}"
-        raise InputError(": ".join(part for part in (where, key, cause) if part)) from None
+        if key:
+            cause = f"{key} {cause}" if cause.startswith(("must ", "is ")) else f"{key}: {cause}"
+        raise InputError(f"{where}: {cause}" if where else cause) from None
 
 
 class Gate(Settings):
-    name: str
+    name: str = Field(min_length=1)
     ends: tuple[Point, Point]
     depth: NonNegativeFloat = 0.3
     """The standard deviation across the gate of where people appear."""
@@ -81,6 +94,7 @@ class FloorPlan(Settings):
     def _encloses_an_area(self) -> Self:
         for ring in (self.outline, *self.obstacles):
             require_polygon(ring)
+        check_floor_size(shapely.Polygon(self.outline).bounds)
         if self.walkable().is_empty:
             raise ValueError("the obstacles cover the whole floor")
         return self
@@ -171,6 +185,9 @@ class Scene(Settings):
     def _gates_and_zones_fit_together(self) -> Self:
         for ring in self.zones.values():
             require_polygon(ring)
+        corners = [corner for ring in self.zones.values() for corner in ring]
+        if points := corners + [end for gate in self.gates for end in gate.ends]:
+            check_floor_size(shapely.MultiPoint(points).bounds, "the gates and zones")
         names = [gate.name for gate in self.gates]
         if repeated := {name for name in names if names.count(name) > 1}:
             raise ValueError(f"two gates are named '{min(repeated)}'")

@@ -107,7 +107,7 @@ def _streamed(data: bytes, name: str) -> Iterator[Entry]:
 
 
 def _whole(stream: Any, name: str) -> bytes:
-    """A compressed file claims no size. Measuring it first keeps one that is too big out of memory."""
+    """A compressed file claims no size. Measuring it first keeps a huge one out of memory."""
     size = 0
     while block := stream.read(BLOCK):
         size += len(block)

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from ppl_abm.files.text import composed
 from ppl_abm.limits import COUNT
 
 MISSING = {"", "?", "nan", "na", "n/a", "#n/a", "null", "none"}
@@ -18,8 +19,8 @@ MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 GROUPED = re.compile(
     r"[+-]?[1-9][0-9]{0,2}([., '\xa0\u202f])[0-9]{3}(\1[0-9]{3})*((?!\1)[.,][0-9]+)?"
 )
-WHOLE_WITH_ZEROS = re.compile(r"(-?[0-9]+)[.,]0+")
-SCIENTIFIC = re.compile(r"-?[0-9]\.[0-9]{6,}e\+0[0-9]")  # as MATLAB and NumPy save whole numbers
+WHOLE_WITH_ZEROS = re.compile(r"(-?[0-9]+)(?!,000$)[.,]0+")  # 1,000 is not 1
+SCIENTIFIC = re.compile(r"-?[0-9](\.[0-9]+)?[eE]\+0[0-9]")  # as MATLAB saves whole numbers
 
 
 class BadCell(ValueError):
@@ -32,6 +33,7 @@ class Unsettled(BadCell):
 
 def label(cell: str) -> str:
     """An id or a name as it was written, except that `7.0` is `7`."""
+    cell = composed(cell)
     if cell.startswith("'"):
         return unescaped(cell)
     if SCIENTIFIC.fullmatch(cell) and float(cell).is_integer():
@@ -108,6 +110,13 @@ class Numbers:
         if value > COUNT.most:
             raise BadCell(f"is '{cell}', over the limit of {COUNT.most:,.0f} {COUNT.what}")
         return value
+
+
+def looks_grouped(cells: Iterable[str]) -> bool:
+    """Whether a column runs like 998, 999, 1.000, where the point may separate thousands."""
+    marked = [cell for cell in cells if not is_missing(cell)]
+    longer = [cell for cell in marked if not cell.lstrip("-").isdigit()]
+    return 0 < len(longer) < len(marked) and all(map(MAYBE_THOUSANDS.fullmatch, longer))
 
 
 def _proves_its_mark(cell: str, mark: str) -> bool:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,7 @@ from numpy.typing import NDArray
 
 from ppl_abm import limits
 from ppl_abm.errors import InputError, InputWarning
-from ppl_abm.files.cells import NO_NAME, BadCell, Numbers, is_missing, label
+from ppl_abm.files.cells import NO_NAME, BadCell, Numbers, is_missing, label, looks_grouped
 from ppl_abm.files.clocks import DAY, Calendar, Stopwatch, date_and_time, is_clock_time
 from ppl_abm.files.columns import KINDS
 from ppl_abm.files.layouts import Layout
@@ -67,10 +69,16 @@ def read_times(
             row = int(np.nanargmax(np.abs(seconds)))
             try:
                 watch.check(seconds[row])
+                row = int(np.nanargmin(seconds))
+                watch.check_not_days(seconds, layout.kind == "counts")
             except BadCell as error:
                 raise source.fault(row, error) from None
         return seconds, watch
     calendar, times = Calendar(layout, options), _clock_cells(source, layout)
+    try:
+        calendar.check_year_order(times.distinct)
+    except BadCell as error:
+        raise InputError(f"{source.path}: {error}") from None
     calendar.learn(times.distinct)
     instants = source.apply(
         calendar.instant, times, " and ".join(layout.columns("date", "time", "hour"))
@@ -78,7 +86,7 @@ def read_times(
     if np.isnan(instants).all():
         return instants, calendar
     if not calendar.has_dates:
-        instants = _across_midnight(instants, source.path)
+        instants = _unwrapped(instants, calendar.period, source.path)
     return calendar.seconds(instants, float(np.nanmin(instants))), calendar
 
 
@@ -94,24 +102,34 @@ def _clock_cells(source: Table, layout: Layout) -> Cells:
     )
 
 
-def _across_midnight(instants: Floats, name: str) -> Floats:
-    """Times of day that fall back by over half a day, and leave that much empty, go on next day."""
+def _unwrapped(instants: Floats, period: float, name: str) -> Floats:
+    """Times that fall back by over half a `period`, and leave that much empty, are in the next."""
     read = instants[~np.isnan(instants)]
     times = np.unique(read)
-    if not (np.diff(read) < -DAY / 2).any() or (gaps := np.diff(times)).max() <= DAY / 2:
+    falls = np.diff(read) < -period / 2
+    if not falls.any() or times[-1] > period:
         return instants
-    _warn(f"{name}: the times have no dates, and are taken to run across midnight")
-    return np.where(instants <= times[gaps.argmax()], instants + DAY, instants)
+    lacking, turn = ("dates", "midnight") if period == DAY else ("hours", "the hour")
+    if (gaps := np.diff(times)).max() > period / 2:
+        _warn(f"{name}: the times have no {lacking}, and are taken to run across {turn}")
+        return np.where(instants <= times[gaps.argmax()], instants + period, instants)
+    if not (np.diff(read)[~falls] < 0).any():
+        _warn(
+            f"{name}: the times have no {lacking}, and begin again {falls.sum()} time(s); if the "
+            f"readings run on past {turn}, save them with their {lacking}"
+        )
+    return instants
 
 
 def read_values(source: Table, layout: Layout, scale: Scale | None, style: Numbers) -> pd.DataFrame:
     """The clean columns but time. NaN stands for what is missing, and names are categories."""
-    values: dict[str, object] = {
+    values: dict[str, Any] = {
         role: _names(source.cells(layout.roles[role]))
         for role in ("id", "sensor")
         if role in layout.roles
     }
     if scale is None:
+        _warn_of_alike(values["sensor"].categories, source.path)
         name = layout.roles["count"]
         counts = source.cells(name)
         values["count"] = source.apply(source.style([name]).count, counts, name)
@@ -129,9 +147,17 @@ def read_values(source: Table, layout: Layout, scale: Scale | None, style: Numbe
 
 
 def _names(cells: Cells) -> pd.Categorical:
-    labels = [None if cell.lower() in NO_NAME else label(cell) for cell in cells.distinct]
+    named = str if looks_grouped(cells.distinct) else label  # after 999, the id 1.000 is not 1
+    labels = [None if cell.lower() in NO_NAME else named(cell) for cell in cells.distinct]
     codes, names = pd.factorize(np.array(labels, dtype=object))
     return pd.Categorical.from_codes(codes[cells.codes], pd.Index(names, dtype=object))
+
+
+def _warn_of_alike(sensors: Iterable[str], name: str) -> None:
+    seen: dict[str, str] = {}
+    for sensor in sensors:
+        if (twin := seen.setdefault(re.sub(r"\s|\.$", "", sensor.casefold()), sensor)) != sensor:
+            _warn(f"{name}: '{twin}' and '{sensor}' are taken to be two sensors")
 
 
 def _check_mot(source: Table, layout: Layout) -> None:
@@ -162,14 +188,14 @@ def _repeats(
     shared = table[table.duplicated(key, keep=False).to_numpy() & ~incomplete]
     same = shared.duplicated()
     if len(clashes := shared.index[shared.duplicated(key) & ~same]):
-        raise source.fault(clashes[0], clash(key[1], *table.loc[clashes[0], key]))
+        raise source.fault(clashes[0], _clash(key[1], *table.loc[clashes[0], key]))
     repeats = np.zeros(len(table), dtype=bool)
     repeats[shared.index[same]] = True
     _warn_of_rows(source, repeats, "skipped {} row(s) that repeat another")
     return repeats
 
 
-def clash(role: str, time: float, name: str) -> str:
+def _clash(role: str, time: float, name: str) -> str:
     if role == "id":
         return f"id {name} is at two different places at time {time}"
     return f"sensor {name} has two different counts at time {time}"

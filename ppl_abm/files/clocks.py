@@ -23,7 +23,7 @@ from ppl_abm.limits import LATEST
 Values = TypeVar("Values", float, NDArray[np.float64])
 
 # Instants are microseconds since 1970, which a float holds exactly.
-SECOND, DAY = 1e6, 86_400e6
+SECOND, HOUR, DAY = 1e6, 3600e6, 86_400e6
 EPOCH = datetime(1970, 1, 1)
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*"
@@ -36,15 +36,32 @@ TIME_OF_DAY = re.compile(
     r" *(z|utc|gmt|[+-][0-9]{2}(?::?[0-9]{2})?)?"
 )
 ISO = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}:[0-9]{2}")
+COMPACT = re.compile(r"((?:19|20)[0-9]{2})([01][0-9])([0-3][0-9])(?:[T_ -]?([0-9]{6})(.*))?")
+# A spreadsheet counts days from here. These are its numbers for the years 1982 to 2119.
+SHEET_EPOCH, SHEET_DAYS = date(1899, 12, 30), (30_000, 80_000)
 USUAL_RATES = {
-    "eth": ". ETH/UCY and TrajNet files are taken as 25 by convention: 10 frames in 0.4 s",
+    "eth": ". ETH/UCY and TrajNet files are taken as 25 by convention, which is 10 frames in "
+    "0.4 s, though the ETH scene itself has 15",
+    "petrack": ", and --unit cm or m if it does not state that either",
     "obsmat": ". The ETH scene has 15, and the hotel scene 25",
     "mot": ". It is frameRate in the sequence's seqinfo.ini",
 }
 
 
 def is_clock_time(cell: str) -> bool:
+    if len(cell) >= len("20240314080000"):  # a shorter one may be a number of seconds
+        cell = _with_marks(cell)
     return bool(DATE.match(cell.lower()) or TIME_OF_DAY.fullmatch(cell.lower()))
+
+
+def _with_marks(cell: str) -> str:
+    """20240314T080000, and a spreadsheet's number for a day, in the usual form."""
+    if cell.isdecimal() and len(cell) == 5 and SHEET_DAYS[0] <= int(cell) < SHEET_DAYS[1]:
+        return (SHEET_EPOCH + timedelta(days=int(cell))).isoformat()
+    if not (found := COMPACT.fullmatch(cell)):
+        return cell
+    year, month, day, time, rest = found.groups()
+    return f"{year}-{month}-{day}" + (f" {time[:2]}:{time[2:4]}:{time[4:]}{rest}" if time else "")
 
 
 def date_and_time(day: str, time: str, hourly: bool) -> str:
@@ -53,6 +70,7 @@ def date_and_time(day: str, time: str, hourly: bool) -> str:
         return time
     if is_missing(day) or is_missing(time):
         return ""
+    day = _with_marks(label(day))
     if found := DATE.match(day.lower()):  # a spreadsheet adds 00:00 to a date
         day = day[: found.end(4)]
     return f"{day} {label(time)}:00" if hourly and ":" not in time else f"{day} {time}"
@@ -77,6 +95,7 @@ class Stopwatch:
         else:
             unit = options.time_unit or layout.time_unit or "s"
             self.unit, self.understood = SECONDS[unit], "seconds" if unit == "s" else f"in {unit}"
+        self.assumed = not ("frame" in layout.roles or options.time_unit or layout.time_unit)
         self.dated = layout.roles["time"] if {"date", "time"} <= set(layout.roles) else None
 
     def seconds(self, values: Values) -> Values:
@@ -96,6 +115,17 @@ class Stopwatch:
                 "it is the hour, or --columns date=none if it runs on from day to day"
             )
 
+    def check_not_days(self, seconds: NDArray[np.float64], counts: bool) -> None:
+        """A spreadsheet's dates are numbers of days, and so come too quickly for seconds."""
+        times = np.unique(seconds[~np.isnan(seconds)])
+        if self.assumed and len(times) > 1 and SHEET_DAYS[0] <= times[0] < SHEET_DAYS[1]:
+            quickest = 0.05 if counts else 5e-4  # over an hour, and 43 s, as days
+            if np.median(np.diff(times)) < quickest:
+                raise Unsettled(
+                    f"the time {times[0]:.10g} looks like a spreadsheet's date; give --time-unit d "
+                    "if it is, or --time-unit s if not"
+                )
+
 
 class Calendar:
     """Dates and clock times. Their form is set by the first, and day order by any that shows it."""
@@ -109,6 +139,15 @@ class Calendar:
         """Whether the times have a date, and a time zone."""
         self.start: float | None = None
         self.given = options.origin
+        self.period = DAY
+        """After how long times without a date begin again."""
+
+    def check_year_order(self, cells: Iterable[str]) -> None:
+        """In 24-03-14, 24-03-15 it is probably the day that changes, and not the year."""
+        short = (DATE.match(cell.lower()) for cell in cells if not ISO.match(cell))
+        ends = {(at[1], at[4]) for at in short if at and len(at[1]) == len(at[4]) == 2}
+        if not self.order and len({first for first, _ in ends}) < len({last for _, last in ends}):
+            raise Unsettled("dates may have the year first; give --dates ymd, dmy or mdy")
 
     def learn(self, cells: Iterable[str]) -> None:
         for cell in cells:
@@ -152,7 +191,7 @@ class Calendar:
 
     @property
     def understood(self) -> str:
-        order = {"dmy": ", day first", "mdy": ", month first", None: ""}[self.order]
+        order = {"dmy": ", day first", "mdy": ", month first"}.get(self.order or "", "")
         return f"clock times{order}, as seconds from {self.origin}"
 
     def _given_start(self, origin: str) -> float:
@@ -166,7 +205,7 @@ class Calendar:
         return start
 
     def _parse(self, cell: str) -> tuple[float, tuple[bool, bool]]:
-        if ISO.match(cell):
+        if ISO.match(cell := _with_marks(cell)):
             with suppress(ValueError):  # the usual form, several times faster
                 moment = datetime.fromisoformat(cell)
                 since = moment - (EPOCH.replace(tzinfo=UTC) if moment.tzinfo else EPOCH)
@@ -183,6 +222,8 @@ class Calendar:
         first, mark, second, last = found.groups()
         if first.isdigit() and len(first) == 4:
             year, month, day = first, second, last
+        elif self.order == "ymd" and first.isdigit():
+            year, month, day = _full_year(first), second, last
         else:
             order = self.order or ("dmy" if mark == "." or first == second else None)
             if not (first.isdigit() and second.isdigit()):
@@ -193,7 +234,7 @@ class Calendar:
                     "give --dates dmy or --dates mdy"
                 )
             day, month = (first, second) if order == "dmy" else (second, first)
-            year = last if len(last) == 4 else str(1969 + (int(last) - 69) % 100)
+            year = _full_year(last)
         try:
             number = int(month) if month.isdigit() else MONTHS.index(month[:3]) + 1
             return (date(int(year), number, int(day)) - EPOCH.date()).days
@@ -206,7 +247,7 @@ class Calendar:
         hours, minutes, seconds = int(first), int(second), int(third or 0)
         if third is None and not (dated or half or zone):
             if fraction or self.last_field == 1:
-                hours, minutes, seconds = 0, hours, minutes
+                hours, minutes, seconds, self.period = 0, hours, minutes, HOUR
             elif self.last_field != 60:
                 raise Unsettled(
                     f"is '{cell}'; give --time-unit s if that is minutes and seconds, or "
@@ -221,6 +262,10 @@ class Calendar:
             minutes -= int(f"{zone[0]}1") * (60 * int(digits[:2]) + int(digits[2:] or 0))
         micro = int((fraction or ".")[1:7].ljust(6, "0"))
         return (3600 * hours + 60 * minutes + seconds) * SECOND + micro
+
+
+def _full_year(year: str) -> str:
+    return year if len(year) == 4 else str(1969 + (int(year) - 69) % 100)
 
 
 def _warn(message: str) -> None:

@@ -24,7 +24,7 @@ NAMES = {
     role: names.split()
     for role, names in {
         "time": "time t timestamp datetime ts simtime seconds secs sec elapsed elapsedtime "
-        "unixtime timeofday clock",
+        "unixtime timeofday clock timeutc timestamputc datetimeutc",
         "frame": "frame frameid framenumber frameno framenum frameindex frameidx fr frames "
         "timestep step tick",
         "date": "date",
@@ -41,10 +41,11 @@ NAMES = {
     }.items()
 }
 ROLE_OF = {name: role for role, names in NAMES.items() for name in names}
+NOTES = "unnamed0|notes?|comments?|remarks?"
 # Columns that detectors add, and that cannot be a person's id under another name.
 NOT_IDS = re.compile(
     r"|z|posz|v[xyz]|w|h|width|height|speed|heading|conf|confidence|score|probability|class|"
-    r"unnamed0|notes?|comments?"
+    + NOTES
 )
 UNITS = "|".join([*METRES, *OTHER_UNITS, *SECONDS])
 WITH_UNIT = re.compile(rf"(.+?)[ _/(\[]+(?:in )?({UNITS})[)\]]?")
@@ -61,6 +62,13 @@ def plain_name(name: str) -> tuple[str, str | None]:
 
 def role_of(name: str) -> str | None:
     return ROLE_OF.get(plain_name(name)[0])
+
+
+def renamed(names: Sequence[str], wanted: Sequence[str]) -> tuple[str, ...]:
+    """`names`, with a wanted role in place of the one column that has a usual name for it."""
+    found = candidates([name for name in names if not plain_name(name)[1]], {})
+    roles = {found[role][0]: role for role in wanted if len(found.get(role, ())) == 1}
+    return tuple(roles.get(name, name) for name in names)
 
 
 def parse_columns(flag: str | None) -> tuple[Roles, tuple[str, ...]]:
@@ -149,6 +157,11 @@ def assign_roles(
 
 def _require_anonymous(unused: Sequence[str], where: str) -> None:
     for name in unused:
+        if role_of(name) == "count":
+            raise InputError(
+                f"{where}: missing column 'sensor'. If these are counts, give --columns "
+                "sensor=NAME; if each row is one anonymous detection, --columns id=none"
+            )
         if role_of(name) in (None, "sensor") and not NOT_IDS.fullmatch(plain_name(name)[0]):
             raise InputError(
                 f"{where}: missing column 'id'. If '{name}' says who is who, give "

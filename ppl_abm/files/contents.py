@@ -7,13 +7,13 @@ from pathlib import Path
 
 from ppl_abm.errors import InputError
 from ppl_abm.files.archives import is_archive
-from ppl_abm.files.text import PathLike, encoding_of
+from ppl_abm.files.text import FENCE, PathLike, encoding_of
 
 HEAD = 8192
 SQLITE = b"SQLite format 3\0"
 NOT_READ = {b"PAR1": "Parquet", b"\x89HDF": "HDF5", b"\xd0\xcf\x11\xe0": "Excel"}
 TEXTS = {
-    "geojson": re.compile(r"\{\s*\""),
+    "geojson": re.compile(r"(//.*\s+)*+\{\s*\""),
     "wkt": re.compile(
         r"(?i)(#.*\s+)*+[\"']?(SRID=\d+;)?((MULTI)?POLYGON|GEOMETRYCOLLECTION)\s*[ZM]*\s*(\(|EMPTY)"
     ),
@@ -32,6 +32,7 @@ def content_of(data: bytes, name: object) -> str:
         if data.startswith(mark):
             raise InputError(f"{name}: {kind} is not read; save it as CSV, or open it with pandas")
     text = data[:HEAD].decode(encoding_of(data), errors="ignore").lstrip("\ufeff \t\r\n")
+    text = re.sub(rf"\A{FENCE}.*\s*", "", text)
     return next((kind for kind, start in TEXTS.items() if start.match(text)), "table")
 
 

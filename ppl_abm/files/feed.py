@@ -17,21 +17,22 @@ from ppl_abm import limits
 from ppl_abm.errors import InputError, InputWarning
 from ppl_abm.files import cleaning
 from ppl_abm.files.cells import NO_NAME, BadCell, Numbers, Unsettled, is_missing, label
-from ppl_abm.files.clocks import DAY, Calendar, Stopwatch, date_and_time, is_clock_time
+from ppl_abm.files.clocks import SECOND, Calendar, Stopwatch, date_and_time, is_clock_time
+from ppl_abm.files.instants import LEAP_SECONDS, Instant, Timeline
 from ppl_abm.files.layouts import recognise
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.readings import as_reading
 from ppl_abm.files.scales import BadPoint, Scale
 from ppl_abm.files.splitting import split_line
 from ppl_abm.files.tables import LONGEST_LINE
-from ppl_abm.files.text import encoding_of
+from ppl_abm.files.text import NOT_UTF8, UNDECODED, WINDOWS, encoding_of
 
 if TYPE_CHECKING:
     from inference import Reading
 
 CHUNK = 65_536
+COUNTERS_LEAP = 7200.0  # seconds; many report by the hour
 LINE_END = re.compile(r"\r*\n|\r")
-UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 class Feed:
@@ -55,8 +56,7 @@ class Feed:
         self._clock: Stopwatch | Calendar | None = None
         if "frame" in layout.roles:
             self._clock = Stopwatch(layout, self._options, name)
-        self._start: float | None = None
-        self._latest_instant = -math.inf
+        self._timeline = Timeline(COUNTERS_LEAP if self.kind == "counts" else LEAP_SECONDS)
 
     @property
     def malformed(self) -> int:
@@ -82,34 +82,42 @@ class Feed:
         return cleaning.describe(self._layout, self._clock, self._scale)
 
     def __iter__(self) -> Iterator[Reading]:
-        now = -math.inf
-        held: dict[str, list[float]] = {}
+        timeline = self._timeline
         for number, line in chain(self._first, self._lines):
             if (row := self._row(number, line)) is None:
                 continue
             time, name, values = row
-            if time < now:
-                self._skip("late", number, f"time {time:.10g} comes after {now:.10g}")
-                continue
-            if time > now:
-                if now > -math.inf:
-                    yield self._reading(now, held)
-                now, held = time, {}
-            if name is None or math.isnan(time) or any(map(math.isnan, values)):
+            if math.isnan(time):
                 self._skip("incomplete or repeated", number, "a value is missing")
-            elif name not in held:
-                held[name] = values
-                limits.PEOPLE_AT_ONCE.check(len(held), f"{self.name}, line {number}")
-            elif held[name] == values:
-                self._skip("incomplete or repeated", number, "it repeats another row")
+                continue
+            instant, complete, stray = timeline.place(time, number)
+            if stray:
+                cause = "its time is far from those before and after it"
+                self._skip("malformed", stray.line, cause, max(1, len(stray.rows)))
+            yield from map(self._reading, complete)
+            if instant is None:
+                self._skip("late", number, "a later time has already begun")
             else:
-                role = "id" if self.kind == "tracks" else "sensor"
-                self._skip("malformed", number, cleaning.clash(role, time, name))
-        if now > -math.inf:
-            yield self._reading(now, held)
+                self._add(instant, number, name, values)
+        yield from map(self._reading, timeline.rest())
 
-    def _reading(self, time: float, held: dict[str, list[float]]) -> Reading:
-        return as_reading(self.kind, time, list(held), np.array(list(held.values()), dtype=float))
+    def _add(self, instant: Instant, number: int, name: str | None, values: list[float]) -> None:
+        if name is None or any(map(math.isnan, values)):
+            self._skip("incomplete or repeated", number, "a value is missing")
+        elif name not in instant.rows:
+            instant.rows[name] = values
+            limits.PEOPLE_AT_ONCE.check(len(instant.rows), f"{self.name}, line {number}")
+        elif instant.rows[name] == values:
+            self._skip("incomplete or repeated", number, "it repeats another row")
+        else:
+            self._skip("malformed", number, f"{name} already has another value at this time")
+
+    def _reading(self, instant: Instant) -> Reading:
+        time, rows = instant.time, instant.rows
+        if isinstance(self._clock, Calendar):
+            microseconds = float(round(time * SECOND))
+            time = self._clock.seconds(microseconds, microseconds)
+        return as_reading(self.kind, time, list(rows), np.array(list(rows.values()), dtype=float))
 
     def _row(self, number: int, line: str) -> tuple[float, str | None, list[float]] | None:
         try:
@@ -124,7 +132,7 @@ class Feed:
             name = row.get("id", row.get("sensor", str(number)))  # no two detections are the same
             return self._time(row), None if name.lower() in NO_NAME else label(name), values
         except (BadCell, BadPoint) as error:
-            if self._start is None:
+            if self._timeline.now is None:
                 if isinstance(error, Unsettled):  # every row would go the same way
                     raise InputError(f"{self.name}, line {number}: {error}") from None
                 self._clock = self._clock if "frame" in self._places else None
@@ -159,27 +167,25 @@ class Feed:
             if "date" in row and ("time" in row or "hour" in row):
                 cell = date_and_time(row["date"], cell, "hour" in row)
             time = self._clock_time(self._clock, cell)
-        if self._start is None and not math.isnan(time):
-            self._start = time
-        if self._start is not None and time - self._start > limits.TIME_SPAN.most * limits.YEAR:
-            raise BadCell(f"time {time:g} is over {limits.TIME_SPAN.most} years after the first")
+        if time - self._timeline.first > limits.TIME_SPAN.most * limits.YEAR:
+            raise BadCell(f"its time is over {limits.TIME_SPAN.most} years after the first")
         return time
 
     def _clock_time(self, calendar: Calendar, cell: str) -> float:
+        """Seconds since 1970. The origin waits for the first time that is not a stray."""
         calendar.learn([cell])
         instant = _named("time", calendar.instant, cell)
-        if math.isnan(instant):
-            return instant
-        if not calendar.has_dates and calendar.start is not None:
-            instant += DAY * max(0, math.ceil((self._latest_instant - instant) / DAY - 0.5))
-            if instant - self._latest_instant > DAY * 23 / 24:  # from just before midnight
-                instant -= DAY
-        self._latest_instant = max(self._latest_instant, instant)
-        return calendar.seconds(instant, instant)
+        now = self._timeline.now
+        if now and not calendar.has_dates and not math.isnan(instant):
+            latest, period = now.time * SECOND, calendar.period
+            instant += period * max(0, math.ceil((latest - instant) / period - 0.5))
+            if instant - latest > period * 23 / 24:  # from just before midnight
+                instant -= period
+        return instant / SECOND
 
-    def _skip(self, fault: str, number: int, cause: object) -> None:
-        self._faults[fault] += 1
-        if self._faults[fault] == 1:
+    def _skip(self, fault: str, number: int, cause: object, rows: int = 1) -> None:
+        self._faults[fault] += rows
+        if self._faults[fault] == rows:
             message = f"{self.name}, line {number}: {cause}; {fault} rows are counted and skipped"
             warnings.warn(message, InputWarning, stacklevel=2)
 
@@ -193,10 +199,9 @@ class Feed:
         warned = False
         for line in _lines(_text(stream)):
             if UNDECODED.search(line):
-                line = line.encode(errors="surrogateescape").decode("cp1252", errors="replace")
+                line = line.translate(WINDOWS)
                 if not warned:
-                    message = f"{self.name} is not UTF-8; read as Windows-1252"
-                    warnings.warn(message, InputWarning, stacklevel=2)
+                    warnings.warn(f"{self.name} {NOT_UTF8}", InputWarning, stacklevel=2)
                 warned = True
             yield line.lstrip("\ufeff").rstrip("\x1a")
 

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 
 from ppl_abm.errors import InputError
 from ppl_abm.files.cells import is_missing
+from ppl_abm.files.columns import NOTES
 from ppl_abm.files.tables import Table
 
 
@@ -20,12 +22,7 @@ def known_values(
         if not person or person in known:
             raise table.fault(row, f"id {person} appears twice" if person else "the id is empty")
         known[person] = {}
-    allowed = {name.lower(): name for name in ("entry_time", *attributes)}
-    for column in [name for name in table.columns if name != "id"]:
-        if column not in allowed:
-            choices = ", ".join(allowed.values())
-            raise InputError(f"{table.path}: unknown column '{column}'; the model has {choices}")
-        name = allowed[column]
+    for name, column in _columns(table, ("entry_time", *attributes)).items():
         values = _indices(table, column, labels[name]) if name in labels else table.numbers(column)
         for person, value in zip(ids, values, strict=True):
             if not math.isnan(value):
@@ -33,10 +30,29 @@ def known_values(
     return known
 
 
+def _columns(table: Table, attributes: Sequence[str]) -> dict[str, str]:
+    """The column of each attribute that has one. `Entry time` is `entry_time`."""
+    allowed = {_bare(name): name for name in attributes}
+    found: dict[str, str] = {}
+    for column in table.columns:
+        if name := allowed.get(_bare(column)):
+            if found.setdefault(name, column) != column:
+                raise InputError(f"{table.path}: '{found[name]}' and '{column}' are one attribute")
+        elif column != "id" and not re.fullmatch(NOTES, _bare(column)):
+            choices = ", ".join(allowed.values())
+            raise InputError(f"{table.path}: unknown column '{column}'; the model has {choices}")
+    return found
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.lower())
+
+
 def _indices(table: Table, column: str, names: Sequence[str]) -> list[float]:
-    indices = []
+    indices: list[float] = []
     for row, label in enumerate(table.labels(column)):
-        if label not in names and not is_missing(label):
+        alike = [label] if label in names else [n for n in names if n.lower() == label.lower()]
+        if len(alike) != 1 and not is_missing(label):
             raise table.fault(row, f"{column} is '{label}', not one of {', '.join(names)}")
-        indices.append(names.index(label) if label in names else math.nan)
+        indices.append(names.index(alike[0]) if len(alike) == 1 else math.nan)
     return indices

@@ -171,7 +171,7 @@ def _as_first_row(line: str, chosen: Roles, listed: Sequence[str]) -> tuple[str,
         if described and numbers and len(cells) >= max(2, len(listed)):
             return delimiter, cells
         if numbers > 1 and all(is_number(cell) or is_missing(cell) for cell in cells):
-            return delimiter, cells
+            return delimiter, cells[:-1] if len(cells) > 6 and not cells[-1] else cells
     return None
 
 
@@ -193,9 +193,17 @@ def _without_header(
 
     if listed or any(name.isdecimal() for name in chosen.values()):
         return named_layout(dialect(listed), options, where, timed)
-    titles = [line for line in above if line.strip() and not line.lstrip().startswith("#")]
     known = options.format if options.format in ORDERS else None
-    if not known and titles and len(_names(titles[-1], delimiter)) >= len(cells):
+    last = next((line for line in reversed(above) if line.strip()), "")
+    names = [name for name in _names(last, delimiter) if name]
+    if last.lstrip().startswith("#"):
+        headed = len(names) == len(cells) and (_names_roles(names) or role_of(names[0]))
+    else:
+        headed = len(names) >= len(cells)
+        if headed and sum(map(is_number, names)) > 1:
+            other = next(name for name in names if not is_number(name))
+            raise InputError(f"{where}: the row above has '{other[:80]}', which is not a number")
+    if headed and not known:
         return None
     if not timed and len(cells) in (2, 3):
         order = ("id", "x", "y")[-len(cells) :]
@@ -225,7 +233,7 @@ def _by_shape(delimiter: str, cells: list[str]) -> str | None:
         return None
     if len(cells) == 8 and _value(cells[3]) == _value(cells[6]) == 0:  # heights, never used
         return "obsmat"
-    if delimiter == SPACES:
+    if delimiter == SPACES and len(cells) < 9:
         return {4: "eth", 5: "petrack"}.get(len(cells))
     return "mot" if 6 <= len(cells) <= 10 and _value(cells[4]) > 0 < _value(cells[5]) else None
 
@@ -234,7 +242,7 @@ def _mot(dialect: Dialect, cells: list[str], options: ReadOptions) -> Layout:
     """Positions are the world coordinates if there are any, or else the foot of each box."""
     frame, person, left, top, width, height, *rest = dialect.names
     roles = {"frame": frame} if _value(cells[1]) == -1 else {"frame": frame, "id": person}
-    world = len(cells) == 10 and [_value(cell) for cell in cells[7:9]] != [-1, -1]
+    world = len(cells) == 10 and [_value(cell) for cell in cells[7:9]] not in ([-1, -1], [0, 0])
     if world and not options.homography:
         return Layout("mot", dialect, roles | {"x": rest[1], "y": rest[2]}, unit="m")
     roles |= {"x": left, "y": top, "width": width, "height": height}

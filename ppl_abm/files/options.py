@@ -56,7 +56,7 @@ class ReadOptions:
     time_unit: str | None = None
     """Of times that are numbers: s, ms, us, ns, min, h or d."""
     dates: str | None = None
-    """`dmy` or `mdy`, for dates such as 03/04/2024."""
+    """`dmy` or `mdy`, for dates such as 03/04/2024; `ymd` for 24-04-03."""
     origin: str | None = None
     """The clock time that becomes 0. Default: the earliest."""
     crs: str | None = None
@@ -65,7 +65,7 @@ class ReadOptions:
     def __post_init__(self) -> None:
         require_range("--fps", self.fps, 1e-6, 1e9)
         self._choose("format", FORMATS, SAME_FORMAT)
-        self._choose("dates", ("dmy", "mdy"), {})
+        self._choose("dates", ("dmy", "mdy", "ymd"), {})
         if self.time_unit is not None and self.time_unit not in SECONDS:
             _refuse("--time-unit", self.time_unit, ("s", "ms", "us", "ns", "min", "h", "d"))
         if self.unit is not None and parse_unit(self.unit) != PIXELS and self.homography:

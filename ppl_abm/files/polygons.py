@@ -10,15 +10,15 @@ import numpy as np
 import shapely
 
 from ppl_abm.errors import InputError, InputWarning
-from ppl_abm.limits import check_floor_size
 from ppl_abm.scene import FloorPlan, validated
 
 
 def parse_wkt(text: str, name: object) -> list[shapely.Polygon]:
-    text = re.sub(r"(?im)^\s*(#|```).*|^\s*SRID=\d+;", "", text).strip().strip("\"'")
+    text = re.sub(r"(?im)^\s*#.*|^\s*SRID=\d+;|[\"']", "", text).strip()
+    geometries = re.split(r"(?<=\))\s*;?\s*(?=[A-Za-z])", text)  # one after another
     try:
         with np.errstate(invalid="ignore"):
-            parts = parts_of(shapely.from_wkt(text))
+            parts = [part for wkt in geometries for part in parts_of(shapely.from_wkt(wkt))]
     except (shapely.errors.ShapelyError, NotImplementedError) as error:  # the latter for curves
         raise InputError(f"{name}: not a floor plan in WKT or GeoJSON: {error}") from None
     if any(part.geom_type != "Polygon" or part.is_empty for part in parts):
@@ -37,7 +37,6 @@ def floor_plan(
     if not areas:
         raise InputError(f"{name}: a floor plan must hold polygons, and this has none")
     plans = [validated(FloorPlan, _rings(area), str(name)) for area in areas]
-    check_floor_size(tuple(shapely.total_bounds(areas)), name)
     whole = areas[0]
     if len(plans) > 1:
         whole = shapely.union_all([plan.walkable() for plan in plans])

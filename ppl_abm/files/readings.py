@@ -85,12 +85,16 @@ def as_reading(
 
 
 def read_readings(
-    source: PathLike | pd.DataFrame, options: ReadOptions | None = None, allow_nobody: bool = False
+    source: PathLike | pd.DataFrame | Readings,
+    options: ReadOptions | None = None,
+    allow_nobody: bool = False,
 ) -> Readings:
     """Rows may come in any order. Those with a missing value are skipped, with a warning.
 
     `allow_nobody` accepts times with no positions. Counts may always be all missing.
     """
+    if isinstance(source, Readings):
+        return source
     options = options or ReadOptions()
     return clean(_open(source, options), options, allow_nobody)
 
@@ -113,6 +117,8 @@ def _open(source: PathLike | pd.DataFrame, options: ReadOptions) -> Source:
             return from_frames(files, options, name)
         data = files.popitem()[1]
         content = content_of(data, name)
+        if content in ("jupedsim", "archive"):
+            raise InputError(f"{name}: holds a database or another archive; unpack it first")
     elif options.format == "frames":
         raise InputError(f"{name}: --format frames needs a folder or an archive")
     if other := NOT_READINGS.get(options.format or content):

@@ -6,12 +6,13 @@ import math
 import re
 import warnings
 from fractions import Fraction
+from itertools import chain, dropwhile
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ppl_abm.errors import InputError, InputWarning
-from ppl_abm.files.cells import NUMBER
+from ppl_abm.files.cells import NUMBER, is_number
 from ppl_abm.files.layouts import UNSTATED
 from ppl_abm.files.options import DEGREES, PIXELS, ReadOptions, parse_unit
 from ppl_abm.files.projection import Projection
@@ -35,9 +36,9 @@ class Scale:
         self.projection = Projection.named(options.crs) if options.crs else None
         self.facing: float | None = None
         self.unit = Fraction(1) if self.matrix is not None else _settle(stated, options.unit, name)
-        self.said = "the file" if options.unit is None else "--unit"
-        if stated is None and options.unit is None:
-            self.said = "default"
+        self.said = "as the file states" if stated else "by default"
+        if options.unit is not None:
+            self.said = "by --unit"
 
     @property
     def understood(self) -> str:
@@ -46,7 +47,7 @@ class Scale:
         if self.unit == DEGREES:
             return f"longitude and latitude, as metres in {self.projection or 'their UTM zone'}"
         unit = "metres" if self.unit == 1 else f"{float(self.unit):g} m to the unit"
-        return f"{unit}, by {self.said}"
+        return f"{unit}, {self.said}"
 
     def metres(self, points: Points) -> Points:
         """`[n, 2]`, with NaN where it was."""
@@ -78,13 +79,21 @@ class Scale:
 
 
 def read_homography(path: PathLike) -> Points:
-    text = re.sub(r"#.*|\"[^\"]*\"", "", read_text(path))  # comments, and the keys of JSON
-    numbers = [float(found[0]) for found in NUMBER.finditer(text)]
-    if len(numbers) != 9:
-        raise InputError(
-            f"{path}: a homography is 3 rows of 3 numbers, but this has {len(numbers)}"
-        )
-    matrix = np.reshape(numbers, (3, 3))
+    """Nine numbers, row by row, as plain text, CSV or JSON. Lines with no digit are titles."""
+    text = re.sub(r'(?m)^\s*#.*|"[^"]*"\s*:|^\w+\s*=', "", read_text(path))  # comments and keys
+    text = re.sub(r"(?m)^[^0-9\n]*$", "", text.replace("\u2212", "-"))
+    text = re.sub(r'[][{}"]', " ", text)
+    cells = re.findall(r"[^\s,;|]+", text)
+    if len(cells) > 9 and "." not in text and len(wider := re.findall(r"[^\s;|]+", text)) == 9:
+        cells = [cell.replace(",", ".") for cell in wider]
+    if len(cells) > 9:  # a title may hold a date or a number
+        rows = [re.findall(r"[^\s,;|]+", line) for line in text.splitlines()]
+        cells = list(chain(*dropwhile(lambda row: not all(map(is_number, row)) or not row, rows)))
+    if other := [cell for cell in cells if not NUMBER.fullmatch(cell)]:
+        raise InputError(f"{path}: '{other[0][:80]}' is not a number")
+    if len(cells) != 9:
+        raise InputError(f"{path}: a homography is 3 rows of 3 numbers, but this has {len(cells)}")
+    matrix = np.array(cells, dtype=float).reshape(3, 3)
     if not (np.abs(matrix) < 1e100).all() or np.linalg.slogdet(matrix)[0] == 0:
         raise InputError(f"{path}: this matrix has no inverse, so it is not a homography")
     return matrix

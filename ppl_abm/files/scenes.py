@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from ppl_abm.errors import InputError
+from ppl_abm.files.contents import content_at
+from ppl_abm.files.floors import read_floor
 from ppl_abm.files.roads import read_roads, write_roads
 from ppl_abm.files.text import PathLike, read_text, staged
 from ppl_abm.scene import FittedFields, Roads, Scene, validated
@@ -20,15 +22,18 @@ FORMAT_VERSION = 1
 
 
 def read_scene(path: PathLike) -> Scene:
-    """A `.graphml` file stands for an evacuation on its roads."""
-    if Path(path).suffix.lower() == ".graphml":
+    """A road graph stands for an evacuation on it, and a floor plan for a scene with no gates."""
+    content = content_at(path)
+    if content == "graphml" or Path(path).suffix.lower() == ".graphml":
         return Scene(model="evacuation", roads=Roads(), graph=read_roads(path))
+    if content in ("wkt", "geojson", "jupedsim"):
+        return Scene(floor=read_floor(path))
     try:
         values = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
     version = values.pop("format_version", 1)
-    if version != FORMAT_VERSION:
+    if str(version) != str(FORMAT_VERSION):
         raise InputError(
             f"{path}: format_version is {version!r}; this release reads {FORMAT_VERSION}"
         )

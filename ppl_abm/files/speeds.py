@@ -14,19 +14,27 @@ from ppl_abm.errors import InputWarning
 # true 15 seems to walk at over 2.3.
 FASTEST, SLOWEST = 2.1, 0.05
 LEAST_ROWS = 10
+NARROWEST = 0.1  # metres that detections may span; as degrees, it is 10 km
+IF_DEGREES = "; for longitude and latitude give --unit degrees"
 
 
-def walking_speeds(tracks: pd.DataFrame) -> NDArray[np.float64]:
-    """For each row of anyone read twice, their speed from start to end, which noise hardly moves."""
+def walking_speeds(tracks: pd.DataFrame, slack: float = 0.0) -> NDArray[np.float64]:
+    """For each row of anyone read twice, their speed from start to end, less `slack` metres."""
     walks = tracks.groupby("id", sort=False)[["time", "x", "y"]]
     moves = (walks.last() - walks.first()).assign(rows=walks.size()).query("time > 0")
-    speeds = np.hypot(moves["x"], moves["y"]) / moves["time"]
+    speeds = (np.hypot(moves["x"], moves["y"]) - slack) / moves["time"]
     return np.repeat(speeds.to_numpy(), moves["rows"].to_numpy())
 
 
-def warn_of_implausible_speed(tracks: pd.DataFrame, name: object = "the readings") -> None:
-    """For a table sorted by time, in seconds and metres. One without ids has no speeds."""
+def warn_of_implausible_speed(
+    tracks: pd.DataFrame, name: object = "the readings", noise: float = 0.0
+) -> None:
+    """For a table sorted by time, in seconds and metres. Short walks are allowed their `noise`."""
     if "id" not in tracks:
+        if "x" in tracks and len(tracks) >= LEAST_ROWS:
+            across = np.ptp(tracks[["x", "y"]].to_numpy(), axis=0).max()
+            if 0 < across < NARROWEST:
+                _warn(f"{name}: all positions are within {across:.2g} m{IF_DEGREES}")
         return
     speeds = walking_speeds(tracks)
     if not len(speeds):
@@ -37,8 +45,8 @@ def warn_of_implausible_speed(tracks: pd.DataFrame, name: object = "the readings
         return
     median = np.median(speeds)
     # Most of a queue may stand still, but not nearly all of it.
-    if median > FASTEST or np.quantile(speeds, 0.9) < SLOWEST:
-        degrees = "; for longitude and latitude give --unit degrees" if median < 1e-3 else ""
+    if np.median(walking_speeds(tracks, noise)) > FASTEST or np.quantile(speeds, 0.9) < SLOWEST:
+        degrees = IF_DEGREES if median < 1e-3 else ""
         _warn(
             f"{name}: the median speed is {median:.3g} m/s, and people walk at about 1.3; are the "
             f"readings in metres and seconds? Check --fps, --time-unit and --unit{degrees}"

@@ -125,9 +125,8 @@ def split_clean(
 ) -> tuple[dict[str, Column], Sequence[int]] | None:
     """As `split_by_line`, with the `numeric` columns parsed; None unless every line is clean."""
     start = offset_of_line(text, dialect.start)
-    marks = ".," if dialect.delimiter == ";" else "."
-    clean = (mark for mark in marks if _clean_text(dialect, numeric, mark).fullmatch(text, start))
-    if (decimal := next(clean, None)) is None:
+    decimal = "," if dialect.delimiter == ";" else "."  # the other mark may separate thousands
+    if not _clean_text(dialect, numeric, decimal).fullmatch(text, start):
         return None
     source = io.BytesIO(text.encode())
     source.seek(len(text[:start].encode()))
@@ -138,7 +137,8 @@ def split_clean(
             sep=r"\s+" if dialect.delimiter == SPACES else dialect.delimiter,
             header=None,
             usecols=list(indices.values()),
-            dtype={at: float if name in numeric else "category" for name, at in indices.items()},
+            # Not "category", for which pandas 3.1 takes the id 007 for the number 7.
+            dtype={at: float if name in numeric else object for name, at in indices.items()},
             na_values={at: USUAL_MISSING for name, at in indices.items() if name in numeric},
             keep_default_na=False,
             decimal=decimal,

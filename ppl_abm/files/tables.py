@@ -14,9 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ppl_abm.errors import InputError
-from ppl_abm.files.cells import FORMULA_STARTS, NUMBER, BadCell, Numbers, label
+from ppl_abm.files.cells import FORMULA_STARTS, NUMBER, BadCell, Numbers, label, looks_grouped
+from ppl_abm.files.columns import renamed
 from ppl_abm.files.splitting import (
     DELIMITERS,
+    SPACES,
     BadLine,
     Cells,
     Column,
@@ -76,9 +78,11 @@ class Table:
     def style(self, names: Iterable[str]) -> Numbers:
         """How these columns write their numbers."""
         style = Numbers(self.delimiter)
-        for name in names:
-            if isinstance(column := self.columns[name], Cells):
-                style.learn(column.distinct)
+        texts = [found.distinct for name in names if isinstance(found := self.columns[name], Cells)]
+        for cells in texts:
+            style.learn(cells)
+        if self.delimiter == ";" and not style.decimal_points and any(map(looks_grouped, texts)):
+            style.decimal_commas = True
         return style
 
     def apply(
@@ -95,7 +99,7 @@ class Table:
 
 
 def read_table(path: PathLike, required: Sequence[str], numeric: Collection[str] = ()) -> Table:
-    """The header is the first line that names the required columns, in any case or order.
+    """The header is the first line that names the required columns, by any of their usual names.
 
     Naming the `numeric` columns makes a long file quicker to read.
     """
@@ -133,13 +137,19 @@ def header_names(line: str, delimiter: str) -> tuple[str, ...]:
 
 def _find_header(path: PathLike, text: str, required: Sequence[str]) -> Dialect:
     candidates = [
-        Dialect(delimiter, header_names(line, delimiter), number)
+        Dialect(delimiter, renamed(header_names(line, delimiter), required), number)
         for number, line in enumerate(islice(lines_of(text), HEADER_WITHIN), start=1)
-        for delimiter in DELIMITERS
+        for delimiter in DELIMITERS + SPACES
+        if delimiter != SPACES or not set(line) & set(DELIMITERS)
     ]
     best = max(
         candidates,
-        key=lambda found: (len(set(required) & set(found.names)), -found.start, len(found.names)),
+        key=lambda found: (
+            len(set(required) & set(found.names)),
+            found.delimiter != SPACES and len(found.names) > 1,  # else it may be a sentence
+            -found.start,
+            len(found.names),
+        ),
     )
     if missing := [name for name in required if name not in best.names]:
         raise InputError(

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import codecs
 import os
+import re
 import shutil
 import tempfile
+import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -23,6 +25,11 @@ MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+UNDECODED = re.compile("[\udc80-\udcff]")
+# The five bytes that Windows-1252 leaves out keep their numbers, so no two names become one.
+WINDOWS = {0xDC00 + n: bytes([n]).decode("cp1252", "ignore") or chr(n) for n in range(128, 256)}
+NOT_UTF8 = "is not UTF-8; read as Windows-1252. If names look wrong, save it as UTF-8"
+FENCE = "```"
 
 
 def read_text(path: PathLike) -> str:
@@ -45,13 +52,19 @@ def decoded(data: bytes, name: object) -> str:
     try:
         text = data.decode(encoding_of(data))
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
+        text = data.decode(errors="surrogateescape").translate(WINDOWS)
         if "\0" not in text:
-            warnings.warn(f"{name} is not UTF-8; read as Windows-1252", InputWarning, stacklevel=2)
+            warnings.warn(f"{name} {NOT_UTF8}", InputWarning, stacklevel=2)
     if "\0" in text:
         raise InputError(f"{name}: not a text file")
-    text = text.lstrip("\ufeff").rstrip("\x1a")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = composed(text.lstrip("\ufeff").rstrip("\x1a"))
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return re.sub(f"(?m)^{FENCE}.*", "", text) if text.startswith(FENCE) else text
+
+
+def composed(text: str) -> str:
+    """With each accented letter as one character; macOS stores two."""
+    return unicodedata.normalize("NFC", text)
 
 
 def encoding_of(data: bytes) -> str:

@@ -9,11 +9,9 @@ from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.readings import Readings, read_readings
 from ppl_abm.files.text import PathLike
 
-Tracks = Readings
-
 
 def read_tracks(
-    source: PathLike | pd.DataFrame,
+    source: PathLike | pd.DataFrame | Readings,
     options: ReadOptions | None = None,
     *,
     allow_nobody: bool = False,

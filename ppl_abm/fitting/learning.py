@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 import pandas as pd
-import shapely
 
 from inference.compiled import Array
 from inference.runtime import seeded
-from ppl_abm.errors import InputError, InputWarning
 from ppl_abm.fitting.fields import learn_fields
 from ppl_abm.fitting.gates import find_gates
 from ppl_abm.fitting.leaving import learn_leaving
@@ -18,6 +14,7 @@ from ppl_abm.fitting.motion import figure, learn_motion
 from ppl_abm.fitting.rethinking import learn_rethinking
 from ppl_abm.fitting.walks import LONGEST_GAP, Walks, personal_speeds, prepare_walks
 from ppl_abm.models.concourse_scenes import ConcourseParameters
+from ppl_abm.plausibility import check_on_floor
 from ppl_abm.progress import with_progress
 from ppl_abm.scene import FloorPlan, Scene, SensorSettings
 
@@ -30,7 +27,7 @@ def learn_scene(
 ) -> Scene:
     walks = prepare_walks(table, noise)
     if plan:
-        _check_on_floor(walks, plan)
+        check_on_floor(walks.position, plan.walkable(), walks.noise, refused_above=0.5)
     found = find_gates(walks)
     speeds, speed_median, speed_spread = personal_speeds(walks)
     fields, flows, waiting = learn_fields(walks, found, speeds, plan)
@@ -79,13 +76,3 @@ def _sensor(table: pd.DataFrame, walks: Walks, noise: float) -> SensorSettings:
         dropout=figure((len(overdue) + 1) / (len(gaps) + 1 / usual.dropout)),
         gap=figure(np.mean([*overdue, usual.gap])),
     )
-
-
-def _check_on_floor(walks: Walks, plan: FloorPlan) -> None:
-    near_floor = plan.walkable().buffer(0.5 + 2 * walks.noise)
-    outside = 1 - shapely.contains_xy(near_floor, *walks.position.T).mean()
-    message = f"{outside:.0%} of the positions are off the floor plan; do their coordinates agree?"
-    if outside > 0.5:
-        raise InputError(message)
-    if outside > 0.05:
-        warnings.warn(message, InputWarning, stacklevel=2)

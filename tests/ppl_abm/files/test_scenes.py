@@ -41,7 +41,7 @@ GATE = '[[gates]]\nname = "a"\nends = [[0, 0], [0, 1]]\n'
     ("text", "cause"),
     [
         ("format_version = 99", "format_version is 99"),
-        ("[sensor]\nnoise = -1", "sensor.noise: .*greater than or equal to 0"),
+        ("[sensor]\nnoise = -1", "sensor.noise must be at least 0, not -1"),
         ("[floor]\noutline = [[0, 0], [1, 1], [1, 0], [0, 1]]", "Self-intersection"),
         (GATE + GATE, "two gates are named 'a'"),
         (GATE + "exits = {b = 1}", "leads to 'b', which is no exit"),

@@ -96,7 +96,7 @@ def test_a_floor_plan_keeps_simulated_people_out_of_its_obstacles(hall, tmp_path
 
 def test_a_floor_plan_in_other_coordinates_is_refused(hall, tmp_path):
     (tmp_path / "floor.wkt").write_text("POLYGON ((100 0, 140 0, 140 24, 100 24, 100 0))")
-    with pytest.raises(InputError, match="100% of the positions are off the floor plan"):
+    with pytest.raises(InputError, match="100% of the positions are off the scene's floor"):
         fit(hall / "truth.csv", floor=tmp_path / "floor.wkt")
 
 
