@@ -3,6 +3,7 @@ import pytest
 
 from ppl_abm import InputError, compare, simulate, track
 from tests.ppl_abm.test_every_method import MODELS
+from tests.support.made_runs import crossing, made_run
 from tests.support.runs import run_on
 
 RIVALS = ("concourse", "shoppers", "luggage")
@@ -26,3 +27,9 @@ def test_runs_on_other_readings_are_refused(hall, hall_run, tmp_path):
     shorter = run_on(pd.read_csv(hall / "observations.csv").head(20), tmp_path)
     with pytest.raises(InputError, match="did not track the same readings"):
         compare([hall_run, shorter])
+
+
+def test_a_run_on_counts_is_refused(hall_run, tmp_path):
+    counted = made_run(tmp_path, crossing(), kind="counts")
+    with pytest.raises(InputError, match="followed counts; compare ranks runs on tracks"):
+        compare([hall_run, counted])
