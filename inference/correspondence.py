@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,6 +20,9 @@ SURPRISING, UNEXPLAINED = 1e-6, 1e-30
 # zero likelihood it has a slope, which takes a chain to a feasible start.
 INFEASIBLE = 200.0
 BURN_IN = 20
+# The thinning from which a chain that is still infeasible is given up, and from which the paper's
+# flips give way to informed ones: they cannot take a unit straight from one counter to another.
+PATIENCE = 2
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,8 @@ class Correspondence:
     """For each chain."""
     set_aside: Array
     """`[counters]`: whether no correspondence explains the count, so that it was not used."""
+    starts: Array | None = None
+    """As `vectors`, before any flip, if each had a start of its own."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,12 @@ class Run:
     sweeps: float
     r_hat: float = math.nan
     ess: float = math.nan
+    starts: Array | None = None
+
+    def infeasible(self, table: Array) -> Array:
+        """`[counters]`: the share of draws under which the count is impossible."""
+        shares: Array = np.isinf(table[np.arange(len(table)), self.totals]).mean((0, 1))
+        return shares
 
 
 @dataclass(frozen=True)
@@ -72,6 +84,8 @@ class Sampler:
     """False makes the paper's flip as printed, which samples the wrong distribution."""
     most_thinning: int = 32
 
+    starts_feasible: ClassVar[bool] = True
+
     def sample(
         self, sightings: Sightings, counts: Counts, random: np.random.Generator
     ) -> Correspondence:
@@ -79,9 +93,8 @@ class Sampler:
         set_aside = evidence < math.log(UNEXPLAINED)
         while True:
             used = np.where(set_aside[:, None], 0.0, table)
-            run = self.run(sightings, Target.of(sightings, _sloped(used)), random)
-            # Counts that are possible one by one may not be together.
-            broken = np.isinf(used[np.arange(len(used)), run.totals]).mean((0, 1))
+            run = self.run(sightings, used, random)
+            broken = run.infeasible(used)  # counts that are possible one by one may not be together
             if not self.starts_feasible or not broken.any():
                 break
             set_aside[broken.argmax()] = True
@@ -95,20 +108,20 @@ class Sampler:
             "log_evidence": float(evidence[~set_aside].sum()),
         }
         statistics = [{**shared, "acceptance_rate": rate} for rate in run.acceptance]
-        return Correspondence(run.vectors, run.totals, run.chances, statistics, set_aside)
+        found = run.vectors, run.totals, run.chances
+        return Correspondence(*found, statistics, set_aside, run.starts)
 
-    @property
-    def starts_feasible(self) -> bool:
-        return True
-
-    def run(self, sightings: Sightings, target: Target, random: np.random.Generator) -> Run:
+    def run(self, sightings: Sightings, table: Array, random: np.random.Generator) -> Run:
+        """`table` is the log likelihood, `[counters, true totals]`."""
+        target = Target.of(sightings, _sloped(table))
         warm_up = Moves(len(target.free), len(target.free) * self.swaps, True, True)
         starts = sightings.draw(self.chains, random)
         ends = [walk(target, warm_up, start, BURN_IN, random).vectors[-1] for start in starts]
         thinning = 1
         while True:
             run = self._round(sightings, target, ends, thinning, random)
-            if has_mixed(run.r_hat, run.ess) or thinning >= self.most_thinning:
+            stuck = thinning >= PATIENCE and run.infeasible(table).any()
+            if has_mixed(run.r_hat, run.ess) or stuck or 2 * thinning > self.most_thinning:
                 return run
             ends, thinning = list(run.vectors[:, -1]), 2 * thinning
 
@@ -121,7 +134,8 @@ class Sampler:
         random: np.random.Generator,
     ) -> Run:
         flips = thinning * len(target.free)
-        moves = Moves(flips, flips * self.swaps, self.informed, self.hastings)
+        informed = self.informed or thinning >= PATIENCE
+        moves = Moves(flips, flips * self.swaps, informed, self.hastings)
         walks = [walk(target, moves, start, self.draws, random) for start in starts]
         vectors = np.stack([each.vectors for each in walks])
         totals = np.stack([each.totals for each in walks])
@@ -147,13 +161,10 @@ class PrintedSampler(Sampler):
     swaps: bool = field(default=False, init=False)
     hastings: bool = field(default=False, init=False)
 
-    @property
-    def starts_feasible(self) -> bool:
-        return False
+    starts_feasible: ClassVar[bool] = False
 
-    def run(self, sightings: Sightings, target: Target, random: np.random.Generator) -> Run:
-        if not len(target.free):
-            return super().run(sightings, target, random)
+    def run(self, sightings: Sightings, table: Array, random: np.random.Generator) -> Run:
+        target = Target.of(sightings, _sloped(table))
         iterations, starts = BURN_IN + self.draws, sightings.draw(self.draws, random)
         shares = random.multinomial(iterations, np.full(self.draws, 1 / self.draws)).tolist()
         walks = [
@@ -164,7 +175,8 @@ class PrintedSampler(Sampler):
         totals = np.stack([each.totals for each in walks], axis=1)
         acceptance = sum(each.changes[0] for each in walks) / iterations
         chances = _chances(sightings, vectors, np.zeros(len(target.keys)))
-        return Run(vectors, totals, chances, [acceptance], iterations / starts.size)
+        sweeps = iterations / starts.size
+        return Run(vectors, totals, chances, [acceptance], sweeps, starts=starts[None])
 
 
 def _chances(sightings: Sightings, vectors: Array, conditionals: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The estimator of Lueck 2019: each agent has its own particles, and each is a kernel on a graph."""
+"""The estimator of Lueck 2019: each agent has its own particles, which are kernels on a graph."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import torch
 from scipy import sparse
 
 from inference.compiled import Array
-from inference.correspondence import Counts, PrintedSampler, Sampler
+from inference.correspondence import Counts, Sampler
 from inference.group_filter import Crowds
 from inference.sightings import Sightings, draw_between
 from inference.state import State
@@ -62,9 +62,17 @@ class KernelFilter:
         chains, draws, _ = vectors.shape
         # The new particles are draws spread evenly along the chains.
         kept = vectors.reshape(-1, agents)[np.arange(particles) * chains * draws // particles]
-        state = self._to_x_domain(belief.state, shapes, chances, kept, counts.places, random)
+        parents, place = self._to_x_domain(shapes, chances, kept, counts.places, random)
+        if found.starts is None:
+            state = belief.state.gather(torch.from_numpy(parents))
+            spiked = np.take_along_axis(belief.spiked, parents, 0)
+        else:
+            # As printed, a row keeps its behaviour and roll-off, whichever kernel its new place
+            # came from, and only a flip away from a counter undoes a spike.
+            state, spiked = belief.state, belief.spiked & (sightings.keys[found.starts[0]] == 0)
+        state = state.replace(**{self.field: torch.from_numpy(place)})
         rows = np.broadcast_to(np.arange(particles)[None, :, None], (1, particles, agents))
-        return Kernels(state, kept > 0), Crowds(state, rows, found)
+        return Kernels(state, spiked | (kept > 0)), Crowds(state, rows, found)
 
     def _to_c_domain(self, counted: Array) -> Array:
         """Equation 10 for each kernel: the chance of being at no counter, then at each."""
@@ -73,24 +81,19 @@ class KernelFilter:
 
     def _to_x_domain(
         self,
-        state: State,
         shapes: Array,
         chances: Array,
         vectors: Array,
         counted: Array,
         random: np.random.Generator,
-    ) -> State:
-        """Equations 13 and 14: a place from the agent's mixture, given its correspondence."""
-        agents = np.arange(state.shape[1])
+    ) -> tuple[Array, Array]:
+        """Equation 13: a kernel of the agent's mixture and a place, given its correspondence."""
+        agents = np.arange(shapes.shape[1])
         parents = np.stack([_pick(chances[:, agents, vector], random) for vector in vectors])
         uncounted = np.ones(self._places)
         uncounted[counted] = 0
         away = self._draw_places(shapes[parents, agents], uncounted, random)
-        place = np.where(vectors > 0, np.append(0, counted)[vectors], away)
-        # As printed, a row keeps its behaviour, whichever kernel its new place came from.
-        if not isinstance(self.sampler, PrintedSampler):
-            state = state.gather(torch.from_numpy(parents))
-        return state.replace(**{self.field: torch.from_numpy(place)})
+        return parents, np.where(vectors > 0, np.append(0, counted)[vectors], away)
 
     def _draw_places(self, shapes: Array, allowed: Array, random: np.random.Generator) -> Array:
         kernels = self._kernels

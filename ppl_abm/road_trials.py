@@ -9,13 +9,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from inference.compiled import Array
 from ppl_abm.errors import InputWarning
 from ppl_abm.files.readings import Readings
-from ppl_abm.files.runs import TABLES
 from ppl_abm.files.splitting import Cells, Column
-from ppl_abm.files.tables import Table, escaped
-from ppl_abm.followers import roads
+from ppl_abm.files.tables import Table
+from ppl_abm.followers.occupancy import INTERVAL
 from ppl_abm.followers.protocol import Job, Moment, Outcome
+from ppl_abm.followers.roads import RoadFollower
 from ppl_abm.occupancy_scoring import beside_truth, node_occupancy
 
 GROUPS_KNOWN = ("group", "rendezvous")
@@ -39,15 +40,21 @@ def follow_roads(
     told = known_table(tables["agents.csv"][["id", *known]]) if known else None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)  # the outcome's totals say the same
-        follower = roads.build(replace(job, known=told, phones=phones is not None))
+        follower = RoadFollower(replace(job, known=told, phones=phones is not None))
         moments = (Moment(*readings) for readings in zip(*streams, strict=True))
-        rows = [row for moment in moments for row in follower.update(moment)["occupancy.csv"]]
+        summaries = [_summary(follower.take_in(moment)[1]) for moment in moments]
         outcome = follower.finish()
-    true = node_occupancy(tables["truth.csv"])
-    estimated = pd.DataFrame(rows, columns=TABLES["occupancy.csv"])
-    return beside_truth(estimated, true.assign(place=true["place"].map(escaped))), outcome
+    assert follower.scene.graph
+    index = pd.MultiIndex.from_product([times, follower.scene.graph.names], names=["time", "place"])
+    estimated = pd.DataFrame(np.concatenate(summaries), index, ["mean", "low", "high"])
+    return beside_truth(estimated.reset_index(), node_occupancy(tables["truth.csv"])), outcome
 
 
 def known_table(agents: pd.DataFrame) -> Table:
     columns: dict[str, Column] = {name: Cells.of(agents[name].astype(str)) for name in agents}
     return Table("agents", columns, range(2, len(agents) + 2))
+
+
+def _summary(people: Array) -> Array:
+    ends = np.quantile(people, INTERVAL, axis=(0, 1), method="inverted_cdf")
+    return np.column_stack([people.mean((0, 1)), *ends])

@@ -104,10 +104,10 @@ class RoadRecord:
                 f"{first('unexplained')}. Check the number of agents, false_alarms, and that time "
                 "counts steps from the start of the evacuation"
             ),
-            "surprising": "count(s) were used, though the model gave them under one chance in a million",
+            "surprising": "count(s) were used that the model gave under one chance in a million",
             "unmixed": (
                 f"time(s) had a sampler that has not mixed (R-hat above {GOOD_R_HAT}, or ESS below "
-                f"{GOOD_ESS}); sample_stats in run.nc says which. Distrust the estimates from there on"
+                f"{GOOD_ESS}); sample_stats in run.nc says which. Distrust all from there on"
             ),
             "restarts": "phone reading(s) were far from where the model had their holder, who was moved",
         }

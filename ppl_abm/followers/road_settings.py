@@ -14,8 +14,8 @@ METHOD = "correspondence"
 class SamplerSettings(Settings):
     particles: int | None = Field(default=None, ge=8, le=1_000_000)
     """For each group. None chooses by the number of people."""
-    most_thinning: int = Field(default=32, ge=1, le=4096)
-    """Sweeps between draws at which the chains are given up as not mixed."""
+    most_thinning: int | None = Field(default=None, ge=1, le=4096)
+    """Sweeps between draws at which the chains are given up as not mixed. None chooses too."""
 
 
 class PaperSettings(SamplerSettings):

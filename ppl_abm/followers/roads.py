@@ -34,6 +34,8 @@ from ppl_abm.sensors.counts import count_log_likelihood, place_of
 CHAINS, DRAWS, FEWEST_DRAWS_A_CHAIN = 4, 512, 64
 # Unless told, particles times people is kept near this, within the two bounds.
 USUAL_CELLS, FEWEST_PARTICLES, MOST_PARTICLES = 1_000_000, 100, 1000
+# Likewise for thinning times people. It is small crowds that mix slowly, and they are cheap.
+USUAL_MOVES, LEAST_THINNING, MOST_THINNING = 100_000, 8, 256
 # A model that has not come to rest after so many steps without a reading is left as it is.
 LONGEST_GAP = 2000
 LEAST_NOISE = 1e-6
@@ -68,10 +70,12 @@ class RoadFollower:
         check_particles(particles, agents)
         chains = job.chains or CHAINS
         draws = max(DRAWS // chains, FEWEST_DRAWS_A_CHAIN)
-        sampler = Sampler(chains, draws, informed=not job.joint, most_thinning=given.most_thinning)
+        usual = min(max(USUAL_MOVES // agents, LEAST_THINNING), MOST_THINNING)
+        thinning = given.most_thinning or usual
+        sampler = Sampler(chains, draws, informed=not job.joint, most_thinning=thinning)
         with seeded(job.seed, Stream.FILTER):
             state = self._people.draw(self._model, particles)
-        self._filter: Any
+        self._filter: Any  # of the same kind as the belief
         if isinstance(given, PaperSettings):
             sampler = PrintedSampler(draws=particles) if given.printed else sampler
             neighbours = self._graph.matrix(by_length=False)
@@ -89,9 +93,16 @@ class RoadFollower:
             "chains": sampler.chains,
             **given.model_dump(),
             "particles": particles,
+            "most_thinning": thinning,
         }
 
     def update(self, moment: Moment) -> Rows:
+        time, (crowds, people) = moment.reading.time, self.take_in(moment)
+        with seeded(self._job.seed, Stream.FORECAST, self._record.tally["updates"]):
+            return occupancy_rows(time, self._chances(people)) | self._forecast_rows(time, crowds)
+
+    def take_in(self, moment: Moment) -> tuple[Crowds, Array]:
+        """An update without its rows: the draws, and their occupancy `[chains, draws, nodes]`."""
         time, number = moment.reading.time, self._record.tally["updates"] + 1
         if time < 0:
             raise InputError(f"an evacuation starts at time 0, but there is a reading at {time:g}")
@@ -105,9 +116,6 @@ class RoadFollower:
             counts = self._counts(places, counter, np.array(list(read.values())))
             self._belief, crowds = self._filter.update(self._belief, counts, random)
         people, found = self._occupancy(crowds, crowds.state), crowds.correspondence
-        rows = occupancy_rows(time, self._chances(people))
-        with seeded(self._job.seed, Stream.FORECAST, number):
-            rows |= self._forecast_rows(time, crowds)
         with seeded(self._job.seed, Stream.RECORD, number):
             self._record.add_statistics(time, found.statistics, restarts)
             if read:
@@ -117,7 +125,7 @@ class RoadFollower:
             [f"{count:g} at '{name}' at time {time:g}" for name, count in read.items()]
         )
         self._record.note("unexplained", cases[found.set_aside[counter]].tolist())
-        return rows
+        return crowds, people
 
     def finish(self) -> Outcome:
         self._record.warn(self._job.phones)

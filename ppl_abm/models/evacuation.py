@@ -114,7 +114,7 @@ class Evacuation(Model):
         return node
 
     def usual_groups(self, agents: int) -> Tensor:
-        """A label for each of so many people, in groups of the scene's sizes. Any left are alone."""
+        """A label for each of so many people, in groups of the scene's sizes, or else alone."""
         shares = np.array(self.parameters.group_sizes)
         sizes = np.arange(1, len(shares) + 1)
         members = np.repeat(sizes, (shares * agents / (shares @ sizes) + 1e-9).astype(int))
@@ -163,7 +163,9 @@ class Evacuation(Model):
         """For people who turn out to be at other nodes: nobody stays or has left just anywhere."""
         astray = (state.behaviour == STAY) & ~self._at_rendezvous(state)
         astray |= (state.behaviour == EXITED) & ~self._at_exit(state)
-        return self.changed(state.replace(behaviour=state.behaviour.masked_fill(astray, EVACUATE)))
+        gathering = (state.rendezvous < len(self.rendezvous)) & (state.time == 0)
+        behaviour = state.behaviour.masked_fill(astray, EVACUATE).masked_fill(gathering, RENDEZVOUS)
+        return self.changed(state.replace(behaviour=behaviour))
 
     def is_over(self, state: State) -> bool:
         """Whether no further step would change where anyone is."""
