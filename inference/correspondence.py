@@ -114,7 +114,7 @@ class Sampler:
     def run(self, sightings: Sightings, table: Array, random: np.random.Generator) -> Run:
         """`table` is the log likelihood, `[counters, true totals]`."""
         target = Target.of(sightings, _sloped(table))
-        warm_up = Moves(len(target.free), len(target.free) * self.swaps, True, True)
+        warm_up = self._moves(target, 1, informed=True)
         starts = sightings.draw(self.chains, random)
         ends = [walk(target, warm_up, start, BURN_IN, random).vectors[-1] for start in starts]
         thinning = 1
@@ -125,6 +125,10 @@ class Sampler:
                 return run
             ends, thinning = list(run.vectors[:, -1]), 2 * thinning
 
+    def _moves(self, target: Target, sweeps: int, informed: bool) -> Moves:
+        flips, trades = sweeps * len(target.free), sweeps * len(target.groups)
+        return Moves(flips, flips * self.swaps, informed, self.hastings, trades * self.swaps)
+
     def _round(
         self,
         sightings: Sightings,
@@ -133,9 +137,7 @@ class Sampler:
         thinning: int,
         random: np.random.Generator,
     ) -> Run:
-        flips = thinning * len(target.free)
-        informed = self.informed or thinning >= PATIENCE
-        moves = Moves(flips, flips * self.swaps, informed, self.hastings)
+        moves = self._moves(target, thinning, self.informed or thinning >= PATIENCE)
         walks = [walk(target, moves, start, self.draws, random) for start in starts]
         vectors = np.stack([each.vectors for each in walks])
         totals = np.stack([each.totals for each in walks])
@@ -143,7 +145,7 @@ class Sampler:
         identity = np.round(target.log_prior[vectors].sum(-1, keepdims=True), 6)
         r_hat, ess = mixing(np.concatenate([totals, identity], axis=-1))
         visits = np.sum([each.conditionals for each in walks], axis=0)
-        tried = self.draws * (moves.flips + moves.swaps)
+        tried = self.draws * (moves.flips + moves.swaps + moves.trades)
         acceptance = [each.changes[0] / tried if tried else math.nan for each in walks]
         chances = _chances(sightings, vectors, visits)
         return Run(vectors, totals, chances, acceptance, thinning * self.draws, r_hat, ess)

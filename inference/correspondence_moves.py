@@ -1,4 +1,4 @@
-"""The Metropolis-Hastings moves on a correspondence vector: flips and swaps.
+"""The Metropolis-Hastings moves on a correspondence vector: flips, swaps and trades.
 
 A vector holds one option for each unit; `inference.sightings` says what those are.
 """
@@ -28,6 +28,8 @@ class Target(NamedTuple):
     """`[counters, true totals]`, finite."""
     free: Array
     """The units with more than one option."""
+    groups: Array
+    """Those of them that may have several members at counters."""
 
     @classmethod
     def of(cls, sightings: Sightings, log_likelihood: Array) -> Target:
@@ -35,9 +37,9 @@ class Target(NamedTuple):
         entries = (part.astype(np.int64) for part in (heads.indptr, heads.indices, heads.data))
         starts, counters, numbers = entries
         free, log_prior = np.flatnonzero(np.diff(first) > 1), np.log(sightings.prior)
-        return cls(
-            first, sightings.keys, log_prior, starts, counters, numbers, log_likelihood, free
-        )
+        groups = np.intersect1d(free, sightings.units[heads.sum(1) > 1])
+        options = first, sightings.keys, log_prior, starts, counters, numbers
+        return cls(*options, log_likelihood, free, groups)
 
 
 class Moves(NamedTuple):
@@ -48,6 +50,8 @@ class Moves(NamedTuple):
     informed: bool
     """Whether units take turns to be redrawn from their conditionals, or get the paper's flip."""
     hastings: bool
+    trades: int = 0
+    """Swaps of some of a group's members, without which exact counts would hold a group still."""
 
 
 class Walk(NamedTuple):
@@ -81,8 +85,8 @@ def walk(
 def _walk(
     target: Target, moves: Moves, vector: Array, random: np.random.Generator, found: Walk
 ) -> None:
-    totals, free = np.zeros(len(target.log_likelihood), np.int64), target.free
-    chances = np.empty(len(target.keys))
+    totals, chances = np.zeros(len(target.log_likelihood), np.int64), np.empty(len(target.keys))
+    free, groups = target.free, target.groups
     for option in vector:
         _count(target, option, 1, totals)
     for draw in range(len(found.vectors)):
@@ -101,23 +105,16 @@ def _walk(
             vector[unit] = new
             found.changes[0] += new != old
         for _ in range(moves.swaps if len(free) else 0):
-            one, other = (
-                free[int(random.random() * len(free))],
-                free[int(random.random() * len(free))],
-            )
-            # The counters cannot tell a swap, and it is its own reverse: only the prior judges it.
-            held, offered = vector[one], vector[other]
-            if target.keys[held] == target.keys[offered]:
-                continue
-            taken, given = _alike(target, one, offered), _alike(target, other, held)
-            if taken < 0 or given < 0:
-                continue
-            prior = target.log_prior
-            if _accepted(
-                prior[taken] + prior[given] - prior[held] - prior[offered], random.random()
-            ):
-                vector[one], vector[other] = taken, given
-                found.changes[0] += 1
+            one = free[int(random.random() * len(free))]
+            other = free[int(random.random() * len(free))]
+            key = target.keys[vector[other]]
+            found.changes[0] += _exchanged(target, vector, one, other, key, random.random())
+        for _ in range(moves.trades if len(groups) else 0):
+            one = groups[int(random.random() * len(groups))]
+            other = free[int(random.random() * len(free))]
+            low, high = target.first[one], target.first[one + 1]
+            key = target.keys[low + int(random.random() * (high - low))]
+            found.changes[0] += _exchanged(target, vector, one, other, key, random.random())
         for unit in range(len(vector)):
             found.vectors[draw, unit] = vector[unit]
         for counter in range(len(totals)):
@@ -179,10 +176,31 @@ def _count(target: Target, option: int, sign: int, totals: Array) -> None:
 
 
 @helper
-def _alike(target: Target, unit: int, option: int) -> int:
-    """The unit's own option that looks like `option`, or -1."""
+def _exchanged(
+    target: Target, vector: Array, one: int, other: int, key: int, uniform: float
+) -> bool:
+    """One unit takes its option with this key, and the other makes up the difference.
+
+    The counters cannot tell, and the way back is as likely, so only the prior judges it.
+    """
+    held, offered, keys, prior = vector[one], vector[other], target.keys, target.log_prior
+    if one == other or key == keys[held]:
+        return False
+    taken = _with_key(target, one, key)
+    given = -1 if taken < 0 else _with_key(target, other, keys[held] + keys[offered] - key)
+    if given < 0:
+        return False
+    if not _accepted(prior[taken] + prior[given] - prior[held] - prior[offered], uniform):
+        return False
+    vector[one], vector[other] = taken, given
+    return True
+
+
+@helper
+def _with_key(target: Target, unit: int, key: int) -> int:
+    """The unit's own option, or -1."""
     for own in range(target.first[unit], target.first[unit + 1]):
-        if target.keys[own] == target.keys[option]:
+        if target.keys[own] == key:
             return own
     return -1
 
@@ -195,7 +213,7 @@ def walk_twin(
     random: np.random.Generator,
 ) -> Array:
     """The next draw, with every vector's density worked out afresh."""
-    heads, first, keys = sightings.heads.toarray(), sightings.first, sightings.keys
+    heads, first = sightings.heads.toarray(), sightings.first
     options = np.split(np.arange(first[-1]), first[1:-1])
     free = np.flatnonzero(np.diff(first) > 1)
 
@@ -218,14 +236,18 @@ def walk_twin(
         factor = float(len(seen)) ** ((1 if joins else -1) * moves.hastings)
         if np.log(random.random() / factor) < density - changed([], [])[1]:
             vector = proposal
-    for _ in range(moves.swaps):
-        pair = [free[int(random.random() * len(free))] for _ in range(2)]
-        wanted = keys[vector[pair[::-1]]]
-        taken = [
-            o for u, key in zip(pair, wanted, strict=True) for o in options[u] if keys[o] == key
+    groups = [unit for unit in free if heads[options[unit]].sum(1).max() > 1]
+    for trade in [False] * moves.swaps + [True] * moves.trades * bool(groups):
+        pair = [
+            units[int(random.random() * len(units))] for units in (groups if trade else free, free)
         ]
-        if len(taken) == 2 and wanted[0] != wanted[1]:
+        own = options[pair[0]]
+        wanted = heads[own[int(random.random() * len(own))] if trade else vector[pair[1]]]
+        shares, uniform = (wanted, heads[vector[pair]].sum(0) - wanted), random.random()
+        both = zip(pair, shares, strict=True)
+        taken = [o for unit, share in both for o in options[unit] if (heads[o] == share).all()]
+        if len(taken) == 2 and pair[0] != pair[1]:
             proposal, density = changed(pair, taken)
-            if np.log(random.random()) < density - changed([], [])[1]:
+            if np.log(uniform) < density - changed([], [])[1]:
                 vector = proposal
     return vector

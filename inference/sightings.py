@@ -23,7 +23,8 @@ class Sightings:
     first: Array
     """`[units + 1]`: unit `u` has the options from `first[u]` up to `first[u + 1]`."""
     keys: Array
-    """`[options]`, rising within a unit. Options with equal keys look alike to the counters."""
+    """`[options]`, rising within a unit. Options with equal keys look alike to the counters.
+    Where units are groups, a key is the sum of its members' keys."""
     prior: Array
     """`[options]`, above zero, and summing to one within a unit."""
     heads: sparse.csr_array

@@ -37,6 +37,7 @@ class Stream(IntEnum):
     LAYOUT = 112
     COUNTS = 113
     PHONES = 114
+    PLACEMENT = 115
 
 
 def simulate_roads(
@@ -53,10 +54,7 @@ def simulate_roads(
     seed: int = 0,
 ) -> tuple[dict[str, pd.DataFrame], Scene]:
     """The tables by the name of their file, and the scene. `observed` is the share with phones."""
-    world = with_world(kind.completed(scene), _random(seed, Stream.WORLD))
-    model = build_model(kind, world, noise)
-    inspect(model)
-    warn_of_pieces(model)
+    model = drawn_world(kind, scene, noise, seed)
     model.scene = with_counters(model, sensors, counters, _random(seed, Stream.LAYOUT))
     agents = agents or model.parameters.agents or PAPER_AGENTS
     if steps is None and model.parameters.one_street_a_step:
@@ -86,6 +84,16 @@ def simulate_roads(
     parameters = model.parameters.model_copy(update={"agents": agents}).model_dump(mode="json")
     variant = None if kind is Evacuation else kind.__name__
     return tables, model.scene.model_copy(update={"parameters": parameters, "variant": variant})
+
+
+def drawn_world(
+    kind: type[Evacuation], scene: Scene | None, noise: float | None, seed: int
+) -> Evacuation:
+    """The model, with whatever its scene leaves open drawn, but for counters."""
+    model = build_model(kind, with_world(kind.completed(scene), _random(seed, Stream.WORLD)), noise)
+    inspect(model)
+    warn_of_pieces(model)
+    return model
 
 
 def evacuate(model: Evacuation, state: State, until_over: bool) -> Iterator[State]:

@@ -10,6 +10,7 @@ from ppl_abm.errors import InputError, InputWarning
 from ppl_abm.models.evacuation import Evacuation, EvacuationParameters
 from ppl_abm.scene import CounterSettings, Roads, Scene, validated
 from ppl_abm.space.roads import RoadGraph, nearest_neighbour_graph
+from ppl_abm.watching import watched_at
 
 LAYOUTS = ("random", "exit", "rendezvous", "both")
 EXITS, RENDEZVOUS_POINTS = 2, 3
@@ -55,8 +56,7 @@ def with_counters(
         limits = f"from {len(chosen)} to {len(inhabited)} counters"
         raise InputError(f"the layout '{layout or 'random'}' takes {limits} here, not {count}")
     chosen += _some(graph, inhabited, count - len(chosen), chosen, random)
-    counters = settings.model_copy(update={"places": {name: name for name in chosen}})
-    return scene.model_copy(update={"counters": counters})
+    return watched_at(scene, chosen)
 
 
 def warn_of_pieces(model: Evacuation) -> None:

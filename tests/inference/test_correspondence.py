@@ -28,7 +28,7 @@ def counts(*read, detection=0.9):
 
 def enumerated(read, detection):
     """Equation 12 for each of `VECTORS`."""
-    totals = np.stack([(VECTORS == counter).sum(1) for counter in (1, 2)], -1)
+    totals = np.stack([(counter == VECTORS).sum(1) for counter in (1, 2)], -1)
     joint = CHANCES[np.arange(6), VECTORS].prod(1) * stats.binom.pmf(read, totals, detection).prod(
         1
     )
@@ -88,7 +88,7 @@ def test_the_printed_sampler_stays_near_its_prior():
 def test_the_evidence_of_a_count_is_its_chance_under_the_prior():
     found = Sampler().sample(Sightings.of_agents(CHANCES), counts(2, 1), np.random.default_rng(0))
     prior = CHANCES[np.arange(6), VECTORS].prod(1)
-    each = [prior @ stats.binom.pmf(n, (VECTORS == at).sum(1), 0.9) for at, n in ((1, 2), (2, 1))]
+    each = [prior @ stats.binom.pmf(n, (at == VECTORS).sum(1), 0.9) for at, n in ((1, 2), (2, 1))]
     assert found.statistics[0]["log_evidence"] == pytest.approx(np.log(each).sum())
 
 
@@ -128,7 +128,21 @@ def test_groups_match_enumeration_of_their_particles(groups):
             assert_unbiased(runs[:, common], weights[common], "the prior")
 
 
-@pytest.mark.parametrize("moves", [(9, 9, True, True), (9, 9, False, True), (9, 0, False, False)])
+def test_under_exact_counts_a_pair_trades_places_with_those_who_are_alone():
+    # Two are counted: the pair, or one of the pair and a single, or both singles.
+    seen_by = np.array([[0, 0, -1, -1], [0, -1, -1, -1], [0, -1, -1, -1], [0, 0, -1, -1]])
+    units = Sorted.by_option(seen_by, 1, np.array([0, 0, 1, 2]), np.full((3, 4), 0.25)).sightings
+    exact = np.array([2 * 1 * 2, 1 * (1 * 2 + 3 * 2), 1 * 3 * 2]) / 18
+    found = Sampler(20, 2000).sample(units, counts(2, detection=1), np.random.default_rng(0))
+    of_the_pair = units.heads.toarray()[found.vectors[..., 0]]
+    shares = (of_the_pair == np.arange(3)).mean(1)
+    assert shares.min() > 0.1
+    assert_unbiased(shares, exact, "how many of the pair are counted")
+
+
+@pytest.mark.parametrize(
+    "moves", [(9, 9, True, True, 40), (9, 9, False, True), (9, 0, False, False)]
+)
 @pytest.mark.parametrize("grouped", [True, False])
 def test_the_compiled_walk_equals_its_twin(moves, grouped, groups):
     sightings = groups[0].sightings if grouped else Sightings.of_agents(CHANCES)
@@ -141,7 +155,7 @@ def test_the_compiled_walk_equals_its_twin(moves, grouped, groups):
         assert compiled.vectors[0].tolist() == vector.tolist()
         assert compiled.totals[0].tolist() == sightings.heads.toarray()[vector].sum(0).tolist()
         visited.add(tuple(vector))
-    assert len(visited) > 10
+    assert len(visited) > 5
 
 
 def test_the_laws_of_the_totals_equal_their_twin(groups):

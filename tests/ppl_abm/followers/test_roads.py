@@ -7,6 +7,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import xarray
 from scipy import stats
 
 from ppl_abm import InputError, InputWarning, simulate, track
@@ -133,7 +134,7 @@ def test_a_feed_a_file_and_a_trial_in_memory_agree(world, tmp_path):
 
 def test_phones_and_counters_each_keep_their_own_times(follow):
     scene = street(8, idle=0, group_sizes=[1], agents=2, counters={"detection": 1})
-    run = follow("0,7,1 4,0,0", scene, phones="time,id,x,y 1,ann,400,0 2.5,ann,320,0", forecast=[2])
+    run = follow("1,6,1 4,0,0", scene, phones="time,id,x,y 0,ann,480,0 2.5,ann,320,0", forecast=[2])
     found = means(run)
     assert found.index.tolist() == [0, 1, 2.5, 4]
     for time, nodes in ((1, ["5", "6"]), (2.5, ["4", "5"]), (4, ["2", "3"])):
@@ -172,7 +173,7 @@ def test_a_count_that_cannot_be_explained_is_set_aside(rows, first, form, follow
 
 def test_a_count_where_nobody_can_be_is_a_false_alarm_if_there_are_any(follow):
     with pytest.warns(InputWarning, match="cannot be explained"):
-        follow("500,5,1")
+        follow("0,5,1 1000000,5,1")
     assert means(follow("500,5,1", street(counters={"false_alarms": 0.5}, **ALONE)))["0"][500] == 4
 
 
@@ -231,15 +232,18 @@ def test_what_cannot_be_followed_is_refused(options, cause, follow):
 
 
 def test_a_run_that_has_not_mixed_says_so(follow):
-    # With exact counts, no flip or swap turns two who are alone into one pair.
-    scene = street(counters={"detection": 1}, rendezvous=["2"], agents=6, idle=0.3)
-    known = "id,group,start a,g,2 b,g,2 c,c,3 d,d,3 e,e,3 f,f,3"
-    scene = scene.model_copy(update={"parameters": {"agents": 6, "idle": 0.5}})
+    # The paper's flips find the one of so many people who is at the counter only now and then.
+    scene = street(100, agents=100, group_sizes=[1])
+    rows = " ".join(f"0,{node},1" for node in range(10, 90, 2))
     with pytest.warns(InputWarning, match=r"1 time\(s\) had a sampler that has not mixed"):
-        run = follow("1,2,2", scene, known, chains=8, settings={"most_thinning": 2})
-    statistics = run.to_datatree()["sample_stats"]
-    assert (statistics["unmixed"] == 1).all()
-    assert (statistics["r_hat"] > 1.05).all()
+        hasty = follow(rows, scene, joint=True, settings={"most_thinning": 1})
+    hasty, patient = (
+        run.to_datatree()["sample_stats"] for run in (hasty, follow(rows, scene, joint=True))
+    )
+    assert (hasty["unmixed"] == 1).all()
+    assert (patient["unmixed"] == 0).all()
+    assert hasty["ess_bulk"].max() < 100 <= patient["ess_bulk"].min()
+    assert hasty["sweeps"].max() < patient["sweeps"].min()
 
 
 @pytest.mark.parametrize("flags", [[], ["--joint"]], ids=str)
@@ -252,8 +256,6 @@ def test_from_simulate_to_report_with_the_chains_in_run_nc(flags, world, command
     assert 0 < scores["now"]["summed_error"] < 40
     assert command("report", tmp_path).status == 0
     assert (tmp_path / "report.html").exists()
-
-    import xarray
 
     with xarray.open_datatree(tmp_path / "run.nc") as tree:
         statistics = tree["sample_stats"]

@@ -1,0 +1,60 @@
+"""Where counters would tell the most, by the variances of the best linear estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from inference.compiled import Array
+
+NUGGET = 1e-6  # so that an exact counter at an empty place has a variance to divide by
+
+
+@dataclass
+class View:
+    """What could be known at one time.
+
+    Each place has some numbers that a counter there would read. The first is the number there
+    now, which is also what is to be estimated; the others are from the past.
+    """
+
+    covariance: Array
+    """`[places, numbers, places, numbers]`, given the counters so far."""
+    noise: Array
+    """`[places, numbers]`: the variance of a counter's error."""
+
+    def errors(self) -> Array:
+        """`[places]`: the expected absolute error, summed over all places, with a counter there."""
+        variances = self.covariance[:, 0, :, 0].diagonal()
+        explained = np.square(self._whiteners() @ self.covariance[..., 0]).sum(1)
+        errors: Array = _absolute_error((variances - explained).clip(min=0)).sum(1)
+        return errors
+
+    def watch(self, place: int) -> None:
+        gain = self._whiteners()[place] @ self.covariance[place].reshape(self.noise.shape[1], -1)
+        self.covariance -= (gain.T @ gain).reshape(self.covariance.shape)
+
+    def _whiteners(self) -> Array:
+        places, numbers = self.noise.shape
+        own = self.covariance[np.arange(places), :, np.arange(places)]
+        noise = self.noise + NUGGET * (1 + own.diagonal(axis1=1, axis2=2))
+        return np.linalg.inv(np.linalg.cholesky(own + noise[..., None] * np.eye(numbers)))
+
+
+def best_places(views: Sequence[View]) -> Iterator[int]:
+    """Each is the one that adds most to those before it. The views are used up."""
+    taken = np.zeros(len(views[0].noise), bool)
+    while not taken.all():
+        place = int(np.where(taken, np.inf, sum(view.errors() for view in views)).argmin())
+        yield place
+        taken[place] = True
+        for view in views:
+            view.watch(place)
+
+
+def _absolute_error(variance: Array) -> Array:
+    """Of a whole number: twice its variance if it is mostly zero, and a Gaussian's if large."""
+    error: Array = 2 * variance / np.sqrt(1 + 2 * np.pi * variance)
+    return error

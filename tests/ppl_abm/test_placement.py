@@ -1,0 +1,72 @@
+import pytest
+
+from ppl_abm import InputError, Scene, simulate
+from ppl_abm.files.scenes import read_scene
+from ppl_abm.placement import place_counters
+from ppl_abm.scene import Gate, rectangle
+from ppl_abm.watching import watched_at
+from tests.support.streets import street
+
+CORRIDOR = Scene(
+    gates=[
+        Gate(name="west", ends=((0, 1), (0, 5)), role="entrance"),
+        Gate(name="east", ends=((12, 1), (12, 5)), role="exit"),
+    ],
+    zones={f"cupboard {n}": rectangle(4 * n, 50, 4 * n + 3, 53) for n in range(3)}
+    | {"hall": rectangle(-2, -2, 8, 8), "door": rectangle(8, -2, 14, 8)},
+    parameters={
+        "behaviours": {"walking": {"pull": 1.0, "memory": 1.0, "spread": 0.1, "share": 1.0}},
+        "arrival_rate": 1.0,
+    },
+)
+
+
+def test_on_roads_it_beats_random_places_and_writes_a_scene_that_can_be_used(tmp_path):
+    scene = Scene(model="evacuation", parameters={"nodes": 40})
+    placed = place_counters(scene, 4, tmp_path / "placed.toml", agents=30, trials=3, seed=1)
+    errors = placed.errors
+    assert list(errors) == ["recommended", "random", "none"]
+    assert errors["none"].nunique() == 3
+    assert (errors["recommended"] < errors["random"]).all()
+    assert ", ".join(placed.places) in placed.summary()
+    made = simulate("evacuation", scene=tmp_path / "placed.toml", steps=0)
+    assert made.observations["sensor"].tolist() == placed.places
+    assert len(made.agents) == 30
+
+
+def test_where_people_wait_comes_first_and_the_scenes_own_counters_are_tried():
+    scene = street(12, gaps=[9], rendezvous=["5"], group_sizes=[0, 0, 1], agents=12)
+    with pytest.warns(match="in 2 pieces") as caught:
+        placed = place_counters(watched_at(scene, ["9"]), 10, trials=1)
+    assert len(caught) == 1
+    assert placed.places[0] == "5"
+    assert sorted(placed.places) == list("0123456789")
+    assert placed.errors["recommended"][0] < placed.errors["present"][0]
+
+
+def test_on_a_floor_it_watches_where_people_go(tmp_path):
+    placed = place_counters(CORRIDOR, 2, tmp_path / "placed.toml", agents=40, trials=2)
+    assert placed.places == ["hall", "door"]
+    assert list(read_scene(tmp_path / "placed.toml").counters.places) == placed.places
+    assert (placed.errors["recommended"] < 0.6 * placed.errors["none"]).all()
+
+
+def test_a_gain_that_the_trials_do_not_show_is_not_claimed():
+    placed = place_counters(street(2, agents=3), 2, trials=2)
+    assert "no gain over random" in placed.summary()
+
+
+@pytest.mark.parametrize(
+    ("scene", "options", "cause"),
+    [
+        (street(), {"budget": 0}, "budget must be at least 1"),
+        (street(), {"budget": 7}, "at most 6 for this scene, not 7"),
+        (street(), {"budget": 1, "trials": -1}, "trials must be at least 0"),
+        (CORRIDOR.model_copy(update={"zones": {}}), {"budget": 1}, "needs a scene with zones"),
+        (Scene(model="station", zones=CORRIDOR.zones), {"budget": 1}, "steady arrivals"),
+    ],
+)
+def test_what_cannot_be_placed_is_refused_and_nothing_is_written(scene, options, cause, tmp_path):
+    with pytest.raises(InputError, match=cause):
+        place_counters(scene, out=tmp_path / "placed.toml", **options)
+    assert not list(tmp_path.iterdir())
