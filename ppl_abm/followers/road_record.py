@@ -109,7 +109,7 @@ class RoadRecord:
                 f"time(s) had a sampler that has not mixed (R-hat above {GOOD_R_HAT}, or ESS below "
                 f"{GOOD_ESS}); sample_stats in run.nc says which. Distrust all from there on"
             ),
-            "restarts": "phone reading(s) were far from where the model had their holder, who was moved",
+            "restarts": "phone reading(s) were far from the estimate, so their holder was moved",
         }
         found = [f"{tally[name]} {text}" for name, text in messages.items() if tally[name]]
         if tally["updates"] and not tally["counts"]:

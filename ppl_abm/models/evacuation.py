@@ -27,7 +27,7 @@ STREET_NOISE = 40.0
 class EvacuationParameters(Settings):
     agents: PositiveInt | None = None
     """How many people there are. Counts cannot tell, so `track` must be told."""
-    group_sizes: list[NonNegativeFloat] = [50, 10, 6, 3]
+    group_sizes: tuple[NonNegativeFloat, ...] = (50.0, 10.0, 6.0, 3.0)
     """How many groups have 1, 2, 3... members, in proportion (section 2.1)."""
     idle: float = Field(default=0.05, ge=0, lt=1)
     """The chance of doing nothing for a step."""

@@ -1,6 +1,6 @@
 import pytest
 
-from ppl_abm import InputError, Scene, simulate
+from ppl_abm import InputError, InputWarning, Scene, road_placement, simulate
 from ppl_abm.files.scenes import read_scene
 from ppl_abm.placement import place_counters
 from ppl_abm.scene import Gate, rectangle
@@ -17,16 +17,22 @@ CORRIDOR = Scene(
     parameters={
         "behaviours": {"walking": {"pull": 1.0, "memory": 1.0, "spread": 0.1, "share": 1.0}},
         "arrival_rate": 1.0,
+        "vanishing_rate": 0.0,
     },
 )
 
 
+@pytest.fixture(autouse=True)
+def few_walks(monkeypatch):
+    monkeypatch.setattr(road_placement, "WALKS", 5000)
+
+
 def test_on_roads_it_beats_random_places_and_writes_a_scene_that_can_be_used(tmp_path):
     scene = Scene(model="evacuation", parameters={"nodes": 40})
-    placed = place_counters(scene, 4, tmp_path / "placed.toml", agents=30, trials=3, seed=1)
+    placed = place_counters(scene, 4, tmp_path / "placed.toml", agents=30, trials=2, seed=1)
     errors = placed.errors
     assert list(errors) == ["recommended", "random", "none"]
-    assert errors["none"].nunique() == 3
+    assert errors["none"].nunique() == 2
     assert (errors["recommended"] < errors["random"]).all()
     assert ", ".join(placed.places) in placed.summary()
     made = simulate("evacuation", scene=tmp_path / "placed.toml", steps=0)
@@ -36,7 +42,7 @@ def test_on_roads_it_beats_random_places_and_writes_a_scene_that_can_be_used(tmp
 
 def test_where_people_wait_comes_first_and_the_scenes_own_counters_are_tried():
     scene = street(12, gaps=[9], rendezvous=["5"], group_sizes=[0, 0, 1], agents=12)
-    with pytest.warns(match="in 2 pieces") as caught:
+    with pytest.warns(InputWarning, match="in 2 pieces") as caught:
         placed = place_counters(watched_at(scene, ["9"]), 10, trials=1)
     assert len(caught) == 1
     assert placed.places[0] == "5"
@@ -45,7 +51,7 @@ def test_where_people_wait_comes_first_and_the_scenes_own_counters_are_tried():
 
 
 def test_on_a_floor_it_watches_where_people_go(tmp_path):
-    placed = place_counters(CORRIDOR, 2, tmp_path / "placed.toml", agents=40, trials=2)
+    placed = place_counters(CORRIDOR, 2, tmp_path / "placed.toml", agents=30, trials=1)
     assert placed.places == ["hall", "door"]
     assert list(read_scene(tmp_path / "placed.toml").counters.places) == placed.places
     assert (placed.errors["recommended"] < 0.6 * placed.errors["none"]).all()

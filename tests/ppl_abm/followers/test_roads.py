@@ -232,14 +232,16 @@ def test_what_cannot_be_followed_is_refused(options, cause, follow):
 
 
 def test_a_run_that_has_not_mixed_says_so(follow):
-    # The paper's flips find the one of so many people who is at the counter only now and then.
-    scene = street(100, agents=100, group_sizes=[1])
-    rows = " ".join(f"0,{node},1" for node in range(10, 90, 2))
+    # Everyone is at one of two counters, and the paper's flips only go by way of neither.
+    scene = street(exits=["0", "5"], agents=40, group_sizes=[1])
+
+    def statistics(**settings):
+        run = follow("9,0,18 9,5,18", scene, joint=True, settings={"rolloff": 10, **settings})
+        return run.to_datatree()["sample_stats"]
+
     with pytest.warns(InputWarning, match=r"1 time\(s\) had a sampler that has not mixed"):
-        hasty = follow(rows, scene, joint=True, settings={"most_thinning": 1})
-    hasty, patient = (
-        run.to_datatree()["sample_stats"] for run in (hasty, follow(rows, scene, joint=True))
-    )
+        hasty = statistics(most_thinning=1)
+    patient = statistics()
     assert (hasty["unmixed"] == 1).all()
     assert (patient["unmixed"] == 0).all()
     assert hasty["ess_bulk"].max() < 100 <= patient["ess_bulk"].min()
