@@ -30,6 +30,7 @@ class Target(NamedTuple):
     """The units with more than one option."""
     groups: Array
     """Those of them that may have several members at counters."""
+    rivals: Array
 
     @classmethod
     def of(cls, sightings: Sightings, log_likelihood: Array) -> Target:
@@ -39,7 +40,7 @@ class Target(NamedTuple):
         free, log_prior = np.flatnonzero(np.diff(first) > 1), np.log(sightings.prior)
         groups = np.intersect1d(free, sightings.units[heads.sum(1) > 1])
         options = first, sightings.keys, log_prior, starts, counters, numbers
-        return cls(*options, log_likelihood, free, groups)
+        return cls(*options, log_likelihood, free, groups, sightings.rivals)
 
 
 class Moves(NamedTuple):
@@ -105,8 +106,12 @@ def _walk(
             vector[unit] = new
             found.changes[0] += new != old
         for _ in range(moves.swaps if len(free) else 0):
-            one = free[int(random.random() * len(free))]
-            other = free[int(random.random() * len(free))]
+            if len(target.rivals):
+                pair = int(random.random() * len(target.rivals))
+                one, other = target.rivals[pair, 0], target.rivals[pair, 1]
+            else:
+                one = free[int(random.random() * len(free))]
+                other = free[int(random.random() * len(free))]
             key = target.keys[vector[other]]
             found.changes[0] += _exchanged(target, vector, one, other, key, random.random())
         for _ in range(moves.trades if len(groups) else 0):
@@ -238,9 +243,11 @@ def walk_twin(
             vector = proposal
     groups = [unit for unit in free if heads[options[unit]].sum(1).max() > 1]
     for trade in [False] * moves.swaps + [True] * moves.trades * bool(groups):
-        pair = [
-            units[int(random.random() * len(units))] for units in (groups if trade else free, free)
-        ]
+        if len(sightings.rivals) and not trade:
+            pair = sightings.rivals[int(random.random() * len(sightings.rivals))].tolist()
+        else:
+            among = groups if trade else free, free
+            pair = [units[int(random.random() * len(units))] for units in among]
         own = options[pair[0]]
         wanted = heads[own[int(random.random() * len(own))] if trade else vector[pair[1]]]
         shares, uniform = (wanted, heads[vector[pair]].sum(0) - wanted), random.random()

@@ -6,7 +6,7 @@ a unit's options says how many of its members are at each counter.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
@@ -30,6 +30,8 @@ class Sightings:
     heads: sparse.csr_array
     """`[options, counters]`."""
     agents: int
+    rivals: Array = field(default_factory=lambda: np.zeros((0, 2), np.int64))
+    """`[pairs, 2]`: the units between which swaps are tried. If there are none, any two."""
 
     @classmethod
     def of_agents(cls, chances: Array) -> Sightings:

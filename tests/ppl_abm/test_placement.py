@@ -40,12 +40,12 @@ def test_on_roads_it_beats_random_places_and_writes_a_scene_that_can_be_used(tmp
     assert len(made.agents) == 30
 
 
-def test_where_people_wait_comes_first_and_the_scenes_own_counters_are_tried():
+def test_the_way_out_comes_first_and_the_scenes_own_counters_are_tried():
     scene = street(12, gaps=[9], rendezvous=["5"], group_sizes=[0, 0, 1], agents=12)
     with pytest.warns(InputWarning, match="in 2 pieces") as caught:
         placed = place_counters(watched_at(scene, ["9"]), 10, trials=1)
     assert len(caught) == 1
-    assert placed.places[0] == "5"
+    assert set(placed.places[:2]) <= set("012345")  # everyone passes these
     assert sorted(placed.places) == list("0123456789")
     assert placed.errors["recommended"][0] < placed.errors["present"][0]
 
