@@ -8,6 +8,8 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from ppl_abm.limits import TIME_SPAN, YEAR
+
 # A leap is over this many seconds, and over this many of the usual gaps between times.
 LEAP_SECONDS, LEAP_GAPS = 30.0, 20
 
@@ -53,7 +55,7 @@ class Timeline:
             self._doubted = None
             if abs(time - now.time) < abs(time - doubted.time):
                 stray = doubted
-            elif doubted.time < now.time:
+            elif not (begun or 0 < doubted.time - now.time < TIME_SPAN.most * YEAR):
                 stray, self.now = now, doubted
             else:
                 complete.append(self._move_on(now, doubted))

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 
 from ppl_abm.errors import InputError
-from ppl_abm.files.cells import Numbers, is_missing, is_number
+from ppl_abm.files.cells import BadCell, Numbers, is_missing, is_number
 from ppl_abm.files.columns import (
     KINDS,
     NONE,
@@ -252,7 +253,11 @@ def _mot(dialect: Dialect, cells: list[str], options: ReadOptions) -> Layout:
 
 
 def _value(cell: str) -> float:
-    return Numbers(";", decimal_commas="," in cell).number(cell if is_number(cell) else "")
+    """NaN for what is no number; its line is named when the rows are read."""
+    try:
+        return Numbers(";", decimal_commas="," in cell).number(cell)
+    except BadCell:
+        return math.nan
 
 
 def _is_whole(cell: str) -> bool:

@@ -12,7 +12,7 @@ from ppl_abm.errors import InputWarning
 
 # Metres a second. A crowd walks at about 1.3, and the ETH scene read at 25 frames a second for its
 # true 15 seems to walk at over 2.3.
-FASTEST, SLOWEST = 2.1, 0.05
+FASTEST, SLOWEST = 2.1, 0.1
 LEAST_ROWS = 10
 NARROWEST = 0.1  # metres that detections may span; as degrees, it is 10 km
 IF_DEGREES = "; for longitude and latitude give --unit degrees"

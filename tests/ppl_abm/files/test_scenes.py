@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from ppl_abm import InputError, read_scene, write_scene
-from ppl_abm.files.floors import read_floor
 from ppl_abm.models.concourse_scenes import example_hall
 from ppl_abm.scene import FittedFields, rectangle
 
@@ -43,6 +42,9 @@ GATE = '[[gates]]\nname = "a"\nends = [[0, 0], [0, 1]]\n'
         ("format_version = 99", "format_version is 99"),
         ("[sensor]\nnoise = -1", "sensor.noise must be at least 0, not -1"),
         ("[floor]\noutline = [[0, 0], [1, 1], [1, 0], [0, 1]]", "Self-intersection"),
+        ("[sensors]\nnoise = 1", "unknown key 'sensors'; did you mean 'sensor'"),
+        (GATE + "Role = 1", "gates.0: unknown key 'Role'; did you mean 'role'"),
+        (GATE.replace('name = "a"', ""), "gates.0.name is missing"),
         (GATE + GATE, "two gates are named 'a'"),
         (GATE + "exits = {b = 1}", "leads to 'b', which is no exit"),
     ],
@@ -53,8 +55,7 @@ def test_a_faulty_scene_is_refused_with_the_cause(text, cause, tmp_path):
         read_scene(tmp_path / "s.toml")
 
 
-def test_a_floor_plans_holes_are_obstacles_even_at_the_wall(tmp_path):
-    (tmp_path / "f.wkt").write_text(
-        "POLYGON ((0 0, 9 0, 9 5, 0 5, 0 0), (4 0, 5 0, 5 3, 4 3, 4 0))"
-    )
-    assert read_floor(tmp_path / "f.wkt").walkable().area == 45 - 3
+def test_a_scene_as_windows_saves_it(saved):
+    text = 'format_version = "1"\r\n[zones]\r\n"cafe\u0301" = [[0, 0], [1, 0], [1, 1]]\r\n'
+    for encoding in ("utf-8-sig", "utf-16"):
+        assert list(read_scene(saved(text.encode(encoding))).zones) == ["café"]
