@@ -1,8 +1,7 @@
-"""How often a detector misses and errs, and where agents appear: given, or learned online.
+"""How often a detector misses and errs, and where tracks start and end: given, or learned online.
 
 Learning is online EM. Whether a detection was an arrival, or a silence a miss, shows only in later
-frames. So each agent carries `stakes`: by how much the expected tallies are higher if it is
-present than if it is not. As its chance of being present moves, the tallies are corrected.
+frames. So the expected tallies are corrected as each track's chance of being present moves.
 """
 
 from __future__ import annotations
@@ -20,7 +19,10 @@ FIRST_DETECTION, FIRST_WEIGHT = 0.9, 20.0
 # With a lower chance, clutter could pass for a crowd that is seldom seen.
 LEAST_LEARNED_DETECTION = 0.5
 SUREST_DETECTION = 0.999
-ARRIVALS_IN_ANY_CELL = 0.5
+# Made-up events, which keep arriving and leaving possible where neither has been seen.
+ARRIVALS_IN_ANY_CELL, ENDS_IN_ANY_CELL = 0.05, 0.1
+# Each frame, a track may end for a reason that the model lacks. Else none could be doubted.
+UNFORESEEN_END = 1e-3
 FARTHEST_CELL = 2**20
 
 
@@ -33,7 +35,7 @@ class Detector:
     clutter: float | None = None
     """The mean number of false detections in a frame."""
     cell: float = 2.0
-    """The side of the cells that map the view, and where in it agents appear."""
+    """The side of the cells that map the view, and where in it tracks start and end."""
 
     def __post_init__(self) -> None:
         if self.detection is not None and not 0 < self.detection <= 1:
@@ -53,29 +55,37 @@ class Tally(IntEnum):
     ALREADY_THERE = 2
     """It came before the first frame, or in a gap."""
     HITS = 3
+    """Detections after the first."""
     MISSES = 4
+    ENDS = 5
+    FORESEEN_ENDS = 6
+    """As many as the model expected."""
 
 
 @dataclass
 class Rates:
-    """The tallies, and the rates that follow from them. Each starts from one made-up event."""
+    """The tallies, and the rates that follow from them. Each starts from made-up events."""
 
     given: Detector
-    tallies: Array = field(default_factory=lambda: np.zeros(len(Tally)))
+    cells: Array = field(default_factory=lambda: np.zeros(0, np.int64))
+    """The view: every cell that has held a detection, sorted."""
+    tallies: Array = field(default_factory=lambda: np.zeros((0, len(Tally))))
+    """`[cells, tallies]`."""
     frames: float = 0.0
     elapsed: float = 0.0
     detections: float = 0.0
     last_gap: float = math.inf
     unseen: float = 0.0
     """The expected number of agents who are already there, and have never been detected."""
-    cells: Array = field(default_factory=lambda: np.zeros(0, np.int64))
-    """The view: every cell that has held a detection, sorted."""
-    arrivals: Array = field(default_factory=lambda: np.zeros(0))
-    """The tally `ELSEWHERE`, by cell."""
+
+    @property
+    def totals(self) -> Array:
+        totals: Array = self.tallies.sum(0).clip(min=0)
+        return totals
 
     @property
     def detection(self) -> float:
-        hits, misses = self.tallies[[Tally.HITS, Tally.MISSES]].clip(min=0)
+        hits, misses = self.totals[[Tally.HITS, Tally.MISSES]]
         learned = float(hits + FIRST_WEIGHT * FIRST_DETECTION) / float(hits + misses + FIRST_WEIGHT)
         return min(self.given.detection or max(learned, LEAST_LEARNED_DETECTION), SUREST_DETECTION)
 
@@ -83,15 +93,14 @@ class Rates:
     def clutter(self) -> float:
         if self.given.clutter is not None:
             return self.given.clutter
-        real = float(self.tallies[: Tally.MISSES].sum())
+        real = float(self.totals[: Tally.MISSES].sum())
         return (max(self.detections - real, 0) + 1) / (self.frames + 1)
 
     def cells_of(self, values: Array) -> Array:
         """One number for the cell of each row."""
         places = np.floor(values / self.given.cell) % (2 * FARTHEST_CELL)
-        keys: Array = places.astype(np.int64) @ (2 * FARTHEST_CELL + 1) ** np.arange(
-            values.shape[1]
-        )
+        strides = (2 * FARTHEST_CELL + 1) ** np.arange(values.shape[1])
+        keys: Array = places.astype(np.int64) @ strides
         return keys
 
     def begin_frame(self, values: Array, law: Array, gap: float | None) -> tuple[Array, float]:
@@ -107,28 +116,43 @@ class Rates:
         else:
             # Those who came early in an unusually long gap may be anywhere by now.
             recent, self.last_gap = min(gap, 2 * self.last_gap), gap
-            rates = (self.tallies[:2].clip(min=0) + 1) / (self.elapsed + recent)
+            rates = (self.totals[[Tally.BY_LAW, Tally.ELSEWHERE]] + 1) / (self.elapsed + recent)
             self.unseen += float(rates.sum()) * (gap - recent)
             arriving, self.elapsed = rates * recent, self.elapsed + recent
         found, self.unseen = self.unseen * self.detection, self.unseen * (1 - self.detection)
 
-        weights = self.arrivals.clip(min=0) + ARRIVALS_IN_ANY_CELL
+        weights = self.tallies[:, Tally.ELSEWHERE].clip(min=0) + ARRIVALS_IN_ANY_CELL
         size = self.given.cell ** values.shape[1]
         mapped = weights[np.searchsorted(self.cells, cells)] / weights.sum() / size
         even = 1 / (max(len(self.cells), 1) * size)
         kinds = [arriving[0] * law, arriving[1] * mapped, np.full(len(values), found * even)]
         return np.stack(kinds, axis=-1), self.clutter * even
 
-    def end_frame(self, detections: int, changes: Array, cells: Array) -> None:
-        """Add `changes`, `[agents, tallies]`, for agents who were first detected in `cells`."""
-        np.add.at(self.arrivals, np.searchsorted(self.cells, cells), changes[:, Tally.ELSEWHERE])
+    def staying(self, modelled: Array, cells: Array) -> tuple[Array, Array]:
+        """The chance that a track last detected in each cell goes on, and the model's own.
+
+        The model's rate of leaving is scaled by the ends seen there, over those that it foresaw.
+        """
+        there = self.tallies[np.searchsorted(self.cells, cells)].clip(min=0) + ENDS_IN_ANY_CELL
+        foreseen = modelled * (1 - UNFORESEEN_END)
+        scaled = foreseen ** (there[:, Tally.ENDS] / there[:, Tally.FORESEEN_ENDS])
+        return scaled.clip(max=1 - UNFORESEEN_END), foreseen
+
+    def add(self, changes: Array, first_cells: Array, last_cells: Array) -> None:
+        """`changes` is `[tracks, tallies]`. An arrival counts where the track was first detected,
+        and all else where it last was."""
+        first, last = np.searchsorted(self.cells, [first_cells, last_cells])
+        np.add.at(self.tallies[:, : Tally.HITS], first, changes[:, : Tally.HITS])
+        np.add.at(self.tallies[:, Tally.HITS :], last, changes[:, Tally.HITS :])
+
+    def end_frame(self, detections: int) -> None:
         kept = 1 - 1 / MEMORY
-        self.tallies, self.arrivals = kept * (self.tallies + changes.sum(0)), kept * self.arrivals
-        self.frames, self.elapsed = kept * (self.frames + 1), kept * self.elapsed
+        self.tallies, self.elapsed = kept * self.tallies, kept * self.elapsed
+        self.frames = kept * (self.frames + 1)
         self.detections = kept * (self.detections + detections)
 
     def _widen_view(self, cells: Array) -> None:
         new = np.setdiff1d(cells, self.cells)
         places = np.searchsorted(self.cells, new)
         self.cells = np.insert(self.cells, places, new)
-        self.arrivals = np.insert(self.arrivals, places, 0.0)
+        self.tallies = np.insert(self.tallies, places, 0.0, axis=0)

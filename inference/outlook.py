@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from inference.cloud import Cloud
+from inference.compiled import Array
 from inference.contract import READING, Reading
 from inference.distributions import Choice, standard_normal
 from inference.errors import ModelError, blaming
@@ -59,13 +60,14 @@ class Outlook(ABC, Generic[Belief]):
     def densities(self, values: Tensor) -> Tensor:
         """`[components, agents, candidates]`, above zero."""
 
-    def updated(self, values: Tensor, densities: Tensor, chances: Tensor) -> Belief:
+    def updated(self, values: Tensor, densities: Tensor, chances: Array) -> Belief:
         """The mixture of the posteriors given each candidate, as in probabilistic data association.
 
         `chances` is `[agents, candidates]`. What a row lacks of one is the chance of a miss.
         """
-        shares = densities * (chances / (self.weights.unsqueeze(-1) * densities).sum(0))
-        missed = (1 - chances.sum(-1)).clamp(min=0)
+        given = torch.from_numpy(chances)
+        shares = densities * (given / (self.weights.unsqueeze(-1) * densities).sum(0))
+        missed = (1 - given.sum(-1)).clamp(min=0)
         factors = shares.sum(-1) + missed
         return self._updated(values, shares / factors.unsqueeze(-1), self.weights * factors)
 
@@ -102,10 +104,8 @@ class ParticleOutlook(Outlook[Particles]):
 
     def __init__(self, problem: Problem, method: Method[Particles], belief: Particles) -> None:
         super().__init__(problem, method, belief)
-        cloud, self.centres = (
-            Cloud(belief.state, belief.log_weights.softmax(0)),
-            belief.state[self.field],
-        )
+        cloud = Cloud(belief.state, belief.log_weights.softmax(0))
+        self.centres = belief.state[self.field]
         self.presence, self.weights = cloud.presence, cloud.weights_if_present
         noise = self._noise(belief.state)
         spread = cloud.covariance(self.field).diagonal(0, -2, -1).mean(-1)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, PositiveFloat
 
-from ppl_abm.errors import InputError
+from ppl_abm.errors import InputError, InputWarning
 from ppl_abm.followers.protocol import Job
 from ppl_abm.method_settings import AnyMethod, method_settings
 from ppl_abm.scene import Settings, validated
@@ -20,6 +21,11 @@ class DetectionSettings(Settings):
     detection: float | None = Field(default=None, gt=0, le=1)
     """This and `clutter` replace the scene's. What neither gives is learned."""
     clutter: float | None = Field(default=None, ge=0, le=1e6)
+    cell: float = Field(default=2.0, ge=1e-3, le=1e6)
+    """The side of the cells in which the starts and ends of tracks are tallied."""
+    commitment: float = Field(default=0.6, ge=0, le=1)
+    longest_gap: PositiveFloat | None = None
+    """Between frames, for tracks to go on. None is 25 of the model's steps."""
     most_thinning: int = Field(default=32, ge=1, le=4096)
     """Sweeps between draws at which the chains are given up as not mixed."""
 
@@ -38,4 +44,6 @@ def checked_settings(job: Job) -> tuple[DetectionSettings, AnyMethod]:
     if job.method in FILTERS and own.setdefault("filter", job.method) != job.method:
         raise InputError(f"--method {job.method} contradicts the setting filter={own['filter']}")
     chosen = validated(DetectionSettings, own, f"the settings of {METHOD}")
+    if chosen.filter == "ukf" and others.pop("particles", None) is not None:
+        warnings.warn("ukf has no particles; that option is ignored", InputWarning, stacklevel=2)
     return chosen, method_settings(chosen.filter, False, others)
