@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import datetime
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,13 @@ from stonesoup.updater.kalman import KalmanUpdater
 EPOCH = datetime.datetime(2000, 1, 1)
 # Its k-d tree spares it the test of every track against every detection.
 NEIGHBOURS, REACH = 4, 3.0
+LADDERS: dict[str, tuple[float, ...]] = {
+    "gate": (2.5, 3.0, 3.5, 4.0, 5.0, 6.0),
+    "acceleration": (0.006, 0.012, 0.025, 0.05, 0.1, 0.2),
+    "first_speed": (0.4, 0.6, 0.8, 1.0, 1.3),
+    "confirmed_at": (1, 2, 3),
+    "deleted_at": (1, 2, 3, 4),
+}
 
 
 @dataclass(frozen=True)
@@ -37,10 +45,36 @@ class Tuning:
     """In Mahalanobis distance."""
     first_speed: float = 0.8
     """The standard deviation per axis of a new track's velocity."""
-    confirmed_at: int = 2
+    confirmed_at: int = 1
     """Detections before a track is let out, and competes with the others."""
-    deleted_at: int = 3
+    deleted_at: int = 2
     """Frames in a row without a detection."""
+
+
+@dataclass(frozen=True)
+class Showing:
+    """Which live tracks are reported."""
+
+    least_hits: int = 1
+    most_silent: int = 0
+
+    def of(self, tracks: pd.DataFrame) -> pd.DataFrame:
+        return tracks[(tracks["hits"] >= self.least_hits) & (tracks["silent"] <= self.most_silent)]
+
+
+SHOWINGS = [Showing(hits, silent) for hits in (1, 2, 3) for silent in (0, 1, 2)]
+
+
+def tuned(loss: Callable[[Tuning], float], best: Tuning) -> Tuning:
+    """Moves one setting a rung along its ladder, for as long as any such move lowers the loss."""
+    while True:
+        start = best
+        for name, ladder in LADDERS.items():
+            rung = ladder.index(getattr(best, name))
+            near = [replace(best, **{name: value}) for value in ladder[max(rung - 1, 0) : rung + 2]]
+            best = min([best, *near], key=loss)
+        if best == start:
+            return best
 
 
 def nearest_neighbour(detections: pd.DataFrame, noise: float, tuning: Tuning) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from pydantic import Field, PositiveFloat
 
 from ppl_abm.errors import InputError, InputWarning
 from ppl_abm.followers.protocol import Job
-from ppl_abm.method_settings import AnyMethod, method_settings
+from ppl_abm.method_settings import METHODS, AnyMethod, method_settings
 from ppl_abm.scene import Settings, validated
 
 METHOD, FILTERS = "correspondence", ("smc", "ukf")
@@ -41,6 +41,9 @@ def checked_settings(job: Job) -> tuple[DetectionSettings, AnyMethod]:
             raise InputError(f"{flag} needs readings with ids; these are anonymous detections")
     own = {k: v for k, v in job.settings.items() if k in DetectionSettings.model_fields}
     others = {k: v for k, v in job.settings.items() if k not in own}
+    # A key that no filter has is most likely one of the sampler's, misspelt.
+    of_filters = {key for name in FILTERS for key in METHODS[name][0].model_fields}
+    own |= {k: v for k, v in others.items() if k not in of_filters}
     if job.method in FILTERS and own.setdefault("filter", job.method) != job.method:
         raise InputError(f"--method {job.method} contradicts the setting filter={own['filter']}")
     chosen = validated(DetectionSettings, own, f"the settings of {METHOD}")

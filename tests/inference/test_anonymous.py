@@ -1,0 +1,110 @@
+"""The parts of the tracker for anonymous detections, on programs with exact answers."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from inference import LocalEnKF, LocalSMC, LocalUKF, ModelError, Reading
+from inference.anonymous import AnonymousTracker
+from inference.detector import Detector, Tally
+from inference.inspection import inspect
+from inference.method import Problem
+from inference.outlook import outlook_type
+from inference.runtime import seeded
+from inference.tracks import Tracks
+from tests.support.monte_carlo import Disagreement, assert_unbiased
+from tests.support.toys import DRIFT_READINGS, NOISE, Direct, Drift, Total, kalman, readings_of
+
+CANDIDATES, CHANCES = np.array([[1.0, 0.5], [-1.5, 0.0]]), np.array([0.5, 0.3])
+
+
+def mixed_moments(method, chances, seed):
+    """The mean and variances of a new `Drift`'s place, after the candidates."""
+    problem, values = Problem(Drift(), Direct(), inspect(Drift())), torch.tensor(CANDIDATES)[None]
+    with seeded(seed):
+        prior = method.admit(problem, method.init(problem), 1, {}, None)
+        outlook = outlook_type(method)(problem, method, prior)
+        belief = outlook.updated(values, outlook.densities(values), chances[None])
+        cloud = outlook.cloud(belief, torch.ones(1))
+        return np.append(cloud.mean("place"), cloud.covariance("place")[0].diagonal())
+
+
+def exact_moments():
+    gain, missed = Drift.START**2 / (Drift.START**2 + NOISE**2), 1 - CHANCES.sum()
+    mean = CHANCES @ (gain * CANDIDATES)
+    second = CHANCES @ ((gain * CANDIDATES) ** 2 + gain * NOISE**2) + missed * Drift.START**2
+    return np.append(mean, second - mean**2)
+
+
+def test_a_normal_belief_takes_the_moments_of_the_mixture():
+    assert mixed_moments(LocalUKF(), CHANCES, 0) == pytest.approx(exact_moments(), abs=1e-9)
+
+
+def test_particles_take_them_too_and_not_from_the_likeliest_candidate_alone():
+    def runs(chances):
+        return [mixed_moments(LocalSMC(4000), chances, seed) for seed in range(16)]
+
+    assert_unbiased(runs(CHANCES), exact_moments(), "moments")
+    with pytest.raises(Disagreement):
+        assert_unbiased(runs(np.array([1.0, 0.0])), exact_moments(), "moments")
+
+
+def test_a_lone_agent_with_a_sure_detector_is_followed_as_by_the_kalman_filter():
+    path = [reading for reading in DRIFT_READINGS if "a" in reading.ids][:3]
+    readings = readings_of({each.time: {"a": each.values[0].tolist()} for each in path})
+    tracker = AnonymousTracker(Drift(), Direct(), LocalUKF(), Detector(detection=1, clutter=0))
+    means, covariances, _ = kalman(readings, "a", start=1.0)
+    for reading, mean, covariance in zip(readings, means, covariances, strict=True):
+        estimate = tracker.update(reading)
+        assert estimate.ids == ["1"]
+        # Even a sure detector is allowed one miss in a thousand.
+        assert estimate.cloud.mean("place")[0].numpy() == pytest.approx(mean[:2], abs=0.01)
+        found = estimate.cloud.covariance("place")[0].numpy()
+        assert found == pytest.approx(covariance[:2, :2], abs=0.01)
+
+
+@pytest.mark.parametrize("seen", [(0, 0, 0), (1, 0, 0), (0, 0, 1), (0, 1, 0, 0)], ids=str)
+def test_presence_and_tallies_are_the_expectations_over_every_history(seen):
+    real, staying, detection = 0.4, 0.8, 0.7
+    tracks, tallies = Tracks.opened(np.array([real]), np.array([[1.0, 3, 0]]), np.zeros(1, int))
+    for hit in seen:
+        tracks, ends = tracks.surviving(np.array([staying]), np.array([staying]))
+        tracks, events = tracks.after(np.array([float(hit)]), detection)
+        tallies = tallies + ends + events
+
+    # A history is how many of the frames the agent stayed for, or that it never was.
+    stayed, hits = np.arange(len(seen) + 1), np.cumsum([0, *seen])
+    ended, misses = stayed < len(seen), stayed - hits
+    weights = real * staying**stayed * (1 - staying) ** ended
+    weights *= detection**hits * (1 - detection) ** misses * (hits == sum(seen))
+    weights /= weights.sum() + (1 - real) * (not any(seen))
+    assert tracks.presence[0] == pytest.approx(weights[-1])
+    kinds = [Tally.ELSEWHERE, Tally.HITS, Tally.MISSES, Tally.ENDS]
+    exact = [0.75 * weights.sum(), weights @ hits, weights @ misses, weights @ ended]
+    assert tallies[0, kinds] == pytest.approx(exact)
+
+
+def test_rates_that_are_not_given_are_learned():
+    """Twelve agents that never leave, far enough apart that the answer is nearly plain."""
+    random, frames, detection, clutter = np.random.default_rng(0), 120, 0.7, 4.0
+    places = np.array([(x, y) for x in (10, 30, 50, 70) for y in (10, 30, 50)], float)
+    tracker = AnonymousTracker(Drift(), Direct(0.2), LocalUKF(), Detector(cell=10))
+    for time in range(frames):
+        seen = places[random.random(len(places)) < detection]
+        false = random.uniform(0, (80, 60), (random.poisson(clutter), 2))
+        rows = np.concatenate([random.normal(seen, 0.2), false])
+        tracker.update(Reading(time, (), torch.from_numpy(rows)))
+    bound, trials = stats.norm.isf(1e-3), frames * len(places)
+    error = np.sqrt(detection * (1 - detection) / trials)
+    assert tracker.rates.detection == pytest.approx(detection, abs=bound * error)
+    assert tracker.rates.clutter == pytest.approx(clutter, abs=bound * np.sqrt(clutter / frames))
+
+
+@pytest.mark.parametrize(
+    ("sensor", "method", "cause"),
+    [(Total(), LocalSMC(), "measures none"), (Direct(), LocalEnKF(), "use local SMC or")],
+)
+def test_what_cannot_serve_is_refused_with_the_reason(sensor, method, cause):
+    with pytest.raises(ModelError, match=cause):
+        AnonymousTracker(Drift(), sensor, method)
