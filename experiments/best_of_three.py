@@ -7,21 +7,22 @@ from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, LogNorm
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from experiments.crowds import with_error
-from experiments.figures import MODEL, PAPER, SENSOR, heat_map, panels
+from experiments.figures import MODEL, OURS, PAPER, SENSOR, band, legend, log_scale, panels
 from experiments.intervals import formatted, median, summarise
 from experiments.printed_filters import PrintedUKF
 from experiments.study import Study
 from experiments.twins import MODEL_ALONE, estimated, grand_median, model_of, read, true_crowd
 from inference import LocalSMC, SigmaPoints
 
-NOISES, WINDOWS = [0.0, 0.25, 0.5, 1.0, 2.0, 5.0], [1, 2, 5, 10]
+NOISES, WINDOWS = [0.0, 0.5, 2.0, 5.0, 10.0], [2, 5, 10]
+USUAL_WINDOW = 5  # the one that both papers go on with
 CONTENDERS = {"sensor": SENSOR, "model": MODEL, "UKF": PAPER}
 DEFAULT = "default"
-MODEL_REPEATS = 12
+MODEL_REPEATS = 10
 
 
 def trial(
@@ -55,12 +56,12 @@ def measure(study: Study, setting: Mapping[str, Any], repeats: int) -> pd.DataFr
         {**setting, "window": windows[-1], "method": "model"},
         {**setting, "window": windows, "method": ["sensor", "UKF"], "noise": noises},
         # The default needs a density, which a sensor with no noise does not have.
-        {**setting, "window": windows, "method": DEFAULT, "noise": noises[1:]},
+        {**setting, "window": USUAL_WINDOW, "method": DEFAULT, "noise": noises[1:]},
     ]
 
     def affordable(cell: Mapping[str, Any]) -> int:
-        """Short windows cost the most, and only the model's error varies much between crowds."""
-        if study.quick or cell["window"] < 5:
+        """Only the model's error varies much between crowds."""
+        if study.quick:
             return 1
         return MODEL_REPEATS if cell["method"] == "model" else repeats
 
@@ -86,18 +87,23 @@ def report(study: Study, rows: pd.DataFrame, name: str, units: str) -> None:
     table = cells.unstack()[[*CONTENDERS, DEFAULT]]
     title = f"Grand median error, in {units}"
     study.table(title, table.assign(**{"best of three": winners(medians(rows))}))
-    study.save(picture(medians(rows), title), name)
+    study.save(picture(rows, title), name)
 
 
-def picture(errors: pd.DataFrame, title: str) -> Figure:
-    figure, (best, *maps) = panels(3)
+def picture(rows: pd.DataFrame, title: str) -> Figure:
+    figure, (best, curves) = panels(2)
     figure.suptitle(title)
-    _draw_winners(best, errors)
-    shown = errors[["UKF", DEFAULT]]
-    norm = LogNorm(shown.min(axis=None), shown.max(axis=None))
-    for axes, method, heading in zip(maps, shown, ["Printed UKF", "Our default"], strict=True):
-        heat_map(axes, errors[method].unstack(), norm=norm)
-        axes.set_title(heading)
+    _draw_winners(best, medians(rows))
+    usual = rows[(rows["window"] == USUAL_WINDOW) & (rows["noise"] > 0)]
+    for method, colour in {**CONTENDERS, DEFAULT: OURS}.items():
+        own = usual[usual["method"] == method]
+        band(curves, summarise(own, "noise", "error", median), method, colour)
+    curves.set(title=f"Window {USUAL_WINDOW}", xlabel="noise", ylabel="error")
+    log_scale(curves, "x", usual["noise"].unique())
+    # On a floor where hardly anyone meets, the model alone has no error at all.
+    log_scale(curves, "y")
+    curves.set_ylim(bottom=usual.loc[usual["method"] != "model", "error"].min() / 2)
+    legend(curves)
     return figure
 
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from experiments import best_of_three
 from experiments.best_of_three import DEFAULT
-from experiments.figures import OURS, PAPER, band, heat_map, legend, panels
+from experiments.figures import OURS, PAPER, band, heat_map, legend, log_scale, panels
 from experiments.intervals import formatted, median, summarise
 from experiments.printed_filters import PrintedUKF
 from experiments.study import Study
@@ -15,7 +15,8 @@ from experiments.twins import estimated, grand_median, model_of, read, true_crow
 from inference import JointUKF, LocalSMC
 
 NOISE, WINDOW, SHARES = 0.5, 5, [0.25, 0.5, 0.75, 1.0]  # table 1
-STEPS = 1000
+STEPS = 600  # by when most have left
+CROWDED = 30
 GROUPS = ("all", "observed", "unobserved")
 METHODS = {"UKF": ("Printed UKF", PAPER), DEFAULT: ("Our default", OURS)}
 # The paper can also be read as adding Q at every step, not once a window.
@@ -48,20 +49,20 @@ def share_trial(agents: int, steps: int, share: float, method: str, seed: int) -
 
 def run(study: Study) -> None:
     steps = study.choose(STEPS, 100)
-    setting = {"model": "station", "agents": 30, "steps": steps, "alpha": 1.0, "unit": 1.0}
+    setting = {"model": "station", "agents": CROWDED, "steps": steps, "alpha": 1.0, "unit": 1.0}
     rows = best_of_three.measure(study, setting, repeats=3)
     best_of_three.report(study, rows, "best", "the model's units")
 
-    crowds = {"agents": study.choose([10, 20, 30], [10, 30]), "steps": steps}
+    crowds = {"agents": study.choose([10, 20, CROWDED], [10, CROWDED]), "steps": steps}
     grid = [
-        {**crowds, "method": list(METHODS), "share": SHARES},
-        {**crowds, "method": "UKF", "share": 0.0},
-        {**crowds, "method": STEPWISE, "share": [0.25, 0.75], "agents": 30},
+        {**crowds, "method": "UKF", "share": [0.0, *SHARES]},
+        {**crowds, "method": DEFAULT, "share": SHARES, "agents": CROWDED},
+        {**crowds, "method": STEPWISE, "share": [0.25, 0.75], "agents": CROWDED},
     ]
-    rows = study.sweep("share", share_trial, grid, study.choose(5, 1), paired=["method", "share"])
+    rows = study.sweep("share", share_trial, grid, study.choose(4, 1), paired=["method", "share"])
     report_shares(study, rows)
     study.save(share_maps(rows[(rows["method"] == "UKF") & (rows["share"] > 0)]), "share-maps")
-    study.save(share_curves(rows), "share")
+    study.save(share_curves(rows[rows["agents"] == CROWDED]), "share")
 
 
 def report_shares(study: Study, rows: pd.DataFrame) -> None:
@@ -95,7 +96,8 @@ def share_curves(rows: pd.DataFrame) -> Figure:
         for method, (label, colour) in METHODS.items():
             own = rows[rows["method"] == method].dropna(subset=group)
             band(axes, summarise(own, "share", group, median), label, colour)
-        axes.set(title=f"{group.capitalize()} agents", xlabel="share observed", yscale="log")
+        axes.set(title=f"{group.capitalize()} agents", xlabel="share observed")
+        log_scale(axes, "y")
         axes.set_xticks([0, *SHARES])
     every[0].set_ylabel("grand median error")
     legend(every[0])

@@ -19,10 +19,12 @@ from ppl_abm.summaries import estimate_rows
 
 def readings(observations: pd.DataFrame, times: Iterable[float] = ()) -> Iterator[Reading]:
     """A table of tracks, time by time. Any further `times` get a reading of nobody."""
-    read = dict(list(observations[observations["id"] != ""].groupby("time")))
+    read = observations[observations["id"] != ""]
+    ids, places = read["id"].to_numpy(), read[["x", "y"]].to_numpy(float)
+    rows_at = read.groupby("time").indices
     for time in sorted({*observations["time"], *times}):
-        rows = read.get(time, observations[:0])
-        yield Reading(float(time), list(rows["id"]), torch.tensor(rows[["x", "y"]].to_numpy(float)))
+        rows = rows_at.get(time, [])
+        yield Reading(float(time), list(ids[rows]), torch.tensor(places[rows]))
 
 
 def known_of(

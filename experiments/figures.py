@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
+from matplotlib.ticker import FixedLocator, LogLocator, NullLocator
 
 # Okabe and Ito's colours, which readers with any colour vision can tell apart.
 OURS, PAPER, SENSOR, MODEL, TRUTH = "#0072B2", "#E69F00", "#D55E00", "#777777", "#000000"
@@ -37,6 +41,14 @@ def band(axes: Axes, summary: pd.DataFrame, label: str, colour: str | None = Non
 
 def legend(axes: Axes) -> None:
     axes.legend(frameon=False, fontsize="small")
+
+
+def log_scale(axes: Axes, which: Literal["x", "y"], ticks: Iterable[float] | None = None) -> None:
+    """With plain numbers at these ticks, or at 1, 2, 5, 10 and so on."""
+    axes.set(**{f"{which}scale": "log"})
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    places = LogLocator(subs=(1, 2, 5), numticks=99) if ticks is None else FixedLocator([*ticks])
+    axis.set(major_locator=places, major_formatter="{x:,g}", minor_locator=NullLocator())
 
 
 def heat_map(

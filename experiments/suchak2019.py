@@ -10,7 +10,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from experiments.crowds import follow, with_error
-from experiments.figures import COLOURS, MODEL, OURS, PAPER, SENSOR, TRUTH, band, legend, panels
+from experiments.figures import (
+    COLOURS,
+    MODEL,
+    OURS,
+    PAPER,
+    SENSOR,
+    TRUTH,
+    band,
+    legend,
+    log_scale,
+    panels,
+)
 from experiments.intervals import formatted, geometric_mean, mean, share, summarise
 from experiments.printed_filters import PrintedEnKF
 from experiments.study import Study
@@ -125,13 +136,13 @@ def run(study: Study) -> None:
         {**PAPERS, "method": ["EnKF", "local EnKF"]},
         {**sensor, "method": ["default", "model alone"]},
     ]
-    rows = study.sweep("errors", trial, grid, study.choose(30, 3), paired)
+    rows = study.sweep("errors", trial, grid, study.choose(20, 2), paired)
     report_errors(study, rows.groupby(["repeat", "time"]).first().reset_index())
 
     swept = study.choose(SWEPT, {name: values[1:3] for name, values in SWEPT.items()})
     grid = [{**PAPERS, "method": ["EnKF", "local EnKF"], name: swept[name]} for name in swept]
     grid += [{**sensor, "method": "default", name: swept[name]} for name in sensor]
-    report_sweep(study, study.sweep("sweep", trial, grid, study.choose(10, 1), paired))
+    report_sweep(study, study.sweep("sweep", trial, grid, study.choose(6, 1), paired))
 
 
 def report_errors(study: Study, rows: pd.DataFrame) -> None:
@@ -141,7 +152,8 @@ def report_errors(study: Study, rows: pd.DataFrame) -> None:
     summaries = {name: summarise(rows, "time", name, geometric_mean) for name in ESTIMATES}
     for name, colour in ESTIMATES.items():
         band(axes, summaries[name], name, colour)
-    axes.set(xlabel="step", ylabel="RMSE of those inside", yscale="log")
+    axes.set(xlabel="step", ylabel="RMSE of those inside")
+    log_scale(axes, "y")
     figure.legend(loc="outside right center", frameon=False, fontsize="small")
     study.save(figure, "errors")
     study.table("RMSE", pd.DataFrame({name: formatted(s) for name, s in summaries.items()}))
@@ -175,10 +187,9 @@ def report_sweep(study: Study, rows: pd.DataFrame) -> None:
         summaries = {name: summarise(varied, setting, name, geometric_mean) for name in shown}
         for name, summary in summaries.items():
             band(axes, summary, name, ESTIMATES[name])
-        axes.set(xlabel=setting, xscale="log", yscale="log")
-        ticks = varied[setting].unique()
-        axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-        axes.set_xticks([], minor=True)
+        axes.set(xlabel=setting)
+        log_scale(axes, "x", varied[setting].unique())
+        log_scale(axes, "y")
         table = pd.DataFrame({name: formatted(s) for name, s in summaries.items()})
         study.table(f"RMSE against {setting}", table.replace("nan", ""))
     every[0].set_ylabel("RMSE")

@@ -11,37 +11,46 @@ from experiments.study import Study
 
 LOCAL = ["smc", "ukf", "enkf", "rjukf"]
 METHODS = [*LOCAL, *(f"{method} --joint" for method in LOCAL), ANONYMOUS]
-ON_ONE_PLAN = ["grand-central", "concourse"]
-CROWDS = 4
+CROWDS = 1
 READINGS, QUICK_READINGS = 50, 12
 # Beside each method's default, for accuracy against compute.
 PARTICLES = {"smc": [16, 64, 1024], "enkf": [16, 512], "smc --joint": [1024]}
 
 
 def _problems(study: Study) -> list[dict[str, Any]]:
-    """The source of the truth, and the filter's model."""
-    problems: list[dict[str, Any]] = [
-        {"data": "station", "model": "station", "excerpt": None},
-        {"data": ON_ONE_PLAN, "model": ON_ONE_PLAN, "excerpt": None},
+    """The source of the truth, the filter's model, and the methods."""
+    every, local = study.choose((METHODS, LOCAL), ("smc", "smc"))
+    problems = [
+        _problem(findings.SCALED, findings.SCALED, METHODS),
+        _problem("station", "station", every),
+        _problem("grand-central", "grand-central", every),
+        _problem("grand-central", "concourse", local),
+        _problem("concourse", ["concourse", "grand-central"], local),
     ]
-    models = {"yi": study.choose("fitted", "briefly fitted"), "ternes": ON_ONE_PLAN}
+    real = [
+        _problem("yi", study.choose("fitted", "briefly fitted"), every),
+        _problem("ternes", "concourse", every),
+        _problem("ternes", "grand-central", local),
+    ]
     for data, files in REAL_FILES.items():
         if missing := [path for path in files if not path.exists()]:
-            study.note(f"Skipped {findings.DATA[data]}: {missing[0]} is missing.")
+            study.note(f"Left out {findings.DATA[data]}: {missing[0]} is missing.")
         else:
-            excerpts = range(study.choose(EXCERPTS, 1))
-            problems.append({"data": data, "model": models[data], "excerpt": excerpts})
+            excerpts = {"excerpt": range(study.choose(min(CROWDS, EXCERPTS), 1))}
+            problems += [problem | excerpts for problem in real if problem["data"] == data]
     return problems
 
 
+def _problem(data: str, model: str | list[str], method: str | list[str]) -> dict[str, Any]:
+    return {"data": data, "model": model, "excerpt": None, "method": method, "particles": None}
+
+
 def run(study: Study) -> None:
-    size = {"readings": study.choose(READINGS, QUICK_READINGS)}
-    methods = {"method": study.choose(METHODS, "smc"), "particles": None}
-    scaled = {"data": findings.SCALED, "model": findings.SCALED, "excerpt": None} | size
-    grid = [scaled | {"method": METHODS, "particles": None}]
-    grid += [problem | size | methods for problem in _problems(study)]
+    grid = _problems(study)
     for method, counts in PARTICLES.items():
-        grid.append(scaled | {"method": method, "particles": study.choose(counts, [16])})
+        scaled = _problem(findings.SCALED, findings.SCALED, method)
+        grid.append(scaled | {"particles": study.choose(counts, [16])})
+    grid = [block | {"readings": study.choose(READINGS, QUICK_READINGS)} for block in grid]
     runs = study.sweep(
         "methods",
         trial,

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 
 import psutil
 
-LOOK_EVERY_SECONDS = 0.01
+LOOK_EVERY_SECONDS = 0.02
 
 
 @contextmanager
@@ -20,11 +20,13 @@ def measured() -> Iterator[dict[str, float]]:
     """Filled in when the block ends. `megabytes` is the most by which the process grew."""
     _return_free_memory()
     process, finished = psutil.Process(), threading.Event()
-    sizes = [process.memory_info().rss]
+    sizes, watching = [process.memory_info().rss], []
 
     def watch() -> None:
         while not finished.wait(LOOK_EVERY_SECONDS):
             sizes.append(process.memory_info().rss)
+        # It grows with the wall time, and so with whatever else the machine is doing.
+        watching.append(time.thread_time())
 
     cost: dict[str, float] = {}
     watcher, start = threading.Thread(target=watch), time.process_time()
@@ -34,7 +36,8 @@ def measured() -> Iterator[dict[str, float]]:
     finally:
         finished.set()
         watcher.join()
-    cost.update(cpu_seconds=time.process_time() - start, megabytes=(max(sizes) - sizes[0]) / 1e6)
+    cost["cpu_seconds"] = time.process_time() - start - watching[0]
+    cost["megabytes"] = (max(sizes) - sizes[0]) / 1e6
 
 
 def _return_free_memory() -> None:

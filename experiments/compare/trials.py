@@ -56,10 +56,11 @@ def trial(
         with measured() as cost:
             run = track(path, folder / "run", scene=scene, **options)
 
-        sets = score_detections(run.estimates(), seen, crowd.truth)
+        estimates = run.estimates()
+        sets = score_detections(estimates, seen, crowd.truth)
         return {
             "people": len(seen) / seen["time"].nunique(),
-            **({} if method == ANONYMOUS else _by_person(run, crowd, scene, folder)),
+            **({} if method == ANONYMOUS else _by_person(run, estimates, crowd, scene, folder)),
             "gospa_ratio": sets["now"]["gospa"] / sets["sensor"]["gospa"],
             **cost,
         }
@@ -84,12 +85,14 @@ def gates_right(estimates: pd.DataFrame, truth: pd.DataFrame, scene: Scene) -> f
     return float((guesses.set_index("id")["exit"][taken.index] == taken).mean())
 
 
-def _by_person(run: Run, crowd: Crowd, scene: Scene, folder: Path) -> dict[str, float]:
+def _by_person(
+    run: Run, estimates: pd.DataFrame, crowd: Crowd, scene: Scene, folder: Path
+) -> dict[str, float]:
     scores = score(run, _saved(crowd.truth, folder / "truth.csv"))
     found = {key: scores["now"][key] for key in ("error", "crps", "coverage_90")}
     found["error_ratio"] = scores["now"]["error"] / scores["sensor"]["error"]
     if crowd.known is None:
-        found["gates"] = gates_right(run.estimates(), crowd.truth, scene)
+        found["gates"] = gates_right(estimates, crowd.truth, scene)
     return found
 
 

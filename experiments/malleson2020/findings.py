@@ -9,9 +9,9 @@ from scipy import stats
 
 from experiments.figures import MODEL, OURS, PAPER, SENSOR, band, heat_map, legend, panels
 from experiments.intervals import TAIL, Interval, formatted, geometric_mean, median, summarise
+from experiments.malleson2020.trials import MORE_JITTER, USUAL_JITTER, USUAL_PARTICLES
 from experiments.study import Study
 
-USUAL_PARTICLES, USUAL_JITTER, MORE_JITTER = 100, 0.25, 0.5
 CROWD = ["agents", "repeat"]
 FILTER = ["method", "particles", "jitter"]
 CROWDED = 10  # below it, many crowds have no collision at all
@@ -105,7 +105,7 @@ def _error_maps(study: Study, runs: pd.DataFrame) -> None:
 
 def _weights(study: Study, runs: pd.DataFrame) -> None:
     """Our addition: is it the weight that keeps more particles from helping?"""
-    sizes = sorted(_those(runs, "likelihood", None)["agents"].unique())
+    sizes = sorted(runs["agents"].unique())[-3:]
     figure, panel = panels(len(sizes), sharey=True)
     for axes, agents in zip(panel, sizes, strict=True):
         for method, label, colour in (

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -10,14 +10,21 @@ from pyro import poutine
 from torch import Tensor
 
 from inference import Reading, State
-from inference.distributions import real, unit_uniform
-from inference.jitter import run_jitter
+from inference.distributions import real, standard_normal, unit_uniform
 from inference.program import run_start, run_step
 from inference.resampling import systematic
 from ppl_abm.models import Station
 
 Weighting = Callable[[Tensor, float], Tensor]
 """From each particle's distance and the sensor's noise to its weight."""
+
+
+@dataclass(frozen=True)
+class Filter:
+    weighting: Weighting | None
+    """Without one nothing is resampled, which is the benchmark of section 4.6."""
+    particles: int
+    jitter: float
 
 
 @dataclass(frozen=True)
@@ -60,41 +67,56 @@ def outside(state: State) -> State:
     return state.replace(present=torch.zeros_like(state.present))
 
 
-def step_and_admit(model: Station, state: State, entry_steps: Tensor, jitter: float = 0) -> State:
-    """Those whose step has come enter last, and move from the next."""
+def step_and_admit(
+    model: Station, state: State, entry_steps: Tensor, jitter: Tensor | None = None
+) -> State:
+    """Those whose step has come enter last, and move from the next. `jitter`: `[particles]`."""
     state = run_step(model, state, model.time_step)
-    if jitter:
+    if jitter is not None:
+        blurred = state.position + jitter[:, None, None] * standard_normal(state.position.shape)
         # An agent pushed through a wall would find every step blocked.
-        blurred = run_jitter(state, "position", jitter).position
-        state = state.replace(position=blurred.clamp(*real(model.bounds).reshape(2, 2)))
+        inside = blurred.clamp(*real(model.bounds).reshape(2, 2))
+        state = state.replace_where_present(position=inside)
     return state.replace(present=state.present | (entry_steps == state.time))
 
 
-def run_filter(
+def resample(
+    own: Filter, positions: Tensor, reading: Reading, noise: float
+) -> tuple[Window, Tensor]:
+    """Equations 5 and 6. Also gives the particles that were chosen, as `[particles, 1]`."""
+    weights, chosen = real(1 / own.particles).expand(own.particles), torch.arange(own.particles)
+    if own.weighting:
+        weights = own.weighting(distances(positions, reading.values), noise)
+        chosen = systematic(weights[:, None], unit_uniform((1,)), own.particles).flatten()
+    return Window(reading, positions, weights, positions[chosen]), chosen[:, None]
+
+
+def run_filters(
     model: Station,
     known: Mapping[str, Mapping[str, float]],
     readings: Iterable[Reading],
-    particles: int,
-    jitter: float,
-    weighting: Weighting | None,
-) -> Iterator[Window]:
-    """Without a `weighting` nothing is resampled, which is the benchmark of section 4.6."""
-    ids = list(known)
+    filters: Sequence[Filter],
+) -> Iterator[list[Window]]:
+    """Independent filters side by side on the particle axis, which shares a step's fixed cost."""
+    sizes, ids = [own.particles for own in filters], list(known)
+    jitter = real([own.jitter for own in filters]).repeat_interleave(torch.tensor(sizes))
     given = {name: real([known[agent][name] for agent in ids]) for name in known[ids[0]]}
     entry_steps = given.pop("entry_time")
     given |= {name: given[name].long() for name in ("entry", "exit")}
-    sites = {name: value.expand(particles, -1) for name, value in given.items()}
-    state = outside(poutine.condition(run_start, sites)(model, (particles, len(ids))))
+    sites = {name: value.expand(sum(sizes), -1) for name, value in given.items()}
+    state = outside(poutine.condition(run_start, sites)(model, (sum(sizes), len(ids))))
     for reading in readings:
         while state.time < reading.time:
             state = step_and_admit(model, state, entry_steps, jitter)
         read = [ids.index(agent) for agent in reading.ids]
-        before, weights = state.position[:, read], real(1 / particles).expand(particles)
-        if weighting:
-            weights = weighting(distances(before, reading.values), model.scene.sensor.noise)
-            chosen = systematic(weights[:, None], unit_uniform((1,)), particles)
-            state = state.gather(chosen)
-        yield Window(reading, before, weights, state.position[:, read])
+        windows, survivors = [], []
+        for own, rows in zip(filters, torch.arange(sum(sizes)).split(sizes), strict=True):
+            positions = state.position[rows][:, read]
+            window, chosen = resample(own, positions, reading, model.scene.sensor.noise)
+            windows.append(window)
+            survivors.append(rows[chosen])
+        state = state.gather(torch.cat(survivors))
+        yield windows
 
         # Someone who has left, both in every particle and in the readings, need not be stepped.
         needed = state.present.any(0) | (entry_steps > state.time)

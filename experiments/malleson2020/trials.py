@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import product
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -22,6 +22,21 @@ from ppl_abm.simulation import Simulation, simulate
 
 WINDOW, NOISE = 100, 1.0  # table 1
 WEIGHTINGS = {"none": None, "printed": printed.inverse_distance, "likelihood": printed.likelihood}
+USUAL_PARTICLES, USUAL_JITTER, MORE_JITTER = 100, 0.25, 0.5
+DEFAULT = "default"
+# The weighting, particles and jitter of the filters that run together, in one trial.
+BATCHES = {
+    "up to 100": [
+        ("none", USUAL_PARTICLES, USUAL_JITTER),
+        ("printed", USUAL_PARTICLES, 0.0),
+        *product(["printed"], [1, 10, 100], [USUAL_JITTER, MORE_JITTER]),
+        *product(["likelihood"], [10, 100], [USUAL_JITTER]),
+    ],
+    "1,000": [("printed", 1000, USUAL_JITTER)],
+    "1,000, variants": [("printed", 1000, MORE_JITTER), ("likelihood", 1000, USUAL_JITTER)],
+    "10,000": [("printed", 10_000, USUAL_JITTER)],
+    "10,000, more jitter": [("printed", 10_000, MORE_JITTER)],
+}
 
 Row = dict[str, Any]
 
@@ -31,17 +46,13 @@ def crowd_of(agents: int, steps: int | None, seed: int) -> Simulation:
     return simulate("station", agents=agents, steps=steps, every=WINDOW, noise=NOISE, seed=seed)
 
 
-def windows(
-    method: str, agents: int, particles: int, jitter: float | None, steps: int | None, seed: int
-) -> pd.DataFrame:
-    """A row for each window. `method` is `default`, or the paper's filter with that weighting."""
+def windows(batch: str, agents: int, steps: int | None, seed: int) -> list[Row]:
+    """A row for each window and filter. `batch` is `default`, or a key of `BATCHES`."""
     crowd = crowd_of(agents, steps, seed)
-    if method == "default":
-        rows = list(_default(crowd, particles, seed))
-    else:
-        with seeded(seed):
-            rows = list(_printed(crowd, method, particles, jitter or 0.0))
-    return pd.DataFrame(rows)
+    if batch == DEFAULT:
+        return list(_default(crowd, seed))
+    with seeded(seed):
+        return list(_printed(crowd, BATCHES[batch]))
 
 
 def collisions(agents: int, crowds: int, seed: int) -> list[Row]:
@@ -55,23 +66,27 @@ def collisions(agents: int, crowds: int, seed: int) -> list[Row]:
     return [{"crowd": n, "collisions": total} for n, total in enumerate(state.collisions.sum(1))]
 
 
-def _printed(crowd: Simulation, method: str, particles: int, jitter: float) -> Iterator[Row]:
+def _printed(crowd: Simulation, batch: list[tuple[str, int, float]]) -> Iterator[Row]:
     model = Station(crowd.scene)
+    filters = [printed.Filter(WEIGHTINGS[name], size, jitter) for name, size, jitter in batch]
     inputs = (known_of(model, crowd), readings(crowd.observations))
-    for window in printed.run_filter(model, *inputs, particles, jitter, WEIGHTINGS[method]):
-        yield _row(crowd, window.reading, printed.estimate(window), window.after) | {
-            "before": printed.mean_error(window.before, window.reading.values),
-            "effective_share": float(effective_size(window.weights)) / particles,
-        }
+    for of_each in printed.run_filters(model, *inputs, filters):
+        for (method, particles, jitter), window in zip(batch, of_each, strict=True):
+            yield _row(crowd, window.reading, printed.estimate(window), window.after) | {
+                "method": method,
+                "jitter": jitter,
+                "before": printed.mean_error(window.before, window.reading.values),
+                "effective_share": float(effective_size(window.weights)) / particles,
+            }
 
 
-def _default(crowd: Simulation, particles: int, seed: int) -> Iterator[Row]:
-    estimates = follow(Station(crowd.scene), LocalSMC(particles), crowd, seed)
+def _default(crowd: Simulation, seed: int) -> Iterator[Row]:
+    estimates = follow(Station(crowd.scene), LocalSMC(USUAL_PARTICLES), crowd, seed)
     for reading, estimate in zip(readings(crowd.observations), estimates, strict=True):
         cloud = estimate.cloud.select(torch.tensor([estimate.ids.index(i) for i in reading.ids]))
         with seeded(seed):
-            resampled = cloud.draw(particles).position
-        yield _row(crowd, reading, cloud.mean("position"), resampled)
+            resampled = cloud.draw(USUAL_PARTICLES).position
+        yield _row(crowd, reading, cloud.mean("position"), resampled) | {"method": DEFAULT}
 
 
 def _row(crowd: Simulation, reading: Reading, estimate: Tensor, resampled: Tensor) -> Row:
@@ -79,6 +94,7 @@ def _row(crowd: Simulation, reading: Reading, estimate: Tensor, resampled: Tenso
     then = crowd.truth[crowd.truth["time"] == reading.time].set_index("id")
     truth = then.loc[list(reading.ids), ["x", "y"]].to_numpy()
     return {
+        "particles": len(resampled),
         "time": reading.time,
         "read": len(reading.ids),
         "after": printed.mean_error(resampled, reading.values),

@@ -39,7 +39,7 @@ def test_a_method_that_cannot_run_a_problem_gives_its_reason():
 def test_missing_real_data_is_skipped_with_a_reason(tmp_path, monkeypatch):
     monkeypatch.setattr(compare, "REAL_FILES", {"yi": [tmp_path / "train.csv"]})
     problems = compare._problems(Study(tmp_path, Workers(0)))
-    assert [problem["excerpt"] for problem in problems] == [None, None]
+    assert {problem["excerpt"] for problem in problems} == {None}
     assert "train.csv is missing" in (tmp_path / "summary.md").read_text()
 
 

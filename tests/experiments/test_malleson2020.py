@@ -10,11 +10,12 @@ from ppl_abm import simulate
 from ppl_abm.models import Station
 
 
-def windows_of(crowd, particles, jitter, weighting):
+def windows_of(crowd, particles, jitter, weighting, beside=()):
     model = Station(crowd.scene)
     inputs = known_of(model, crowd), readings(crowd.observations)
     with seeded(0):
-        return list(printed.run_filter(model, *inputs, particles, jitter, weighting))
+        filters = [*beside, printed.Filter(weighting, particles, jitter)]
+        return [each[-1] for each in printed.run_filters(model, *inputs, filters)]
 
 
 def test_the_printed_formulas():
@@ -28,7 +29,8 @@ def test_the_printed_formulas():
 
 def test_without_jitter_or_collisions_every_particle_walks_with_the_truth():
     crowd = simulate("station", agents=3, every=100, noise=0)
-    windows = windows_of(crowd, 4, 0.0, printed.inverse_distance)
+    # Neither the jitter nor the particles of a filter that runs beside it may leak in.
+    windows = windows_of(crowd, 4, 0.0, printed.inverse_distance, [printed.Filter(None, 9, 1.0)])
     assert len({len(window.reading.ids) for window in windows}) > 1  # someone left early
     assert max(printed.mean_error(w.after, w.reading.values) for w in windows) < 1e-5
 
