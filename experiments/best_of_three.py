@@ -18,11 +18,11 @@ from experiments.study import Study
 from experiments.twins import MODEL_ALONE, estimated, grand_median, model_of, read, true_crowd
 from inference import LocalSMC, SigmaPoints
 
-NOISES, WINDOWS = [0.0, 0.5, 2.0, 5.0, 10.0], [2, 5, 10]
+QUICK_CELLS = [0.0, 0.5, 5.0], [5, 10]
 USUAL_WINDOW = 5  # the one that both papers go on with
 CONTENDERS = {"sensor": SENSOR, "model": MODEL, "UKF": PAPER}
 DEFAULT = "default"
-MODEL_REPEATS = 10
+MODEL_REPEATS = 6
 
 
 def trial(
@@ -49,9 +49,11 @@ def trial(
     return {"error": grand_median(errors) / unit}
 
 
-def measure(study: Study, setting: Mapping[str, Any], repeats: int) -> pd.DataFrame:
+def measure(
+    study: Study, setting: Mapping[str, Any], noises: list[float], windows: list[int], repeats: int
+) -> pd.DataFrame:
     """A row for each method in each cell and repeat. `setting` has the trial's other arguments."""
-    noises, windows = study.choose((NOISES, WINDOWS), ([0.0, 0.5, 5.0], [5, 10]))
+    noises, windows = study.choose((noises, windows), QUICK_CELLS)
     grid = [
         {**setting, "window": windows[-1], "method": "model"},
         {**setting, "window": windows, "method": ["sensor", "UKF"], "noise": noises},

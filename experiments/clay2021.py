@@ -10,20 +10,11 @@ import pandas as pd
 
 from experiments import best_of_three
 from experiments.best_of_three import DEFAULT
-from experiments.gate_report import (
-    LOCAL,
-    NO_JUMPS,
-    PRINTED,
-    REPAIRS,
-    SETTLING,
-    report_gates,
-    trace_picture,
-)
+from experiments.gate_report import NO_JUMPS, PRINTED, SETTLING, report_gates, trace_picture
 from experiments.printed_filters import PrintedUKF
 from experiments.study import Study
 from experiments.twins import estimated, grand_median, model_of, read, true_crowd
-from inference import JointRJUKF, LocalRJUKF, LocalSMC, SigmaPoints
-from inference.method import Method
+from inference import JointRJUKF, LocalSMC, SigmaPoints
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.grand_central import PIXEL
 from ppl_abm.simulation import Simulation
@@ -33,7 +24,7 @@ NOISE, WINDOW, ALPHA, REDRAWN = 0.5, 5, 0.3, 5  # table 1
 POPULATIONS, JUMP_WINDOWS = [10, 20, 30], [5, 10, 20]
 UNITS = {"pixels": PIXEL, "metres": 1.0}
 KNOWN = ["entry_time", "entry", "entry_offset", "speed"]
-STEPS_WITH_GATES_KNOWN, STEPS, STEPS_A_COUNT = 1000, 1200, 20
+STEPS_WITH_GATES_KNOWN, STEPS, STEPS_A_COUNT = 800, 1200, 20
 
 
 def printed_rjukf(model: CrowdModel, ukf: PrintedUKF, jump_window: int) -> JointRJUKF:
@@ -46,11 +37,8 @@ def follow_gates(
     crowd: Simulation, method: str, unit: float, jump_window: int, seed: int
 ) -> pd.DataFrame:
     """The estimates of one method, which is not told anybody's exit."""
-    chosen: Method[Any]
-    if method in (DEFAULT, LOCAL):
-        model = model_of(crowd, NOISE * unit)
-        chosen = LocalSMC() if method == DEFAULT else LocalRJUKF(guide=ConeOfVision(model.exits))
-        return estimated(model, chosen, crowd, seed, KNOWN)
+    if method == DEFAULT:
+        return estimated(model_of(crowd, NOISE * unit), LocalSMC(), crowd, seed, KNOWN)
     model, ukf = model_of(crowd, unit), PrintedUKF(SigmaPoints(ALPHA), unit=unit)
     # The paper's state is positions alone, so its walkers head for the middle of a gate.
     told = crowd.agents.assign(exit_offset=0.0)
@@ -58,13 +46,6 @@ def follow_gates(
         guessed = replace(crowd, agents=told.assign(exit=random_exits(model, told["entry"], seed)))
         return estimated(model, ukf, guessed, seed)
     chosen = printed_rjukf(model, ukf, jump_window)
-    repairs = 0 if method == PRINTED else REPAIRS.index(method) + 1
-    if repairs >= 1:
-        chosen = replace(chosen, guide=ConeOfVision(model.exits))
-    if repairs >= 2:
-        chosen = replace(chosen, printed_ratio=False)
-    if repairs >= 3:
-        told = crowd.agents
     return estimated(model, chosen, replace(crowd, agents=told), seed, [*KNOWN, "exit_offset"])
 
 
@@ -124,22 +105,22 @@ def trace_trial(**settings: Any) -> pd.DataFrame:
 
 
 def run(study: Study) -> None:
-    crowds = {"steps": study.choose(STEPS, 100), "unit": list(UNITS)}
+    crowds = {"steps": study.choose(STEPS, 100), "unit": list(UNITS), "jump_window": WINDOW}
     paired = ["unit", "method", "jump_window"]
-    single = {**crowds, "agents": 10, "jump_window": WINDOW}
-    traces = study.sweep("traces", trace_trial, {**single, "method": [PRINTED, DEFAULT]}, 1, paired)
+    single = {**crowds, "agents": 10, "unit": "pixels", "method": [PRINTED, DEFAULT]}
+    traces = study.sweep("traces", trace_trial, single, 1, paired)
     study.save(trace_picture(traces[traces["repeat"] == 0]), "traces")
 
     crowds["agents"] = study.choose(POPULATIONS, [10])
     grid = [
-        {**crowds, "method": PRINTED, "jump_window": JUMP_WINDOWS},
-        {**crowds, "method": [NO_JUMPS, DEFAULT]},
-        {**single, "method": [*REPAIRS, LOCAL], "unit": "pixels"},
+        {**crowds, "method": [PRINTED, NO_JUMPS, DEFAULT]},
+        {**crowds, "method": PRINTED, "jump_window": JUMP_WINDOWS, "unit": "pixels"},
     ]
-    report_gates(study, study.sweep("gates", gate_trial, grid, study.choose(4, 1), paired))
+    report_gates(study, study.sweep("gates", gate_trial, grid, study.choose(1, 1), paired))
 
     steps = study.choose(STEPS_WITH_GATES_KNOWN, 100)
     setting = {"model": "grand-central", "agents": 30, "steps": steps, "alpha": ALPHA}
-    rows = best_of_three.measure(study, setting | {"unit": UNITS.values()}, repeats=2)
+    setting["unit"] = UNITS.values()
+    rows = best_of_three.measure(study, setting, [0.0, 0.5, 5.0], [5, 10], repeats=1)
     for unit, length in UNITS.items():
         best_of_three.report(study, rows[rows["unit"] == length], f"best-{unit}", unit)

@@ -7,13 +7,11 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from experiments.best_of_three import DEFAULT
-from experiments.figures import COLOURS, MODEL, OURS, PAPER, TRUTH, band, heat_map, panels
+from experiments.figures import COLOURS, MODEL, OURS, PAPER, TRUTH, heat_map, panels
 from experiments.intervals import formatted, geometric_mean, median, summarise
 from experiments.study import Study
 
-PRINTED, NO_JUMPS, LOCAL = "printed", "no jumps", "local RJUKF"
-# Changes to the printed form, each on top of those before.
-REPAIRS = ["+ even share", "+ predictive ratio", "+ true point in the gate"]
+PRINTED, NO_JUMPS = "printed", "no jumps"
 SETTLING = ["settled by half way", "settled later", "wrong at the end"]
 FORMS = {
     NO_JUMPS: MODEL,
@@ -29,22 +27,18 @@ def report_gates(study: Study, rows: pd.DataFrame) -> None:
     rows = rows.assign(form=rows["method"].where(rows["method"] != PRINTED, windows))
     ends = rows[rows["step"] == rows["step"].max()]
     ends = ends.assign(right=1 - ends["wrong"] / ends["agents"])
-    main = ends[ends["form"].isin(FORMS)]
 
     for by in (["unit", "agents"], ["unit"]):
-        right = formatted(summarise(main, [*by, "form"], "right"), ".0%")
-        error = formatted(summarise(main, [*by, "form"], "error", median))
+        right = formatted(summarise(ends, [*by, "form"], "right"), ".0%")
+        error = formatted(summarise(ends, [*by, "form"], "error", median))
         study.table("Gates right at the end", right.unstack()[list(FORMS)])
         study.table("Grand median error", error.unstack()[list(FORMS)])
-    shares = {name: formatted(summarise(main, ["unit", "form"], name), ".0%") for name in SETTLING}
+    shares = {name: formatted(summarise(ends, ["unit", "form"], name), ".0%") for name in SETTLING}
     study.table("When gates are found", pd.DataFrame(shares))
-    study.table("Error over that with R = 5, in the same crowd", error_ratios(main))
-    repaired = ends[(ends["unit"] == "pixels") & (ends["agents"] == 10)]
-    steps = formatted(summarise(repaired, "form", "right"), ".0%")[["R = 5", *REPAIRS, LOCAL]]
-    study.table("Gates right at the end, of 10 in pixels", steps.to_frame("right"))
+    study.table("Error over that with R = 5, in the same crowd", error_ratios(ends))
 
     study.save(convergence_picture(rows), "gates")
-    study.save(error_picture(main), "error")
+    study.save(error_picture(ends), "error")
 
 
 def error_ratios(ends: pd.DataFrame) -> pd.DataFrame:
@@ -59,11 +53,13 @@ def convergence_picture(rows: pd.DataFrame) -> Figure:
     figure, every = panels(rows["agents"].nunique(), rows["unit"].nunique())
     for axes, ((unit, agents), cell) in zip(every, cells, strict=True):
         for form, colour in FORMS.items():
-            band(axes, summarise(cell[cell["form"] == form], "step", "wrong"), form, colour)
+            if len(own := cell[cell["form"] == form]):
+                # The intervals of so few crowds would hide the lines. The tables have them.
+                axes.plot(own.groupby("step")["wrong"].mean(), color=colour, label=form)
         axes.set(title=f"{agents} agents, noise in {unit}", ylim=(0, agents))
         axes.set(xlabel="step", ylabel="wrong gates")
     handles = every[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(*handles, loc="outside lower center", ncols=5, frameon=False)
     return figure
 
 
@@ -72,8 +68,8 @@ def error_picture(ends: pd.DataFrame) -> Figure:
     figure, every = panels(ends["unit"].nunique())
     norm = LogNorm(ends["error"].min(), ends["error"].max())
     for axes, (unit, own) in zip(every, ends.groupby("unit", sort=False), strict=True):
-        table = own.pivot_table("error", "form", "agents", aggfunc="median").loc[list(FORMS)]
-        heat_map(axes, table, norm=norm)
+        table = own.pivot_table("error", "form", "agents", aggfunc="median")
+        heat_map(axes, table.loc[[form for form in FORMS if form in table.index]], norm=norm)
         axes.set(title=f"Grand median error, in {unit}", ylabel="")
     return figure
 
@@ -82,7 +78,6 @@ def trace_picture(traces: pd.DataFrame) -> Figure:
     """Figure 6."""
     cells = traces.groupby(["unit", "id"], sort=False)
     figure, every = panels(traces["id"].nunique(), traces["unit"].nunique(), sharey=True)
-    figure.set_figheight(4.8)
     for axes, ((unit, agent), cell) in zip(every, cells, strict=True):
         axes.axhline(int(cell["true_exit"].iloc[0]), color=TRUTH, ls=":", label="true gate")
         for method, colour, shift in ((PRINTED, PAPER, 0.12), (DEFAULT, OURS, -0.12)):

@@ -8,17 +8,17 @@ from experiments.study import Study
 AGENTS = [2, 5, 10, 20, 30, 40]
 # The paper has 20 crowds in each cell.
 CROWDS = {
-    "up to 100": 10,
-    trials.DEFAULT: 6,
-    "1,000": 6,
-    "1,000, variants": 2,
-    "10,000": 2,
+    "up to 100": 4,
+    trials.DEFAULT: 3,
+    "1,000": 2,
+    "1,000, variants": 1,
+    "10,000": 1,
     "10,000, more jitter": 1,
 }
 FULL = [
     {"batch": ["up to 100", trials.DEFAULT, "1,000", "1,000, variants"], "agents": AGENTS},
     {"batch": "10,000", "agents": [2, 10, 30, 40]},
-    {"batch": "10,000, more jitter", "agents": [10, 40]},
+    {"batch": "10,000, more jitter", "agents": [10]},
 ]
 QUICK = [{"batch": ["up to 100", trials.DEFAULT], "agents": [5, 30]}]
 QUICK_STEPS = 200
@@ -35,7 +35,7 @@ def run(study: Study) -> None:
         repeats=lambda cell: study.choose(CROWDS[cell["batch"]], 2),
         paired=["batch"],
     )
-    sizes = study.choose([2, *range(5, 41, 5)], range(10, 41, 15))
+    sizes = study.choose([5, 10, 15, 20, 30, 40], [10, 25, 40])
     collisions = study.sweep(
         "collisions", trials.collisions, {"agents": sizes, "crowds": study.choose(40, 4)}
     )

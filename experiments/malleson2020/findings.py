@@ -7,9 +7,19 @@ import pandas as pd
 from matplotlib.colors import LogNorm, Normalize
 from scipy import stats
 
-from experiments.figures import MODEL, OURS, PAPER, SENSOR, band, heat_map, legend, panels
+from experiments.figures import (
+    MODEL,
+    OURS,
+    PAPER,
+    SENSOR,
+    band,
+    heat_map,
+    legend,
+    log_scale,
+    panels,
+)
 from experiments.intervals import TAIL, Interval, formatted, geometric_mean, median, summarise
-from experiments.malleson2020.trials import MORE_JITTER, USUAL_JITTER, USUAL_PARTICLES
+from experiments.malleson2020.trials import DEFAULT, MORE_JITTER, USUAL_JITTER, USUAL_PARTICLES
 from experiments.study import Study
 
 CROWD = ["agents", "repeat"]
@@ -23,6 +33,7 @@ def report(study: Study, windows: pd.DataFrame, collisions: pd.DataFrame) -> Non
     runs["gain"] = _ratio(runs, _those(runs, "none"), CROWD)
     _benchmark(study, runs)
     _error_maps(study, runs)
+    _pooled(study, runs)
     _weights(study, runs)
     _collisions(study, collisions)
     _resampling(study, runs)
@@ -103,6 +114,24 @@ def _error_maps(study: Study, runs: pd.DataFrame) -> None:
     study.save(figure, "error-map")
 
 
+def _pooled(study: Study, runs: pd.DataFrame) -> None:
+    """Paired ratios over all sizes of crowd, which give even the costliest filters an interval."""
+    crowded = runs[(runs["agents"] >= CROWDED) & ~runs["method"].isin(["none", DEFAULT])]
+    ratios = {
+        "Over no assimilation": crowded["gain"],
+        f"Over the printed filter of {USUAL_PARTICLES}": _ratio(
+            crowded, _those(runs, "printed"), CROWD
+        ),
+        "After over before": crowded["after"] / crowded["before"],
+        "Effective share": crowded["effective_share"],
+    }
+    table = {"Crowds": crowded.groupby(FILTER).size()}
+    for title, ratio in ratios.items():
+        summary = summarise(crowded.assign(ratio=ratio), FILTER, "ratio", geometric_mean)
+        table[title] = formatted(summary, ".3f")
+    study.table(f"Crowds of {CROWDED} or more, pooled", pd.DataFrame(table))
+
+
 def _weights(study: Study, runs: pd.DataFrame) -> None:
     """Our addition: is it the weight that keeps more particles from helping?"""
     sizes = sorted(runs["agents"].unique())[-3:]
@@ -120,12 +149,6 @@ def _weights(study: Study, runs: pd.DataFrame) -> None:
     panel[0].set_ylabel("error over no assimilation")
     legend(panel[0])
     study.save(figure, "weights")
-    for method in ("printed", "likelihood"):
-        rows = _those(runs, method, None)
-        title = f"Error over no assimilation, {method} weight"
-        study.table(title, _grid(rows, "gain", ".2f", ratio=True))
-        title = f"Effective share of the particles, {method} weight"
-        study.table(title, _grid(rows[rows["particles"] > 1], "effective_share", ".3f"))
 
 
 def _collisions(study: Study, crowds: pd.DataFrame) -> None:
@@ -206,7 +229,7 @@ def _jitter(study: Study, runs: pd.DataFrame) -> None:
 
 
 def _default(study: Study, runs: pd.DataFrame) -> None:
-    ours = _those(runs, "default", jitter=None)
+    ours = _those(runs, DEFAULT, jitter=None)
     most = runs["particles"].max()
     figure, (axes,) = panels()
     columns = {}
@@ -219,7 +242,8 @@ def _default(study: Study, runs: pd.DataFrame) -> None:
         summary = summarise(rows, "agents", column, median)
         band(axes, summary, label, colour)
         columns[label] = formatted(summary)
-    axes.set(xlabel="agents", ylabel="an agent's distance from the truth", yscale="log")
+    axes.set(xlabel="agents", ylabel="an agent's distance from the truth")
+    log_scale(axes, "y")
     legend(axes)
     study.save(figure, "default")
     columns["Local SMC by eq. 8"] = formatted(summarise(ours, "agents", "after", median), ".1f")

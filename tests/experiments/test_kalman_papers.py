@@ -182,7 +182,7 @@ def test_changes_with_the_share_are_paired_by_crowd():
     assert changes.to_dict() == {("UKF", 0.5): "0.50 (0.50 to 0.50)"}
 
 
-@pytest.mark.parametrize("method", ["printed", "no jumps", "default", "local RJUKF"])
+@pytest.mark.parametrize("method", ["printed", "no jumps", "default"])
 def test_no_method_is_told_the_exits(method):
     crowd = read(true_crowd("grand-central", 2, 30, 0), 5, 0.5, 0)
     hidden = replace(crowd, agents=crowd.agents.assign(exit="3", exit_offset=0.9))
