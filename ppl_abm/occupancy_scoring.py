@@ -38,7 +38,7 @@ def score_occupancy(run: Run, truth: PathLike, read: ReadOptions | None = None) 
     readings = run.readings()
     watched = readings["sensor"].replace(scene.counters.places if scene.counters else {})
     counted = rows.set_index(["time", "place"]).index.isin(
-        zip(readings["time"], watched, strict=True)
+        list(zip(readings["time"], watched, strict=True))
     )
     if counted.any() and not counted.all():
         result["counted"] = occupancy_errors(rows[counted])
