@@ -1,4 +1,4 @@
-"""Each track's chance of being a present agent, through leaving, being detected and being missed."""
+"""Each track's chance of being a present agent, through leaving, detections and misses."""
 
 from __future__ import annotations
 

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ppl_abm.files.scenes import write_scene as write_scene
     from ppl_abm.files.tracks import read_tracks as read_tracks
     from ppl_abm.fitting import fit as fit
+    from ppl_abm.placement import place_counters as place_counters
     from ppl_abm.report import write_report as write_report
     from ppl_abm.scene import Scene as Scene
     from ppl_abm.scoring import score as score
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from ppl_abm.simulation import simulate as simulate
     from ppl_abm.sweeping import sweep as sweep
     from ppl_abm.tracking import track as track
+    from ppl_abm.workers import Workers as Workers
     from ppl_abm.zoning import count_tracks as count_tracks
     from ppl_abm.zoning import grid_zones as grid_zones
 
@@ -41,12 +43,14 @@ _HOMES = {
     "Run": "files.runs",
     "Scene": "scene",
     "Simulation": "simulation",
+    "Workers": "workers",
     "compare": "comparison",
     "convert": "conversion",
     "count_tracks": "zoning",
     "demo": "demonstration",
     "fit": "fitting",
     "grid_zones": "zoning",
+    "place_counters": "placement",
     "read_readings": "files.readings",
     "read_scene": "files.scenes",
     "read_tracks": "files.tracks",

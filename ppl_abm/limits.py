@@ -35,6 +35,7 @@ FLOOR_METRES = Limit(20_000, "metres across", "are the coordinates in metres? Se
 TIME_SPAN = Limit(30, "years of readings", "are the times in seconds? See --time-unit")
 PARTICLE_PEOPLE = Limit(20e6, "particles x people at once", "use fewer --particles or --chains")
 
+MOST_SWEEPS = 4096  # of the correspondence sampler, between two draws
 FARTHEST = 1e9  # beyond any map's coordinates, and far short of overflow when squared
 LATEST = 1e11  # seconds; the year 5138 as a Unix time, and 1973 if that is in milliseconds
 

@@ -237,6 +237,25 @@ def convert(
 
 
 @app.command()
+def place(
+    scene: Annotated[Path, Argument(help="A scene with roads, or a floor with zones.")],
+    budget: Annotated[int, Option(metavar="N", help="How many counters.")],
+    out: Annotated[
+        Path | None, Option(metavar="SCENE.toml", help="Write the scene with these counters.")
+    ] = None,
+    model: Annotated[str | None, Option(help=f"{MODELS} Default: the scene's.")] = None,
+    agents: Annotated[int | None, Option(help="How many people a simulation has.")] = None,
+    trials: Annotated[int, Option(help="Fresh simulations that judge the choice.")] = 8,
+    seed: Seed = 0,
+) -> None:
+    """Recommend where to put counters, and try them against random places."""
+    placement = ppl_abm.place_counters(
+        scene, budget, out, model=model, agents=agents, trials=trials, seed=seed, progress=True
+    )
+    print(placement.summary())
+
+
+@app.command()
 def compare(
     runs: Annotated[list[Path], Argument(metavar="DIR...", help="Runs on the same readings.")],
 ) -> None:

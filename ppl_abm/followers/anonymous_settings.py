@@ -9,6 +9,7 @@ from pydantic import Field, PositiveFloat
 
 from ppl_abm.errors import InputError, InputWarning
 from ppl_abm.followers.protocol import Job
+from ppl_abm.limits import MOST_SWEEPS
 from ppl_abm.method_settings import METHODS, AnyMethod, method_settings
 from ppl_abm.scene import Settings, validated
 
@@ -26,7 +27,7 @@ class DetectionSettings(Settings):
     commitment: float = Field(default=0.6, ge=0, le=1)
     longest_gap: PositiveFloat | None = None
     """Between frames, for tracks to go on. None is 25 of the model's steps."""
-    most_thinning: int = Field(default=32, ge=1, le=4096)
+    most_thinning: int = Field(default=32, ge=1, le=MOST_SWEEPS)
     """Sweeps between draws at which the chains are given up as not mixed."""
 
 

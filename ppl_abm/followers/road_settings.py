@@ -6,6 +6,7 @@ from pydantic import Field
 
 from ppl_abm.errors import InputError
 from ppl_abm.followers.protocol import Job
+from ppl_abm.limits import MOST_SWEEPS
 from ppl_abm.scene import Settings, validated
 
 METHOD = "correspondence"
@@ -14,7 +15,7 @@ METHOD = "correspondence"
 class SamplerSettings(Settings):
     particles: int | None = Field(default=None, ge=8, le=1_000_000)
     """For each group. None chooses by the number of people."""
-    most_thinning: int | None = Field(default=None, ge=1, le=4096)
+    most_thinning: int | None = Field(default=None, ge=1, le=MOST_SWEEPS)
     """Sweeps between draws at which the chains are given up as not mixed. None chooses too."""
 
 

@@ -36,7 +36,11 @@ TRACK = {
     "unknown method": ({}, ["--method", "magic"], "unknown method 'magic'"),
     "misspelt setting": ({}, ["--method", "ukf", "--set", "alfa=1"], "did you mean 'alpha'?"),
     "setting of another method": ({}, ["--set", "inflation=2"], "smc: unknown key 'inflation'"),
-    "setting out of range": ({}, ["--method", "enkf", "--set", "inflation=0.5"], "inflation must be at least 1"),
+    "setting out of range": (
+        {},
+        ["--method", "enkf", "--set", "inflation=0.5"],
+        "inflation must be at least 1",
+    ),
     "setting without a value": ({}, ["--set", "move"], "NAME=VALUE"),
     "setting of the other form": ({}, ["--method", "enkf", "--set", "radius=2"], "the joint form"),
     "huge setting": ({}, ["--method", "ukf", "--set", "alpha=1e200"], "alpha must be at most 10"),

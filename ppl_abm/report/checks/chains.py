@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from ppl_abm.limits import MOST_SWEEPS
 from ppl_abm.report.checks.findings import Check, Examined, advised, graded
 
 if TYPE_CHECKING:
@@ -90,7 +91,11 @@ def agreement(run: Examined) -> Check | None:
 
 
 def _longer_chains(run: Examined) -> str:
-    return "Run the sampler for longer"
+    if run.settings.get("printed"):
+        return "Drop --set printed=true: the printed sampler is too short to mix"
+    if (thinning := run.settings.get("most_thinning", MOST_SWEEPS)) < MOST_SWEEPS:
+        return f"Use --set most_thinning={min(4 * thinning, MOST_SWEEPS)}"
+    return "Check the sensors' error rates in the scene"
 
 
 def _arviz(function: str, draws: xarray.Dataset) -> NDArray[np.float64]:

@@ -61,6 +61,21 @@ def test_each_statistic_passes_when_healthy_and_not_otherwise(statistic, values,
     assert found[0][0].advice != found[1][0].advice
 
 
+@pytest.mark.parametrize(
+    ("settings", "remedy"),
+    [
+        ({"most_thinning": 8}, "most_thinning=32"),
+        ({"most_thinning": 4096}, "error rates"),
+        ({"most_thinning": 8, "printed": True}, "Drop --set printed"),
+    ],
+)
+def test_chains_that_disagree_get_a_remedy_that_can_be_followed(settings, remedy, tmp_path):
+    (check,) = diagnose(
+        made_run(tmp_path, crossing(), groups=steady("r_hat", 2), settings=settings)
+    )
+    assert remedy in check.advice
+
+
 @pytest.mark.parametrize(("apart", "level"), [(0, "good"), (3, "bad")])
 def test_arviz_tells_whether_repeated_runs_agree(apart, level, tmp_path):
     draws = np.random.default_rng(0).normal(size=(2, 100, 20)) + np.reshape([0, apart], (2, 1, 1))
