@@ -59,7 +59,7 @@ def heat_map(
     image = axes.imshow(values, "viridis", norm, aspect="auto", origin="lower")
     for (row, column), value in np.ndenumerate(values):
         if not np.isnan(value):
-            colour = "white" if image.norm(value) < 0.6 else "black"
+            colour = "white" if np.asarray(image.norm(value)) < 0.6 else "black"
             axes.text(
                 column, row, format(value, form), c=colour, ha="center", va="center", size="small"
             )

@@ -43,7 +43,7 @@ def trial(method: str, layout: str, rolloff: float, seed: int) -> pd.DataFrame:
     for name in PLACES:
         there = rows["place"].isin(getattr(scene.roads, name))
         columns |= {name: rows["mean"] * there, f"true {name}": rows["people"] * there}
-    statistics = outcome.tree["sample_stats"]
+    statistics = outcome.tree["sample_stats"].to_dataset()
     checks = {name: statistics[name].values[0] for name in ("unmixed", "unexplained")}
     return pd.DataFrame(columns).groupby(rows["time"]).sum().assign(**checks).reset_index()
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,7 @@ from stonesoup.updater.kalman import KalmanUpdater
 EPOCH = datetime.datetime(2000, 1, 1)
 # Its k-d tree spares it the test of every track against every detection.
 NEIGHBOURS, REACH = 4, 3.0
-LADDERS: dict[str, tuple[float, ...]] = {
+LADDERS: dict[str, tuple[Any, ...]] = {
     "gate": (2.5, 3.0, 3.5, 4.0, 5.0, 6.0),
     "acceleration": (0.006, 0.012, 0.025, 0.05, 0.1, 0.2),
     "first_speed": (0.4, 0.6, 0.8, 1.0, 1.3),
@@ -100,7 +101,8 @@ def nearest_neighbour(detections: pd.DataFrame, noise: float, tuning: Tuning) ->
         when, points = EPOCH + datetime.timedelta(seconds=time), rows[["x", "y"]].to_numpy()
         frames.append((when, {Detection(point, when, sensor) for point in points}))
     deleter = UpdateTimeStepsDeleter(tuning.deleted_at)
-    found, records = [], {}
+    found = []
+    records: dict[str, tuple[int, int]] = {}
     for when, tracks in MultiTargetTracker(initiator, deleter, frames, associator, updater):
         for track in tracks:
             hits, silent = records.get(track.id, (tuning.confirmed_at - 1, 0))

@@ -29,7 +29,9 @@ def true_crowd(model: str, agents: int, steps: int, seed: int) -> Simulation:
 
 def model_of(crowd: Simulation, noise: float) -> CrowdModel:
     """The crowd's model, with a sensor that is believed to have this noise."""
-    return build_model(SHIPPED[crowd.scene.model], crowd.scene, noise)
+    model = build_model(SHIPPED[crowd.scene.model], crowd.scene, noise)
+    assert isinstance(model, CrowdModel)
+    return model
 
 
 def read(crowd: Simulation, every: int, noise: float, seed: int, share: float = 1.0) -> Simulation:

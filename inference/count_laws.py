@@ -11,6 +11,7 @@ from inference.compiled import Array
 
 TAIL = 12  # standard deviations that are kept above the mean
 ALMOST_POISSON = 1e-6
+NOBODY = 1e-100  # the square of a much smaller mean is zero
 
 
 def count_chances(mean: float, variance: float, least: int = 0) -> Array:
@@ -21,7 +22,7 @@ def count_chances(mean: float, variance: float, least: int = 0) -> Array:
     """
     mean = max(mean - least, 0.0)
     values = np.arange(math.ceil(mean + TAIL * (math.sqrt(variance) + 1)))
-    if mean > 0 and variance > mean * (1 + ALMOST_POISSON):
+    if mean > NOBODY and variance > mean * (1 + ALMOST_POISSON):
         chances = _negative_binomial(values, mean, variance)
     else:
         sure, remainder = divmod(max(mean - variance, 0.0), 1)

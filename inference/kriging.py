@@ -133,7 +133,7 @@ class Kriging:
             return 1.0
         weights = (1 + (self.time - counts.times) / arrivals.burst_time) ** -2
         weights /= np.bincount(counts.counters, weights)[counts.counters]
-        return float((1 + max(weights @ unknown, 0.0)) / (1 + weights @ usual))
+        return float((1 + max(float(weights @ unknown), 0.0)) / (1 + weights @ usual))
 
     def _with_followed(self, points: Points) -> Array:
         """Doubt about where the followed agents were is taken to be new at each time."""

@@ -99,7 +99,7 @@ def place_counters(
     for trial in with_progress(range(trials), "trials", progress, trials):
         random = np.random.default_rng((seed, TRIAL_STREAM, trial))
         anywhere = random.choice(site.places, budget, replace=False).tolist()
-        layouts = fixed | {RANDOM: anywhere, NONE: []}
+        layouts: dict[str, list[str]] = fixed | {RANDOM: anywhere, NONE: []}
         errors.append(site.errors(layouts, int(random.integers(2**62))))
     table = pd.DataFrame(errors, columns=[*fixed, RANDOM, NONE]).rename_axis("trial")
     return Placement(places, placed, table)

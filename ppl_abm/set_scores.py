@@ -20,7 +20,8 @@ CUTOFF = 2.0
 SAME_PERSON = 1.0  # metres, as in MOTChallenge's scoring on the ground plane
 SAME_TIME = 1e-4
 
-Floats, Indices = NDArray[np.float64], NDArray[np.intp]
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
 
 
 def score_detections(
@@ -85,7 +86,7 @@ def _heaviest_matching(weights: Any) -> float:
     # It takes a zero for no edge, so all are raised by one.
     rows, raised = weights.shape[0], weights + (weights > 0)
     padded = sparse.hstack([raised, sparse.identity(rows)], format="csr")
-    return float(padded[min_weight_full_bipartite_matching(padded, maximize=True)].sum()) - rows
+    return float(padded[min_weight_full_bipartite_matching(padded, maximize=True)].sum() - rows)
 
 
 def _frames(table: pd.DataFrame, times: Floats) -> Iterator[Indices]:

@@ -113,7 +113,7 @@ def _table(
 
 
 def _cells(grid: Grid) -> list[Row]:
-    cells = {}
+    cells: dict[str, Row] = {}
     for block in [grid] if isinstance(grid, Mapping) else grid:
         axes = [_values(name, given) for name, given in block.items()]
         for values in itertools.product(*axes):

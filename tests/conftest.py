@@ -2,10 +2,14 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+from hypothesis import settings
 
 from inference.runtime import seeded
 
 matplotlib.use("Agg")
+# The same examples in every run, and no test that depends on the machine's pace.
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
 
 SHARED = Path(__file__).parents[2] / "shared"
 

@@ -31,7 +31,8 @@ def accuracy(roads: Path, folder: Path) -> None:
         started = time.process_time()
         run = track(folder / f"{file}.csv", folder / file, **given)  # type: ignore[arg-type]
         seconds, scores = time.process_time() - started, score(run, folder / "truth.csv")
-        now, unmixed = scores["now"], int(run.to_datatree()["sample_stats"]["unmixed"][0].sum())
+        statistics = run.to_datatree()["sample_stats"].to_dataset()
+        now, unmixed = scores["now"], int(statistics["unmixed"][0].sum())
         errors = f"{now['summed_error']:.1f}", f"{now['last_summed_error']:.1f}"
         coverage = f"{now['coverage_90']:.3f}", f"{now['busy_coverage_90']:.3f}"
         steps = f"{unmixed} of {len(scores['by_time'])}"

@@ -19,7 +19,7 @@ PARTICLES = {"smc": [16, 64, 1024], "enkf": [16, 512], "smc --joint": [1024]}
 
 def _problems(study: Study) -> list[dict[str, Any]]:
     """The source of the truth, the filter's model, and the methods."""
-    every, local = study.choose((METHODS, LOCAL), ("smc", "smc"))
+    every, local = study.choose((METHODS, LOCAL), (["smc"], ["smc"]))
     problems = [
         _problem(findings.SCALED, findings.SCALED, METHODS),
         _problem("station", "station", every),

@@ -38,7 +38,12 @@ def trial(
     name, seen = method.removesuffix(" --joint"), crowd.readings
     if method == ANONYMOUS:
         seen = seen.sort_values(["time", "x"]).drop(columns="id")
-    options = {"method": name, "joint": name != method, "particles": particles, "seed": seed}
+    options: dict[str, Any] = {
+        "method": name,
+        "joint": name != method,
+        "particles": particles,
+        "seed": seed,
+    }
     with TemporaryDirectory() as scratch, warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)  # of a poor fit, which the scores show
         folder = Path(scratch)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from experiments.malleson2020 import findings, trials
 from experiments.study import Study
 
@@ -15,12 +17,12 @@ CROWDS = {
     "10,000": 1,
     "10,000, more jitter": 1,
 }
-FULL = [
+FULL: list[dict[str, Any]] = [
     {"batch": ["up to 100", trials.DEFAULT, "1,000", "1,000, variants"], "agents": AGENTS},
     {"batch": "10,000", "agents": [2, 10, 30, 40]},
     {"batch": "10,000, more jitter", "agents": [10]},
 ]
-QUICK = [{"batch": ["up to 100", trials.DEFAULT], "agents": [5, 30]}]
+QUICK: list[dict[str, Any]] = [{"batch": ["up to 100", trials.DEFAULT], "agents": [5, 30]}]
 QUICK_STEPS = 200
 
 

@@ -110,7 +110,7 @@ def run_filters(
             state = step_and_admit(model, state, entry_steps, jitter)
         read = [ids.index(agent) for agent in reading.ids]
         windows, survivors = [], []
-        for own, rows in zip(filters, torch.arange(sum(sizes)).split(sizes), strict=True):
+        for own, rows in zip(filters, torch.split(torch.arange(sum(sizes)), sizes), strict=True):
             positions = state.position[rows][:, read]
             window, chosen = resample(own, positions, reading, model.scene.sensor.noise)
             windows.append(window)

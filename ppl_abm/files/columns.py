@@ -127,7 +127,8 @@ def assign_roles(
             f"{where}: missing column {', '.join(map(repr, missing))}; {_has(names)}. "
             f"If it has another name, give --columns {missing[0]}=NAME"
         )
-    clock = [role for role in ("date", "time" if "time" in found else "hour") if role in found]
+    clock_roles: list[str] = ["date", "time" if "time" in found else "hour"]
+    clock = [role for role in clock_roles if role in found]
     if "frame" in found and (by_frame or "time" not in found):
         clock = ["frame"]
     roles = {role: found[role][0] for role in clock if clock != ["hour"]}

@@ -95,7 +95,7 @@ class Table:
                 values[code] = rule(cell)
             except BadCell as error:
                 raise self.fault(int(np.argmax(cells.codes == code)), f"{name} {error}") from None
-        return values[cells.codes]
+        return np.asarray(values[cells.codes])
 
 
 def read_table(path: PathLike, required: Sequence[str], numeric: Collection[str] = ()) -> Table:

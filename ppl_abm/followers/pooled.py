@@ -66,7 +66,8 @@ class PooledFollower:
 
 
 def run_chain(job: Job, readings: Readings) -> tuple[Rows, Outcome, list[Warning | str]]:
-    follower, rows = follower_for(readings.kind, replace(job, preview=None)), defaultdict(list)
+    follower = follower_for(readings.kind, replace(job, preview=None))
+    rows: Rows = defaultdict(list)
     for reading in readings:
         for name, new in follower.update(Moment(reading)).items():
             rows[name] += new

@@ -121,7 +121,7 @@ class ZoneFollower:
             tree = self._record.to_tree(entrances, padded)
         totals = {name: self._tally[name] for name in ("counts", "unexplained", "unknown_sensors")}
         if self._tally["updates"]:
-            statistics = tree["sample_stats"]
+            statistics = tree["sample_stats"].to_dataset()
             _warn_of_counts(totals, statistics["busy"].values, statistics["surprise"].values)
         return Outcome(tree, totals | (self._phones.finish() if self._phones else {}))
 

@@ -9,7 +9,7 @@ import types
 import warnings
 from contextlib import nullcontext
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import TypeVar
 
 from inference import Model
 from inference.errors import blaming
@@ -50,7 +50,7 @@ def build_model(kind: type[Built], scene: Scene | None, noise: float | None) -> 
         scene = kind.completed(scene).with_noise(noise)
         if scene.model != kind.name:
             raise InputError(f"the scene is for the model '{scene.model}', not '{kind.name}'")
-        return cast(Built, kind(scene))
+        return kind(scene)
 
 
 def _shipped(name: str) -> type[SceneModel]:

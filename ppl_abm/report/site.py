@@ -73,10 +73,9 @@ def site_of(contents: Contents) -> Site:
 
 
 def _network(contents: Contents) -> tuple[list[Node], list[list[Point]]]:
-    settings = contents.scene.roads
-    if settings is None:
+    settings, graph = contents.scene.roads, contents.scene.graph
+    if settings is None or graph is None:
         return [], []
-    graph = contents.scene.graph
     holders = {
         "exit": set(settings.exits),
         "rendezvous": set(settings.rendezvous),

@@ -43,7 +43,7 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint, snapshot: Any) -> None:
     }
     texts = {name: np.frombuffer(json.dumps(d).encode(), np.uint8) for name, d in documents.items()}
     with atomically(path) as partial, partial.open("wb") as file:
-        np.savez(file, **texts, **arrays)
+        np.savez(file, **texts, **arrays)  # type: ignore[arg-type]
 
 
 def read_checkpoint(path: Path) -> Checkpoint:

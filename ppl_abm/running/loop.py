@@ -46,6 +46,7 @@ def start(folder: Path, plan: Plan, source: Source) -> None:
 
 def resume(folder: Path, plan: Plan, source: Source) -> None:
     with closing(OpenRun.reopen(folder, plan)) as run:
+        new: Iterator[Moment]
         if source.live:
             last = max((kept.reading.time for kept in run.journal.moments()), default=-math.inf)
             new = dropwhile(lambda moment: moment.reading.time <= last, source.moments)

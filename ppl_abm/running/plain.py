@@ -68,7 +68,7 @@ def _packed(tensor: Tensor) -> tuple[Array, list[int]]:
     for axis in range(tensor.dim()):
         if tensor.stride(axis) == 0 and tensor.size(axis):
             tensor = tensor.narrow(axis, 0, 1)
-    order = sorted(range(tensor.dim()), key=lambda axis: -tensor.stride(axis))
+    order = sorted(range(tensor.dim()), key=lambda axis: -tensor.stride()[axis])
     return tensor.detach().permute(order).contiguous().numpy(), order
 
 

@@ -56,7 +56,8 @@ def _likely_false_counts(count: Array, people: Array, detection: float, rate: fl
     peak = (np.sqrt((surplus + odds) ** 2 + 4 * odds * count) - surplus - odds) / 2
     reach = int(8 * np.sqrt(np.minimum(peak, people).max(initial=0))) + 12
     first = np.maximum(np.floor(peak) - reach, 0)
-    return np.add.outer(np.arange(min(2 * reach, int(count.max(initial=0))) + 1), first)
+    steps = np.arange(min(2 * reach, int(count.max(initial=0))) + 1)
+    return np.asarray(np.add.outer(steps, first))
 
 
 class Counted(Broadcasting):

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import signal, stats
 
@@ -241,6 +241,7 @@ def test_the_kept_counts_are_bounded_and_reach_far_back():
 
 
 @given(st.floats(0, 300), st.floats(0, 3), st.integers(0, 5))
+@example(1e-240, 2.0, 0)
 def test_a_law_has_the_mean_and_any_variance_that_whole_numbers_allow(mean, ratio, least):
     chances = count_chances(least + mean, ratio * mean, least)
     values, fraction = np.arange(len(chances)) - least, mean % 1
