@@ -142,7 +142,7 @@ def run(study: Study) -> None:
     swept = study.choose(SWEPT, {name: values[1:3] for name, values in SWEPT.items()})
     grid = [{**PAPERS, "method": ["EnKF", "local EnKF"], name: swept[name]} for name in swept]
     grid += [{**sensor, "method": "default", name: swept[name]} for name in sensor]
-    report_sweep(study, study.sweep("sweep", trial, grid, study.choose(6, 1), paired))
+    report_sweep(study, study.sweep("sweep", trial, grid, study.choose(20, 1), paired))
 
 
 def report_errors(study: Study, rows: pd.DataFrame) -> None:

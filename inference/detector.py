@@ -23,6 +23,8 @@ SUREST_DETECTION = 0.999
 ARRIVALS_IN_ANY_CELL, ENDS_IN_ANY_CELL = 0.05, 0.1
 # Each frame, a track may end for a reason that the model lacks. Else none could be doubted.
 UNFORESEEN_END = 1e-3
+# The first frames show little of the view. Taken for all of it, they would make clutter look dense.
+UNSEEN_CELLS = 200
 FARTHEST_CELL = 2**20
 
 
@@ -123,8 +125,10 @@ class Rates:
 
         weights = self.tallies[:, Tally.ELSEWHERE].clip(min=0) + ARRIVALS_IN_ANY_CELL
         size = self.given.cell ** values.shape[1]
-        mapped = weights[np.searchsorted(self.cells, cells)] / weights.sum() / size
-        even = 1 / (max(len(self.cells), 1) * size)
+        hidden = UNSEEN_CELLS / (1 + self.frames)
+        total = weights.sum() + hidden * ARRIVALS_IN_ANY_CELL
+        mapped = weights[np.searchsorted(self.cells, cells)] / total / size
+        even = 1 / ((len(self.cells) + hidden) * size)
         kinds = [arriving[0] * law, arriving[1] * mapped, np.full(len(values), found * even)]
         return np.stack(kinds, axis=-1), self.clutter * even
 

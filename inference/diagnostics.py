@@ -45,8 +45,8 @@ class StatisticsLog:
     of the others.
     """
 
-    def __init__(self, summed: Sequence[str] = SUMMED, limit: int = MOST_TIMES) -> None:
-        self._summed, self._limit = summed, limit
+    def __init__(self, summed: Sequence[str] = SUMMED, limit: int | None = None) -> None:
+        self._summed, self._limit = summed, limit or MOST_TIMES
         self._names: list[str] = []
         self._times: list[float] = []
         # For each time, `[2, statistics, chains]`: the total and the number of values not NaN.

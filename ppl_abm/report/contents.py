@@ -105,7 +105,7 @@ class Contents:
 
     def duration(self, length: float) -> str:
         if self.in_steps:
-            return f"{length:g} step{'s' * (length != 1)}"
+            return f"{length:g} step{'' if length == 1 else 's'}"
         for unit, seconds in (("days", 86400), ("h", 3600), ("min", 60)):
             if length >= 2 * seconds or (length == seconds and unit != "days"):
                 return f"{round(length / seconds, 1):g} {unit}"

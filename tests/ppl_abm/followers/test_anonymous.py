@@ -142,7 +142,7 @@ def test_clutter_makes_no_tracks(settings, tmp_path):
     run = followed(clutter, tmp_path, particles=64, settings=settings)
     # Until clutter has been seen to vanish, a first detection may well be a person.
     assert len(run.estimates().query("time >= 10")) <= 0.01 * len(clutter)
-    assert run.record["totals"]["clutter"] == pytest.approx(5, abs=3.1 * (5 / 50) ** 0.5)
+    assert run.record["clutter"] == pytest.approx(5, abs=3.1 * (5 / 50) ** 0.5)
 
 
 def test_detections_that_make_no_tracks_draw_a_warning(tmp_path):

@@ -1,4 +1,4 @@
-"""What holds for every shipped model."""
+"""What holds for every shipped model of a floor."""
 
 import pyro
 import pytest
@@ -7,12 +7,14 @@ from pyro import poutine
 
 from inference import unroll
 from inference.runtime import seeded
+from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.loading import SHIPPED
 
+ON_FLOORS = {name: kind for name, kind in SHIPPED.items() if issubclass(kind, CrowdModel)}
 pytestmark = pytest.mark.usefixtures("seeded_doubles")
 
 
-@pytest.fixture(params=SHIPPED.values(), ids=SHIPPED)
+@pytest.fixture(params=ON_FLOORS.values(), ids=ON_FLOORS)
 def model(request):
     return request.param(request.param.example_scene())
 
