@@ -184,7 +184,9 @@ def report_sweep(study: Study, rows: pd.DataFrame) -> None:
     for axes, setting in zip(every, PAPERS, strict=True):
         held = {name: value for name, value in PAPERS.items() if name != setting}
         varied = trials[(trials[list(held)] == pd.Series(held)).all(axis=1)]
-        summaries = {name: summarise(varied, setting, name, geometric_mean) for name in shown}
+        # The default has particles of its own, and no members.
+        names = [name for name in shown if (name, setting) != ("default", "members")]
+        summaries = {name: summarise(varied, setting, name, geometric_mean) for name in names}
         for name, summary in summaries.items():
             band(axes, summary, name, ESTIMATES[name])
         axes.set(xlabel=setting)
