@@ -22,7 +22,6 @@ QUICK_CELLS = [0.0, 0.5, 5.0], [5, 10]
 USUAL_WINDOW = 5  # the one that both papers go on with
 CONTENDERS = {"sensor": SENSOR, "model": MODEL, "UKF": PAPER}
 DEFAULT = "default"
-MODEL_REPEATS = 6
 
 
 def trial(
@@ -60,15 +59,8 @@ def measure(
         # The default needs a density, which a sensor with no noise does not have.
         {**setting, "window": USUAL_WINDOW, "method": DEFAULT, "noise": noises[1:]},
     ]
-
-    def affordable(cell: Mapping[str, Any]) -> int:
-        """Only the model's error varies much between crowds."""
-        if study.quick:
-            return 1
-        return MODEL_REPEATS if cell["method"] == "model" else repeats
-
     paired = ["unit", "window", "method", "noise"]
-    rows = study.sweep("best", trial, grid, affordable, paired)
+    rows = study.sweep("best", trial, grid, study.choose(repeats, 1), paired)
     alone = rows["method"] == "model"  # it reads nothing, so one run serves every cell
     copies = [rows[alone].assign(window=w, noise=noise) for w in windows for noise in noises]
     return pd.concat([rows[~alone], *copies])

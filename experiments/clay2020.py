@@ -50,7 +50,7 @@ def share_trial(agents: int, steps: int, share: float, method: str, seed: int) -
 def run(study: Study) -> None:
     steps = study.choose(STEPS, 100)
     setting = {"model": "station", "agents": CROWDED, "steps": steps, "alpha": 1.0, "unit": 1.0}
-    rows = best_of_three.measure(study, setting, [0.0, 0.5, 2.0, 5.0, 10.0], [2, 5, 10], repeats=1)
+    rows = best_of_three.measure(study, setting, [0.0, 0.5, 2.0, 5.0, 10.0], [2, 5, 10], repeats=8)
     best_of_three.report(study, rows, "best", "the model's units")
 
     crowds = {"agents": study.choose([10, 20, CROWDED], [10, CROWDED]), "steps": steps}
@@ -59,7 +59,7 @@ def run(study: Study) -> None:
         {**crowds, "method": DEFAULT, "share": SHARES, "agents": CROWDED},
         {**crowds, "method": STEPWISE, "share": [0.25, 0.75], "agents": CROWDED},
     ]
-    rows = study.sweep("share", share_trial, grid, study.choose(2, 1), paired=["method", "share"])
+    rows = study.sweep("share", share_trial, grid, study.choose(30, 1), paired=["method", "share"])
     report_shares(study, rows)
     study.save(share_maps(rows[(rows["method"] == "UKF") & (rows["share"] > 0)]), "share-maps")
     study.save(share_curves(rows[rows["agents"] == CROWDED]), "share")

@@ -113,14 +113,14 @@ def run(study: Study) -> None:
 
     crowds["agents"] = study.choose(POPULATIONS, [10])
     grid = [
-        {**crowds, "method": [PRINTED, NO_JUMPS, DEFAULT]},
-        {**crowds, "method": PRINTED, "jump_window": JUMP_WINDOWS, "unit": "pixels"},
+        {**crowds, "method": [NO_JUMPS, DEFAULT]},
+        {**crowds, "method": PRINTED, "jump_window": JUMP_WINDOWS},
     ]
-    report_gates(study, study.sweep("gates", gate_trial, grid, study.choose(1, 1), paired))
+    report_gates(study, study.sweep("gates", gate_trial, grid, study.choose(8, 1), paired))
 
     steps = study.choose(STEPS_WITH_GATES_KNOWN, 100)
     setting = {"model": "grand-central", "agents": 30, "steps": steps, "alpha": ALPHA}
     setting["unit"] = UNITS.values()
-    rows = best_of_three.measure(study, setting, [0.0, 0.5, 5.0], [5, 10], repeats=1)
+    rows = best_of_three.measure(study, setting, [0.0, 0.5, 5.0], [5, 10], repeats=6)
     for unit, length in UNITS.items():
         best_of_three.report(study, rows[rows["unit"] == length], f"best-{unit}", unit)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from experiments.best_of_three import DEFAULT
 from experiments.figures import COLOURS, MODEL, OURS, PAPER, TRUTH, heat_map, panels
-from experiments.intervals import formatted, geometric_mean, median, summarise
+from experiments.intervals import formatted, geometric_mean, mean_share, median, summarise
 from experiments.study import Study
 
 PRINTED, NO_JUMPS = "printed", "no jumps"
@@ -29,11 +29,14 @@ def report_gates(study: Study, rows: pd.DataFrame) -> None:
     ends = ends.assign(right=1 - ends["wrong"] / ends["agents"])
 
     for by in (["unit", "agents"], ["unit"]):
-        right = formatted(summarise(ends, [*by, "form"], "right"), ".0%")
+        right = formatted(summarise(ends, [*by, "form"], "right", mean_share), ".0%")
         error = formatted(summarise(ends, [*by, "form"], "error", median))
         study.table("Gates right at the end", right.unstack()[list(FORMS)])
         study.table("Grand median error", error.unstack()[list(FORMS)])
-    shares = {name: formatted(summarise(ends, ["unit", "form"], name), ".0%") for name in SETTLING}
+    shares = {
+        name: formatted(summarise(ends, ["unit", "form"], name, mean_share), ".0%")
+        for name in SETTLING
+    }
     study.table("When gates are found", pd.DataFrame(shares))
     study.table("Error over that with R = 5, in the same crowd", error_ratios(ends))
 

@@ -37,6 +37,11 @@ def mean(values: ArrayLike) -> Interval:
     return Interval(centre, centre - reach, centre + reach)
 
 
+def mean_share(values: ArrayLike) -> Interval:
+    """The mean of each trial's own share, with an interval that stays between 0 and 1."""
+    return Interval(*np.clip(mean(values), 0, 1).tolist())
+
+
 def geometric_mean(values: ArrayLike) -> Interval:
     """For ratios, and for positive values that are skewed."""
     return Interval(*map(math.exp, mean(np.log(_sample(values)))))

@@ -36,7 +36,7 @@ GATE = 5.0  # root mean square distances of an agent's reading from its mean
 LEAST_ODDS = 1e-3
 # A track is opened above this chance, and closed when it falls below.
 NEGLIGIBLE = 0.05
-COMMITMENT = 0.6
+COMMITMENT = 0.3
 DRAWS_OF_A_START = 16
 LONGEST_GAP_STEPS = 25
 

@@ -25,7 +25,7 @@ TITLES = ("Tracker", "GOSPA", "Over raw", "Missed", "False", "IDF1", "CPU time")
 # From `detections_tuning`. No one tuning is best for both scores, so it gets one for each.
 STONE_SOUP = {
     "GOSPA": (Tuning(), Showing()),
-    "IDF1": (Tuning(), Showing()),
+    "IDF1": (Tuning(gate=4.0), Showing(least_hits=2, most_silent=1)),
 }
 
 

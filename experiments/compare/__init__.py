@@ -11,7 +11,7 @@ from experiments.study import Study
 
 LOCAL = ["smc", "ukf", "enkf", "rjukf"]
 METHODS = [*LOCAL, *(f"{method} --joint" for method in LOCAL), ANONYMOUS]
-CROWDS = 1
+CROWDS = 4
 READINGS, QUICK_READINGS = 50, 12
 # Beside each method's default, for accuracy against compute.
 PARTICLES = {"smc": [16, 64, 1024], "enkf": [16, 512], "smc --joint": [1024]}

@@ -8,7 +8,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from experiments.figures import COLOURS, SENSOR, heat_map, legend, panels
-from experiments.intervals import Estimator, formatted, geometric_mean, mean, summarise
+from experiments.intervals import Estimator, formatted, geometric_mean, mean, mean_share, summarise
 from experiments.study import Study
 
 DATA = {
@@ -24,8 +24,8 @@ SCALED = "hall"  # the problem on which the number of particles is varied
 MEASURES: dict[str, tuple[str, str, Estimator]] = {
     "error_ratio": ("Error over the sensor's", ".2f", geometric_mean),
     "crps": ("CRPS", ".2f", geometric_mean),
-    "coverage_90": ("In the 90% ellipse", ".0%", mean),
-    "gates": ("Gates right", ".0%", mean),
+    "coverage_90": ("In the 90% ellipse", ".0%", mean_share),
+    "gates": ("Gates right", ".0%", mean_share),
     "gospa_ratio": ("GOSPA over the sensor's", ".2f", geometric_mean),
     "cpu_seconds": ("CPU seconds", ".1f", geometric_mean),
     "megabytes": ("MB", ".0f", mean),
@@ -62,8 +62,6 @@ def _measures(runs: pd.DataFrame, by: list[str], names: list[str]) -> pd.DataFra
     for name in names:
         title, form, estimator = MEASURES[name]
         summary = summarise(runs, by, name, estimator).dropna(subset="value")
-        if form.endswith("%"):
-            summary = summary.clip(0, 1)
         if len(summary):
             columns[title] = formatted(summary, form)
     return pd.DataFrame(columns).sort_index()

@@ -24,7 +24,7 @@ class DetectionSettings(Settings):
     clutter: float | None = Field(default=None, ge=0, le=1e6)
     cell: float = Field(default=2.0, ge=1e-3, le=1e6)
     """The side of the cells in which the starts and ends of tracks are tallied."""
-    commitment: float = Field(default=0.6, ge=0, le=1)
+    commitment: float = Field(default=0.3, ge=0, le=1)
     longest_gap: PositiveFloat | None = None
     """Between frames, for tracks to go on. None is 25 of the model's steps."""
     most_thinning: int = Field(default=32, ge=1, le=MOST_SWEEPS)
