@@ -10,7 +10,7 @@ demo: $(INSTALLED)
 	$(BIN)/ppl-abm demo
 
 test: $(INSTALLED)
-	$(BIN)/pytest
+	NUMBA_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
 check: $(INSTALLED)
 	$(BIN)/ruff check .
