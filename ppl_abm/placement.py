@@ -90,6 +90,9 @@ def place_counters(
     places = [candidates[place] for place in islice(best_places(views), budget)]
     del views  # they are large
     placed = watched_at(site.scene, places)
+    if given and "agents" in given.parameters:  # `agents` sizes only the simulations
+        own = {"agents": given.parameters["agents"]}
+        placed = placed.model_copy(update={"parameters": placed.parameters | own})
     if out is not None:  # before the trials, which take far longer
         write_scene(placed, out)
 

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import difflib
 from dataclasses import dataclass
-from typing import Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
 import shapely
 from numpy.typing import NDArray
 from pydantic import (
+    AfterValidator,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     InstanceOf,
@@ -21,10 +23,25 @@ from pydantic import (
 )
 
 from ppl_abm.errors import InputError
+from ppl_abm.files.cells import label
 from ppl_abm.limits import check_floor_size
 from ppl_abm.space.roads import RoadGraph
 
 Point = tuple[float, float]
+Value = TypeVar("Value")
+
+
+def _distinct_names(table: Any) -> Any:
+    first: dict[str, Any] = {}
+    for key in table if isinstance(table, dict) else ():
+        if (other := first.setdefault(label(str(key)), key)) != key:
+            raise ValueError(f"'{other}' and '{key}' are one name")
+    return table
+
+
+# Spelt as the readers spell it, or a zone "1.0" could never be counted.
+Name = Annotated[str, AfterValidator(label)]
+ByName = Annotated[dict[Name, Value], BeforeValidator(_distinct_names)]
 
 PLAINER = {
     "Value error, ": "",
@@ -75,14 +92,14 @@ def validated(kind: type[SomeSettings], values: dict[str, Any], where: str) -> S
 
 
 class Gate(Settings):
-    name: str = Field(min_length=1)
+    name: Name = Field(min_length=1)
     ends: tuple[Point, Point]
     depth: NonNegativeFloat = 0.3
     """The standard deviation across the gate of where people appear."""
     role: Literal["entrance", "exit", "both"] = "both"
     share: NonNegativeFloat = 1.0
     """Arrivals here, relative to the other entrances."""
-    exits: dict[str, NonNegativeFloat] = {}
+    exits: ByName[NonNegativeFloat] = {}
     """Its row of the entry-to-exit table. If empty, the model's own rule applies."""
 
 
@@ -127,15 +144,15 @@ class CounterSettings(Settings):
     """The chance that someone there is counted."""
     false_alarms: NonNegativeFloat = 0.0
     """The mean number counted who are not there."""
-    places: dict[str, str] = {}
+    places: ByName[Name] = {}
     """Each counter's zone or road node. One that is not listed has the name of its place."""
 
 
 class Roads(Settings):
     """The nodes of a road graph that matter to an evacuation. A simulation draws those left out."""
 
-    exits: list[str] = []
-    rendezvous: list[str] = []
+    exits: list[Name] = []
+    rendezvous: list[Name] = []
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +173,7 @@ class Scene(Settings):
     """The user's class that simulated it. It is a reminder: a scene never loads code."""
     floor: FloorPlan | None = None
     roads: Roads | None = None
-    zones: dict[str, list[Point]] = {}
+    zones: ByName[list[Point]] = {}
     gates: list[Gate] = []
     sensor: SensorSettings = SensorSettings()
     counters: CounterSettings | None = None

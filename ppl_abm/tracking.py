@@ -99,18 +99,27 @@ def track(
     from ppl_abm.running.checkpoints import code_hash
     from ppl_abm.running.folder import Plan
 
-    job = replace(job, preview=inputs.file.table if inputs.file else None)
+    job = replace(job, source=inputs.name, preview=inputs.file.table if inputs.file else None)
     follower = follower_for(inputs.kind, job)
     if apart and inputs.file:
         from ppl_abm.followers.pooled import PooledFollower
 
         follower = PooledFollower(follower, job, inputs.file, Workers(workers, scheduler))
     with inputs.moments(progress, wait=not resuming) as moments:
+        if follower.scene.graph and inputs.origin():
+            raise InputError(
+                f"{inputs.name} has clock times, but on roads time counts the model's steps from "
+                "the start of the evacuation; with the usual stride, give minutes as plain numbers"
+            )
         record = run_record(follower, job, inputs.kind, inputs.origin())
         recipe = recipe_of(record, files) | {"phones": job.phones, "workers": apart}
         plan = Plan(follower, inputs.kind, job.phones, recipe, code_hash(*model_files(model)))
         source = loop.Source(
-            inputs.name, moments, inputs.live, lambda: record | inputs.record(files)
+            inputs.name,
+            moments,
+            inputs.live,
+            lambda: record | inputs.record(files),
+            inputs.skip_late,
         )
         (loop.resume if resuming else loop.start)(folder, plan, source)
     return runs.Run(folder)

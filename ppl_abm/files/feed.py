@@ -18,7 +18,7 @@ from ppl_abm.errors import InputError, InputWarning
 from ppl_abm.files import cleaning
 from ppl_abm.files.cells import NO_NAME, BadCell, Numbers, Unsettled, is_missing, label
 from ppl_abm.files.clocks import SECOND, Calendar, Stopwatch, date_and_time, is_clock_time
-from ppl_abm.files.instants import LEAP_SECONDS, Instant, Timeline
+from ppl_abm.files.instants import Instant, Timeline
 from ppl_abm.files.layouts import recognise
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.readings import as_reading
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from inference import Reading
 
 CHUNK = 65_536
-COUNTERS_LEAP = 7200.0  # seconds; many report by the hour
+COUNTERS_LEAP = 7200.0  # seconds; many that give clock times report by the hour
 LINE_END = re.compile(r"\r*\n|\r")
 
 
@@ -56,7 +56,7 @@ class Feed:
         self._clock: Stopwatch | Calendar | None = None
         if "frame" in layout.roles:
             self._clock = Stopwatch(layout, self._options, name)
-        self._timeline = Timeline(COUNTERS_LEAP if self.kind == "counts" else LEAP_SECONDS)
+        self._timeline = Timeline()
 
     @property
     def malformed(self) -> int:
@@ -71,6 +71,11 @@ class Feed:
     def skipped(self) -> int:
         """Rows with a missing value, or that repeat another."""
         return self._faults["incomplete or repeated"]
+
+    def skip_late(self, time: float, rows: int) -> None:
+        """Count rows that came after a resumed run had taken in their time."""
+        cause = f"the run had already taken in time {time:.15g}"
+        self._skip("late", None, cause, rows)
 
     @property
     def origin(self) -> str | None:
@@ -167,6 +172,8 @@ class Feed:
             if "date" in row and ("time" in row or "hour" in row):
                 cell = date_and_time(row["date"], cell, "hour" in row)
             time = self._clock_time(self._clock, cell)
+            if self.kind == "counts":
+                self._timeline.first_leap = COUNTERS_LEAP
         if time - self._timeline.first > limits.TIME_SPAN.most * limits.YEAR:
             raise BadCell(f"its time is over {limits.TIME_SPAN.most} years after the first")
         return time
@@ -183,10 +190,11 @@ class Feed:
                 instant -= period
         return instant / SECOND
 
-    def _skip(self, fault: str, number: int, cause: object, rows: int = 1) -> None:
+    def _skip(self, fault: str, number: int | None, cause: object, rows: int = 1) -> None:
         self._faults[fault] += rows
         if self._faults[fault] == rows:
-            message = f"{self.name}, line {number}: {cause}; {fault} rows are counted and skipped"
+            where = self.name if number is None else f"{self.name}, line {number}"
+            message = f"{where}: {cause}; {fault} rows are counted and skipped"
             warnings.warn(message, InputWarning, stacklevel=2)
 
     def _remembering(self, last: deque[tuple[int, str]]) -> Iterator[str]:

@@ -35,13 +35,13 @@ class Timeline:
     Else one row from a wrong clock would make every row after it late.
     """
 
-    def __init__(self, first_leap: float) -> None:
-        """`first_leap` is the seconds that make a leap until some gaps are known."""
+    def __init__(self) -> None:
+        self.first_leap = LEAP_SECONDS
+        """The seconds that make a leap until some gaps are known."""
         self.now: Instant | None = None
         self.first = math.inf
         """The first time that was complete."""
         self._doubted: Instant | None = None
-        self._first_leap = first_leap
         self._gaps: deque[float] = deque(maxlen=5)
 
     def place(self, time: float, line: int) -> Placed:
@@ -75,7 +75,7 @@ class Timeline:
 
     def _leap(self) -> float:
         if not self._gaps:
-            return self._first_leap
+            return self.first_leap
         return max(LEAP_SECONDS, LEAP_GAPS * statistics.median(self._gaps))
 
     def _move_on(self, now: Instant, following: Instant) -> Instant:

@@ -30,6 +30,10 @@ def known_values(
     return known
 
 
+def is_note(column: str) -> bool:
+    return re.fullmatch(NOTES, _bare(column)) is not None
+
+
 def _columns(table: Table, attributes: Sequence[str]) -> dict[str, str]:
     """The column of each attribute that has one. `Entry time` is `entry_time`."""
     allowed = {_bare(name): name for name in attributes}
@@ -38,7 +42,7 @@ def _columns(table: Table, attributes: Sequence[str]) -> dict[str, str]:
         if name := allowed.get(_bare(column)):
             if found.setdefault(name, column) != column:
                 raise InputError(f"{table.path}: '{found[name]}' and '{column}' are one attribute")
-        elif column != "id" and not re.fullmatch(NOTES, _bare(column)):
+        elif column != "id" and not is_note(column):
             choices = ", ".join(allowed.values())
             raise InputError(f"{table.path}: unknown column '{column}'; the model has {choices}")
     return found

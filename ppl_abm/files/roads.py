@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ppl_abm.errors import InputError
+from ppl_abm.files.cells import label
 from ppl_abm.files.projection import WGS84, parse_crs, project
 from ppl_abm.files.text import PathLike, read_text
 from ppl_abm.space.roads import RoadGraph
@@ -67,14 +68,14 @@ def _graph(root: Element) -> RoadGraph:
         raise InputError("not GraphML, since it has no <graph>")
     points: dict[str, list[float]] = {}
     for node in body.iterfind("{*}node"):
-        name, given = node.get("id", "").strip(), values(node)
+        name, given = label(node.get("id", "").strip()), values(node)
         if not name or name in points:
             raise InputError(f"two nodes are named '{name}'" if name else "a node has no id")
         points[name] = [_number(given.get(axis), f"the {axis} of node {name}") for axis in "xy"]
     index = {name: number for number, name in enumerate(points)}
     ends, lengths = [], []
     for edge in body.iterfind("{*}edge"):
-        pair = [edge.get(end, "").strip() for end in ("source", "target")]
+        pair = [label(edge.get(end, "").strip()) for end in ("source", "target")]
         street, length = f"the street from {pair[0]} to {pair[1]}", values(edge).get("length")
         if strange := set(pair) - index.keys():
             raise InputError(f"{street} names '{min(strange)}', which is no node")

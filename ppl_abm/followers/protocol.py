@@ -39,6 +39,8 @@ class Job:
     """Whether moments may have them."""
     first_chain: int = 0
     """Above zero for chains that run apart from the others."""
+    source: str = "the readings"
+    """Their name, for messages."""
     preview: pd.DataFrame | None = None
     """A file's whole table, only to refuse it or warn of it early. A live feed has none."""
 

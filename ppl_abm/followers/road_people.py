@@ -14,7 +14,7 @@ from inference.handlers import Know
 from inference.program import run_start
 from ppl_abm.errors import InputError
 from ppl_abm.files.cells import is_missing
-from ppl_abm.files.known import known_values
+from ppl_abm.files.known import is_note, known_values
 from ppl_abm.files.tables import Table
 from ppl_abm.models.evacuation import Evacuation
 from ppl_abm.scene import Scene
@@ -74,7 +74,8 @@ class People:
 
 
 def _known_rows(model: Evacuation, table: Table) -> dict[str, dict[str, float]]:
-    if strange := set(table.columns) - {"id", *(name.lower() for name in model.attributes)}:
+    usable = {"id", *(name.lower() for name in model.attributes)}
+    if strange := {name for name in table.columns if not is_note(name)} - usable:
         choices = ", ".join(model.attributes)
         raise InputError(f"{table.path}: unknown column '{min(strange)}'; the model has {choices}")
     groups = table.labels("group") if "group" in table.columns else []

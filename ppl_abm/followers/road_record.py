@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import xarray
 
 TALLIED = ("unmixed", "unexplained", "surprising")
-TOTALS = ("counts", *TALLIED, "unknown_sensors", "unknown_phones", "restarts")
+TOTALS = ("counts", *TALLIED, "unknown_sensors", "unknown_phones", "off_the_roads", "restarts")
 NOTE = "Draws are the Markov chains of the correspondence sampler, in order."
 
 
@@ -98,6 +98,10 @@ class RoadRecord:
             "unknown_phones": (
                 "phone reading(s) were skipped, since everyone already has another id; the first "
                 f"was '{first('unknown_phones')}'"
+            ),
+            "off_the_roads": (
+                "phone reading(s) were far from every road, and were skipped; give the metres of "
+                "the scene's graph, or --unit degrees"
             ),
             "unexplained": (
                 f"count(s) cannot be explained by the model, and were set aside; the first was "

@@ -29,7 +29,7 @@ from ppl_abm.models.evacuation_timer import with_stay_timer
 from ppl_abm.models.evacuation_worlds import warn_of_pieces
 from ppl_abm.models.loading import build_model, model_class
 from ppl_abm.scene import CounterSettings
-from ppl_abm.sensors.counts import count_log_likelihood, place_of
+from ppl_abm.sensors.counts import count_log_likelihood, place_of, require_known_sensors
 
 CHAINS, DRAWS, FEWEST_DRAWS_A_CHAIN = 4, 512, 64
 # Unless told, particles times people is kept near this, within the two bounds.
@@ -39,6 +39,7 @@ USUAL_MOVES, LEAST_THINNING, MOST_THINNING = 100_000, 8, 256
 # A model that has not come to rest after so many steps without a reading is left as it is.
 LONGEST_GAP = 2000
 LEAST_NOISE = 1e-6
+FARTHEST_PHONE = 10  # noise deviations from every node, beyond the longest street
 
 
 def build(job: Job) -> RoadFollower:
@@ -60,8 +61,7 @@ class RoadFollower:
         self.scene = self._model.scene.model_copy(update={"counters": self._counters})
         if job.phones:
             require_range("noise", self.scene.sensor.noise, LEAST_NOISE)
-        for sensor in () if job.preview is None else job.preview["sensor"].unique():
-            self._node_of(sensor)
+        require_known_sensors(job.preview, job.source, self._counters, self._graph.index)
 
         self._people = People.read(self._model, job.known, job.phones)
         agents = len(self._people)
@@ -173,17 +173,21 @@ class RoadFollower:
 
     def _locate(self, phones: Reading, random: np.random.Generator) -> int:
         """A new id is given to someone who has none yet."""
-        for person in phones.ids:
+        misses = ((phones.values.numpy()[:, None] - self._graph.points) ** 2).sum(-1)
+        reach = self._graph.lengths.max() + FARTHEST_PHONE * self.scene.sensor.noise
+        near = dict(zip(phones.ids, (misses.min(-1) <= reach**2).tolist(), strict=True))
+        self._record.note("off_the_roads", [person for person in near if not near[person]])
+        for person in filter(near.get, near):
             if len(self._slots) < len(self._people):
                 self._slots.setdefault(person, len(self._slots))
-        self._record.note("unknown_phones", [p for p in phones.ids if p not in self._slots])
-        points = phones.values.numpy()
-        rows = [row for row, person in enumerate(phones.ids) if person in self._slots]
+        self._record.note("unknown_phones", [p for p in near if near[p] and p not in self._slots])
+        rows = [row for row, person in enumerate(near) if near[person] and person in self._slots]
         if not rows:
             return 0
         agents = np.array([self._slots[phones.ids[row]] for row in rows])
-        misses = ((points[rows, None] - self._graph.points) ** 2).sum(-1)
-        fit = np.where(self._model.inhabited, -0.5 * misses / self.scene.sensor.noise**2, -np.inf)
+        fit = np.where(
+            self._model.inhabited, -0.5 * misses[rows] / self.scene.sensor.noise**2, -np.inf
+        )
         # An unknown start is anywhere alike, so drawing it from the reading wastes no particle.
         at_start = not (self._belief.state.time or self._record.tally["updates"])
         astray = np.where(at_start & np.isnan(self._people.known["start"][agents]), 1.0, ASTRAY)

@@ -29,7 +29,7 @@ from ppl_abm.followers.zone_settings import METHOD, KrigingSettings, checked_set
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.loading import build_model, model_class
 from ppl_abm.scene import CounterSettings
-from ppl_abm.sensors.counts import place_of
+from ppl_abm.sensors.counts import place_of, require_known_sensors
 from ppl_abm.zoning import Places
 
 SOURCE = "entry"
@@ -66,9 +66,9 @@ class ZoneFollower:
         sensors = dict.fromkeys([*self._counters.places, *names])
         self._numbers = {sensor: number for number, sensor in enumerate(sensors)}
         self._watched = np.array([names.index(self._place_of(sensor)) for sensor in sensors])
-        if job.preview is not None:
-            for sensor in job.preview["sensor"].unique():
-                self._place_of(sensor)
+        require_known_sensors(job.preview, job.source, self._counters, names)
+        if model.name == "concourse" and not self.scene.gates:
+            raise InputError("counts on a floor need a scene with gates, where people come and go")
 
         rate = given.arrival_rate or getattr(model.parameters, "arrival_rate", None)
         if not rate:

@@ -49,7 +49,7 @@ def plot_gate_flows(run: AnyRun, gates: Sequence[str] | None = None) -> Figure:
     """The people expected to leave by each of `gates`, by default the twelve busiest."""
     contents = contents_of(run)
     if (flows := flows_of(contents)) is None:
-        raise InputError("the run has no exit chances, and so no flows; track with a --scene")
+        raise InputError("the run has no flows: they need tracks or detections and gates, or roads")
     leaving = flows.leaving
     names = list(gates or leaving.columns[:USUAL_GATES])
     for name in names:

@@ -66,10 +66,14 @@ class Inputs:
             raise InputError(f"{phones.name} and {self.name} are not on one clock: {cause}")
         if self.file is None:
             self._lag = LagMeter(shown=progress)
-            yield self._lag.timing(in_step(readings, phones or ()))
+            yield self._lag.timing(in_step(readings, phones or (), past_the_end=False))
             return
         with closing(with_progress(readings, "Tracking", progress, len(self.file))) as counted:
             yield in_step(counted, phones or ())
+
+    def skip_late(self, time: float, rows: int) -> None:
+        if isinstance(self._main, Feed):
+            self._main.skip_late(time, rows)
 
     def record(self, other_files: dict[str, Any]) -> dict[str, Any]:
         """Their part of `run.json`. A feed's totals are also given as a warning, if any is bad."""
@@ -87,8 +91,13 @@ class Inputs:
         return None if self._phones is None else read_tracks(self._phones, shared)
 
 
-def in_step(readings: Iterable[Reading], phones: Iterable[Reading]) -> Iterator[Moment]:
-    """Join two sensors by time. A moment is given as soon as its own reading has come."""
+def in_step(
+    readings: Iterable[Reading], phones: Iterable[Reading], past_the_end: bool = True
+) -> Iterator[Moment]:
+    """Join two sensors by time. A moment is given as soon as its own reading has come.
+
+    A feed may be resumed, so its phones must not go `past_the_end` of its readings.
+    """
     import torch  # not at the top: a bad file is refused without waiting for it
 
     from inference import Reading
@@ -103,6 +112,6 @@ def in_step(readings: Iterable[Reading], phones: Iterable[Reading]) -> Iterator[
         yield Moment(reading, phone if together else None)
         if together:
             phone = next(waiting, None)
-    while phone:
+    while phone and past_the_end:
         yield Moment(Reading(phone.time, (), nothing), phone)
         phone = next(waiting, None)

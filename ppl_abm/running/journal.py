@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
 from itertools import groupby
 from pathlib import Path
 
@@ -65,11 +66,31 @@ class Journal:
                 continue
             if self._rows(given) != self._rows(kept):
                 time = min(given.reading.time, kept.reading.time)
+                if kept.phones and not len(kept.reading.values):
+                    raise InputError(
+                        f"the run has already followed its phones to time {kept.reading.time:.15g} "
+                        f"with no counts, where {source} has some; use --overwrite"
+                    )
                 raise InputError(
                     f"{source} differs at time {time:.15g} from the readings that the run has "
                     "taken in; resume with the same ones, or use --overwrite"
                 )
             given, matched = next(moments, None), True
+        if given is not None:
+            yield given
+        yield from moments
+
+    def skip_past(
+        self, moments: Iterator[Moment], late: Callable[[float, int], None]
+    ) -> Iterator[Moment]:
+        """What a feed holds beyond the journal. `late` hears of earlier rows that it lacks."""
+        given = next(moments, None)
+        for kept in self.moments():
+            while given is not None and given.reading.time <= kept.reading.time:
+                rows = Counter(_reading_rows(given.reading))
+                if lacking := (rows - Counter(_reading_rows(kept.reading))).total():
+                    late(given.reading.time, lacking)
+                given = next(moments, None)
         if given is not None:
             yield given
         yield from moments

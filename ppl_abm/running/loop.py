@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import chain, dropwhile
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,8 @@ class Source:
     live: bool
     record: Callable[[], dict[str, Any]]
     """The content of `run.json`, asked for once the readings have ended."""
+    skip_late: Callable[[float, int], None]
+    """Counts so many of a feed's rows at a time that the run is past."""
 
 
 def start(folder: Path, plan: Plan, source: Source) -> None:
@@ -46,10 +48,8 @@ def start(folder: Path, plan: Plan, source: Source) -> None:
 
 def resume(folder: Path, plan: Plan, source: Source) -> None:
     with closing(OpenRun.reopen(folder, plan)) as run:
-        new: Iterator[Moment]
         if source.live:
-            last = max((kept.reading.time for kept in run.journal.moments()), default=-math.inf)
-            new = dropwhile(lambda moment: moment.reading.time <= last, source.moments)
+            new = run.journal.skip_past(source.moments, source.skip_late)
         else:
             new = run.journal.skip_known(source.moments, source.name)
         finished = (folder / runs.RECORD).exists() and runs.Run(folder).record["complete"]
@@ -74,6 +74,11 @@ def _follow(run: OpenRun, source: Source, moments: Iterator[Moment]) -> None:
         if math.isfinite(run.time):
             run.finish(source.record() | {"complete": not stopped})
     if stopped:
+        if source.live and math.isfinite(run.time):
+            message = (
+                f"the run holds times up to {run.time:.15g}; resend any later rows on resuming"
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
         raise KeyboardInterrupt
     if math.isinf(run.time):
         raise InputError(f"{source.name} ended with no readings")

@@ -6,6 +6,7 @@ import difflib
 from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 import shapely
 import torch
 from numpy.typing import ArrayLike
@@ -120,6 +121,18 @@ class CountSensor(Sensor):
 
     def distribution(self, state: State) -> Counted:
         return Counted(self.census(state), self.settings.detection, self.settings.false_alarms)
+
+
+def require_known_sensors(
+    table: pd.DataFrame | None, source: str, settings: CounterSettings, places: Collection[str]
+) -> None:
+    """For a whole file of counts. A live feed has no `table`."""
+    firsts = () if table is None else table.drop_duplicates("sensor").itertuples()
+    for row in firsts:
+        try:
+            place_of(row.sensor, settings, places)
+        except InputError as error:
+            raise InputError(f"{source}, at time {row.time:.15g}: {error}") from None
 
 
 def place_of(counter: str, settings: CounterSettings, places: Collection[str]) -> str:

@@ -137,3 +137,12 @@ def test_the_command_follows_a_pipe_until_ctrl_c(tmp_path):
     assert "time 0: lag" in said
     assert "Traceback" not in said
     assert Run(tmp_path).estimates()["time"].max() == 2
+
+
+def test_a_resumed_feed_counts_the_rows_that_it_can_no_longer_use(tmp_path):
+    whole = lines(range(4)).splitlines(keepends=True)
+    track(feed(HEADER + "".join(whole[:5])), tmp_path)
+    with pytest.warns(InputWarning, match="already taken in time 2") as caught:
+        run = track(feed(HEADER + "".join(whole[2:])), tmp_path, resume=True)
+    assert "and 1 late row(s)" in str(caught[-1].message)
+    assert (run.record["feed"]["late"], len(run.readings())) == (1, 7)

@@ -1,7 +1,7 @@
 import pytest
 
 from ppl_abm import InputError, InputWarning, Scene, road_placement, simulate
-from ppl_abm.files.scenes import read_scene
+from ppl_abm.files.scenes import read_scene, write_scene
 from ppl_abm.placement import place_counters
 from ppl_abm.scene import Gate, rectangle
 from ppl_abm.watching import watched_at
@@ -76,3 +76,10 @@ def test_what_cannot_be_placed_is_refused_and_nothing_is_written(scene, options,
     with pytest.raises(InputError, match=cause):
         place_counters(scene, out=tmp_path / "placed.toml", **options)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_command_keeps_the_scenes_own_number_of_people(command, tmp_path):
+    write_scene(street(agents=50), tmp_path / "town.toml")
+    options = ("--budget", 2, "--agents", 5, "--trials", 0, "--out", tmp_path / "placed.toml")
+    assert "the best first" in command("place", tmp_path / "town.toml", *options).out
+    assert read_scene(tmp_path / "placed.toml").parameters["agents"] == 50

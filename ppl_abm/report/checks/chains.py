@@ -18,10 +18,14 @@ RUNS_AGREE, CHAINS_MIX, ENOUGH_DRAWS = 1.1, 1.05, 100
 
 
 def mixing(run: Examined) -> Check | None:
-    if (r_hat := run.statistic("r_hat", "R-hat of the sampler's chains")) is None:
-        return None
-    level = graded(share := (r_hat > CHAINS_MIX).mean(), 0.1, 0.5)
-    finding = f"R-hat was above {CHAINS_MIX} at {share:.0%} of the times."
+    r_hat = run.statistic("r_hat", "R-hat of the sampler's chains")
+    # The sampler's own verdict also knows of chains that are too short to have an R-hat.
+    if (unmixed := run.statistic("unmixed", "Not mixed")) is None:
+        if r_hat is None:
+            return None
+        unmixed = r_hat > CHAINS_MIX
+    level = graded((unmixed > 0).mean(), 0, 0.5)
+    finding = f"The chains had not mixed at {(unmixed > 0).sum():,} of {len(unmixed):,} times."
     harm = "the sampler's chains disagree on who was read"
     advice = advised(level, "The sampler's chains agree.", harm, _longer_chains(run))
     return Check("Mixing", level, finding, advice, r_hat, CHAINS_MIX)

@@ -67,5 +67,7 @@ def evidence(run: Examined) -> Check | None:
     if scores is None or not scores.any():
         return None
     finding = f"The log predictive density of the readings is {scores.sum():,.1f}."
-    advice = "Alone it says nothing. ppl-abm compare ranks runs on the same readings by it."
+    advice = "Alone it says nothing. On the same readings, a better model scores higher."
+    if run.contents.run.kind == "tracks":
+        advice += " ppl-abm compare ranks runs by it."
     return Check("Evidence", "note", finding, advice, scores)

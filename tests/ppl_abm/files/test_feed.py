@@ -69,3 +69,16 @@ def test_what_would_spoil_every_row_ends_the_feed_at_once():
     with pytest.raises(InputError, match="give --fps"):
         Feed(io.BytesIO(b"10 1 0.5 0.5\n"))
     assert sizes(Feed(io.BytesIO(b"10 1 0.5 0.5\n"), ReadOptions(fps=25))) == {0.4: 1}
+
+
+def test_a_stray_among_the_first_counts_is_skipped_and_hourly_ones_are_not_held_back():
+    def counts(*times):
+        return Feed(
+            io.BytesIO(b"time,sensor,count\n" + "".join(f"{t},a,1\n" for t in times).encode())
+        )
+
+    with pytest.warns(InputWarning, match="line 3: its time is far"):
+        assert list(sizes(counts(0, 300, 1, 2))) == [0, 1, 2]
+    hourly = counts("2026-03-01T08:00", "2026-03-01T09:00", "never reached")
+    assert next(iter(hourly)).time == 0
+    assert hourly.malformed == 0

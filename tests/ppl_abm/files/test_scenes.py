@@ -59,3 +59,11 @@ def test_a_scene_as_windows_saves_it(saved):
     text = 'format_version = "1"\r\n[zones]\r\n"cafe\u0301" = [[0, 0], [1, 0], [1, 1]]\r\n'
     for encoding in ("utf-8-sig", "utf-16"):
         assert list(read_scene(saved(text.encode(encoding))).zones) == ["café"]
+
+
+def test_names_are_spelt_as_in_readings_and_may_not_collide(saved):
+    zone = "[[0, 0], [1, 0], [1, 1]]"
+    scene = read_scene(saved(f'[zones]\n"1.0" = {zone}\n[counters.places]\n"2.0" = "1.0"\n'))
+    assert (list(scene.zones), scene.counters.places) == (["1"], {"2": "1"})
+    with pytest.raises(InputError, match=r"'1.0' and '1' are one name"):
+        read_scene(saved(f'[zones]\n"1.0" = {zone}\n"1" = {zone}\n'))

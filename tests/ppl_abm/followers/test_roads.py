@@ -282,3 +282,36 @@ def test_a_graphml_file_is_a_scene(shared, command, tmp_path):
         "track", made / "observations.csv", "--scene", roads, "--out", tmp_path / "no"
     )
     assert (refused.status, "no way to an exit" in refused.err) == (2, True)
+
+
+def test_a_feed_beside_phones_resumes_with_all_of_its_later_counts(tmp_path):
+    phones = pd.DataFrame({"time": range(6), "id": "a", "x": [400, 320, 240, 160, 80, 0], "y": 0})
+    options = {"scene": street(**ALONE), "phones": phones, "particles": 200}
+
+    def counts(times):
+        return io.BytesIO(("time,sensor,count\n" + "".join(f"{t},0,1\n" for t in times)).encode())
+
+    track(counts(range(3)), tmp_path / "cut", **options)
+    resumed = track(counts(range(6)), tmp_path / "cut", resume=True, **options)
+    assert tables_of(resumed) == tables_of(track(counts(range(6)), tmp_path / "whole", **options))
+
+    track(pd.read_csv(counts(range(3))), tmp_path / "file", **options)
+    with pytest.raises(InputError, match="already followed its phones to time 3"):
+        track(pd.read_csv(counts(range(6))), tmp_path / "file", resume=True, **options)
+
+
+def test_a_phone_far_from_every_road_is_skipped(follow):
+    with pytest.warns(InputWarning, match=r"1 phone reading.* far from every road"):
+        far = follow("0,0,1 1,0,2", phones="time,id,x,y 0,a,400,0 1,a,320,9000")
+    assert means(far).equals(means(follow("0,0,1 1,0,2", phones="time,id,x,y 0,a,400,0")))
+
+
+def test_clock_times_are_refused_and_notes_are_not(follow):
+    with pytest.raises(InputError, match="has clock times, but on roads time counts"):
+        follow("2026-03-01T08:00,0,1 2026-03-01T08:01,0,1")
+    assert means(follow("0,0,0", known="id,start,notes a,5,slow"))["5"][0] >= 1
+
+
+def test_an_unknown_sensor_is_named_with_its_file_and_time(follow):
+    with pytest.raises(InputError, match=r"readings.csv, at time 2: the sensor 'bridge'"):
+        follow("0,0,1 2,bridge,1")

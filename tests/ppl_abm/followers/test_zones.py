@@ -9,7 +9,7 @@ import torch
 
 from inference import Reading
 from inference.diagnostics import for_arviz
-from ppl_abm import InputError, InputWarning, Scene, simulate
+from ppl_abm import InputError, InputWarning, Scene, simulate, track
 from ppl_abm.files.runs import TABLES
 from ppl_abm.followers.protocol import Job, Moment
 from ppl_abm.followers.zones import build
@@ -213,7 +213,7 @@ def test_a_feed_goes_on_past_an_unknown_sensor(follower):
     [
         ({"scene": None}, "give --scene"),
         ({"scene": Scene()}, "no zones.*--zones 4x4"),
-        ({"preview": pd.DataFrame({"sensor": ["camra"]})}, "did you mean 'camera'"),
+        ({"preview": pd.DataFrame({"time": [0], "sensor": ["camra"]})}, "did you mean 'camera'"),
         (
             {"scene": Scene(zones=CORRIDOR.zones, counters=CounterSettings(places={"a": "b"}))},
             "'a' is at 'b'",
@@ -228,3 +228,9 @@ def test_a_feed_goes_on_past_an_unknown_sensor(follower):
 def test_what_cannot_be_used_is_refused_with_what_is_needed(changes, message):
     with pytest.raises(InputError, match=message):
         build(job(**changes))
+
+
+def test_a_floor_with_no_gates_is_refused(tmp_path):
+    counts = pd.DataFrame({"time": [0], "sensor": "hall", "count": 10})
+    with pytest.raises(InputError, match="need a scene with gates"):
+        track(counts, tmp_path, scene=Scene(zones={"hall": rectangle(0, 0, 9, 9)}))

@@ -50,6 +50,7 @@ def test_each_method_gets_the_measures_that_suit_it(kind, wanted, unwanted, run_
         ("surprise", (1, 2), "caution"),
         ("busy", (2, 30), "bad"),
         ("r_hat", (1.01, np.inf), "bad"),
+        ("unmixed", (0, 1), "bad"),
         ("ess_bulk", (400, 30), "bad"),
         ("restarts", (0, 1), "bad"),
         ("unexplained", (0, 1), "bad"),
