@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from inference.distributions import unit_uniform
+from inference.medians import medians
 from inference.moments import moments
 from inference.resampling import systematic
 from inference.state import State
@@ -59,6 +60,11 @@ class Cloud:
 
     def mean(self, field: str) -> Tensor:
         return self._moments(field)[0].reshape(self.state[field].shape[1:])
+
+    def median(self, field: str) -> Tensor:
+        """The geometric median `[agents, axes]` of a field of vectors. Unlike the mean, it stays on
+        the likelier branch where futures part."""
+        return medians(self.state[field], self.weights_if_present, self.mean(field))
 
     def covariance(self, field: str) -> Tensor:
         """`[agents, axes, axes]`, widened if the weight rests on very few particles.

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from torch import Tensor
 
 from inference.cloud import Cloud
 from inference.contract import Observation
@@ -24,3 +26,5 @@ class Estimate:
     """Agents that were lost, and started afresh from this reading."""
     contradictions: int
     """How many estimates were far from their readings, before any restart."""
+    known: Mapping[str, Tensor] = field(default_factory=dict)
+    """The values that were given for each site, `[agents]`, and NaN where none was."""

@@ -15,16 +15,20 @@ from inference.handlers import Know, Propose, log_weights
 from inference.method import Known
 from inference.program import run_step, split_time
 
+# Unless told, draws times agents is kept near this. The fewest add about 1% to a forecast's error.
+USUAL_CELLS, FEWEST_DRAWS, MOST_DRAWS = 5000, 48, 256
+
 
 def roll_forward(
-    model: Model, cloud: Cloud, known: Known, horizons: Sequence[float], particles: int
+    model: Model, cloud: Cloud, known: Known, horizons: Sequence[float], particles: int | None
 ) -> list[Cloud]:
     """A cloud for each horizon, given that the agent is then still present.
 
     Agents that would leave by chance are held in, and weighted by the chance of staying,
     so that no particle is wasted on a future that is not asked about.
     """
-    state = cloud.draw(particles)
+    usual = min(max(USUAL_CELLS // cloud.state.shape[1], FEWEST_DRAWS), MOST_DRAWS)
+    state = cloud.draw(particles or usual)
     staying = torch.zeros(state.shape, dtype=torch.float64)
     clouds, reached = {}, 0.0
     for horizon in sorted(set(horizons)):

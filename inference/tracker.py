@@ -90,11 +90,11 @@ class Tracker:
         self._latest, self._updates = estimate, self._updates + 1
         return estimate
 
-    def forecast(self, seconds: float, particles: int = 256) -> Cloud:
+    def forecast(self, seconds: float, particles: int | None = None) -> Cloud:
         """The agents of the latest estimate, that much later, given that they are still present."""
         return self.forecasts([seconds], particles)[0]
 
-    def forecasts(self, horizons: Sequence[float], particles: int = 256) -> list[Cloud]:
+    def forecasts(self, horizons: Sequence[float], particles: int | None = None) -> list[Cloud]:
         """As `forecast`, for several horizons along the same paths."""
         if self._latest is None:
             raise ValueError("there is nothing to forecast from before the first update")
@@ -102,9 +102,9 @@ class Tracker:
             raise ValueError(f"horizons must be zero or more, not {list(horizons)}")
         if not self._latest.ids:
             return [self._latest.cloud for _ in horizons]
-        known = self._roster.known(self._latest.ids)
+        cloud, known = self._latest.cloud, self._latest.known
         with seeded(self._seed, Stream.FORECAST, self._updates, *self._apart):
-            return roll_forward(self._problem.model, self._latest.cloud, known, horizons, particles)
+            return roll_forward(self._problem.model, cloud, known, horizons, particles)
 
     def to_arviz(self) -> Any:
         """`to_datatree()`, as the type that the installed ArviZ takes."""
@@ -182,6 +182,7 @@ class Tracker:
             statistics,
             restarted,
             sum(far),
+            self._roster.known(self._roster.ids),
         )
 
     def _far(self, cloud: Cloud, observation: Observation) -> list[bool]:

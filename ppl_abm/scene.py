@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
@@ -165,6 +165,8 @@ class FittedFields:
     """For each exit, `[i, j, 2]`: the velocity of those heading there, over their own speed."""
     waiting: NDArray[np.float32]
     """`[i, j]`: the factor on the rate of stopping to wait."""
+    exit_network: dict[str, NDArray[Any]] = field(default_factory=dict)
+    """The arrays of an `ExitNetwork` over the exits of `flows`; empty if none was worth keeping."""
 
 
 class Scene(Settings):

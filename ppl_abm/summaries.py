@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from inference.errors import blaming
 from ppl_abm.files.tables import escaped
 from ppl_abm.followers.occupancy import OCCUPANCY_TABLES, occupancy_rows
 from ppl_abm.followers.protocol import Row, Rows
-from ppl_abm.models.crowd import CrowdModel
+from ppl_abm.models.crowd import CrowdModel, Departure
 from ppl_abm.zoning import WHOLE_FLOOR
 
 DECIMALS = 6
@@ -29,9 +30,10 @@ def crowd_rows(model: CrowdModel, estimate: Estimate, forecasts: Mapping[float, 
     if not estimate.ids:
         return rows
     ahead = [row for pair in forecasts.items() for row in forecast_rows(estimate, *pair)]
+    leaving = departure(model, estimate)
     return rows | {
-        "estimates.csv": list(estimate_rows(model, estimate)),
-        "choices.csv": list(choice_rows(model, estimate)),
+        "estimates.csv": list(_estimate_rows(model, estimate, leaving)),
+        "choices.csv": list(_choice_rows(model, estimate, leaving)),
         "forecasts.csv": ahead,
     }
 
@@ -42,18 +44,21 @@ def reported(estimate: Estimate) -> list[int]:
     return shown.nonzero().flatten().tolist()
 
 
+def departure(model: CrowdModel, estimate: Estimate) -> Departure | None:
+    if not len(model.exits) or "exit" not in estimate.cloud.state:
+        return None
+    given = estimate.known.get("exit", torch.full((len(estimate.ids),), math.nan))
+    with blaming(model, "exit_point"):
+        return model.departure(estimate.cloud, ~given.isnan())
+
+
 def estimate_rows(model: CrowdModel, estimate: Estimate) -> Iterator[Row]:
-    cloud = estimate.cloud
-    behaviour = [""] * len(estimate.ids)
-    if model.behaviours and "behaviour" in cloud.state:
-        likeliest = cloud.probabilities("behaviour", len(model.behaviours)).argmax(-1)
-        behaviour = _named(likeliest, model.behaviours)
-    columns = [_rounded(cloud.presence), *_spread(cloud), *_exit(model, cloud), behaviour]
-    return _rows(estimate, columns)
+    return _estimate_rows(model, estimate, departure(model, estimate))
 
 
 def forecast_rows(estimate: Estimate, horizon: float, cloud: Cloud) -> Iterator[Row]:
-    return _rows(estimate, [[horizon] * len(estimate.ids), *_spread(cloud)])
+    place = _columns(cloud.median("position"), cloud.covariance("position"))
+    return _rows(estimate, [[horizon] * len(estimate.ids), *place])
 
 
 def smoothed_rows(times: Sequence[Smoothed]) -> Iterator[Row]:
@@ -63,18 +68,6 @@ def smoothed_rows(times: Sequence[Smoothed]) -> Iterator[Row]:
         )
         for row in zip(map(escaped, done.means), *_columns(means, covariances), strict=True):
             yield done.time, *row
-
-
-def choice_rows(model: CrowdModel, estimate: Estimate) -> Iterator[Row]:
-    slots, cloud = reported(estimate), estimate.cloud
-    ids = [escaped(estimate.ids[slot]) for slot in slots]
-    for choice, options in (("exit", model.exits.names), ("behaviour", model.behaviours)):
-        if options and choice in cloud.state:
-            names, chances = [*map(escaped, options)], cloud.probabilities(choice, len(options))
-            kept = chances[slots] >= LEAST_CHANCE
-            rounded = torch.round(chances[slots][kept], decimals=3).tolist()
-            for (row, option), chance in zip(kept.nonzero().tolist(), rounded, strict=True):
-                yield estimate.time, ids[row], choice, names[option], chance
 
 
 def occupancies(model: CrowdModel, cloud: Cloud) -> Iterator[tuple[str, Array]]:
@@ -87,30 +80,48 @@ def occupancies(model: CrowdModel, cloud: Cloud) -> Iterator[tuple[str, Array]]:
         yield place, cloud.count_probabilities(inside).numpy()
 
 
+def _estimate_rows(
+    model: CrowdModel, estimate: Estimate, leaving: Departure | None
+) -> Iterator[Row]:
+    cloud, blank = estimate.cloud, [""] * len(estimate.ids)
+    exit: list[list[Any]] = [blank] * 4
+    if leaving:
+        chance, likeliest = leaving.chances.max(-1)
+        exit = [_named(likeliest, model.exits.names), *map(_rounded, (chance, *leaving.point.T))]
+    doing = _behaviours(model, cloud)
+    behaviour = blank if doing is None else _named(doing.argmax(-1), model.behaviours)
+    place = _columns(cloud.mean("position"), cloud.covariance("position"))
+    return _rows(estimate, [_rounded(cloud.presence), *place, *exit, behaviour])
+
+
+def _choice_rows(model: CrowdModel, estimate: Estimate, leaving: Departure | None) -> Iterator[Row]:
+    slots = reported(estimate)
+    ids = [escaped(estimate.ids[slot]) for slot in slots]
+    for choice, options, chances in (
+        ("exit", model.exits.names, leaving.chances if leaving else None),
+        ("behaviour", model.behaviours, _behaviours(model, estimate.cloud)),
+    ):
+        if chances is not None:
+            names, kept = [*map(escaped, options)], chances[slots] >= LEAST_CHANCE
+            rounded = torch.round(chances[slots][kept], decimals=3).tolist()
+            for (row, option), chance in zip(kept.nonzero().tolist(), rounded, strict=True):
+                yield estimate.time, ids[row], choice, names[option], chance
+
+
+def _behaviours(model: CrowdModel, cloud: Cloud) -> Tensor | None:
+    has_any = model.behaviours and "behaviour" in cloud.state
+    return cloud.probabilities("behaviour", len(model.behaviours)) if has_any else None
+
+
 def _rows(estimate: Estimate, columns: list[list[Any]]) -> Iterator[Row]:
     rows = list(zip(map(escaped, estimate.ids), *columns, strict=True))
     return ((estimate.time, *rows[slot]) for slot in reported(estimate))
-
-
-def _spread(cloud: Cloud) -> list[list[float]]:
-    return _columns(cloud.mean("position"), cloud.covariance("position"))
 
 
 def _columns(mean: Tensor, covariance: Tensor) -> list[list[float]]:
     sd = covariance.diagonal(dim1=1, dim2=2).sqrt().clamp(min=10.0**-DECIMALS)
     correlation = (covariance[:, 0, 1] / sd.prod(-1)).clamp(-MOST_CORRELATED, MOST_CORRELATED)
     return [_rounded(column) for column in (*mean.T, *sd.T, correlation)]
-
-
-def _exit(model: CrowdModel, cloud: Cloud) -> list[list[Any]]:
-    if not len(model.exits) or "exit" not in cloud.state:
-        return [[""] * cloud.state.shape[1]] * 4
-    probability, likeliest = cloud.probabilities("exit", len(model.exits)).max(-1)
-    with blaming(model, "exit_point"):
-        points = model.exit_point(cloud.state)
-    weights = cloud.weights_if_present * (cloud.state.exit == likeliest) / probability
-    x, y = ((weights * axis).sum(0) for axis in points.unbind(-1))
-    return [_named(likeliest, model.exits.names), *map(_rounded, (probability, x, y))]
 
 
 def _named(indices: Tensor, names: Sequence[str]) -> list[str]:

@@ -19,6 +19,7 @@ from ppl_abm.files.text import PathLike, read_text, staged
 from ppl_abm.scene import FittedFields, Roads, Scene, validated
 
 FORMAT_VERSION = 1
+NETWORK = "exit_network."
 
 
 def read_scene(path: PathLike) -> Scene:
@@ -70,6 +71,7 @@ def write_scene(scene: Scene, path: PathLike) -> None:
                 exits=list(fields.flows),
                 flows=np.stack(list(fields.flows.values())),
                 waiting=fields.waiting,
+                **{NETWORK + name: array for name, array in fields.exit_network.items()},
             )
 
 
@@ -89,6 +91,7 @@ def _read_fields(path: Path) -> FittedFields:
             (x, y), cell = arrays["origin"].tolist(), float(arrays["cell"])
             flows, waiting = arrays["flows"], arrays["waiting"]
             by_exit = dict(zip(arrays["exits"].tolist(), flows, strict=True))
+            network = {k.removeprefix(NETWORK): arrays[k] for k in arrays if k.startswith(NETWORK)}
     except FileNotFoundError:
         raise InputError(f"{path}: no such file; keep it beside the scene that names it") from None
     except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
@@ -96,7 +99,7 @@ def _read_fields(path: Path) -> FittedFields:
     shaped = waiting.ndim == 2 and min(waiting.shape) > 1 and flows.shape[1:] == (*waiting.shape, 2)
     if not (shaped and cell > 0 and np.isfinite(flows).all() and np.isfinite(waiting).all()):
         raise InputError(f"{path}: its arrays are damaged; fit the scene again")
-    return FittedFields((x, y), cell, by_exit, waiting)
+    return FittedFields((x, y), cell, by_exit, waiting, network)
 
 
 def _toml(table: dict[str, Any], prefix: str = "") -> str:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from inference.compiled import Array
 from inference.runtime import seeded
+from ppl_abm.fitting.exit_network import learn_exit_network
 from ppl_abm.fitting.fields import learn_fields
 from ppl_abm.fitting.gates import find_gates
 from ppl_abm.fitting.leaving import learn_leaving
@@ -43,6 +46,7 @@ def learn_scene(
         )
         leaving = learn_leaving(walks, found)
         behaviours, heading_bias = learn_rethinking(walks, found, routes, motion)
+        fields = replace(fields, exit_network=learn_exit_network(walks, found))
     parameters = ConcourseParameters(
         time_step=walks.step,
         arrival_rate=figure(len(speeds) / np.ptp(walks.time)),

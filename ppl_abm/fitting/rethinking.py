@@ -18,7 +18,7 @@ from ppl_abm.fitting.motion import Motion, figure
 from ppl_abm.fitting.walks import Walks
 from ppl_abm.models.behaviours import Behaviour, relaxation, switch_probabilities
 from ppl_abm.models.concourse_scenes import USUAL_BEHAVIOURS, ConcourseParameters
-from ppl_abm.models.distributions import exits_ahead
+from ppl_abm.models.exit_choice import exits_ahead
 from ppl_abm.space.gates import Gates
 
 # Tried on the usual rates and the usual bias, each with a log-normal prior of sd 1.

@@ -13,12 +13,13 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from inference import Chance, Choice, Gaussian, State
+from inference import Chance, Choice, Cloud, Gaussian, State
 from inference.distributions import real
 from ppl_abm.models.behaviours import SwitchRates, relaxation
 from ppl_abm.models.concourse_scenes import ConcourseParameters, example_hall, open_floor
-from ppl_abm.models.crowd import CrowdModel
-from ppl_abm.models.distributions import Anywhere, FirstSight, Rethink
+from ppl_abm.models.crowd import CrowdModel, Departure
+from ppl_abm.models.distributions import Anywhere, FirstSight
+from ppl_abm.models.exit_choice import Rethink, exits_ahead, fitted_network, point_in_likeliest
 from ppl_abm.scene import Scene, validated
 from ppl_abm.space.avoidance import avoidance, avoidance_twin
 from ppl_abm.space.gates import exit_table
@@ -56,6 +57,7 @@ class Concourse(CrowdModel):
             table = exit_table(self.scene.entrances, self.scene.exits, real(elsewhere))
             self.exit_table = (1 - ANY_EXIT) * table + ANY_EXIT / len(self.exits)
             self.exit_shares = self.entrances.share @ self.exit_table
+        self.exit_network = fitted_network(self.scene)
 
     @classmethod
     def default_scene(cls) -> Scene:
@@ -111,13 +113,19 @@ class Concourse(CrowdModel):
         return entry, self.floor.bring_inside(self.entrances.point(entry, along) + inward)
 
     def exit(self, state: State, dt: float) -> Tensor:
-        """A person may choose again, above all when off their route, among exits that lie ahead."""
+        """A person may choose again, above all when off their route."""
         if not self.scene.gates:
             return state.exit
         chance = -torch.expm1(-self.rethinking * dt).take(state.behaviour)
-        ahead = (self.exit_shares, self.exits.centre, self.parameters.heading_bias)
-        exit: Tensor = pyro.sample("exit", Rethink(state, chance, *ahead))
+        exit: Tensor = pyro.sample("exit", Rethink(state, chance, self.exit_shares, self.choice))
         return exit
+
+    def choice(self, position: Tensor, velocity: Tensor) -> Tensor:
+        """The chances of a new exit: as people chose from there, or else by what lies ahead."""
+        if self.exit_network is not None:
+            return self.exit_network.forward(position, velocity)
+        heading = velocity * self.parameters.heading_bias
+        return exits_ahead(position, heading, self.exit_shares, self.exits.centre)
 
     def behaviour(self, state: State, dt: float) -> Tensor:
         behaviour: Tensor = pyro.sample("behaviour", Choice(self.switch_rates(state).over(dt)))
@@ -153,6 +161,20 @@ class Concourse(CrowdModel):
         expected = torch.add(state.position, velocity, alpha=dt)
         aimed_at = pyro.sample("position", Gaussian(expected, noise * dt))
         return self.floor.stop_at_walls(state.position, aimed_at)
+
+    def departure(self, cloud: Cloud, settled: Tensor) -> Departure:
+        """Someone far from their gate may yet choose again, and the network knows how that ends."""
+        if self.exit_network is None:
+            return super().departure(cloud, settled)
+        state = cloud.state
+        seconds = self.routes.toward(state.exit, state.position)[1] / state.speed
+        rate = self.first_behaviour @ self.rethinking
+        keeping = cloud.weights_if_present * (-rate * seconds * ~settled).exp()
+        kept = keeping.new_zeros(len(self.exits), state.shape[1])
+        kept = kept.scatter_add_(0, state.exit, keeping).T
+        afresh = self.choice(cloud.mean("position"), cloud.mean("velocity"))
+        chances = kept + (1 - kept.sum(-1, keepdim=True)).clamp(min=0) * afresh
+        return Departure(chances, point_in_likeliest(chances, self.exits))
 
     def _extent(self) -> tuple[float, ...]:
         corners = [end for gate in self.scene.gates for end in gate.ends]

@@ -4,16 +4,23 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
-from inference import Model, Sensor, State
+from inference import Cloud, Model, Sensor, State
 from ppl_abm.errors import InputError
 from ppl_abm.scene import Scene, Settings
 from ppl_abm.sensors.positions import PositionSensor
 from ppl_abm.space.floor import Floor
 from ppl_abm.space.gates import Gates
+
+
+class Departure(NamedTuple):
+    chances: Tensor
+    """`[agents, exits]`."""
+    point: Tensor
+    """`[agents, 2]`: where in the likeliest exit."""
 
 
 class CrowdModel(Model):
@@ -67,6 +74,13 @@ class CrowdModel(Model):
     def exit_point(self, state: State) -> Tensor:
         """Where in its gate each agent will leave, `[particles, agents, 2]`."""
         return self.exits.point(state.exit)
+
+    def departure(self, cloud: Cloud, settled: Tensor) -> Departure:
+        """How each agent of a belief will leave. `settled` marks those whose exit is known."""
+        chances = cloud.probabilities("exit", len(self.exits))
+        chance, likeliest = chances.max(-1)
+        weights = cloud.weights_if_present * (cloud.state.exit == likeliest) / chance
+        return Departure(chances, (weights.unsqueeze(-1) * self.exit_point(cloud.state)).sum(0))
 
     def walled_bounds(self) -> tuple[float, float, float, float]:
         """Left, bottom, right and top, for a model that needs gates in a bare rectangle."""

@@ -1,15 +1,15 @@
-"""Distributions that know the floor: where someone is first seen, and which exit they want."""
+"""Distributions for where on the floor someone is first seen."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from pyro.distributions import constraints
 from torch import Tensor
 
-from inference import Choice, State, Sticky
+from inference import Choice
 from inference.distributions import Broadcasting, Shape, real, standard_normal, unit_uniform
 from ppl_abm.space.gates import Gates
 
@@ -76,25 +76,3 @@ class FirstSight(Broadcasting):
 
     def _inside(self, position: Tensor) -> Tensor:
         return self.shares[-1] * self.anywhere.log_prob(position).exp()
-
-
-class Rethink(Sticky):
-    """Keeps the exit, or with probability `redraw` chooses again by `exits_ahead`."""
-
-    def __init__(
-        self, state: State, redraw: Tensor, shares: Tensor, centres: Tensor, heading_bias: float
-    ) -> None:
-        super().__init__(state.exit, redraw, shares)
-        self.state, self.centres, self.heading_bias = state, centres, heading_bias
-
-    def fresh(self, pick: Callable[[Tensor], Tensor]) -> Tensor:
-        position, velocity = pick(self.state.position), pick(self.state.velocity)
-        return exits_ahead(position, velocity * self.heading_bias, self.probs, self.centres)
-
-
-def exits_ahead(position: Tensor, heading: Tensor, shares: Tensor, centres: Tensor) -> Tensor:
-    """Chances `[..., exits]`: each exit's share, times e to the power of `heading` towards it."""
-    east, north = (centres[:, axis] - position[..., axis, None] for axis in (0, 1))
-    distance = (east * east + north * north).sqrt().clamp(min=1e-9)
-    towards = (east * heading[..., :1] + north * heading[..., 1:]) / distance
-    return (shares.log() + towards).softmax(-1)

@@ -1,0 +1,75 @@
+"""A small network for the exit that someone will take, from where they are and how they move."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import pyro
+import torch
+from pyro.infer import SVI, Trace_ELBO
+from pyro.optim import ClippedAdam
+from torch import Tensor
+
+from inference import Choice
+from inference.compiled import Array
+from inference.distributions import real
+from ppl_abm.fitting.gates import FoundGates
+from ppl_abm.fitting.walks import Walks
+from ppl_abm.models.exit_choice import INPUTS, LAYERS, ExitNetwork, exits_ahead
+from ppl_abm.space.gates import Gates
+
+WIDTH, BATCH = 48, 512
+ROUNDS, STEPS_A_ROUND = 20, 100
+FIRST_RATE, LAST_RATE, WEIGHT_DECAY = 0.01, 0.001, 0.05
+FEWEST_WALKS, HELD_OUT = 100, 5  # one walk in so many
+HEADING_BIASES = (1.0, 2.0, 3.0, 5.0, 8.0, 12.0)
+
+
+def learn_exit_network(walks: Walks, found: FoundGates) -> dict[str, Array]:
+    """The arrays of an `ExitNetwork`, as they were when it did best on held-out walks.
+
+    Empty unless it beats the rule `exits_ahead` on them.
+    """
+    exits = Gates([gate for gate in found.gates if gate.role == "exit"])
+    if found.took_exit.sum() < FEWEST_WALKS or len(exits) < 2:
+        return {}
+    rows = found.took_exit[walks.person]
+    position, velocity = real(walks.position[rows]), real(walks.velocity[rows])
+    taken = torch.from_numpy(found.exit[walks.person[rows]])
+    held = torch.from_numpy(walks.person[rows] % HELD_OUT == 0)
+    teaching, unseen = (~held).nonzero().flatten(), (position[held], velocity[held])
+    network = _untrained(torch.cat([position, velocity], dim=-1), len(exits))
+
+    def program() -> None:
+        pyro.module("exit_network", network)
+        batch = teaching[torch.randint(len(teaching), (BATCH,))]
+        with pyro.plate("rows", BATCH):
+            pyro.sample("exit", Choice(network(position[batch], velocity[batch])), obs=taken[batch])
+
+    def score(chances: Tensor) -> float:
+        return float(Choice(chances).log_prob(taken[held]).mean())
+
+    shares = taken.bincount(minlength=len(exits)) / len(taken)
+    rules = (exits_ahead(unseen[0], b * unseen[1], shares, exits.centre) for b in HEADING_BIASES)
+    best_score, best = max(map(score, rules)), {}
+    with pyro.get_param_store().scope():
+        decay = (LAST_RATE / FIRST_RATE) ** (1 / (ROUNDS * STEPS_A_ROUND))
+        settings = {"lr": FIRST_RATE, "lrd": decay, "weight_decay": WEIGHT_DECAY, "clip_norm": 1e9}
+        svi = SVI(program, lambda: None, ClippedAdam(settings), Trace_ELBO(max_plate_nesting=1))
+        for _ in range(ROUNDS):
+            for _ in range(STEPS_A_ROUND):
+                svi.step()
+            with torch.no_grad():
+                if (now := score(network(*unseen))) > best_score:
+                    best_score, best = now, network.arrays()
+    return best
+
+
+def _untrained(inputs: Tensor, exits: int) -> ExitNetwork:
+    arrays = {"centre": inputs.mean(0), "spread": inputs.std(0).clamp(min=1e-3)}
+    sizes = [INPUTS, *[WIDTH] * (LAYERS - 1), exits]
+    for layer, (before, after) in enumerate(itertools.pairwise(sizes)):
+        arrays[f"weight{layer}"] = torch.randn(after, before) / math.sqrt(before)
+        arrays[f"bias{layer}"] = torch.zeros(after)
+    return ExitNetwork(arrays)
