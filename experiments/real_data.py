@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 NOISE = 0.5
 SHARED = Path(__file__).parents[2] / "shared"
 
@@ -42,6 +44,12 @@ class RealData:
     @property
     def scorer(self) -> Path:
         return self.folder / "tools/yardstick.py"
+
+    def eth_ucy(self, name: str) -> pd.DataFrame:
+        """At the conventional 25 frames a second."""
+        path = self.folder / f"data/eth-ucy/{name}.txt"
+        table = pd.read_csv(path, sep="\t", names=["time", "id", "x", "y"]).astype({"id": int})
+        return table.assign(time=(table["time"] / 25).round(2))
 
     def blur(self, truth: Path, observed: Path) -> Path:
         self._yardstick("blur", truth, observed)

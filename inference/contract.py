@@ -69,6 +69,9 @@ class Observation:
     overdue_before: Tensor
     """`[slots]`, the same at the previous reading."""
 
+    def select(self, slots: Tensor) -> Observation:
+        return Observation(*(value[slots] for value in vars(self).values()))
+
 
 class Sensor(ABC):
     """How readings arise from the state: a third Pyro program."""

@@ -73,6 +73,10 @@ class Gaussian(Broadcasting):
     def variance(self) -> Tensor:
         return self.scale.square().unsqueeze(-1).expand(self.shape())
 
+    @property
+    def stddev(self) -> Tensor:
+        return self.scale.unsqueeze(-1).expand(self.shape())
+
     def rsample(self, sample_shape: Shape = ()) -> Tensor:
         noise = standard_normal(self.shape(torch.Size(sample_shape)))
         return torch.addcmul(self.loc, noise, self.scale.unsqueeze(-1))

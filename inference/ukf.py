@@ -11,7 +11,7 @@ from torch import Tensor
 from inference.arrivals import arriving_mixture
 from inference.checks import check_method
 from inference.contract import Observation
-from inference.errors import ModelError
+from inference.errors import ImpossibleError, ModelError
 from inference.jitter import kalman_jitter
 from inference.layout import Combinations, Layout
 from inference.method import Known, Leg, Problem, Update
@@ -22,6 +22,7 @@ from inference.switching import switch
 from inference.unscented import GONE, unscented_step, unscented_update
 
 USUAL_JITTER = 0.04  # of the sensor's noise
+ARRIVALS_AT_ONCE = 128  # each takes thousands of points, so a whole crowd would fill the memory
 
 
 @dataclass(frozen=True)
@@ -61,10 +62,20 @@ class UKF:
     def admit(
         self, problem: Problem, belief: Mixture, count: int, known: Known, sight: Observation | None
     ) -> Mixture:
-        every = arriving_mixture(problem, belief.layout, belief.combinations, count, known, sight)
-        if not self.local:
-            _refuse_open_choices(every)
-        return belief.joined(every.likeliest(self.hypotheses))
+        for first in range(0, count, ARRIVALS_AT_ONCE):
+            slots = torch.arange(first, min(first + ARRIVALS_AT_ONCE, count))
+            given = {site: values[slots] for site, values in known.items()}
+            seen = sight and sight.select(slots)
+            try:
+                every = arriving_mixture(
+                    problem, belief.layout, belief.combinations, len(slots), given, seen
+                )
+            except ImpossibleError as error:
+                raise ImpossibleError(str(error), first + error.slot) from None
+            if not self.local:
+                _refuse_open_choices(every)
+            belief = belief.joined(every.likeliest(self.hypotheses))
+        return belief
 
     def select(self, belief: Mixture, slots: Tensor) -> Mixture:
         return belief.select(slots)

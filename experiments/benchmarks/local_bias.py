@@ -5,18 +5,22 @@ from __future__ import annotations
 import numpy as np
 import torch
 
+from experiments.crowds import beside_truth, follow
+from experiments.intervals import mean
 from experiments.tables import print_table
-from inference import JointSMC, LocalSMC, Reading, Tracker
+from inference import JointEnKF, JointSMC, LocalEnKF, LocalSMC, Reading, Tracker
 from inference.compiled import Array
 from inference.distributions import real
 from inference.program import run_start, run_step
 from inference.runtime import seeded
 from inference.smc import SMC
+from ppl_abm import simulate
 from ppl_abm.models import Station
 
 SPEEDS = (0.6, 1.6, 2.2)  # each catches up with those who entered before
 HEAD_START, STEPS, EVERY = 10, 80, 5
 WALKS, PARTICLES = 30, 20_000
+CROWD_SIZES, CROWDS, CROWD_STEPS, MEMBERS = (5, 10, 20, 40, 80), 6, 100, 2000
 
 
 def meeting(model: Station, agents: int, seed: int) -> tuple[list[Reading], list[Array]]:
@@ -65,10 +69,10 @@ def compare(model: Station, agents: int) -> list[list[object]]:
         readings, truths = meeting(model, agents, seed)
         reference, spread = posterior(model, JointSMC(PARTICLES), readings, seed=0)
         for name, method in methods.items():
-            mean, own_spread = posterior(model, method, readings, seed=1)
+            centre, own_spread = posterior(model, method, readings, seed=1)
             shift, error, least = (
                 np.linalg.norm(miss, axis=-1).mean()
-                for miss in (mean - reference, mean - truths, reference - truths)
+                for miss in (centre - reference, centre - truths, reference - truths)
             )
             figures[name].append([shift, own_spread.mean(), error, spread.mean(), least])
     rows: list[list[object]] = []
@@ -79,9 +83,30 @@ def compare(model: Station, agents: int) -> list[list[object]]:
     return rows
 
 
+def by_density(agents: int) -> list[str]:
+    """No joint particle filter can follow so many, so the two forms of the EnKF are compared."""
+    figures = []
+    for seed in range(CROWDS):
+        crowd = simulate("station", agents=agents, steps=CROWD_STEPS, seed=seed)
+        model = Station(crowd.scene)
+        runs = ((JointEnKF(MEMBERS), 0), (JointEnKF(MEMBERS), 1), (LocalEnKF(MEMBERS), 1))
+        joint, again, local = (
+            beside_truth(model, follow(model, method, crowd, own), crowd.truth)
+            for method, own in runs
+        )
+        spread, own_spread = (np.hypot(r["sd_x"], r["sd_y"]).mean() for r in (joint, local))
+        pairs = (joint.merge(other, on=["time", "id"]) for other in (again, local))
+        shifts = [np.hypot(p["x_x"] - p["x_y"], p["y_x"] - p["y_y"]).mean() for p in pairs]
+        ratios = own_spread / spread, local["error"].mean() / joint["error"].mean()
+        figures.append([*np.divide(shifts, spread), *ratios])
+    return [str(agents), *(f"{mean(column):.2f}" for column in np.transpose(figures))]
+
+
 def main() -> None:
-    titles = ["Agents", "Filter", "Shift of the mean, in spreads", "Spread ratio", "Error ratio"]
-    print_table(titles, [row for agents in (2, 3) for row in compare(Station(), agents)])
+    titles = ["Shift of the mean, in spreads", "Spread ratio", "Error ratio"]
+    rows = [row for agents in (2, 3) for row in compare(Station(), agents)]
+    print_table(["Agents", "Filter", *titles], rows)
+    print_table(["Agents", "Shift by another seed", *titles], map(by_density, CROWD_SIZES))
 
 
 if __name__ == "__main__":

@@ -2,56 +2,48 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-from tempfile import TemporaryDirectory
+import time
+from collections.abc import Iterator
 
 import numpy as np
 
-from experiments.tables import print_table
-from ppl_abm import score, simulate, track
+from experiments.crowds import beside_truth, follow, with_error
+from experiments.tables import mean_and_range, print_table
+from inference import JointSMC, LocalSMC
+from ppl_abm import simulate
+from ppl_abm.models import Station
 
-SEEDS = 8
-# Whether the filter is joint, its particles, and its jitter: automatic, or Malleson's 0.25.
+SEEDS = 4
 FILTERS = {
-    "Local, 100": (False, 100, None),
-    "Joint, 10,000": (True, 10_000, None),
-    "Joint, 10,000, jitter 0.25": (True, 10_000, 0.25),
+    "Joint, 10,000": JointSMC(10_000),
+    "Local, 100": LocalSMC(100),
+    "Local, 10": LocalSMC(10),
 }
 
 
-def errors(seed: int, work: Path) -> list[float]:
-    """The mean error of the sensor, then of each filter."""
-    scene = simulate("station", work, agents=40, every=100, noise=1.0, seed=seed).scene
-    found = []
-    for joint, particles, jitter in FILTERS.values():
-        run = track(
-            work / "observations.csv",
-            work / "run",
-            scene=scene,
-            known=work / "agents.csv",
-            joint=joint,
-            particles=particles,
-            jitter=jitter,
-            overwrite=True,
-        )
-        scores = score(run, work / "truth.csv")
-        found.append(scores["now"]["error"])
-    return [scores["sensor"]["error"], *found]
+def measured(seed: int) -> Iterator[tuple[float, float]]:
+    """Each filter's mean error over the sensor's, and its seconds."""
+    crowd = simulate("station", agents=40, every=100, noise=1.0, seed=seed)
+    model, sensor = Station(crowd.scene), with_error(crowd.observations, crowd.truth)
+    for method in FILTERS.values():
+        started = time.perf_counter()
+        estimates = list(follow(model, method, crowd, seed))
+        seconds, rows = time.perf_counter() - started, beside_truth(model, estimates, crowd.truth)
+        yield rows["error"].mean() / sensor["error"].mean(), seconds
 
 
 def main() -> None:
-    with TemporaryDirectory() as folder:
-        runs = np.array([errors(seed, Path(folder)) for seed in range(SEEDS)]).T
+    ratios, seconds = np.array([list(measured(seed)) for seed in range(SEEDS)]).T
     rows = [
         [
             name,
-            f"{error.mean():.2f}",
-            f"{ratio.mean():.3f}",
-            f"{ratio.min():.3f} to {ratio.max():.3f}",
+            mean_and_range(ratio, ".2f"),
+            f"{own.mean():.2f} s",
+            f"{seconds[0].sum() / own.sum():.1f}",
         ]
-        for name, error, ratio in zip(["Sensor", *FILTERS], runs, runs / runs[0], strict=True)
+        for name, ratio, own in zip(FILTERS, ratios, seconds, strict=True)
     ]
-    print_table(["Filter, particles", "Mean error", "Over the sensor's", "Range over crowds"], rows)
+    print_table(["Filter, particles", "Error over the sensor's", "Time", "Times as fast"], rows)
 
 
 if __name__ == "__main__":

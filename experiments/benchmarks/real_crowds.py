@@ -15,7 +15,6 @@ HORIZONS = (4.8, 9.6)
 TITLES = ("Now", *(f"In {horizon:g} s" for horizon in HORIZONS), "Exits at halfway")
 SHORT_TRAINING = 120.0
 OTHER_SITES = ("biwi_eth", "biwi_hotel", "crowds_zara02", "students003")
-ETH_UCY_FRAME = 0.04
 TRAINING_SHARE = 0.6
 
 
@@ -50,9 +49,7 @@ def grand_central(data: RealData, work: Path) -> list[list[str]]:
 
 
 def other_site(data: RealData, name: str, work: Path) -> list[str]:
-    path = data.folder / f"data/eth-ucy/{name}.txt"
-    table = pd.read_csv(path, sep="\t", names=["time", "id", "x", "y"]).astype({"id": int})
-    table["time"] = (table["time"] * ETH_UCY_FRAME).round(2)
+    table = data.eth_ucy(name)
     early = table["time"] < table["time"].quantile(TRAINING_SHARE)
     scene = fit(saved(table[early], work / "early.csv"))
     return [name, *scored(data, scene, saved(table[~early], work / "late.csv"), work)]

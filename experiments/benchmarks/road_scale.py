@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import argparse
-import resource
-import sys
 import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from experiments.benchmarks.memory import peak_gigabytes
 from experiments.tables import print_table
 from ppl_abm import score, simulate, track
 from ppl_abm.files.scenes import read_scene
@@ -41,11 +40,6 @@ def accuracy(roads: Path, folder: Path) -> None:
         )
     titles = ["Counters", "Mean error", "Last error", "Coverage", "Where busy", "Not mixed"]
     print_table([*titles, "CPU", "Peak memory so far"], rows)
-
-
-def peak_gigabytes() -> float:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def growth(roads: Path) -> None:

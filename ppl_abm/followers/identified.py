@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from typing import Any
 
-from inference import Smoother, Tracker
+from inference import LocalUKF, ModelError, Smoother, Tracker
 from inference.errors import blaming
 from inference.runtime import one_torch_thread
 from ppl_abm import summaries
@@ -14,19 +14,21 @@ from ppl_abm.files.known import known_values
 from ppl_abm.followers.crowds import crowd_model, model_name
 from ppl_abm.followers.protocol import Job, Moment, Outcome, Rows
 from ppl_abm.limits import check_particles
-from ppl_abm.method_settings import AnyMethod, method_settings
+from ppl_abm.method_settings import AnyMethod, SMCSettings, method_settings
 from ppl_abm.methods import build_method
+from ppl_abm.models.concourse import Concourse
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.plausibility import warn_of_misfit, warn_of_poor_fit, warn_of_unfollowed
+from ppl_abm.sensors.positions import PositionSensor
 
 SAMPLED_LAG = 5  # beyond it, too few distinct pasts survive in a sample
 
 
 class IdentifiedFollower:
     def __init__(self, job: Job) -> None:
-        method, chains = job.method or "smc", job.chains or 1
-        chosen = _chosen_settings(job, method)
         self._crowd = crowd = crowd_model(job)
+        method, chains = job.method or _usual_method(job, crowd), job.chains or 1
+        chosen = _chosen_settings(job, method)
         known = _known(job, crowd)
         self._samples = getattr(chosen, "particles", 1) * chains
         if job.preview is not None and len(job.preview):
@@ -86,6 +88,20 @@ class IdentifiedFollower:
 
 def build(job: Job) -> IdentifiedFollower:
     return IdentifiedFollower(job)
+
+
+def _usual_method(job: Job, crowd: CrowdModel) -> str:
+    """The UKF where it is known to do best, and SMC wherever it might not run."""
+    of_smc = job.settings.keys() & SMCSettings.model_fields.keys() - {"jitter"}
+    if job.joint or of_smc or not isinstance(crowd, Concourse):
+        return "smc"
+    try:
+        with blaming(crowd, "sensor"):
+            sensor = crowd.sensor()
+        Tracker(crowd, sensor, LocalUKF())
+    except ModelError:
+        return "smc"
+    return "ukf" if type(sensor) is PositionSensor else "smc"
 
 
 def _chosen_settings(job: Job, method: str) -> AnyMethod:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from inference import Choice
 from inference.distributions import Broadcasting, Shape, real, standard_normal, unit_uniform
+from ppl_abm.space.bumps import bumps
 from ppl_abm.space.gates import Gates
 
 NARROWEST_GATE = 0.2
@@ -42,13 +43,8 @@ class FirstSight(Broadcasting):
         self.shares = torch.cat([(1 - inside) * entrances.share, real([inside])])
         self.along = (entrances.half.norm(dim=-1) / math.sqrt(3)).clamp(min=NARROWEST_GATE)
         self.across = entrances.depth.clamp(min=NARROWEST_GATE)
-        # One product takes a position to standard units, along and across every gate.
-        axes = torch.cat([entrances.along, entrances.across])
-        axes = axes / torch.cat([self.along, self.across]).unsqueeze(-1)
-        self._whitening, self._whitened_centres = (
-            axes.T,
-            (entrances.centre.repeat(2, 1) * axes).sum(-1),
-        )
+        axes = entrances.along / self.along[:, None], entrances.across / self.across[:, None]
+        self._axes = torch.stack(axes, dim=1)
         self._peaks = self.shares[:-1] / (2 * math.pi * self.along * self.across)
         super().__init__((), (2,))
 
@@ -66,13 +62,12 @@ class FirstSight(Broadcasting):
 
     def entry_probabilities(self, position: Tensor) -> Tensor:
         """`[..., entrances]`. Someone found inside may have come by any entrance."""
-        joint = self._at_gates(position) + self._inside(position)[..., None] * self.entrances.share
-        return joint / joint.sum(-1, keepdim=True)
+        joint = self._at_gates(position)
+        joint.addcmul_(self._inside(position)[..., None], self.entrances.share)
+        return joint.div_(joint.sum(-1, keepdim=True))
 
     def _at_gates(self, position: Tensor) -> Tensor:
-        standard = torch.matmul(position, self._whitening).sub_(self._whitened_centres).square_()
-        along, across = standard.chunk(2, dim=-1)
-        return (along + across).mul_(-0.5).clamp_(min=-100).exp_().mul_(self._peaks)
+        return bumps(position, self.entrances.centre, self._axes, self._peaks)
 
     def _inside(self, position: Tensor) -> Tensor:
         return self.shares[-1] * self.anywhere.log_prob(position).exp()

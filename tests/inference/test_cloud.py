@@ -6,6 +6,8 @@ from scipy import stats
 
 from inference import Cloud, State
 from inference.distributions import real
+from inference.medians import medians, medians_twin
+from inference.sigma import weighted_products, weighted_products_twin
 from inference.weight_health import pareto_k
 
 PRESENT = torch.tensor([[True, True, False], [False, True, False]])
@@ -40,3 +42,20 @@ def test_pareto_k_finds_a_known_tail():
 def test_pareto_k_survives_weights_that_have_vanished_or_are_equal():
     assert pareto_k(real([1.0, *(1e-320 * n for n in range(99))])) > 1
     assert math.isnan(pareto_k(torch.ones(100).double()))
+
+
+def test_the_median_stays_on_the_likelier_branch_and_is_the_mean_of_a_symmetric_cloud():
+    places = real([[[0, 0], [-1, 3]], [[0.2, 0], [3, 3]], [[10, 10], [1, 3]]])
+    state = State(present=torch.ones(3, 2, dtype=torch.bool), place=places)
+    median = Cloud(state, real([[0.35], [0.35], [0.3]])).median("place")
+    assert median[0].norm() < 0.5  # the mean is 4.3 away
+    assert median[1].tolist() == pytest.approx([1, 3])
+
+
+@pytest.mark.usefixtures("seeded_doubles")
+def test_medians_and_products_equal_their_twins():
+    values, weights = torch.randn(30, 7, 2).exp(), torch.rand(30, 7).softmax(0)
+    given = (values, weights, values.mean(0))
+    torch.testing.assert_close(medians(*given), medians_twin(*given))
+    given = (torch.randn(11), torch.randn(11, 3, 4, 5), torch.randn(11, 3, 4, 2))
+    torch.testing.assert_close(weighted_products(*given), weighted_products_twin(*given))

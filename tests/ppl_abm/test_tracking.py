@@ -165,3 +165,25 @@ def test_readings_that_do_not_fit_draw_a_warning(warning, change, hall, tmp_path
 def test_a_joint_filter_that_has_lost_the_crowd_says_so(hall, tmp_path):
     with pytest.warns(InputWarning, match="far from their readings"):
         track(hall / "observations.csv", tmp_path, joint=True, particles=8)
+
+
+@pytest.mark.parametrize(
+    ("options", "method"),
+    [
+        ({}, "ukf"),
+        ({"particles": 8}, "smc"),
+        ({"joint": True}, "smc"),
+        ({"model": "station"}, "smc"),
+    ],
+)
+def test_the_default_method_suits_the_model_and_the_options(options, method, tmp_path):
+    assert (
+        run_on(walker("a", range(2), 5), tmp_path, **options).record["settings"]["method"] == method
+    )
+
+
+def test_a_crowd_that_arrives_in_batches_is_the_same_crowd(tmp_path, monkeypatch):
+    rows = [row for n in range(5) for row in walker(str(n), range(2), 10.0 * n)]
+    whole = run_on(rows, tmp_path / "whole").estimates()
+    monkeypatch.setattr("inference.ukf.ARRIVALS_AT_ONCE", 2)
+    pd.testing.assert_frame_equal(run_on(rows, tmp_path / "batches").estimates(), whole)

@@ -1,10 +1,16 @@
 """`fit` must recover the scene that simulated the tracks."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
+from inference import Cloud, State
+from inference.distributions import real
 from ppl_abm import InputError, InputWarning, fit, read_scene, score, simulate, track
+from ppl_abm.models import Concourse
 from ppl_abm.models.concourse_scenes import USUAL_BEHAVIOURS, example_hall
 from ppl_abm.space.gates import distance_to_gate
 
@@ -105,3 +111,38 @@ def test_tracks_in_centimetres_draw_a_warning(hall, tmp_path):
     truth.assign(x=100 * truth["x"], y=100 * truth["y"]).to_csv(tmp_path / "cm.csv", index=False)
     with pytest.warns(InputWarning, match="are the tracks in metres and seconds"):
         fit(tmp_path / "cm.csv")
+
+
+def test_the_network_for_exits_is_saved_and_knows_where_people_go(fitted):
+    model = Concourse(fitted)
+    doors = np.array([door_of(gate).name for gate in fitted.exits])
+    places, paces = real([[6, 12], [34, 18]]), real([[-SPEED, 0], [SPEED, 0]])
+    west, east = model.exit_network(places, paces).numpy()
+    assert west[doors == "street"].sum() > 0.8
+    assert east[doors == "platform-1"].sum() > 0.8
+
+
+def test_reported_exits_allow_for_a_new_choice_unless_the_exit_is_known(fitted):
+    model = Concourse(fitted)
+    state = State(
+        present=torch.ones(1, 2, dtype=torch.bool),
+        position=real([[[20, 20]] * 2]),
+        velocity=torch.zeros(1, 2, 2).double(),
+        speed=torch.ones(1, 2).double(),
+        exit=torch.zeros(1, 2, dtype=torch.long),
+    )
+    chances, points = model.departure(Cloud(state, real([[1]])), torch.tensor([False, True]))
+    assert chances.sum(-1).tolist() == pytest.approx([1, 1])
+    assert chances[0, 0] < 0.99 < chances[1, 0]
+    assert points[1].tolist() == pytest.approx(model.exits.centre[0].tolist())
+
+
+def test_the_network_is_dropped_with_few_walks_or_other_gates_and_named_if_damaged(fitted, hall):
+    assert Concourse(fit(hall / "truth.csv")).exit_network is None
+    extra = fitted.exits[0].model_copy(update={"name": "new"})
+    assert (
+        Concourse(fitted.model_copy(update={"gates": [*fitted.gates, extra]})).exit_network is None
+    )
+    arrays = fitted.fields.exit_network | {"bias1": np.zeros(3)}
+    with pytest.raises(InputError, match="network for exits is damaged"):
+        Concourse(fitted.model_copy(update={"fields": replace(fitted.fields, exit_network=arrays)}))

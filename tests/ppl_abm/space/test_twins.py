@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from ppl_abm.space.avoidance import avoidance, avoidance_twin
+from ppl_abm.space.bumps import bumps, bumps_twin
 from ppl_abm.space.grid import Grid, interpolate, interpolate_twin
 from ppl_abm.space.hard_discs import Arena, move_discs
 from ppl_abm.space.hard_discs_twin import move_discs_twin
@@ -78,3 +79,10 @@ def test_walls():
     reached = stop_at_walls(free, GRID, start, end)
     assert_same([reached], [stop_at_walls_twin(free, GRID, start, end)])
     assert (reached != end).any()
+
+
+def test_bumps():
+    given = (crowd(40, 9)[0], 5 * torch.rand(3, 2), 2 * torch.randn(3, 2, 2), torch.rand(3))
+    assert_same([found := bumps(*given)], [bumps_twin(*given)])
+    assert (found == 0).any()
+    assert (found > 0.01).any()

@@ -1,0 +1,83 @@
+"""Live feeds of up to 10,000 people at once, and of ten times the length. Run it alone."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import pandas as pd
+import torch
+
+from experiments.benchmarks.timed_feed import TITLES, timed_track
+from experiments.tables import print_table
+from inference import State
+from inference.program import run_start, run_step
+from inference.runtime import seeded
+from ppl_abm import Scene, score, write_scene
+from ppl_abm.models import Concourse
+from ppl_abm.scene import FloorPlan, Gate, rectangle
+
+DENSITY = 0.25  # people to the square metre
+# People, readings and options.
+RUNS: list[tuple[int, int, dict[str, Any]]] = [
+    (1000, 40, {"particles": 64}),
+    (10_000, 40, {"particles": 64}),
+    (1000, 40, {}),
+    (100, 200, {}),
+    (100, 2000, {}),
+]
+
+
+def square(people: int) -> Scene:
+    """Two doors in each wall."""
+    side, ends = (people / DENSITY) ** 0.5, []
+    for low, high in ((0.2 * side, 0.3 * side), (0.7 * side, 0.8 * side)):
+        for wall in (0.0, side):
+            ends += [((wall, low), (wall, high)), ((low, wall), (high, wall))]
+    return Scene(
+        floor=FloorPlan(outline=rectangle(0, 0, side, side)),
+        gates=[Gate(name=str(number), ends=pair) for number, pair in enumerate(ends)],
+        parameters={"found_inside": 1.0, "vanishing_rate": 0.0},
+    )
+
+
+def write_crowd(people: int, readings: int, folder: Path) -> None:
+    """Whoever leaves is replaced by someone new, anywhere on the floor."""
+    model, truth, seen = Concourse(square(people)), [], []
+    state, ids = run_start(model, (1, 0), midway=True), torch.zeros(0, dtype=torch.long)
+    issued = 0
+    for number in range(readings):
+        new = run_start(model, (1, people - len(ids)), midway=True)
+        new = new.replace(position=model.floor.bring_inside(new.position))
+        state = State.concatenate([state, new], dim=1)
+        ids, issued = torch.cat([ids, issued + torch.arange(new.shape[1])]), issued + new.shape[1]
+        read = model.sensor().distribution(state).sample()
+        for rows, places in ((truth, state.position), (seen, read)):
+            x, y = places[0].T.numpy().round(3)
+            time = round(number * model.time_step, 6)
+            rows.append(pd.DataFrame({"time": time, "id": ids, "x": x, "y": y}))
+        state = run_step(model, state, model.time_step)
+        staying = state.present[0].nonzero().flatten()
+        state, ids = state.select(staying), ids[staying]
+    pd.concat(truth).to_csv(folder / "truth.csv", index=False)
+    pd.concat(seen).to_csv(folder / "seen.csv", index=False)
+    write_scene(model.scene, folder / "scene.toml")
+
+
+def row(people: int, readings: int, options: dict[str, Any]) -> list[str]:
+    with TemporaryDirectory() as folder:
+        work = Path(folder)
+        with seeded(0):
+            write_crowd(people, readings, work)
+        timing = timed_track(work / "seen.csv", work / "run", scene=work / "scene.toml", **options)
+        scores = score(work / "run", work / "truth.csv")
+    method = f"smc, {options['particles']} particles" if options else "Default"
+    now, sensor = scores["now"], scores["sensor"]
+    errors = f"{now['error']:.2f} m", f"{sensor['error']:.2f} m", f"{now['coverage_90']:.0%}"
+    return [f"{people:,}", f"{readings:,}", method, *timing.cells(), *errors]
+
+
+if __name__ == "__main__":
+    titles = ["People", "Readings", "Method", *TITLES, "Error", "The sensor's", "Coverage"]
+    print_table(titles, (row(*run) for run in RUNS))
