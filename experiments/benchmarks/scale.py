@@ -44,7 +44,9 @@ def square(people: int) -> Scene:
 
 def write_crowd(people: int, readings: int, folder: Path) -> None:
     """Whoever leaves is replaced by someone new, anywhere on the floor."""
-    model, truth, seen = Concourse(square(people)), [], []
+    model = Concourse(square(people))
+    truth: list[pd.DataFrame] = []
+    seen: list[pd.DataFrame] = []
     state, ids = run_start(model, (1, 0), midway=True), torch.zeros(0, dtype=torch.long)
     issued = 0
     for number in range(readings):

@@ -31,7 +31,7 @@ def main() -> None:
         work, started = Path(folder), time.perf_counter()
         fit(data.train, work / "scene.toml")
         print(f"Fitting took {time.perf_counter() - started:.0f} s\n")
-        given = {"out": work / "run", "scene": work / "scene.toml", "noise": NOISE}
+        given: dict[str, Any] = {"out": work / "run", "scene": work / "scene.toml", "noise": NOISE}
         observed = data.blur(data.test, work / "observed.csv")
         table = pd.read_csv(observed)
         table[table["time"] == table["time"].min()].to_csv(work / "first.csv", index=False)

@@ -64,6 +64,7 @@ def write_scene(scene: Scene, path: PathLike) -> None:
             write_roads(scene.graph, scratch / roads)
         (scratch / path.name).write_text(_toml(head | values), encoding="utf-8")
         if fields := scene.fields:
+            network: dict[str, Any] = {NETWORK + k: v for k, v in fields.exit_network.items()}
             np.savez_compressed(
                 scratch / arrays,
                 origin=fields.origin,
@@ -71,7 +72,7 @@ def write_scene(scene: Scene, path: PathLike) -> None:
                 exits=list(fields.flows),
                 flows=np.stack(list(fields.flows.values())),
                 waiting=fields.waiting,
-                **{NETWORK + name: array for name, array in fields.exit_network.items()},
+                **network,
             )
 
 
