@@ -10,15 +10,22 @@ import pandas as pd
 
 from experiments import best_of_three
 from experiments.best_of_three import DEFAULT
-from experiments.gate_report import NO_JUMPS, PRINTED, SETTLING, report_gates, trace_picture
+from experiments.gate_report import (
+    NO_JUMPS,
+    PRINTED,
+    REVERSIBLE,
+    SETTLING,
+    report_gates,
+    trace_picture,
+)
 from experiments.printed_filters import PrintedUKF
 from experiments.study import Study
 from experiments.twins import estimated, grand_median, model_of, read, true_crowd
 from inference import JointRJUKF, LocalSMC, SigmaPoints
+from ppl_abm.methods.vision import ConeOfVision
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.grand_central import PIXEL
 from ppl_abm.simulation import Simulation
-from ppl_abm.vision import ConeOfVision
 
 NOISE, WINDOW, ALPHA, REDRAWN = 0.5, 5, 0.3, 5  # table 1
 POPULATIONS, JUMP_WINDOWS = [10, 20, 30], [5, 10, 20]
@@ -46,6 +53,8 @@ def follow_gates(
         guessed = replace(crowd, agents=told.assign(exit=random_exits(model, told["entry"], seed)))
         return estimated(model, ukf, guessed, seed)
     chosen = printed_rjukf(model, ukf, jump_window)
+    if method == REVERSIBLE:
+        chosen = replace(chosen, guide=ConeOfVision(model.exits))
     return estimated(model, chosen, replace(crowd, agents=told), seed, [*KNOWN, "exit_offset"])
 
 
@@ -113,7 +122,7 @@ def run(study: Study) -> None:
 
     crowds["agents"] = study.choose(POPULATIONS, [10])
     grid = [
-        {**crowds, "method": [NO_JUMPS, DEFAULT]},
+        {**crowds, "method": [NO_JUMPS, REVERSIBLE, DEFAULT]},
         {**crowds, "method": PRINTED, "jump_window": JUMP_WINDOWS},
     ]
     report_gates(study, study.sweep("gates", gate_trial, grid, study.choose(8, 1), paired))

@@ -11,10 +11,10 @@ import torch
 from inference import Estimate, Reading, Tracker
 from inference.method import Method
 from ppl_abm.files.runs import TABLES
+from ppl_abm.followers.summaries import estimate_rows
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.scoring import distances, with_truth
 from ppl_abm.simulation import Simulation
-from ppl_abm.summaries import estimate_rows
 
 
 def readings(observations: pd.DataFrame, times: Iterable[float] = ()) -> Iterator[Reading]:

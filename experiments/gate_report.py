@@ -11,13 +11,14 @@ from experiments.figures import COLOURS, MODEL, OURS, PAPER, TRUTH, heat_map, pa
 from experiments.intervals import formatted, geometric_mean, mean_share, median, summarise
 from experiments.study import Study
 
-PRINTED, NO_JUMPS = "printed", "no jumps"
+PRINTED, NO_JUMPS, REVERSIBLE = "printed", "no jumps", "R = 5, reversible"
 SETTLING = ["settled by half way", "settled later", "wrong at the end"]
 FORMS = {
     NO_JUMPS: MODEL,
     "R = 20": COLOURS[3],
     "R = 10": COLOURS[5],
     "R = 5": PAPER,
+    REVERSIBLE: COLOURS[2],
     DEFAULT: OURS,
 }
 
@@ -62,7 +63,7 @@ def convergence_picture(rows: pd.DataFrame) -> Figure:
         axes.set(title=f"{agents} agents, noise in {unit}", ylim=(0, agents))
         axes.set(xlabel="step", ylabel="wrong gates")
     handles = every[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(*handles, loc="outside lower center", ncols=len(FORMS), frameon=False)
     return figure
 
 

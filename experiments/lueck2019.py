@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 from experiments.figures import COLOURS, MODEL, OURS, PAPER, TRUTH, band, legend, panels
 from experiments.intervals import Interval, formatted, mean, median, summarise
 from experiments.study import Study
-from inference.kernel_filter import SPIKE
+from inference.correspondence.kernel_filter import SPIKE
 from ppl_abm.followers.protocol import Job
 from ppl_abm.models.evacuation_worlds import LAYOUTS
-from ppl_abm.road_simulation import PAPER_STEPS, simulate_roads
-from ppl_abm.road_trials import follow_roads
+from ppl_abm.placement.road_trials import follow_roads
+from ppl_abm.simulation.roads import PAPER_STEPS, simulate_roads
 
 NONE = "none"
 PRINTED, JOINT, DEFAULT = "As printed", "Chains that mix", "Our default"

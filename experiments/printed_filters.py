@@ -8,12 +8,12 @@ from dataclasses import dataclass, field, replace
 import torch
 
 from inference import Analysis, JointEnKF, JointUKF, Observation, State
-from inference.enkf import Ensemble
+from inference.kalman.enkf import Ensemble
+from inference.kalman.mixture import Mixture
+from inference.kalman.sigma import as_blocks, weighted_mean, weighted_products
+from inference.kalman.unscented import GONE
 from inference.method import Leg, Problem, Update
-from inference.mixture import Mixture
 from inference.program import run_step, split_time
-from inference.sigma import as_blocks, weighted_mean, weighted_products
-from inference.unscented import GONE
 
 
 @dataclass(frozen=True)

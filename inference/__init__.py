@@ -3,22 +3,22 @@
 from inference.cloud import Cloud
 from inference.contract import Model, Observation, Reading, Sensor
 from inference.distributions import Chance, Choice, Gaussian, Sticky, TruncatedNormal
-from inference.enkf import JointEnKF, LocalEnKF
-from inference.ensemble_update import Analysis
 from inference.errors import ModelError
 from inference.estimate import Estimate
 from inference.guides import Guide, Lookahead, prior_guide, reading_guide
-from inference.joint_rjukf import JointRJUKF
-from inference.jumps import JumpGuide
+from inference.kalman.enkf import JointEnKF, LocalEnKF
+from inference.kalman.ensemble_update import Analysis
+from inference.kalman.joint_rjukf import JointRJUKF
+from inference.kalman.jumps import JumpGuide
+from inference.kalman.rjukf import LocalRJUKF
+from inference.kalman.sigma import SigmaPoints
+from inference.kalman.ukf import JointUKF, LocalUKF
+from inference.particles.pyro_filter import pyro_smc_filter
+from inference.particles.smc import JointSMC, LocalSMC
 from inference.program import unroll
-from inference.pyro_filter import pyro_smc_filter
-from inference.rjukf import LocalRJUKF
-from inference.sigma import SigmaPoints
-from inference.smc import JointSMC, LocalSMC
 from inference.smoothing import Smoothed, Smoother
 from inference.state import State
 from inference.tracker import Tracker
-from inference.ukf import JointUKF, LocalUKF
 
 __all__ = [
     "Analysis",

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from inference.distributions import unit_uniform
-from inference.medians import medians
-from inference.moments import moments
-from inference.resampling import systematic
+from inference.numerics.medians import medians
+from inference.numerics.moments import moments
+from inference.numerics.resampling import systematic
 from inference.state import State
 
 SURE = 1e-9

@@ -9,9 +9,9 @@ from torch import Tensor
 from inference.contract import Sensor
 from inference.distributions import Gaussian
 from inference.layout import Layout
+from inference.numerics.shrinkage import bandwidth
+from inference.numerics.spacing import spacing
 from inference.program import plates
-from inference.shrinkage import bandwidth
-from inference.spacing import spacing
 from inference.state import State, squared_length
 
 # The least blur before a reading, as a share of the sensor's noise.

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from inference.indexing import take
+from inference.numerics.indexing import take
 
 
 class State(Mapping[str, Tensor]):

@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 
 
 class InputError(ValueError):
@@ -9,6 +10,10 @@ class InputError(ValueError):
 
 class InputWarning(UserWarning):
     """Input that was used, though not entirely or not quite as given."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def require_range(name: str, value: float | None, low: float, high: float = math.inf) -> None:

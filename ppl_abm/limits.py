@@ -36,6 +36,7 @@ TIME_SPAN = Limit(30, "years of readings", "are the times in seconds? See --time
 PARTICLE_PEOPLE = Limit(20e6, "particles x people at once", "use fewer --particles or --chains")
 
 MOST_SWEEPS = 4096  # of the correspondence sampler, between two draws
+LEAST_NOISE = 1e-6  # of a sensor: a filter needs a density
 FARTHEST = 1e9  # beyond any map's coordinates, and far short of overflow when squared
 LATEST = 1e11  # seconds; the year 5138 as a Unix time, and 1973 if that is in milliseconds
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import itertools
 import json
-import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -15,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppl_abm.errors import InputError, InputWarning, require_range
+from ppl_abm.errors import InputError, require_range, warn
 from ppl_abm.files.text import PathLike, staged
 from ppl_abm.progress import with_progress
 from ppl_abm.workers import Workers
@@ -88,7 +87,7 @@ def sweep(
     write_whole(folder / RESULTS, results.to_csv(index=False))
     if failures:
         message = f"{len(failures)} of {len(trials)} trials failed; see {folder / 'trials'}"
-        warnings.warn(f"{message}/*.failed.txt", InputWarning, stacklevel=2)
+        warn(f"{message}/*.failed.txt")
     return results
 
 

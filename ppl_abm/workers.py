@@ -7,13 +7,12 @@ import os
 import sys
 import threading
 import traceback
-import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, Self
 
-from ppl_abm.errors import InputError, InputWarning, require_range
+from ppl_abm.errors import InputError, require_range, warn
 
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 15
@@ -110,7 +109,7 @@ class Workers:
             self._opened.callback(client.close)
             self._client = client
             if not client.nthreads():
-                warnings.warn(f"{address} has no workers yet; waiting", InputWarning, stacklevel=2)
+                warn(f"{address} has no workers yet; waiting")
         return self._client
 
 

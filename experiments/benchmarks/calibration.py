@@ -20,9 +20,9 @@ from experiments.tables import print_table
 from experiments.twins import model_of
 from inference import Cloud
 from ppl_abm import simulate
-from ppl_abm.method_settings import method_settings
-from ppl_abm.methods import build_method
-from ppl_abm.summaries import departure
+from ppl_abm.followers.summaries import departure
+from ppl_abm.methods.building import build_method
+from ppl_abm.methods.settings import method_settings
 
 
 class Case(NamedTuple):

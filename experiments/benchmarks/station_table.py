@@ -7,8 +7,8 @@ import torch
 
 from experiments.tables import print_table
 from inference.runtime import seeded
-from ppl_abm.floor_simulation import draw_people, walk_crowd
 from ppl_abm.models import Station
+from ppl_abm.simulation.floors import draw_people, walk_crowd
 
 SEEDS = 20
 MEASURES = ("Collisions", "Sidesteps", "Steps until empty", "Delay")

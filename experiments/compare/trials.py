@@ -16,7 +16,7 @@ from experiments.compare.problems import Crowd, crowd_of, scene_of
 from inference import ModelError
 from ppl_abm import InputError, InputWarning, Run, Scene, score, track
 from ppl_abm.scoring import EXIT_RADIUS, FEWEST_ROWS_FOR_EXIT
-from ppl_abm.set_scores import score_detections
+from ppl_abm.scoring.sets import score_detections
 
 ANONYMOUS = "correspondence"
 WARM_UP_READINGS = 3

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from inference import Reading, State
 from inference.distributions import real, standard_normal, unit_uniform
+from inference.numerics.resampling import systematic
 from inference.program import run_start, run_step
-from inference.resampling import systematic
 from ppl_abm.models import Station
 
 Weighting = Callable[[Tensor, float], Tensor]

@@ -14,8 +14,8 @@ from torch import Tensor
 from experiments.crowds import follow, known_of, readings
 from experiments.malleson2020 import printed
 from inference import LocalSMC, Reading
+from inference.numerics.resampling import effective_size
 from inference.program import run_start
-from inference.resampling import effective_size
 from inference.runtime import seeded
 from ppl_abm.models import Station
 from ppl_abm.simulation import Simulation, simulate

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ppl_abm import limits
-from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.errors import InputError, warn
 from ppl_abm.files.cells import NO_NAME, BadCell, Numbers, is_missing, label, looks_grouped
 from ppl_abm.files.clocks import DAY, Calendar, Stopwatch, date_and_time, is_clock_time
 from ppl_abm.files.columns import KINDS
@@ -50,7 +49,7 @@ def warn_of_unused_fps(layout: Layout, options: ReadOptions, name: str) -> None:
     if options.fps and "frame" not in layout.roles:
         column = layout.columns("time", "date")[0]
         advice = f"if '{column}' holds them, give --columns 'frame={column}'"
-        _warn(f"{name}: --fps is not used, since there are no frame numbers; {advice}")
+        warn(f"{name}: --fps is not used, since there are no frame numbers; {advice}")
 
 
 def read_times(
@@ -111,10 +110,10 @@ def _unwrapped(instants: Floats, period: float, name: str) -> Floats:
         return instants
     lacking, turn = ("dates", "midnight") if period == DAY else ("hours", "the hour")
     if (gaps := np.diff(times)).max() > period / 2:
-        _warn(f"{name}: the times have no {lacking}, and are taken to run across {turn}")
+        warn(f"{name}: the times have no {lacking}, and are taken to run across {turn}")
         return np.where(instants <= times[gaps.argmax()], instants + period, instants)
     if not (np.diff(read)[~falls] < 0).any():
-        _warn(
+        warn(
             f"{name}: the times have no {lacking}, and begin again {falls.sum()} time(s); if the "
             f"readings run on past {turn}, save them with their {lacking}"
         )
@@ -157,7 +156,7 @@ def _warn_of_alike(sensors: Iterable[str], name: str) -> None:
     seen: dict[str, str] = {}
     for sensor in sensors:
         if (twin := seen.setdefault(re.sub(r"\s|\.$", "", sensor.casefold()), sensor)) != sensor:
-            _warn(f"{name}: '{twin}' and '{sensor}' are taken to be two sensors")
+            warn(f"{name}: '{twin}' and '{sensor}' are taken to be two sensors")
 
 
 def _check_mot(source: Table, layout: Layout) -> None:
@@ -229,8 +228,4 @@ def check_column_order(table: pd.DataFrame, layout: Layout, name: str) -> None:
 def _warn_of_rows(source: Table, rows: NDArray[np.bool_], message: str) -> None:
     if count := int(rows.sum()):
         first = source.where(int(rows.argmax()))
-        _warn(f"{source.path}: {message.format(count)}, the first on {first}")
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)
+        warn(f"{source.path}: {message.format(count)}, the first on {first}")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import re
-import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
@@ -14,7 +13,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.errors import InputError, warn
 from ppl_abm.files.cells import BadCell, Unsettled, is_missing, label
 from ppl_abm.files.layouts import Layout
 from ppl_abm.files.options import SECONDS, ReadOptions
@@ -89,7 +88,7 @@ class Stopwatch:
                     + USUAL_RATES.get(layout.format, "")
                 )
             if layout.fps and not math.isclose(fps, layout.fps):
-                _warn(f"{name} states {layout.fps:g} frames a second; using --fps {fps:g}")
+                warn(f"{name} states {layout.fps:g} frames a second; using --fps {fps:g}")
             self.unit, self.understood = 1 / Fraction(fps), f"frames at {fps:g} a second"
             self.understood += "" if options.fps else ", as the file states"
         else:
@@ -266,7 +265,3 @@ class Calendar:
 
 def _full_year(year: str) -> str:
     return year if len(year) == 4 else str(1969 + (int(year) - 69) % 100)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)

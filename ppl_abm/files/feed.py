@@ -5,7 +5,6 @@ from __future__ import annotations
 import codecs
 import math
 import re
-import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from itertools import chain
@@ -14,7 +13,7 @@ from typing import TYPE_CHECKING, BinaryIO
 import numpy as np
 
 from ppl_abm import limits
-from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.errors import InputError, warn
 from ppl_abm.files import cleaning
 from ppl_abm.files.cells import NO_NAME, BadCell, Numbers, Unsettled, is_missing, label
 from ppl_abm.files.clocks import SECOND, Calendar, Stopwatch, date_and_time, is_clock_time
@@ -194,8 +193,7 @@ class Feed:
         self._faults[fault] += rows
         if self._faults[fault] == rows:
             where = self.name if number is None else f"{self.name}, line {number}"
-            message = f"{where}: {cause}; {fault} rows are counted and skipped"
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn(f"{where}: {cause}; {fault} rows are counted and skipped")
 
     def _remembering(self, last: deque[tuple[int, str]]) -> Iterator[str]:
         # Not `yield from`, which would close the stream's lines when this is dropped.
@@ -209,7 +207,7 @@ class Feed:
             if UNDECODED.search(line):
                 line = line.translate(WINDOWS)
                 if not warned:
-                    warnings.warn(f"{self.name} {NOT_UTF8}", InputWarning, stacklevel=2)
+                    warn(f"{self.name} {NOT_UTF8}")
                 warned = True
             yield line.lstrip("\ufeff").rstrip("\x1a")
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 import shapely
 import shapely.geometry
 
-from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.errors import InputError, warn
 from ppl_abm.files.contents import content_at
 from ppl_abm.files.jupedsim import jupedsim_floor
 from ppl_abm.files.options import DEGREES, ReadOptions
@@ -96,8 +95,7 @@ def _parse_geojson(text: str, name: object) -> tuple[Polygons, Polygons, str | N
         raise InputError(f"{name}: not a floor plan in GeoJSON: {cause}") from None
     areas, obstacles = ([p for p in parts if p.geom_type == "Polygon"] for parts in found.values())
     if others := sum(map(len, found.values())) - len(areas) - len(obstacles):
-        message = f"{name}: ignored {others} point(s) or line(s); a wall must be a polygon"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(f"{name}: ignored {others} point(s) or line(s); a wall must be a polygon")
     if any(obstacle.interiors for obstacle in obstacles):
         raise InputError(f"{name}: an obstacle has a hole, which nobody could reach")
     return areas, obstacles, None if crs is None else str(crs)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from bisect import bisect_left
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -11,7 +10,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.errors import InputError, warn
 from ppl_abm.files.layouts import Layout, recognise
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.sources import Source, split_as
@@ -79,8 +78,7 @@ def _frame_numbers(files: Collection[str], name: str) -> dict[str, float]:
             "keep one series of files"
         )
     if others := sorted(set(files) - set(numbered)):
-        message = f"{name}: ignored {len(others)} file(s) with no frame number, such as {others[0]}"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(f"{name}: ignored {len(others)} file(s) with no frame number, such as {others[0]}")
     by_number: dict[float, str] = {}
     for file, found in numbered.items():
         if (twin := by_number.setdefault(float(found[2]), file)) != file:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sqlite3
-import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -12,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.errors import InputError, warn
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.polygons import floor_plan, parse_wkt
 from ppl_abm.files.sources import Source, from_pandas
@@ -35,14 +34,14 @@ def from_jupedsim(path: PathLike, options: ReadOptions) -> Source:
             query = "SELECT frame FROM frame_data WHERE typeof(frame) = 'integer'"
             frames = np.array(database.execute(query).fetchall(), dtype=float).ravel()
     if (version := str(metadata.get("version"))) not in VERSIONS:
-        _warn(f"{path}: JuPedSim schema version {version} is not known; read as {VERSIONS[-1]}")
+        warn(f"{path}: JuPedSim schema version {version} is not known; read as {VERSIONS[-1]}")
     notes = [f"schema version: {version}"]
     try:
         floor = jupedsim_floor(path)
         notes.append(f"floor: {floor.walkable().area:,.6g} square metres, from the file")
     except InputError as error:
         floor = None
-        _warn(f"{error}; the tracks are read without their floor")
+        warn(f"{error}; the tracks are read without their floor")
     source = from_pandas(rows, options, str(path))
     fps = float(pd.to_numeric(metadata.get("fps", ""), errors="coerce"))
     stated = fps if 1e-6 <= fps <= 1e9 else None
@@ -72,7 +71,3 @@ def _opened(path: PathLike) -> Iterator[tuple[sqlite3.Connection, set[str]]]:
             yield found, tables
     except (sqlite3.Error, pd.errors.DatabaseError) as error:
         raise InputError(f"{path}: cannot be read as JuPedSim output: {error}") from None
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import shapely
 
-from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.errors import InputError, warn
 from ppl_abm.scene import FloorPlan, validated
 
 
@@ -49,8 +48,7 @@ def warn_of_islands(areas: Sequence[shapely.Polygon], name: object, advice: str)
     """A polygon inside another adds nothing to the floor, so it was probably meant otherwise."""
     outer, inner = shapely.STRtree(areas).query(areas, predicate="covers")
     if count := len(set(inner[outer != inner])):
-        message = f"{name}: {count} polygon(s) inside another are taken as floor; {advice}"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(f"{name}: {count} polygon(s) inside another are taken as floor; {advice}")
 
 
 def _rings(polygon: shapely.Polygon, more: Sequence[shapely.Polygon] = ()) -> dict[str, object]:

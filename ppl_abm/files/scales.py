@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 import re
-import warnings
 from fractions import Fraction
 from itertools import chain, dropwhile
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.errors import InputError, warn
 from ppl_abm.files.cells import NUMBER, is_number
 from ppl_abm.files.layouts import UNSTATED
 from ppl_abm.files.options import DEGREES, PIXELS, ReadOptions, parse_unit
@@ -113,8 +112,7 @@ def _settle(stated: str | None, given: str | float | None, name: str) -> Fractio
             "--homography FILE"
         )
     if theirs not in (None, PIXELS, unit):
-        message = f"{name} has its positions in {stated}; using --unit {given}"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(f"{name} has its positions in {stated}; using --unit {given}")
     return unit
 
 

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ppl_abm.errors import InputWarning
+from ppl_abm.errors import warn
 
 # Metres a second. A crowd walks at about 1.3, and the ETH scene read at 25 frames a second for its
 # true 15 seems to walk at over 2.3.
@@ -34,12 +32,12 @@ def warn_of_implausible_speed(
         if "x" in tracks and len(tracks) >= LEAST_ROWS:
             across = np.ptp(tracks[["x", "y"]].to_numpy(), axis=0).max()
             if 0 < across < NARROWEST:
-                _warn(f"{name}: all positions are within {across:.2g} m{IF_DEGREES}")
+                warn(f"{name}: all positions are within {across:.2g} m{IF_DEGREES}")
         return
     speeds = walking_speeds(tracks)
     if not len(speeds):
         if len(tracks) >= LEAST_ROWS and tracks["time"].nunique() > 1:
-            _warn(
+            warn(
                 f"{name}: no id is read twice; if they only number the rows, give --columns id=none"
             )
         return
@@ -47,11 +45,7 @@ def warn_of_implausible_speed(
     # Most of a queue may stand still, but not nearly all of it.
     if np.median(walking_speeds(tracks, noise)) > FASTEST or np.quantile(speeds, 0.9) < SLOWEST:
         degrees = IF_DEGREES if median < 1e-3 else ""
-        _warn(
+        warn(
             f"{name}: the median speed is {median:.3g} m/s, and people walk at about 1.3; are the "
             f"readings in metres and seconds? Check --fps, --time-unit and --unit{degrees}"
         )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)

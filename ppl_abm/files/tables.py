@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import csv
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any, Protocol, TextIO
+from typing import Any, TextIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -164,18 +163,6 @@ def escaped(label: str) -> str:
     return (
         "'" + label if label.startswith(FORMULA_STARTS) and not NUMBER.fullmatch(label) else label
     )
-
-
-class RowWriter(Protocol):
-    def writerows(self, rows: Iterable[Iterable[Any]], /) -> None: ...
-
-
-@contextmanager
-def table_writer(path: Path, columns: Sequence[str]) -> Iterator[RowWriter]:
-    with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
-        yield writer
 
 
 def write_table(path: Path, table: Any) -> None:

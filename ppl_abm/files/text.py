@@ -8,12 +8,11 @@ import re
 import shutil
 import tempfile
 import unicodedata
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.errors import InputError, warn
 from ppl_abm.limits import FILE_BYTES
 
 PathLike = str | os.PathLike[str]
@@ -54,7 +53,7 @@ def decoded(data: bytes, name: object) -> str:
     except UnicodeDecodeError:
         text = data.decode(errors="surrogateescape").translate(WINDOWS)
         if "\0" not in text:
-            warnings.warn(f"{name} {NOT_UTF8}", InputWarning, stacklevel=2)
+            warn(f"{name} {NOT_UTF8}")
     if "\0" in text:
         raise InputError(f"{name}: not a text file")
     text = composed(text.lstrip("\ufeff").rstrip("\x1a"))

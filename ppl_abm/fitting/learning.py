@@ -16,8 +16,8 @@ from ppl_abm.fitting.leaving import learn_leaving
 from ppl_abm.fitting.motion import figure, learn_motion
 from ppl_abm.fitting.rethinking import learn_rethinking
 from ppl_abm.fitting.walks import LONGEST_GAP, Walks, personal_speeds, prepare_walks
+from ppl_abm.followers.plausibility import check_on_floor
 from ppl_abm.models.concourse_scenes import ConcourseParameters
-from ppl_abm.plausibility import check_on_floor
 from ppl_abm.progress import with_progress
 from ppl_abm.scene import FloorPlan, Scene, SensorSettings
 

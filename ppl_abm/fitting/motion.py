@@ -30,7 +30,7 @@ from ppl_abm.space.avoidance import avoidance
 WINDOW = 24  # rows of a stretch that are filtered together
 BATCH = 384
 STEPS = 200
-LEAST_NOISE = 0.01
+NOISE_FLOOR = 0.01
 # Rounded coordinates make some people stand perfectly still, which no noise could explain.
 LEAST_SPREAD = 0.03
 NAMES = list(USUAL_BEHAVIOURS)
@@ -78,7 +78,7 @@ def learn_motion(
         )
         for k, name in enumerate(NAMES)
     }
-    noise = LEAST_NOISE + (float(found["noise"]) if noise is None else max(0, noise - LEAST_NOISE))
+    noise = NOISE_FLOOR + (float(found["noise"]) if noise is None else max(0, noise - NOISE_FLOOR))
     return Motion(behaviours, figure(found["avoidance"]), figure(noise))
 
 
@@ -101,9 +101,9 @@ def _program(windows: Windows, given_noise: float | None, noise_guess: float) ->
     share = pyro.sample("share", dist.Dirichlet(1.5 + 10 * real([kind.share for kind in usual])))
     strength = near("avoidance", 0.5, 1.0)
     if given_noise is None:
-        noise = near("noise", max(noise_guess, LEAST_NOISE), 1.0) + LEAST_NOISE
+        noise = near("noise", max(noise_guess, NOISE_FLOOR), 1.0) + NOISE_FLOOR
     else:
-        noise = real(max(given_noise, LEAST_NOISE))
+        noise = real(max(given_noise, NOISE_FLOOR))
     count = windows.dt.shape[-1]
     with pyro.plate("windows", count, subsample_size=min(count, BATCH)) as index:
         batch = windows.take(index)

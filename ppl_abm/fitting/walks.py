@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from inference.compiled import Array
-from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.errors import InputError, warn
 
 # About one stride: shorter steps would fit the sway of the body, not the walk.
 STEP = 0.8
@@ -131,8 +130,7 @@ def _check_speed(walks: Walks) -> None:
         raise InputError("nobody in the tracks moves")
     usual = float(np.median(walks.speed[walks.moving]))
     if not PLAUSIBLE_SPEEDS[0] <= usual <= PLAUSIBLE_SPEEDS[1]:
-        message = f"people walk at {usual:.3g} m/s; are the tracks in metres and seconds?"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(f"people walk at {usual:.3g} m/s; are the tracks in metres and seconds?")
 
 
 def personal_speeds(walks: Walks) -> tuple[Array, float, float]:

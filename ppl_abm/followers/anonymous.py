@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from inference.anonymous import AnonymousTracker
-from inference.correspondence import Sampler
-from inference.detector import Detector, Tally
+from inference.correspondence.mixing import GOOD_ESS, GOOD_R_HAT
+from inference.correspondence.sampler import Sampler
+from inference.detections.detector import Detector, Tally
+from inference.detections.tracker import AnonymousTracker
 from inference.errors import blaming
-from inference.mixing import GOOD_ESS, GOOD_R_HAT
 from inference.runtime import one_torch_thread
-from ppl_abm import summaries
-from ppl_abm.errors import InputWarning
+from ppl_abm.errors import warn
+from ppl_abm.followers import summaries
 from ppl_abm.followers.anonymous_settings import METHOD, checked_settings
-from ppl_abm.followers.crowds import crowd_model, model_name
+from ppl_abm.followers.crowds import crowd_model
+from ppl_abm.followers.plausibility import warn_of_misfit
 from ppl_abm.followers.protocol import Job, Moment, Outcome, Rows
 from ppl_abm.limits import check_particles
-from ppl_abm.methods import build_method
-from ppl_abm.plausibility import warn_of_misfit
+from ppl_abm.methods.building import build_method
+from ppl_abm.models.loading import model_name
 
 CHAINS = 4
 # Where fewer of the detections go on a track, after this many frames, something is amiss.
@@ -81,7 +81,7 @@ class AnonymousFollower:
 
     def finish(self) -> Outcome:
         for message in self._troubles():
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn(message)
         rates = self._tracker.rates
         totals = self._counts | {"detection": rates.detection, "clutter": rates.clutter}
         return Outcome(self._tracker.to_datatree(), totals)

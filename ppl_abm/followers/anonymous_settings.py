@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Literal
 
 from pydantic import Field, PositiveFloat
 
-from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.errors import InputError, warn
 from ppl_abm.followers.protocol import Job
 from ppl_abm.limits import MOST_SWEEPS
-from ppl_abm.method_settings import METHODS, AnyMethod, method_settings
+from ppl_abm.methods.settings import METHODS, AnyMethod, method_settings
 from ppl_abm.scene import Settings, validated
 
 METHOD, FILTERS = "correspondence", ("smc", "ukf")
@@ -49,5 +48,5 @@ def checked_settings(job: Job) -> tuple[DetectionSettings, AnyMethod]:
         raise InputError(f"--method {job.method} contradicts the setting filter={own['filter']}")
     chosen = validated(DetectionSettings, own, f"the settings of {METHOD}")
     if chosen.filter == "ukf" and others.pop("particles", None) is not None:
-        warnings.warn("ukf has no particles; that option is ignored", InputWarning, stacklevel=2)
+        warn("ukf has no particles; that option is ignored")
     return chosen, method_settings(chosen.filter, False, others)

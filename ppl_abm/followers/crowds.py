@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from inference import Model
 from ppl_abm.errors import InputError, require_range
 from ppl_abm.followers.protocol import Job
+from ppl_abm.limits import LEAST_NOISE
 from ppl_abm.models.crowd import CrowdModel
-from ppl_abm.models.loading import build_model, model_class
+from ppl_abm.models.loading import build_model, model_class, model_name
 
-LEAST_NOISE = 1e-6
 LONGEST_FORECAST_STEPS = 100_000
 
 
@@ -20,8 +19,3 @@ def crowd_model(job: Job) -> CrowdModel:
     for horizon in job.horizons:
         require_range("a forecast's horizon", horizon, 0, LONGEST_FORECAST_STEPS * crowd.time_step)
     return crowd
-
-
-def model_name(model: Model) -> str:
-    shipped = type(model).__module__.startswith("ppl_abm.")
-    return str(model.name) if shipped and hasattr(model, "name") else type(model).__name__

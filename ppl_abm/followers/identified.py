@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 from inference import LocalUKF, ModelError, Smoother, Tracker
 from inference.errors import blaming
 from inference.runtime import one_torch_thread
-from ppl_abm import summaries
-from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.errors import InputError, warn
 from ppl_abm.files.known import known_values
-from ppl_abm.followers.crowds import crowd_model, model_name
+from ppl_abm.followers import summaries
+from ppl_abm.followers.crowds import crowd_model
+from ppl_abm.followers.plausibility import warn_of_misfit, warn_of_poor_fit, warn_of_unfollowed
 from ppl_abm.followers.protocol import Job, Moment, Outcome, Rows
 from ppl_abm.limits import check_particles
-from ppl_abm.method_settings import AnyMethod, SMCSettings, method_settings
-from ppl_abm.methods import build_method
+from ppl_abm.methods.building import build_method
+from ppl_abm.methods.settings import AnyMethod, SMCSettings, method_settings
 from ppl_abm.models.concourse import Concourse
 from ppl_abm.models.crowd import CrowdModel
-from ppl_abm.plausibility import warn_of_misfit, warn_of_poor_fit, warn_of_unfollowed
+from ppl_abm.models.loading import model_name
 from ppl_abm.sensors.positions import PositionSensor
 
 SAMPLED_LAG = 5  # beyond it, too few distinct pasts survive in a sample
@@ -109,10 +109,9 @@ def _chosen_settings(job: Job, method: str) -> AnyMethod:
         raise InputError("correspondence is for counts or anonymous detections; these have ids")
     given = dict(job.settings)
     if method in ("ukf", "rjukf") and given.pop("particles", None) is not None:
-        warnings.warn(f"{method} has no particles; that option is ignored", InputWarning, 2)
+        warn(f"{method} has no particles; that option is ignored")
     if job.lag > SAMPLED_LAG and method in ("smc", "enkf"):
-        message = f"at a lag above {SAMPLED_LAG}, {method} smooths overconfidently; use ukf"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(f"at a lag above {SAMPLED_LAG}, {method} smooths overconfidently; use ukf")
     return method_settings(method, job.joint, given)
 
 

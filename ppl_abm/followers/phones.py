@@ -11,21 +11,21 @@ import torch
 from torch import Tensor
 
 from inference import Estimate, LocalSMC, Reading, State, Tracker
+from inference.counts.kriging import Numbers
+from inference.counts.traffic import Traffic
+from inference.counts.walks import Locate
 from inference.errors import blaming
-from inference.kriging import Numbers
 from inference.program import run_step, split_time
 from inference.runtime import one_torch_thread
-from inference.traffic import Traffic
-from inference.walks import Locate
-from ppl_abm import summaries
 from ppl_abm.errors import require_range
+from ppl_abm.followers import summaries
+from ppl_abm.followers.plausibility import warn_of_poor_fit
 from ppl_abm.followers.protocol import Rows
+from ppl_abm.limits import LEAST_NOISE
 from ppl_abm.models.crowd import CrowdModel
-from ppl_abm.plausibility import warn_of_poor_fit
 
 PHONE_TABLES = ("estimates.csv", "forecasts.csv")
 PARTICLES, FORECAST_PARTICLES = 256, 64
-LEAST_NOISE = 1e-6
 JOINING_TIME = 120.0  # seconds over which the rate of new phones is averaged
 
 

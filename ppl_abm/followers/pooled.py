@@ -18,7 +18,7 @@ from ppl_abm.files.runs import TABLES
 from ppl_abm.followers.choosing import follower_for
 from ppl_abm.followers.occupancy import occupancy_rows
 from ppl_abm.followers.protocol import Follower, Job, Moment, Outcome, Row, Rows
-from ppl_abm.summaries import DECIMALS, LEAST_CHANCE
+from ppl_abm.followers.summaries import DECIMALS, LEAST_CHANCE
 from ppl_abm.workers import Workers
 
 PERSON = ["time", "id"]

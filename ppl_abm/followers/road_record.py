@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +9,7 @@ import numpy as np
 import torch
 
 from inference.compiled import Array
+from inference.correspondence.mixing import GOOD_ESS, GOOD_R_HAT
 from inference.diagnostics import (
     AGENTS_A_PAST_TIME,
     AGENTS_NOW,
@@ -17,8 +17,7 @@ from inference.diagnostics import (
     Snapshot,
     StatisticsLog,
 )
-from inference.mixing import GOOD_ESS, GOOD_R_HAT
-from ppl_abm.errors import InputWarning
+from ppl_abm.errors import warn
 from ppl_abm.scene import CounterSettings
 from ppl_abm.sensors.counts import Counted
 
@@ -119,7 +118,7 @@ class RoadRecord:
         if tally["updates"] and not tally["counts"]:
             found.append(f"every count is missing, so the model runs {'on phones ' * phones}alone")
         for message in found:
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn(message)
 
     def snapshot(self) -> tuple[Any, ...]:
         draws = self._reservoir.copy(), self._latest

@@ -10,10 +10,10 @@ import numpy as np
 
 from inference import Reading, State
 from inference.compiled import Array
-from inference.correspondence import Counts, PrintedSampler, Sampler
-from inference.group_filter import ASTRAY, Crowds, GroupFilter, Groups
+from inference.correspondence.group_filter import ASTRAY, Crowds, GroupFilter, Groups
+from inference.correspondence.kernel_filter import KernelFilter, Kernels
+from inference.correspondence.sampler import Counts, PrintedSampler, Sampler
 from inference.inspection import inspect
-from inference.kernel_filter import KernelFilter, Kernels
 from inference.program import run_step
 from inference.runtime import seeded
 from inference.tracker import Stream
@@ -23,7 +23,7 @@ from ppl_abm.followers.protocol import Job, Moment, Outcome, Rows
 from ppl_abm.followers.road_people import People, with_known_rendezvous
 from ppl_abm.followers.road_record import RoadRecord
 from ppl_abm.followers.road_settings import METHOD, PaperSettings, checked_settings
-from ppl_abm.limits import check_particles
+from ppl_abm.limits import LEAST_NOISE, check_particles
 from ppl_abm.models.evacuation import Evacuation
 from ppl_abm.models.evacuation_timer import with_stay_timer
 from ppl_abm.models.evacuation_worlds import warn_of_pieces
@@ -38,7 +38,6 @@ USUAL_CELLS, FEWEST_PARTICLES, MOST_PARTICLES = 1_000_000, 100, 1000
 USUAL_MOVES, LEAST_THINNING, MOST_THINNING = 100_000, 8, 256
 # A model that has not come to rest after so many steps without a reading is left as it is.
 LONGEST_GAP = 2000
-LEAST_NOISE = 1e-6
 FARTHEST_PHONE = 10  # noise deviations from every node, beyond the longest street
 
 

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 
 from inference.compiled import Array
-from inference.count_filter import Checked
+from inference.counts.filter import Checked
+from inference.counts.kriging import Numbers
 from inference.diagnostics import DRAWS, Reservoir, Snapshot, StatisticsLog
 from inference.distributions import real
-from inference.kriging import Numbers
 
 if TYPE_CHECKING:
     import xarray

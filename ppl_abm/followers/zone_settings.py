@@ -13,7 +13,7 @@ METHOD = "kriging"
 
 
 class KrigingSettings(Settings):
-    """See `inference.traffic.Arrivals`. The defaults were tuned on a railway concourse."""
+    """See `inference.counts.traffic.Arrivals`. The defaults were tuned on a railway concourse."""
 
     particles: int = Field(default=8192, ge=16, le=200_000)
     """Simulated walks."""

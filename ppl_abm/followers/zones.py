@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter
 from enum import IntEnum
 from typing import Any
@@ -13,21 +12,21 @@ from torch import Tensor
 
 from inference import Reading, State
 from inference.compiled import Array
-from inference.count_filter import CountFilter, Window
+from inference.counts.filter import CountFilter, Window
+from inference.counts.kriging import Counting, Numbers
+from inference.counts.traffic import Arrivals, Traffic
+from inference.counts.walks import LONGEST_STAY, simulate_walks
 from inference.errors import ModelError
 from inference.inspection import inspect
-from inference.kriging import Counting, Numbers
 from inference.runtime import seeded
-from inference.traffic import Arrivals, Traffic
-from inference.walks import LONGEST_STAY, simulate_walks
-from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.errors import InputError, warn
 from ppl_abm.followers.occupancy import OCCUPANCY_TABLES, occupancy_forecast_rows, occupancy_rows
 from ppl_abm.followers.phones import PHONE_TABLES, Phones
 from ppl_abm.followers.protocol import Job, Moment, Outcome, Rows
 from ppl_abm.followers.zone_record import ByChain, ZoneRecord
 from ppl_abm.followers.zone_settings import METHOD, KrigingSettings, checked_settings
 from ppl_abm.models.crowd import CrowdModel
-from ppl_abm.models.loading import build_model, model_class
+from ppl_abm.models.loading import build_model, model_class, model_name
 from ppl_abm.scene import CounterSettings
 from ppl_abm.sensors.counts import place_of, require_known_sensors
 from ppl_abm.zoning import Places
@@ -75,7 +74,7 @@ class ZoneFollower:
             advice = "give --set arrival_rate=PEOPLE_A_SECOND; a rough figure will do"
             raise InputError(f"the model '{model.name}' has no steady arrivals; {advice}")
         self.settings = {
-            "model": job.model if isinstance(job.model, str) else _name_of(model),
+            "model": model_name(model),
             "method": METHOD,
             "joint": False,
             "chains": chains,
@@ -150,7 +149,7 @@ class ZoneFollower:
         with seeded(self._job.seed, Stream.WALKS, chain):
             walks = simulate_walks(model, self._locate, rate, given.particles, source)
         if chain == 0 and walks.unfinished > MOST_UNFINISHED:
-            _warn(
+            warn(
                 f"{walks.unfinished:.0%} of the simulated people were still inside after "
                 f"{LONGEST_STAY} steps, and are taken to leave then; can they reach an exit?"
             )
@@ -175,7 +174,7 @@ class ZoneFollower:
         """A live feed goes on past a sensor that the scene lacks. A negative count is missing."""
         if strange := [sensor for sensor in reading.ids if sensor not in self._numbers]:
             if not self._tally["unknown_sensors"]:
-                _warn(f"the scene has no counter or zone '{strange[0]}'; such counts are skipped")
+                warn(f"the scene has no counter or zone '{strange[0]}'; such counts are skipped")
             self._tally["unknown_sensors"] += len(strange)
         pairs = zip(reading.ids, reading.values.flatten().tolist(), strict=True)
         usable = {name: n for name, n in pairs if name in self._numbers and 0 <= n < np.inf}
@@ -197,31 +196,23 @@ class ZoneFollower:
         return list(zip(self._places.names, Numbers.pool(chains).chances(), strict=True))
 
 
-def _name_of(model: CrowdModel) -> str:
-    return model.name if type(model).__module__.startswith("ppl_abm.") else type(model).__name__
-
-
 def _warn_of_counts(totals: dict[str, int], busy: Array, surprise: Array) -> None:
     if not totals["counts"]:
-        _warn("every count is missing, so the model runs alone")
+        warn("every count is missing, so the model runs alone")
     if totals["unexplained"]:
-        _warn(
+        warn(
             f"{totals['unexplained']} of {totals['counts']} counts were more than their zones can "
             "hold, or far from their forecasts. They were set aside, except that a counter which "
             "was far off twice in a row was believed"
         )
     if busy.max() > BUSIEST:
-        _warn(
+        warn(
             f"the counts reach {busy.max():.0f} times what the scene's arrival_rate gives; are "
             "they the people in a zone at one time, and not those who passed in a period?"
         )
     measured = surprise[~np.isnan(surprise)]
     if len(measured) and measured.mean() > MOST_SURPRISE:
-        _warn(
+        warn(
             f"the counts vary {measured.mean():.1f} times as much as forecast, so the intervals "
             "are too narrow; check the scene, and detection and false_alarms under [counters]"
         )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
-from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.errors import InputError, warn
 from ppl_abm.models.evacuation import Evacuation, EvacuationParameters
 from ppl_abm.scene import CounterSettings, Roads, Scene, validated
 from ppl_abm.space.roads import RoadGraph, nearest_neighbour_graph
@@ -70,7 +68,7 @@ def warn_of_pieces(model: Evacuation) -> None:
         messages.append("people with no way to their rendezvous wait where they are instead")
     if messages:
         pieces = f"the road graph is in {graph.pieces.max() + 1} pieces: "
-        warnings.warn(pieces + "; ".join(messages), InputWarning, stacklevel=2)
+        warn(pieces + "; ".join(messages))
 
 
 def _connected_graph(given: EvacuationParameters, random: np.random.Generator) -> RoadGraph:

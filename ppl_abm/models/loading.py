@@ -6,14 +6,13 @@ import hashlib
 import sys
 import traceback
 import types
-import warnings
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TypeVar
 
 from inference import Model
 from inference.errors import blaming
-from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.errors import InputError, warn
 from ppl_abm.models.concourse import Concourse
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.evacuation import Evacuation
@@ -35,8 +34,7 @@ def model_class(model: str | type[Model] | None, scene: Scene | None) -> type[Sc
     if model is None:
         if scene and scene.variant:
             advice = f"give --model FILE.py:{scene.variant} to use it"
-            message = f"the scene was simulated with the variant {scene.variant}; {advice}"
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn(f"the scene was simulated with the variant {scene.variant}; {advice}")
         return _shipped(scene.model) if scene else Concourse
     if isinstance(model, str):
         return _from_file(model) if ":" in model or model.endswith(".py") else _shipped(model)
@@ -101,3 +99,8 @@ def _run_file(path: Path) -> types.ModuleType:
         place = path.name + "".join(lines[-1:])
         raise InputError(f"{place}: {type(error).__name__}: {error}") from error
     return module
+
+
+def model_name(model: SceneModel) -> str:
+    """A user's variant goes by its class, though it inherits a shipped model's name."""
+    return model.name if type(model).__module__.startswith("ppl_abm.") else type(model).__name__

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-import warnings
 from pathlib import Path
 
 from matplotlib.animation import AbstractMovieWriter, FFMpegWriter, PillowWriter
 
-from ppl_abm.errors import InputError, InputWarning, require_range
+from ppl_abm.errors import InputError, require_range, warn
 from ppl_abm.files.text import PathLike, staged
 from ppl_abm.report.contents import AnyRun, contents_of
 from ppl_abm.report.maps import Map
@@ -35,8 +34,7 @@ def animate(
         covered = f"{contents.times[0]:g} to {contents.times[-1]:g}"
         raise InputError(f"no reading lies from {start:g} to {stop:g}; the run covers {covered}")
     if (stride := math.ceil(len(times) / MOST_FRAMES[path.suffix.lower()])) > 1:
-        message = f"{path} shows one reading time in {stride}; to see all, narrow start and stop"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(f"{path} shows one reading time in {stride}; to see all, narrow start and stop")
     picture = Map.on_new_figure(contents, horizon)
     # A layout made afresh for each frame would be slow, and would shake.
     picture.show(times[0])

@@ -5,12 +5,11 @@ from __future__ import annotations
 import json
 import math
 import time
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.errors import InputError, warn
 from ppl_abm.files import runs
 from ppl_abm.files.scenes import write_scene
 from ppl_abm.followers.protocol import Follower, Moment, Rows
@@ -86,8 +85,7 @@ class OpenRun:
             self.time = written
         elif saved.time is not None:
             cause = "is damaged" if same_code else "was written by other code"
-            message = f"the checkpoint {cause}, so its state is rebuilt from {runs.READINGS}"
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn(f"the checkpoint {cause}, so its state is rebuilt from {runs.READINGS}")
         for name in (runs.RECORD, runs.TREE):
             (self.folder / name).unlink(missing_ok=True)
         for table in self._all_tables():

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import io
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from itertools import chain, islice
 from typing import TYPE_CHECKING, Any, BinaryIO, cast
 
-from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.errors import InputError, warn
 from ppl_abm.files.feed import Feed
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.readings import Readings, read_readings
@@ -81,8 +80,7 @@ class Inputs:
         if isinstance(feed := self._main, Feed):
             record["feed"] = {"malformed": feed.malformed, "late": feed.late, **self._lag.totals()}
             if feed.malformed or feed.late:
-                message = f"skipped {feed.malformed} malformed line(s) and {feed.late} late row(s)"
-                warnings.warn(message, InputWarning, stacklevel=2)
+                warn(f"skipped {feed.malformed} malformed line(s) and {feed.late} late row(s)")
         return record
 
     def _read_phones(self) -> Readings | None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from inference import ModelError
-from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.errors import InputError, warn
 from ppl_abm.files import runs
 from ppl_abm.followers.protocol import Moment
 from ppl_abm.running.folder import OpenRun, Plan
@@ -56,8 +55,7 @@ def resume(folder: Path, plan: Plan, source: Source) -> None:
         # A file is checked against the journal before anything changes.
         first = [next(new, None)] if finished or not source.live else []
         if finished and first == [None]:
-            message = f"{folder} is finished, and {source.name} has no later readings"
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn(f"{folder} is finished, and {source.name} has no later readings")
             return
         try:
             run.catch_up()
@@ -75,10 +73,7 @@ def _follow(run: OpenRun, source: Source, moments: Iterator[Moment]) -> None:
             run.finish(source.record() | {"complete": not stopped})
     if stopped:
         if source.live and math.isfinite(run.time):
-            message = (
-                f"the run holds times up to {run.time:.15g}; resend any later rows on resuming"
-            )
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn(f"the run holds times up to {run.time:.15g}; resend any later rows on resuming")
         raise KeyboardInterrupt
     if math.isinf(run.time):
         raise InputError(f"{source.name} ended with no readings")

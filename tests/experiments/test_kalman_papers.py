@@ -14,7 +14,7 @@ from experiments.printed_filters import PrintedEnKF, PrintedUKF
 from experiments.twins import MODEL_ALONE, estimated, grand_median, model_of, read, true_crowd
 from inference import Gaussian, JointRJUKF, JointUKF, Model, SigmaPoints, State, Tracker
 from inference.distributions import real
-from inference.joint_rjukf import printed_log_ratio
+from inference.kalman.joint_rjukf import printed_log_ratio
 from tests.support.toys import Direct, Doors, readings_of
 
 
@@ -59,7 +59,7 @@ def test_the_printed_filters_take_in_a_reading_that_ours_set_aside():
 
 def test_the_printed_enkf_follows_equations_3_9_and_3_10(monkeypatch):
     errors = torch.randn(1, 1, 2, 10, generator=torch.Generator().manual_seed(0)).double()
-    monkeypatch.setattr("inference.ensemble_update.standard_normal", lambda shape: errors)
+    monkeypatch.setattr("inference.kalman.ensemble_update.standard_normal", lambda shape: errors)
     enkf = PrintedEnKF()
     tracker = Tracker(Belt(), Direct(1.0), enkf, known={"a": {"entry_time": 0.0}})
     after = tracker.update(readings_of({5.0: {"a": (8, 1)}})[0]).cloud.state.place[:, 0]

@@ -6,13 +6,13 @@ import torch
 from scipy import stats
 
 from inference import LocalEnKF, LocalSMC, LocalUKF, ModelError, Reading
-from inference.anonymous import AnonymousTracker
-from inference.detector import Detector, Tally
+from inference.detections.detector import Detector, Tally
+from inference.detections.outlook import outlook_type
+from inference.detections.tracker import AnonymousTracker
+from inference.detections.tracks import Tracks
 from inference.inspection import inspect
 from inference.method import Problem
-from inference.outlook import outlook_type
 from inference.runtime import seeded
-from inference.tracks import Tracks
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 from tests.support.toys import DRIFT_READINGS, NOISE, Direct, Drift, Total, kalman, readings_of
 

@@ -6,9 +6,9 @@ from scipy import stats
 
 from inference import Cloud, State
 from inference.distributions import real
-from inference.medians import medians, medians_twin
-from inference.sigma import weighted_products, weighted_products_twin
-from inference.weight_health import pareto_k
+from inference.kalman.sigma import weighted_products, weighted_products_twin
+from inference.numerics.medians import medians, medians_twin
+from inference.particles.weight_health import pareto_k
 
 PRESENT = torch.tensor([[True, True, False], [False, True, False]])
 STATE = State(

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from inference.correspondence import Counts, PrintedSampler, Sampler
-from inference.correspondence_moves import Moves, Target, walk, walk_twin
-from inference.mixing import has_mixed, mixing
-from inference.sightings import Sightings, Sorted, total_laws_twin
+from inference.correspondence.mixing import has_mixed, mixing
+from inference.correspondence.moves import Moves, Target, walk, walk_twin
+from inference.correspondence.sampler import Counts, PrintedSampler, Sampler
+from inference.correspondence.sightings import Sightings, Sorted, total_laws_twin
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 
 # Six agents' chances of being at no counter, at the first, and at the second.

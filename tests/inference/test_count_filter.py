@@ -6,12 +6,12 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import signal, stats
 
-from inference.count_filter import CountFilter, Window
-from inference.count_laws import count_chances
-from inference.kriging import Counting, Numbers
+from inference.counts.filter import CountFilter, Window
+from inference.counts.kriging import Counting, Numbers
+from inference.counts.laws import count_chances
+from inference.counts.traffic import Arrivals, Points, Traffic
+from inference.counts.walks import simulate_walks
 from inference.runtime import seeded
-from inference.traffic import Arrivals, Points, Traffic
-from inference.walks import simulate_walks
 from tests.support import rooms
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 
@@ -24,8 +24,8 @@ FIRST = np.array([0])
 @pytest.fixture
 def no_strays(monkeypatch):
     """They are a guard, which the exact answers do not have."""
-    monkeypatch.setattr("inference.traffic.STRAYS", 0.0)
-    monkeypatch.setattr("inference.kriging.STRAYS", 0.0)
+    monkeypatch.setattr("inference.counts.traffic.STRAYS", 0.0)
+    monkeypatch.setattr("inference.counts.kriging.STRAYS", 0.0)
 
 
 def new_filter(arrivals=STEADY, counting=NOISY, walks=None, **window):

@@ -3,7 +3,7 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from inference.design import View, best_places
+from inference.counts.design import View, best_places
 
 
 def test_watching_is_gaussian_conditioning_and_errors_foresee_it():

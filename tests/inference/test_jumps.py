@@ -19,7 +19,7 @@ from inference import (
     rjukf,
 )
 from inference.distributions import real
-from inference.jumps import even_guide, run_chain, run_chain_twin
+from inference.kalman.jumps import even_guide, run_chain, run_chain_twin
 from tests.support.comparisons import ENTERED, RUNS
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 from tests.support.toys import Direct, Doors, Drift, door_posterior, readings_of

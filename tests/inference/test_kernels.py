@@ -4,11 +4,11 @@ import pytest
 import torch
 
 from inference.distributions import choose, choose_twin
-from inference.indexing import put, put_twin, take, take_twin
-from inference.moments import moments, moments_twin
-from inference.resampling import systematic, systematic_twin
-from inference.shrinkage import shrink, shrink_twin
-from inference.spacing import spacing, spacing_twin
+from inference.numerics.indexing import put, put_twin, take, take_twin
+from inference.numerics.moments import moments, moments_twin
+from inference.numerics.resampling import systematic, systematic_twin
+from inference.numerics.shrinkage import shrink, shrink_twin
+from inference.numerics.spacing import spacing, spacing_twin
 
 pytestmark = pytest.mark.usefixtures("seeded_doubles")
 

@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 import pytest
 
-from inference.correspondence import Sampler
-from inference.correspondence_moves import Moves, Target, walk, walk_twin
-from inference.matching import (
+from inference.correspondence.moves import Moves, Target, walk, walk_twin
+from inference.correspondence.sampler import Sampler
+from inference.detections.matching import (
     MISSED,
     Candidates,
     as_sightings,
@@ -68,7 +68,8 @@ def test_they_do_not_without_the_hastings_factor():
 
 def test_nor_if_two_agents_may_share_a_detection(monkeypatch):
     monkeypatch.setattr(
-        "inference.matching.at_most_one", lambda sightings: np.zeros_like(at_most_one(sightings))
+        "inference.detections.matching.at_most_one",
+        lambda sightings: np.zeros_like(at_most_one(sightings)),
     )
     runs = runs_of(Sampler(draws=1000), contest(0))
     with pytest.raises(Disagreement):

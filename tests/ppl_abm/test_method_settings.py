@@ -5,7 +5,7 @@ import inspect
 import pytest
 
 import inference
-from ppl_abm.method_settings import METHODS
+from ppl_abm.methods.settings import METHODS
 
 TAKEN_BY = {
     "smc": ([inference.LocalSMC], [inference.JointSMC]),

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 from ppl_abm.errors import InputError
+from ppl_abm.scoring.sets import gospa, idf1, score_detections
 from ppl_abm.sensors.detections import detect
-from ppl_abm.set_scores import gospa, idf1, score_detections
 
 
 def table(rows):

@@ -185,5 +185,5 @@ def test_the_default_method_suits_the_model_and_the_options(options, method, tmp
 def test_a_crowd_that_arrives_in_batches_is_the_same_crowd(tmp_path, monkeypatch):
     rows = [row for n in range(5) for row in walker(str(n), range(2), 10.0 * n)]
     whole = run_on(rows, tmp_path / "whole").estimates()
-    monkeypatch.setattr("inference.ukf.ARRIVALS_AT_ONCE", 2)
+    monkeypatch.setattr("inference.kalman.ukf.ARRIVALS_AT_ONCE", 2)
     pd.testing.assert_frame_equal(run_on(rows, tmp_path / "batches").estimates(), whole)

@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 from inference import Chance, Model, State
-from inference.walks import Walks
+from inference.counts.walks import Walks
 
 RATE, SIDE_DOOR, ONWARD = 0.8, 0.25, (0.2, 0.15)
 MOVES = np.array([[1 - ONWARD[0], ONWARD[0]], [0, 1 - ONWARD[1]]])

@@ -152,7 +152,7 @@ def test_detections_that_make_no_tracks_draw_a_warning(tmp_path):
 
 
 def test_chains_that_have_not_mixed_are_reported(tmp_path, monkeypatch):
-    monkeypatch.setattr("inference.mixing.GOOD_ESS", 10_000)
+    monkeypatch.setattr("inference.correspondence.mixing.GOOD_ESS", 10_000)
     with pytest.warns(InputWarning, match=r"3 of 4 frame\(s\) .* not mixed.*most_thinning"):
         followed(frames(walker("a", range(4))), tmp_path, settings={"most_thinning": 2})
 

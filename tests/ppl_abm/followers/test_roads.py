@@ -12,9 +12,9 @@ from scipy import stats
 
 from ppl_abm import InputError, InputWarning, simulate, track
 from ppl_abm.followers.protocol import Job
-from ppl_abm.occupancy_scoring import summed_errors
-from ppl_abm.road_simulation import simulate_roads
-from ppl_abm.road_trials import follow_roads
+from ppl_abm.placement.road_trials import follow_roads
+from ppl_abm.scoring.occupancy import summed_errors
+from ppl_abm.simulation.roads import simulate_roads
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 from tests.support.runs import tables_of
 from tests.support.streets import street

@@ -1,0 +1,1 @@
+"""The correspondence sampler (Lueck 2019), and the filters for counts at nodes that it serves."""

@@ -1,0 +1,1 @@
+"""Tracking from detections that name nobody."""

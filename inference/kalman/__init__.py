@@ -1,0 +1,1 @@
+"""The unscented, ensemble and reversible-jump Kalman filters."""

@@ -1,0 +1,156 @@
+"""The ensemble Kalman filter (Suchak 2019). Every real field is corrected, attributes included."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import ClassVar
+
+import torch
+from pyro.distributions.torch_distribution import TorchDistribution
+from torch import Tensor
+
+from inference.checks import check_method, require_possible
+from inference.cloud import Cloud
+from inference.contract import LEAVES, Observation
+from inference.distributions import standard_normal, unit_uniform
+from inference.guides import Lookahead, reading_guide, run_guided
+from inference.jitter import kalman_jitter
+from inference.kalman.arrivals import absorbs, weighted_starts
+from inference.kalman.ensemble_update import Analysis, analyse
+from inference.kalman.innovation import attendance, fresh_readings, kalman_statistics
+from inference.layout import Layout
+from inference.method import Known, Leg, Problem, Update
+from inference.numerics.resampling import systematic
+from inference.program import run_step, split_time
+from inference.state import State
+
+USUAL_JITTER = 0.01  # of the sensor's noise; members find most jumps themselves
+DRAWS_A_MEMBER = 4  # for those who join at a reading, and are resampled by it
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    layout: Layout
+    state: State
+    log_weights: Tensor
+    """`[members, agents]`. They carry only the evidence on whether an unread agent has left."""
+    absorbed: Tensor
+    """`[agents]`: whether the coming reading is already in, as it is for those who join by it."""
+    log_evidence: float = 0.0
+
+
+@dataclass(frozen=True)
+class EnKF:
+    """The steps that `LocalEnKF` and `JointEnKF` share. Each member keeps its discrete values."""
+
+    members: int = 128
+    analysis: Analysis = field(default_factory=Analysis)
+    jitter: float | None = None
+    """As for the UKF."""
+
+    local: ClassVar[bool]
+
+    def __post_init__(self) -> None:
+        if self.members < 2:
+            raise ValueError(f"an ensemble needs at least 2 members, not {self.members}")
+
+    def init(self, problem: Problem) -> Ensemble:
+        check_method(problem, "EnKF", self.local, self.jitter)
+        state = problem.structure.empty.map(lambda v: v.expand(self.members, *v.shape[1:]))
+        nobody = torch.zeros(state.shape, dtype=torch.float64)
+        return Ensemble(Layout.of(problem.structure), state, nobody, nobody[0].bool())
+
+    def admit(
+        self,
+        problem: Problem,
+        belief: Ensemble,
+        count: int,
+        known: Known,
+        sight: Observation | None,
+    ) -> Ensemble:
+        shape = (DRAWS_A_MEMBER * self.members, count)
+        draws, weights = weighted_starts(problem, shape, {}, known, sight)
+        require_possible(problem, known, weights)
+        chosen = systematic(weights.softmax(0), unit_uniform((count,)), self.members)
+        arrivals = draws.gather(chosen)
+        return Ensemble(
+            belief.layout,
+            State.concatenate([belief.state, arrivals], dim=1),
+            torch.cat([belief.log_weights, weights.new_zeros(arrivals.shape)], dim=1),
+            torch.cat([belief.absorbed, torch.full((count,), absorbs(problem, sight))]),
+            belief.log_evidence + float((weights.logsumexp(0) - math.log(shape[0])).sum()),
+        )
+
+    def select(self, belief: Ensemble, slots: Tensor) -> Ensemble:
+        return replace(
+            belief,
+            state=belief.state.select(slots),
+            log_weights=belief.log_weights[:, slots],
+            absorbed=belief.absorbed[slots],
+        )
+
+    def predict(self, problem: Problem, belief: Ensemble, leg: Leg) -> Ensemble:
+        state, weights = belief.state.at(leg.start), belief.log_weights
+        steps, dt = split_time(leg.end - leg.start, problem.model.time_step)
+        ahead, measured = Lookahead(problem.sensor, leg.observation, False), problem.sensor.measures
+        jitter = kalman_jitter(problem.sensor, belief.layout, self.jitter, USUAL_JITTER)
+        for _ in range(steps):
+            if not state.present.any():
+                break
+            present, step = state.present, partial(run_step, problem.model, state, dt)
+            state, ratios = run_guided(step, {}, _keep_those_read, ahead)
+            weights = weights + torch.where(present, ratios, 0.0)
+            state = state.replace(**_known_again(state, leg.known, belief.layout))
+            if measured and jitter:
+                blur = jitter * standard_normal(state[measured].shape)
+                state = state.replace_where_present(**{measured: state[measured] + blur})
+        return replace(belief, state=state.at(leg.end), log_weights=weights)
+
+    def update(
+        self, problem: Problem, belief: Ensemble, observation: Observation
+    ) -> Update[Ensemble]:
+        state, sensor = belief.state, problem.sensor
+        if not state.shape[1]:
+            nothing = kalman_statistics(problem, state.time)
+            return Update(belief, Cloud(state, belief.log_weights), nothing)
+        read = observation.seen if sensor.channels is None else torch.zeros_like(belief.absorbed)
+        chances = attendance(sensor, state, observation)
+        state = state.replace(present=state.present | read)
+        weights = belief.log_weights + torch.where(state.present, chances[0], chances[1])
+        evidence = weights.logsumexp(0) - math.log(self.members)
+        weights = torch.where(read, 0.0, weights - evidence)
+
+        fresh = fresh_readings(sensor, observation, belief.absorbed)
+        state, log_density, nis = analyse(
+            self.analysis, sensor, belief.layout, state, observation.values, fresh, not self.local
+        )
+        log_density += float(evidence.sum()) + belief.log_evidence
+        statistics = kalman_statistics(problem, state.time, log_density, nis)
+        corrected = Ensemble(belief.layout, state, weights, torch.zeros_like(belief.absorbed))
+        return Update(corrected, Cloud(state, weights.softmax(0)), statistics)
+
+
+class LocalEnKF(EnKF):
+    """Corrects each agent by its own reading alone."""
+
+    local = True
+
+
+class JointEnKF(EnKF):
+    """Corrects every agent by every reading, as in the paper, unless the analysis has a radius."""
+
+    local = False
+
+
+def _keep_those_read(site: str, prior: TorchDistribution, ahead: Lookahead) -> TorchDistribution:
+    return reading_guide(site, prior, ahead) if site == LEAVES else prior
+
+
+def _known_again(state: State, known: Known, layout: Layout) -> dict[str, Tensor]:
+    """A step may have chosen a known discrete attribute afresh."""
+    return {
+        name: torch.where(known[name].isnan(), state[name], known[name].to(state[name].dtype))
+        for name in known.keys() & layout.lasting.keys()
+    }

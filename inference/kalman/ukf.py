@@ -1,0 +1,129 @@
+"""The unscented Kalman filter (Clay 2020), with Q from the program and R from the sensor."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from inference.checks import check_method
+from inference.contract import Observation
+from inference.errors import ImpossibleError, ModelError
+from inference.jitter import kalman_jitter
+from inference.kalman.arrivals import arriving_mixture
+from inference.kalman.mixture import Mixture
+from inference.kalman.sigma import SigmaPoints, as_block_matrices
+from inference.kalman.switching import switch
+from inference.kalman.unscented import GONE, unscented_step, unscented_update
+from inference.layout import Combinations, Layout
+from inference.method import Known, Leg, Problem, Update
+from inference.program import split_time
+
+USUAL_JITTER = 0.04  # of the sensor's noise
+ARRIVALS_AT_ONCE = 128  # each takes thousands of points, so a whole crowd would fill the memory
+
+
+@dataclass(frozen=True)
+class UKF:
+    """The steps that `LocalUKF` and `JointUKF` share."""
+
+    sigma: SigmaPoints = field(default_factory=SigmaPoints)
+    jitter: float | None = None
+    """Noise per axis added to the measured field at every step. None adds a little, and only to a
+    model that moves by discrete choices alone."""
+    hypotheses: int = 24
+    """The most combinations of discrete values that are kept for an agent."""
+
+    local: ClassVar[bool]
+
+    def __post_init__(self) -> None:
+        if self.hypotheses < 1:
+            raise ValueError(f"hypotheses must be at least 1, not {self.hypotheses}")
+
+    def init(self, problem: Problem) -> Mixture:
+        check_method(problem, "UKF", self.local, self.jitter)
+        layout, empty = Layout.of(problem.structure), problem.structure.empty
+        covariance = torch.zeros((1, 0, layout.size, layout.size), dtype=torch.float64)
+        nobody = torch.zeros(0, dtype=torch.float64)
+        return Mixture(
+            layout,
+            Combinations.of(layout),
+            not self.local,
+            layout.others(empty),
+            layout.pack(empty),
+            as_block_matrices(covariance, not self.local),
+            weights=nobody.unsqueeze(0),
+            presence=nobody,
+            absorbed=nobody.bool(),
+        )
+
+    def admit(
+        self, problem: Problem, belief: Mixture, count: int, known: Known, sight: Observation | None
+    ) -> Mixture:
+        for first in range(0, count, ARRIVALS_AT_ONCE):
+            slots = torch.arange(first, min(first + ARRIVALS_AT_ONCE, count))
+            given = {site: values[slots] for site, values in known.items()}
+            seen = sight and sight.select(slots)
+            try:
+                every = arriving_mixture(
+                    problem, belief.layout, belief.combinations, len(slots), given, seen
+                )
+            except ImpossibleError as error:
+                raise ImpossibleError(str(error), first + error.slot) from None
+            if not self.local:
+                _refuse_open_choices(every)
+            belief = belief.joined(every.likeliest(self.hypotheses))
+        return belief
+
+    def select(self, belief: Mixture, slots: Tensor) -> Mixture:
+        return belief.select(slots)
+
+    def predict(self, problem: Problem, belief: Mixture, leg: Leg) -> Mixture:
+        steps, dt = split_time(leg.end - leg.start, problem.model.time_step)
+        jitter = kalman_jitter(problem.sensor, belief.layout, self.jitter, USUAL_JITTER)
+        belief = belief.at_time(leg.start)
+        for _ in range(steps):
+            if not (belief.presence >= GONE).any():
+                break
+            if self.local:
+                belief = switch(problem, belief, dt, leg.known, self.hypotheses)
+            belief = unscented_step(problem, belief, self.sigma, dt, jitter)
+        return belief.at_time(leg.end)
+
+    def update(
+        self, problem: Problem, belief: Mixture, observation: Observation
+    ) -> Update[Mixture]:
+        belief, statistics = self.correct(problem, belief, observation)
+        return Update(belief, belief.cloud(), statistics)
+
+    def correct(
+        self, problem: Problem, belief: Mixture, observation: Observation
+    ) -> tuple[Mixture, dict[str, float]]:
+        belief, statistics = unscented_update(problem, belief, self.sigma, observation)
+        return belief.likeliest(self.hypotheses) if self.local else belief, statistics
+
+
+class LocalUKF(UKF):
+    """A covariance for each agent, and a mixture over its discrete values."""
+
+    local = True
+
+
+class JointUKF(UKF):
+    """One covariance for the whole crowd, as in the papers. Discrete values must be known."""
+
+    local = False
+
+
+def _refuse_open_choices(arrivals: Mixture) -> None:
+    possible = (arrivals.weights > 0).unsqueeze(1)
+    for name, values in arrivals.combinations.values.items():
+        options = arrivals.combinations.options[name]
+        taken = ((values.unsqueeze(-1) == options).unsqueeze(-1) & possible).any(0)
+        if (taken.sum(0) > 1).any():
+            raise ModelError(
+                f"the joint UKF cannot hold the discrete site '{name}', which is not known; "
+                "use the local UKF, or the reversible-jump UKF"
+            )

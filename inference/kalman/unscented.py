@@ -1,0 +1,157 @@
+"""The unscented transform of a model's step and of a sensor, for every hypothesis at once."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import torch
+from pyro import poutine
+from torch import Tensor
+
+from inference.contract import LEAVES, Observation
+from inference.distributions import standard_normal
+from inference.kalman.arrivals import by_site
+from inference.kalman.innovation import attendance, fresh_readings, innovation, kalman_statistics
+from inference.kalman.mixture import Mixture
+from inference.kalman.placing import Place
+from inference.kalman.sigma import (
+    SigmaPoints,
+    Spread,
+    as_block_matrices,
+    as_blocks,
+    weighted_mean,
+    weighted_products,
+)
+from inference.method import Problem
+from inference.program import run_step
+
+# Below this presence an agent stands still and is in nobody's way, until it is read again.
+GONE = 0.01
+# No chance falls below this, so that one surprise cannot rule a hypothesis out for good.
+LEAST_CHANCE = 1e-12
+ENOUGH_POINTS = 40
+
+
+def unscented_step(
+    problem: Problem, belief: Mixture, sigma: SigmaPoints, dt: float, jitter: float
+) -> Mixture:
+    """One traced run holds the sigma points, and after them the points that measure the noise.
+
+    `jitter` is noise per axis on the measured field, beside the program's own.
+    """
+    layout, (hypotheses, agents, _) = belief.layout, belief.mean.shape
+    spread, normals, noise_points = _with_noise(_apart(sigma.about(belief.covariance)), belief)
+    points = len(spread.for_mean)
+    still = spread.offsets.new_zeros(noise_points, *spread.offsets.shape[1:])
+    state = belief.at(torch.cat([spread.offsets, still]))
+    state = state.replace(present=(belief.presence >= GONE).expand(state.shape))
+    fixed = {name: state[name] for name in layout.lasting} | {LEAVES: torch.tensor(0)}
+    if hypotheses > 1:
+        normals = {name: value.repeat_interleave(hypotheses, 0) for name, value in normals.items()}
+    with poutine.trace() as tracer, Place(normals, fixed):
+        moved = run_step(problem.model, state, dt)
+
+    vectors = layout.pack(moved).reshape(-1, hypotheses, agents, layout.size)
+    mean = weighted_mean(spread.for_mean, vectors[:points])
+    offsets = as_blocks(vectors[:points] - mean, belief.joint)
+    effects = (vectors[points::2] - vectors[points + 1 :: 2]) / 2
+    blur = torch.diag(layout.components(problem.sensor.measures).double() * jitter**2)
+    noise = weighted_products(torch.ones(len(effects)), effects, effects) + blur
+    covariance = weighted_products(spread.for_covariance, offsets, offsets)
+
+    stays = (moved.present | ~state.present).double()
+    if (site := tracer.trace.nodes.get(LEAVES)) is not None:
+        stays = stays * torch.where(state.present, site["fn"].log_prob(site["value"]).exp(), 1.0)
+    stays = stays.reshape(-1, hypotheses, agents)[:points].mean(0).clamp(min=LEAST_CHANCE)
+    staying = (belief.weights * stays).sum(0)
+    return replace(
+        belief,
+        others=layout.others(moved).map(lambda value: value[:hypotheses]),
+        mean=mean,
+        covariance=covariance + as_block_matrices(noise, belief.joint),
+        weights=belief.weights * stays / staying,
+        presence=(belief.presence * staying).clamp(max=1.0),
+    )
+
+
+def _apart(spread: Spread) -> Spread:
+    """Give each block its outer points in another order. In the same order neighbours would all
+    shift together, and no collision would be seen."""
+    points, _, blocks, _ = spread.offsets.shape
+    if blocks == 1:
+        return spread
+    keys = torch.rand(points, blocks)
+    keys[0] = -1
+    order = keys.argsort(0)[:, None, :, None].expand_as(spread.offsets)
+    return replace(spread, offsets=spread.offsets.gather(0, order))
+
+
+def _with_noise(spread: Spread, belief: Mixture) -> tuple[Spread, dict[str, Tensor], int]:
+    """The normals of every noise site, and the number of points added to measure it.
+
+    A real site rests at its median, and gets a pair of points for each component. A discrete
+    one has no middle, so it is drawn, in a way that cannot correlate with the state: each sigma
+    point runs with a draw and with its opposite or, if there are enough for the draws to average
+    out, opposite points share one.
+    """
+    layout, agents = belief.layout, belief.mean.shape[1]
+    real = {name: site for name, site in layout.noise.items() if not site.discrete}
+    discrete = {name: site for name, site in layout.noise.items() if site.discrete}
+    axes, points = sum(math.prod(site.event_shape) for site in real.values()), len(spread.offsets)
+    shared, normals = belief.joint and points > ENOUGH_POINTS, {}
+    for name, site in discrete.items():
+        draws = standard_normal((points // 2 + 1 if shared else points, agents, *site.event_shape))
+        at_centre = draws[:1].expand(2 * axes, *draws.shape[1:])
+        normals[name] = torch.cat([draws, draws[1:] if shared else -draws, at_centre])
+    if discrete and not shared:
+        halves = (weights.repeat(2) / 2 for weights in (spread.for_mean, spread.for_covariance))
+        spread = Spread(spread.offsets.repeat(2, 1, 1, 1), *halves)
+    if not real:
+        return spread, normals, 0
+    pairs = torch.stack([torch.eye(axes), -torch.eye(axes)], dim=1).flatten(0, 1)
+    normals |= by_site(torch.cat([torch.zeros(len(spread.offsets), axes), pairs]), real)
+    return spread, normals, 2 * axes
+
+
+def unscented_update(
+    problem: Problem, belief: Mixture, sigma: SigmaPoints, observation: Observation
+) -> tuple[Mixture, dict[str, float]]:
+    """The corrected belief and its statistics."""
+    if not belief.mean.numel():
+        return belief, kalman_statistics(problem, belief.others.time)
+    sensor, spread = problem.sensor, sigma.about(belief.covariance)
+    points = belief.at(spread.offsets)
+    points = points.replace(present=(belief.presence >= 0.5).expand(points.shape))
+    fresh = fresh_readings(sensor, observation, belief.absorbed)
+    weights = (spread.for_mean, spread.for_covariance)
+    found = innovation(sensor, points, weights, observation.values, fresh, belief.joint)
+    factor = found.factor()
+    cross = weighted_products(spread.for_covariance, found.offsets, spread.offsets)
+    gain = torch.cholesky_solve(cross, factor).mT
+    shift = (gain @ found.residual.unsqueeze(-1)).reshape(belief.mean.shape)
+    if belief.joint:
+        here = (belief.presence >= GONE) | (fresh if sensor.channels is None else False)
+        shift = shift * here.unsqueeze(-1)
+    # Joseph's form: a sum of squares, which rounding cannot make negative.
+    left = spread.offsets - (found.offsets.movedim(0, -2) @ gain.mT).movedim(-2, 0)
+    covariance = weighted_products(spread.for_covariance, left, left) + gain @ found.noise @ gain.mT
+
+    squared, log_density = found.fit(factor)
+    scores = log_density if belief.joint else belief.weights.log() + log_density
+    chances = torch.stack([belief.presence, 1 - belief.presence]).clamp(min=0).log()
+    chances[0].clamp_(min=math.log(LEAST_CHANCE))
+    chances = chances + attendance(sensor, points, observation)
+    evidence = float(scores.logsumexp(0).sum() + chances.logsumexp(0).sum()) + belief.log_evidence
+    shares = scores.softmax(0)
+    corrected = replace(
+        belief,
+        mean=belief.mean + shift,
+        covariance=covariance,
+        weights=shares.clamp(min=LEAST_CHANCE) * (belief.weights > 0),
+        presence=chances.softmax(0)[0],
+        absorbed=torch.zeros_like(belief.absorbed),
+        log_evidence=0.0,
+    )
+    nis = (shares * squared).sum() / (shares * found.used.sum(-1)).sum()
+    return corrected, kalman_statistics(problem, points.time, evidence, float(nis))

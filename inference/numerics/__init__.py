@@ -1,0 +1,1 @@
+"""Kernels on weighted samples, which every method shares."""

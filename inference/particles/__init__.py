@@ -1,0 +1,1 @@
+"""Sequential Monte Carlo (Malleson 2020)."""

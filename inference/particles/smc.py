@@ -1,0 +1,199 @@
+"""Sequential Monte Carlo, with one weight for each agent or one for the whole crowd."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import torch
+from pyro import poutine
+from torch import Tensor
+
+from inference.checks import check_method, require_possible
+from inference.cloud import Cloud
+from inference.contract import Observation
+from inference.distributions import unit_uniform
+from inference.errors import ModelError
+from inference.guides import Guide, Lookahead, first_sight_guide, reading_guide, run_guided
+from inference.handlers import log_weights
+from inference.jitter import automatic_jitter, rescuing_jitter, run_jitter
+from inference.method import Known, Leg, Problem, Update
+from inference.numerics.indexing import put, take_slots
+from inference.numerics.resampling import effective_size, stratum_masses, systematic
+from inference.particles.moves import resample_and_move, strata
+from inference.particles.weight_health import weight_statistics
+from inference.program import run_sensor, run_start, run_step, split_time
+from inference.state import State
+
+# Stands in for log 0, so that a reading which no particle explains leaves the weights defined.
+IMPOSSIBLE = -1e12
+# A stratum lighter than this is favoured no further in resampling.
+RARE = 1e-3
+
+
+@dataclass(frozen=True)
+class Particles:
+    state: State
+    log_weights: Tensor
+    """`[particles, agents]`, or `[particles, 1]` in the joint filter."""
+
+
+@dataclass(frozen=True)
+class SMC:
+    """The steps that `LocalSMC` and `JointSMC` share."""
+
+    particles: int = 256
+    guide: Guide = reading_guide
+    resample_below: float = 0.5
+    """Resample when the effective sample size falls below this share of the particles."""
+    jitter: float | None = None
+    """Noise per axis added to the measured field at every step. None adds a little just before
+    each reading, if the model does not draw that field itself or the particles are too sparse."""
+    move: bool = True
+    """Keep attributes varied: move continuous ones, and resample discrete ones by stratum."""
+
+    local: ClassVar[bool]
+
+    def __post_init__(self) -> None:
+        if self.particles < 1:
+            raise ValueError(f"particles must be at least 1, not {self.particles}")
+        if not 0 <= self.resample_below <= 1:
+            raise ValueError(f"resample_below must be from 0 to 1, not {self.resample_below}")
+
+    def init(self, problem: Problem) -> Particles:
+        check_method(problem, "SMC", self.local, self.jitter)
+        state = problem.structure.empty.map(lambda v: v.expand(self.particles, *v.shape[1:]))
+        return Particles(state, self._uniform(0 if self.local else 1))
+
+    def admit(
+        self,
+        problem: Problem,
+        belief: Particles,
+        count: int,
+        known: Known,
+        sight: Observation | None,
+    ) -> Particles:
+        ahead = None if sight is None else Lookahead(problem.sensor, sight, imminent=True)
+        shape = (self.particles, count)
+        program = partial(run_start, problem.model, shape, midway=sight is not None)
+        arrivals, ratios = run_guided(program, known, first_sight_guide, ahead)
+        ratios = ratios.expand(shape)
+        require_possible(problem, known, ratios)
+        state = State.concatenate([belief.state, arrivals], dim=1)
+        if self.local:
+            weights = self._uniform(count) + self._columns(ratios)
+            return Particles(state, torch.cat([belief.log_weights, weights], dim=1))
+        return Particles(state, belief.log_weights + self._columns(ratios))
+
+    def select(self, belief: Particles, slots: Tensor) -> Particles:
+        weights = take_slots(belief.log_weights, slots) if self.local else belief.log_weights
+        return Particles(belief.state.select(slots), weights)
+
+    def predict(self, problem: Problem, belief: Particles, leg: Leg) -> Particles:
+        state, weights = belief.state.at(leg.start), belief.log_weights
+        steps, dt = split_time(leg.end - leg.start, problem.model.time_step)
+        for remaining in reversed(range(steps)):
+            if not state.present.any():
+                break
+            imminent = leg.reaches_reading and remaining == 0
+            ahead = Lookahead(problem.sensor, leg.observation, imminent)
+            state, ratios = self._step(problem, state, dt, leg.known, ahead, steps > 1)
+            if ratios.dim():
+                weights = weights + self._columns(ratios)
+        return Particles(state.at(leg.end), weights)
+
+    def update(
+        self, problem: Problem, belief: Particles, observation: Observation
+    ) -> Update[Particles]:
+        state, unnormalised = belief.state, belief.log_weights
+        if len(observation.seen):
+            trace = poutine.trace(run_sensor).get_trace(problem.sensor, state, observation)
+            unnormalised = unnormalised + self._columns(log_weights(trace))
+        peak = unnormalised.amax(0)
+        weights = (unnormalised - peak).exp_()
+        totals = weights.sum(0)
+        evidence = peak + totals.log()
+        if evidence.isnan().any():
+            raise ModelError(
+                f"at time {state.time:g}, {type(problem.model).__name__} or "
+                f"{type(problem.sensor).__name__} gave NaN as a state or a density"
+            )
+        weights /= totals
+        weighted = Particles(state, unnormalised - evidence)
+        renewed, survivors = self._resample(problem, weighted, weights)
+        statistics = {"log_evidence": float(evidence.sum())} | weight_statistics(weights, survivors)
+        return Update(renewed, Cloud(state, weights), statistics)
+
+    def _step(
+        self, problem: Problem, state: State, dt: float, known: Known, ahead: Lookahead, long: bool
+    ) -> tuple[State, Tensor]:
+        """One step of the model and its jitter, and the log importance ratios of their draws.
+
+        `long` says that steps before this one were out of a guide's reach.
+        """
+        field = problem.sensor.measures
+        scale: Tensor | float | None = self.jitter or None
+        drawn_by_model = field in problem.structure.step_sites
+        moved, ratios = run_guided(
+            partial(run_step, problem.model, state, dt), known, self.guide, ahead
+        )
+        if ratios.dim():
+            ratios = ratios.clamp(min=IMPOSSIBLE) * state.present
+        if self.jitter is None and field and ahead.imminent and (long or not drawn_by_model):
+            blur = rescuing_jitter if drawn_by_model else automatic_jitter
+            scale = blur(moved[field], problem.sensor.noise, ahead.observation.seen)
+        if field is None or scale is None:
+            return moved, ratios
+        blurred, more = run_guided(partial(run_jitter, moved, field, scale), {}, self.guide, ahead)
+        return blurred, ratios + torch.where(moved.present, more, 0.0) if more.dim() else ratios
+
+    def _resample(
+        self, problem: Problem, belief: Particles, weights: Tensor
+    ) -> tuple[Particles, Tensor]:
+        """Renew the columns that need it, and give each column's share of surviving particles."""
+        survivors = weights.new_ones(weights.shape[1])
+        if belief.state.shape[1] == 0:
+            return belief, survivors
+        latents = problem.structure.latents if self.move else {}
+        chances = weights
+        if self.move and self.local:
+            # Rare values of a discrete latent get more particles than their weight would
+            # earn, and lighter ones in return, so that they are there when evidence turns.
+            kinds = strata(belief.state, latents)
+            chances = weights / stratum_masses(weights, kinds).clamp(min=RARE).sqrt()
+        threshold = self.resample_below * self.particles
+        due = (effective_size(chances) < threshold).nonzero().squeeze(-1)
+        if not len(due):
+            return belief, survivors
+        agents = due if self.local else torch.arange(belief.state.shape[1])
+        weights, chances = take_slots(weights, due), take_slots(chances, due)
+        chances = chances / chances.sum(0)
+        ancestors = systematic(chances, unit_uniform(due.shape), self.particles).contiguous()
+        survivors[due] = (ancestors == torch.arange(self.particles)[:, None]).double().mean(0)
+        chosen = resample_and_move(belief.state.select(agents), weights, ancestors, latents)
+        state = belief.state.replace(
+            **{name: put(value, agents, chosen[name]) for name, value in belief.state.items()}
+        )
+        corrected = (weights / chances).gather(0, ancestors).log() - math.log(self.particles)
+        return Particles(state, put(belief.log_weights, due, corrected)), survivors
+
+    def _columns(self, log_ratios: Tensor) -> Tensor:
+        bounded = log_ratios.clamp(min=IMPOSSIBLE)
+        return bounded if self.local else bounded.sum(-1, keepdim=True)
+
+    def _uniform(self, columns: int) -> Tensor:
+        return torch.full((self.particles, columns), -math.log(self.particles), dtype=torch.float64)
+
+
+class LocalSMC(SMC):
+    """Weights and resamples each agent on its own evidence. Exact if agents do not interact."""
+
+    local = True
+
+
+class JointSMC(SMC):
+    """One weight for the whole crowd, as in Malleson 2020. Needs exponentially many particles."""
+
+    local = False

@@ -1,0 +1,1 @@
+"""From a method's name and settings to an object of `inference`."""

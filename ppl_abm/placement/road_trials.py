@@ -1,0 +1,60 @@
+"""Follow a simulated evacuation in memory, to judge a method or a layout of counters."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from inference.compiled import Array
+from ppl_abm.errors import InputWarning
+from ppl_abm.files.readings import Readings
+from ppl_abm.files.splitting import Cells, Column
+from ppl_abm.files.tables import Table
+from ppl_abm.followers.occupancy import INTERVAL
+from ppl_abm.followers.protocol import Job, Moment, Outcome
+from ppl_abm.followers.roads import RoadFollower
+from ppl_abm.scoring.occupancy import beside_truth, node_occupancy
+
+GROUPS_KNOWN = ("group", "rendezvous")
+
+
+def follow_roads(
+    tables: Mapping[str, pd.DataFrame],
+    job: Job,
+    known: Sequence[str] = GROUPS_KNOWN,
+    counted: bool = True,
+) -> tuple[pd.DataFrame, Outcome]:
+    """The rows of `occupancy.csv` with the true `people`, for the tables of `simulate_roads`.
+
+    `known` names columns of `agents.csv`. Unless `counted`, the counts are withheld.
+    """
+    counts, phones = tables["observations.csv"], tables.get("phones.csv")
+    times = np.unique(counts["time"]).astype(float)
+    streams = [Readings(counts if counted else counts[:0], times)]
+    if phones is not None:
+        streams.append(Readings(phones, times))
+    told = known_table(tables["agents.csv"][["id", *known]]) if known else None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)  # the outcome's totals say the same
+        follower = RoadFollower(replace(job, known=told, phones=phones is not None))
+        moments = (Moment(*readings) for readings in zip(*streams, strict=True))
+        summaries = [_summary(follower.take_in(moment)[1]) for moment in moments]
+        outcome = follower.finish()
+    assert follower.scene.graph
+    index = pd.MultiIndex.from_product([times, follower.scene.graph.names], names=["time", "place"])
+    estimated = pd.DataFrame(np.concatenate(summaries), index, ["mean", "low", "high"])
+    return beside_truth(estimated.reset_index(), node_occupancy(tables["truth.csv"])), outcome
+
+
+def known_table(agents: pd.DataFrame) -> Table:
+    columns: dict[str, Column] = {name: Cells.of(agents[name].astype(str)) for name in agents}
+    return Table("agents", columns, range(2, len(agents) + 2))
+
+
+def _summary(people: Array) -> Array:
+    ends = np.quantile(people, INTERVAL, axis=(0, 1), method="inverted_cdf")
+    return np.column_stack([people.mean((0, 1)), *ends])

@@ -1,0 +1,102 @@
+"""What `place_counters` needs to know of a road scene. Groups are taken to be known."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from itertools import islice
+
+import numpy as np
+from pyro import poutine
+from scipy import sparse
+
+from inference import State
+from inference.compiled import Array
+from inference.counts.design import View
+from inference.counts.kriging import Counting
+from inference.program import run_start
+from inference.runtime import seeded
+from ppl_abm.errors import InputWarning
+from ppl_abm.followers.protocol import Job
+from ppl_abm.models.evacuation import Evacuation
+from ppl_abm.placement.road_trials import GROUPS_KNOWN, follow_roads
+from ppl_abm.scene import CounterSettings, Scene
+from ppl_abm.scoring.occupancy import summed_errors
+from ppl_abm.simulation.roads import (
+    PAPER_AGENTS,
+    PAPER_STEPS,
+    Stream,
+    drawn_world,
+    evacuate,
+    simulate_roads,
+)
+from ppl_abm.watching import watched_at
+
+WALKS, TIMES, MOST_NODES = 50_000, 8, 400
+# A counter's past is summed between these ages, in steps, and forgotten from the last.
+AGES = np.array([0, 1, 2, 4, 8, 16, 32])
+SPANS = np.diff(AGES)
+
+
+class RoadSite:
+    def __init__(
+        self, kind: type[Evacuation], scene: Scene | None, agents: int | None, seed: int
+    ) -> None:
+        self._model, self._seed = drawn_world(kind, scene, None, seed), seed
+        self._agents = agents or self._model.parameters.agents or PAPER_AGENTS
+        parameters = self._model.scene.parameters | {"agents": self._agents}
+        variant = None if kind is Evacuation else kind.__name__
+        self.scene = self._model.scene.model_copy(
+            update={"parameters": parameters, "variant": variant}
+        )
+        self.places = [self._model.graph.names[n] for n in np.flatnonzero(self._model.inhabited)]
+
+    def views(self) -> tuple[list[str], list[View]]:
+        """From pairs of evacuations that share their groups, and differ in all the rest."""
+        model, shape = self._model, (max(1, WALKS // self._agents), self._agents)
+        with seeded(self._seed, Stream.PLACEMENT):
+            first = run_start(model, shape)
+            known = {name: first[name] for name in GROUPS_KNOWN}
+            second = poutine.condition(run_start, known)(model, shape)
+            nodes = self._walks(State.concatenate([first, second], dim=0))
+        groups = (first.group.numpy() + self._agents * np.arange(shape[0])[:, None]).ravel()
+        names = model.graph.names
+        visits = sum(np.bincount(step.ravel(), minlength=len(names)) for step in nodes)
+        busiest = np.argsort(-(visits + model.inhabited), kind="stable")
+        busiest = busiest[: min(MOST_NODES, len(self.places))]
+        numbers = np.full(len(names), -1, np.int16)
+        numbers[busiest] = np.arange(len(busiest))
+        places = numbers[nodes].reshape(len(nodes), 2, -1)
+        times = np.unique(((np.arange(TIMES) + 0.5) * len(nodes) / TIMES).astype(int))
+        pasts = (places[time::-1][: AGES[-1]] for time in times)
+        views = [self._view(past, groups, len(busiest), shape[0]) for past in pasts]
+        return [names[node] for node in busiest], views
+
+    def errors(self, layouts: Mapping[str, Sequence[str]], seed: int) -> dict[str, float]:
+        errors, kind = {}, type(self._model)
+        for name, places in layouts.items():
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "the road graph is in", InputWarning)  # said once
+                tables, scene = simulate_roads(kind, watched_at(self.scene, places), seed=seed)
+            rows, _ = follow_roads(tables, Job(scene, kind, seed=seed), counted=bool(places))
+            errors[name] = float(summed_errors(rows).mean())
+        return errors
+
+    def _walks(self, state: State) -> Array:
+        """Nodes, `[steps, evacuations, agents]`, for as long as a simulation runs."""
+        fixed = self._model.parameters.one_street_a_step
+        states = islice(evacuate(self._model, state, not fixed), PAPER_STEPS + 1 if fixed else None)
+        return np.stack([each.node.numpy().astype(np.int32) for each in states])
+
+    def _view(self, past: Array, groups: Array, places: int, pairs: int) -> View:
+        """`past` is `[ages, 2, walks]`. Groups are independent, so their covariances add."""
+        age, side, walk = np.nonzero(past >= 0)
+        size, span = places * len(SPANS), np.searchsorted(AGES, age, "right") - 1
+        column = past[age, side, walk].astype(np.int64) * len(SPANS) + span
+        apart = sparse.csr_array((2.0 * side - 1, (groups[walk], column)), (len(groups), size))
+        covariance = (apart.T @ apart).toarray() / (2 * pairs)
+        people = np.bincount(column, minlength=size).reshape(places, -1) / (2 * pairs)
+        counters = self.scene.counters or CounterSettings()
+        counting = Counting(counters.detection, counters.false_alarms)
+        noise = SPANS * counting.moments(people / SPANS, 0 * people)[1] / counting.detection**2
+        return View(covariance.reshape(2 * people.shape), noise)

@@ -1,0 +1,84 @@
+"""`simulate`: run a model's program once, and read it with its sensor."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from inference import Model
+from ppl_abm.errors import InputError, require_range
+from ppl_abm.files.scenes import as_scene, scene_files, write_scene
+from ppl_abm.files.tables import write_table
+from ppl_abm.files.text import PathLike, staged
+from ppl_abm.models.crowd import CrowdModel
+from ppl_abm.models.loading import model_class
+from ppl_abm.scene import Scene
+from ppl_abm.simulation.floors import simulate_floor
+from ppl_abm.simulation.roads import simulate_roads
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    truth: pd.DataFrame
+    observations: pd.DataFrame
+    agents: pd.DataFrame
+    scene: Scene
+    phones: pd.DataFrame | None = None
+    """Tracks of a few people, beside counts."""
+
+    def save(self, folder: PathLike) -> None:
+        tables = {
+            "truth.csv": self.truth,
+            "observations.csv": self.observations,
+            "agents.csv": self.agents,
+            "phones.csv": self.phones,
+        }
+        with staged(folder, [*tables, *scene_files("scene.toml")]) as scratch:
+            for name, table in tables.items():
+                if table is not None:
+                    write_table(scratch / name, table)
+            write_scene(self.scene, scratch / "scene.toml")
+
+
+def simulate(
+    model: str | type[Model],
+    out: PathLike | None = None,
+    *,
+    scene: Scene | PathLike | None = None,
+    agents: int | None = None,
+    steps: int | None = None,
+    every: int | None = None,
+    noise: float | None = None,
+    observed: float | None = None,
+    sensors: str | None = None,
+    counters: int | None = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> Simulation:
+    """Simulate a crowd and its readings, and save them if `out` is given.
+
+    The arguments are the options of `ppl-abm simulate`.
+    """
+    for name, value, low in (("agents", agents, 1), ("steps", steps, 0), ("every", every, 1)):
+        require_range(name, value, low)
+    require_range("noise", noise, 0)
+    require_range("observed", observed, 0, 1)
+    require_range("seed", seed, 0)
+    require_range("counters", counters, 0)
+    given = as_scene(scene)
+    kind = model_class(model, given)
+    options: dict[str, Any] = {"steps": steps, "every": every, "noise": noise, "seed": seed}
+    options |= {"agents": agents, "observed": observed, "sensors": sensors}
+    if issubclass(kind, CrowdModel):
+        if counters is not None:
+            raise InputError("--counters is for roads; on a floor, list them in the scene")
+        tables, used = simulate_floor(kind, given, progress=progress, **options)
+    else:
+        tables, used = simulate_roads(kind, given, counters=counters, **options)
+    named = {name.removesuffix(".csv"): table for name, table in tables.items()}
+    simulation = Simulation(scene=used, **named)
+    if out is not None:
+        simulation.save(out)
+    return simulation

@@ -1,0 +1,139 @@
+"""Simulate an evacuation, and read it with counters and phones."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from enum import IntEnum
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+import torch
+from pyro import poutine
+
+from inference import State
+from inference.inspection import inspect
+from inference.program import run_start, run_step
+from inference.runtime import seeded
+from ppl_abm.errors import warn
+from ppl_abm.limits import Limit
+from ppl_abm.models.evacuation import Evacuation
+from ppl_abm.models.evacuation_worlds import warn_of_pieces, with_counters, with_world
+from ppl_abm.models.loading import build_model
+from ppl_abm.scene import Scene
+
+PAPER_AGENTS, PAPER_STEPS = 100, 20
+# On real streets a run goes on until everyone is out, or for this many steps.
+PATIENCE_STEPS = 1000
+ROWS = Limit(20e6, "rows", "use fewer --agents or --steps")
+
+
+class Stream(IntEnum):
+    """Apart, so that one seed gives one evacuation however it is watched. None is a filter's."""
+
+    WORLD = 110
+    PEOPLE = 111
+    LAYOUT = 112
+    COUNTS = 113
+    PHONES = 114
+    PLACEMENT = 115
+
+
+def simulate_roads(
+    kind: type[Evacuation] = Evacuation,
+    scene: Scene | None = None,
+    *,
+    agents: int | None = None,
+    steps: int | None = None,
+    every: int | None = None,
+    sensors: str | None = None,
+    counters: int | None = None,
+    observed: float | None = None,
+    noise: float | None = None,
+    seed: int = 0,
+) -> tuple[dict[str, pd.DataFrame], Scene]:
+    """The tables by the name of their file, and the scene. `observed` is the share with phones."""
+    model = drawn_world(kind, scene, noise, seed)
+    model.scene = with_counters(model, sensors, counters, _random(seed, Stream.LAYOUT))
+    agents = agents or model.parameters.agents or PAPER_AGENTS
+    if steps is None and model.parameters.one_street_a_step:
+        steps = PAPER_STEPS
+    ROWS.check(agents * (1 + (PAPER_STEPS if steps is None else steps)), "the truth")
+
+    with seeded(seed, Stream.PEOPLE):
+        trace = poutine.trace(run_start).get_trace(model, (1, agents))
+        first = trace.nodes["_RETURN"]["value"]
+        states = list(
+            islice(evacuate(model, first, steps is None), None if steps is None else steps + 1)
+        )
+    if steps is None and not model.is_over(states[-1]):
+        warn(f"stopped after {PATIENCE_STEPS} steps, with people still on the roads")
+    read = states[:: every or 1]
+    attributes = {name: trace.nodes[name]["value"] for name in model.attributes}
+    ids = np.arange(agents).astype(str).astype(object)
+    truth = {name: torch.cat([state[name] for state in states]) for name in ("node", "behaviour")}
+    tables = {
+        "truth.csv": _by_time(states, "id", ids).assign(**_labelled(model, truth)),
+        "observations.csv": _counts(model, read, seed),
+        "agents.csv": pd.DataFrame({"id": ids, **_labelled(model, attributes)}),
+    }
+    if observed:
+        tables["phones.csv"] = _phones(model, read, ids, observed, _random(seed, Stream.PHONES))
+    parameters = model.parameters.model_copy(update={"agents": agents}).model_dump(mode="json")
+    variant = None if kind is Evacuation else kind.__name__
+    return tables, model.scene.model_copy(update={"parameters": parameters, "variant": variant})
+
+
+def drawn_world(
+    kind: type[Evacuation], scene: Scene | None, noise: float | None, seed: int
+) -> Evacuation:
+    """The model, with whatever its scene leaves open drawn, but for counters."""
+    model = build_model(kind, with_world(kind.completed(scene), _random(seed, Stream.WORLD)), noise)
+    inspect(model)
+    warn_of_pieces(model)
+    return model
+
+
+def evacuate(model: Evacuation, state: State, until_over: bool) -> Iterator[State]:
+    """This state and those after it."""
+    yield state
+    while not (until_over and (model.is_over(state) or state.time >= PATIENCE_STEPS)):
+        state = run_step(model, state, model.time_step)
+        yield state
+
+
+def _counts(model: Evacuation, states: list[State], seed: int) -> pd.DataFrame:
+    sensor = model.sensor()
+    if not sensor.channels:  # a filter still needs to know when to report
+        return _by_time(states, "sensor", np.array([""])).assign(count="")
+    with seeded(seed, Stream.COUNTS):
+        counts = torch.cat([sensor.distribution(state).sample()[0] for state in states])
+    return _by_time(states, "sensor", np.array(sensor.channels)).assign(count=counts.long().numpy())
+
+
+def _phones(
+    model: Evacuation,
+    states: list[State],
+    ids: np.ndarray,
+    share: float,
+    random: np.random.Generator,
+) -> pd.DataFrame:
+    holders = np.sort(random.permutation(len(ids))[: max(1, round(share * len(ids)))])
+    nodes = np.concatenate([state.node[0].numpy()[holders] for state in states])
+    x, y = random.normal(model.graph.points[nodes], model.scene.sensor.noise).round(6).T
+    return _by_time(states, "id", ids[holders]).assign(x=x, y=y)
+
+
+def _by_time(states: list[State], column: str, names: np.ndarray) -> pd.DataFrame:
+    times = np.repeat([round(state.time) for state in states], len(names))
+    return pd.DataFrame({"time": times, column: np.tile(names, len(states))})
+
+
+def _labelled(model: Evacuation, values: dict[str, torch.Tensor]) -> dict[str, np.ndarray]:
+    labels = {name: np.array(names, object) for name, names in model.labels().items()}
+    flat = {name: value.flatten().numpy() for name, value in values.items()}
+    return {n: labels[n][value.astype(int)] if n in labels else value for n, value in flat.items()}
+
+
+def _random(seed: int, stream: Stream) -> np.random.Generator:
+    return np.random.default_rng((seed, stream))
