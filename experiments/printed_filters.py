@@ -10,9 +10,10 @@ import torch
 from inference import Analysis, JointEnKF, JointUKF, Observation, State
 from inference.kalman.enkf import Ensemble
 from inference.kalman.mixture import Mixture
-from inference.kalman.sigma import as_blocks, weighted_mean, weighted_products
+from inference.kalman.sigma import as_blocks, weighted_mean
 from inference.kalman.unscented import GONE
 from inference.method import Leg, Problem, Update
+from inference.numerics.matrices import weighted_products
 from inference.program import run_step, split_time
 
 

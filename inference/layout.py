@@ -64,9 +64,11 @@ class Layout:
 
     def unpack(self, vectors: Tensor) -> dict[str, Tensor]:
         parts = torch.split(vectors, [math.prod(shape) for shape in self.shapes.values()], dim=-1)
+        # Packed once here, since a model reads each field many times.
+        packed = map(Tensor.contiguous, parts)
         return {
             name: bounded(part, self.latents.get(name)).reshape(*vectors.shape[:-1], *shape)
-            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
+            for (name, shape), part in zip(self.shapes.items(), packed, strict=True)
         }
 
     def components(self, field: str | None) -> Tensor:

@@ -6,6 +6,7 @@ import math
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -47,7 +48,7 @@ class Roster:
         return [member.id for member in self.members]
 
     def known(self, ids: Sequence[str]) -> Known:
-        rows = [self._known.get(agent, {}) for agent in ids]
+        rows = [self._known.get(agent, {}) for agent in ids] if self._known_sites else []
         return {site: real([row.get(site, math.nan) for row in rows]) for site in self._known_sites}
 
     def entries_until(self, time: float) -> dict[float, list[str]]:
@@ -75,6 +76,15 @@ class Roster:
     def keep(self, slots: Sequence[int]) -> Tensor:
         self.members = [self.members[slot] for slot in slots]
         return torch.tensor(slots, dtype=torch.long)
+
+    def snapshot(self) -> tuple[Any, ...]:
+        members = [(m.id, m.last_read, m.usual_gap, m.misses) for m in self.members]
+        return list(zip(*members, strict=True)), dict(self._expected), self._latest_usual_gap
+
+    def restore(self, snapshot: tuple[Any, ...]) -> None:
+        columns, expected, self._latest_usual_gap = snapshot
+        self.members = [Member(*member) for member in zip(*columns, strict=True)]
+        self._expected = dict(expected)
 
     def observation(self, reading: Reading, previous_time: float) -> Observation:
         last_read = real([member.last_read for member in self.members])

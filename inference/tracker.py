@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from enum import IntEnum
@@ -118,7 +117,7 @@ class Tracker:
     def snapshot(self) -> dict[str, Any]:
         """All that `update` has changed, as plain data that later updates leave alone."""
         return {
-            "roster": copy.deepcopy(vars(self._roster)),
+            "roster": self._roster.snapshot(),
             "beliefs": list(self._beliefs),
             "recorder": self._recorder.snapshot(),
             "latest": self._latest,
@@ -127,7 +126,7 @@ class Tracker:
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         """Go on exactly as the tracker, built with the same arguments, that gave `snapshot`."""
-        vars(self._roster).update(copy.deepcopy(snapshot["roster"]))
+        self._roster.restore(snapshot["roster"])
         self._beliefs, self._latest = list(snapshot["beliefs"]), snapshot["latest"]
         self._recorder.restore(snapshot["recorder"])
         self._time, self._updates = snapshot["clock"]

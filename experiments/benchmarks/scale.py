@@ -12,6 +12,7 @@ import torch
 from experiments.benchmarks.timed_feed import TITLES, timed_track
 from experiments.tables import print_table
 from inference import State
+from inference.inspection import inspect
 from inference.program import run_start, run_step
 from inference.runtime import seeded
 from ppl_abm import Scene, score, write_scene
@@ -47,13 +48,13 @@ def write_crowd(people: int, readings: int, folder: Path) -> None:
     model = Concourse(square(people))
     truth: list[pd.DataFrame] = []
     seen: list[pd.DataFrame] = []
-    state, ids = run_start(model, (1, 0), midway=True), torch.zeros(0, dtype=torch.long)
-    issued = 0
+    state, ids, issued = inspect(model).empty, torch.zeros(0, dtype=torch.long), 0
     for number in range(readings):
-        new = run_start(model, (1, people - len(ids)), midway=True)
-        new = new.replace(position=model.floor.bring_inside(new.position))
-        state = State.concatenate([state, new], dim=1)
-        ids, issued = torch.cat([ids, issued + torch.arange(new.shape[1])]), issued + new.shape[1]
+        if missing := people - len(ids):
+            new = run_start(model, (1, missing), midway=True)
+            new = new.replace(position=model.floor.bring_inside(new.position))
+            state = State.concatenate([state, new], dim=1)
+            ids, issued = torch.cat([ids, issued + torch.arange(missing)]), issued + missing
         read = model.sensor().distribution(state).sample()
         for rows, places in ((truth, state.position), (seen, read)):
             x, y = places[0].T.numpy().round(3)

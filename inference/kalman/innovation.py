@@ -13,14 +13,9 @@ from inference.contract import READING, Observation, Sensor
 from inference.distributions import LOG_TWO_PI
 from inference.errors import ModelError, blaming
 from inference.handlers import log_weights
-from inference.kalman.sigma import (
-    as_block_matrices,
-    as_blocks,
-    root,
-    weighted_mean,
-    weighted_products,
-)
+from inference.kalman.sigma import as_block_matrices, as_blocks, root, weighted_mean
 from inference.method import Problem
+from inference.numerics.matrices import cholesky, weighted_products
 from inference.program import run_sensor
 from inference.state import State
 
@@ -46,14 +41,13 @@ class Innovation:
 
     def factor(self) -> Tensor:
         """Cholesky's, of the residual's covariance."""
-        factor, failed = torch.linalg.cholesky_ex(self.covariance + self.noise)
+        factor, failed = cholesky(self.covariance + self.noise)
         if failed.any():  # a negative weight, or a noise lost in rounding
             repaired = root(self.covariance)
             stacked = torch.cat([repaired, root(self.noise)], dim=-1)
             factor = torch.linalg.qr(stacked.mT).R.mT
             factor = factor * factor.diagonal(0, -2, -1).sign().unsqueeze(-2)
-        lower: Tensor = factor
-        return lower
+        return factor
 
     def fit(self, factor: Tensor) -> tuple[Tensor, Tensor]:
         """The residual's squared standard length, and the log density of the readings."""

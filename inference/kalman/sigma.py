@@ -8,9 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from inference.compiled import Array, arrays, light_kernel
-
-LARGEST_LOOPED = 8  # for larger vectors, torch's matrix product beats the kernel
+from inference.numerics.matrices import cholesky
 
 
 @dataclass(frozen=True)
@@ -61,39 +59,12 @@ def root(covariance: Tensor, among: Tensor | None = None) -> Tensor:
         rows[..., among, :] = root(covariance[..., among, :][..., among])
         return rows
     certain = covariance.diagonal(0, -2, -1) <= 0
-    factor, failed = torch.linalg.cholesky_ex(covariance + torch.diag_embed(certain.double()))
+    factor, failed = cholesky(covariance + torch.diag_embed(certain.double()))
     if failed.any():
-        values, vectors = torch.linalg.eigh(covariance[failed > 0].nan_to_num())
-        factor[failed > 0] = vectors * values.clamp(min=0).sqrt().unsqueeze(-2)
+        values, vectors = torch.linalg.eigh(covariance[failed].nan_to_num())
+        factor[failed] = vectors * values.clamp(min=0).sqrt().unsqueeze(-2)
     exact: Tensor = factor * ~certain.unsqueeze(-1)
     return exact
-
-
-def weighted_products(weights: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    """The sum over the first axis of weights times outer products."""
-    (*batch, rows), columns = first.shape[1:], second.shape[-1]
-    if max(rows, columns) > LARGEST_LOOPED or first.shape[:-1] != second.shape[:-1]:
-        return weighted_products_twin(weights, first, second)
-    count = math.prod(batch)
-    sums = torch.empty((count, rows, columns), dtype=torch.float64)
-    left, right = (each.reshape(len(each), count, each.shape[-1]) for each in (first, second))
-    _weighted_products(*arrays(weights, left, right, sums))
-    return sums.view(*batch, rows, columns)
-
-
-@light_kernel
-def _weighted_products(weights: Array, first: Array, second: Array, sums: Array) -> None:
-    for block in range(len(sums)):
-        for i in range(first.shape[2]):
-            for j in range(second.shape[2]):
-                total = 0.0
-                for point in range(len(weights)):
-                    total += weights[point] * first[point, block, i] * second[point, block, j]
-                sums[block, i, j] = total
-
-
-def weighted_products_twin(weights: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    return (first.movedim(0, -1) * weights) @ second.movedim(0, -2)
 
 
 def weighted_mean(weights: Tensor, points: Tensor) -> Tensor:

@@ -9,21 +9,15 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from inference.contract import LEAVES, Observation
+from inference.contract import LEAVES, Observation, Sensor
 from inference.distributions import standard_normal
 from inference.kalman.arrivals import by_site
 from inference.kalman.innovation import attendance, fresh_readings, innovation, kalman_statistics
 from inference.kalman.mixture import Mixture
 from inference.kalman.placing import Place
-from inference.kalman.sigma import (
-    SigmaPoints,
-    Spread,
-    as_block_matrices,
-    as_blocks,
-    weighted_mean,
-    weighted_products,
-)
+from inference.kalman.sigma import SigmaPoints, Spread, as_block_matrices, as_blocks, weighted_mean
 from inference.method import Problem
+from inference.numerics.matrices import solve, weighted_products
 from inference.program import run_step
 
 # Below this presence an agent stands still and is in nobody's way, until it is read again.
@@ -120,15 +114,34 @@ def unscented_update(
     """The corrected belief and its statistics."""
     if not belief.mean.numel():
         return belief, kalman_statistics(problem, belief.others.time)
-    sensor, spread = problem.sensor, sigma.about(belief.covariance)
+    sensor, nis = problem.sensor, math.nan
+    if (fresh := fresh_readings(sensor, observation, belief.absorbed)).any():
+        belief, nis = _corrected(sensor, belief, sigma, observation.values, fresh)
+    chances = torch.stack([belief.presence, 1 - belief.presence]).clamp(min=0).log()
+    chances[0].clamp_(min=math.log(LEAST_CHANCE))
+    chances = chances + attendance(sensor, belief.centres(), observation)
+    evidence = belief.log_evidence + float(chances.logsumexp(0).sum())
+    updated = replace(
+        belief,
+        presence=chances.softmax(0)[0],
+        absorbed=torch.zeros_like(belief.absorbed),
+        log_evidence=0.0,
+    )
+    return updated, kalman_statistics(problem, belief.others.time, evidence, nis)
+
+
+def _corrected(
+    sensor: Sensor, belief: Mixture, sigma: SigmaPoints, values: Tensor, fresh: Tensor
+) -> tuple[Mixture, float]:
+    """The belief given the values that were read, and their normalised innovation squared."""
+    spread = sigma.about(belief.covariance)
     points = belief.at(spread.offsets)
     points = points.replace(present=(belief.presence >= 0.5).expand(points.shape))
-    fresh = fresh_readings(sensor, observation, belief.absorbed)
     weights = (spread.for_mean, spread.for_covariance)
-    found = innovation(sensor, points, weights, observation.values, fresh, belief.joint)
+    found = innovation(sensor, points, weights, values, fresh, belief.joint)
     factor = found.factor()
     cross = weighted_products(spread.for_covariance, found.offsets, spread.offsets)
-    gain = torch.cholesky_solve(cross, factor).mT
+    gain = solve(factor, cross).mT
     shift = (gain @ found.residual.unsqueeze(-1)).reshape(belief.mean.shape)
     if belief.joint:
         here = (belief.presence >= GONE) | (fresh if sensor.channels is None else False)
@@ -139,19 +152,12 @@ def unscented_update(
 
     squared, log_density = found.fit(factor)
     scores = log_density if belief.joint else belief.weights.log() + log_density
-    chances = torch.stack([belief.presence, 1 - belief.presence]).clamp(min=0).log()
-    chances[0].clamp_(min=math.log(LEAST_CHANCE))
-    chances = chances + attendance(sensor, points, observation)
-    evidence = float(scores.logsumexp(0).sum() + chances.logsumexp(0).sum()) + belief.log_evidence
     shares = scores.softmax(0)
     corrected = replace(
         belief,
         mean=belief.mean + shift,
         covariance=covariance,
         weights=shares.clamp(min=LEAST_CHANCE) * (belief.weights > 0),
-        presence=chances.softmax(0)[0],
-        absorbed=torch.zeros_like(belief.absorbed),
-        log_evidence=0.0,
+        log_evidence=belief.log_evidence + float(scores.logsumexp(0).sum()),
     )
-    nis = (shares * squared).sum() / (shares * found.used.sum(-1)).sum()
-    return corrected, kalman_statistics(problem, points.time, evidence, float(nis))
+    return corrected, float((shares * squared).sum() / (shares * found.used.sum(-1)).sum())

@@ -33,6 +33,8 @@ class Unsettled(BadCell):
 
 def label(cell: str) -> str:
     """An id or a name as it was written, except that `7.0` is `7`."""
+    if cell.isascii() and cell.isdigit():
+        return cell
     cell = composed(cell)
     if cell.startswith("'"):
         return unescaped(cell)
@@ -84,8 +86,8 @@ class Numbers:
 
     def number(self, cell: str) -> float:
         """NaN stands for an empty cell or a usual mark of one."""
-        plain = cell if NUMBER.fullmatch(cell) else _plain(cell)
-        if not NUMBER.fullmatch(plain) or not math.isfinite(value := float(plain)):
+        plain = NUMBER.fullmatch(cell) or NUMBER.fullmatch(_plain(cell))
+        if not plain or not math.isfinite(value := float(plain[0])):
             if is_missing(cell):
                 return math.nan
             raise BadCell(f"is '{cell[:80]}', which is not a number")

@@ -56,6 +56,10 @@ class Feed:
         if "frame" in layout.roles:
             self._clock = Stopwatch(layout, self._options, name)
         self._timeline = Timeline()
+        self._numeric = [role for role in ("time", *cleaning.NUMERIC) if role in layout.roles]
+        self._placing = [role for role in ("x", "y", "width", "height") if role in layout.roles]
+        self._timing = next(r for r in ("frame", "time", "hour", "date") if r in layout.roles)
+        self._last_time: tuple[object, float] = (None, math.nan)
 
     @property
     def malformed(self) -> int:
@@ -131,9 +135,10 @@ class Feed:
             if not self._layout.dialect.is_row(cells):
                 return None
             row = {role: cells[place] for role, place in self._places.items()}
-            self._numbers.learn(row[role] for role in ("time", *cleaning.NUMERIC) if role in row)
+            self._numbers.learn([row[role] for role in self._numeric])
             values = self._values(row)
-            name = row.get("id", row.get("sensor", str(number)))  # no two detections are the same
+            # No two detections are the same.
+            name = row["id"] if "id" in row else row.get("sensor", str(number))
             return self._time(row), None if name.lower() in NO_NAME else label(name), values
         except (BadCell, BadPoint) as error:
             if self._timeline.now is None:
@@ -147,18 +152,24 @@ class Feed:
         if self._scale is None:
             self._counts.learn([row["count"]])
             return [_named("count", self._counts.count, row["count"])]
-        roles = [role for role in ("x", "y", "width", "height") if role in row]
-        numbers = np.array([[_named(role, self._numbers.number, row[role])] for role in roles])
+        numbers = [_named(role, self._numbers.number, row[role]) for role in self._placing]
+        if len(numbers) > 2 or self._layout.format == "mot":
+            numbers = cleaning.positions(self._layout, *np.array(numbers)[:, None])[0].tolist()
         try:
-            point: list[float] = self._scale.metres(cleaning.positions(self._layout, *numbers))[
-                0
-            ].tolist()
+            return self._scale.point(*numbers)
         except InputError as error:
             raise BadCell(error) from None
-        return point
 
     def _time(self, row: dict[str, str]) -> float:
-        cell = next(row[role] for role in ("frame", "time", "hour", "date") if role in row)
+        """A crowd's rows share a time, which is read once."""
+        cells = row[self._timing], row.get("date")
+        now = self._timeline.now
+        if not (now and self._last_time == (cells, now.time)):
+            self._last_time = cells, self._read_time(row)
+        return self._last_time[1]
+
+    def _read_time(self, row: dict[str, str]) -> float:
+        cell = row[self._timing]
         if is_missing(cell):
             return math.nan
         if self._clock is None and "time" in row and not is_clock_time(cell):

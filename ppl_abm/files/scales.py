@@ -38,6 +38,9 @@ class Scale:
         self.said = "as the file states" if stated else "by default"
         if options.unit is not None:
             self.said = "by --unit"
+        self._ratio: tuple[float, float] | None = None
+        if self.matrix is None and isinstance(self.unit, Fraction):
+            self._ratio = float(self.unit.numerator), float(self.unit.denominator)
 
     @property
     def understood(self) -> str:
@@ -59,6 +62,15 @@ class Scale:
             points = points * float(self.unit.numerator) / float(self.unit.denominator)
         _refuse(np.abs(points) > FARTHEST, f"a coordinate is beyond {FARTHEST:g}")
         return points
+
+    def point(self, x: float, y: float) -> list[float]:
+        """As `metres`. NumPy would take ten times as long over one point of a feed."""
+        if self._ratio:
+            times, over = self._ratio
+            if abs(x) + abs(y) <= FARTHEST * min(1.0, over / times):
+                return [x * times / over, y * times / over]
+        point: list[float] = self.metres(np.array([[x, y]]))[0].tolist()
+        return point
 
     def _through_homography(self, points: Points, matrix: Points) -> Points:
         mapped = points[:, :1] * matrix[:, 0] + points[:, 1:] * matrix[:, 1] + matrix[:, 2]

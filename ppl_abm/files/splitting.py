@@ -81,6 +81,8 @@ class Dialect:
 def split_line(line: str, delimiter: str) -> list[str]:
     if delimiter == SPACES:
         return [(quoted or bare).strip() for quoted, bare in SPACED_CELL.findall(line)]
+    if '"' not in line and line.strip():
+        return [cell.strip() for cell in line.split(delimiter)]
     try:
         return [cell.strip() for cell in next(_reader([line], delimiter), [])]
     except csv.Error as error:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import repeat
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -96,16 +98,17 @@ def _estimate_rows(
 
 def _choice_rows(model: CrowdModel, estimate: Estimate, leaving: Departure | None) -> Iterator[Row]:
     slots = reported(estimate)
-    ids = [escaped(estimate.ids[slot]) for slot in slots]
+    ids = np.array([escaped(estimate.ids[slot]) for slot in slots], dtype=object)
     for choice, options, chances in (
         ("exit", model.exits.names, leaving.chances if leaving else None),
         ("behaviour", model.behaviours, _behaviours(model, estimate.cloud)),
     ):
         if chances is not None:
-            names, kept = [*map(escaped, options)], chances[slots] >= LEAST_CHANCE
-            rounded = torch.round(chances[slots][kept], decimals=3).tolist()
-            for (row, option), chance in zip(kept.nonzero().tolist(), rounded, strict=True):
-                yield estimate.time, ids[row], choice, names[option], chance
+            shown = chances[slots]
+            person, option = (shown >= LEAST_CHANCE).nonzero().T
+            rounded = torch.round(shown[person, option], decimals=3).tolist()
+            people, names = ids[person.numpy()].tolist(), _named(option, options)
+            yield from zip(repeat(estimate.time), people, repeat(choice), names, rounded)
 
 
 def _behaviours(model: CrowdModel, cloud: Cloud) -> Tensor | None:
@@ -114,8 +117,9 @@ def _behaviours(model: CrowdModel, cloud: Cloud) -> Tensor | None:
 
 
 def _rows(estimate: Estimate, columns: list[list[Any]]) -> Iterator[Row]:
-    rows = list(zip(map(escaped, estimate.ids), *columns, strict=True))
-    return ((estimate.time, *rows[slot]) for slot in reported(estimate))
+    times = [estimate.time] * len(estimate.ids)
+    rows = list(zip(times, map(escaped, estimate.ids), *columns, strict=True))
+    return (rows[slot] for slot in reported(estimate))
 
 
 def _columns(mean: Tensor, covariance: Tensor) -> list[list[float]]:
@@ -125,7 +129,8 @@ def _columns(mean: Tensor, covariance: Tensor) -> list[list[float]]:
 
 
 def _named(indices: Tensor, names: Sequence[str]) -> list[str]:
-    return [escaped(names[index]) for index in indices.tolist()]
+    safe = [*map(escaped, names)]
+    return [safe[index] for index in indices.tolist()]
 
 
 def _rounded(values: Tensor) -> list[float]:

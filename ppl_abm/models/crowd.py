@@ -40,7 +40,8 @@ class CrowdModel(Model):
         self.scene = self.completed(scene)
         self.compiled = compiled
         self.floor = Floor(self.scene, compiled)
-        self.entrances, self.exits = Gates(self.scene.entrances), Gates(self.scene.exits)
+        self.entrances = Gates(self.scene.entrances, compiled)
+        self.exits = Gates(self.scene.exits, compiled)
 
     @classmethod
     def default_scene(cls) -> Scene:

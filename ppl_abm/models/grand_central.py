@@ -10,13 +10,13 @@ from torch import Tensor
 
 from inference import Chance, Choice, Gaussian, State, TruncatedNormal
 from inference.distributions import real
-from inference.state import squared_length
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.distributions import Anywhere, FirstSight
 from ppl_abm.scene import FloorPlan, Gate, Point, Scene, Settings, rectangle, validated
 from ppl_abm.space.gates import exit_table
 from ppl_abm.space.hard_discs import Arena, move_discs
 from ppl_abm.space.hard_discs_twin import move_discs_twin
+from ppl_abm.space.targets import short_of, short_of_twin
 
 # The authors' plan is in pixels.
 PIXEL = 1 / 14
@@ -113,10 +113,11 @@ class GrandCentral(CrowdModel):
         length = pyro.sample("sidestep_length", Gaussian(real([radius]), radius))  # equation 16
         sidestep = length.squeeze(-1) * (2 * to_the_left - 1)
         target = self.exit_point(state)
-        position, behaviour = (move_discs if self.compiled else move_discs_twin)(
+        move, short = (move_discs, short_of) if self.compiled else (move_discs_twin, short_of_twin)
+        position, behaviour = move(
             state.position, target, state.speed * dt, sidestep, state.present, self.arena
         )
-        present = squared_length(target - position) >= self.parameters.exit_radius**2
+        present = short(position, target, self.parameters.exit_radius)
         return state.replace(position=position, behaviour=behaviour, present=present)
 
     def exit_point(self, state: State) -> Tensor:

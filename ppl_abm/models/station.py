@@ -12,12 +12,12 @@ from torch import Tensor
 
 from inference import Choice, State, TruncatedNormal
 from inference.distributions import real
-from inference.state import squared_length
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.distributions import Anywhere
 from ppl_abm.scene import FloorPlan, Gate, Scene, SensorSettings, Settings, rectangle, validated
 from ppl_abm.space.gates import exit_table
 from ppl_abm.space.overtaking import Rules, overtake, overtake_twin
+from ppl_abm.space.targets import short_of, short_of_twin
 
 
 class StationParameters(Settings):
@@ -100,12 +100,13 @@ class Station(CrowdModel):
         slowdown = (given.speed_mean - given.speed_min) / given.speed_steps
         rules = Rules(*self.bounds, given.separation, given.speed_min * dt, slowdown * dt)
         target = self.exit_point(state)
-        position, blocked, stuck = (overtake if self.compiled else overtake_twin)(
+        move, short = (overtake, short_of) if self.compiled else (overtake_twin, short_of_twin)
+        position, blocked, stuck = move(
             state.position, target, state.speed * dt, shift, state.present, rules
         )
         return state.replace(
             position=position,
             behaviour=blocked.clamp(max=1) + stuck,
             collisions=state.collisions + blocked,
-            present=squared_length(target - position) >= given.exit_radius**2,
+            present=short(position, target, given.exit_radius),
         )

@@ -11,10 +11,12 @@ from torch import Tensor
 from inference.compiled import Array
 from inference.distributions import real
 from ppl_abm.scene import Gate
+from ppl_abm.space.targets import points_along, points_along_twin
 
 
 class Gates:
-    def __init__(self, gates: Sequence[Gate]) -> None:
+    def __init__(self, gates: Sequence[Gate], compiled: bool = True) -> None:
+        self._points = points_along if compiled else points_along_twin
         self.names = [gate.name for gate in gates]
         ends = real([gate.ends for gate in gates]).reshape(-1, 2, 2)
         self.centre = ends.mean(1)
@@ -32,11 +34,9 @@ class Gates:
 
     def point(self, gate: Tensor, offset: Tensor | None = None) -> Tensor:
         """The point at `offset` along each gate, from -1 at one end to 1 at the other."""
-        centre = torch.nn.functional.embedding(gate, self.centre)  # a fast `self.centre[gate]`
         if offset is None:
-            return centre
-        half = torch.nn.functional.embedding(gate, self.half)
-        return torch.addcmul(centre, offset.unsqueeze(-1), half)
+            return torch.nn.functional.embedding(gate, self.centre)  # a fast `self.centre[gate]`
+        return self._points(self.centre, self.half, gate, offset)
 
 
 def exit_table(entrances: Sequence[Gate], exits: Sequence[Gate], allowed: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from scipy import stats
 
 from inference import Cloud, State
 from inference.distributions import real
-from inference.kalman.sigma import weighted_products, weighted_products_twin
+from inference.numerics.matrices import weighted_products, weighted_products_twin
 from inference.numerics.medians import medians, medians_twin
 from inference.particles.weight_health import pareto_k
 

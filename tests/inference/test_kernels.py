@@ -5,6 +5,7 @@ import torch
 
 from inference.distributions import choose, choose_twin
 from inference.numerics.indexing import put, put_twin, take, take_twin
+from inference.numerics.matrices import cholesky, cholesky_twin, solve, solve_twin
 from inference.numerics.moments import moments, moments_twin
 from inference.numerics.resampling import systematic, systematic_twin
 from inference.numerics.shrinkage import shrink, shrink_twin
@@ -47,6 +48,17 @@ def test_moments():
         moments(values, weights), moments_twin(values, weights), strict=True
     ):
         assert torch.allclose(found, expected, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("size", [1, 2, 5])
+def test_factors_and_solutions(size):
+    spread, right = torch.randn(3, 4, size, 9), torch.randn(3, 4, size, 3)
+    matrices = spread @ spread.mT
+    factors, failed = cholesky(matrices)
+    torch.testing.assert_close((factors, failed), cholesky_twin(matrices))
+    torch.testing.assert_close(solve(factors, right), solve_twin(factors, right))
+    matrices[0, 1], matrices[2, 0, -1, -1] = -matrices[0, 1], torch.nan
+    assert cholesky(matrices)[1].nonzero().tolist() == [[0, 1], [2, 0]]
 
 
 def test_shrink():

@@ -9,6 +9,7 @@ from ppl_abm.space.grid import Grid, interpolate, interpolate_twin
 from ppl_abm.space.hard_discs import Arena, move_discs
 from ppl_abm.space.hard_discs_twin import move_discs_twin
 from ppl_abm.space.overtaking import Rules, overtake, overtake_twin
+from ppl_abm.space.targets import points_along, points_along_twin, short_of, short_of_twin
 from ppl_abm.space.walls import stop_at_walls, stop_at_walls_twin
 
 pytestmark = pytest.mark.usefixtures("seeded_doubles")
@@ -60,6 +61,16 @@ def test_avoidance(agents):
     given = (position, torch.randn(position.shape), present)
     assert_same([avoidance(*given)], [avoidance_twin(*given)])
     assert avoidance(*given).any() == (agents > 1)
+
+
+def test_targets():
+    gate, offset = torch.randint(3, (PARTICLES, 40)), 2 * torch.rand(40) - 1
+    given = (5 * torch.rand(3, 2), torch.randn(3, 2), gate, offset)
+    assert_same([target := points_along(*given)], [points_along_twin(*given)])
+    given = (crowd(40, 9)[0], target, 2.0)
+    assert_same([short := short_of(*given)], [short_of_twin(*given)])
+    assert short.any()
+    assert not short.all()
 
 
 GRID = Grid(-1.0, 0.5, 0.5, 12, 9)
