@@ -113,7 +113,12 @@ class Mixture:
             turns = (torch.arange(count).unsqueeze(-1) + 37 * torch.arange(agents)) % count
             normals = balanced_normals(count, size)[turns]
             offsets = torch.einsum("haij,paj->phai", root(self.covariance), normals)
-        return self.with_absence(self.at(offsets), self.weights.repeat(count, 1) / count)
+        # A hypothesis's points lie together. If the weights repeated with a period, evenly
+        # spaced draws could fall in step with it, and meet only a few hypotheses.
+        vectors = (self.mean + offsets.reshape(count, *self.mean.shape)).transpose(0, 1)
+        others = self.others.map(lambda value: value.repeat_interleave(count, 0))
+        points = others.replace(**self.layout.unpack(vectors.flatten(0, 1)))
+        return self.with_absence(points, self.weights.repeat_interleave(count, 0) / count)
 
     def with_absence(self, draws: State, weights: Tensor, chain: bool = False) -> Cloud:
         """A cloud of draws given presence, and one more row for having left."""

@@ -4,11 +4,12 @@ import pytest
 import torch
 from scipy import stats
 
-from inference import Cloud, State
+from inference import Cloud, LocalUKF, State, Tracker
 from inference.distributions import real
 from inference.numerics.matrices import weighted_products, weighted_products_twin
 from inference.numerics.medians import medians, medians_twin
 from inference.particles.weight_health import pareto_k
+from tests.support.toys import Direct, Doors, readings_of
 
 PRESENT = torch.tensor([[True, True, False], [False, True, False]])
 STATE = State(
@@ -30,6 +31,14 @@ def test_counts_follow_rows_if_weights_are_shared_and_are_independent_if_not():
     apart = Cloud(state, real([[0.3, 0.6], [0.7, 0.4]])).count_probabilities(both_or_none)
     assert shared.tolist() == [0.7, 0, 0.3]
     assert apart.tolist() == pytest.approx([0.28, 0.54, 0.18])
+
+
+def test_any_number_of_draws_from_a_mixture_shares_out_its_hypotheses_to_within_one():
+    (reading,) = readings_of({0.0: {"a": (0, 0)}})
+    cloud = Tracker(Doors(), Direct(), LocalUKF()).update(reading).cloud
+    for count in range(1, 200):
+        drawn = cloud.draw(count).door.flatten().bincount(minlength=3)
+        assert drawn.tolist() == pytest.approx([count * share for share in Doors.SHARES], abs=1)
 
 
 def test_pareto_k_finds_a_known_tail():
