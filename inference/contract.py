@@ -31,6 +31,9 @@ class Model(ABC):
     time_step: float = 1.0
     """The length of step that the model was made for. `step` must accept others near it."""
 
+    forecast_stride: int = 1
+    """How many of those steps a forecast may take as one, to save time."""
+
     attributes: tuple[str, ...] = ()
     """Scalar sites of `start` that describe an agent for its whole stay, and can be known."""
 

@@ -32,7 +32,7 @@ def roll_forward(
     staying = torch.zeros(state.shape, dtype=torch.float64)
     clouds, reached = {}, 0.0
     for horizon in sorted(set(horizons)):
-        steps, dt = split_time(horizon - reached, model.time_step)
+        steps, dt = split_time(horizon - reached, model.time_step * model.forecast_stride)
         for _ in range(steps):
             if not state.present.any():
                 break

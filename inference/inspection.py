@@ -51,6 +51,8 @@ def inspect(model: Model) -> Structure:
     name = type(model).__name__
     if not model.time_step > 0:
         raise ModelError(f"{name}.time_step must be above zero, not {model.time_step}")
+    if not model.forecast_stride >= 1:
+        raise ModelError(f"{name}.forecast_stride must be 1 or more, not {model.forecast_stride}")
     with seeded(0), pyro.validation_enabled(True):
         found, midway_sites = _try(
             model, "start", lambda: run_start(model, TRIAL_SHAPE, midway=True)

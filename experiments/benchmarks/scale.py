@@ -22,8 +22,8 @@ from ppl_abm.scene import FloorPlan, Gate, rectangle
 DENSITY = 0.25  # people to the square metre
 # People, readings and options.
 RUNS: list[tuple[int, int, dict[str, Any]]] = [
-    (1000, 40, {"particles": 64}),
-    (10_000, 40, {"particles": 64}),
+    (1000, 40, {"particles": 32}),
+    (10_000, 40, {"particles": 32}),
     (1000, 40, {}),
     (100, 200, {}),
     (100, 2000, {}),

@@ -20,6 +20,7 @@ from ppl_abm import fit
 
 RUNS: dict[str, dict[str, Any]] = {
     "Default, with both forecasts": {"forecast": HORIZONS},
+    "The same, with 16 hypotheses": {"forecast": HORIZONS, "settings": {"hypotheses": 16}},
     "Default, with none": {},
     "`smc`, with both forecasts": {"method": "smc", "forecast": HORIZONS},
 }

@@ -21,7 +21,7 @@ from inference.method import Known, Problem
 from inference.program import run_sensor, run_start
 from inference.state import State
 
-ROWS, FEWEST_POINTS = 1024, 32
+ROWS, FEWEST_POINTS = 1024, 16
 
 
 def absorbs(problem: Problem, sight: Observation | None) -> bool:

@@ -39,6 +39,7 @@ class Concourse(CrowdModel):
         super().__init__(scene, compiled=compiled)
         given = validated(ConcourseParameters, self.scene.parameters, "parameters")
         self.parameters, self.time_step = given, given.time_step
+        self.forecast_stride = 1 if self.scene.floor else 2  # long steps would cut corners
         self.routes = Routes(self.scene, compiled)
 
         self.behaviours, kinds = list(given.behaviours), given.behaviours.values()

@@ -15,10 +15,9 @@ from inference import (
     LocalUKF,
     ModelError,
     Tracker,
-    joint_rjukf,
-    rjukf,
 )
 from inference.distributions import real
+from inference.kalman import joint_rjukf, rjukf
 from inference.kalman.jumps import even_guide, run_chain, run_chain_twin
 from tests.support.comparisons import ENTERED, RUNS
 from tests.support.monte_carlo import Disagreement, assert_unbiased

@@ -20,9 +20,9 @@ from inference import (
     SigmaPoints,
     State,
     Tracker,
-    ensemble_update,
 )
 from inference.distributions import real
+from inference.kalman import ensemble_update
 from tests.support.comparisons import ENTERED, compare_with_kalman, drift_runs, exact_drift
 from tests.support.monte_carlo import Disagreement
 from tests.support.toys import NOISE, Direct, Drift, Total, kalman, readings_of

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from inference import JointSMC, LocalSMC, Tracker, prior_guide, reading_guide, smc
+from inference import JointSMC, LocalSMC, Tracker, prior_guide, reading_guide
+from inference.particles import smc
 from tests.support.comparisons import ENTERED, RUNS, compare_with_kalman
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 from tests.support.toys import (

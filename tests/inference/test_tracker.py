@@ -84,6 +84,17 @@ def test_forecasts_match_the_kalman_filters_prediction():
     assert_unbiased(torch.stack(variances), covariance[-1].diagonal()[:2], "variances")
 
 
+@pytest.mark.parametrize(("stride", "steps"), [(1, 4), (2, 2)])
+def test_a_forecast_takes_the_stride_that_the_model_allows(stride, steps):
+    model = Doors()  # which moves by one in a step, however long
+    model.forecast_stride, model.HEADINGS = stride, [(1.0, 0.0)] * 3
+    tracker = Tracker(model, Direct(), LocalUKF())
+    tracker.update(readings_of({0.0: {"a": (0, 0)}})[0])
+    standard_error = Doors.WOBBLE * math.sqrt((1 + steps) / 1000)
+    found = tracker.forecast(4.0, 1000).mean("place")[0, 0]
+    assert found == pytest.approx(steps, abs=4 * standard_error)
+
+
 def test_uncertainty_grows_with_the_gap(method):
     tracker, spreads = Tracker(Drift(), Direct(), method), {}
     tracker.update(readings_of({0.0: {"a": (0, 0)}})[0])

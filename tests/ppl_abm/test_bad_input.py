@@ -35,7 +35,7 @@ TRACK = {
     "unknown model": ({}, ["--model", "airport"], "unknown model 'airport'"),
     "unknown method": ({}, ["--method", "magic"], "unknown method 'magic'"),
     "misspelt setting": ({}, ["--method", "ukf", "--set", "alfa=1"], "did you mean 'alpha'?"),
-    "setting of another method": ({}, ["--set", "inflation=2"], "smc: unknown key 'inflation'"),
+    "setting of another method": ({}, ["--set", "inflation=2"], "ukf: unknown key 'inflation'"),
     "setting out of range": (
         {},
         ["--method", "enkf", "--set", "inflation=0.5"],

@@ -1,8 +1,8 @@
 import pytest
 
-from ppl_abm import InputError, InputWarning, Scene, road_placement, simulate
+from ppl_abm import InputError, InputWarning, Scene, simulate
 from ppl_abm.files.scenes import read_scene, write_scene
-from ppl_abm.placement import place_counters
+from ppl_abm.placement import place_counters, roads
 from ppl_abm.scene import Gate, rectangle
 from ppl_abm.watching import watched_at
 from tests.support.streets import street
@@ -24,7 +24,7 @@ CORRIDOR = Scene(
 
 @pytest.fixture(autouse=True)
 def few_walks(monkeypatch):
-    monkeypatch.setattr(road_placement, "WALKS", 5000)
+    monkeypatch.setattr(roads, "WALKS", 5000)
 
 
 def test_on_roads_it_beats_random_places_and_writes_a_scene_that_can_be_used(tmp_path):

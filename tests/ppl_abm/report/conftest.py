@@ -8,12 +8,13 @@ import pytest
 from ppl_abm import InputWarning, simulate, track, write_report
 from tests.support.runs import run_on, walker
 
-KINDS = ("smc", "rjukf", "open floor", "nobody", "detections", "zones", "phones", "roads")
+KINDS = ("smc", "ukf", "rjukf", "open floor", "nobody", "detections", "zones", "phones", "roads")
 SIMULATED = {
     "rjukf": ("concourse", {}, {"method": "rjukf", "chains": 2}),
     "detections": ("concourse", {"sensors": "anonymous"}, {"forecast": [2]}),
     "zones": ("concourse", {"sensors": "counts"}, {"particles": 256, "forecast": [8]}),
     "phones": ("concourse", {"sensors": "counts", "observed": 0.5}, {"particles": 256}),
+    "smc": ("concourse", {}, {"method": "smc", "forecast": [4.8], "chains": 2}),
     "roads": ("evacuation", {}, {"forecast": [2]}),
 }
 OUR_OWN_HINT = "willReadFrequently"  # Chromium's advice to the tests that read pixels
@@ -30,7 +31,7 @@ def run_of(hall_run, tmp_path_factory):
     @cache
     def make(kind):
         folder = tmp_path_factory.mktemp("kind")
-        if kind == "smc":
+        if kind == "ukf":
             return hall_run
         if kind == "open floor":
             return run_on(walker("a", range(8)) + walker("b", range(5), y=3), folder, method="ukf")
