@@ -50,7 +50,8 @@ class StatisticsLog:
         self._names: list[str] = []
         self._times: list[float] = []
         # For each time, `[2, statistics, chains]`: the total and the number of values not NaN.
-        self._entries: list[Array] = []
+        # One array with room to spare, since small ones that last would fragment the heap.
+        self._entries: Array = np.zeros(0)
         self._span, self._updates = 1, 0
 
     def add(self, time: float, chains: Sequence[Mapping[str, float]]) -> None:
@@ -60,13 +61,17 @@ class StatisticsLog:
         given = ~np.isnan(values)
         entry = np.stack([np.where(given, values, 0), given])
         if len(self._times) == self._limit and self._updates % self._span == 0:
-            self._entries = list(np.add(self._entries[::2], self._entries[1::2]))
+            self._entries = self._entries[: self._limit : 2] + self._entries[1 : self._limit : 2]
             self._times, self._span = self._times[1::2], 2 * self._span
+        count = len(self._times)
         if self._updates % self._span:
-            self._times[-1], self._entries[-1] = time, self._entries[-1] + entry
+            self._times[-1] = time
+            self._entries[count - 1] += entry
         else:
+            if count == len(self._entries):
+                self._entries = np.resize(self._entries, (2 * count + 1, *entry.shape))
             self._times.append(time)
-            self._entries.append(entry)
+            self._entries[count] = entry
         self._updates += 1
 
     def to_dataset(self) -> xarray.Dataset:
@@ -75,18 +80,18 @@ class StatisticsLog:
 
         variables = {}
         for row, name in enumerate(self._names):
-            total, given = np.stack([entry[:, row] for entry in self._entries], axis=-1)
+            total, given = np.moveaxis(self._entries[: len(self._times), :, row], 0, -1)
             divisor = given.clip(max=1) if name in self._summed else given
             variables[name] = (("chain", "time"), total / np.where(given, divisor, np.nan))
         return xarray.Dataset(variables, coords={"time": self._times})
 
     def snapshot(self) -> tuple[Any, ...]:
-        times, entries = np.array(self._times), np.array(self._entries)
+        times, entries = np.array(self._times), self._entries[: len(self._times)].copy()
         return list(self._names), times, entries, self._span, self._updates
 
     def restore(self, snapshot: tuple[Any, ...]) -> None:
         names, times, entries, self._span, self._updates = snapshot
-        self._names, self._times, self._entries = list(names), times.tolist(), list(entries)
+        self._names, self._times, self._entries = list(names), times.tolist(), entries.copy()
 
 
 @dataclass
