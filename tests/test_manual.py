@@ -22,6 +22,21 @@ def blocks(page):
     )
 
 
+def run_commands(lines):
+    for program, *arguments in map(shlex.split, filter(None, lines)):
+        with pytest.raises(SystemExit) as stop:
+            main(arguments)
+        assert (program, stop.value.code) == ("ppl-abm", 0)
+
+
+def test_the_readmes_commands_take_a_users_files_to_a_report(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for seed, name in enumerate(["past.csv", "today.csv"]):
+        simulate("concourse", agents=4, seed=seed).observations.to_csv(name, index=False)
+    run_commands(re.findall(r"^ppl-abm .*", PAGES[0].read_text(), re.MULTILINE))
+    assert Path("run/report.html").exists()
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES[1:] if blocks(p)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(ROOT / "docs/examples", tmp_path / "page"))
@@ -31,12 +46,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         elif language == "toml":
             Path("shown.toml").write_text(text)
             assert len(simulate("concourse", scene="shown.toml", agents=3).truth) > 30
-        for line in text.replace("\\\n", "").splitlines() if language == "sh" else ():
-            if line:
-                program, *arguments = shlex.split(line)
-                with pytest.raises(SystemExit) as stop:
-                    main(arguments)
-                assert (program, stop.value.code) == ("ppl-abm", 0)
+        else:
+            run_commands(text.replace("\\\n", "").splitlines())
     plt.close("all")
 
 
@@ -47,5 +58,13 @@ def test_the_manual_shows_each_example_file_as_it_is(example):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    targets = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text())
+    for file, anchor in targets:
+        target = page.parent / (file or page.name)
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text().lower(), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
