@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
+import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -50,7 +52,10 @@ def files_in(folder: Path) -> list[Path]:
 
 
 def tree_bytes(tree: xarray.DataTree) -> bytes:
-    return bytes(tree.to_netcdf(engine="h5netcdf"))
+    # Beside a Dask cluster, xarray would ask it to lock the buffer, which only works for a path.
+    dask = sys.modules.get("dask")
+    with dask.config.set(scheduler="synchronous") if dask else nullcontext():
+        return bytes(tree.to_netcdf(engine="h5netcdf"))
 
 
 class Run:
