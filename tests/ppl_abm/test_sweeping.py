@@ -1,5 +1,6 @@
 """The trials here import nothing heavy, so that workers start quickly."""
 
+import io
 import os
 import random
 import socket
@@ -16,9 +17,11 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+import xarray
 
 from ppl_abm import InputError, InputWarning
 from ppl_abm import workers as workers_module
+from ppl_abm.files.runs import tree_bytes
 from ppl_abm.sweeping import sweep
 from ppl_abm.workers import Workers
 
@@ -202,6 +205,12 @@ def test_map_keeps_the_order_and_raises_a_failure_as_itself(two_workers):
     assert two_workers.map(halve, [{"number": n} for n in (8, 2, 0)]) == [4, 1, 0]
     with pytest.raises(InputError, match="3 is odd"):
         two_workers.map(halve, [{"number": 3}])
+
+
+def test_a_worker_can_write_a_runs_diagnostics(two_workers):
+    tree = xarray.DataTree.from_dict({"posterior": xarray.Dataset({"speed": ("draw", [1.3])})})
+    (written,) = two_workers.map(tree_bytes, [{"tree": tree}])
+    assert xarray.open_datatree(io.BytesIO(written), engine="h5netcdf").identical(tree)
 
 
 def test_local_workers_have_one_thread_and_listen_on_loopback_alone(two_workers):
