@@ -5,7 +5,7 @@ from __future__ import annotations
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
-from matplotlib.ticker import NullFormatter, ScalarFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from experiments.figures import COLOURS, SENSOR, heat_map, legend, panels
 from experiments.intervals import Estimator, formatted, geometric_mean, mean, mean_share, summarise
@@ -88,7 +88,9 @@ def _compute(study: Study, runs: pd.DataFrame) -> None:
     errors, gates = panel
     errors.axhline(1, color=SENSOR, linestyle=":")
     errors.set(yscale="log")
-    errors.yaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+    for axis in (errors.yaxis, errors.xaxis, gates.xaxis):
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
     gates.set(ylim=(0, 1))
     legend(errors)
     study.save(figure, "compute")
