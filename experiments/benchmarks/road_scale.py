@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 
 from experiments.benchmarks.memory import peak_gigabytes
 from experiments.tables import print_table
-from ppl_abm import score, simulate, track
+from ppl_abm import Scene, score, simulate, track
 from ppl_abm.files.scenes import read_scene
 from ppl_abm.followers.protocol import Job
 from ppl_abm.placement.road_trials import GROUPS_KNOWN, follow_roads
@@ -17,7 +17,7 @@ from ppl_abm.simulation.roads import simulate_roads
 
 PEOPLE, COUNTERS = 10_000, 40
 SIZES = [(1000, 10), (1000, 40), (1000, 160), (4000, 10), (4000, 40), (16_000, 10), (16_000, 40)]
-TIMED_STEPS, PARTICLES = 5, 100
+TIMED_STEPS, PARTICLES, ROUNDS = 5, 100, 3
 
 
 def accuracy(roads: Path, folder: Path) -> None:
@@ -42,19 +42,22 @@ def accuracy(roads: Path, folder: Path) -> None:
     print_table([*titles, "CPU", "Peak memory so far"], rows)
 
 
+def cpu_seconds(scene: Scene, people: int, counters: int) -> float:
+    tables, world = simulate_roads(scene=scene, agents=people, counters=counters, steps=TIMED_STEPS)
+    started = time.process_time()
+    follow_roads(tables, Job(world, settings={"particles": PARTICLES}))
+    return time.process_time() - started
+
+
 def growth(roads: Path) -> None:
-    scene, seconds = read_scene(roads), []
-    for people, counters in [SIZES[0], *SIZES]:  # the first loads the kernels
-        tables, world = simulate_roads(
-            scene=scene, agents=people, counters=counters, steps=TIMED_STEPS
-        )
-        started = time.process_time()
-        follow_roads(tables, Job(world, settings={"particles": PARTICLES}))
-        seconds.append(time.process_time() - started)
+    """Each size's best time, since the machine's pace drifts and the first run loads kernels."""
+    scene = read_scene(roads)
+    rounds = [[cpu_seconds(scene, *size) for size in SIZES] for _ in range(ROUNDS)]
+    seconds = [min(times) for times in zip(*rounds, strict=True)]
     least = SIZES[0][0] * SIZES[0][1]
     rows = [
-        [f"{people:,}", counters, people * counters // least, f"{each / seconds[1]:.1f}"]
-        for (people, counters), each in zip(SIZES, seconds[1:], strict=True)
+        [f"{people:,}", counters, people * counters // least, f"{each / seconds[0]:.1f}"]
+        for (people, counters), each in zip(SIZES, seconds, strict=True)
     ]
     print_table(
         ["People", "Counters", "Their product, over the first", "Time, over the first"], rows

@@ -11,7 +11,8 @@ from scipy import sparse
 from inference.compiled import Array
 from inference.correspondence.group_filter import Crowds
 from inference.correspondence.sampler import Counts, Sampler
-from inference.correspondence.sightings import Sightings, draw_between
+from inference.correspondence.sightings import Sightings
+from inference.numerics.segments import draw_within
 from inference.state import State
 
 SPIKE = 10.0
@@ -98,7 +99,7 @@ class KernelFilter:
     def _draw_places(self, shapes: Array, allowed: Array, random: np.random.Generator) -> Array:
         kernels = self._kernels
         weights, uniform = kernels.data * allowed[kernels.indices], random.random(shapes.shape)
-        entries = draw_between(weights, kernels.indptr[shapes], kernels.indptr[shapes + 1], uniform)
+        entries = draw_within(weights, kernels.indptr, shapes, uniform)
         places: Array = kernels.indices[entries].astype(np.int64)
         return places
 

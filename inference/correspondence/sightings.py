@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from inference.compiled import Array, light_kernel
+from inference.numerics.segments import draw_within
 
 UNSEEN = -1
 # Totals less likely than this count as impossible, which keeps their laws short.
@@ -49,8 +50,8 @@ class Sightings:
 
     def draw(self, count: int, random: np.random.Generator) -> Array:
         """Correspondence vectors `[count, units]` from the prior, equation 9."""
-        shape = (count, len(self.first) - 1)
-        return draw_between(self.prior, self.first[:-1], self.first[1:], random.random(shape))
+        units = np.tile(np.arange(len(self.first) - 1), (count, 1))
+        return draw_within(self.prior, self.first, units, random.random(units.shape))
 
     def total_laws(self) -> Array:
         """`[counters, agents + 1]`: the prior law of each counter's true total, equation 7."""
@@ -105,12 +106,8 @@ class Sorted:
 
     def particles(self, options: Array, random: np.random.Generator) -> Array:
         """A particle within each of `options`, drawn by its weight."""
-        low, high, uniform = (
-            self.edges[options],
-            self.edges[options + 1],
-            random.random(options.shape),
-        )
-        chosen: Array = self.rows.ravel()[draw_between(self.weights.ravel(), low, high, uniform)]
+        drawn = draw_within(self.weights.ravel(), self.edges, options, random.random(options.shape))
+        chosen: Array = self.rows.ravel()[drawn]
         return chosen
 
 
@@ -118,14 +115,6 @@ def _heads(rows: Array, columns: Array, shape: tuple[int, int]) -> sparse.csr_ar
     """How often each pair occurs, leaving out the unseen."""
     seen = columns != UNSEEN
     return sparse.csr_array((np.ones(seen.sum(), np.int64), (rows[seen], columns[seen])), shape)
-
-
-def draw_between(weights: Array, low: Array, high: Array, uniform: Array) -> Array:
-    """For each uniform number, an index from `low` up to `high`, by weight."""
-    below = np.append(0, np.cumsum(weights))
-    points = below[low] + uniform * (below[high] - below[low])
-    drawn: Array = (np.searchsorted(below, points, "right") - 1).clip(low, high - 1)
-    return drawn
 
 
 @light_kernel

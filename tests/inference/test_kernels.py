@@ -1,5 +1,6 @@
-"""Each compiled kernel of `inference` against its torch twin."""
+"""Each compiled kernel of `inference` against its twin."""
 
+import numpy as np
 import pytest
 import torch
 
@@ -8,6 +9,7 @@ from inference.numerics.indexing import put, put_twin, take, take_twin
 from inference.numerics.matrices import cholesky, cholesky_twin, solve, solve_twin
 from inference.numerics.moments import moments, moments_twin
 from inference.numerics.resampling import systematic, systematic_twin
+from inference.numerics.segments import draw_within, draw_within_twin
 from inference.numerics.shrinkage import shrink, shrink_twin
 from inference.numerics.spacing import spacing, spacing_twin
 
@@ -73,3 +75,14 @@ def test_shrink():
 def test_spacing(particles):
     values = torch.randn(particles, 3, 2)
     assert torch.allclose(spacing(values), spacing_twin(values))
+
+
+def test_draws_within_segments():
+    random = np.random.default_rng(0)
+    edges = np.array([0, 1, 3, 10, 13, 50], np.int32)
+    weights = random.random(50) * (random.random(50) < 0.7)
+    weights[10:13] = 0
+    segments, uniform = random.integers(5, size=(400, 3)).T, random.random((3, 400))
+    uniform[0] = 0
+    given = weights, edges, segments, uniform
+    np.testing.assert_array_equal(draw_within(*given), draw_within_twin(*given))
