@@ -69,7 +69,8 @@ class Crowds:
         chains, draws, agents = self.rows.shape
         where = place.numpy()[self.rows, np.arange(agents)].reshape(chains * draws, agents)
         where += places * np.arange(chains * draws)[:, None]
-        totals = np.bincount(where.ravel(), minlength=chains * draws * places)
+        # In the order of memory: transposing would cost more than counting.
+        totals = np.bincount(where.ravel("K"), minlength=chains * draws * places)
         return totals.reshape(chains, draws, places)
 
 
