@@ -5,9 +5,8 @@ from __future__ import annotations
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
-from matplotlib.ticker import LogLocator, NullFormatter
 
-from experiments.figures import COLOURS, SENSOR, heat_map, legend, panels
+from experiments.figures import COLOURS, SENSOR, heat_map, legend, log_scale, panels
 from experiments.intervals import Estimator, formatted, geometric_mean, mean, mean_share, summarise
 from experiments.study import Study
 
@@ -87,10 +86,7 @@ def _compute(study: Study, runs: pd.DataFrame) -> None:
         _against_time(axes, runs.dropna(subset="error_ratio"), name)
     errors, gates = panel
     errors.axhline(1, color=SENSOR, linestyle=":")
-    errors.set(yscale="log")
-    for axis in (errors.yaxis, errors.xaxis, gates.xaxis):
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+    log_scale(errors, "y")
     gates.set(ylim=(0, 1))
     legend(errors)
     study.save(figure, "compute")
@@ -110,4 +106,5 @@ def _against_time(axes: Axes, runs: pd.DataFrame, name: str) -> None:
         colour, style = COLOURS[families.index(family)], "s--" if joint else "o-"
         axes.plot(summary["value"], style, color=colour, label=method, markersize=5)
         axes.vlines(summary.index, summary["low"], summary["high"], colour, alpha=0.4)
-    axes.set(xscale="log", xlabel="CPU seconds", ylabel=title)
+    axes.set(xlabel="CPU seconds", ylabel=title)
+    log_scale(axes, "x")
