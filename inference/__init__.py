@@ -13,6 +13,7 @@ from inference.kalman.jumps import JumpGuide
 from inference.kalman.rjukf import LocalRJUKF
 from inference.kalman.sigma import SigmaPoints
 from inference.kalman.ukf import JointUKF, LocalUKF
+from inference.method import Known, Leg, Method, Problem, Update
 from inference.particles.pyro_filter import pyro_smc_filter
 from inference.particles.smc import JointSMC, LocalSMC
 from inference.program import unroll
@@ -33,14 +34,18 @@ __all__ = [
     "JointSMC",
     "JointUKF",
     "JumpGuide",
+    "Known",
+    "Leg",
     "LocalEnKF",
     "LocalRJUKF",
     "LocalSMC",
     "LocalUKF",
     "Lookahead",
+    "Method",
     "Model",
     "ModelError",
     "Observation",
+    "Problem",
     "Reading",
     "Sensor",
     "SigmaPoints",
@@ -50,6 +55,7 @@ __all__ = [
     "Sticky",
     "Tracker",
     "TruncatedNormal",
+    "Update",
     "prior_guide",
     "pyro_smc_filter",
     "reading_guide",

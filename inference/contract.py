@@ -45,6 +45,10 @@ class Model(ABC):
     def step(self, state: State, dt: float) -> State:
         """Move the population on from `state.time` by `dt`."""
 
+    def is_over(self, state: State) -> bool:
+        """Whether no further step would change anything."""
+        return not state.present.any()
+
     def labels(self) -> dict[str, Sequence[str]]:
         """Names for the values of discrete sites and fields."""
         return {}

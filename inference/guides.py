@@ -35,6 +35,9 @@ class Lookahead:
     observation: Observation
     imminent: bool
     """Whether it falls at the end of this step."""
+    state: State | None = None
+    """The particles before the step. None for agents who are being drawn by `start`."""
+    dt: float = 0.0
 
 
 class Guide(Protocol):

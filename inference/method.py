@@ -43,6 +43,8 @@ class Update(Generic[Belief]):
     cloud: Cloud
     statistics: Mapping[str, float]
     """Diagnostics by name. `log_evidence` is this reading's predictive log density."""
+    log_densities: Tensor | None = None
+    """`[slots]`: the one-step-ahead predictive log density of each slot's own reading."""
 
 
 class Method(Protocol[Belief]):

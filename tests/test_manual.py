@@ -1,7 +1,6 @@
 """Each page's commands and code run in order, in a folder of their own."""
 
 import re
-import shlex
 import shutil
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 from ppl_abm import simulate
-from ppl_abm.cli import main
+from tests.support.manual import run_blocks, run_commands
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -20,13 +19,6 @@ def blocks(page):
     return re.findall(
         r"^```(sh|python|toml)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE
     )
-
-
-def run_commands(lines):
-    for program, *arguments in map(shlex.split, filter(None, lines)):
-        with pytest.raises(SystemExit) as stop:
-            main(arguments)
-        assert (program, stop.value.code) == ("ppl-abm", 0)
 
 
 def test_the_readmes_commands_take_a_users_files_to_a_report(tmp_path, monkeypatch):
@@ -40,14 +32,7 @@ def test_the_readmes_commands_take_a_users_files_to_a_report(tmp_path, monkeypat
 @pytest.mark.parametrize("page", [p for p in PAGES[1:] if blocks(p)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(ROOT / "docs/examples", tmp_path / "page"))
-    for language, text in blocks(page):
-        if language == "python":
-            exec(text, {"__name__": "manual"})
-        elif language == "toml":
-            Path("shown.toml").write_text(text)
-            assert len(simulate("concourse", scene="shown.toml", agents=3).truth) > 30
-        else:
-            run_commands(text.replace("\\\n", "").splitlines())
+    run_blocks(blocks(page))
     plt.close("all")
 
 

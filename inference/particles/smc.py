@@ -98,7 +98,7 @@ class SMC:
             if not state.present.any():
                 break
             imminent = leg.reaches_reading and remaining == 0
-            ahead = Lookahead(problem.sensor, leg.observation, imminent)
+            ahead = Lookahead(problem.sensor, leg.observation, imminent, state, dt)
             state, ratios = self._step(problem, state, dt, leg.known, ahead, steps > 1)
             if ratios.dim():
                 weights = weights + self._columns(ratios)
