@@ -15,14 +15,12 @@ from ppl_abm.errors import InputError, require_range
 from ppl_abm.files.contents import content_at
 from ppl_abm.files.floors import read_described_floor
 from ppl_abm.files.options import ReadOptions
-from ppl_abm.files.readings import Readings, read_readings
-from ppl_abm.files.resampling import resampled
+from ppl_abm.files.readings import Readings, read_readings, read_tracks
 from ppl_abm.files.roads import read_roads
 from ppl_abm.files.runs import Run
-from ppl_abm.files.speeds import warn_of_implausible_speed
 from ppl_abm.files.tables import print_table
 from ppl_abm.files.text import PathLike
-from ppl_abm.files.tracks import read_tracks
+from ppl_abm.files.tracks import resampled, warn_of_implausible_speed
 
 if TYPE_CHECKING:
     import pedpy

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal, Self, TypeVar
 
@@ -23,9 +24,9 @@ from pydantic import (
 )
 
 from ppl_abm.errors import InputError
-from ppl_abm.files.cells import label
+from ppl_abm.labels import label
 from ppl_abm.limits import check_floor_size
-from ppl_abm.space.roads import RoadGraph
+from ppl_abm.roads import RoadGraph
 
 Point = tuple[float, float]
 Value = TypeVar("Value")
@@ -243,3 +244,10 @@ def require_polygon(ring: list[Point]) -> None:
 
 def rectangle(left: float, bottom: float, right: float, top: float) -> list[Point]:
     return [(left, bottom), (right, bottom), (right, top), (left, top)]
+
+
+def watched_at(scene: Scene, places: Iterable[str]) -> Scene:
+    """With these counters and no others, each named after its place."""
+    named = {"places": {place: place for place in places}}
+    counters = (scene.counters or CounterSettings()).model_copy(update=named)
+    return scene.model_copy(update={"counters": counters})

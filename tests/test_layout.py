@@ -2,6 +2,7 @@ import ast
 import re
 from pathlib import Path
 
+import networkx as nx
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -31,3 +32,31 @@ def test_every_kernel_has_a_twin_that_a_test_uses():
     tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("*.py"))
     assert kernels
     assert [name for name in kernels if f"{name}_twin(" not in tests] == []
+
+
+def imports_within_the_product(root):
+    """A graph of which top-level module or subpackage imports which, as it loads."""
+    graph = nx.DiGraph()
+    for path in (root / "ppl_abm").rglob("*.py"):
+        importer = Path(path.relative_to(root).parts[1]).stem
+        for node in ast.parse(path.read_text()).body:
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                within = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for name in (within + alias.name for alias in node.names):
+                    if (found := re.match(r"ppl_abm\.(\w+)", name)) and found[1] != importer:
+                        graph.add_edge(importer, found[1])
+    return graph
+
+
+def test_no_parts_of_the_product_import_each_other():
+    graph = imports_within_the_product(ROOT)
+    assert graph.has_edge("files", "scene")
+    assert list(nx.simple_cycles(graph)) == []
+
+
+def test_a_cycle_of_imports_would_be_noticed(tmp_path):
+    (tmp_path / "ppl_abm" / "files").mkdir(parents=True)
+    (tmp_path / "ppl_abm" / "scene.py").write_text("from ppl_abm.files.cells import label")
+    (tmp_path / "ppl_abm" / "files" / "scenes.py").write_text("from ppl_abm import scene")
+    (cycle,) = nx.simple_cycles(imports_within_the_product(tmp_path))
+    assert set(cycle) == {"files", "scene"}

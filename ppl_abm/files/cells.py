@@ -7,20 +7,16 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from ppl_abm.files.text import composed
 from ppl_abm.limits import COUNT
 
 MISSING = {"", "?", "nan", "na", "n/a", "#n/a", "null", "none"}
 NO_NAME = {"", "?", "nan"}  # fewer than for numbers, since NA can be someone's initials
-FORMULA_STARTS = ("=", "+", "-", "@")
 
 NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 GROUPED = re.compile(
     r"[+-]?[1-9][0-9]{0,2}([., '\xa0\u202f])[0-9]{3}(\1[0-9]{3})*((?!\1)[.,][0-9]+)?"
 )
-WHOLE_WITH_ZEROS = re.compile(r"(-?[0-9]+)(?!,000$)[.,]0+")  # 1,000 is not 1
-SCIENTIFIC = re.compile(r"-?[0-9](\.[0-9]+)?[eE]\+0[0-9]")  # as MATLAB saves whole numbers
 
 
 class BadCell(ValueError):
@@ -29,24 +25,6 @@ class BadCell(ValueError):
 
 class Unsettled(BadCell):
     """A cell with two meanings. The cause names the flag that chooses."""
-
-
-def label(cell: str) -> str:
-    """An id or a name as it was written, except that `7.0` is `7`."""
-    if cell.isascii() and cell.isdigit():
-        return cell
-    cell = composed(cell)
-    if cell.startswith("'"):
-        return unescaped(cell)
-    if SCIENTIFIC.fullmatch(cell) and float(cell).is_integer():
-        return str(int(float(cell)))
-    whole = WHOLE_WITH_ZEROS.fullmatch(cell)
-    return whole[1] if whole else cell
-
-
-def unescaped(cell: str) -> str:
-    """Undoes `tables.escaped`."""
-    return cell[1:] if cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS) else cell
 
 
 def is_missing(cell: str) -> bool:

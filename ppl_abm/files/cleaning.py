@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ppl_abm import limits
 from ppl_abm.errors import InputError, warn
-from ppl_abm.files.cells import NO_NAME, BadCell, Numbers, is_missing, label, looks_grouped
+from ppl_abm.files.cells import NO_NAME, BadCell, Numbers, is_missing, looks_grouped
 from ppl_abm.files.clocks import DAY, Calendar, Stopwatch, date_and_time, is_clock_time
 from ppl_abm.files.columns import KINDS
 from ppl_abm.files.layouts import Layout
@@ -20,6 +20,7 @@ from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.scales import BadPoint, Points, Scale
 from ppl_abm.files.splitting import Cells
 from ppl_abm.files.tables import Table
+from ppl_abm.labels import label
 
 Floats = NDArray[np.float64]
 NUMERIC = ("frame", "x", "y", "width", "height")

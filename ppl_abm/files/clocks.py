@@ -14,9 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ppl_abm.errors import InputError, warn
-from ppl_abm.files.cells import BadCell, Unsettled, is_missing, label
+from ppl_abm.files.cells import BadCell, Unsettled, is_missing
 from ppl_abm.files.layouts import Layout
 from ppl_abm.files.options import SECONDS, ReadOptions
+from ppl_abm.labels import label
 from ppl_abm.limits import LATEST
 
 Values = TypeVar("Values", float, NDArray[np.float64])

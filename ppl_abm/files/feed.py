@@ -15,7 +15,7 @@ import numpy as np
 from ppl_abm import limits
 from ppl_abm.errors import InputError, warn
 from ppl_abm.files import cleaning
-from ppl_abm.files.cells import NO_NAME, BadCell, Numbers, Unsettled, is_missing, label
+from ppl_abm.files.cells import NO_NAME, BadCell, Numbers, Unsettled, is_missing
 from ppl_abm.files.clocks import SECOND, Calendar, Stopwatch, date_and_time, is_clock_time
 from ppl_abm.files.instants import Instant, Timeline
 from ppl_abm.files.layouts import recognise
@@ -25,6 +25,7 @@ from ppl_abm.files.scales import BadPoint, Scale
 from ppl_abm.files.splitting import split_line
 from ppl_abm.files.tables import LONGEST_LINE
 from ppl_abm.files.text import NOT_UTF8, UNDECODED, WINDOWS, encoding_of
+from ppl_abm.labels import label
 
 if TYPE_CHECKING:
     from inference import Reading

@@ -21,10 +21,10 @@ from ppl_abm.files.contents import NOT_READINGS, content_of
 from ppl_abm.files.frames import from_frames
 from ppl_abm.files.jupedsim import from_jupedsim
 from ppl_abm.files.options import ReadOptions
-from ppl_abm.files.resampling import resampled
 from ppl_abm.files.scales import Scale
 from ppl_abm.files.sources import Source, from_pandas, from_text
 from ppl_abm.files.text import PathLike, decoded, read_bytes
+from ppl_abm.files.tracks import resampled
 
 if TYPE_CHECKING:
     from inference import Reading
@@ -167,3 +167,18 @@ def _summary(table: pd.DataFrame, times: NDArray[np.float64], skipped: int) -> l
         spans = (f"{axis} {table[axis].min():.2f} to {table[axis].max():.2f}" for axis in "xy")
         lines.append(f"extent: {', '.join(spans)} m")
     return lines
+
+
+def read_tracks(
+    source: PathLike | pd.DataFrame | Readings,
+    options: ReadOptions | None = None,
+    *,
+    allow_nobody: bool = False,
+) -> Readings:
+    """As `read_readings`, but anything other than `time, id, x, y` is refused."""
+    readings = read_readings(source, options, allow_nobody)
+    if readings.kind != "tracks":
+        raise InputError(
+            f"{readings.name}: holds {readings.kind}, but tracks are needed: time, id, x, y"
+        )
+    return readings

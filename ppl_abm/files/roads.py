@@ -15,10 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ppl_abm.errors import InputError
-from ppl_abm.files.cells import label
 from ppl_abm.files.projection import WGS84, parse_crs, project
 from ppl_abm.files.text import PathLike, read_text
-from ppl_abm.space.roads import RoadGraph
+from ppl_abm.labels import label
+from ppl_abm.roads import RoadGraph
 
 NAMESPACE = "http://graphml.graphdrawing.org/xmlns"
 SHORTEST_STREET = 1e-3

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ppl_abm.errors import InputError
-from ppl_abm.files.cells import FORMULA_STARTS, NUMBER, BadCell, Numbers, label, looks_grouped
+from ppl_abm.files.cells import NUMBER, BadCell, Numbers, looks_grouped
 from ppl_abm.files.columns import renamed
 from ppl_abm.files.splitting import (
     DELIMITERS,
@@ -28,6 +28,7 @@ from ppl_abm.files.splitting import (
     split_line,
 )
 from ppl_abm.files.text import PathLike, read_text
+from ppl_abm.labels import FORMULA_STARTS, label
 from ppl_abm.limits import ROWS
 
 HEADER_WITHIN = 200  # lines of title or comment that may stand above the header

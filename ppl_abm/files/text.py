@@ -56,14 +56,10 @@ def decoded(data: bytes, name: object) -> str:
             warn(f"{name} {NOT_UTF8}")
     if "\0" in text:
         raise InputError(f"{name}: not a text file")
-    text = composed(text.lstrip("\ufeff").rstrip("\x1a"))
+    # macOS stores an accented letter as two characters.
+    text = unicodedata.normalize("NFC", text.lstrip("\ufeff").rstrip("\x1a"))
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return re.sub(f"(?m)^{FENCE}.*", "", text) if text.startswith(FENCE) else text
-
-
-def composed(text: str) -> str:
-    """With each accented letter as one character; macOS stores two."""
-    return unicodedata.normalize("NFC", text)
 
 
 def encoding_of(data: bytes) -> str:

@@ -1,25 +1,78 @@
-"""Readings that must be tracks."""
+"""Tables of tracks: how fast their people walk, and their rows on a regular clock.
+
+A wrong frame rate or unit cannot be seen in a file, but it shows in the speeds.
+"""
 
 from __future__ import annotations
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from ppl_abm.errors import InputError
-from ppl_abm.files.options import ReadOptions
-from ppl_abm.files.readings import Readings, read_readings
-from ppl_abm.files.text import PathLike
+from ppl_abm.errors import warn
+from ppl_abm.limits import ROWS
+
+# Metres a second. A crowd walks at about 1.3, and the ETH scene read at 25 frames a second for its
+# true 15 seems to walk at over 2.3.
+FASTEST, SLOWEST = 2.1, 0.1
+LEAST_ROWS = 10
+NARROWEST = 0.1  # metres that detections may span; as degrees, it is 10 km
+IF_DEGREES = "; for longitude and latitude give --unit degrees"
+ON_THE_FRAME = 1e-6  # of a frame; nearer than this is rounding
 
 
-def read_tracks(
-    source: PathLike | pd.DataFrame | Readings,
-    options: ReadOptions | None = None,
-    *,
-    allow_nobody: bool = False,
-) -> Readings:
-    """As `read_readings`, but anything other than `time, id, x, y` is refused."""
-    readings = read_readings(source, options, allow_nobody)
-    if readings.kind != "tracks":
-        raise InputError(
-            f"{readings.name}: holds {readings.kind}, but tracks are needed: time, id, x, y"
+def walking_speeds(tracks: pd.DataFrame, slack: float = 0.0) -> NDArray[np.float64]:
+    """For each row of anyone read twice, their speed from start to end, less `slack` metres."""
+    walks = tracks.groupby("id", sort=False)[["time", "x", "y"]]
+    moves = (walks.last() - walks.first()).assign(rows=walks.size()).query("time > 0")
+    speeds = (np.hypot(moves["x"], moves["y"]) - slack) / moves["time"]
+    return np.repeat(speeds.to_numpy(), moves["rows"].to_numpy())
+
+
+def warn_of_implausible_speed(
+    tracks: pd.DataFrame, name: object = "the readings", noise: float = 0.0
+) -> None:
+    """For a table sorted by time, in seconds and metres. Short walks are allowed their `noise`."""
+    if "id" not in tracks:
+        if "x" in tracks and len(tracks) >= LEAST_ROWS:
+            across = np.ptp(tracks[["x", "y"]].to_numpy(), axis=0).max()
+            if 0 < across < NARROWEST:
+                warn(f"{name}: all positions are within {across:.2g} m{IF_DEGREES}")
+        return
+    speeds = walking_speeds(tracks)
+    if not len(speeds):
+        if len(tracks) >= LEAST_ROWS and tracks["time"].nunique() > 1:
+            warn(
+                f"{name}: no id is read twice; if they only number the rows, give --columns id=none"
+            )
+        return
+    median = np.median(speeds)
+    # Most of a queue may stand still, but not nearly all of it.
+    if np.median(walking_speeds(tracks, noise)) > FASTEST or np.quantile(speeds, 0.9) < SLOWEST:
+        degrees = IF_DEGREES if median < 1e-3 else ""
+        warn(
+            f"{name}: the median speed is {median:.3g} m/s, and people walk at about 1.3; are the "
+            f"readings in metres and seconds? Check --fps, --time-unit and --unit{degrees}"
         )
-    return readings
+
+
+def resampled(
+    tracks: pd.DataFrame, fps: float, name: object, longest_gap: float = np.inf
+) -> pd.DataFrame:
+    """`time, id, x, y` at each multiple of `1 / fps`, by straight lines between a person's rows."""
+    person = pd.factorize(tracks["id"])[0]
+    order = np.lexsort((tracks["time"], person))
+    frame, points = tracks["time"].to_numpy()[order] * fps, tracks[["x", "y"]].to_numpy()[order]
+    joined = (np.diff(person[order]) == 0) & (np.diff(frame) <= longest_gap * fps)
+    following = np.arange(len(frame)) + np.append(joined, False)
+    first = np.ceil(frame - ON_THE_FRAME)
+    alone = following == np.arange(len(frame))
+    counts = np.where(alone, first - frame <= ON_THE_FRAME, first[following] - first)
+    ROWS.check(counts.sum(), f"{name}, at {fps:g} frames a second")
+    row = np.repeat(np.arange(len(frame)), counts.astype(int))
+    frames = first[row] + np.arange(len(row)) - (np.cumsum(counts) - counts)[row]
+    share = (frames - frame[row]) / np.where(alone, np.inf, frame[following] - frame)[row]
+    x, y = (points[row] + share[:, None] * (points[following] - points)[row]).T
+    ids = tracks["id"].to_numpy()[order][row]
+    table = pd.DataFrame({"time": frames / fps + 0.0, "id": ids, "x": x, "y": y})  # never -0
+    return table.sort_values("time", kind="stable", ignore_index=True)

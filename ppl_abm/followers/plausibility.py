@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from inference.tracker import GIVE_UP_STEPS
 from ppl_abm.errors import InputError, warn
-from ppl_abm.files.speeds import warn_of_implausible_speed
+from ppl_abm.files.tracks import warn_of_implausible_speed
 from ppl_abm.scene import Scene
 
 TOLERABLE_SHARE = 0.05

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from inference.compiled import Array
-from ppl_abm.files.cells import label
 from ppl_abm.files.readings import Readings
 from ppl_abm.files.runs import TABLES
 from ppl_abm.followers.choosing import follower_for
 from ppl_abm.followers.occupancy import occupancy_rows
 from ppl_abm.followers.protocol import Follower, Job, Moment, Outcome, Row, Rows
 from ppl_abm.followers.summaries import DECIMALS, LEAST_CHANCE
+from ppl_abm.labels import label
 from ppl_abm.workers import Workers
 
 PERSON = ["time", "id"]

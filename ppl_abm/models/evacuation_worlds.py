@@ -6,9 +6,8 @@ import numpy as np
 
 from ppl_abm.errors import InputError, warn
 from ppl_abm.models.evacuation import Evacuation, EvacuationParameters
-from ppl_abm.scene import CounterSettings, Roads, Scene, validated
-from ppl_abm.space.roads import RoadGraph, nearest_neighbour_graph
-from ppl_abm.watching import watched_at
+from ppl_abm.roads import RoadGraph, nearest_neighbour_graph
+from ppl_abm.scene import CounterSettings, Roads, Scene, validated, watched_at
 
 LAYOUTS = ("random", "exit", "rendezvous", "both")
 EXITS, RENDEZVOUS_POINTS = 2, 3

@@ -21,8 +21,7 @@ from ppl_abm.models.loading import model_class
 from ppl_abm.placement.roads import RoadSite
 from ppl_abm.placement.zones import ZoneSite
 from ppl_abm.progress import with_progress
-from ppl_abm.scene import Scene
-from ppl_abm.watching import watched_at
+from ppl_abm.scene import Scene, watched_at
 
 RECOMMENDED, PRESENT, RANDOM, NONE = "recommended", "present", "random", "none"
 TRIAL_STREAM = 120

@@ -20,7 +20,7 @@ from ppl_abm.errors import InputWarning
 from ppl_abm.followers.protocol import Job
 from ppl_abm.models.evacuation import Evacuation
 from ppl_abm.placement.road_trials import GROUPS_KNOWN, follow_roads
-from ppl_abm.scene import CounterSettings, Scene
+from ppl_abm.scene import CounterSettings, Scene, watched_at
 from ppl_abm.scoring.occupancy import summed_errors
 from ppl_abm.simulation.roads import (
     PAPER_AGENTS,
@@ -30,7 +30,6 @@ from ppl_abm.simulation.roads import (
     evacuate,
     simulate_roads,
 )
-from ppl_abm.watching import watched_at
 
 WALKS, TIMES, MOST_NODES = 50_000, 8, 400
 # A counter's past is summed between these ages, in steps, and forgotten from the last.

@@ -20,10 +20,9 @@ from ppl_abm.followers.zone_settings import checked_settings
 from ppl_abm.followers.zones import ZoneFollower
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.loading import build_model
-from ppl_abm.scene import CounterSettings, Scene
+from ppl_abm.scene import CounterSettings, Scene, watched_at
 from ppl_abm.scoring.occupancy import beside_truth, summed_errors
 from ppl_abm.simulation import simulate
-from ppl_abm.watching import watched_at
 from ppl_abm.zoning import NEEDS_ZONES, Places, count_tracks, true_occupancy
 
 # In seconds: between counts, for which people arrive in a trial, and the ages of the counts used.

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ppl_abm.errors import InputError
+from ppl_abm.files.readings import read_tracks
 from ppl_abm.files.text import PathLike
-from ppl_abm.files.tracks import read_tracks
 from ppl_abm.report.contents import AnyRun, Contents, contents_of
 from ppl_abm.report.maps import Map
 from ppl_abm.report.palette import ESTIMATE, INK, READING

@@ -12,9 +12,8 @@ from typing import TYPE_CHECKING, Any, BinaryIO, cast
 from ppl_abm.errors import InputError, warn
 from ppl_abm.files.feed import Feed
 from ppl_abm.files.options import ReadOptions
-from ppl_abm.files.readings import Readings, read_readings
+from ppl_abm.files.readings import Readings, read_readings, read_tracks
 from ppl_abm.files.text import PathLike
-from ppl_abm.files.tracks import read_tracks
 from ppl_abm.followers.protocol import Moment
 from ppl_abm.progress import with_progress
 from ppl_abm.running.lag import LagMeter

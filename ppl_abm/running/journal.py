@@ -12,10 +12,10 @@ import torch
 
 from inference import Reading
 from ppl_abm.errors import InputError
-from ppl_abm.files.cells import label
 from ppl_abm.files.runs import PHONES, READING_COLUMNS, READINGS, RECEIVED, TEXT_COLUMNS
 from ppl_abm.files.tables import escaped
 from ppl_abm.followers.protocol import Moment, Row
+from ppl_abm.labels import label
 from ppl_abm.running.growing import GrowingTable
 from ppl_abm.running.inputs import in_step
 

@@ -13,9 +13,9 @@ from scipy.special import ndtr
 
 from ppl_abm.errors import InputError
 from ppl_abm.files.options import ReadOptions
+from ppl_abm.files.readings import read_tracks
 from ppl_abm.files.runs import Run
 from ppl_abm.files.text import PathLike
-from ppl_abm.files.tracks import read_tracks
 from ppl_abm.scoring.sets import score_detections
 
 ELLIPSE_90 = -2 * math.log(0.1)  # the 90% quantile of chi-square with two degrees of freedom

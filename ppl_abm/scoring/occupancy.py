@@ -9,10 +9,10 @@ import pandas as pd
 
 from ppl_abm.errors import InputError
 from ppl_abm.files.options import ReadOptions
+from ppl_abm.files.readings import read_tracks
 from ppl_abm.files.runs import Run
 from ppl_abm.files.tables import read_table
 from ppl_abm.files.text import PathLike
-from ppl_abm.files.tracks import read_tracks
 from ppl_abm.scene import Scene
 from ppl_abm.zoning import SAME_TIME, WHOLE_FLOOR, true_occupancy
 

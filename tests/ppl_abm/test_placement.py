@@ -3,8 +3,7 @@ import pytest
 from ppl_abm import InputError, InputWarning, Scene, simulate
 from ppl_abm.files.scenes import read_scene, write_scene
 from ppl_abm.placement import place_counters, roads
-from ppl_abm.scene import Gate, rectangle
-from ppl_abm.watching import watched_at
+from ppl_abm.scene import Gate, rectangle, watched_at
 from tests.support.streets import street
 
 CORRIDOR = Scene(

@@ -11,8 +11,8 @@ import shapely
 
 from ppl_abm import InputError, InputWarning, ReadOptions, read_readings, track, write_report
 from ppl_abm.files.floors import read_floor
-from ppl_abm.files.speeds import walking_speeds, warn_of_implausible_speed
 from ppl_abm.files.tables import read_table
+from ppl_abm.files.tracks import walking_speeds, warn_of_implausible_speed
 
 AT_25 = {"fps": 25}
 # The options, the rows and people, and the first row in seconds and metres.

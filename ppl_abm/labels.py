@@ -1,0 +1,23 @@
+"""The one spelling of an id or a name, which scenes and files share."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+
+FORMULA_STARTS = ("=", "+", "-", "@")
+WHOLE_WITH_ZEROS = re.compile(r"(-?[0-9]+)(?!,000$)[.,]0+")  # 1,000 is not 1
+SCIENTIFIC = re.compile(r"-?[0-9](\.[0-9]+)?[eE]\+0[0-9]")  # as MATLAB saves whole numbers
+
+
+def label(cell: str) -> str:
+    """An id or a name as it was written, except that `7.0` is `7`."""
+    if cell.isascii() and cell.isdigit():
+        return cell
+    cell = unicodedata.normalize("NFC", cell)  # macOS stores an accented letter as two characters
+    if cell.startswith("'"):
+        return cell[1:] if cell[1:].startswith(FORMULA_STARTS) else cell  # undoes `tables.escaped`
+    if SCIENTIFIC.fullmatch(cell) and float(cell).is_integer():
+        return str(int(float(cell)))
+    whole = WHOLE_WITH_ZEROS.fullmatch(cell)
+    return whole[1] if whole else cell
