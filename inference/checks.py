@@ -27,6 +27,15 @@ def check_method(problem: Problem, name: str, local: bool, jitter: float | None)
         raise ModelError(f"jitter blurs the field that is measured, but {sensor} names none")
 
 
+def refuse_weights(problem: Problem, method_name: str) -> None:
+    """Raises `ModelError` if `start` or `step` has a factor, an observed site or a scaled one."""
+    for name in problem.structure.weighted:
+        raise ModelError(
+            f"{method_name} cannot honour the site '{name}' of {type(problem.model).__name__}, "
+            "which is a factor, observed or scaled; use SMC"
+        )
+
+
 def require_possible(problem: Problem, known: Known, log_weights: Tensor) -> None:
     """`log_weights` is `[draws, agents]`, for agents who join."""
     if known and (impossible := ~(log_weights > -math.inf).any(0)).any():

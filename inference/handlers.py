@@ -62,23 +62,34 @@ def sample_sites(trace: Trace) -> Iterator[Site]:
             yield site
 
 
-def log_weights(trace: Trace) -> Tensor:
-    """Log of target over proposal, `[particles, slots]`; a scalar zero if no site counts.
+def weighs(site: Site) -> bool:
+    """Whether a site adds a weight of the program's own: a factor, an observation or a scale."""
+    scale = site["scale"]
+    return bool(site["is_observed"] or isinstance(scale, Tensor) or scale != 1)
 
-    A site that was drawn from its prior cancels, so its density is never computed.
+
+def log_weights(trace: Trace) -> Tensor:
+    """Log of target over proposal, `[particles, slots]`; a scalar zero if no site counts."""
+    return sum(map(log_weight, sample_sites(trace)), torch.zeros((), dtype=torch.float64))
+
+
+def log_weight(site: Site) -> Tensor:
+    """One site's share. If it was drawn from its prior it cancels, and no density is computed.
+
+    A scale is a power on the site's density. A mask takes away the site's weight, but a masked
+    latent still follows its prior.
     """
-    total = torch.zeros((), dtype=torch.float64)
-    for site in sample_sites(trace):
-        law, value, infer = site["fn"], site["value"], site["infer"]
-        if site["is_observed"]:
-            term = law.log_prob(value)
-        elif "given" in infer:
-            term = torch.where(infer["given"], law.log_prob(value), 0.0)
-        elif "prior" in infer:
-            term = infer["prior"].log_prob(value) - law.log_prob(value)
-        else:
-            continue
-        if site["mask"] is not None:
-            term = torch.where(torch.as_tensor(site["mask"]), term, 0.0)
-        total = torch.add(total, term, alpha=float(site["scale"])).expand(law.batch_shape)
-    return total
+    law, value, infer = site["fn"], site["value"], site["infer"]
+    if not (weighs(site) or "given" in infer or "prior" in infer):
+        return torch.zeros((), dtype=torch.float64)
+    density: Tensor = infer.get("prior", law).log_prob(value).double()
+    if site["is_observed"]:
+        term = density * site["scale"]
+    else:
+        power = site["scale"] - 1.0 + infer.get("given", False)
+        term = torch.where(torch.as_tensor(power != 0), density * power, 0.0)
+    if site["mask"] is not None:
+        term = torch.where(torch.as_tensor(site["mask"]), term, 0.0)
+    if "prior" in infer and "given" not in infer:
+        term = term + density - law.log_prob(value)
+    return term.expand(law.batch_shape)

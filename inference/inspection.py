@@ -13,7 +13,7 @@ from torch import Tensor
 
 from inference.contract import Model
 from inference.errors import ModelError
-from inference.handlers import sample_sites
+from inference.handlers import sample_sites, weighs
 from inference.program import run_start, run_step
 from inference.runtime import seeded
 from inference.state import State
@@ -44,6 +44,8 @@ class Structure:
     """The sites whose values stay in the state."""
     empty: State
     """A state with every field, one particle and no agents."""
+    weighted: tuple[str, ...] = ()
+    """The factors, observed sites and scaled sites of the two programs."""
 
 
 def inspect(model: Model) -> Structure:
@@ -53,7 +55,7 @@ def inspect(model: Model) -> Structure:
         raise ModelError(f"{name}.time_step must be above zero, not {model.time_step}")
     if not model.forecast_stride >= 1:
         raise ModelError(f"{name}.forecast_stride must be 1 or more, not {model.forecast_stride}")
-    with seeded(0), pyro.validation_enabled(True):
+    with seeded(0), pyro.validation_enabled(True), _Weighted() as weighted:
         found, midway_sites = _try(
             model, "start", lambda: run_start(model, TRIAL_SHAPE, midway=True)
         )
@@ -72,9 +74,17 @@ def inspect(model: Model) -> Structure:
             raise ModelError(f"{name}: attribute '{attribute}' is not a scalar site of `start`")
     sites = midway_sites | start_sites | step_sites
     kept = {key: sites[key] for key in state if key in sites}
-    return Structure(
-        start_sites, midway_sites, step_sites, kept, state.map(lambda value: value[:1, :0])
-    )
+    empty = state.map(lambda value: value[:1, :0])
+    return Structure(start_sites, midway_sites, step_sites, kept, empty, tuple(weighted.names))
+
+
+class _Weighted(poutine.messenger.Messenger):
+    def __init__(self) -> None:
+        self.names: dict[str, None] = {}
+
+    def _pyro_post_sample(self, site: Any) -> None:
+        if weighs(site) and not site["infer"].get("_deterministic"):
+            self.names[site["name"]] = None
 
 
 def _try_step(model: Model, state: State) -> tuple[State, dict[str, SiteInfo]]:

@@ -84,7 +84,7 @@ def arriving_mixture(
         weights=masses.softmax(0),
         presence=torch.ones(count, dtype=torch.float64),
         absorbed=torch.full((count,), absorbs(problem, sight)),
-        log_evidence=float((masses.logsumexp(0) - math.log(points)).sum()),
+        log_evidence=masses.logsumexp(0) - math.log(points),
     )
 
 

@@ -11,7 +11,7 @@ import torch
 from pyro.distributions.torch_distribution import TorchDistribution
 from torch import Tensor
 
-from inference.checks import check_method, require_possible
+from inference.checks import check_method, refuse_weights, require_possible
 from inference.cloud import Cloud
 from inference.contract import LEAVES, Observation
 from inference.distributions import standard_normal, unit_uniform
@@ -38,7 +38,8 @@ class Ensemble:
     """`[members, agents]`. They carry only the evidence on whether an unread agent has left."""
     absorbed: Tensor
     """`[agents]`: whether the coming reading is already in, as it is for those who join by it."""
-    log_evidence: float = 0.0
+    log_evidence: Tensor
+    """`[agents]`, gathered since the last update."""
 
 
 @dataclass(frozen=True)
@@ -58,9 +59,10 @@ class EnKF:
 
     def init(self, problem: Problem) -> Ensemble:
         check_method(problem, "EnKF", self.local, self.jitter)
+        refuse_weights(problem, "the EnKF")
         state = problem.structure.empty.map(lambda v: v.expand(self.members, *v.shape[1:]))
         nobody = torch.zeros(state.shape, dtype=torch.float64)
-        return Ensemble(Layout.of(problem.structure), state, nobody, nobody[0].bool())
+        return Ensemble(Layout.of(problem.structure), state, nobody, nobody[0].bool(), nobody[0])
 
     def admit(
         self,
@@ -80,7 +82,7 @@ class EnKF:
             State.concatenate([belief.state, arrivals], dim=1),
             torch.cat([belief.log_weights, weights.new_zeros(arrivals.shape)], dim=1),
             torch.cat([belief.absorbed, torch.full((count,), absorbs(problem, sight))]),
-            belief.log_evidence + float((weights.logsumexp(0) - math.log(shape[0])).sum()),
+            torch.cat([belief.log_evidence, weights.logsumexp(0) - math.log(shape[0])]),
         )
 
     def select(self, belief: Ensemble, slots: Tensor) -> Ensemble:
@@ -89,6 +91,7 @@ class EnKF:
             state=belief.state.select(slots),
             log_weights=belief.log_weights[:, slots],
             absorbed=belief.absorbed[slots],
+            log_evidence=belief.log_evidence[slots],
         )
 
     def predict(self, problem: Problem, belief: Ensemble, leg: Leg) -> Ensemble:
@@ -126,10 +129,13 @@ class EnKF:
         state, log_density, nis = analyse(
             self.analysis, sensor, belief.layout, state, observation.values, fresh, not self.local
         )
-        log_density += float(evidence.sum()) + belief.log_evidence
-        statistics = kalman_statistics(problem, state.time, log_density, nis)
-        corrected = Ensemble(belief.layout, state, weights, torch.zeros_like(belief.absorbed))
-        return Update(corrected, Cloud(state, weights.softmax(0)), statistics)
+        evidence = evidence + belief.log_evidence
+        total = float(evidence.sum() + log_density.sum())
+        statistics = kalman_statistics(problem, state.time, total, nis)
+        spent = torch.zeros_like(evidence)
+        corrected = Ensemble(belief.layout, state, weights, spent.bool(), spent)
+        densities = evidence + log_density if self.local else None
+        return Update(corrected, Cloud(state, weights.softmax(0)), statistics, densities)
 
 
 class LocalEnKF(EnKF):

@@ -44,8 +44,8 @@ def analyse(
     values: Tensor,
     seen: Tensor,
     joint: bool,
-) -> tuple[State, float, float]:
-    """The corrected members, the log density of the readings, and their NIS."""
+) -> tuple[State, Tensor, float]:
+    """The corrected members, the log density of each block's readings, and their NIS."""
     members = state.shape[0]
     for_mean = torch.full((members,), 1 / members, dtype=torch.float64)
     for_covariance = for_mean * members / (members - 1)
@@ -82,7 +82,7 @@ def analyse(
     moved = layout.unpack(vectors + shifts.reshape(vectors.shape))
     squared, log_density = found.fit(factor)
     nis = float(squared.sum() / found.used.sum())
-    return state.replace_where_present(**moved), float(log_density.sum()), nis
+    return state.replace_where_present(**moved), log_density[0], nis
 
 
 def _taper(sensor: Sensor, state: State, radius: float) -> Tensor:

@@ -35,8 +35,10 @@ class Mixture:
     presence: Tensor
     absorbed: Tensor
     """`[agents]`: whether the coming reading is already in, as it is for those who join by it."""
-    log_evidence: float = 0.0
-    """Gathered since the last update."""
+    log_evidence: Tensor
+    """`[agents]`, gathered since the last update. Only its sum has a meaning if joint."""
+    log_densities: Tensor | None = None
+    """`[agents]`: all the evidence of the last update, if local."""
 
     def at(self, offsets: Tensor) -> State:
         """States at `[points, hypotheses, ...]` offsets from the means, a row for each pair."""
@@ -62,6 +64,7 @@ class Mixture:
             weights=self.weights[:, slots],
             presence=self.presence[slots],
             absorbed=self.absorbed[slots],
+            log_evidence=self.log_evidence[slots],
         )
 
     def pick(self, hypotheses: Tensor, weights: Tensor) -> Mixture:
@@ -97,7 +100,7 @@ class Mixture:
             weights=torch.cat([old.weights, new.weights], dim=1),
             presence=torch.cat([old.presence, new.presence]),
             absorbed=torch.cat([old.absorbed, new.absorbed]),
-            log_evidence=old.log_evidence + new.log_evidence,
+            log_evidence=torch.cat([old.log_evidence, new.log_evidence]),
         )
 
     def cloud(self) -> Cloud:

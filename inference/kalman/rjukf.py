@@ -73,7 +73,7 @@ class LocalRJUKF:
         visits, accepted = self._jump(filters, belief.earlier)
         statistics["acceptance_rate"] = float(accepted.double().mean())
         chains = Chains(filters, filters.centres().gather(visits[-1:]))
-        return Update(chains, _draws(filters, visits), statistics)
+        return Update(chains, _draws(filters, visits), statistics, filters.log_densities)
 
     def _jump(self, filters: Mixture, earlier: State) -> tuple[Tensor, Tensor]:
         """The hypotheses visited `[draws, agents]`, and which proposals were accepted."""

@@ -36,7 +36,7 @@ def switch(problem: Problem, belief: Mixture, dt: float, known: Known, most: int
         mean=belief.mean[:1] + merged.transpose(0, 1),
         covariance=covariance.transpose(0, 1),
         weights=weights / weights.sum(0),
-        log_evidence=belief.log_evidence + float(masses.sum(0).log().sum()),
+        log_evidence=belief.log_evidence + masses.sum(0).log(),
     )
 
 

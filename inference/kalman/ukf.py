@@ -8,7 +8,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from inference.checks import check_method
+from inference.checks import check_method, refuse_weights
 from inference.contract import Observation
 from inference.errors import ImpossibleError, ModelError
 from inference.jitter import kalman_jitter
@@ -44,6 +44,7 @@ class UKF:
 
     def init(self, problem: Problem) -> Mixture:
         check_method(problem, "UKF", self.local, self.jitter)
+        refuse_weights(problem, "the UKF")
         layout, empty = Layout.of(problem.structure), problem.structure.empty
         covariance = torch.zeros((1, 0, layout.size, layout.size), dtype=torch.float64)
         nobody = torch.zeros(0, dtype=torch.float64)
@@ -57,6 +58,7 @@ class UKF:
             weights=nobody.unsqueeze(0),
             presence=nobody,
             absorbed=nobody.bool(),
+            log_evidence=nobody,
         )
 
     def admit(
@@ -96,7 +98,7 @@ class UKF:
         self, problem: Problem, belief: Mixture, observation: Observation
     ) -> Update[Mixture]:
         belief, statistics = self.correct(problem, belief, observation)
-        return Update(belief, belief.cloud(), statistics)
+        return Update(belief, belief.cloud(), statistics, belief.log_densities)
 
     def correct(
         self, problem: Problem, belief: Mixture, observation: Observation

@@ -120,14 +120,15 @@ def unscented_update(
     chances = torch.stack([belief.presence, 1 - belief.presence]).clamp(min=0).log()
     chances[0].clamp_(min=math.log(LEAST_CHANCE))
     chances = chances + attendance(sensor, belief.centres(), observation)
-    evidence = belief.log_evidence + float(chances.logsumexp(0).sum())
+    evidence = belief.log_evidence + chances.logsumexp(0)
     updated = replace(
         belief,
         presence=chances.softmax(0)[0],
         absorbed=torch.zeros_like(belief.absorbed),
-        log_evidence=0.0,
+        log_evidence=torch.zeros_like(evidence),
+        log_densities=None if belief.joint else evidence,
     )
-    return updated, kalman_statistics(problem, belief.others.time, evidence, nis)
+    return updated, kalman_statistics(problem, belief.others.time, float(evidence.sum()), nis)
 
 
 def _corrected(
@@ -152,12 +153,12 @@ def _corrected(
 
     squared, log_density = found.fit(factor)
     scores = log_density if belief.joint else belief.weights.log() + log_density
-    shares = scores.softmax(0)
+    shares, sharers = scores.softmax(0), len(belief.presence) if belief.joint else 1
     corrected = replace(
         belief,
         mean=belief.mean + shift,
         covariance=covariance,
         weights=shares.clamp(min=LEAST_CHANCE) * (belief.weights > 0),
-        log_evidence=belief.log_evidence + float(scores.logsumexp(0).sum()),
+        log_evidence=belief.log_evidence + scores.logsumexp(0) / sharers,
     )
     return corrected, float((shares * squared).sum() / (shares * found.used.sum(-1)).sum())

@@ -124,7 +124,7 @@ class SMC:
         weighted = Particles(state, unnormalised - evidence)
         renewed, survivors = self._resample(problem, weighted, weights)
         statistics = {"log_evidence": float(evidence.sum())} | weight_statistics(weights, survivors)
-        return Update(renewed, Cloud(state, weights), statistics)
+        return Update(renewed, Cloud(state, weights), statistics, evidence if self.local else None)
 
     def _step(
         self, problem: Problem, state: State, dt: float, known: Known, ahead: Lookahead, long: bool
