@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from pyro.poutine.messenger import Messenger
@@ -45,6 +45,34 @@ class Know(Messenger):
         values = self.known.get(site["name"])
         if values is not None and not site["is_observed"] and not values.isnan().all():
             give(site, values, site["fn"].sample())
+
+
+class Precision(Messenger):
+    """Let parameters and modules in single precision meet a state in double, and stay unchanged."""
+
+    def __enter__(self) -> Self:
+        self.hook = torch.nn.modules.module.register_module_forward_pre_hook(_in_own_precision)
+        return super().__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        self.hook.remove()
+        super().__exit__(*error)
+
+    def _pyro_post_param(self, site: Site) -> None:
+        # A module's parameters must stay its own, for its optimiser's sake.
+        if (value := site["value"]).dtype == torch.float32 and "$$$" not in site["name"]:
+            site["value"] = value.double()
+            site["value"].unconstrained = getattr(value, "unconstrained", None)
+
+
+def _in_own_precision(module: torch.nn.Module, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
+    own = next(module.parameters(), None)
+    return tuple(
+        value.to(own.dtype)
+        if own is not None and isinstance(value, Tensor) and value.is_floating_point()
+        else value
+        for value in inputs
+    )
 
 
 def give(site: Site, values: Tensor, otherwise: Tensor) -> None:

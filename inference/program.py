@@ -12,6 +12,7 @@ from torch import Tensor
 
 from inference.contract import READING, Model, Observation, Sensor
 from inference.errors import ModelError, blaming
+from inference.handlers import Precision
 from inference.state import State
 
 
@@ -43,15 +44,22 @@ def unroll(
 ) -> list[State]:
     """A whole walk as one program, for Pyro's handlers. Step 3's site `x` is named `3/x`.
 
-    All agents enter together. A sensor that names agents adds a `reading` site to each step.
+    All agents enter together. A sensor adds a `reading` site to each step, with a value for each
+    agent, or for each of its channels.
     """
-    with plates(particles, agents):
-        states = [start(model, (particles, agents), midway=False)]
+    crowd = slots = pyro.plate("agents", agents, dim=-1)
+    if sensor is not None and sensor.channels is not None:
+        slots = pyro.plate("channels", len(sensor.channels), dim=-1)
+    with pyro.plate("particles", particles, dim=-2), Precision():
+        with crowd:
+            states = [start(model, (particles, agents), midway=False)]
         for number in range(1, steps + 1):
             with scope(prefix=str(number)):
-                states.append(step(model, states[-1], model.time_step))
+                with crowd:
+                    states.append(step(model, states[-1], model.time_step))
                 if sensor is not None:
-                    pyro.sample(READING, sensor.distribution(states[-1]))
+                    with slots:
+                        pyro.sample(READING, sensor.distribution(states[-1]))
     return states
 
 

@@ -9,6 +9,8 @@ import numpy as np
 import pyro
 import torch
 
+from inference.handlers import Precision
+
 
 @contextmanager
 def one_torch_thread() -> Iterator[None]:
@@ -25,13 +27,14 @@ def one_torch_thread() -> Iterator[None]:
 def seeded(*key: int) -> Iterator[None]:
     """Draw from a stream that depends only on `key`, in double precision, on one torch thread.
 
-    Pyro's validation is off, since `inspect` has done it once.
+    Pyro's validation is off, since `inspect` has done it once. So are gradients: to train
+    inside, enter `torch.enable_grad()`.
     """
     stream, dtype = torch.get_rng_state(), torch.get_default_dtype()
     torch.default_generator.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
     torch.set_default_dtype(torch.float64)
     try:
-        with pyro.validation_enabled(False), one_torch_thread():
+        with pyro.validation_enabled(False), one_torch_thread(), torch.no_grad(), Precision():
             yield
     finally:
         torch.set_default_dtype(dtype)

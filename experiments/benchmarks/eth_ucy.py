@@ -33,7 +33,7 @@ def trained(tables: Iterable[pd.DataFrame]) -> Scene:
         for number, table in enumerate(tables)
     ]
     walks = prepare_walks(pd.concat(parts, ignore_index=True), None)
-    with seeded(0):
+    with seeded(0), torch.enable_grad():
         motion = learn_motion(walks, 0 * walks.position, np.ones(len(walks.time)), None, iter)
     behaviours = {name: kind.model_dump() for name, kind in motion.behaviours.items()}
     learned = {"behaviours": behaviours, "avoidance": motion.avoidance, "time_step": STEP}

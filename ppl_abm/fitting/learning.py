@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import torch
 
 from inference.compiled import Array
 from inference.runtime import seeded
@@ -36,7 +37,7 @@ def learn_scene(
     fields, flows, waiting = learn_fields(walks, found, speeds, plan)
     routes = flows * speeds[walks.person, None, None].astype(np.float32)
     own_route = routes[np.arange(len(routes)), found.exit[walks.person]]
-    with seeded(seed, FIT_STREAM):
+    with seeded(seed, FIT_STREAM), torch.enable_grad():
         motion = learn_motion(
             walks,
             own_route,
