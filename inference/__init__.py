@@ -17,6 +17,7 @@ from inference.method import Known, Leg, Method, Problem, Update
 from inference.particles.pyro_filter import pyro_smc_filter
 from inference.particles.smc import JointSMC, LocalSMC
 from inference.program import unroll
+from inference.simulation import Simulated, draw_agents, simulate, walk
 from inference.smoothing import Smoothed, Smoother
 from inference.state import State
 from inference.tracker import Tracker
@@ -49,6 +50,7 @@ __all__ = [
     "Reading",
     "Sensor",
     "SigmaPoints",
+    "Simulated",
     "Smoothed",
     "Smoother",
     "State",
@@ -56,8 +58,11 @@ __all__ = [
     "Tracker",
     "TruncatedNormal",
     "Update",
+    "draw_agents",
     "prior_guide",
     "pyro_smc_filter",
     "reading_guide",
+    "simulate",
     "unroll",
+    "walk",
 ]

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 
 from experiments.tables import print_table
+from inference import draw_agents, walk
 from inference.runtime import seeded
 from ppl_abm.models import Station
-from ppl_abm.simulation.floors import draw_people, walk_crowd
 
 SEEDS = 20
 MEASURES = ("Collisions", "Sidesteps", "Steps until empty", "Delay")
@@ -25,8 +25,9 @@ def crowd_figures(model: Station, agents: int, seed: int) -> list[float]:
     sidestepping = model.behaviours.index("sidestepping")
     collisions, last_step, sidesteps = torch.zeros(agents).long(), torch.zeros(agents), 0
     with seeded(seed):
-        entry_steps, people, _ = draw_people(model, agents)
-        for step, (ids, state) in enumerate(walk_crowd(model, entry_steps, people)):
+        entry_steps = model.entry_steps(agents)
+        people, _ = draw_agents(model, agents)
+        for step, (ids, state) in enumerate(walk(model, people, entry_steps)):
             collisions[ids], last_step[ids] = state.collisions[0], step
             sidesteps += int((state.behaviour == sidestepping).sum())
     distance = (model.exit_point(people) - people.position).norm(dim=-1)

@@ -10,13 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from pyro import poutine
 from scipy import sparse
 from torch import Tensor
 
 from inference.compiled import Array
 from inference.contract import Model
-from inference.program import run_start, run_step
+from inference.simulation import draw_agents, walk
 from inference.state import State
 
 Locate = Callable[[State], Tensor]
@@ -51,10 +50,8 @@ def simulate_walks(
     """
     each_step = rate * model.time_step
     agents = int(np.clip(each_step * ARRIVING_STEPS, 1, walks))
-    shape = (round(walks / agents), agents)
-    trace = poutine.trace(run_start).get_trace(model, shape)
-    entering: State = trace.nodes["_RETURN"]["value"]
-    sources = trace.nodes[source]["value"] if source else torch.zeros(shape)
+    entering, sites = draw_agents(model, agents, particles=round(walks / agents))
+    sources = sites[source] if source else torch.zeros(entering.shape)
     entry_steps = (torch.arange(agents) / each_step).long()
     moves = np.concatenate(list(_moves(model, locate, entering, entry_steps)), axis=1)
     places = locate(entering).shape[-1]
@@ -63,26 +60,15 @@ def simulate_walks(
 
 def _moves(model: Model, locate: Locate, entering: State, entry_steps: Tensor) -> Iterator[Array]:
     """Columns of walk, age, place, and +1 for coming into it or -1 for going out."""
-    agents = torch.zeros(0, dtype=torch.long)
-    state, step = entering.select(agents), 0
-    before = locate(state)
-    while len(agents) or step <= entry_steps[-1]:
-        if len(agents):
-            state = run_step(model, state, model.time_step)
-        if len(new := (entry_steps == step).nonzero().flatten()):
-            agents = torch.cat([agents, new])
-            state = State.concatenate([state, entering.select(new)], dim=1)
-            before = torch.nn.functional.pad(before, (0, 0, 0, len(new)))
-        ages = step - entry_steps[agents]
-        present = state.present & (ages < LONGEST_STAY)
-        now = locate(state) & present.unsqueeze(-1)
-        crowd, slot, place = (now != before).nonzero().T
-        walk = crowd * len(entry_steps) + agents[slot]
-        yield torch.stack([walk, ages[slot], place, 2 * now[crowd, slot, place] - 1]).numpy()
-        kept = present.any(0).nonzero().flatten()
-        if len(kept) < len(agents):
-            agents, state, now = agents[kept], state.select(kept), now[:, kept]
-        before, step = now, step + 1
+    latest = torch.zeros_like(locate(entering))
+    crowds = walk(model, entering, entry_steps, longest_stay=LONGEST_STAY)
+    for step, (agents, state) in enumerate(crowds):
+        now = locate(state) & state.present.unsqueeze(-1)
+        crowd, slot, place = (now != latest[:, agents]).nonzero().T
+        agent, came = agents[slot], now[crowd, slot, place]
+        latest[crowd, agent, place] = came
+        number = crowd * len(entry_steps) + agent
+        yield torch.stack([number, step - entry_steps[agent], place, 2 * came - 1]).numpy()
 
 
 def _averages(moves: Array, sources: Array, places: int, time_step: float) -> Walks:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
+import torch
 from torch import Tensor
 
 from inference import Cloud, Model, Sensor, State
@@ -65,9 +65,9 @@ class CrowdModel(Model):
             filled["parameters"] = default.parameters | scene.parameters
         return scene.model_copy(update=filled)
 
-    @abstractmethod
     def entry_steps(self, agents: int) -> Tensor:
         """A Pyro program for the step at which each agent of a simulation enters, `[agents]`."""
+        return torch.zeros(agents, dtype=torch.long)
 
     def sensor(self) -> Sensor:
         return PositionSensor(self.scene.sensor)

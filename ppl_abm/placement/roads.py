@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
-from itertools import islice
 
 import numpy as np
 from pyro import poutine
 from scipy import sparse
 
-from inference import State
+from inference import State, draw_agents
 from inference.compiled import Array
 from inference.counts.design import View
 from inference.counts.kriging import Counting
-from inference.program import run_start
 from inference.runtime import seeded
 from ppl_abm.errors import InputWarning
 from ppl_abm.followers.protocol import Job
@@ -22,14 +20,8 @@ from ppl_abm.models.evacuation import Evacuation
 from ppl_abm.placement.road_trials import GROUPS_KNOWN, follow_roads
 from ppl_abm.scene import CounterSettings, Scene, watched_at
 from ppl_abm.scoring.occupancy import summed_errors
-from ppl_abm.simulation.roads import (
-    PAPER_AGENTS,
-    PAPER_STEPS,
-    Stream,
-    drawn_world,
-    evacuate,
-    simulate_roads,
-)
+from ppl_abm.simulation.records import scene_as_run
+from ppl_abm.simulation.roads import PAPER_AGENTS, Stream, drawn_world, evacuate, simulate_roads
 
 WALKS, TIMES, MOST_NODES = 50_000, 8, 400
 # A counter's past is summed between these ages, in steps, and forgotten from the last.
@@ -44,21 +36,19 @@ class RoadSite:
         self._model, self._seed = drawn_world(kind, scene, None, seed), seed
         self._agents = agents or self._model.parameters.agents or PAPER_AGENTS
         parameters = self._model.scene.parameters | {"agents": self._agents}
-        variant = None if kind is Evacuation else kind.__name__
-        self.scene = self._model.scene.model_copy(
-            update={"parameters": parameters, "variant": variant}
-        )
+        self.scene = scene_as_run(self._model, parameters)
         self.places = [self._model.graph.names[n] for n in np.flatnonzero(self._model.inhabited)]
 
     def views(self) -> tuple[list[str], list[View]]:
         """From pairs of evacuations that share their groups, and differ in all the rest."""
-        model, shape = self._model, (max(1, WALKS // self._agents), self._agents)
+        model, pairs = self._model, max(1, WALKS // self._agents)
         with seeded(self._seed, Stream.PLACEMENT):
-            first = run_start(model, shape)
+            first, _ = draw_agents(model, self._agents, pairs)
             known = {name: first[name] for name in GROUPS_KNOWN}
-            second = poutine.condition(run_start, known)(model, shape)
-            nodes = self._walks(State.concatenate([first, second], dim=0))
-        groups = (first.group.numpy() + self._agents * np.arange(shape[0])[:, None]).ravel()
+            second, _ = poutine.condition(draw_agents, known)(model, self._agents, pairs)
+            states = evacuate(model, State.concatenate([first, second], dim=0))
+            nodes = np.stack([state.node.numpy().astype(np.int32) for state in states])
+        groups = (first.group.numpy() + self._agents * np.arange(pairs)[:, None]).ravel()
         names = model.graph.names
         visits = sum(np.bincount(step.ravel(), minlength=len(names)) for step in nodes)
         busiest = np.argsort(-(visits + model.inhabited), kind="stable")
@@ -68,7 +58,7 @@ class RoadSite:
         places = numbers[nodes].reshape(len(nodes), 2, -1)
         times = np.unique(((np.arange(TIMES) + 0.5) * len(nodes) / TIMES).astype(int))
         pasts = (places[time::-1][: AGES[-1]] for time in times)
-        views = [self._view(past, groups, len(busiest), shape[0]) for past in pasts]
+        views = [self._view(past, groups, len(busiest), pairs) for past in pasts]
         return [names[node] for node in busiest], views
 
     def errors(self, layouts: Mapping[str, Sequence[str]], seed: int) -> dict[str, float]:
@@ -80,12 +70,6 @@ class RoadSite:
             rows, _ = follow_roads(tables, Job(scene, kind, seed=seed), counted=bool(places))
             errors[name] = float(summed_errors(rows).mean())
         return errors
-
-    def _walks(self, state: State) -> Array:
-        """Nodes, `[steps, evacuations, agents]`, for as long as a simulation runs."""
-        fixed = self._model.parameters.one_street_a_step
-        states = islice(evacuate(self._model, state, not fixed), PAPER_STEPS + 1 if fixed else None)
-        return np.stack([each.node.numpy().astype(np.int32) for each in states])
 
     def _view(self, past: Array, groups: Array, places: int, pairs: int) -> View:
         """`past` is `[ages, 2, walks]`. Groups are independent, so their covariances add."""

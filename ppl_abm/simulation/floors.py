@@ -4,33 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from pyro import poutine
 from torch import Tensor
 
-from inference import State
+from inference import State, draw_agents, walk
 from inference.errors import ModelError, blaming
 from inference.inspection import inspect
-from inference.program import run_start, run_step
 from inference.runtime import seeded
 from ppl_abm.errors import InputError, warn
 from ppl_abm.models.crowd import CrowdModel
-from ppl_abm.models.loading import SHIPPED, build_model
+from ppl_abm.models.loading import build_model
 from ppl_abm.progress import with_progress
 from ppl_abm.scene import CounterSettings, Scene
 from ppl_abm.sensors.detections import detect
+from ppl_abm.simulation.records import labelled, scene_as_run
 from ppl_abm.zoning import count_tracks
 
 USUAL_AGENTS = 30
 FLOOR_SENSORS = ("tracks", "anonymous", "counts")
 # Without a number of steps, a run ends this long after the last entry even if people remain.
 PATIENCE_STEPS = 50_000
-# The crowd's stream is apart from the sensor's, so that a sensor's settings change no walk.
-# Neither is a filter's stream, which with the same seed would replay the truth's own draws.
+# Apart, so that a sensor's settings change no walk. Neither is a filter's.
 CROWD_STREAM, SENSOR_STREAM = 100, 101
 
 
@@ -61,19 +58,21 @@ def simulate_floor(
         raise ModelError(f"the state of {kind.__name__} has no field 'position'")
 
     with seeded(seed, CROWD_STREAM):
-        entry_steps, people, attributes = draw_people(crowd, agents)
+        with blaming(crowd, "entry_steps"):
+            entry_steps = crowd.entry_steps(agents)
+        people, sites = draw_agents(crowd, agents)
+        attributes = {name: sites[name][0].clone() for name in crowd.attributes}
         last = int(entry_steps.max()) + PATIENCE_STEPS if steps is None else steps
-        walk = islice(walk_crowd(crowd, entry_steps, people), last + 1)
-        frames = _follow(walk, agents, attributes, progress)
+        walked = islice(walk(crowd, people, entry_steps), last + 1)
+        frames = _follow(walked, agents, attributes, progress)
     if steps is None and len(frames[-1][0]):
         warn(f"stopped after {last} steps, with {len(frames[-1][0])} agent(s) still inside")
     with seeded(seed, SENSOR_STREAM):
         tracked = torch.randperm(agents) < round(share * agents)
         readings = _read(crowd, frames[:: every or crowd.reading_interval], tracked)
 
-    written = {"parameters": crowd.parameters.model_dump(mode="json") or crowd.scene.parameters}
-    variant = None if kind in SHIPPED.values() else kind.__name__
-    scene = crowd.scene.model_copy(update={**written, "variant": variant})
+    parameters = crowd.parameters.model_dump(mode="json") or crowd.scene.parameters
+    scene = scene_as_run(crowd, parameters)
     truth = _tracks([(state.time, ids, state.position[0]) for ids, state in frames])
     tables = {
         "truth.csv": truth,
@@ -93,56 +92,29 @@ def simulate_floor(
     return tables, scene
 
 
-def draw_people(model: CrowdModel, agents: int) -> tuple[Tensor, State, dict[str, Tensor]]:
-    """Everyone's entry step, state on entry, and attributes."""
-    with blaming(model, "entry_steps"):
-        entry_steps = model.entry_steps(agents)
-    trace = poutine.trace(run_start).get_trace(model, (1, agents))
-    attributes = {name: trace.nodes[name]["value"][0].clone() for name in model.attributes}
-    return entry_steps, trace.nodes["_RETURN"]["value"], attributes
-
-
-def walk_crowd(
-    model: CrowdModel, entry_steps: Tensor, people: State
-) -> Iterator[tuple[Tensor, State]]:
-    """Ids and their state at each step until all have left. Someone's last state has them gone."""
-    ids = torch.zeros(0, dtype=torch.long)
-    state, step, last_entry = people.select(ids), 0, int(entry_steps.max())
-    while len(ids) or step <= last_entry:
-        if len(ids):
-            state = run_step(model, state, model.time_step)
-        if len(entering := (entry_steps == step).nonzero().flatten()):
-            ids, order = torch.cat([ids, entering]).sort()
-            state = State.concatenate([state, people.select(entering)], dim=1).select(order)
-        state = state.at(_time(model, step))
-        yield ids, state
-        ids, state = _those_present(ids, state)
-        step += 1
-
-
 def _follow(
-    walk: Iterator[tuple[Tensor, State]], agents: int, attributes: dict[str, Tensor], progress: bool
+    walked: Iterator[tuple[Tensor, State]],
+    agents: int,
+    attributes: dict[str, Tensor],
+    progress: bool,
 ) -> list[tuple[Tensor, State]]:
     """Keep those present at each step, and each one's latest attributes: exits can change."""
     frames = []
 
     def departures() -> Iterator[None]:
-        for ids, state in walk:
+        for ids, state in walked:
             if not state.position.isfinite().all():
                 raise ModelError(f"at time {state.time:g} the model gave NaN as a position")
             for name in attributes.keys() & state.keys():
                 attributes[name][ids] = state[name][0].to(attributes[name].dtype)
-            frames.append(_those_present(ids, state))
-            yield from [None] * (len(ids) - len(frames[-1][0]))
+            slots = state.present[0].nonzero().flatten()
+            left = len(ids) - len(slots)
+            frames.append((ids[slots], state.select(slots)) if left else (ids, state))
+            yield from [None] * left
 
     for _ in with_progress(departures(), "Simulating", progress, agents):
         pass
     return frames
-
-
-def _those_present(ids: Tensor, state: State) -> tuple[Tensor, State]:
-    slots = state.present[0].nonzero().flatten()
-    return (ids, state) if len(slots) == len(ids) else (ids[slots], state.select(slots))
 
 
 def _read(
@@ -170,15 +142,6 @@ def _times_alone(frames: list[tuple[float, Tensor, Tensor]]) -> pd.DataFrame:
 
 
 def _agents(model: CrowdModel, entry_steps: Tensor, attributes: dict[str, Tensor]) -> pd.DataFrame:
-    columns: dict[str, Any] = {
-        "id": [str(number) for number in range(len(entry_steps))],
-        "entry_time": [_time(model, step) for step in entry_steps.tolist()],
-    }
-    for name, values in attributes.items():
-        names = model.labels().get(name)
-        columns[name] = [names[int(value)] for value in values] if names else values.tolist()
-    return pd.DataFrame(columns)
-
-
-def _time(model: CrowdModel, step: int) -> float:
-    return round(step * model.time_step, 9)
+    ids = [str(number) for number in range(len(entry_steps))]
+    times = [round(step * model.time_step, 9) for step in entry_steps.tolist()]
+    return pd.DataFrame({"id": ids, "entry_time": times, **labelled(model, attributes)})

@@ -9,11 +9,9 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 import torch
-from pyro import poutine
 
-from inference import State
+from inference import State, draw_agents, walk
 from inference.inspection import inspect
-from inference.program import run_start, run_step
 from inference.runtime import seeded
 from ppl_abm.errors import warn
 from ppl_abm.limits import Limit
@@ -21,6 +19,7 @@ from ppl_abm.models.evacuation import Evacuation
 from ppl_abm.models.evacuation_worlds import warn_of_pieces, with_counters, with_world
 from ppl_abm.models.loading import build_model
 from ppl_abm.scene import Scene
+from ppl_abm.simulation.records import labelled, scene_as_run
 
 PAPER_AGENTS, PAPER_STEPS = 100, 20
 # On real streets a run goes on until everyone is out, or for this many steps.
@@ -56,32 +55,26 @@ def simulate_roads(
     model = drawn_world(kind, scene, noise, seed)
     model.scene = with_counters(model, sensors, counters, _random(seed, Stream.LAYOUT))
     agents = agents or model.parameters.agents or PAPER_AGENTS
-    if steps is None and model.parameters.one_street_a_step:
-        steps = PAPER_STEPS
     ROWS.check(agents * (1 + (PAPER_STEPS if steps is None else steps)), "the truth")
 
     with seeded(seed, Stream.PEOPLE):
-        trace = poutine.trace(run_start).get_trace(model, (1, agents))
-        first = trace.nodes["_RETURN"]["value"]
-        states = list(
-            islice(evacuate(model, first, steps is None), None if steps is None else steps + 1)
-        )
-    if steps is None and not model.is_over(states[-1]):
+        first, sites = draw_agents(model, agents)
+        states = list(evacuate(model, first, steps))
+    if steps is None and len(states) > PATIENCE_STEPS and not model.is_over(states[-1]):
         warn(f"stopped after {PATIENCE_STEPS} steps, with people still on the roads")
     read = states[:: every or 1]
-    attributes = {name: trace.nodes[name]["value"] for name in model.attributes}
+    attributes = {name: sites[name] for name in model.attributes}
     ids = np.arange(agents).astype(str).astype(object)
     truth = {name: torch.cat([state[name] for state in states]) for name in ("node", "behaviour")}
     tables = {
-        "truth.csv": _by_time(states, "id", ids).assign(**_labelled(model, truth)),
+        "truth.csv": _by_time(states, "id", ids).assign(**labelled(model, truth)),
         "observations.csv": _counts(model, read, seed),
-        "agents.csv": pd.DataFrame({"id": ids, **_labelled(model, attributes)}),
+        "agents.csv": pd.DataFrame({"id": ids, **labelled(model, attributes)}),
     }
     if observed:
         tables["phones.csv"] = _phones(model, read, ids, observed, _random(seed, Stream.PHONES))
     parameters = model.parameters.model_copy(update={"agents": agents}).model_dump(mode="json")
-    variant = None if kind is Evacuation else kind.__name__
-    return tables, model.scene.model_copy(update={"parameters": parameters, "variant": variant})
+    return tables, scene_as_run(model, parameters)
 
 
 def drawn_world(
@@ -94,12 +87,12 @@ def drawn_world(
     return model
 
 
-def evacuate(model: Evacuation, state: State, until_over: bool) -> Iterator[State]:
-    """This state and those after it."""
-    yield state
-    while not (until_over and (model.is_over(state) or state.time >= PATIENCE_STEPS)):
-        state = run_step(model, state, model.time_step)
-        yield state
+def evacuate(model: Evacuation, first: State, steps: int | None = None) -> Iterator[State]:
+    """This state and those after it: for `steps`, or as long as the paper's run, or until over."""
+    if steps is None and model.parameters.one_street_a_step:
+        steps = PAPER_STEPS
+    states = (state for _, state in walk(model, first, steps=steps))
+    return islice(states, PATIENCE_STEPS + 1) if steps is None else states
 
 
 def _counts(model: Evacuation, states: list[State], seed: int) -> pd.DataFrame:
@@ -127,12 +120,6 @@ def _phones(
 def _by_time(states: list[State], column: str, names: np.ndarray) -> pd.DataFrame:
     times = np.repeat([round(state.time) for state in states], len(names))
     return pd.DataFrame({"time": times, column: np.tile(names, len(states))})
-
-
-def _labelled(model: Evacuation, values: dict[str, torch.Tensor]) -> dict[str, np.ndarray]:
-    labels = {name: np.array(names, object) for name, names in model.labels().items()}
-    flat = {name: value.flatten().numpy() for name, value in values.items()}
-    return {n: labels[n][value.astype(int)] if n in labels else value for n, value in flat.items()}
 
 
 def _random(seed: int, stream: Stream) -> np.random.Generator:

@@ -1,0 +1,143 @@
+"""Run a model forward by ancestral sampling, and read it with a sensor."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Sequence
+from itertools import count
+from typing import NamedTuple
+
+import pyro
+import torch
+from pyro import poutine
+from pyro.poutine.messenger import Messenger
+from torch import Tensor
+
+from inference.contract import READING, Model, Reading, Sensor
+from inference.errors import blaming
+from inference.handlers import Site, sample_sites
+from inference.inspection import inspect
+from inference.program import plates, run_start, run_step
+from inference.runtime import seeded
+from inference.state import State
+
+# The crowd's stream is apart from the sensor's, so that a sensor's settings change no walk.
+# Neither is a filter's stream, which with the same seed would replay the truth's own draws.
+CROWD_STREAM, SENSOR_STREAM = 100, 101
+
+
+class Simulated(NamedTuple):
+    truth: list[State]
+    """A state `[1, agents, ...]` for each reading. Only those inside are `present`."""
+    readings: list[Reading]
+    """For `Tracker.update`. The agent in slot 3 has the id "3"."""
+
+
+def simulate(
+    model: Model,
+    sensor: Sensor,
+    agents: int,
+    steps: int,
+    *,
+    every: int = 1,
+    entry_steps: Tensor | Sequence[int] | None = None,
+    seed: int = 0,
+) -> Simulated:
+    """One population for `steps` of the model's steps, read at time 0 and then `every` so many.
+
+    `entry_steps`, `[agents]`, is the step at which each enters; otherwise all are there at 0.
+    """
+    if min(agents, every) < 1 or min(steps, seed) < 0:
+        raise ValueError("agents and every must be at least 1, and steps and seed at least 0")
+    entries = torch.as_tensor([0] * agents if entry_steps is None else entry_steps)
+    if entries.shape != (agents,) or (entries < 0).any() or (entries % 1).any():
+        raise ValueError(
+            f"entry_steps needs a whole number, 0 or more, for each of {agents} agents"
+        )
+    inspect(model)
+    with seeded(seed, CROWD_STREAM):
+        entering, _ = draw_agents(model, agents)
+        latest, truth, seen = entering.replace(present=entering.present & False), [], []
+        for step, (slots, state) in enumerate(walk(model, entering, entries.long(), steps)):
+            fields = {name: old.index_copy(1, slots, state[name]) for name, old in latest.items()}
+            latest = State(time=state.time, **fields)
+            if step % every == 0:
+                truth.append(latest)
+                seen.append(latest if sensor.channels is None else state)
+    with seeded(seed, SENSOR_STREAM):
+        return Simulated(truth, [_read(sensor, state) for state in seen])
+
+
+def _read(sensor: Sensor, state: State) -> Reading:
+    by_agent = sensor.channels is None
+    ids = (
+        [str(slot) for slot in range(state.shape[1])]
+        if sensor.channels is None
+        else sensor.channels
+    )
+    with plates(1, len(ids), "agents" if by_agent else "channels"), blaming(sensor, "distribution"):
+        values = pyro.sample(READING, sensor.distribution(state))[0].double()
+    read = state.present[0].nonzero().flatten() if by_agent else torch.arange(len(ids))
+    return Reading(state.time, [ids[row] for row in read.tolist()], values[read])
+
+
+def draw_agents(model: Model, agents: int, particles: int = 1) -> tuple[State, dict[str, Tensor]]:
+    """Agents as they enter, and the value `[particles, agents, ...]` of each site of `start`."""
+    with poutine.trace() as tracer, _WarnOfEvidence(model):
+        state = run_start(model, (particles, agents))
+    return state, {site["name"]: site["value"] for site in sample_sites(tracer.trace)}
+
+
+def walk(
+    model: Model,
+    entering: State,
+    entry_steps: Tensor | None = None,
+    steps: int | None = None,
+    longest_stay: int | None = None,
+) -> Iterator[tuple[Tensor, State]]:
+    """From step 0, which slots of `entering` are inside, `[inside]`, and their state.
+
+    It ends after `steps` or, with none, once all have entered and the model `is_over`. Given
+    `entry_steps`, `[agents]`, each agent joins at its own, and is dropped after the state in
+    which it has left every particle, or stayed `longest_stay` steps. Otherwise all keep their
+    slots throughout. Draws come from torch's current stream.
+    """
+    entries = (
+        torch.zeros(entering.shape[1], dtype=torch.long) if entry_steps is None else entry_steps
+    )
+    slots, last_entry, warning = entries[:0], int(entries.max()), _WarnOfEvidence(model)
+    state = entering.select(slots)
+    for step in count():
+        if len(slots):
+            with warning:
+                state = run_step(model, state, model.time_step)
+        if len(new := (entries == step).nonzero().flatten()):
+            slots, order = torch.cat([slots, new]).sort()
+            state = State.concatenate([state, entering.select(new)], dim=1).select(order)
+        if longest_stay is not None:
+            state = state.replace(present=state.present & (step - entries[slots] < longest_stay))
+        state = state.at(round(step * model.time_step, 9))
+        yield slots, state
+        if step == steps or (steps is None and step >= last_entry and model.is_over(state)):
+            return
+        kept = state.present.any(0).nonzero().flatten()
+        if entry_steps is not None and len(kept) < len(slots):
+            slots, state = slots[kept], state.select(kept)
+
+
+class _WarnOfEvidence(Messenger):
+    """Names each factor and observed site once."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self.model, self.named = type(model).__name__, set[str]()
+
+    def _pyro_sample(self, site: Site) -> None:
+        name, recorded = site["name"], site["infer"].get("_deterministic")
+        if site["is_observed"] and not recorded and name not in self.named:
+            self.named.add(name)
+            message = (
+                f"{self.model} is simulated without its site '{name}': a factor or an observed "
+                "site weights paths, which drawing them forward cannot do"
+            )
+            warnings.warn(message, stacklevel=2)
