@@ -10,6 +10,7 @@ import traceback
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 from ppl_abm.errors import InputError, require_range, warn
@@ -80,10 +81,10 @@ class Workers:
     ) -> Generator[Outcome, None, dict[int, Exception]]:
         """Yields outcomes, and returns the calls that Dask gave up because workers died."""
         distributed, client = _distributed(), self._connected()
-        waiting = {
-            client.submit(_Call(function, index, given), priority=-index, pure=False): index
-            for index, given in calls.items()
-        }
+        waiting = {}
+        for index, given in calls.items():
+            call = partial(_on_worker, function, index, given)  # Dask searches plain arguments
+            waiting[client.submit(call, priority=-index, pure=False)] = index
         suspects = {}
         for future in distributed.as_completed(waiting, loop=client.loop):
             index = waiting.pop(future)
@@ -113,18 +114,10 @@ class Workers:
         return self._client
 
 
-@dataclass(frozen=True)
-class _Call:
-    """Arguments travel inside it, since Dask would search plain containers for tasks."""
-
-    function: Callable[..., Any]
-    index: int
-    arguments: Arguments
-
-    def __call__(self) -> Outcome:
-        with _one_call_at_a_time:
-            _keep_to_one_thread()
-            return _attempt(self.function, self.index, self.arguments)
+def _on_worker(function: Callable[..., Any], index: int, arguments: Arguments) -> Outcome:
+    with _one_call_at_a_time:
+        _keep_to_one_thread()
+        return _attempt(function, index, arguments)
 
 
 def _attempt(function: Callable[..., Any], index: int, arguments: Arguments) -> Outcome:
@@ -150,8 +143,11 @@ def _keep_to_one_thread() -> None:
 @contextmanager
 def _local_cluster(count: int | None) -> Iterator[str]:
     """The address of a cluster that listens on loopback alone."""
+    from unittest.mock import patch  # slow to import
+
     distributed = _distributed()
-    with _environment_restored():
+    # Dask sets its workers' thread counts in the environment of this process, so that is restored.
+    with patch.dict(os.environ):
         try:
             cluster = distributed.LocalCluster(
                 n_workers=count or distributed.worker.CPU_COUNT,
@@ -167,18 +163,6 @@ def _local_cluster(count: int | None) -> Iterator[str]:
             raise InputError(f"the workers did not start ({error}); {advice}") from error
         with cluster:
             yield cluster.scheduler_address
-
-
-@contextmanager
-def _environment_restored() -> Iterator[None]:
-    """Dask sets its workers' thread counts in the environment of this process."""
-    environment = dict(os.environ)
-    try:
-        yield
-    finally:
-        for name in os.environ.keys() - environment.keys():
-            del os.environ[name]
-        os.environ.update(environment)
 
 
 def _distributed() -> Any:

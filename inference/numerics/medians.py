@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 
-import torch
 from torch import Tensor
 
 from inference.compiled import Array, arrays, light_kernel
@@ -45,11 +44,3 @@ def _medians(values: Array, weights: Array, centres: Array) -> None:
                 for p in range(particles):
                     shift += pulls[p] * (values[p, a, i] - centres[a, i])
                 centres[a, i] += shift / total
-
-
-def medians_twin(values: Tensor, weights: Tensor, centres: Tensor) -> Tensor:
-    for _ in range(ITERATIONS):
-        distances = (values - centres).norm(dim=-1)
-        pulls = weights / (distances + SOFTENING * (weights * distances).sum(0) + TINY)
-        centres = torch.einsum("pa,pai->ai", pulls / pulls.sum(0), values)
-    return centres

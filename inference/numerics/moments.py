@@ -6,7 +6,6 @@ effective sample size.
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor
 
 from inference.compiled import Array, arrays, light_kernel
@@ -38,9 +37,3 @@ def _moments(values: Array, weights: Array, mean: Array, covariance: Array, wide
                     product = (values[p, a, i] - centre) * (values[p, a, j] - other)
                     total += (weights[p, a] + floor) * product
                 covariance[a, i, j] = covariance[a, j, i] = total
-
-
-def moments_twin(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    mean = torch.einsum("pa,pai->ai", weights, values)
-    padded = weights + weights.square().sum(0).square() / len(weights)
-    return mean, torch.einsum("pa,pai,paj->aij", padded, values - mean, values - mean)

@@ -58,15 +58,3 @@ def _systematic(weights: Array, offsets: Array, chosen: Array) -> None:
                 spare = counts[source] - kept
             chosen[column, row] = source
             spare -= 1
-
-
-def systematic_twin(weights: Tensor, offsets: Tensor, draws: int) -> Tensor:
-    particles, columns = weights.shape
-    cumulative = weights.cumsum(0)
-    below = (cumulative / cumulative[-1] * draws + offsets).floor().clamp(max=draws).long()
-    counts = below.diff(dim=0, prepend=torch.zeros_like(below[:1])).T
-    rows = torch.arange(particles).repeat(columns, 1)
-    if draws != particles:
-        return rows.flatten().repeat_interleave(counts.flatten()).reshape(columns, draws).T
-    copies = rows.flatten().repeat_interleave((counts - 1).clamp(min=0).flatten())
-    return rows.masked_scatter(counts == 0, copies).T

@@ -26,10 +26,3 @@ def _draw_within(below: Array, edges: Array, segments: Array, uniform: Array, dr
             low += half * (below[low + half] <= point)
             left -= half
         drawn[row] = low
-
-
-def draw_within_twin(weights: Array, edges: Array, segments: Array, uniform: Array) -> Array:
-    below, low, high = np.append(0, np.cumsum(weights)), edges[segments], edges[segments + 1]
-    points = below[low] + uniform * (below[high] - below[low])
-    drawn: Array = (np.searchsorted(below, points, "right") - 1).clip(low, high - 1)
-    return drawn

@@ -137,28 +137,3 @@ def _scatter(
         centring = 1 / copies[s] if copies[s] >= ENOUGH_TO_CENTRE else 0.0
         for i in range(axes):
             moved[p, i] += means[s, i] - centring * drift[s, i]
-
-
-def shrink_twin(
-    values: Tensor, weights: Tensor, strata: Tensor, ancestors: Tensor, noise: Tensor, width: float
-) -> Tensor:
-    together = strata.unsqueeze(2) == strata.unsqueeze(1)
-    shares = together * weights.unsqueeze(1)
-    shares = shares / shares.sum(-1, keepdim=True)
-    means = shares @ values
-    deviations = values - means
-    products = deviations.unsqueeze(-1) * deviations.unsqueeze(-2)
-    in_pool = weights + weights.square().mean(1, keepdim=True)
-    pooled = torch.einsum("aq,aqij->aij", in_pool, products).unsqueeze(1)
-    own = (1 / (1 + BORROWED * shares.square().sum(-1)))[..., None, None]
-    covariances = own * torch.einsum("apq,aqij->apij", shares, products) + (1 - own) * pooled
-
-    of_ancestor = (torch.arange(len(values)).unsqueeze(-1), ancestors)
-    roots = torch.linalg.cholesky(covariances[of_ancestor])
-    scattered = math.sqrt(1 - width**2) * deviations[of_ancestor]
-    scattered = scattered + width * (roots @ noise.unsqueeze(-1)).squeeze(-1)
-    fellows = (strata[of_ancestor].unsqueeze(2) == strata[of_ancestor].unsqueeze(1)).double()
-    copies = fellows.sum(-1, keepdim=True)
-    drift = fellows @ scattered / copies * (copies >= ENOUGH_TO_CENTRE)
-    moved: Tensor = means[of_ancestor] + scattered - drift
-    return moved

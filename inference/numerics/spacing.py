@@ -42,13 +42,6 @@ def _spacing(values: Array, distance: Array, compared: int) -> None:
             distance[a, p] = math.sqrt(second[p]) if second[p] < np.inf else 0.0
 
 
-def spacing_twin(values: Tensor) -> Tensor:
-    apart = (values.unsqueeze(1) - values[:COMPARED]).square().sum(-1).sqrt()
-    apart.diagonal().fill_(torch.inf)
-    padded = torch.cat([apart, torch.full_like(apart[:, :1], torch.inf)], dim=1)
-    return padded.kthvalue(2, dim=1).values.nan_to_num(posinf=0.0) * _thinning(values)
-
-
 def _thinning(values: Tensor) -> float:
     """Neighbours among all the particles are nearer, by this factor, than among those compared."""
     return math.pow(min(1.0, COMPARED / len(values)), 1 / values.shape[2])

@@ -1,4 +1,7 @@
-"""Each command passes its options to the function of `ppl_abm` that does the work."""
+"""Each command passes its options to the function of `ppl_abm` that does the work.
+
+A command's parameters have the names of that function's, so `locals()` on entry are its arguments.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +15,7 @@ import typer
 from typer import Argument, Option
 
 import ppl_abm
+import ppl_abm.report
 from ppl_abm.cli.options import (
     MODELS,
     Folder,
@@ -69,20 +73,7 @@ def simulate(
     seed: Seed = 0,
 ) -> None:
     """Simulate a crowd and noisy readings of it."""
-    result = ppl_abm.simulate(
-        model,
-        out,
-        scene=scene,
-        agents=agents,
-        steps=steps,
-        every=every,
-        noise=noise,
-        observed=observed,
-        sensors=sensors,
-        counters=counters,
-        seed=seed,
-        progress=True,
-    )
+    result = ppl_abm.simulate(**locals(), progress=True)
     print(f"Wrote {len(result.agents)} people and {len(result.observations)} readings to {out}")
 
 
@@ -102,9 +93,7 @@ def fit(
     read: Any = None,
 ) -> None:
     """Learn a concourse scene from past tracks."""
-    scene = ppl_abm.fit(
-        tracks, out, floor=floor, noise=noise, zones=zones, read=read, seed=seed, progress=True
-    )
+    scene = ppl_abm.fit(**locals(), progress=True)
     gates = f"{len(scene.entrances)} entrances and {len(scene.exits)} exits"
     print(f"Wrote {out}: {gates}, sensor noise {scene.sensor.noise:g}")
 
@@ -159,32 +148,10 @@ def track(
     read: Any = None,
 ) -> None:
     """Estimate where everyone is, which exit they want, and where they will be."""
+    forecast = forecast or []
+    options = locals() | {"settings": dict(map(name_and_value, settings or ()))}
     try:
-        run = ppl_abm.track(
-            readings,
-            out,
-            scene=scene,
-            model=model,
-            method=method,
-            joint=joint,
-            known=known,
-            phones=phones,
-            particles=particles,
-            chains=chains,
-            noise=noise,
-            forecast=forecast or (),
-            guide=guide,
-            jitter=jitter,
-            settings=dict(map(name_and_value, settings or ())),
-            lag=lag,
-            read=read,
-            seed=seed,
-            resume=resume,
-            overwrite=overwrite,
-            workers=workers,
-            scheduler=scheduler,
-            progress=True,
-        )
+        run = ppl_abm.track(**options, progress=True)
     except KeyboardInterrupt:
         print("Stopped. The same command with --resume goes on from here.", file=sys.stderr)
         raise typer.Exit(INTERRUPTED) from None
@@ -220,9 +187,7 @@ def report(
     ] = None,
 ) -> None:
     """Write a run as one HTML page that works offline."""
-    from ppl_abm.report import parse_limits
-
-    page = ppl_abm.write_report(run, out, limits=parse_limits(limit or []))
+    page = ppl_abm.write_report(run, out, limits=ppl_abm.report.parse_limits(limit or []))
     print(f"Open the report in a browser: {page}")
 
 
@@ -249,10 +214,7 @@ def place(
     seed: Seed = 0,
 ) -> None:
     """Recommend where to put counters, and try them against random places."""
-    placement = ppl_abm.place_counters(
-        scene, budget, out, model=model, agents=agents, trials=trials, seed=seed, progress=True
-    )
-    print(placement.summary())
+    print(ppl_abm.place_counters(**locals(), progress=True).summary())
 
 
 @app.command()

@@ -11,8 +11,7 @@ from torch import Tensor
 
 from inference import Choice
 from inference.distributions import Broadcasting, Shape, real, standard_normal, unit_uniform
-from ppl_abm.space.bumps import bumps
-from ppl_abm.space.gates import Gates
+from ppl_abm.space.gates import Gates, bumps
 
 NARROWEST_GATE = 0.2
 

@@ -13,10 +13,8 @@ from inference.distributions import real
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.distributions import Anywhere, FirstSight
 from ppl_abm.scene import FloorPlan, Gate, Point, Scene, Settings, rectangle, validated
-from ppl_abm.space.gates import exit_table
-from ppl_abm.space.hard_discs import Arena, move_discs
-from ppl_abm.space.hard_discs_twin import move_discs_twin
-from ppl_abm.space.targets import short_of, short_of_twin
+from ppl_abm.space.gates import exit_table, short_of, short_of_twin
+from ppl_abm.space.hard_discs import Arena, move_discs, move_discs_twin
 
 # The authors' plan is in pixels.
 PIXEL = 1 / 14

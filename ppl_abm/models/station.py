@@ -15,9 +15,8 @@ from inference.distributions import real
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.distributions import Anywhere
 from ppl_abm.scene import FloorPlan, Gate, Scene, SensorSettings, Settings, rectangle, validated
-from ppl_abm.space.gates import exit_table
+from ppl_abm.space.gates import exit_table, short_of, short_of_twin
 from ppl_abm.space.overtaking import Rules, overtake, overtake_twin
-from ppl_abm.space.targets import short_of, short_of_twin
 
 
 class StationParameters(Settings):

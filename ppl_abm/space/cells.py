@@ -34,16 +34,6 @@ def add_to_cell(agent: int, points: Array, radius: float, first: Array, followin
 
 
 @helper
-def fill_cells(
-    points: Array, present: Array, radius: float, first: Array, following: Array
-) -> None:
-    clear_cells(first)
-    for agent in range(len(points)):
-        if present[agent]:
-            add_to_cell(agent, points, radius, first, following)
-
-
-@helper
 def find_near(
     x: float,
     y: float,

@@ -1,17 +1,26 @@
-"""A scene's gates as tensors, indexed by a model's `entry` and `exit` sites."""
+"""A scene's gates as tensors, indexed by a model's `entry` and `exit` sites.
+
+With them go the kernels for the points that people walk to, and for where they are first seen.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from math import nan
 
 import numpy as np
 import torch
+from numba import prange
 from torch import Tensor
 
-from inference.compiled import Array
+from inference.compiled import Array, arrays, kernel, light_kernel
 from inference.distributions import real
+from inference.state import squared_length
 from ppl_abm.scene import Gate
-from ppl_abm.space.targets import points_along, points_along_twin
+
+# In squared standard deviations. Further off a bump is zero, which spares most of the work.
+FARTHEST = 80.0
 
 
 class Gates:
@@ -56,3 +65,66 @@ def distance_to_gate(points: Array, gate: Gate) -> Array:
     along = np.clip((points - first) @ span / max(span @ span, 1e-12), 0, 1)
     distance: Array = np.linalg.norm(points - first - along[..., None] * span, axis=-1)
     return distance
+
+
+def points_along(centres: Tensor, halves: Tensor, gate: Tensor, offset: Tensor) -> Tensor:
+    """`[..., 2]`: each gate's centre, plus `offset` times its half. NaN for no such gate."""
+    gate, offset = torch.broadcast_tensors(gate, offset)  # type: ignore[no-untyped-call]
+    points = torch.empty((gate.numel(), 2), dtype=torch.float64)
+    _points_along(*arrays(centres, halves, gate.flatten(), offset.flatten(), points))
+    return points.view(*gate.shape, 2)
+
+
+@kernel
+def _points_along(centres: Array, halves: Array, gate: Array, offset: Array, points: Array) -> None:
+    for row in prange(len(points)):
+        g = gate[row]
+        for axis in range(2):
+            exists = 0 <= g < len(centres)
+            points[row, axis] = centres[g, axis] + offset[row] * halves[g, axis] if exists else nan
+
+
+def points_along_twin(centres: Tensor, halves: Tensor, gate: Tensor, offset: Tensor) -> Tensor:
+    return centres[gate] + offset.unsqueeze(-1) * halves[gate]
+
+
+def short_of(position: Tensor, target: Tensor, radius: float) -> Tensor:
+    """Whether each agent of `[particles, agents, 2]` is still at least `radius` from its target."""
+    short = torch.empty(position.shape[:-1], dtype=torch.bool)
+    _short_of(*arrays(position, target.expand_as(position), short), radius**2)
+    return short
+
+
+@kernel
+def _short_of(position: Array, target: Array, short: Array, squared_radius: float) -> None:
+    for p in prange(len(short)):
+        for a in range(short.shape[1]):
+            x, y = target[p, a, 0] - position[p, a, 0], target[p, a, 1] - position[p, a, 1]
+            short[p, a] = x * x + y * y >= squared_radius
+
+
+def short_of_twin(position: Tensor, target: Tensor, radius: float) -> Tensor:
+    return squared_length(target - position) >= radius**2
+
+
+def bumps(position: Tensor, centres: Tensor, axes: Tensor, peaks: Tensor) -> Tensor:
+    """`[..., gates]`: the density of a normal bump at each gate, aligned with it.
+
+    `axes` is `[gates, 2, 2]`: each row takes an offset to standard units.
+    """
+    points = position.reshape(-1, 2)
+    values = torch.zeros((len(points), len(peaks)), dtype=torch.float64)
+    _bumps(*arrays(points, centres, axes, peaks, values))
+    return values.view(*position.shape[:-1], len(peaks))
+
+
+@light_kernel
+def _bumps(points: Array, centres: Array, axes: Array, peaks: Array, values: Array) -> None:
+    for row in range(len(points)):
+        for gate in range(len(peaks)):
+            x, y = points[row, 0] - centres[gate, 0], points[row, 1] - centres[gate, 1]
+            along = axes[gate, 0, 0] * x + axes[gate, 0, 1] * y
+            across = axes[gate, 1, 0] * x + axes[gate, 1, 1] * y
+            square = along * along + across * across
+            if square < FARTHEST:
+                values[row, gate] = peaks[gate] * math.exp(-0.5 * square)

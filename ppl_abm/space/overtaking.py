@@ -12,7 +12,7 @@ from torch import Tensor
 
 from inference.compiled import Array, arrays, kernel
 from inference.state import squared_length
-from ppl_abm.space.cells import fill_cells, find_near, table_side
+from ppl_abm.space.cells import add_to_cell, find_near, table_side
 
 
 class Rules(NamedTuple):
@@ -57,10 +57,12 @@ def _overtake(
 ) -> None:
     particles, agents = present.shape
     for p in prange(particles):
-        first = np.empty((side, side), np.int32)
+        first = np.full((side, side), -1, np.int32)
         following, found = np.empty(agents, np.int32), np.empty(agents + 1, np.int32)
         before = position[p]
-        fill_cells(before, present[p], rules.separation, first, following)
+        for i in range(agents):
+            if present[p, i]:
+                add_to_cell(i, before, rules.separation, first, following)
         for i in range(agents):
             if not present[p, i]:
                 continue

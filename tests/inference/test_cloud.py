@@ -7,9 +7,10 @@ from scipy import stats
 from inference import Cloud, LocalUKF, State, Tracker
 from inference.distributions import real
 from inference.numerics.matrices import weighted_products, weighted_products_twin
-from inference.numerics.medians import medians, medians_twin
+from inference.numerics.medians import medians
 from inference.particles.weight_health import pareto_k
 from tests.support.toys import Direct, Doors, readings_of
+from tests.support.twins import medians_twin
 
 PRESENT = torch.tensor([[True, True, False], [False, True, False]])
 STATE = State(

@@ -5,13 +5,22 @@ import pytest
 import torch
 
 from inference.distributions import choose, choose_twin
-from inference.numerics.indexing import put, put_twin, take, take_twin
+from inference.numerics.indexing import put, take
 from inference.numerics.matrices import cholesky, cholesky_twin, solve, solve_twin
-from inference.numerics.moments import moments, moments_twin
-from inference.numerics.resampling import systematic, systematic_twin
-from inference.numerics.segments import draw_within, draw_within_twin
-from inference.numerics.shrinkage import shrink, shrink_twin
-from inference.numerics.spacing import spacing, spacing_twin
+from inference.numerics.moments import moments
+from inference.numerics.resampling import systematic
+from inference.numerics.segments import draw_within
+from inference.numerics.shrinkage import shrink
+from inference.numerics.spacing import spacing
+from tests.support.twins import (
+    draw_within_twin,
+    moments_twin,
+    put_twin,
+    shrink_twin,
+    spacing_twin,
+    systematic_twin,
+    take_twin,
+)
 
 pytestmark = pytest.mark.usefixtures("seeded_doubles")
 

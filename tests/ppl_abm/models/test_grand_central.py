@@ -8,7 +8,7 @@ from inference.roster import align
 from inference.runtime import seeded
 from ppl_abm import simulate
 from ppl_abm.models import GrandCentral
-from ppl_abm.space.hard_discs_twin import collision_time
+from ppl_abm.space.hard_discs import collision_time
 from tests.support.monte_carlo import Disagreement, assert_same_mean
 
 

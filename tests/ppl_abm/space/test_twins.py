@@ -4,13 +4,12 @@ import pytest
 import torch
 
 from ppl_abm.space.avoidance import avoidance, avoidance_twin
-from ppl_abm.space.bumps import bumps, bumps_twin
+from ppl_abm.space.floor import stop_at_walls, stop_at_walls_twin
+from ppl_abm.space.gates import bumps, points_along, points_along_twin, short_of, short_of_twin
 from ppl_abm.space.grid import Grid, interpolate, interpolate_twin
-from ppl_abm.space.hard_discs import Arena, move_discs
-from ppl_abm.space.hard_discs_twin import move_discs_twin
+from ppl_abm.space.hard_discs import Arena, move_discs, move_discs_twin
 from ppl_abm.space.overtaking import Rules, overtake, overtake_twin
-from ppl_abm.space.targets import points_along, points_along_twin, short_of, short_of_twin
-from ppl_abm.space.walls import stop_at_walls, stop_at_walls_twin
+from tests.support.twins import bumps_twin
 
 pytestmark = pytest.mark.usefixtures("seeded_doubles")
 
