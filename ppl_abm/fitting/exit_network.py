@@ -31,7 +31,7 @@ def learn_exit_network(walks: Walks, found: FoundGates) -> dict[str, Array]:
 
     Empty unless it beats the rule `exits_ahead` on them.
     """
-    exits = Gates([gate for gate in found.gates if gate.role == "exit"])
+    exits = Gates(found.exits)
     if found.took_exit.sum() < FEWEST_WALKS or len(exits) < 2:
         return {}
     rows = found.took_exit[walks.person]

@@ -39,7 +39,7 @@ def learn_fields(
     low, high = np.quantile(walks.position, [0.0005, 0.9995], axis=0)
     grid = plan_grid(plan) if plan else Grid.covering(low, high, MARGIN, NODES)
     node = grid.nearest(walks.position)
-    exits = [gate for gate in found.gates if gate.role == "exit"]
+    exits = found.exits
     shortest = directions_to(exits, grid, _cost(walks, grid, plan))
 
     later = walks.ahead(max(1, round(LEAD / walks.step)))

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial import KDTree
+from torch import Tensor
 
 from inference.compiled import Array
+from inference.distributions import real
 from ppl_abm.fitting.walks import Walks
 from ppl_abm.scene import Gate
 
@@ -24,7 +26,10 @@ TABLE_PRIOR = 2.0  # imagined people for each entrance, who choose by the exits'
 
 @dataclass(frozen=True, eq=False)
 class FoundGates:
-    gates: list[Gate]
+    entrances: list[Gate]
+    exits: list[Gate]
+    shares: Tensor
+    """Of those who took an exit, the share who took each."""
     exit: Array
     """For each person, the exit that they took or were nearest to at the end."""
     left: Array
@@ -61,7 +66,7 @@ def find_gates(walks: Walks) -> FoundGates:
         for k, row in enumerate(table)
     ]
     found_inside = ((~at_entrance).sum() + 1) / (len(starts) + 2)
-    return FoundGates(entrances + exits, exit, left, at_exit, float(found_inside))
+    return FoundGates(entrances, exits, real(popularity), exit, left, at_exit, float(found_inside))
 
 
 def _or_all(whole: Array) -> Array:

@@ -19,6 +19,7 @@ from ppl_abm.fitting.rethinking import learn_rethinking
 from ppl_abm.fitting.walks import LONGEST_GAP, Walks, personal_speeds, prepare_walks
 from ppl_abm.followers.plausibility import check_on_floor
 from ppl_abm.models.concourse_scenes import ConcourseParameters
+from ppl_abm.models.exit_choice import ExitNetwork
 from ppl_abm.progress import with_progress
 from ppl_abm.scene import FloorPlan, Scene, SensorSettings
 
@@ -46,8 +47,10 @@ def learn_scene(
             lambda steps: with_progress(steps, "Fitting", progress, len(steps)),
         )
         leaving = learn_leaving(walks, found)
-        behaviours, heading_bias = learn_rethinking(walks, found, routes, motion)
         fields = replace(fields, exit_network=learn_exit_network(walks, found))
+        network = ExitNetwork(fields.exit_network) if fields.exit_network else None
+        with torch.no_grad():
+            behaviours, heading_bias = learn_rethinking(walks, found, routes, motion, network)
     parameters = ConcourseParameters(
         time_step=walks.step,
         arrival_rate=figure(len(speeds) / np.ptp(walks.time)),
@@ -62,7 +65,7 @@ def learn_scene(
     return Scene(
         model="concourse",
         floor=plan,
-        gates=found.gates,
+        gates=found.entrances + found.exits,
         sensor=_sensor(table, walks, motion.noise),
         parameters=parameters.model_dump(mode="json"),
         fields=fields,

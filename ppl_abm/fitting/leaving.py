@@ -21,7 +21,7 @@ STEPS = 150
 def learn_leaving(walks: Walks, found: FoundGates) -> dict[str, float]:
     """Each row is a trial: did the track end there?"""
     distance, ended = np.empty(len(walks.time)), np.zeros(len(walks.time))
-    for index, gate in enumerate(gate for gate in found.gates if gate.role == "exit"):
+    for index, gate in enumerate(found.exits):
         rows = found.exit[walks.person] == index
         distance[rows] = distance_to_gate(walks.position[rows], gate)
     ended[:-1] = (np.diff(walks.time) >= LONGEST_GAP) & (np.diff(walks.person) == 0)

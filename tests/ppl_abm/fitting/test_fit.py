@@ -10,6 +10,9 @@ import torch
 from inference import Cloud, State
 from inference.distributions import real
 from ppl_abm import InputError, InputWarning, fit, read_scene, score, simulate, track
+from ppl_abm.fitting import learning
+from ppl_abm.fitting.exit_network import _untrained
+from ppl_abm.fitting.motion import Motion
 from ppl_abm.models import Concourse
 from ppl_abm.models.concourse_scenes import USUAL_BEHAVIOURS, example_hall
 from ppl_abm.space.gates import distance_to_gate
@@ -146,3 +149,23 @@ def test_the_network_is_dropped_with_few_walks_or_other_gates_and_named_if_damag
     arrays = fitted.fields.exit_network | {"bias1": np.zeros(3)}
     with pytest.raises(InputError, match="network for exits is damaged"):
         Concourse(fitted.model_copy(update={"fields": replace(fitted.fields, exit_network=arrays)}))
+
+
+def test_rates_of_rethinking_suit_the_network_that_the_model_will_choose_by(past, monkeypatch):
+    monkeypatch.setattr(learning, "learn_motion", lambda *_: Motion(USUAL_BEHAVIOURS, 0.5, 0.01))
+    usual = USUAL_BEHAVIOURS["wandering"].rethinking
+
+    def always_the_first_exit(walks, found):
+        network = _untrained(torch.randn(9, 4), len(found.exits)).arrays()
+        network["bias2"][0] = 1e4
+        return network
+
+    def fitted_with(learn):
+        monkeypatch.setattr(learning, "learn_exit_network", learn)
+        found = fit(past / "truth.csv").parameters
+        return found["behaviours"]["wandering"]["rethinking"], found["heading_bias"]
+
+    rate, bias = fitted_with(lambda *_: {})
+    assert rate < usual / 2  # these people never choose again
+    # By this network a new choice changes nothing, so the tracks say nothing against the prior.
+    assert fitted_with(always_the_first_exit) == (usual, bias)
