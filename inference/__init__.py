@@ -21,6 +21,7 @@ from inference.simulation import Simulated, draw_agents, simulate, walk
 from inference.smoothing import Smoothed, Smoother
 from inference.state import State
 from inference.tracker import Tracker
+from inference.training import train_guide
 
 __all__ = [
     "Analysis",
@@ -63,6 +64,7 @@ __all__ = [
     "pyro_smc_filter",
     "reading_guide",
     "simulate",
+    "train_guide",
     "unroll",
     "walk",
 ]

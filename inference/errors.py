@@ -6,6 +6,7 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import FunctionType
 
 
 class ModelError(ValueError):
@@ -22,14 +23,14 @@ class ImpossibleError(ModelError):
 
 @contextmanager
 def blaming(owner: object, method: str) -> Iterator[None]:
-    """Report a failure in a class's code, with the last of its own lines that ran."""
+    """Report a failure in a class or a function, with the last of its own lines that ran."""
     try:
         yield
     except ModelError:
         raise
     except Exception as error:
-        kind = owner if isinstance(owner, type) else type(owner)
-        members = [*vars(kind).values()]
+        kind = owner if isinstance(owner, type | FunctionType) else type(owner)
+        members = [kind, *vars(kind).values()]
         files = {member.__code__.co_filename for member in members if hasattr(member, "__code__")}
         own = [line for line in traceback.extract_tb(error.__traceback__) if line.filename in files]
         place = f" at {Path(own[-1].filename).name}, line {own[-1].lineno}" if own else ""

@@ -1,7 +1,7 @@
 """Guides: where a particle filter draws a site from, in place of the model's prior.
 
-As with Pyro's `GuideMessenger`, a guide is consulted at each site as the model reaches it.
-It sees the prior there, so the model's geometry is computed once, not twice.
+As with Pyro's `GuideMessenger`, these are consulted at each site as the model reaches it.
+They see the prior there, so the model's geometry is computed once, not twice.
 """
 
 from __future__ import annotations
@@ -42,7 +42,8 @@ class Lookahead:
 
 class Guide(Protocol):
     def __call__(self, site: str, prior: TorchDistribution, ahead: Lookahead) -> TorchDistribution:
-        """The distribution to draw `site` from; `prior` itself leaves the site alone."""
+        """The distribution to draw `site` from; `prior` itself leaves the site alone. It may
+        instead draw the site with `pyro.sample`."""
 
 
 def prior_guide(site: str, prior: TorchDistribution, ahead: Lookahead) -> TorchDistribution:

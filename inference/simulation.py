@@ -10,12 +10,11 @@ from typing import NamedTuple
 import pyro
 import torch
 from pyro import poutine
-from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from inference.contract import READING, Model, Reading, Sensor
 from inference.errors import blaming
-from inference.handlers import Site, sample_sites
+from inference.handlers import sample_sites
 from inference.inspection import inspect
 from inference.program import plates, run_start, run_step
 from inference.runtime import seeded
@@ -54,7 +53,6 @@ def simulate(
         raise ValueError(
             f"entry_steps needs a whole number, 0 or more, for each of {agents} agents"
         )
-    inspect(model)
     with seeded(seed, CROWD_STREAM):
         entering, _ = draw_agents(model, agents)
         latest, truth, seen = entering.replace(present=entering.present & False), [], []
@@ -82,8 +80,16 @@ def _read(sensor: Sensor, state: State) -> Reading:
 
 
 def draw_agents(model: Model, agents: int, particles: int = 1) -> tuple[State, dict[str, Tensor]]:
-    """Agents as they enter, and the value `[particles, agents, ...]` of each site of `start`."""
-    with poutine.trace() as tracer, _WarnOfEvidence(model):
+    """Agents as they enter, and the value `[particles, agents, ...]` of each site of `start`.
+
+    It warns of factors, observed sites and scales, which no simulation that follows can honour.
+    """
+    with poutine.block():  # the caller's handlers are not for the trial run
+        weighted = ", ".join(f"'{name}'" for name in inspect(model).weighted)
+    if weighted:
+        message = f"{type(model).__name__} is simulated without the weights of {weighted}"
+        warnings.warn(f"{message}, which drawing paths forward cannot apply", stacklevel=2)
+    with poutine.trace() as tracer:
         state = run_start(model, (particles, agents))
     return state, {site["name"]: site["value"] for site in sample_sites(tracer.trace)}
 
@@ -105,12 +111,11 @@ def walk(
     entries = (
         torch.zeros(entering.shape[1], dtype=torch.long) if entry_steps is None else entry_steps
     )
-    slots, last_entry, warning = entries[:0], int(entries.max()), _WarnOfEvidence(model)
+    slots, last_entry = entries[:0], int(entries.max())
     state = entering.select(slots)
     for step in count():
         if len(slots):
-            with warning:
-                state = run_step(model, state, model.time_step)
+            state = run_step(model, state, model.time_step)
         if len(new := (entries == step).nonzero().flatten()):
             slots, order = torch.cat([slots, new]).sort()
             state = State.concatenate([state, entering.select(new)], dim=1).select(order)
@@ -123,21 +128,3 @@ def walk(
         kept = state.present.any(0).nonzero().flatten()
         if entry_steps is not None and len(kept) < len(slots):
             slots, state = slots[kept], state.select(kept)
-
-
-class _WarnOfEvidence(Messenger):
-    """Names each factor and observed site once."""
-
-    def __init__(self, model: Model) -> None:
-        super().__init__()
-        self.model, self.named = type(model).__name__, set[str]()
-
-    def _pyro_sample(self, site: Site) -> None:
-        name, recorded = site["name"], site["infer"].get("_deterministic")
-        if site["is_observed"] and not recorded and name not in self.named:
-            self.named.add(name)
-            message = (
-                f"{self.model} is simulated without its site '{name}': a factor or an observed "
-                "site weights paths, which drawing them forward cannot do"
-            )
-            warnings.warn(message, stacklevel=2)

@@ -32,13 +32,14 @@ def test_the_readmes_commands_take_a_users_files_to_a_report(tmp_path, monkeypat
 @pytest.mark.parametrize("page", [p for p in PAGES[1:] if blocks(p)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(ROOT / "docs/examples", tmp_path / "page"))
+    monkeypatch.syspath_prepend(Path.cwd())
     run_blocks(blocks(page))
     plt.close("all")
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
 def test_the_manual_shows_each_example_file_as_it_is(example):
-    assert ("python", example.read_text()) in blocks(ROOT / "docs/own-model.md")
+    assert ("python", example.read_text()) in [block for page in PAGES for block in blocks(page)]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

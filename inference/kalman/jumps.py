@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Protocol
 
 import torch
-from pyro import poutine
 from torch import Tensor
 
 from inference.compiled import Array, arrays, light_kernel
-from inference.errors import blaming
+from inference.errors import ModelError
+from inference.guide_programs import has_chance, log_density, trace_guide
 from inference.layout import Combinations
 from inference.program import plates
 from inference.state import State
@@ -30,13 +30,14 @@ def proposal_chances(
     guide: JumpGuide, combinations: Combinations, now: State, earlier: State, possible: Tensor
 ) -> Tensor:
     """`[combinations, agents]`, over those that are `possible`."""
-    with poutine.trace() as tracer, plates(*now.shape), blaming(guide, "__call__"):
-        guide(now, earlier)
+    with plates(*now.shape):
+        offers, _ = trace_guide(guide, {"now": now, "earlier": earlier}, combinations.options)
     chances = possible.double()
-    for name, options in combinations.options.items():
-        if (site := tracer.trace.nodes.get(name)) is not None:
-            by_option = site["fn"].log_prob(options.reshape(-1, 1, 1).to(now[name].dtype)).exp()
-            chances = chances * combinations.spread(name, by_option[:, 0])
+    for name, offer in offers.items():
+        by_option = log_density(offer, combinations.options[name].reshape(-1, 1, 1))[:, 0]
+        if (possible & ~combinations.spread(name, has_chance(by_option))).any():
+            raise ModelError(f"the guide gives no chance to values of '{name}' that may be true")
+        chances = chances * combinations.spread(name, by_option.exp())
     chances = torch.where(chances.sum(0) > 0, chances, possible.double())
     return chances / chances.sum(0)
 

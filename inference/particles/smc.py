@@ -16,6 +16,7 @@ from inference.cloud import Cloud
 from inference.contract import Observation
 from inference.distributions import unit_uniform
 from inference.errors import ModelError
+from inference.guide_programs import GuideProgram, step_guides
 from inference.guides import Guide, Lookahead, first_sight_guide, reading_guide, run_guided
 from inference.handlers import log_weights
 from inference.jitter import automatic_jitter, rescuing_jitter, run_jitter
@@ -45,7 +46,7 @@ class SMC:
     """The steps that `LocalSMC` and `JointSMC` share."""
 
     particles: int = 256
-    guide: Guide = reading_guide
+    guide: Guide | GuideProgram = reading_guide
     resample_below: float = 0.5
     """Resample when the effective sample size falls below this share of the particles."""
     jitter: float | None = None
@@ -136,9 +137,8 @@ class SMC:
         field = problem.sensor.measures
         scale: Tensor | float | None = self.jitter or None
         drawn_by_model = field in problem.structure.step_sites
-        moved, ratios = run_guided(
-            partial(run_step, problem.model, state, dt), known, self.guide, ahead
-        )
+        guide, jitter_guide = step_guides(self.guide, state, ahead, problem.structure.step_sites)
+        moved, ratios = run_guided(partial(run_step, problem.model, state, dt), known, guide, ahead)
         if ratios.dim():
             ratios = ratios.clamp(min=IMPOSSIBLE) * state.present
         if self.jitter is None and field and ahead.imminent and (long or not drawn_by_model):
@@ -146,7 +146,9 @@ class SMC:
             scale = blur(moved[field], problem.sensor.noise, ahead.observation.seen)
         if field is None or scale is None:
             return moved, ratios
-        blurred, more = run_guided(partial(run_jitter, moved, field, scale), {}, self.guide, ahead)
+        blurred, more = run_guided(
+            partial(run_jitter, moved, field, scale), {}, jitter_guide, ahead
+        )
         return blurred, ratios + torch.where(moved.present, more, 0.0) if more.dim() else ratios
 
     def _resample(

@@ -5,5 +5,14 @@ from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.evacuation import Evacuation
 from ppl_abm.models.grand_central import GrandCentral
 from ppl_abm.models.station import Station
+from ppl_abm.space.neighbourhood import Neighbours, neighbours
 
-__all__ = ["Concourse", "CrowdModel", "Evacuation", "GrandCentral", "Station"]
+__all__ = [
+    "Concourse",
+    "CrowdModel",
+    "Evacuation",
+    "GrandCentral",
+    "Neighbours",
+    "Station",
+    "neighbours",
+]

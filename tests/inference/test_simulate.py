@@ -72,7 +72,9 @@ def test_a_factor_is_named_since_it_cannot_be_simulated(program):
         pyro.factor("dislike", -state.wind.abs())
         return state
 
-    with pytest.warns(UserWarning, match="Fussy is simulated without its site 'dislike'") as said:
+    with pytest.warns(
+        UserWarning, match="Fussy is simulated without the weights of 'dislike',"
+    ) as said:
         simulate(type("Fussy", (Drift,), {program: weighted})(), Direct(), 2, 3)
     assert len(said) == 1
 
