@@ -10,6 +10,8 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from inference.distributions import Chance
+
 if TYPE_CHECKING:
     from pyro.distributions.torch_distribution import TorchDistribution
     from pyro.poutine import Trace
@@ -29,6 +31,8 @@ class Propose(Messenger):
             return
         prior = site["fn"]
         proposal = self.proposal(site["name"], prior)
+        if isinstance(proposal, Chance) and isinstance(prior, torch.distributions.Bernoulli):
+            proposal = type(prior)(proposal.probs)  # whose density takes no integers
         if proposal is not prior:
             site["infer"] = {**site["infer"], "prior": prior}
             site["fn"] = proposal.expand(prior.batch_shape)
