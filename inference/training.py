@@ -73,7 +73,7 @@ def train_guide(
                 continue
             if not loss.isfinite():
                 raise ModelError(f"the guide's loss is {loss.item()}; can it reach every value?")
-            loss.backward()
+            torch.autograd.backward(loss)
             registered = [site["value"].unconstrained() for site in tracer.trace.nodes.values()]
             if parameters := [p for p in dict.fromkeys(own + registered) if p.grad is not None]:
                 adam(parameters)

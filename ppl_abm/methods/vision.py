@@ -25,6 +25,8 @@ class ConeOfVision:
     back to a gate outside it, and so may never leave one."""
 
     def __call__(self, now: State, earlier: State) -> None:
+        if "exit" not in now:  # a model of the user's may have gates, and no such site
+            return
         along = (torch.arange(POINTS_A_GATE) + 0.5) / POINTS_A_GATE * 2 - 1
         points = self.exits.centre[:, None] + along[:, None] * self.exits.half[:, None]
         sight = points - now.position[..., None, None, :]

@@ -81,7 +81,7 @@ def _near_pairs(
     for p in prange(particles):
         first, points, count = np.empty((side, side), np.int32), position[p], 0
         following, found = np.empty(agents, np.int32), np.empty(agents + 1, np.int32)
-        inside = np.flatnonzero(present[p])
+        inside: Array = np.flatnonzero(present[p])
         clear_cells(first)
         for i in inside:
             add_to_cell(i, points, radius, first, following)
