@@ -46,10 +46,6 @@ def check_particles(particles: int, people: int, chains: int = 1) -> None:
     PARTICLE_PEOPLE.check(particles * people * chains)
 
 
-def check_time_span(first: float, last: float, where: object = None) -> None:
-    TIME_SPAN.check((last - first) / YEAR, where)
-
-
 def check_floor_size(bounds: tuple[float, float, float, float], where: object = None) -> None:
     left, bottom, right, top = bounds
     FLOOR_METRES.check(max(right - left, top - bottom), where)

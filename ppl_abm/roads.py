@@ -77,5 +77,10 @@ def nearest_neighbour_graph(nodes: int, neighbours: int, random: np.random.Gener
     nearest = KDTree(points).query(points, neighbours + 1)[1][:, 1:]
     pairs = np.column_stack([np.repeat(np.arange(nodes), neighbours), nearest.ravel()])
     edges = np.unique(np.sort(pairs, axis=1), axis=0)
-    lengths = np.linalg.norm(points[edges[:, 0]] - points[edges[:, 1]], axis=1)
-    return RoadGraph([str(node) for node in range(nodes)], points, edges, lengths)
+    return RoadGraph([str(node) for node in range(nodes)], points, edges, spans(points, edges))
+
+
+def spans(points: NDArray[np.float64], edges: NDArray[np.int64]) -> NDArray[np.float64]:
+    """The straight distance between each street's ends."""
+    lengths: NDArray[np.float64] = np.linalg.norm(points[edges[:, 0]] - points[edges[:, 1]], axis=1)
+    return lengths

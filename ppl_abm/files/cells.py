@@ -23,6 +23,14 @@ class BadCell(ValueError):
     """The cause, for the reader to put a file and a line to."""
 
 
+class BadRow(BadCell):
+    """The same, with the number of the row or the line, among many read at once."""
+
+    def __init__(self, row: int, cause: object) -> None:
+        super().__init__(cause)
+        self.row = row
+
+
 class Unsettled(BadCell):
     """A cell with two meanings. The cause names the flag that chooses."""
 

@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 
 from ppl_abm import limits
 from ppl_abm.errors import InputError, warn
-from ppl_abm.files.cells import NO_NAME, BadCell, Numbers, is_missing, looks_grouped
+from ppl_abm.files.cells import NO_NAME, BadCell, BadRow, Numbers, is_missing, looks_grouped
 from ppl_abm.files.clocks import DAY, Calendar, Stopwatch, date_and_time, is_clock_time
 from ppl_abm.files.columns import KINDS
 from ppl_abm.files.layouts import Layout
 from ppl_abm.files.options import ReadOptions
-from ppl_abm.files.scales import BadPoint, Points, Scale
+from ppl_abm.files.scales import Points, Scale
 from ppl_abm.files.splitting import Cells
 from ppl_abm.files.tables import Table
 from ppl_abm.labels import label
@@ -137,12 +137,13 @@ def read_values(source: Table, layout: Layout, scale: Scale | None, style: Numbe
     numbers = [source.numbers(name, style) for name in layout.columns("x", "y", "width", "height")]
     try:
         values["x"], values["y"] = scale.metres(positions(layout, *numbers)).T
-    except BadPoint as error:
+    except BadRow as error:
         raise source.fault(error.row, error) from None
     except InputError as error:
         raise InputError(f"{source.path}: {error}") from None
-    if layout.format == "mot":
-        _check_mot(source, layout)
+    if "class" in layout.roles:  # which only MOT has
+        others = ~np.isin(source.numbers(layout.roles["class"]), MOT_PEOPLE)
+        _warn_of_rows(source, others, "kept {} row(s) whose class is not a person")
     return pd.DataFrame(values, copy=False)
 
 
@@ -158,12 +159,6 @@ def _warn_of_alike(sensors: Iterable[str], name: str) -> None:
     for sensor in sensors:
         if (twin := seen.setdefault(re.sub(r"\s|\.$", "", sensor.casefold()), sensor)) != sensor:
             warn(f"{name}: '{twin}' and '{sensor}' are taken to be two sensors")
-
-
-def _check_mot(source: Table, layout: Layout) -> None:
-    if "class" in layout.roles:
-        others = ~np.isin(source.numbers(layout.roles["class"]), MOT_PEOPLE)
-        _warn_of_rows(source, others, "kept {} row(s) whose class is not a person")
 
 
 def tidy(table: pd.DataFrame, source: Table, kind: str) -> tuple[pd.DataFrame, int]:
@@ -203,7 +198,7 @@ def _clash(role: str, time: float, name: str) -> str:
 
 def check_size(times: Floats, of_rows: Floats, name: str) -> None:
     """`times` are distinct and `of_rows` are not; both are sorted."""
-    limits.check_time_span(times[0], times[-1], name)
+    limits.TIME_SPAN.check((times[-1] - times[0]) / limits.YEAR, name)
     ends = np.searchsorted(of_rows, times, side="right")
     limits.PEOPLE_AT_ONCE.check(np.diff(ends, prepend=0).max(), name)
 

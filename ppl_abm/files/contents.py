@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from ppl_abm.errors import InputError
@@ -38,10 +39,8 @@ def content_of(data: bytes, name: object) -> str:
 
 def content_at(path: PathLike) -> str:
     """A pipe can be read only once, so it is taken for a table, as is what cannot be opened."""
-    try:
+    with suppress(OSError):
         if Path(path).is_file():
             with Path(path).open("rb") as file:
                 return content_of(file.read(HEAD), path)
-    except OSError:
-        pass
     return "table"

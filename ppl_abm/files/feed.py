@@ -5,9 +5,9 @@ from __future__ import annotations
 import codecs
 import math
 import re
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Iterator
-from itertools import chain
+from itertools import islice, tee
 from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
@@ -21,7 +21,7 @@ from ppl_abm.files.instants import Instant, Timeline
 from ppl_abm.files.layouts import recognise
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.readings import as_reading
-from ppl_abm.files.scales import BadPoint, Scale
+from ppl_abm.files.scales import Scale
 from ppl_abm.files.splitting import split_line
 from ppl_abm.files.tables import LONGEST_LINE
 from ppl_abm.files.text import NOT_UTF8, UNDECODED, WINDOWS, encoding_of
@@ -43,10 +43,9 @@ class Feed:
     ) -> None:
         self.name, self._options = name, options or ReadOptions()
         self._faults: Counter[str] = Counter()
-        self._lines = enumerate(self._decoded(stream), start=1)
-        last: deque[tuple[int, str]] = deque(maxlen=1)
-        self._layout = layout = recognise(self._remembering(last), self._options, name)
-        self._first = [row for row in last if row[0] > layout.dialect.start]
+        head, lines = tee(self._decoded(stream))
+        self._layout = layout = recognise(head, self._options, name)
+        self._lines = islice(enumerate(lines, start=1), layout.dialect.start, None)
         self.kind = layout.kind
         cleaning.warn_of_unused_fps(layout, self._options, name)
         self._places = {role: layout.dialect.names.index(c) for role, c in layout.roles.items()}
@@ -92,7 +91,7 @@ class Feed:
 
     def __iter__(self) -> Iterator[Reading]:
         timeline = self._timeline
-        for number, line in chain(self._first, self._lines):
+        for number, line in self._lines:
             if (row := self._row(number, line)) is None:
                 continue
             time, name, values = row
@@ -141,7 +140,7 @@ class Feed:
             # No two detections are the same.
             name = row["id"] if "id" in row else row.get("sensor", str(number))
             return self._time(row), None if name.lower() in NO_NAME else label(name), values
-        except (BadCell, BadPoint) as error:
+        except BadCell as error:
             if self._timeline.now is None:
                 if isinstance(error, Unsettled):  # every row would go the same way
                     raise InputError(f"{self.name}, line {number}: {error}") from None
@@ -206,12 +205,6 @@ class Feed:
         if self._faults[fault] == rows:
             where = self.name if number is None else f"{self.name}, line {number}"
             warn(f"{where}: {cause}; {fault} rows are counted and skipped")
-
-    def _remembering(self, last: deque[tuple[int, str]]) -> Iterator[str]:
-        # Not `yield from`, which would close the stream's lines when this is dropped.
-        for row in self._lines:
-            last.append(row)
-            yield row[1]
 
     def _decoded(self, stream: BinaryIO) -> Iterator[str]:
         warned = False

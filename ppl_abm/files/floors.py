@@ -12,12 +12,13 @@ import shapely
 import shapely.geometry
 
 from ppl_abm.errors import InputError, warn
+from ppl_abm.files.cells import BadRow
 from ppl_abm.files.contents import content_at
 from ppl_abm.files.jupedsim import jupedsim_floor
 from ppl_abm.files.options import DEGREES, ReadOptions
 from ppl_abm.files.polygons import floor_plan, parse_wkt, parts_of, warn_of_islands
 from ppl_abm.files.projection import Projection, parse_crs
-from ppl_abm.files.scales import BadPoint, Points, Scale
+from ppl_abm.files.scales import Points, Scale
 from ppl_abm.files.text import PathLike, read_text
 from ppl_abm.scene import FloorPlan
 
@@ -50,7 +51,7 @@ def read_described_floor(path: PathLike, options: ReadOptions) -> tuple[FloorPla
     try:
         to_metres, understood = _conversion(corners, crs, options, str(path))
         areas, obstacles = (list(shapely.transform(part, to_metres)) for part in (areas, obstacles))
-    except BadPoint as error:
+    except BadRow as error:
         raise InputError(f"{path}: {error}") from None
     plan = floor_plan(areas, obstacles, path)
     warn_of_islands(areas, path, advice)
@@ -62,7 +63,7 @@ def _conversion(
 ) -> tuple[Callable[[Points], Points], Callable[[], str]]:
     stated = None
     if crs and len(corners) and parse_crs(crs).is_projected:
-        target = Projection.for_points(corners, crs, options.crs)
+        target = Projection(options.crs) if options.crs else Projection.for_points(corners, crs)
         return partial(target.to_metres, source=crs), lambda: f"metres in {target}"
     if crs or (len(corners) and np.ptp(corners, axis=0).max() < NARROWEST):
         stated = None if options.unit or options.homography else DEGREES

@@ -24,28 +24,23 @@ class Projection:
     """A map in metres. Files of one site share a UTM zone, so they need not know of each other."""
 
     crs: str
+    """A user may name it, for a site that lies across the edge of a zone."""
+
+    def __post_init__(self) -> None:
+        if not _in_true_metres(self.crs):
+            cause = f"must be a map in true metres, such as EPSG:27700, not '{self.crs}'"
+            raise InputError(f"--crs {cause}")
 
     @classmethod
-    def around(cls, longitude: float, latitude: float) -> Projection:
-        """The UTM zone that holds a point."""
+    def for_points(cls, points: ArrayLike, source: str = WGS84) -> Projection:
+        """The points' own system if it is in metres, or else the UTM zone that holds the first."""
+        if _in_true_metres(source):
+            return cls(source)
+        first = np.asarray(points, dtype=float).reshape(-1, 2)[0]
+        longitude, latitude = _transformer(source, WGS84).transform(*first)
         require_degrees(longitude, latitude)
         zone = math.floor((longitude + 180) / 6) % 60 + 1
         return cls(f"EPSG:{(UTM_NORTH if latitude >= 0 else UTM_SOUTH) + zone}")
-
-    @classmethod
-    def named(cls, crs: str) -> Projection:
-        """The map that a user names, for a site that lies across the edge of a zone."""
-        if not _in_true_metres(crs):
-            raise InputError(f"--crs must be a map in true metres, such as EPSG:27700, not '{crs}'")
-        return cls(crs)
-
-    @classmethod
-    def for_points(cls, points: ArrayLike, source: str, crs: str | None = None) -> Projection:
-        """For points in any system: `crs`, or their own if it is in metres, or their UTM zone."""
-        if crs or _in_true_metres(source):
-            return cls.named(crs or source)
-        first = np.asarray(points, dtype=float).reshape(-1, 2)[0]
-        return cls.around(*_transformer(source, WGS84).transform(*first))
 
     def to_metres(self, points: ArrayLike, source: str = WGS84) -> NDArray[np.float64]:
         """`[n, 2]` easting and northing, from longitude and latitude or another `source`."""
@@ -60,13 +55,6 @@ class Projection:
 
     def __str__(self) -> str:
         return f"{parse_crs(self.crs).name} ({self.crs})"
-
-
-def project(points: ArrayLike, crs: str | None = None) -> tuple[NDArray[np.float64], Projection]:
-    """`[n, 2]` longitude and latitude as metres: in `crs`, or in the first point's UTM zone."""
-    degrees = np.asarray(points, dtype=float).reshape(-1, 2)
-    projection = Projection.named(crs) if crs else Projection.around(*degrees[0])
-    return projection.to_metres(degrees), projection
 
 
 def require_degrees(longitude: ArrayLike, latitude: ArrayLike) -> None:

@@ -18,11 +18,10 @@ from ppl_abm.files import cleaning
 from ppl_abm.files.archives import in_archive, in_folder
 from ppl_abm.files.clocks import Calendar, Stopwatch
 from ppl_abm.files.contents import NOT_READINGS, content_of
-from ppl_abm.files.frames import from_frames
 from ppl_abm.files.jupedsim import from_jupedsim
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.scales import Scale
-from ppl_abm.files.sources import Source, from_pandas, from_text
+from ppl_abm.files.sources import Source, from_frames, from_pandas, from_text
 from ppl_abm.files.text import PathLike, decoded, read_bytes
 from ppl_abm.files.tracks import resampled
 

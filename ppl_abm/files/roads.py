@@ -15,10 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ppl_abm.errors import InputError
-from ppl_abm.files.projection import WGS84, parse_crs, project
+from ppl_abm.files.projection import WGS84, Projection, parse_crs
 from ppl_abm.files.text import PathLike, read_text
 from ppl_abm.labels import label
-from ppl_abm.roads import RoadGraph
+from ppl_abm.roads import RoadGraph, spans
 
 NAMESPACE = "http://graphml.graphdrawing.org/xmlns"
 SHORTEST_STREET = 1e-3
@@ -28,13 +28,13 @@ METRES_A_DEGREE_AT_LEAST = 1e4
 
 def read_roads(path: PathLike) -> RoadGraph:
     """Directions are dropped, and of two streets between the same nodes the shorter is kept."""
+    text = read_text(path).lstrip()
     try:
-        return _graph(ElementTree.fromstring(read_text(path).lstrip()))
+        return _graph(ElementTree.fromstring(text))
     except ElementTree.ParseError as error:
         raise InputError(f"{path}, line {error.position[0]}: not valid GraphML: {error}") from None
     except InputError as error:
-        named = str(error).startswith(str(path))
-        raise InputError(str(error) if named else f"{path}: {error}") from None
+        raise InputError(f"{path}: {error}") from None
 
 
 def write_roads(graph: RoadGraph, path: Path) -> None:
@@ -87,7 +87,7 @@ def _graph(root: Element) -> RoadGraph:
     edges, stated = np.array(ends), np.array(lengths)
     places = np.array(list(points.values()))
     places, crs = _in_metres(places, values(body).get("crs") or _guess_crs(places, edges, stated))
-    measured = np.where(np.isnan(stated), _spans(places, edges), stated).clip(min=SHORTEST_STREET)
+    measured = np.where(np.isnan(stated), spans(places, edges), stated).clip(min=SHORTEST_STREET)
     by_length = np.argsort(measured, kind="stable")
     edges, shortest = np.unique(edges[by_length], axis=0, return_index=True)
     return RoadGraph(list(points), places, edges, measured[by_length][shortest], crs)
@@ -105,15 +105,10 @@ def _number(text: str | None, what: str, least: float = -math.inf) -> float:
     return value
 
 
-def _spans(points: NDArray[np.float64], edges: NDArray[np.int64]) -> NDArray[np.float64]:
-    spans: NDArray[np.float64] = np.linalg.norm(points[edges[:, 0]] - points[edges[:, 1]], axis=1)
-    return spans
-
-
 def _guess_crs(
     points: NDArray[np.float64], edges: NDArray[np.int64], lengths: NDArray[np.float64]
 ) -> str | None:
-    stretched = lengths > METRES_A_DEGREE_AT_LEAST * _spans(points, edges)
+    stretched = lengths > METRES_A_DEGREE_AT_LEAST * spans(points, edges)
     return WGS84 if stretched.mean() > 0.5 and np.ptp(points, axis=0).any() else None
 
 
@@ -124,7 +119,7 @@ def _in_metres(
         return points, None
     system = parse_crs(crs.removeprefix("+init="))
     if system.is_geographic:
-        metres, projection = project(points)
-        return metres, projection.crs
+        projection = Projection.for_points(points)
+        return projection.to_metres(points), projection.crs
     unit = system.axis_info[0].unit_conversion_factor
     return points * unit, crs if unit == 1 else None

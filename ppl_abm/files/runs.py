@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ppl_abm.errors import InputError
+from ppl_abm.files.columns import KINDS
 from ppl_abm.files.scenes import read_scene
 from ppl_abm.files.tables import read_table
 from ppl_abm.files.text import PathLike, read_text
@@ -32,11 +33,7 @@ TABLES = {
     "choices.csv": ("time", "id", "choice", "option", "probability"),
     "smoothed.csv": ("time", "id", *SPREAD),
 }
-READING_COLUMNS = {
-    "tracks": ("time", "id", "x", "y"),
-    "detections": ("time", "x", "y"),
-    "counts": ("time", "sensor", "count"),
-}
+READING_COLUMNS = KINDS
 TEXT_COLUMNS = {"id", "exit", "behaviour", "place", "choice", "option", "sensor"}
 READINGS, PHONES, RECEIVED = "readings.csv", "phone_readings.csv", ".received"
 SCENE, TREE, CHECKPOINT, REPORT = "run-scene.toml", "run.nc", "checkpoint.npz", "report.html"

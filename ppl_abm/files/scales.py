@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ppl_abm.errors import InputError, warn
-from ppl_abm.files.cells import NUMBER, is_number
+from ppl_abm.files.cells import NUMBER, BadRow, is_number
 from ppl_abm.files.layouts import UNSTATED
 from ppl_abm.files.options import DEGREES, PIXELS, ReadOptions, parse_unit
 from ppl_abm.files.projection import Projection
@@ -21,18 +21,12 @@ from ppl_abm.limits import FARTHEST
 Points = NDArray[np.float64]
 
 
-class BadPoint(ValueError):
-    def __init__(self, row: int, cause: str) -> None:
-        super().__init__(cause)
-        self.row = row
-
-
 class Scale:
     """Takes a file's positions to metres, the same whether they come all at once or one by one."""
 
     def __init__(self, stated: str | None, options: ReadOptions, name: str) -> None:
         self.matrix = None if options.homography is None else read_homography(options.homography)
-        self.projection = Projection.named(options.crs) if options.crs else None
+        self.projection = Projection(options.crs) if options.crs else None
         self.facing: float | None = None
         self.unit = Fraction(1) if self.matrix is not None else _settle(stated, options.unit, name)
         self.said = "as the file states" if stated else "by default"
@@ -85,7 +79,7 @@ class Scale:
         _refuse(np.abs(points) > (180, 90), "not a longitude and a latitude; are they swapped?")
         if not len(seen := points[~np.isnan(points).any(axis=1)]):
             return points
-        self.projection = self.projection or Projection.around(*seen[0])
+        self.projection = self.projection or Projection.for_points(seen)
         return self.projection.to_metres(points)
 
 
@@ -130,4 +124,4 @@ def _settle(stated: str | None, given: str | float | None, name: str) -> Fractio
 
 def _refuse(bad: NDArray[np.bool_], cause: str) -> None:
     if bad.any():
-        raise BadPoint(int(bad.any(axis=1).argmax()), cause)
+        raise BadRow(int(bad.any(axis=1).argmax()), cause)

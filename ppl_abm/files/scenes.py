@@ -79,11 +79,7 @@ def write_scene(scene: Scene, path: PathLike) -> None:
 def scene_files(name: str) -> tuple[str, str, str]:
     """The files that `write_scene` may write for this name: arrays, roads, and the scene."""
     # Not plain `.graphml`, which could be the user's own download.
-    return fields_path(Path(name)).name, f"{Path(name).stem}.roads.graphml", name
-
-
-def fields_path(scene_path: Path) -> Path:
-    return scene_path.with_name(scene_path.stem + ".fields.npz")
+    return f"{Path(name).stem}.fields.npz", f"{Path(name).stem}.roads.graphml", name
 
 
 def _read_fields(path: Path) -> FittedFields:

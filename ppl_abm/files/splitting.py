@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ppl_abm.files.cells import BadCell
+from ppl_abm.files.cells import BadCell, BadRow
 
 DELIMITERS = ",;\t|"
 SPACES = " "  # as a delimiter, any run of spaces and tabs
@@ -42,12 +42,6 @@ class Cells:
 
 
 Column = Cells | NDArray[np.float64]
-
-
-class BadLine(ValueError):
-    def __init__(self, line: int, cause: object) -> None:
-        super().__init__(cause)
-        self.line = line
 
 
 @dataclass(frozen=True)
@@ -114,7 +108,7 @@ def split_by_line(
             if not dialect.is_row(cells):
                 continue
         except BadCell as error:
-            raise BadLine(line, error) from None
+            raise BadRow(line, error) from None
         lines.append(line)
         for index, seen, codes in coding:
             codes.append(seen.setdefault(cells[index], len(seen)))
@@ -185,11 +179,11 @@ def _records(text: str, dialect: Dialect) -> Iterator[tuple[int, list[str]]]:
         for cells in reader:
             ended = dialect.start + reader.line_num
             if ended > begun and any(_swallows_rows(cell, dialect) for cell in cells):
-                raise BadLine(begun, "a quotation mark is not closed")
+                raise BadRow(begun, "a quotation mark is not closed")
             yield ended, [cell.strip() for cell in cells]
             begun = ended + 1
     except csv.Error as error:
-        raise BadLine(begun, f"{error}; is a quotation mark not closed?") from None
+        raise BadRow(begun, f"{error}; is a quotation mark not closed?") from None
 
 
 def _swallows_rows(cell: str, dialect: Dialect) -> bool:

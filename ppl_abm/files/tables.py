@@ -13,12 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ppl_abm.errors import InputError
-from ppl_abm.files.cells import NUMBER, BadCell, Numbers, looks_grouped
+from ppl_abm.files.cells import NUMBER, BadCell, BadRow, Numbers, looks_grouped
 from ppl_abm.files.columns import renamed
 from ppl_abm.files.splitting import (
     DELIMITERS,
     SPACES,
-    BadLine,
     Cells,
     Column,
     Dialect,
@@ -120,8 +119,8 @@ def split_table(
     require_distinct(dialect.names, wanted, f"{path}, line {dialect.start}")
     try:
         split = split_clean(text, dialect, wanted, numeric) or split_by_line(text, dialect, wanted)
-    except BadLine as error:
-        raise InputError(f"{path}, {place(error.line)}: {error}") from None
+    except BadRow as error:
+        raise InputError(f"{path}, {place(error.row)}: {error}") from None
     return Table(path, *split, dialect.delimiter, place)
 
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,20 +15,27 @@ from ppl_abm.errors import InputError
 from ppl_abm.files.runs import Run
 from ppl_abm.files.text import PathLike
 from ppl_abm.report.palette import OPTIONS
-from ppl_abm.scene import Scene
 from ppl_abm.scoring import ELLIPSE_90
 
 IN_STEPS = ("station", "evacuation")  # models that count steps, not seconds
+Value = TypeVar("Value")
+
+
+def _once(read: Callable[[Run], Value]) -> cached_property[Value]:
+    return cached_property(lambda contents: read(contents.run))
 
 
 class Contents:
+    scene = _once(Run.scene)
+    choices = _once(Run.choices)
+    readings = _once(Run.readings)
+    occupancy = _once(Run.occupancy)
+    occupancy_forecasts = _once(Run.occupancy_forecasts)
+    crowding = _once(Run.crowding)
+
     def __init__(self, run: Run) -> None:
         self.run = run
         self.settings: dict[str, Any] = run.record["settings"]
-
-    @cached_property
-    def scene(self) -> Scene:
-        return self.run.scene()
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
@@ -37,14 +44,6 @@ class Contents:
     @cached_property
     def forecasts(self) -> pd.DataFrame:
         return with_ellipses(self.run.forecasts())
-
-    @cached_property
-    def choices(self) -> pd.DataFrame:
-        return self.run.choices()
-
-    @cached_property
-    def readings(self) -> pd.DataFrame:
-        return self.run.readings()
 
     @cached_property
     def positions(self) -> pd.DataFrame:
@@ -59,18 +58,6 @@ class Contents:
         sensors, counters = self.readings["sensor"], self.scene.counters
         places = counters.places if counters else {}
         return self.readings.assign(place=sensors.map(lambda name: places.get(name, name)))
-
-    @cached_property
-    def occupancy(self) -> pd.DataFrame:
-        return self.run.occupancy()
-
-    @cached_property
-    def occupancy_forecasts(self) -> pd.DataFrame:
-        return self.run.occupancy_forecasts()
-
-    @cached_property
-    def crowding(self) -> pd.DataFrame:
-        return self.run.crowding()
 
     @cached_property
     def places(self) -> list[str]:
@@ -143,9 +130,6 @@ def leading_options(choices: pd.DataFrame) -> pd.DataFrame:
 def require_among(what: str, name: str, names: Collection[str]) -> None:
     if name not in names:
         close = difflib.get_close_matches(name, names, n=1)
-        hint = f"did you mean '{close[0]}'?" if close else f"it has {_some(list(names))}"
+        some = (", ".join(list(names)[:8]) or "none") + ", ..." * (len(names) > 8)
+        hint = f"did you mean '{close[0]}'?" if close else f"it has {some}"
         raise InputError(f"the run has no {what} '{name}'; {hint}")
-
-
-def _some(names: list[str]) -> str:
-    return (", ".join(names[:8]) or "none") + (", ..." if len(names) > 8 else "")

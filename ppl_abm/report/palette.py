@@ -4,14 +4,5 @@ INK, WALL, FLOOR, OTHERS = "#1c2530", "#66717d", "#f7f8fa", "#c5ccd3"
 ESTIMATE, FORECAST, READING, GATE, CROWDED = "#0072B2", "#009E73", "#D55E00", "#E69F00", "#b3261e"
 OPTIONS = ("#0072B2", "#E69F00", "#CC79A7", "#56B4E9", "#009E73", "#6b4c9a")
 
-BY_NAME = {
-    "ink": INK,
-    "wall": WALL,
-    "floor": FLOOR,
-    "others": OTHERS,
-    "estimate": ESTIMATE,
-    "forecast": FORECAST,
-    "reading": READING,
-    "gate": GATE,
-    "crowded": CROWDED,
-}
+# The single colours above, as the page's style and script know them.
+BY_NAME = {name.lower(): it for name, it in vars().items() if name.isupper() and it is not OPTIONS}

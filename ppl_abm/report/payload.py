@@ -21,7 +21,9 @@ from ppl_abm.report.site import Site
 MOST_FRAMES, MOST_MARKS = 5000, 300_000  # a mark is an estimate, a forecast or a reading
 MOST_PLACES, MOST_PLACE_ROWS = 500, 100_000
 MOST_TRACE_POINTS = 600
-ELLIPSE_DECIMALS = {"x": 2, "y": 2, "major": 2, "minor": 2, "angle": 0}
+# The columns of each, and their decimals.
+ELLIPSE = {"x": 2, "y": 2, "major": 2, "minor": 2, "angle": 0}
+INTERVAL = {"mean": 3, "low": 0, "high": 0}
 
 
 @dataclass(frozen=True)
@@ -90,23 +92,19 @@ def _people(contents: Contents, frames: NDArray[np.float64]) -> dict[str, Any]:
     who, ids = pd.factorize(rows["id"])
     rows = rows.assign(who=who).sort_values(["who", "time"], ignore_index=True)
     keys = rows[["time", "id", "who"]].assign(row=rows.index)
-    ahead = contents.forecasts.groupby("horizon")
+    by_horizon = contents.forecasts.groupby("horizon")
+    ahead = [keys.merge(table, "left", ["time", "id"]) for _, table in by_horizon]
     options = leading_options(contents.choices[contents.choices["time"].isin(frames)])
-    return _ellipses(rows) | {
+    return _columns(rows, **ELLIPSE, present=3) | {
         "ids": ids.tolist(),
         "start": np.searchsorted(rows["who"], range(len(ids) + 1)).tolist(),
         "frame": np.searchsorted(frames, rows["time"]).tolist(),
-        "present": _numbers(rows["present"], 3),
-        "forecasts": [_ellipses(keys.merge(table, "left", ["time", "id"])) for _, table in ahead],
+        "forecasts": [_columns(table, **ELLIPSE) for table in ahead],
         "choices": {
             choice: _options(table, len(ids), len(rows))
             for choice, table in options.merge(keys, on=["time", "id"]).groupby("choice")
         },
     }
-
-
-def _ellipses(rows: pd.DataFrame) -> dict[str, Any]:
-    return {name: _numbers(rows[name], decimals) for name, decimals in ELLIPSE_DECIMALS.items()}
 
 
 def _options(table: pd.DataFrame, people: int, rows: int) -> dict[str, Any]:
@@ -122,7 +120,7 @@ def _options(table: pd.DataFrame, people: int, rows: int) -> dict[str, Any]:
 def _readings(positions: pd.DataFrame, frames: NDArray[np.float64]) -> dict[str, Any]:
     rows = positions[positions["time"].isin(frames)].sort_values("time")
     start = [*np.searchsorted(rows["time"], frames).tolist(), len(rows)]
-    return {"start": start, "x": _numbers(rows["x"], 2), "y": _numbers(rows["y"], 2)}
+    return _columns(rows, x=2, y=2) | {"start": start}
 
 
 def _places(
@@ -138,7 +136,7 @@ def _places(
         dict(list(table.groupby("place")))
         for table in (rows, keys.merge(contents.crowding), keys.merge(contents.counted))
     )
-    forecasts = {
+    ahead = {
         horizon: dict(list(keys.merge(table, "left").groupby("place")))
         for horizon, table in contents.occupancy_forecasts.groupby("horizon")
     }
@@ -146,7 +144,7 @@ def _places(
     for name in kept.places:
         own, counts = occupancy[name], counted.get(name, contents.counted[:0])
         listed = crowding[name].sort_values(["time", "people"])
-        place = _intervals(own) | {
+        place = _columns(own, **INTERVAL) | {
             "name": name,
             "limit": limits.get(name),
             "time": own["time"].tolist(),
@@ -154,14 +152,12 @@ def _places(
             "people": _numbers(listed["people"], 0),
             "chanceOfMore": _numbers(listed["chance_of_more"], 3),
             "counted": {"time": counts["time"].tolist(), "value": _numbers(counts["count"], 0)},
-            "forecasts": [_intervals(by[name]) | {"horizon": h} for h, by in forecasts.items()],
+            "forecasts": [
+                _columns(by[name], **INTERVAL) | {"horizon": h} for h, by in ahead.items()
+            ],
         }
         places.append(place)
     return places
-
-
-def _intervals(rows: pd.DataFrame) -> dict[str, Any]:
-    return {name: _numbers(rows[name], 3 * (name == "mean")) for name in ("mean", "low", "high")}
 
 
 def _flows(flows: Flows, frames: NDArray[np.float64]) -> dict[str, Any]:
@@ -184,8 +180,11 @@ def _trace(trace: pd.Series, reference: float | None) -> dict[str, Any]:
     trace = trace[np.isfinite(trace)]
     stretch = np.arange(len(trace)) * MOST_TRACE_POINTS // max(len(trace), 1)
     means = pd.DataFrame({"time": trace.index, "value": trace.to_numpy()}).groupby(stretch).mean()
-    points = {name: _numbers(means[name], 3) for name in means}
-    return points | {"name": trace.name, "reference": reference}
+    return _columns(means, time=3, value=3) | {"name": trace.name, "reference": reference}
+
+
+def _columns(rows: pd.DataFrame, **decimals: int) -> dict[str, Any]:
+    return {name: _numbers(rows[name], places) for name, places in decimals.items()}
 
 
 def _numbers(values: ArrayLike, decimals: int) -> list[Any]:
