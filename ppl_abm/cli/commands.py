@@ -148,8 +148,8 @@ def track(
     read: Any = None,
 ) -> None:
     """Estimate where everyone is, which exit they want, and where they will be."""
-    forecast = forecast or []
-    options = locals() | {"settings": dict(map(name_and_value, settings or ()))}
+    options: dict[str, Any] = dict(locals(), forecast=forecast or ())
+    options["settings"] = dict(map(name_and_value, settings or ()))
     try:
         run = ppl_abm.track(**options, progress=True)
     except KeyboardInterrupt:

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from math import nan
 
 import numpy as np
 import torch
@@ -76,12 +75,12 @@ def points_along(centres: Tensor, halves: Tensor, gate: Tensor, offset: Tensor) 
 
 
 @kernel
-def _points_along(centres: Array, halves: Array, gate: Array, offset: Array, points: Array) -> None:
-    for row in prange(len(points)):
+def _points_along(centres: Array, halves: Array, gate: Array, offset: Array, out: Array) -> None:
+    for row in prange(len(out)):
         g = gate[row]
+        known = 0 <= g < len(centres)
         for axis in range(2):
-            exists = 0 <= g < len(centres)
-            points[row, axis] = centres[g, axis] + offset[row] * halves[g, axis] if exists else nan
+            out[row, axis] = centres[g, axis] + offset[row] * halves[g, axis] if known else np.nan
 
 
 def points_along_twin(centres: Tensor, halves: Tensor, gate: Tensor, offset: Tensor) -> Tensor:
