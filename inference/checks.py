@@ -13,6 +13,8 @@ from inference.errors import ImpossibleError, ModelError
 from inference.method import Known, Problem
 from inference.roster import ENTRY_TIME
 
+WEIGHTED = "is a factor, an observed site or a scaled one"
+
 
 def check_method(problem: Problem, name: str, local: bool, jitter: float | None) -> None:
     sensor = type(problem.sensor).__name__
@@ -27,13 +29,17 @@ def check_method(problem: Problem, name: str, local: bool, jitter: float | None)
         raise ModelError(f"jitter blurs the field that is measured, but {sensor} names none")
 
 
+def refusal(owner: object, method_name: str, site: str, reason: str) -> ModelError:
+    """The error for a site of a model or sensor that only SMC can run."""
+    return ModelError(
+        f"{method_name} cannot honour '{site}' of {type(owner).__name__}, which {reason}; use SMC"
+    )
+
+
 def refuse_weights(problem: Problem, method_name: str) -> None:
     """Raises `ModelError` if `start` or `step` has a factor, an observed site or a scaled one."""
     for name in problem.structure.weighted:
-        raise ModelError(
-            f"{method_name} cannot honour the site '{name}' of {type(problem.model).__name__}, "
-            "which is a factor, observed or scaled; use SMC"
-        )
+        raise refusal(problem.model, method_name, name, WEIGHTED)
 
 
 def require_possible(problem: Problem, known: Known, log_weights: Tensor) -> None:

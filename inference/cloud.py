@@ -33,6 +33,9 @@ class Cloud:
     """Whether the points stand for a known distribution, so that their spread needs no widening."""
     chain: bool = False
     """Whether the rows are a Markov chain, whose order `draw` must keep."""
+    joint: bool = False
+    """Whether each row is a draw of the whole crowd, though each agent has its own weights, as
+    for its chance of having left. Shared weights imply it."""
 
     @staticmethod
     def pool(clouds: Sequence[Cloud]) -> Cloud:
@@ -85,26 +88,26 @@ class Cloud:
         totals = self.weights.new_zeros(agents + 1)
         if self.weights.shape[1] == 1:
             return totals.scatter_add_(0, counted.sum(1), self.weights[:, 0])
-        # Separate weights make the agents independent: a sum of Bernoulli trials.
         chances = (self.weights * counted).sum(0)
-        sure, doubtful = (
-            int((chances >= 1 - SURE).sum()),
-            chances[(chances - 0.5).abs() < 0.5 - SURE],
-        )
-        size = len(doubtful) + 1
-        roots = torch.polar(
-            totals.new_ones(size), torch.arange(size).double() * (2 * math.pi / size)
-        )
-        characteristic = (1 + doubtful.unsqueeze(-1) * (roots - 1)).prod(0)
-        totals[sure : sure + size] = (torch.fft.fft(characteristic).real / size).clamp(min=0)
-        return totals
+        if not self.joint or not agents:
+            return _sum_of_trials(chances.unsqueeze(0), totals.new_ones(1))
+        # The rows hold the dependence. What an agent's own weights add to it is independent.
+        rows = self.weights_if_present.mean(1)
+        shares = rows @ counted.double()
+        kept, added = chances / shares, (chances - shares) / (1 - shares)
+        return _sum_of_trials(torch.where(counted, kept, added).nan_to_num().clamp(0, 1), rows)
 
     def draw(self, count: int) -> State:
         """Equally weighted draws of each agent, in random order unless they are a chain."""
-        weights = self.weights_if_present
-        shared = self.weights.shape[1] == 1
-        offsets = unit_uniform((1 if shared else weights.shape[1],)).expand(weights.shape[1])
-        chosen = systematic(weights, offsets, count)
+        weights, shared = self.weights_if_present, self.weights.shape[1] == 1
+        offsets = unit_uniform((1 if shared or self.joint else weights.shape[1],))
+        chosen = systematic(weights, offsets.expand(weights.shape[1]), count)
+        if shared and weights.shape[1] > 1 and not self.state.present.all():
+            # Whole rows are drawn, and only an agent that has left a row takes a draw of its own.
+            rows = systematic(self.weights, offsets, count)
+            chosen = torch.where(
+                self.state.present[rows[:, 0]], rows, chosen[torch.randperm(count)]
+            )
         # One order for all keeps together the agents of a row, who have been avoiding each other.
         return self.state.gather(chosen if self.chain else chosen[torch.randperm(count)])
 
@@ -118,3 +121,18 @@ class Cloud:
     @cached_property
     def _known_moments(self) -> dict[str, tuple[Tensor, Tensor]]:
         return {}
+
+
+def _sum_of_trials(chances: Tensor, weights: Tensor) -> Tensor:
+    """The law of a sum of Bernoulli trials `[rows, trials]`, mixed over rows by `weights`."""
+    sure = (chances >= 1 - SURE).all(0)
+    doubtful = chances[:, ~sure & (chances > SURE).any(0)]
+    size, least = doubtful.shape[1] + 1, int(sure.sum())
+    roots = torch.polar(weights.new_ones(size), torch.arange(size).double() * (2 * math.pi / size))
+    characteristic = sum(
+        weight * (1 + row.unsqueeze(-1) * (roots - 1)).prod(0)
+        for weight, row in zip(weights, doubtful, strict=True)
+    )
+    totals = weights.new_zeros(chances.shape[1] + 1)
+    totals[least : least + size] = (torch.fft.fft(characteristic).real / size).clamp(min=0)
+    return totals

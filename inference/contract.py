@@ -37,6 +37,9 @@ class Model(ABC):
     attributes: tuple[str, ...] = ()
     """Scalar sites of `start` that describe an agent for its whole stay, and can be known."""
 
+    approximated: tuple[str, ...] = ()
+    """Discrete fields that a Kalman filter may approximate, where it would otherwise refuse."""
+
     @abstractmethod
     def start(self, midway: bool) -> State:
         """Draw new agents: as they enter, or, if `midway`, as found at some point of their stay."""

@@ -11,7 +11,7 @@ from pyro.distributions.torch_distribution import TorchDistribution
 from inference.cloud import Cloud
 from inference.contract import LEAVES, Model
 from inference.distributions import Chance
-from inference.handlers import Know, Propose, log_weights
+from inference.handlers import Know, Propose, log_weight, sample_sites, weighs
 from inference.method import Known
 from inference.program import run_step, split_time
 
@@ -29,17 +29,23 @@ def roll_forward(
     """
     usual = min(max(USUAL_CELLS // cloud.state.shape[1], FEWEST_DRAWS), MOST_DRAWS)
     state = cloud.draw(particles or usual)
-    staying = torch.zeros(state.shape, dtype=torch.float64)
+    joint = cloud.joint or cloud.weights.shape[1] == 1
+    scores = torch.zeros((state.shape[0], 1 if joint else state.shape[1]), dtype=torch.float64)
     clouds, reached = {}, 0.0
     for horizon in sorted(set(horizons)):
         steps, dt = split_time(horizon - reached, model.time_step * model.forecast_stride)
         for _ in range(steps):
-            if not state.present.any():
+            if model.is_over(state):
                 break
             with poutine.trace() as tracer, Propose(_stay), Know(known):
                 present, state = state.present, run_step(model, state, dt)
-            staying = staying + torch.where(present, log_weights(tracer.trace), 0.0)
-        clouds[horizon], reached = Cloud(state, staying.clamp(min=-1e12).softmax(0)), horizon
+            for site in sample_sites(tracer.trace):
+                if (term := log_weight(site)).dim():
+                    term = torch.where(present, term, 0.0)
+                    # In a joint belief, a factor on one agent weighs its whole row.
+                    scores = scores + (term.sum(1, True) if joint and weighs(site) else term)
+        weights = scores.clamp(min=-1e12).softmax(0)
+        clouds[horizon], reached = Cloud(state, weights, joint=joint), horizon
     return [clouds[horizon] for horizon in horizons]
 
 

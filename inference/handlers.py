@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
+from pyro.distributions import MaskedDistribution, constraints
+from pyro.distributions.torch_distribution import ExpandedDistribution as Expanded
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
@@ -36,6 +38,16 @@ class Propose(Messenger):
         if proposal is not prior:
             site["infer"] = {**site["infer"], "prior": prior}
             site["fn"] = proposal.expand(prior.batch_shape)
+
+    def _pyro_post_sample(self, site: Site) -> None:
+        """A draw outside the prior's support gets no weight, and the program gets a valid one."""
+        prior = site["infer"].get("prior")
+        if prior is None or prior.support.is_discrete or prior.support is constraints.real_vector:
+            return
+        if (outside := ~prior.support.check(site["value"])).any():
+            site["infer"]["outside"] = outside
+            outside = outside.reshape(*outside.shape, *[1] * prior.event_dim)
+            site["value"] = torch.where(outside, prior.sample(), site["value"])
 
 
 class Know(Messenger):
@@ -112,16 +124,29 @@ def log_weight(site: Site) -> Tensor:
     latent still follows its prior.
     """
     law, value, infer = site["fn"], site["value"], site["infer"]
+    term = torch.zeros((), dtype=torch.float64)
     if not (weighs(site) or "given" in infer or "prior" in infer):
-        return torch.zeros((), dtype=torch.float64)
-    density: Tensor = infer.get("prior", law).log_prob(value).double()
-    if site["is_observed"]:
-        term = density * site["scale"]
-    else:
-        power = site["scale"] - 1.0 + infer.get("given", False)
-        term = torch.where(torch.as_tensor(power != 0), density * power, 0.0)
-    if site["mask"] is not None:
-        term = torch.where(torch.as_tensor(site["mask"]), term, 0.0)
-    if "prior" in infer and "given" not in infer:
-        term = term + density - law.log_prob(value)
+        return term
+    prior = infer.get("prior", law)
+    if weighs(site):
+        term = prior.log_prob(value).double() * (site["scale"] - int(not site["is_observed"]))
+        if site["mask"] is not None:
+            term = torch.where(torch.as_tensor(site["mask"]), term, 0.0)
+    if "given" in infer:
+        term = term + torch.where(infer["given"], unmasked(prior).log_prob(value), 0.0)
+    elif "prior" in infer:
+        term = term + unmasked(prior).log_prob(value) - law.log_prob(value)
+    if "outside" in infer:
+        term = term.masked_fill(infer["outside"], -torch.inf)
     return term.expand(law.batch_shape)
+
+
+def unmasked(law: Any) -> Any:
+    return law.base_dist if isinstance(law, MaskedDistribution) else law
+
+
+def innermost(law: Any) -> Any:
+    """A distribution without the wrappers of `to_event`, `expand` and `mask`."""
+    while isinstance(law, torch.distributions.Independent | MaskedDistribution | Expanded):
+        law = law.base_dist
+    return law

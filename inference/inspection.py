@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyro
+import pyro.distributions as dist
 import torch
 from pyro import poutine
 from torch import Tensor
 
 from inference.contract import Model
+from inference.distributions import Gaussian
 from inference.errors import ModelError
-from inference.handlers import sample_sites, weighs
+from inference.handlers import innermost, sample_sites, weighs
 from inference.program import run_start, run_step
 from inference.runtime import seeded
 from inference.state import State
@@ -21,6 +23,14 @@ from inference.state import State
 # Unusual and unequal sizes, so that a mixed-up axis cannot pass by luck.
 TRIAL_SHAPE = (13, 7)
 TRIAL_STEPS = 3
+NORMALS = (
+    Gaussian,
+    dist.Normal,
+    dist.MultivariateNormal,
+    dist.LowRankMultivariateNormal,
+    dist.Delta,
+)
+ANGLES = (dist.VonMises, dist.SineBivariateVonMises, dist.SineSkewed, dist.ProjectedNormal)
 
 
 @dataclass(frozen=True)
@@ -30,7 +40,20 @@ class SiteInfo:
     high: float
     event_shape: tuple[int, ...]
     boxed: bool
-    """Whether `low` and `high` are all that limits it, unlike a point on a simplex."""
+    """Whether `low` and `high` are all that limits it, unlike a point on a simplex, or a value
+    whose bounds depend on others."""
+    normal: bool
+    angle: bool
+
+    @property
+    def unbounded(self) -> bool:
+        return self.boxed and (self.low, self.high) == (-torch.inf, torch.inf)
+
+    @property
+    def options(self) -> int:
+        """The number of values of a discrete site, or zero if they cannot be listed."""
+        listed = self.discrete and self.boxed and not self.event_shape
+        return int(self.high - self.low) + 1 if listed and self.high - self.low < torch.inf else 0
 
 
 @dataclass(frozen=True)
@@ -41,11 +64,30 @@ class Structure:
     midway_sites: Mapping[str, SiteInfo]
     step_sites: Mapping[str, SiteInfo]
     latents: Mapping[str, SiteInfo]
-    """The sites whose values stay in the state."""
+    """The sites whose values stay in the state, and within the site's range."""
     empty: State
     """A state with every field, one particle and no agents."""
-    weighted: tuple[str, ...] = ()
+    weighted: tuple[str, ...]
     """The factors, observed sites and scaled sites of the two programs."""
+    discrete: tuple[str, ...]
+    """The fields of whole numbers or truth values that differ between particles, but `present`."""
+    trial: State
+    """Agents as they were drawn midway, on whom a method can try the model."""
+
+    @property
+    def sites(self) -> dict[str, SiteInfo]:
+        return {**self.midway_sites, **self.start_sites, **self.step_sites}
+
+
+@dataclass(frozen=True)
+class _Run:
+    """One run of `start` or `step`."""
+
+    before: State | None
+    after: State
+    sites: dict[str, SiteInfo]
+    values: dict[str, Tensor]
+    weighted: list[str]
 
 
 def inspect(model: Model) -> Structure:
@@ -55,39 +97,66 @@ def inspect(model: Model) -> Structure:
         raise ModelError(f"{name}.time_step must be above zero, not {model.time_step}")
     if not model.forecast_stride >= 1:
         raise ModelError(f"{name}.forecast_stride must be 1 or more, not {model.forecast_stride}")
-    with seeded(0), pyro.validation_enabled(True), _Weighted() as weighted:
-        found, midway_sites = _try(
-            model, "start", lambda: run_start(model, TRIAL_SHAPE, midway=True)
-        )
-        state, start_sites = _try(model, "start", lambda: run_start(model, TRIAL_SHAPE))
-        if different := set(found) ^ set(state):
+    with seeded(0), pyro.validation_enabled(True):
+        midway = _try(model, None, lambda: run_start(model, TRIAL_SHAPE, midway=True))
+        start = _try(model, None, lambda: run_start(model, TRIAL_SHAPE))
+        if different := set(midway.after) ^ set(start.after):
             raise ModelError(
                 f"{name}.start must return the same fields whether or not `midway`, "
                 f"but differs in: {', '.join(sorted(different))}"
             )
-        step_sites: dict[str, SiteInfo] = {}
+        runs = [midway, start]
         for _ in range(TRIAL_STEPS):
-            state, sites = _try_step(model, state)
-            step_sites |= sites
+            runs.append(_try_step(model, runs[-1].after))
     for attribute in model.attributes:
-        if attribute not in start_sites or start_sites[attribute].event_shape:
+        if attribute not in start.sites or start.sites[attribute].event_shape:
             raise ModelError(f"{name}: attribute '{attribute}' is not a scalar site of `start`")
-    sites = midway_sites | start_sites | step_sites
-    kept = {key: sites[key] for key in state if key in sites}
-    empty = state.map(lambda value: value[:1, :0])
-    return Structure(start_sites, midway_sites, step_sites, kept, empty, tuple(weighted.names))
+    state = runs[-1].after
+    whole = [key for key, value in state.items() if not value.double().frac().any()]
+    return Structure(
+        start.sites,
+        midway.sites,
+        {key: site for run in runs[2:] for key, site in run.sites.items()},
+        {key: site for key in state if (site := _kept(key, runs))},
+        state.map(lambda value: value[:1, :0]),
+        tuple(dict.fromkeys(key for run in runs for key in run.weighted)),
+        tuple(key for key in whole if any(varies(run.after, key) for run in runs)),
+        midway.after,
+    )
 
 
-class _Weighted(poutine.messenger.Messenger):
-    def __init__(self) -> None:
-        self.names: dict[str, None] = {}
-
-    def _pyro_post_sample(self, site: Any) -> None:
-        if weighs(site) and not site["infer"].get("_deterministic"):
-            self.names[site["name"]] = None
+def varies(state: State, field: str) -> bool:
+    """Whether a field differs between the particles in which an agent is present."""
+    first = state[field][state.present.long().argmax(0), torch.arange(state.shape[1])]
+    return bool((state[field] != first)[state.present].any())
 
 
-def _try_step(model: Model, state: State) -> tuple[State, dict[str, SiteInfo]]:
+def _kept(field: str, runs: Sequence[_Run]) -> SiteInfo | None:
+    """The site of that name, if its range is the field's for good. That of `start` may not be."""
+    drawn = [run for run in runs if field in run.sites]
+    if not drawn:
+        return None
+    site = drawn[-1].sites[field]
+    ranges = {
+        (run.sites[field].low, run.sites[field].high)
+        for run in drawn
+        if site.discrete or run.before is not None
+    }
+    # A field that was never bounded may be recomputed, or now and then stopped short of its site.
+    free = all(run.sites[field].unbounded for run in drawn)
+    for run in runs:
+        value, present = run.after[field], (run.before or run.after).present
+        source = run.values.get(field, value if free or not run.before else run.before[field])
+        if source.shape != value.shape or not (site.discrete or value.is_floating_point()):
+            return None
+        same = (value == source)[present]
+        held = same.all() or (free and same.any())
+        if not held or (site.boxed and ((value < site.low) | (value > site.high)).any()):
+            return None
+    return site if len(ranges) < 2 else replace(site, boxed=False)
+
+
+def _try_step(model: Model, state: State) -> _Run:
     def step_on_a_copy() -> State:
         given = state.map(torch.clone)
         moved = run_step(model, given, model.time_step)
@@ -102,11 +171,11 @@ def _try_step(model: Model, state: State) -> tuple[State, dict[str, SiteInfo]]:
                 )
         return moved
 
-    return _try(model, "step", step_on_a_copy)
+    return _try(model, state, step_on_a_copy)
 
 
-def _try(model: Model, method: str, run: Callable[[], State]) -> tuple[State, dict[str, SiteInfo]]:
-    where = f"{type(model).__name__}.{method}"
+def _try(model: Model, before: State | None, run: Callable[[], State]) -> _Run:
+    where = f"{type(model).__name__}.{'step' if before else 'start'}"
     trace = poutine.trace(run).get_trace()
     state: State = trace.nodes["_RETURN"]["value"]
     for field, value in state.items():
@@ -126,22 +195,27 @@ def _try(model: Model, method: str, run: Callable[[], State]) -> tuple[State, di
             f"{where} is random outside its sites: randomness must go through `pyro.sample`"
         )
     latent = [site for site in sample_sites(trace) if not site["is_observed"]]
-    for site in latent:
+    for site in sample_sites(trace):
         if site["fn"].batch_shape != TRIAL_SHAPE:
             raise ModelError(
                 f"{where}: site '{site['name']}' has batch shape {list(site['fn'].batch_shape)}, "
                 f"not [particles, agents] = {list(TRIAL_SHAPE)}; is `.to_event(1)` missing?"
             )
-        name, fixed = (
-            site["name"],
-            site["fn"].support.is_discrete or site["name"] in model.attributes,
-        )
+    for site in latent:
+        name = site["name"]
+        fixed = site["fn"].support.is_discrete or name in model.attributes
         if fixed and name in state and (state[name] != site["value"])[state.present].any():
             raise ModelError(
                 f"{where} returns a field '{name}' that differs from the site '{name}'; "
                 "give one of them another name"
             )
-    return state, {site["name"]: _describe(site["fn"]) for site in latent}
+    return _Run(
+        before,
+        state,
+        {site["name"]: _describe(site["fn"]) for site in latent},
+        {site["name"]: site["value"] for site in latent},
+        [site["name"] for site in sample_sites(trace) if weighs(site)],
+    )
 
 
 def _describe(law: Any) -> SiteInfo:
@@ -151,11 +225,17 @@ def _describe(law: Any) -> SiteInfo:
     binary = support is torch.distributions.constraints.boolean
     low = torch.as_tensor(getattr(support, "lower_bound", 0 if binary else -torch.inf))
     high = torch.as_tensor(getattr(support, "upper_bound", 1 if binary else torch.inf))
-    boxed = support is torch.distributions.constraints.real or any(
-        hasattr(support, bound) for bound in ("lower_bound", "upper_bound")
-    )
+    boxed = support is torch.distributions.constraints.real or binary
+    if hasattr(support, "lower_bound") or hasattr(support, "upper_bound"):
+        boxed = bool(low.min() == low.max() and high.min() == high.max())
     return SiteInfo(
-        support.is_discrete, float(low.min()), float(high.max()), tuple(law.event_shape), boxed
+        support.is_discrete,
+        float(low.min()),
+        float(high.max()),
+        tuple(law.event_shape),
+        boxed,
+        normal=isinstance(innermost(law), NORMALS),
+        angle=isinstance(innermost(law), ANGLES),
     )
 
 

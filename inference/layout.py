@@ -14,7 +14,7 @@ from inference.contract import LEAVES
 from inference.errors import ModelError
 from inference.inspection import SiteInfo, Structure
 from inference.state import State
-from inference.supports import bounded, unbounded
+from inference.supports import bounded, unbounded, within
 
 MOST_COMBINATIONS = 2000
 
@@ -40,9 +40,16 @@ class Layout:
             for name, value in structure.empty.items()
             if value.is_floating_point() and name not in lasting
         }
+        if not shapes:
+            fields = ", ".join(f"'{name}'" for name in structure.empty)
+            raise ModelError(f"a Kalman filter needs a real field, but has only {fields}; use SMC")
         for name in shapes.keys() & latents.keys():
             if not latents[name].boxed:
-                raise ModelError(f"the range of the site '{name}' cannot hold a normal; use SMC")
+                if (latents[name].low, latents[name].high) == (-math.inf, math.inf):
+                    raise ModelError(
+                        f"the range of the site '{name}' cannot hold a normal; use SMC"
+                    )
+                del latents[name]  # bounds that vary give nothing to stretch
         noise = {
             name: site
             for name, site in structure.step_sites.items()
@@ -56,6 +63,9 @@ class Layout:
 
     def pack(self, state: State) -> Tensor:
         """`[particles, agents, size]`."""
+        for name in self.shapes.keys() & self.latents.keys():
+            if not within(state[name], self.latents[name]):
+                raise ModelError(f"the field '{name}' has left the range of its site; use SMC")
         parts = [
             unbounded(state[name], self.latents.get(name)).reshape(*state.shape, math.prod(shape))
             for name, shape in self.shapes.items()
@@ -94,14 +104,16 @@ class Combinations:
     def of(layout: Layout) -> Combinations:
         options = {}
         for name, site in layout.lasting.items():
-            if site.event_shape or not math.isfinite(site.high - site.low):
-                raise ModelError(f"the values of the discrete site '{name}' cannot be listed")
+            if not site.options:
+                raise ModelError(
+                    f"the values of the discrete site '{name}' cannot be listed; use SMC"
+                )
             options[name] = torch.arange(int(site.low), int(site.high) + 1)
         count = math.prod(map(len, options.values()))
         if count > MOST_COMBINATIONS:
             raise ModelError(
                 f"the sites {', '.join(options)} have {count} combinations, "
-                f"over {MOST_COMBINATIONS}"
+                f"over {MOST_COMBINATIONS}; use SMC"
             )
         table = torch.tensor(list(itertools.product(*map(Tensor.tolist, options.values()))))
         return Combinations(count, options, dict(zip(options, table.T, strict=True)))

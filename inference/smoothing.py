@@ -87,6 +87,7 @@ class _Remembering(Model):
     def __init__(self, model: Model, measured: str, lag: int) -> None:
         self.model, self.measured = model, measured
         self.time_step, self.attributes = model.time_step, model.attributes
+        self.approximated = model.approximated
         self.memories = deque(f"{measured} {number}" for number in range(lag))
         self.remembered = -torch.inf
 

@@ -12,6 +12,11 @@ from inference.inspection import SiteInfo
 EDGE = 1e-9
 
 
+def within(values: Tensor, site: SiteInfo) -> bool:
+    """Whether values keep to a site's range. A step may take them out long after the trial run."""
+    return site.unbounded or not ((values < site.low) | (values > site.high)).any()
+
+
 def unbounded(values: Tensor, site: SiteInfo | None) -> Tensor:
     low, high = (site.low, site.high) if site else (-math.inf, math.inf)
     if math.isfinite(low) and math.isfinite(high):

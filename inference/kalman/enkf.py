@@ -11,15 +11,29 @@ import torch
 from pyro.distributions.torch_distribution import TorchDistribution
 from torch import Tensor
 
-from inference.checks import check_method, refuse_weights, require_possible
+from inference.checks import refusal, require_possible
 from inference.cloud import Cloud
 from inference.contract import LEAVES, Observation
 from inference.distributions import standard_normal, unit_uniform
 from inference.guides import Lookahead, reading_guide, run_guided
 from inference.jitter import kalman_jitter
-from inference.kalman.arrivals import absorbs, weighted_starts
+from inference.kalman.arrivals import (
+    SEARCH_POINTS,
+    absorbs,
+    searched_starts,
+    searches,
+    weighted_starts,
+)
 from inference.kalman.ensemble_update import Analysis, analyse
-from inference.kalman.innovation import attendance, fresh_readings, kalman_statistics
+from inference.kalman.innovation import fresh_readings, kalman_statistics
+from inference.kalman.suitability import (
+    UNCERTAIN,
+    Unweighted,
+    attendance,
+    checked_layout,
+    exact,
+    require_certain,
+)
 from inference.layout import Layout
 from inference.method import Known, Leg, Problem, Update
 from inference.numerics.resampling import systematic
@@ -44,7 +58,10 @@ class Ensemble:
 
 @dataclass(frozen=True)
 class EnKF:
-    """The steps that `LocalEnKF` and `JointEnKF` share. Each member keeps its discrete values."""
+    """The steps that `LocalEnKF` and `JointEnKF` share.
+
+    No reading changes a member's discrete values, so they must be known, or `approximated`.
+    """
 
     members: int = 128
     analysis: Analysis = field(default_factory=Analysis)
@@ -58,11 +75,13 @@ class EnKF:
             raise ValueError(f"an ensemble needs at least 2 members, not {self.members}")
 
     def init(self, problem: Problem) -> Ensemble:
-        check_method(problem, "EnKF", self.local, self.jitter)
-        refuse_weights(problem, "the EnKF")
+        layout = checked_layout(problem, "EnKF", self.local, self.jitter)
+        for name in exact(problem, layout.lasting):
+            if name not in problem.model.attributes and layout.lasting[name].options != 1:
+                raise refusal(problem.model, "the EnKF", name, UNCERTAIN)
         state = problem.structure.empty.map(lambda v: v.expand(self.members, *v.shape[1:]))
         nobody = torch.zeros(state.shape, dtype=torch.float64)
-        return Ensemble(Layout.of(problem.structure), state, nobody, nobody[0].bool(), nobody[0])
+        return Ensemble(layout, state, nobody, nobody[0].bool(), nobody[0])
 
     def admit(
         self,
@@ -72,8 +91,12 @@ class EnKF:
         known: Known,
         sight: Observation | None,
     ) -> Ensemble:
-        shape = (DRAWS_A_MEMBER * self.members, count)
-        draws, weights = weighted_starts(problem, shape, {}, known, sight)
+        points = DRAWS_A_MEMBER * self.members
+        if searches(problem, sight):
+            points = max(points, SEARCH_POINTS)
+            draws, weights = searched_starts(problem, (points, 1, count), known, sight)
+        else:
+            draws, weights = weighted_starts(problem, (points, count), {}, known, sight)
         require_possible(problem, known, weights)
         chosen = systematic(weights.softmax(0), unit_uniform((count,)), self.members)
         arrivals = draws.gather(chosen)
@@ -82,7 +105,7 @@ class EnKF:
             State.concatenate([belief.state, arrivals], dim=1),
             torch.cat([belief.log_weights, weights.new_zeros(arrivals.shape)], dim=1),
             torch.cat([belief.absorbed, torch.full((count,), absorbs(problem, sight))]),
-            torch.cat([belief.log_evidence, weights.logsumexp(0) - math.log(shape[0])]),
+            torch.cat([belief.log_evidence, weights.logsumexp(0) - math.log(points)]),
         )
 
     def select(self, belief: Ensemble, slots: Tensor) -> Ensemble:
@@ -100,12 +123,12 @@ class EnKF:
         ahead, measured = Lookahead(problem.sensor, leg.observation, False), problem.sensor.measures
         jitter = kalman_jitter(problem.sensor, belief.layout, self.jitter, USUAL_JITTER)
         for _ in range(steps):
-            if not state.present.any():
+            if problem.model.is_over(state):
                 break
             present, step = state.present, partial(run_step, problem.model, state, dt)
-            state, ratios = run_guided(step, {}, _keep_those_read, ahead)
+            with Unweighted(problem):
+                state, ratios = run_guided(step, leg.known, _keep_those_read, ahead)
             weights = weights + torch.where(present, ratios, 0.0)
-            state = state.replace(**_known_again(state, leg.known, belief.layout))
             if measured and jitter:
                 blur = jitter * standard_normal(state[measured].shape)
                 state = state.replace_where_present(**{measured: state[measured] + blur})
@@ -118,6 +141,7 @@ class EnKF:
         if not state.shape[1]:
             nothing = kalman_statistics(problem, state.time)
             return Update(belief, Cloud(state, belief.log_weights), nothing)
+        require_certain(problem, state, belief.layout.others(state))
         read = observation.seen if sensor.channels is None else torch.zeros_like(belief.absorbed)
         chances = attendance(sensor, state, observation)
         state = state.replace(present=state.present | read)
@@ -135,7 +159,9 @@ class EnKF:
         spent = torch.zeros_like(evidence)
         corrected = Ensemble(belief.layout, state, weights, spent.bool(), spent)
         densities = evidence + log_density if self.local else None
-        return Update(corrected, Cloud(state, weights.softmax(0)), statistics, densities)
+        return Update(
+            corrected, Cloud(state, weights.softmax(0), joint=not self.local), statistics, densities
+        )
 
 
 class LocalEnKF(EnKF):
@@ -152,11 +178,3 @@ class JointEnKF(EnKF):
 
 def _keep_those_read(site: str, prior: TorchDistribution, ahead: Lookahead) -> TorchDistribution:
     return reading_guide(site, prior, ahead) if site == LEAVES else prior
-
-
-def _known_again(state: State, known: Known, layout: Layout) -> dict[str, Tensor]:
-    """A step may have chosen a known discrete attribute afresh."""
-    return {
-        name: torch.where(known[name].isnan(), state[name], known[name].to(state[name].dtype))
-        for name in known.keys() & layout.lasting.keys()
-    }

@@ -6,17 +6,14 @@ import math
 from dataclasses import dataclass
 
 import torch
-from pyro import poutine
 from torch import Tensor
 
 from inference.contract import READING, Observation, Sensor
 from inference.distributions import LOG_TWO_PI
 from inference.errors import ModelError, blaming
-from inference.handlers import log_weights
 from inference.kalman.sigma import as_block_matrices, as_blocks, root, weighted_mean
 from inference.method import Problem
 from inference.numerics.matrices import cholesky, weighted_products
-from inference.program import run_sensor
 from inference.state import State
 
 # If a sensor has glitches, a reading this many standard deviations off is taken for one.
@@ -106,7 +103,7 @@ def _mean_and_covariance(
             f"a Kalman filter needs a mean and a variance above zero for the site '{READING}' "
             f"of {type(sensor).__name__}; use SMC"
         )
-    if isinstance(law, torch.distributions.MultivariateNormal):
+    if hasattr(law, "covariance_matrix"):
         return mean, law.covariance_matrix.reshape(*rows, *2 * law.event_shape).mean(0)
     return mean, torch.diag_embed(variance.mean(0))
 
@@ -123,15 +120,3 @@ def kalman_statistics(
     if math.isnan(log_evidence):
         raise ModelError(f"at time {time:g}, {type(problem.model).__name__} gave NaN")
     return {"log_evidence": log_evidence, "nis": nis}
-
-
-def attendance(sensor: Sensor, typical: State, observation: Observation) -> Tensor:
-    """`[2, agents]`: the log chance of being read or missed like this, if present and if gone."""
-    if sensor.channels is not None:
-        return torch.zeros(2, typical.shape[1], dtype=torch.float64)
-    both = typical.map(lambda value: value[:1].expand(2, *value.shape[1:]))
-    both = both.replace(present=torch.tensor([[True], [False]]).expand(both.shape))
-    trace = poutine.trace(run_sensor).get_trace(sensor, both, observation)
-    trace.remove_node(READING)
-    chances = log_weights(trace).expand(both.shape)
-    return torch.stack([chances[0], torch.where(observation.seen, -math.inf, chances[1])])

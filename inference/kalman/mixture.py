@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from inference.cloud import Cloud
-from inference.kalman.placing import balanced_normals
+from inference.kalman.placing import balanced_normals, staggered
 from inference.kalman.sigma import as_block_matrices, root
 from inference.layout import Combinations, Layout
 from inference.state import State
@@ -39,6 +39,10 @@ class Mixture:
     """`[agents]`, gathered since the last update. Only its sum has a meaning if joint."""
     log_densities: Tensor | None = None
     """`[agents]`: all the evidence of the last update, if local."""
+    skewed: bool = False
+    """Whether a step's noise is other than normal and added, so that it takes many points."""
+    chained: bool = False
+    """Whether the chances of a step's discrete sites depend on each other's new values."""
 
     def at(self, offsets: Tensor) -> State:
         """States at `[points, hypotheses, ...]` offsets from the means, a row for each pair."""
@@ -112,9 +116,7 @@ class Mixture:
             offsets = balanced_normals(count, factor.shape[-1]) @ factor[0, 0].T
         else:
             count = 2 * max(CLOUD_ROWS // 2 // hypotheses, size)
-            # Each agent starts at another point, or all would lean the same way in a row.
-            turns = (torch.arange(count).unsqueeze(-1) + 37 * torch.arange(agents)) % count
-            normals = balanced_normals(count, size)[turns]
+            normals = staggered(balanced_normals(count, size), agents)
             offsets = torch.einsum("haij,paj->phai", root(self.covariance), normals)
         # A hypothesis's points lie together. If the weights repeated with a period, evenly
         # spaced draws could fall in step with it, and meet only a few hypotheses.
@@ -128,7 +130,7 @@ class Mixture:
         here = draws.replace(present=torch.ones(draws.shape, dtype=torch.bool))
         gone = here.map(lambda value: value[:1]).replace(present=~here.present[:1])
         weights = torch.cat([weights * self.presence, 1 - self.presence.unsqueeze(0)])
-        return Cloud(State.concatenate([here, gone], dim=0), weights, exact=True, chain=chain)
+        return Cloud(State.concatenate([here, gone], dim=0), weights, True, chain, self.joint)
 
     def _padded(self, count: int) -> Mixture:
         spare = count - len(self.weights)

@@ -10,9 +10,10 @@ import torch
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
+from torch.distributions import LowRankMultivariateNormal, MultivariateNormal
 
 from inference.distributions import Choice, Gaussian
-from inference.handlers import Site, give
+from inference.handlers import Site, give, innermost
 
 
 class Place(Messenger):
@@ -42,21 +43,20 @@ class Place(Messenger):
 
 def quantile(law: Any, normals: Tensor) -> Tensor:
     """A law that has no quantile function is drawn from instead."""
-    while isinstance(law, torch.distributions.Independent):
-        law = law.base_dist
+    whole, law = law, innermost(law)
     if isinstance(law, Gaussian | torch.distributions.Normal):
         return torch.addcmul(law.mean, law.stddev, normals)
-    if isinstance(law, torch.distributions.MultivariateNormal):
+    if isinstance(law, MultivariateNormal | LowRankMultivariateNormal):
         return torch.add(law.mean, (law.scale_tril @ normals.unsqueeze(-1)).squeeze(-1))
     levels: Tensor = torch.special.ndtr(normals)
     if law.has_enumerate_support and not (law.event_shape or isinstance(law, Choice)):
-        options = law.enumerate_support(expand=False)
+        options = law.enumerate_support(expand=False).reshape(-1, *[1] * normals.dim())
         below = law.log_prob(options).exp().cumsum(0)[:-1] < levels
         return torch.take(options, below.sum(0))
     try:
         value: Tensor = law.icdf(levels)
     except NotImplementedError:
-        value = law.sample()
+        value = whole.sample()
     return value
 
 
@@ -68,12 +68,23 @@ def _dtype(law: Any) -> torch.dtype:
 
 
 @lru_cache(maxsize=16)
-def balanced_normals(count: int, axes: int) -> Tensor:
+def balanced_normals(count: int, axes: int, even: bool = False) -> Tensor:
     """`[count, axes]`, with a mean of exactly zero and a covariance of exactly the identity.
 
-    `count` must be even, and at least twice `axes`.
+    `count` must be even, and at least twice `axes`. `even` points are Sobol's, which also come
+    close in the higher moments.
     """
     source = torch.Generator().manual_seed(0)
     draws = torch.randn(count // 2, axes, generator=source, dtype=torch.float64)
+    if even:
+        sobol = torch.quasirandom.SobolEngine(axes, True, 0)  # type: ignore[no-untyped-call]
+        draws = torch.special.ndtri(sobol.draw(count // 2, dtype=torch.float64).clamp(min=1e-9))
     half: Tensor = torch.linalg.qr(draws).Q * (count / 2) ** 0.5
     return torch.cat([half, -half])
+
+
+def staggered(normals: Tensor, agents: int) -> Tensor:
+    """`[count, agents, axes]`. Each agent starts at another point, or all would lean one way."""
+    return normals[
+        (torch.arange(len(normals)).unsqueeze(-1) + 37 * torch.arange(agents)) % len(normals)
+    ]

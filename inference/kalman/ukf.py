@@ -8,18 +8,19 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from inference.checks import check_method, refuse_weights
 from inference.contract import Observation
 from inference.errors import ImpossibleError, ModelError
 from inference.jitter import kalman_jitter
 from inference.kalman.arrivals import arriving_mixture
 from inference.kalman.mixture import Mixture
 from inference.kalman.sigma import SigmaPoints, as_block_matrices
-from inference.kalman.switching import switch
-from inference.kalman.unscented import GONE, unscented_step, unscented_update
-from inference.layout import Combinations, Layout
+from inference.kalman.suitability import checked_layout, exact
+from inference.kalman.switching import switch, try_switching
+from inference.kalman.unscented import GONE, is_skewed, unscented_step, unscented_update
+from inference.layout import Combinations
 from inference.method import Known, Leg, Problem, Update
 from inference.program import split_time
+from inference.runtime import seeded
 
 USUAL_JITTER = 0.04  # of the sensor's noise
 ARRIVALS_AT_ONCE = 128  # each takes thousands of points, so a whole crowd would fill the memory
@@ -43,14 +44,20 @@ class UKF:
             raise ValueError(f"hypotheses must be at least 1, not {self.hypotheses}")
 
     def init(self, problem: Problem) -> Mixture:
-        check_method(problem, "UKF", self.local, self.jitter)
-        refuse_weights(problem, "the UKF")
-        layout, empty = Layout.of(problem.structure), problem.structure.empty
+        layout = checked_layout(problem, "UKF", self.local, self.jitter)
+        combinations, empty = Combinations.of(layout), problem.structure.empty
+        if not self.local:
+            unknowable = problem.structure.step_sites.keys() - set(problem.model.attributes)
+            for name in exact(problem, unknowable & layout.lasting.keys()):
+                raise _open_choice(name)
+        with seeded(0):
+            skewed = is_skewed(problem, layout)
+            chained = self.local and try_switching(problem, layout, combinations)
         covariance = torch.zeros((1, 0, layout.size, layout.size), dtype=torch.float64)
         nobody = torch.zeros(0, dtype=torch.float64)
         return Mixture(
             layout,
-            Combinations.of(layout),
+            combinations,
             not self.local,
             layout.others(empty),
             layout.pack(empty),
@@ -59,6 +66,8 @@ class UKF:
             presence=nobody,
             absorbed=nobody.bool(),
             log_evidence=nobody,
+            skewed=skewed,
+            chained=chained,
         )
 
     def admit(
@@ -125,7 +134,11 @@ def _refuse_open_choices(arrivals: Mixture) -> None:
         options = arrivals.combinations.options[name]
         taken = ((values.unsqueeze(-1) == options).unsqueeze(-1) & possible).any(0)
         if (taken.sum(0) > 1).any():
-            raise ModelError(
-                f"the joint UKF cannot hold the discrete site '{name}', which is not known; "
-                "use the local UKF, or the reversible-jump UKF"
-            )
+            raise _open_choice(name)
+
+
+def _open_choice(name: str) -> ModelError:
+    return ModelError(
+        f"the joint UKF cannot hold the discrete site '{name}', which is not known; "
+        "use the local UKF, or SMC"
+    )

@@ -7,24 +7,38 @@ from dataclasses import replace
 
 import torch
 from pyro import poutine
+from pyro.poutine import Trace
 from torch import Tensor
 
+from inference.checks import refusal
 from inference.contract import LEAVES, Observation, Sensor
 from inference.distributions import standard_normal
-from inference.kalman.arrivals import by_site
-from inference.kalman.innovation import attendance, fresh_readings, innovation, kalman_statistics
+from inference.handlers import sample_sites
+from inference.kalman.arrivals import by_site, count_axes
+from inference.kalman.innovation import fresh_readings, innovation, kalman_statistics
 from inference.kalman.mixture import Mixture
-from inference.kalman.placing import Place
-from inference.kalman.sigma import SigmaPoints, Spread, as_block_matrices, as_blocks, weighted_mean
+from inference.kalman.placing import Place, balanced_normals, staggered
+from inference.kalman.sigma import (
+    SigmaPoints,
+    Spread,
+    as_block_matrices,
+    as_blocks,
+    root,
+    weighted_mean,
+)
+from inference.kalman.suitability import DEPENDENT, Unweighted, attendance, exact, require_certain
+from inference.layout import Layout
 from inference.method import Problem
 from inference.numerics.matrices import solve, weighted_products
 from inference.program import run_step
+from inference.state import State
 
 # Below this presence an agent stands still and is in nobody's way, until it is read again.
 GONE = 0.01
 # No chance falls below this, so that one surprise cannot rule a hypothesis out for good.
 LEAST_CHANCE = 1e-12
 ENOUGH_POINTS = 40
+MANY_POINTS = 2048
 
 
 def unscented_step(
@@ -35,7 +49,10 @@ def unscented_step(
     `jitter` is noise per axis on the measured field, beside the program's own.
     """
     layout, (hypotheses, agents, _) = belief.layout, belief.mean.shape
-    spread, normals, noise_points = _with_noise(_apart(sigma.about(belief.covariance)), belief)
+    if belief.skewed:
+        spread, normals, noise_points = _augmented(belief)
+    else:
+        spread, normals, noise_points = _with_noise(_apart(sigma.about(belief.covariance)), belief)
     points = len(spread.for_mean)
     still = spread.offsets.new_zeros(noise_points, *spread.offsets.shape[1:])
     state = belief.at(torch.cat([spread.offsets, still]))
@@ -43,8 +60,9 @@ def unscented_step(
     fixed = {name: state[name] for name in layout.lasting} | {LEAVES: torch.tensor(0)}
     if hypotheses > 1:
         normals = {name: value.repeat_interleave(hypotheses, 0) for name, value in normals.items()}
-    with poutine.trace() as tracer, Place(normals, fixed):
+    with poutine.trace() as tracer, Unweighted(problem), Place(normals, fixed):
         moved = run_step(problem.model, state, dt)
+    _check_step(problem, belief, tracer.trace, state, moved)
 
     vectors = layout.pack(moved).reshape(-1, hypotheses, agents, layout.size)
     mean = weighted_mean(spread.for_mean, vectors[:points])
@@ -67,6 +85,60 @@ def unscented_step(
         weights=belief.weights * stays / staying,
         presence=(belief.presence * staying).clamp(max=1.0),
     )
+
+
+def _check_step(
+    problem: Problem, belief: Mixture, trace: Trace, state: State, moved: State
+) -> None:
+    """Refuse what the trial run did not reach."""
+    model, lasting = problem.model, belief.layout.lasting
+    for name in (site["name"] for site in sample_sites(trace)):
+        if name not in problem.structure.step_sites and name != LEAVES:
+            raise refusal(model, "the UKF", name, "is drawn only in later steps")
+    require_certain(problem, moved, belief.layout.others(moved).keys() - lasting.keys())
+    for name in exact(problem, lasting):
+        if not torch.equal(moved[name], state[name]):
+            raise refusal(model, "the UKF", name, "is changed by a step, but not at its site")
+        if (site := trace.nodes.get(name)) is not None:
+            chances = site["fn"].log_prob(site["value"]).exp().reshape(-1, *belief.weights.shape)
+            if not torch.allclose(chances, chances[0]):
+                raise refusal(model, "the UKF", name, DEPENDENT)
+
+
+def is_skewed(problem: Problem, layout: Layout) -> bool:
+    """Whether a step's noise is not normal or, for most agents of a trial, not simply added."""
+    if any(not (site.normal or site.options) for site in layout.noise.values()):
+        return True
+    state = problem.structure.trial
+    fixed = {name: state[name] for name in layout.lasting} | {LEAVES: torch.tensor(0)}
+
+    def effect(start: State, size: float) -> Tensor:
+        """Of a small push at each real site, and an extreme value at each discrete one."""
+        ends = []
+        for push in (size, 0.0):
+            normals = {
+                n: torch.tensor(push * (100 if s.discrete else 1)) for n, s in layout.noise.items()
+            }
+            with Place(normals, fixed):
+                ends.append(layout.pack(run_step(problem.model, start, problem.model.time_step)))
+        return (ends[0] - ends[1]) / size
+
+    nearby = state.replace(**layout.unpack(layout.pack(state) + 0.01))
+    added = torch.isclose(effect(state, 0.1), effect(nearby, -0.05)).all(-1)
+    return bool(added.double().mean() < 0.5)
+
+
+def _augmented(belief: Mixture) -> tuple[Spread, dict[str, Tensor], int]:
+    """As `_with_noise`, but many points fill the space of the state and the noise together."""
+    hypotheses, agents, size = belief.mean.shape
+    axes = (size + count_axes(belief.layout.noise)) * (agents if belief.joint else 1)
+    count = 2 * max(MANY_POINTS // 2 // hypotheses, MANY_POINTS // 8, axes)
+    normals = balanced_normals(count, axes, even=True)
+    normals = normals.reshape(count, agents, -1) if belief.joint else staggered(normals, agents)
+    of_state = as_blocks(normals[..., :size], belief.joint)
+    offsets = torch.einsum("hbij,pbj->phbi", root(belief.covariance), of_state)
+    weights = torch.full((count,), 1 / count, dtype=torch.float64)
+    return Spread(offsets, weights, weights), by_site(normals[..., size:], belief.layout.noise), 0
 
 
 def _apart(spread: Spread) -> Spread:
@@ -92,7 +164,7 @@ def _with_noise(spread: Spread, belief: Mixture) -> tuple[Spread, dict[str, Tens
     layout, agents = belief.layout, belief.mean.shape[1]
     real = {name: site for name, site in layout.noise.items() if not site.discrete}
     discrete = {name: site for name, site in layout.noise.items() if site.discrete}
-    axes, points = sum(math.prod(site.event_shape) for site in real.values()), len(spread.offsets)
+    axes, points = count_axes(real), len(spread.offsets)
     shared, normals = belief.joint and points > ENOUGH_POINTS, {}
     for name, site in discrete.items():
         draws = standard_normal((points // 2 + 1 if shared else points, agents, *site.event_shape))
@@ -115,11 +187,14 @@ def unscented_update(
     if not belief.mean.numel():
         return belief, kalman_statistics(problem, belief.others.time)
     sensor, nis = problem.sensor, math.nan
+    spread = sigma.about(belief.covariance)
+    points = belief.at(spread.offsets)
+    points = points.replace(present=(belief.presence >= 0.5).expand(points.shape))
     if (fresh := fresh_readings(sensor, observation, belief.absorbed)).any():
-        belief, nis = _corrected(sensor, belief, sigma, observation.values, fresh)
+        belief, nis = _corrected(sensor, belief, spread, points, observation.values, fresh)
     chances = torch.stack([belief.presence, 1 - belief.presence]).clamp(min=0).log()
     chances[0].clamp_(min=math.log(LEAST_CHANCE))
-    chances = chances + attendance(sensor, belief.centres(), observation)
+    chances = chances + attendance(sensor, points, observation)
     evidence = belief.log_evidence + chances.logsumexp(0)
     updated = replace(
         belief,
@@ -132,12 +207,9 @@ def unscented_update(
 
 
 def _corrected(
-    sensor: Sensor, belief: Mixture, sigma: SigmaPoints, values: Tensor, fresh: Tensor
+    sensor: Sensor, belief: Mixture, spread: Spread, points: State, values: Tensor, fresh: Tensor
 ) -> tuple[Mixture, float]:
     """The belief given the values that were read, and their normalised innovation squared."""
-    spread = sigma.about(belief.covariance)
-    points = belief.at(spread.offsets)
-    points = points.replace(present=(belief.presence >= 0.5).expand(points.shape))
     weights = (spread.for_mean, spread.for_covariance)
     found = innovation(sensor, points, weights, values, fresh, belief.joint)
     factor = found.factor()

@@ -13,28 +13,56 @@ import torch
 from torch import Tensor
 
 from inference.distributions import standard_normal
-from inference.inspection import SiteInfo
+from inference.inspection import SiteInfo, Structure
+from inference.numerics.resampling import effective_size
 from inference.numerics.shrinkage import bandwidth, shrink
 from inference.state import State
-from inference.supports import bounded, unbounded
+from inference.supports import bounded, unbounded, within
+
+MOST_STRATA = 10_000
+NEGLIGIBLE, FEW_SURVIVORS = 1e-12, 10
+
+
+def movable(structure: Structure) -> Mapping[str, SiteInfo]:
+    """The latents to move and to stratify by: all that the state keeps, or none.
+
+    An angle, or a field with no fixed range, cannot be moved as a point on a line. To move the
+    others without it would loosen their dependence on it.
+    """
+    sites, latents = structure.sites, structure.latents
+    plain = all(
+        name in latents and latents[name].boxed for name in sites.keys() & structure.empty.keys()
+    )
+    strata = math.prod(site.options for site in latents.values() if site.discrete)
+    angles = any(site.angle for site in sites.values())
+    return latents if plain and 0 < strata <= MOST_STRATA and not angles else {}
 
 
 def resample_and_move(
-    state: State, weights: Tensor, ancestors: Tensor, latents: Mapping[str, SiteInfo]
+    state: State, weights: Tensor, ancestors: Tensor, latents: Mapping[str, SiteInfo], guided: bool
 ) -> State:
-    """The particles `ancestors` of a weighted cloud, with the real ones of `latents` moved."""
+    """The particles `ancestors` of a weighted cloud, with the real ones of `latents` moved.
+
+    The move borrows some spread from particles of no weight, to rescue a cloud with few survivors.
+    Unless they were `guided` to the reading, those may be spread over a whole prior, so they then
+    count only where a rescue is needed.
+    """
     resampled = state.gather(ancestors)
     # A known attribute is the same in every particle, and must stay exactly so.
     uncertain = {
         name: state[name].amax(0) > state[name].amin(0)
         for name, site in latents.items()
-        if site.boxed and not site.discrete
+        if not site.discrete
     }
     names = [name for name, agents in uncertain.items() if agents.any()]
-    if not names:
+    if not names or not all(within(state[name], latents[name]) for name in names):
         return resampled
     blocks = [unbounded(state[name], latents[name]).reshape(*state.shape, -1) for name in names]
     values = torch.cat([block.transpose(0, 1) for block in blocks], dim=-1)
+    if not guided:
+        spare = (weights < NEGLIGIBLE) & (effective_size(weights) > FEW_SURVIVORS)
+        best = values[torch.arange(len(values)), weights.argmax(0)].unsqueeze(1)
+        values = torch.where(spare.T.unsqueeze(-1), best, values)
     moved = shrink(
         values,
         weights.expand(state.shape).T.clamp(min=1e-300),
@@ -55,7 +83,7 @@ def strata(state: State, sites: Mapping[str, SiteInfo]) -> Tensor:
     """A number `[particles, agents]` for each combination of presence and the discrete sites."""
     numbers = state.present.long()
     for name, site in sites.items():
-        if site.discrete and not site.event_shape and math.isfinite(site.high - site.low):
-            options = int(site.high - site.low + 1)
-            numbers = torch.add(state[name].long() - int(site.low), numbers, alpha=options)
+        if site.discrete:
+            option = (state[name].long() - int(site.low)).clamp_(0, site.options - 1)
+            numbers = torch.add(option, numbers, alpha=site.options)
     return numbers

@@ -23,7 +23,7 @@ from inference.jitter import automatic_jitter, rescuing_jitter, run_jitter
 from inference.method import Known, Leg, Problem, Update
 from inference.numerics.indexing import put, take_slots
 from inference.numerics.resampling import effective_size, stratum_masses, systematic
-from inference.particles.moves import resample_and_move, strata
+from inference.particles.moves import movable, resample_and_move, strata
 from inference.particles.weight_health import weight_statistics
 from inference.program import run_sensor, run_start, run_step, split_time
 from inference.state import State
@@ -96,7 +96,7 @@ class SMC:
         state, weights = belief.state.at(leg.start), belief.log_weights
         steps, dt = split_time(leg.end - leg.start, problem.model.time_step)
         for remaining in reversed(range(steps)):
-            if not state.present.any():
+            if problem.model.is_over(state):
                 break
             imminent = leg.reaches_reading and remaining == 0
             ahead = Lookahead(problem.sensor, leg.observation, imminent, state, dt)
@@ -140,7 +140,7 @@ class SMC:
         guide, jitter_guide = step_guides(self.guide, state, ahead, problem.structure.step_sites)
         moved, ratios = run_guided(partial(run_step, problem.model, state, dt), known, guide, ahead)
         if ratios.dim():
-            ratios = ratios.clamp(min=IMPOSSIBLE) * state.present
+            ratios = torch.where(state.present, ratios.clamp(min=IMPOSSIBLE), 0.0)
         if self.jitter is None and field and ahead.imminent and (long or not drawn_by_model):
             blur = rescuing_jitter if drawn_by_model else automatic_jitter
             scale = blur(moved[field], problem.sensor.noise, ahead.observation.seen)
@@ -158,7 +158,7 @@ class SMC:
         survivors = weights.new_ones(weights.shape[1])
         if belief.state.shape[1] == 0:
             return belief, survivors
-        latents = problem.structure.latents if self.move else {}
+        latents = movable(problem.structure) if self.move else {}
         chances = weights
         if self.move and self.local:
             # Rare values of a discrete latent get more particles than their weight would
@@ -174,7 +174,8 @@ class SMC:
         chances = chances / chances.sum(0)
         ancestors = systematic(chances, unit_uniform(due.shape), self.particles).contiguous()
         survivors[due] = (ancestors == torch.arange(self.particles)[:, None]).double().mean(0)
-        chosen = resample_and_move(belief.state.select(agents), weights, ancestors, latents)
+        guided = problem.sensor.measures is not None
+        chosen = resample_and_move(belief.state.select(agents), weights, ancestors, latents, guided)
         state = belief.state.replace(
             **{name: put(value, agents, chosen[name]) for name, value in belief.state.items()}
         )

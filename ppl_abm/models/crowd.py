@@ -39,6 +39,7 @@ class CrowdModel(Model):
     def __init__(self, scene: Scene | None = None, *, compiled: bool = True) -> None:
         self.scene = self.completed(scene)
         self.compiled = compiled
+        self.approximated = (*self.attributes, "exit", "behaviour", "collisions")
         self.floor = Floor(self.scene, compiled)
         self.entrances = Gates(self.scene.entrances, compiled)
         self.exits = Gates(self.scene.exits, compiled)
