@@ -99,7 +99,9 @@ def test_a_guide_does_not_place_an_agent_outside_its_start(method):
     see = sensor(lambda state: dist.Normal(state.x, 0.5).to_event(1), measures="x", noise=0.5)
     exact = stats.truncnorm(0.3, np.inf, -0.15, 0.5).mean()
     cloud = last_cloud(walk, see, method, [[0.1]])
-    assert float(cloud.mean("x")) == pytest.approx(exact, abs=0.05)
+    # The UKF fits its normal to the logarithm, which gives a longer tail.
+    tolerance = 0.1 if isinstance(method, LocalUKF | JointUKF) else 0.03
+    assert float(cloud.mean("x")) == pytest.approx(exact, abs=tolerance)
 
 
 def test_bounds_that_depend_on_another_site_are_kept():
