@@ -11,6 +11,7 @@ from pyro.distributions.torch_distribution import ExpandedDistribution as Expand
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
+from torch.nn.modules.module import register_module_forward_pre_hook
 
 from inference.distributions import Chance
 
@@ -67,8 +68,9 @@ class Precision(Messenger):
     """Let parameters and modules in single precision meet a state in double, and stay unchanged."""
 
     def __enter__(self) -> Self:
-        self.hook = torch.nn.modules.module.register_module_forward_pre_hook(_in_own_precision)
-        return super().__enter__()
+        self.hook = register_module_forward_pre_hook(_in_own_precision)
+        super().__enter__()
+        return self
 
     def __exit__(self, *error: Any) -> None:
         self.hook.remove()
@@ -81,7 +83,7 @@ class Precision(Messenger):
             site["value"].unconstrained = getattr(value, "unconstrained", None)
 
 
-def _in_own_precision(module: torch.nn.Module, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
+def _in_own_precision(module: torch.nn.Module, inputs: tuple[Any, ...]) -> Any:
     own = next(module.parameters(), None)
     return tuple(
         value.to(own.dtype)
