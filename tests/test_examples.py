@@ -50,6 +50,10 @@ def test_each_is_filtered_forecast_and_read_in_arviz(world, every, near, name):
     agents = 6 if name.startswith("Local") else 2
     truth, readings = simulate(*world(), agents, 11 * every, every=every, seed=2)
     method = getattr(inference, name)(*[20_000] * (name == "JointSMC"))
+    if world is herd and name in ("LocalEnKF", "JointEnKF", "JointRJUKF"):
+        with pytest.raises(inference.ModelError, match="'roaming'"):
+            Tracker(*world(), method)
+        return
     tracker, errors = Tracker(*world(), method), []
     for state, reading in zip(truth[:-1], readings, strict=False):
         estimate = tracker.update(reading)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -23,19 +24,21 @@ MOST_STRATA = 10_000
 NEGLIGIBLE, FEW_SURVIVORS = 1e-12, 10
 
 
-def movable(structure: Structure) -> Mapping[str, SiteInfo]:
-    """The latents to move and to stratify by: all that the state keeps, or none.
+def movable(structure: Structure, measured: str | None) -> Mapping[str, SiteInfo]:
+    """The latents to stratify by, and to move: all the real ones that the state keeps, or none.
 
     An angle, or a field with no fixed range, cannot be moved as a point on a line. To move the
     others without it would loosen their dependence on it.
     """
-    sites, latents = structure.sites, structure.latents
-    plain = all(
-        name in latents and latents[name].boxed for name in sites.keys() & structure.empty.keys()
-    )
-    strata = math.prod(site.options for site in latents.values() if site.discrete)
-    angles = any(site.angle for site in sites.values())
-    return latents if plain and 0 < strata <= MOST_STRATA and not angles else {}
+    sites, latents = structure.sites, dict(structure.latents)
+    if measured in sites and measured not in latents:  # a sensor reads it as such a point
+        latents[measured] = replace(sites[measured], low=-math.inf, high=math.inf, boxed=True)
+    listed = {name: site for name, site in latents.items() if site.options}
+    if math.prod(site.options for site in listed.values()) > MOST_STRATA:
+        return {}
+    real = {name for name, site in latents.items() if site.boxed and not site.discrete}
+    others = (sites.keys() & structure.empty.keys()) - real - listed.keys()
+    return listed if others or any(site.angle for site in sites.values()) else latents
 
 
 def resample_and_move(

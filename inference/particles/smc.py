@@ -158,7 +158,7 @@ class SMC:
         survivors = weights.new_ones(weights.shape[1])
         if belief.state.shape[1] == 0:
             return belief, survivors
-        latents = movable(problem.structure) if self.move else {}
+        latents = movable(problem.structure, problem.sensor.measures) if self.move else {}
         chances = weights
         if self.move and self.local:
             # Rare values of a discrete latent get more particles than their weight would
