@@ -20,7 +20,7 @@ from torch import Tensor
 from inference.contract import LEAVES
 from inference.errors import ModelError, blaming
 from inference.guides import Guide, Lookahead, prior_guide, reading_guide
-from inference.handlers import Site, sample_sites
+from inference.handlers import Site, sample_sites, unmasked
 from inference.program import plates
 from inference.state import State
 
@@ -136,7 +136,7 @@ def _drawn(site: str, prior: TorchDistribution, offer: Offer, free: Tensor | boo
     # A value that the model rules out has no weight, and a harmless one stands in for it.
     possible = prior.support.check(value)
     density = torch.where(possible, law.log_prob(value), math.inf)
-    density = torch.where(torch.as_tensor(offer.steered), density, prior.log_prob(spare))
+    density = torch.where(torch.as_tensor(offer.steered), density, unmasked(prior).log_prob(spare))
     return dist.Delta(_where(offer.steered & possible, value, spare), density, prior.event_dim)
 
 

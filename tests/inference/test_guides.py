@@ -188,6 +188,18 @@ def test_values_that_the_model_rules_out_get_no_weight():
     assert last.cloud.state.wait.min() >= 0
 
 
+def test_a_masked_prior_still_cancels_where_the_guide_does_not_steer():
+    class Masked(Waits):
+        def step(self, state, dt):
+            return state.replace(wait=pyro.sample("wait", dist.Exponential(1.0).mask(False)))
+
+    method = LocalSMC(guide=lambda state, ahead: pyro.sample("wait", dist.Exponential(0.5)))
+    last = follow(Masked(), method, [Reading(1.0, ["a"], real([0.5]))], sensor=Clock(), chains=1)[
+        -1
+    ]
+    assert last.cloud.weights[:, 1].std() < 1e-12
+
+
 def program(name, law, **options):
     return lambda state, ahead: pyro.sample(name, law, **options)
 
