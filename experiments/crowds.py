@@ -11,10 +11,10 @@ import torch
 from inference import Estimate, Reading, Tracker
 from inference.method import Method
 from ppl_abm.files.runs import TABLES
-from ppl_abm.followers.summaries import estimate_rows
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.scoring import distances, with_truth
 from ppl_abm.simulation import Simulation
+from ppl_abm.tracking.rows import people_rows
 
 
 def readings(observations: pd.DataFrame, times: Iterable[float] = ()) -> Iterator[Reading]:
@@ -58,7 +58,8 @@ def beside_truth(
     model: CrowdModel, estimates: Iterable[Estimate], truth: pd.DataFrame
 ) -> pd.DataFrame:
     """The rows of `estimates.csv` that the truth has, with `true_x`, `true_y` and `error`."""
-    rows = [row for estimate in estimates if estimate.ids for row in estimate_rows(model, estimate)]
+    tables = (people_rows(model, estimate, {}) for estimate in estimates if estimate.ids)
+    rows = [row for each in tables for row in each["estimates.csv"]]
     return with_error(pd.DataFrame(rows, columns=TABLES["estimates.csv"]), truth)
 
 

@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 from experiments.figures import COLOURS, MODEL, OURS, PAPER, TRUTH, band, legend, panels
 from experiments.intervals import Interval, formatted, mean, median, summarise
 from experiments.study import Study
-from inference.correspondence.kernel_filter import SPIKE
-from ppl_abm.followers.protocol import Job
+from inference.correspondence.kernels import SPIKE
 from ppl_abm.models.evacuation_worlds import LAYOUTS
 from ppl_abm.placement.road_trials import follow_roads
 from ppl_abm.simulation.roads import PAPER_STEPS, simulate_roads
+from ppl_abm.tracking.job import Job
 
 NONE = "none"
 PRINTED, JOINT, DEFAULT = "As printed", "Chains that mix", "Our default"
@@ -29,7 +29,11 @@ def trial(method: str, layout: str, rolloff: float, seed: int) -> pd.DataFrame:
     tables, scene = simulate_roads(sensors=None if layout == NONE else layout, seed=seed)
     paper: dict[str, Any] = {"rolloff": rolloff, "printed": method == PRINTED}
     job = Job(
-        scene, joint=method != DEFAULT, settings={} if method == DEFAULT else paper, seed=seed
+        "counts",
+        scene,
+        joint=method != DEFAULT,
+        settings={} if method == DEFAULT else paper,
+        seed=seed,
     )
     rows, outcome = follow_roads(tables, job, counted=layout != NONE)
     covered, busy = rows["people"].between(rows["low"], rows["high"]), rows["mean"] >= 1

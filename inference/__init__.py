@@ -1,11 +1,35 @@
 """Online inference for any Pyro program with an `agents` plate."""
 
+from inference import compiled
 from inference.cloud import Cloud
+from inference.compiled import Array
 from inference.contract import Model, Observation, Reading, Sensor
-from inference.distributions import Chance, Choice, Gaussian, Sticky, TruncatedNormal
-from inference.errors import ModelError
+from inference.correspondence.groups import Correspondence
+from inference.correspondence.kernels import KernelCorrespondence
+from inference.correspondence.sampler import Sampler
+from inference.counts.census import CountingSensor, Nodes, Places
+from inference.counts.design import View, best_places
+from inference.counts.kriging import Kriging
+from inference.counts.traffic import Arrivals
+from inference.detections.association import Association
+from inference.detections.detector import Detector
+from inference.distributions import (
+    Broadcasting,
+    Chance,
+    Choice,
+    Finite,
+    Gaussian,
+    Sticky,
+    TruncatedNormal,
+    real,
+    standard_normal,
+    unit_uniform,
+)
+from inference.errors import ModelError, blaming
 from inference.estimate import Estimate
 from inference.guides import Guide, Lookahead, prior_guide, reading_guide
+from inference.inspection import Structure
+from inference.inspection import inspect as structure_of
 from inference.kalman.enkf import JointEnKF, LocalEnKF
 from inference.kalman.ensemble_update import Analysis
 from inference.kalman.joint_rjukf import JointRJUKF
@@ -14,21 +38,32 @@ from inference.kalman.rjukf import LocalRJUKF
 from inference.kalman.sigma import SigmaPoints
 from inference.kalman.ukf import JointUKF, LocalUKF
 from inference.method import Known, Leg, Method, Problem, Update
+from inference.occupancy import Numbers
 from inference.particles.pyro_filter import pyro_smc_filter
 from inference.particles.smc import JointSMC, LocalSMC
-from inference.program import unroll
+from inference.program import run_start, run_step, split_time, unroll
+from inference.runtime import seeded
 from inference.simulation import Simulated, draw_agents, simulate, walk
 from inference.smoothing import Smoothed, Smoother
-from inference.state import State
+from inference.state import State, squared_length
 from inference.tracker import Tracker
 from inference.training import train_guide
+from inference.trees import for_arviz
 
 __all__ = [
     "Analysis",
+    "Array",
+    "Arrivals",
+    "Association",
+    "Broadcasting",
     "Chance",
     "Choice",
     "Cloud",
+    "Correspondence",
+    "CountingSensor",
+    "Detector",
     "Estimate",
+    "Finite",
     "Gaussian",
     "Guide",
     "JointEnKF",
@@ -36,7 +71,9 @@ __all__ = [
     "JointSMC",
     "JointUKF",
     "JumpGuide",
+    "KernelCorrespondence",
     "Known",
+    "Kriging",
     "Leg",
     "LocalEnKF",
     "LocalRJUKF",
@@ -46,9 +83,13 @@ __all__ = [
     "Method",
     "Model",
     "ModelError",
+    "Nodes",
+    "Numbers",
     "Observation",
+    "Places",
     "Problem",
     "Reading",
+    "Sampler",
     "Sensor",
     "SigmaPoints",
     "Simulated",
@@ -56,15 +97,30 @@ __all__ = [
     "Smoother",
     "State",
     "Sticky",
+    "Structure",
     "Tracker",
     "TruncatedNormal",
     "Update",
+    "View",
+    "best_places",
+    "blaming",
+    "compiled",
     "draw_agents",
+    "for_arviz",
     "prior_guide",
     "pyro_smc_filter",
     "reading_guide",
+    "real",
+    "run_start",
+    "run_step",
+    "seeded",
     "simulate",
+    "split_time",
+    "squared_length",
+    "standard_normal",
+    "structure_of",
     "train_guide",
+    "unit_uniform",
     "unroll",
     "walk",
 ]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -82,6 +83,20 @@ def check_known(problem: Problem, known: Mapping[str, Mapping[str, float]]) -> N
                 )
 
 
+def check_population(
+    problem: Problem, known: Mapping[str, Mapping[str, float]], agents: int | None
+) -> None:
+    if agents is not None and agents < max(1, len(known)):
+        raise ValueError(f"agents must be at least 1, and count the known ones, but is {agents}")
+    entries = [row.get(ENTRY_TIME, math.nan) for row in known.values()]
+    if problem.sensor.channels is not None and not agents and all(map(math.isnan, entries)):
+        raise ModelError(
+            f"the site '{READING}' of {type(problem.sensor).__name__} names nobody, so nobody "
+            f"would be followed; give `agents`, or an '{ENTRY_TIME}' for each in `known`, or use "
+            "Kriging"
+        )
+
+
 def checked_reading(problem: Problem, reading: Reading) -> Reading:
     """The reading with text ids and real values, less the rows that hold NaN."""
     sensor = problem.sensor
@@ -98,4 +113,10 @@ def checked_reading(problem: Problem, reading: Reading) -> Reading:
         values = values.reshape(len(ids), *shape)
     whole = values.isfinite().unsqueeze(-1).flatten(1).all(1)
     kept = [name for name, good in zip(ids, whole.tolist(), strict=True) if good]
-    return Reading(float(reading.time), kept, values[whole])
+    if reading.beside and not problem.beside:
+        raise ValueError("a reading beside another needs the tracker's sensor `beside`")
+    beside = None
+    if problem.beside:
+        named = reading.beside or Reading(reading.time, [], values.new_zeros(0))
+        beside = checked_reading(replace(problem, sensor=problem.beside, beside=None), named)
+    return Reading(float(reading.time), kept, values[whole], beside)

@@ -111,6 +111,14 @@ class Cloud:
         # One order for all keeps together the agents of a row, who have been avoiding each other.
         return self.state.gather(chosen if self.chain else chosen[torch.randperm(count)])
 
+    def draw_with_absence(self, count: int) -> State:
+        """As `draw`, but each agent is present only as often as it is likely to be."""
+        present = self.state.present
+        everyone = self.state.replace(present=torch.ones_like(present), _present=present)
+        fields = dict(replace(self, state=everyone).draw(count))
+        fields["present"] = fields.pop("_present")
+        return State(time=self.state.time, **fields)
+
     def _moments(self, field: str) -> tuple[Tensor, Tensor]:
         if field not in self._known_moments:
             values = self.state[field].double()

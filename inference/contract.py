@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import pyro
+import torch
 from torch import Tensor
 
 from inference.state import State
 
 if TYPE_CHECKING:
     from pyro.distributions.torch_distribution import TorchDistribution
+
+    from inference.cloud import Cloud
 
 LEAVES = "leaves"
 READING = "reading"
@@ -56,6 +59,10 @@ class Model(ABC):
         """Names for the values of discrete sites and fields."""
         return {}
 
+    def reported(self, cloud: Cloud, draws: State, known: Mapping[str, Tensor]) -> State:
+        """Draws from a belief, as ArviZ is to show them. A model may add derived fields."""
+        return draws
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -64,6 +71,8 @@ class Reading:
     time: float
     ids: Sequence[str]
     values: Tensor
+    beside: Reading | None = None
+    """Beside a reading of channels, what a second sensor read of some named agents."""
 
 
 @dataclass(frozen=True)
@@ -78,9 +87,19 @@ class Observation:
     """`[slots]`, the time by which a reading is late; zero if none is expected yet."""
     overdue_before: Tensor
     """`[slots]`, the same at the previous reading."""
+    beside: Observation | None = None
+    """Beside a reading of channels, that of the second sensor, with a slot for each agent."""
+
+    @staticmethod
+    def on_time(values: Tensor, seen: Tensor | bool) -> Observation:
+        """With nobody overdue."""
+        never = values.new_zeros(len(values))
+        return Observation(values, torch.as_tensor(seen).expand(len(values)), never, never)
 
     def select(self, slots: Tensor) -> Observation:
-        return Observation(*(value[slots] for value in vars(self).values()))
+        parts = self.values, self.seen, self.overdue, self.overdue_before
+        values, seen, overdue, before = (part[slots] for part in parts)
+        return Observation(values, seen, overdue, before)
 
 
 class Sensor(ABC):

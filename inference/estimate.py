@@ -9,10 +9,13 @@ from torch import Tensor
 
 from inference.cloud import Cloud
 from inference.contract import Observation
+from inference.occupancy import Numbers
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """The belief after one reading."""
+
     time: float
     ids: Sequence[str]
     """The agent in each slot of the cloud."""
@@ -28,3 +31,7 @@ class Estimate:
     """How many estimates were far from their readings, before any restart."""
     known: Mapping[str, Tensor] = field(default_factory=dict)
     """The values that were given for each site, `[agents]`, and NaN where none was."""
+    numbers: Numbers | None = None
+    """How many agents are at each place, if the method counts them."""
+    set_aside: Sequence[str] = ()
+    """The channels whose readings could not be explained, and were not used."""

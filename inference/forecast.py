@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 import torch
 from pyro import poutine
@@ -20,24 +21,33 @@ USUAL_CELLS, FEWEST_DRAWS, MOST_DRAWS = 5000, 48, 256
 
 
 def roll_forward(
-    model: Model, cloud: Cloud, known: Known, horizons: Sequence[float], particles: int | None
+    model: Model,
+    cloud: Cloud,
+    known: Known,
+    horizons: Sequence[float],
+    particles: int | None,
+    stride: int | None = None,
+    staying: bool = True,
 ) -> list[Cloud]:
     """A cloud for each horizon, given that the agent is then still present.
 
     Agents that would leave by chance are held in, and weighted by the chance of staying,
-    so that no particle is wasted on a future that is not asked about.
+    so that no particle is wasted on a future that is not asked about. Without `staying` they come
+    and go as the model says. `stride` replaces the model's own.
     """
     usual = min(max(USUAL_CELLS // cloud.state.shape[1], FEWEST_DRAWS), MOST_DRAWS)
-    state = cloud.draw(particles or usual)
+    state = (cloud.draw if staying else cloud.draw_with_absence)(particles or usual)
+    step = model.time_step * (stride or model.forecast_stride)
     joint = cloud.joint or cloud.weights.shape[1] == 1
     scores = torch.zeros((state.shape[0], 1 if joint else state.shape[1]), dtype=torch.float64)
+    holding = Propose(_stay) if staying else nullcontext()
     clouds, reached = {}, 0.0
     for horizon in sorted(set(horizons)):
-        steps, dt = split_time(horizon - reached, model.time_step * model.forecast_stride)
+        steps, dt = split_time(horizon - reached, step)
         for _ in range(steps):
             if model.is_over(state):
                 break
-            with poutine.trace() as tracer, Propose(_stay), Know(known):
+            with poutine.trace() as tracer, holding, Know(known):
                 present, state = state.present, run_step(model, state, dt)
             for site in sample_sites(tracer.trace):
                 if (term := log_weight(site)).dim():

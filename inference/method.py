@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar, runtime_checkable
 
 from torch import Tensor
 
 from inference.cloud import Cloud
 from inference.contract import Model, Observation, Sensor
 from inference.inspection import Structure
+from inference.occupancy import Numbers
 
 Belief = TypeVar("Belief")
 
@@ -20,9 +21,13 @@ Known = Mapping[str, Tensor]
 
 @dataclass(frozen=True)
 class Problem:
+    """What a method is asked to filter, and what a trial run showed of the model."""
+
     model: Model
     sensor: Sensor
     structure: Structure
+    beside: Sensor | None = None
+    """Beside a sensor with channels, one that names some of the agents."""
 
 
 @dataclass(frozen=True)
@@ -39,15 +44,36 @@ class Leg:
 
 @dataclass(frozen=True)
 class Update(Generic[Belief]):
+    """The result of taking in a reading. Only the first three fields are required."""
+
     belief: Belief
     cloud: Cloud
     statistics: Mapping[str, float]
     """Diagnostics by name. `log_evidence` is this reading's predictive log density."""
     log_densities: Tensor | None = None
     """`[slots]`: the one-step-ahead predictive log density of each slot's own reading."""
+    chains: Sequence[Mapping[str, float]] = ({},)
+    """If the method runs Markov chains of its own, the further diagnostics of each."""
+    tracks: tuple[Sequence[str], Observation] | None = None
+    """If it opens tracks, the id of each agent of the cloud, and the row that each one took."""
+    numbers: Numbers | None = None
+    """If it counts, how many agents are at each of its places."""
+    expected: Numbers | None = None
+    """How many it expected, before the reading, at each channel that was read."""
+    set_aside: Sequence[str] = ()
+    """The channels whose readings it could not explain, and did not use."""
 
 
 class Method(Protocol[Belief]):
+    """The five steps that a `Tracker` drives. None of them may change a belief in place.
+
+    A belief made of tensors, arrays, `State`s, tuples, dicts and dataclasses can be checkpointed.
+    A method with a true attribute `finds_agents` needs no list of the agents. If its sensor has
+    no channels it opens tracks: `update` gets every row of a reading, and nobody is admitted.
+    One with `shared(belief, draws)` adds quantities that belong to no agent to the posterior: for
+    each name, an axis, its labels, and draws `[draws, labels]`.
+    """
+
     @property
     def local(self) -> bool:
         """Whether agents are updated one by one, so that a lost one can be started afresh."""
@@ -63,8 +89,18 @@ class Method(Protocol[Belief]):
     def select(self, belief: Belief, slots: Tensor) -> Belief:
         """Keep the agents in these slots, in this order."""
 
-    def predict(self, problem: Problem, belief: Belief, leg: Leg) -> Belief: ...
+    def predict(self, problem: Problem, belief: Belief, leg: Leg) -> Belief:
+        """Move the belief from `leg.start` to `leg.end`."""
 
-    def update(
-        self, problem: Problem, belief: Belief, observation: Observation
-    ) -> Update[Belief]: ...
+    def update(self, problem: Problem, belief: Belief, observation: Observation) -> Update[Belief]:
+        """Take in the reading at the end of the last leg."""
+
+
+@runtime_checkable
+class Counting(Protocol[Belief]):
+    """A method that reports numbers at places also forecasts them."""
+
+    def numbers_ahead(
+        self, problem: Problem, update: Update[Belief], horizons: Sequence[float]
+    ) -> list[Numbers]:
+        """For each of some increasing horizons after the update."""

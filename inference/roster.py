@@ -6,6 +6,7 @@ import math
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -47,7 +48,12 @@ class Roster:
     def ids(self) -> list[str]:
         return [member.id for member in self.members]
 
-    def known(self, ids: Sequence[str]) -> Known:
+    @cached_property
+    def known(self) -> Known:
+        """Of the members."""
+        return self.known_of(self.ids)
+
+    def known_of(self, ids: Sequence[str]) -> Known:
         rows = [self._known.get(agent, {}) for agent in ids] if self._known_sites else []
         return {site: real([row.get(site, math.nan) for row in rows]) for site in self._known_sites}
 
@@ -59,6 +65,13 @@ class Roster:
                 break
             entries.setdefault(entry, []).append(agent)
         return entries
+
+    def expect(self, agents: int, time: float) -> None:
+        """Make a crowd of so many: the known ids, and then "0", "1" and so on. Those with no entry
+        time of their own enter at `time`."""
+        ids = [*dict.fromkeys([*self._known, *map(str, range(agents))])][:agents]
+        entries = {agent: self._expected.get(agent, time) for agent in ids}
+        self._expected = dict(sorted(entries.items(), key=lambda entry: entry[1]))
 
     def forget_entries_before(self, time: float) -> None:
         """They can still join at a reading."""
@@ -75,6 +88,7 @@ class Roster:
 
     def keep(self, slots: Sequence[int]) -> Tensor:
         self.members = [self.members[slot] for slot in slots]
+        vars(self).pop("known", None)
         return torch.tensor(slots, dtype=torch.long)
 
     def snapshot(self) -> tuple[Any, ...]:
@@ -85,6 +99,7 @@ class Roster:
         columns, expected, self._latest_usual_gap = snapshot
         self.members = [Member(*member) for member in zip(*columns, strict=True)]
         self._expected = dict(expected)
+        vars(self).pop("known", None)
 
     def observation(self, reading: Reading, previous_time: float) -> Observation:
         last_read = real([member.last_read for member in self.members])
@@ -112,8 +127,7 @@ def align(reading: Reading, slots: Sequence[str]) -> Observation:
     rows = {name: row for row, name in enumerate(reading.ids)}
     index = torch.tensor([rows.get(name, len(rows)) for name in slots], dtype=torch.long)
     padded = torch.cat([reading.values, reading.values.new_zeros(1, *reading.values.shape[1:])])
-    on_time = torch.zeros(len(slots), dtype=torch.float64)
-    return Observation(padded[index], index < len(rows), on_time, on_time)
+    return Observation.on_time(padded[index], index < len(rows))
 
 
 def _rank(agent: str) -> tuple[int, str]:

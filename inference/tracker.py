@@ -4,31 +4,34 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from inference.checks import check_known, check_sensor, checked_reading
+from inference.checks import check_known, check_population, check_sensor, checked_reading
 from inference.cloud import Cloud
 from inference.contract import Model, Observation, Reading, Sensor
-from inference.diagnostics import Recorder, for_arviz
 from inference.errors import ImpossibleError, ModelError
 from inference.estimate import Estimate
 from inference.forecast import roll_forward
 from inference.inspection import inspect
-from inference.method import Leg, Method, Problem, Update
+from inference.method import Counting, Leg, Method, Problem, Update
+from inference.occupancy import Numbers
+from inference.predictive import DRAWS
+from inference.recorder import Recorder
 from inference.roster import Member, Roster, align
 from inference.runtime import seeded
 from inference.state import squared_length
+from inference.trees import for_arviz
 
 if TYPE_CHECKING:
     import xarray
 
-# An agent is given up below this probability of being present, or after this many steps unread.
+# An agent is given up below this probability of being present.
 GIVE_UP_PRESENCE = 0.05
-GIVE_UP_STEPS = 2000
 # A reading contradicts an estimate that it has left this many noise deviations away.
 CONTRADICTION = 4.5
 
@@ -39,16 +42,25 @@ class Stream(IntEnum):
     FILTER = 0
     FORECAST = 1
     RECORD = 2
+    INIT = 3
 
 
 class Tracker:
     """Keeps a model in step with readings, one `update` at a time.
 
-    `known` maps an agent's id to values of the model's attributes. If these include
-    `entry_time`, the agent is followed from then on, read or not; anyone else joins when first
-    read. `chains` are independent runs of the method, pooled in each estimate. Trackers that
-    run apart differ in `first_chain`: their draws differ, but they record the same rows.
+    Args:
+        known: For an agent's id, values of the model's attributes. If these include `entry_time`,
+            the agent is followed from then on, read or not; anyone else joins when first read.
+        chains: Independent runs of the method, pooled in each estimate.
+        first_chain: Differs between trackers that run apart. So do their draws, but they record
+            the same rows.
+        agents: The size of a crowd that is there from the first reading, and is never given up.
+            The `known` ids come first, and the rest are "0", "1" and so on.
+        beside: For a sensor with channels, a second one, which gives each `Reading.beside`.
     """
+
+    give_up_steps = 2000
+    """An agent is given up after this many of the model's steps without a reading."""
 
     def __init__(
         self,
@@ -60,33 +72,49 @@ class Tracker:
         known: Mapping[str, Mapping[str, float]] | None = None,
         chains: int = 1,
         first_chain: int = 0,
+        agents: int | None = None,
+        beside: Sensor | None = None,
     ) -> None:
         if chains < 1 or seed < 0:
             raise ValueError(f"need chains >= 1 and seed >= 0, not {chains} and {seed}")
-        self._problem = Problem(model, sensor, inspect(model))
-        check_sensor(self._problem)
+        self._problem = Problem(model, sensor, inspect(model), beside)
+        self._naming = sensor if sensor.channels is None else beside
+        check_sensor(replace(self._problem, sensor=self._naming or sensor))
         check_known(self._problem, known or {})
-        self._method, self._seed = method, seed
+        self._method, self._seed, self._agents = method, seed, agents
+        finds_agents = getattr(method, "finds_agents", False)
+        self._opens_tracks = finds_agents and sensor.channels is None
         self._apart = (first_chain,) if first_chain else ()
+        with seeded(seed, Stream.INIT, *self._apart):
+            self._beliefs = [method.init(self._problem) for _ in range(chains)]
+        if beside and not (isinstance(method, Counting) and sensor.channels is not None):
+            raise ModelError("a sensor beside another needs Correspondence or Kriging")
+        if self._opens_tracks and (known or agents or chains > 1):
+            raise ValueError("a method that opens tracks takes no `known`, `agents` or `chains`")
+        if not finds_agents:
+            check_population(self._problem, known or {}, agents)
         self._roster = Roster(known or {})
-        self._beliefs = [method.init(self._problem) for _ in range(chains)]
         self._recorder = Recorder(self._problem)
         self._time = -math.inf
-        self._updates = 0
+        self._readings = 0
         self._latest: Estimate | None = None
+        self._updates: list[Update[Any]] = []
 
     def update(self, reading: Reading) -> Estimate:
         """Take in the next reading, which may be empty. Rows that hold NaN count as not read."""
         if not self._time < reading.time < math.inf:
             raise ValueError(f"times must increase, but {reading.time} follows {self._time}")
+        if self._opens_tracks:
+            reading = replace(reading, ids=[*map(str, range(len(reading.values)))])
         reading = checked_reading(self._problem, reading)
-        with seeded(self._seed, Stream.FILTER, self._updates, *self._apart):
+        self._updates = []  # which hold the beliefs that are about to be replaced
+        with seeded(self._seed, Stream.FILTER, self._readings, *self._apart):
             self._give_up(reading.time)
             self._advance(reading)
             estimate = self._correct(reading)
-        with seeded(self._seed, Stream.RECORD, self._updates):
-            self._recorder.add(estimate)
-        self._latest, self._updates = estimate, self._updates + 1
+        with seeded(self._seed, Stream.RECORD, self._readings):
+            self._recorder.add(self._latest, estimate, self._updates)
+        self._latest, self._readings = estimate, self._readings + 1
         return estimate
 
     def forecast(self, seconds: float, particles: int | None = None) -> Cloud:
@@ -95,15 +123,22 @@ class Tracker:
 
     def forecasts(self, horizons: Sequence[float], particles: int | None = None) -> list[Cloud]:
         """As `forecast`, for several horizons along the same paths."""
-        if self._latest is None:
-            raise ValueError("there is nothing to forecast from before the first update")
-        if not all(0 <= horizon < math.inf for horizon in horizons):
-            raise ValueError(f"horizons must be zero or more, not {list(horizons)}")
-        if not self._latest.ids:
-            return [self._latest.cloud for _ in horizons]
-        cloud, known = self._latest.cloud, self._latest.known
-        with seeded(self._seed, Stream.FORECAST, self._updates, *self._apart):
-            return roll_forward(self._problem.model, cloud, known, horizons, particles)
+        latest = self._origin(horizons)
+        if not latest.ids:
+            return [latest.cloud for _ in horizons]
+        model = self._problem.model
+        with seeded(self._seed, Stream.FORECAST, self._readings, *self._apart):
+            return roll_forward(model, latest.cloud, latest.known, horizons, particles)
+
+    def forecast_numbers(self, horizons: Sequence[float]) -> list[Numbers]:
+        """How many agents will be at each place, for a method that counts them."""
+        self._origin(horizons)
+        if not isinstance(method := self._method, Counting):
+            raise ValueError(f"{type(method).__name__} does not count; use `forecasts`")
+        rising = sorted(set(horizons))
+        with seeded(self._seed, Stream.FORECAST, self._readings, *self._apart):
+            chains = [method.numbers_ahead(self._problem, each, rising) for each in self._updates]
+        return [Numbers.pool([chain[rising.index(h)] for chain in chains]) for h in horizons]
 
     def to_arviz(self) -> Any:
         """`to_datatree()`, as the type that the installed ArviZ takes."""
@@ -111,8 +146,9 @@ class Tracker:
 
     def to_datatree(self) -> xarray.DataTree:
         """The run so far in ArviZ's groups, with a bounded number of draws."""
-        with seeded(self._seed, Stream.RECORD, self._updates):
-            return self._recorder.to_tree()
+        with seeded(self._seed, Stream.RECORD, self._readings):
+            draw = getattr(self._method, "shared", None)
+            return self._recorder.to_tree([draw(b, DRAWS) for b in self._beliefs] if draw else [])
 
     def snapshot(self) -> dict[str, Any]:
         """All that `update` has changed, as plain data that later updates leave alone."""
@@ -120,19 +156,31 @@ class Tracker:
             "roster": self._roster.snapshot(),
             "beliefs": list(self._beliefs),
             "recorder": self._recorder.snapshot(),
-            "latest": self._latest,
-            "clock": (self._time, self._updates),
+            "latest": (self._latest, self._updates),
+            "clock": (self._time, self._readings),
         }
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         """Go on exactly as the tracker, built with the same arguments, that gave `snapshot`."""
         self._roster.restore(snapshot["roster"])
-        self._beliefs, self._latest = list(snapshot["beliefs"]), snapshot["latest"]
+        self._beliefs = list(snapshot["beliefs"])
         self._recorder.restore(snapshot["recorder"])
-        self._time, self._updates = snapshot["clock"]
+        self._latest, self._updates = snapshot["latest"]
+        self._time, self._readings = snapshot["clock"]
+
+    def _origin(self, horizons: Sequence[float]) -> Estimate:
+        if self._latest is None or not self._updates:
+            raise ValueError("there is nothing to forecast from before the first update")
+        if not all(0 <= horizon < math.inf for horizon in horizons):
+            raise ValueError(f"horizons must be zero or more, not {list(horizons)}")
+        return self._latest
 
     def _give_up(self, time: float) -> None:
-        earliest = time - GIVE_UP_STEPS * self._problem.model.time_step
+        if self._agents:
+            if self._latest is None:
+                self._roster.expect(self._agents, time)
+            return
+        earliest = time - self.give_up_steps * self._problem.model.time_step
         self._roster.forget_entries_before(earliest)
         if self._latest is None:
             return
@@ -147,80 +195,97 @@ class Tracker:
             self._predict(time, reading)
             self._admit([Member(agent) for agent in ids], sight=None)
         self._predict(reading.time, reading)
-        if self._problem.sensor.channels is None:
-            followed = set(self._roster.ids)
-            if new := [agent for agent in reading.ids if agent not in followed]:
-                self._admit([Member(agent) for agent in new], align(reading, new))
+        if self._naming and not self._opens_tracks:
+            named, followed = reading.beside or reading, set(self._roster.ids)
+            if new := [agent for agent in named.ids if agent not in followed]:
+                self._admit([Member(agent) for agent in new], align(named, new))
 
     def _correct(self, reading: Reading) -> Estimate:
         observation = self._observation(reading)
-        updates = self._update(observation)
-        statistics = [update.statistics for update in updates]
-        cloud = Cloud.pool([update.cloud for update in updates])
-        far = self._far(cloud, observation)
-        lost = self._lost(cloud, observation, far)
-        members = [self._roster.members[slot] for slot in lost]
-        restarted = [member.id for member in members]
-        if lost:
-            self._drop(lost)
-            sight = align(reading, restarted)
-            self._admit(members, sight)
-            updates = self._update(
-                align(Reading(reading.time, restarted, sight.values), self._roster.ids)
-            )
-            cloud = Cloud.pool([update.cloud for update in updates])
-        if self._problem.sensor.channels is None:
-            self._roster.mark_read(observation.seen, reading.time)
-        chains = [update.cloud for update in updates]
+        self._update(observation)
+        first, ids, named = self._updates, self._roster.ids, observation.beside or observation
+        cloud = Cloud.pool([update.cloud for update in first])
+        far = self._far(cloud, named)
+        if lost := self._lost(cloud, named, far):
+            self._restart(lost, reading)
+            cloud = Cloud.pool([update.cloud for update in self._updates])
+            # The diagnostics are those of the reading as it was first met.
+            self._updates = [
+                replace(before, belief=after.belief, cloud=after.cloud, numbers=after.numbers)
+                for before, after in zip(first, self._updates, strict=True)
+            ]
+        if first[0].tracks:
+            ids, observation = list(first[0].tracks[0]), first[0].tracks[1]
+        elif self._naming:
+            self._roster.mark_read(named.seen, reading.time)
+        numbers = [update.numbers for update in self._updates if update.numbers]
         return Estimate(
             reading.time,
-            self._roster.ids,
+            ids,
             cloud,
             observation,
-            chains,
-            statistics,
-            restarted,
+            [update.cloud for update in self._updates],
+            [{**update.statistics, **own} for update in first for own in update.chains],
+            [ids[slot] for slot in lost],
             sum(far),
-            self._roster.known(self._roster.ids),
+            self._roster.known,
+            Numbers.pool(numbers) if numbers else None,
+            first[0].set_aside,
         )
 
     def _far(self, cloud: Cloud, observation: Observation) -> list[bool]:
         """For each slot, whether its reading contradicts its estimate."""
-        sensor = self._problem.sensor
-        if sensor.measures is None:
+        sensor = self._naming
+        if sensor is None or sensor.measures is None or self._opens_tracks:
             return []
         miss = squared_length(cloud.mean(sensor.measures) - observation.values)
         return (observation.seen & (miss > (CONTRADICTION * sensor.noise) ** 2)).tolist()
 
     def _lost(self, cloud: Cloud, observation: Observation, far: list[bool]) -> list[int]:
         """The slots of agents who are read though thought gone, or far from their readings."""
-        sensor = self._problem.sensor
-        if not self._method.local or not far:
+        if not (self._naming and self._method.local and far):
             return []
         gone = (cloud.presence < 0.5).tolist()
         lost = []
         for slot in observation.seen.nonzero().flatten().tolist():
             member = self._roster.members[slot]
             member.misses = member.misses + 1 if far[slot] else 0
-            if gone[slot] or member.misses >= sensor.patience:
+            if gone[slot] or member.misses >= self._naming.patience:
                 member.misses = 0
                 lost.append(slot)
         return lost
 
+    def _restart(self, slots: list[int], reading: Reading) -> None:
+        """Admit these agents afresh, and update them alone."""
+        members = [self._roster.members[slot] for slot in slots]
+        ids = [member.id for member in members]
+        sight = align(reading.beside or reading, ids)
+        self._drop(slots)
+        self._admit(members, sight)
+        again = align(Reading(reading.time, ids, sight.values), self._roster.ids)
+        if reading.beside:
+            unread = Observation.on_time(self._observation(reading).values, False)
+            again = replace(unread, beside=again)
+        self._update(again)
+
     def _observation(self, reading: Reading) -> Observation:
-        if (channels := self._problem.sensor.channels) is not None:
-            return align(reading, channels)
-        return self._roster.observation(reading, self._latest.time if self._latest else -math.inf)
+        if self._opens_tracks:
+            return Observation.on_time(reading.values, True)
+        before = self._latest.time if self._latest else -math.inf
+        if (channels := self._problem.sensor.channels) is None:
+            return self._roster.observation(reading, before)
+        beside = self._roster.observation(reading.beside, before) if reading.beside else None
+        return replace(align(reading, channels), beside=beside)
 
     def _predict(self, time: float, reading: Reading) -> None:
-        known = self._roster.known(self._roster.ids)
-        start = self._time if self._roster.members else time
-        leg = Leg(start, time, known, self._observation(reading), time == reading.time)
+        following = self._roster.members or (self._opens_tracks and self._latest)
+        start = self._time if following else time
+        leg = Leg(start, time, self._roster.known, self._observation(reading), time == reading.time)
         self._each(lambda belief: self._method.predict(self._problem, belief, leg))
         self._time = time
 
     def _admit(self, members: list[Member], sight: Observation | None) -> None:
-        known = self._roster.known([member.id for member in members])
+        known = self._roster.known_of([member.id for member in members])
         count = len(members)
         try:
             self._each(lambda b: self._method.admit(self._problem, b, count, known, sight))
@@ -230,10 +295,9 @@ class Tracker:
         if not torch.equal(order, torch.arange(len(order))):
             self._select(order)
 
-    def _update(self, observation: Observation) -> list[Update[Any]]:
-        updates = [self._method.update(self._problem, b, observation) for b in self._beliefs]
-        self._beliefs = [update.belief for update in updates]
-        return updates
+    def _update(self, observation: Observation) -> None:
+        self._updates = [self._method.update(self._problem, b, observation) for b in self._beliefs]
+        self._beliefs = [update.belief for update in self._updates]
 
     def _drop(self, slots: list[int]) -> None:
         if slots:

@@ -14,13 +14,16 @@ from ppl_abm.files.text import PathLike
 
 # A model's misses come in runs, as when it is wrong about one person for a while.
 BATCHES = 20
+SHOWN = ["run", "model", "method", "score", "behind", "standard_error", "restarts"]
 
 
 def compare(runs: Sequence[Run | PathLike]) -> pd.DataFrame:
     """A row for each run, best first.
 
     `score` is the summed one-step-ahead log predictive density, averaged over chains. `behind` is
-    its distance from the best, and `standard_error` that of the distance, by batch means.
+    its distance from the best, and `standard_error` that of the distance, by batch means. The
+    other columns say the same in ArviZ's names, for `az.plot_compare(table.set_index("run"))`.
+    Their `elpd` leaves the future out, and needs no importance sampling.
     """
     opened = [run if isinstance(run, Run) else Run(run) for run in runs]
     if len(opened) < 2:
@@ -51,11 +54,19 @@ def compare(runs: Sequence[Run | PathLike]) -> pd.DataFrame:
             "restarts": [run.record["restarts"] for run in opened],
         }
     )
-    return table.sort_values("behind", kind="stable", ignore_index=True)
+    table["se"] = [_standard_error(by_time) for by_time in scores]
+    table = table.sort_values("behind", kind="stable", ignore_index=True)
+    # ArviZ 0 wants `elpd_loo`, and ArviZ 1 `elpd`. A score on later readings needs no penalty.
+    table["elpd"] = table["elpd_loo"] = table["score"]
+    table["elpd_diff"], table["dse"] = table["behind"], table["standard_error"]
+    return table.assign(rank=table.index, p=0.0, p_loo=0.0, warning=False, scale="log")
 
 
 def _scores(run: Run) -> NDArray[np.float64]:
-    return run.to_datatree()["sample_stats"]["log_evidence"].mean("chain").to_numpy()
+    statistics = run.to_datatree()["sample_stats"]
+    if "log_evidence" not in statistics:
+        raise InputError(f"{run.folder}: its method reports no log_evidence to rank it by")
+    return statistics["log_evidence"].mean("chain").to_numpy()
 
 
 def _method(run: Run) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from itertools import pairwise
 from string import ascii_uppercase
 from typing import TYPE_CHECKING
@@ -12,10 +13,10 @@ import pandas as pd
 import shapely
 
 from ppl_abm.errors import InputError
-from ppl_abm.scene import CounterSettings, Scene, rectangle
+from ppl_abm.scene import Point, Scene, rectangle
 
 if TYPE_CHECKING:
-    from inference.compiled import Array
+    from inference import Array
 
 WHOLE_FLOOR = "floor"
 MOST_ZONES = 144  # the filter's tables grow with the square of the number
@@ -68,12 +69,12 @@ def grid_zones(scene: Scene, grid: str) -> Scene:
     return scene.model_copy(update={"zones": scene.zones | cells})
 
 
-class Places:
+class Zones:
     """The whole floor, unless a zone has taken its name, and then each zone."""
 
-    def __init__(self, scene: Scene) -> None:
-        self.names = list(dict.fromkeys([WHOLE_FLOOR, *scene.zones]))
-        self._polygons = {name: shapely.Polygon(ring) for name, ring in scene.zones.items()}
+    def __init__(self, zones: Mapping[str, list[Point]]) -> None:
+        self.names = list(dict.fromkeys([WHOLE_FLOOR, *zones]))
+        self._polygons = {name: shapely.Polygon(ring) for name, ring in zones.items()}
         shapely.prepare(list(self._polygons.values()))
 
     def areas(self) -> Array:
@@ -97,7 +98,7 @@ def true_occupancy(tracks: pd.DataFrame, scene: Scene, times: Array | None = Non
 
     It covers `times`, or else the table's. At a time that the table lacks, nobody is there.
     """
-    places = Places(scene)
+    places = Zones(scene.zones)
     inside = places.holding(tracks[["x", "y"]].to_numpy(float))
     people = (
         pd.DataFrame(inside, columns=places.names).groupby(tracks["time"].to_numpy(float)).sum()
@@ -115,16 +116,12 @@ def count_tracks(
 
     If the scene lists no counters, every zone has one.
     """
-    from inference.distributions import real  # torch is slow to import
-    from inference.runtime import seeded
-    from ppl_abm.sensors.counts import Counted, place_of
+    from inference import real, seeded  # torch is slow to import
+    from ppl_abm.sensors.counts import Counted, CountSensor
 
-    if not scene.zones:
-        raise InputError(f"counting people needs {NEEDS_ZONES}")
-    settings, names = scene.counters or CounterSettings(), Places(scene).names
-    sensors = list(settings.places or scene.zones)
-    watched = [place_of(sensor, settings, names) for sensor in sensors]
-    counters = pd.DataFrame({"sensor": sensors, "place": watched})
+    sensor = CountSensor.on_floor(scene)
+    settings, watched = sensor.settings, [sensor.watches.get(n, n) for n in sensor.channels]
+    counters = pd.DataFrame({"sensor": sensor.channels, "place": watched})
     rows = true_occupancy(tracks, scene, times).merge(counters).sort_values("time", kind="stable")
     with seeded(seed, COUNT_STREAM):
         law = Counted(real(rows["people"].tolist()), settings.detection, settings.false_alarms)

@@ -5,6 +5,8 @@ from pathlib import Path
 import networkx as nx
 import pytest
 
+import inference
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -60,3 +62,25 @@ def test_a_cycle_of_imports_would_be_noticed(tmp_path):
     (tmp_path / "ppl_abm" / "files" / "scenes.py").write_text("from ppl_abm import scene")
     (cycle,) = nx.simple_cycles(imports_within_the_product(tmp_path))
     assert set(cycle) == {"files", "scene"}
+
+
+def test_the_product_imports_only_the_public_names_of_inference():
+    used = set()
+    for path in (ROOT / "ppl_abm").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                used |= {f"{node.module}.{alias.name}" for alias in node.names}
+            elif isinstance(node, ast.Import):
+                used |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
+                used.add(f"{node.value.id}.{node.attr}")
+    used = {name.removeprefix("inference.") for name in used if name.startswith("inference.")}
+    assert "Tracker" in used
+    assert used - {*inference.__all__, "__file__"} == set()
+
+
+def test_only_the_tracker_drives_a_method_through_time():
+    sources = [path for name in ("inference", "ppl_abm") for path in (ROOT / name).rglob("*.py")]
+    loops = [path.name for path in sources if "times must increase" in path.read_text()]
+    heirs = [path.name for path in sources if re.search(r"class \w+\(Tracker\)", path.read_text())]
+    assert (loops, heirs) == (["tracker.py"], [])

@@ -20,9 +20,9 @@ from experiments.tables import print_table
 from experiments.twins import model_of
 from inference import Cloud
 from ppl_abm import simulate
-from ppl_abm.followers.summaries import departure
-from ppl_abm.methods.building import build_method
-from ppl_abm.methods.settings import method_settings
+from ppl_abm.tracking.job import Job
+from ppl_abm.tracking.methods import chosen_method
+from ppl_abm.tracking.rows import departure
 
 
 class Case(NamedTuple):
@@ -56,7 +56,7 @@ def judged(name: str, seed: int) -> Iterator[dict[str, Any]]:
     case, (method, _, joint) = CASES[name], name.partition(" ")
     crowd = simulate(case.model, agents=case.agents, steps=case.steps, seed=seed)
     model, people = model_of(crowd, crowd.scene.sensor.noise), crowd.agents.set_index("id")
-    chosen = build_method(method_settings(method, bool(joint), {}), bool(joint), model)
+    chosen = chosen_method("tracks", method, Job("tracks", joint=bool(joint)), model)[0]
     read = crowd.observations
     due = read[read.groupby("id").cumcount() == JUDGED_AT - 1][["time", "id"]].merge(crowd.truth)
     for estimate in follow(model, chosen, crowd, seed, case.known):

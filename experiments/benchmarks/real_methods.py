@@ -9,7 +9,7 @@ from experiments.benchmarks.real_crowds import TITLES, scored
 from experiments.real_data import RealData
 from experiments.tables import print_table
 from ppl_abm import fit
-from ppl_abm.methods.settings import METHODS
+from ppl_abm.tracking.methods import METHODS
 
 
 def main() -> None:
@@ -20,7 +20,7 @@ def main() -> None:
         with TemporaryDirectory() as folder:
             return [method, *scored(data, scene, data.test, Path(folder), method)]
 
-    print_table(["Method", *TITLES], map(row, METHODS))
+    print_table(["Method", *TITLES], map(row, METHODS["tracks"]))
 
 
 if __name__ == "__main__":

@@ -11,9 +11,9 @@ from experiments.benchmarks.memory import peak_gigabytes
 from experiments.tables import print_table
 from ppl_abm import Scene, score, simulate, track
 from ppl_abm.files.scenes import read_scene
-from ppl_abm.followers.protocol import Job
 from ppl_abm.placement.road_trials import GROUPS_KNOWN, follow_roads
 from ppl_abm.simulation.roads import simulate_roads
+from ppl_abm.tracking.job import Job
 
 PEOPLE, COUNTERS = 10_000, 40
 SIZES = [(1000, 10), (1000, 40), (1000, 160), (4000, 10), (4000, 40), (16_000, 10), (16_000, 40)]
@@ -45,7 +45,7 @@ def accuracy(roads: Path, folder: Path) -> None:
 def cpu_seconds(scene: Scene, people: int, counters: int) -> float:
     tables, world = simulate_roads(scene=scene, agents=people, counters=counters, steps=TIMED_STEPS)
     started = time.process_time()
-    follow_roads(tables, Job(world, settings={"particles": PARTICLES}))
+    follow_roads(tables, Job("counts", world, settings={"particles": PARTICLES}))
     return time.process_time() - started
 
 

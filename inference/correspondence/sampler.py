@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
+import torch
 
 from inference.compiled import Array
 from inference.correspondence.mixing import has_mixed, mixing
@@ -25,25 +26,20 @@ BURN_IN = 20
 PATIENCE = 2
 
 
-@dataclass(frozen=True)
-class Counts:
-    """One reading of some counters."""
-
-    places: Array
-    """The different places that were counted."""
-    log_likelihood: Callable[[int, Array], Array]
-    """For an index into `places`, the log chance of its count under each of some true totals."""
+Likelihood = Callable[[Array], Array]
+"""From true totals `[rows, counters]` to the log chance of each counter's count under them."""
 
 
 @dataclass(frozen=True)
-class Correspondence:
+class Sampled:
     vectors: Array
     """`[chains, draws, units]`: each unit's option."""
     totals: Array
     """`[chains, draws, counters]`: how many are truly at each."""
     chances: Array
     """`[options]`, given the counts."""
-    statistics: list[dict[str, float]]
+    statistics: dict[str, float]
+    acceptance: list[float]
     """For each chain."""
     set_aside: Array
     """`[counters]`: whether no correspondence explains the count, so that it was not used."""
@@ -52,7 +48,7 @@ class Correspondence:
 
 
 @dataclass(frozen=True)
-class Run:
+class Draws:
     """What the chains found, `[chains, draws, ...]`."""
 
     vectors: Array
@@ -64,6 +60,15 @@ class Run:
     ess: float = math.nan
     starts: Array | None = None
 
+    def statistics(self) -> dict[str, float]:
+        unmixed = float(not has_mixed(self.r_hat, self.ess))
+        return {
+            "r_hat": self.r_hat,
+            "ess_bulk": self.ess,
+            "sweeps": self.sweeps,
+            "unmixed": unmixed,
+        }
+
     def infeasible(self, table: Array) -> Array:
         """`[counters]`: the share of draws under which the count is impossible."""
         shares: Array = np.isinf(table[np.arange(len(table)), self.totals]).mean((0, 1))
@@ -72,7 +77,8 @@ class Run:
 
 @dataclass(frozen=True)
 class Sampler:
-    """Chains from separate starts, thinned ever more until they have mixed."""
+    """The correspondence sampler's Markov chains. They start apart, and are thinned ever more until
+    they have mixed, or until there are `most_thinning` sweeps between draws."""
 
     chains: int = 4
     draws: int = 128
@@ -87,9 +93,9 @@ class Sampler:
     starts_feasible: ClassVar[bool] = True
 
     def sample(
-        self, sightings: Sightings, counts: Counts, random: np.random.Generator
-    ) -> Correspondence:
-        table, evidence = _likelihoods(sightings, counts)
+        self, sightings: Sightings, likelihood: Likelihood, random: np.random.Generator
+    ) -> Sampled:
+        table, evidence = _likelihoods(sightings, likelihood)
         set_aside = evidence < math.log(UNEXPLAINED)
         while True:
             used = np.where(set_aside[:, None], 0.0, table)
@@ -98,20 +104,19 @@ class Sampler:
             if not self.starts_feasible or not broken.any():
                 break
             set_aside[broken.argmax()] = True
-        shared = {
-            "r_hat": run.r_hat if len(used) else math.nan,
-            "ess_bulk": run.ess if len(used) else math.nan,
-            "sweeps": run.sweeps,
-            "unmixed": float(not has_mixed(run.r_hat, run.ess)),
+        statistics = run.statistics() | {
             "surprising": float((evidence[~set_aside] < math.log(SURPRISING)).sum()),
             "unexplained": float(set_aside.sum()),
-            "log_evidence": float(evidence[~set_aside].sum()),
+            # A count that is set aside must cost more than any that is used.
+            "log_evidence": float(np.where(set_aside, math.log(UNEXPLAINED), evidence).sum()),
         }
-        statistics = [{**shared, "acceptance_rate": rate} for rate in run.acceptance]
-        found = run.vectors, run.totals, run.chances
-        return Correspondence(*found, statistics, set_aside, run.starts)
+        if not len(used):
+            statistics |= {"r_hat": math.nan, "ess_bulk": math.nan}
+        return Sampled(
+            run.vectors, run.totals, run.chances, statistics, run.acceptance, set_aside, run.starts
+        )
 
-    def run(self, sightings: Sightings, table: Array, random: np.random.Generator) -> Run:
+    def run(self, sightings: Sightings, table: Array, random: np.random.Generator) -> Draws:
         """`table` is the log likelihood, `[counters, true totals]`."""
         target = Target.of(sightings, _sloped(table))
         warm_up = self._moves(target, 1, informed=True)
@@ -136,7 +141,7 @@ class Sampler:
         starts: list[Array],
         thinning: int,
         random: np.random.Generator,
-    ) -> Run:
+    ) -> Draws:
         moves = self._moves(target, thinning, self.informed or thinning >= PATIENCE)
         walks = [walk(target, moves, start, self.draws, random) for start in starts]
         vectors = np.stack([each.vectors for each in walks])
@@ -148,7 +153,7 @@ class Sampler:
         tried = self.draws * (moves.flips + moves.swaps + moves.trades)
         acceptance = [each.changes[0] / tried if tried else math.nan for each in walks]
         chances = _chances(sightings, vectors, visits)
-        return Run(vectors, totals, chances, acceptance, thinning * self.draws, r_hat, ess)
+        return Draws(vectors, totals, chances, acceptance, thinning * self.draws, r_hat, ess)
 
 
 @dataclass(frozen=True)
@@ -165,7 +170,7 @@ class PrintedSampler(Sampler):
 
     starts_feasible: ClassVar[bool] = False
 
-    def run(self, sightings: Sightings, table: Array, random: np.random.Generator) -> Run:
+    def run(self, sightings: Sightings, table: Array, random: np.random.Generator) -> Draws:
         target = Target.of(sightings, _sloped(table))
         iterations, starts = BURN_IN + self.draws, sightings.draw(self.draws, random)
         shares = random.multinomial(iterations, np.full(self.draws, 1 / self.draws)).tolist()
@@ -178,7 +183,7 @@ class PrintedSampler(Sampler):
         acceptance = sum(each.changes[0] for each in walks) / iterations
         chances = _chances(sightings, vectors, np.zeros(len(target.keys)))
         sweeps = iterations / starts.size
-        return Run(vectors, totals, chances, [acceptance], sweeps, starts=starts[None])
+        return Draws(vectors, totals, chances, [acceptance], sweeps, starts=starts[None])
 
 
 def _chances(sightings: Sightings, vectors: Array, conditionals: Array) -> Array:
@@ -190,15 +195,22 @@ def _chances(sightings: Sightings, vectors: Array, conditionals: Array) -> Array
     return shares
 
 
-def _likelihoods(sightings: Sightings, counts: Counts) -> tuple[Array, Array]:
+def random_source() -> np.random.Generator:
+    """For the sampler's kernels. Torch's stream decides it."""
+    return np.random.default_rng(int(torch.randint(2**62, ())))
+
+
+def _likelihoods(sightings: Sightings, likelihood: Likelihood) -> tuple[Array, Array]:
     """Equation 8 by counter and possible total, and each count's log predictive chance."""
     laws = sightings.total_laws()
-    table, evidence = np.full(laws.shape, -np.inf), np.empty(len(laws))
-    for counter, law in enumerate(laws):
-        totals = np.flatnonzero(law)
-        table[counter, totals] = fit = counts.log_likelihood(counter, totals)
-        evidence[counter] = np.logaddexp.reduce(fit + np.log(law[totals]))
-    return table, evidence
+    counters, totals = np.nonzero(laws)
+    rank = np.arange(len(totals)) - np.searchsorted(counters, counters)
+    asked = np.zeros((rank.max(initial=0) + 1, len(laws)))
+    asked[rank, counters] = totals
+    table, joint = np.full(laws.shape, -np.inf), np.full(asked.shape, -np.inf)
+    table[counters, totals] = fit = likelihood(asked)[rank, counters]
+    joint[rank, counters] = fit + np.log(laws[counters, totals])
+    return table, np.logaddexp.reduce(joint)
 
 
 def _sloped(table: Array) -> Array:

@@ -31,6 +31,7 @@ class Sightings:
     heads: sparse.csr_array
     """`[options, counters]`."""
     agents: int
+    """The largest total that a counter can have."""
     rivals: Array = field(default_factory=lambda: np.zeros((0, 2), np.int64))
     """`[pairs, 2]`: the units between which swaps are tried. If there are none, any two."""
 
@@ -52,6 +53,13 @@ class Sightings:
         """Correspondence vectors `[count, units]` from the prior, equation 9."""
         units = np.tile(np.arange(len(self.first) - 1), (count, 1))
         return draw_within(self.prior, self.first, units, random.random(units.shape))
+
+    def totals(self, vectors: Array) -> Array:
+        """`[count, counters]`: the true totals under vectors `[count, units]`."""
+        draws = np.repeat(np.arange(len(vectors)), vectors.shape[1])
+        taken = _heads(draws, vectors.ravel(), (len(vectors), len(self.keys)))
+        totals: Array = (taken @ self.heads).toarray()
+        return totals
 
     def total_laws(self) -> Array:
         """`[counters, agents + 1]`: the prior law of each counter's true total, equation 7."""
@@ -76,24 +84,28 @@ class Sorted:
     """`[options + 1]`: where each option's particles start in the flattened order."""
 
     @classmethod
-    def by_option(cls, seen_by: Array, counters: int, units: Array, weights: Array) -> Sorted:
-        """`seen_by` is `[agents, particles]`: a counter, or `UNSEEN`. `weights` is by unit."""
+    def by_option(cls, seen: sparse.csr_array, units: Array, weights: Array) -> Sorted:
+        """`seen` is `[particles * agents, counters]`. `weights` is `[units, particles]`."""
         (unit_count, particles), agents = weights.shape, len(units)
         members = _heads(units, np.arange(agents), (unit_count, agents))
         # A sum of random codes tells apart the ways to spread a unit over the counters.
-        codes = np.append(np.random.default_rng(0).integers(1, 2**44, counters), 0)
-        keys = members @ codes[seen_by]
+        codes = np.random.default_rng(0).integers(1, 2**44, seen.shape[1])
+        keys = members @ (seen @ codes).reshape(particles, agents).T
         rows = np.argsort(keys, axis=1)
         keys, weights = (np.take_along_axis(values, rows, 1) for values in (keys, weights))
         starts = np.flatnonzero(np.diff(keys, axis=1, prepend=-1))
         unit, example = starts // particles, rows.ravel()[starts]
         option, agent = members[unit].nonzero()
+        heads = (
+            _heads(option, example[option] * agents + agent, (len(starts), seen.shape[0])) @ seen
+        )
+        first = np.searchsorted(unit, np.arange(unit_count + 1))
         sightings = Sightings(
-            first=np.searchsorted(unit, np.arange(unit_count + 1)),
+            first,
             keys=keys.ravel()[starts],
             prior=np.add.reduceat(weights.ravel(), starts),
-            heads=_heads(option, seen_by[agent, example[option]], (len(starts), counters)),
-            agents=agents,
+            heads=heads.sorted_indices(),
+            agents=agents * int(seen.data.max(initial=1)),
         )
         return cls(sightings, rows, weights, np.append(starts, rows.size))
 

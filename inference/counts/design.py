@@ -8,6 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from inference.compiled import Array
+from inference.contract import Sensor
+from inference.counts.census import channel_numbers
+from inference.counts.response import Response, noise_at
 
 NUGGET = 1e-6  # so that an exact counter at an empty place has a variance to divide by
 
@@ -24,6 +27,20 @@ class View:
     """`[places, numbers, places, numbers]`, given the counters so far."""
     noise: Array
     """`[places, numbers]`: the variance of a counter's error."""
+
+    @staticmethod
+    def through(
+        sensor: Sensor,
+        channels: Sequence[str],
+        covariance: Array,
+        people: Array,
+        spans: Array | float = 1,
+    ) -> View:
+        """With the errors of these `channels` of a sensor. `people` is `[places, numbers]`: the
+        mean of each number, which is a sum over `spans` readings."""
+        noise = Response.of(sensor, 0.0).select(channel_numbers(sensor, channels)).relative_noise()
+        errors = spans * noise_at(noise, (people / spans).T).T
+        return View(covariance.reshape(2 * people.shape), errors)
 
     def errors(self) -> Array:
         """`[places]`: the expected absolute error, summed over all places, with a counter there."""

@@ -1,149 +1,231 @@
-"""The best linear estimate of the numbers at all places, given counts at some.
-
-It conditions on the counts together, so an agent who is counted many times is evidence only once.
-"""
+"""The method for counts of an open population: which counts are kept, and which believed."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Self
+from dataclasses import dataclass, field, replace
+from itertools import compress
+from typing import Any, ClassVar
 
 import numpy as np
-from scipy import linalg
+import torch
+from torch import Tensor
 
+from inference.checks import refuse_weights
+from inference.cloud import Cloud
 from inference.compiled import Array
-from inference.counts.laws import count_chances
-from inference.counts.traffic import STRAYS, Points, Traffic
+from inference.contract import Model, Observation, Sensor
+from inference.counts.census import Places, channel_numbers, counted_places, log_likelihoods
+from inference.counts.design import View
+from inference.counts.linear import Counts, LinearEstimate
+from inference.counts.response import Response
+from inference.counts.survey import Survey
+from inference.counts.traffic import Arrivals, Points
+from inference.distributions import real
+from inference.forecast import roll_forward
+from inference.inspection import inspect
+from inference.method import Known, Leg, Method, Problem, Update
+from inference.occupancy import Numbers
+from inference.particles.smc import LocalSMC
+from inference.runtime import seeded
 
-NUGGET = 1e-6  # of a count's variance, so that exact counters may share a place and disagree
-LEAST_SHARE = 0.05  # of the expected number, below which only a count can take an estimate
-
-
-@dataclass(frozen=True)
-class Counting:
-    """Each agent is counted with the chance `detection`, and a Poisson number is added."""
-
-    detection: float = 1.0
-    false_alarms: float = 0.0
-
-    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """Those of a count, from those of the true number."""
-        expected = self.detection * mean + self.false_alarms
-        return expected, expected + self.detection**2 * (variance - mean)
-
-
-@dataclass(frozen=True)
-class Numbers:
-    """Means and variances, and what each number is sure to reach."""
-
-    mean: Array
-    variance: Array
-    least: Array
-
-    @classmethod
-    def nobody(cls, places: int) -> Self:
-        return cls(*np.zeros((3, places)))
-
-    @classmethod
-    def pool(cls, chains: Sequence[Self]) -> Self:
-        """An equal mixture."""
-        means = np.array([chain.mean for chain in chains])
-        within = np.mean([chain.variance for chain in chains], 0)
-        return cls(means.mean(0), within + means.var(0), np.min([c.least for c in chains], 0))
-
-    def chances(self) -> list[Array]:
-        """For each number, the probabilities of 0, 1, 2..."""
-        columns = self.mean.tolist(), self.variance.tolist(), self.least.astype(int).tolist()
-        return list(map(count_chances, *columns))
+WILD = 8.0  # standard deviations from its forecast, at which a count is not explained
+SURE = 1e-6  # the least variance that an error is measured against
+MOST_KEPT, FEWEST_EACH = 1024, 4  # counts in all, and for each counter however many there are
+FORECAST_DRAWS = 64
+JOINING_TIME = 120.0  # over which the rate of newly followed agents is averaged
 
 
 @dataclass(frozen=True)
-class Counts(Points):
-    """Readings, with the moments of how many agents then there were followed by other means."""
-
-    counters: Array
-    values: Array
-    followed: Array
-    followed_variance: Array
-
-    @classmethod
-    def none(cls) -> Self:
-        real, whole = np.zeros(0), np.zeros(0, np.int64)
-        return cls(real, whole, whole, real, real, real)
-
-    def select(self, rows: Array) -> Self:
-        return type(self)(*(getattr(self, each.name)[rows] for each in fields(self)))
-
-    def join(self, later: Self) -> Self:
-        names = [each.name for each in fields(self)]
-        return type(self)(*(np.append(getattr(self, n), getattr(later, n)) for n in names))
+class Tallied:
+    survey: int
+    """The seed of its simulated walks, which are too large for a checkpoint."""
+    estimate: LinearEstimate
+    doubted: Array
+    """The counters whose last count was wild."""
+    followed: Any
+    """The belief about the agents who are read by name."""
+    time: float = -math.inf
+    joined: int = 0
+    """How many of those have come since the last update."""
+    joining: float = 0.0
+    """How many come in a unit of time."""
 
 
+@dataclass(frozen=True, eq=False)
 class Kriging:
-    """The belief at `time`, given counts up to then."""
+    """The best linear estimate of the numbers at places, for agents who come and go unnamed.
 
-    def __init__(self, traffic: Traffic, counting: Counting, counts: Counts, time: float) -> None:
-        self.time, self._traffic, self._counting, self._counts = time, traffic, counting, counts
-        detection, usual = counting.detection, traffic.means[counts.places]
-        unknown = (counts.values - counting.false_alarms) / detection - counts.followed
-        self.busy = self._how_busy(unknown, usual)
-        """Roughly, the present numbers over the usual ones."""
+    It needs a `CountingSensor`. Its cost does not depend on any gap between readings. A wild count
+    is set aside; a second in a row replaces all that its counter said before.
+    """
 
-        covariance = traffic.covariance(counts, counts, self.busy)
-        covariance += self._with_followed(counts)
-        there = self.busy * (usual + STRAYS) + counts.followed
-        errors = counting.moments(there, np.zeros_like(there))[1] / detection**2
-        covariance[np.diag_indices(len(errors))] += errors + NUGGET * covariance.diagonal()
-        self._root = linalg.cholesky(covariance, lower=True, check_finite=False)
-        self._residuals = self._whiten(unknown - usual)
+    arrivals: Arrivals = field(default_factory=lambda: Arrivals(1.0, level=1.0, surges=0.4))
+    places: Places | None = None
+    """Where to report. By default, at the sensor's channels."""
+    most: Array | float = 1e5
+    """The number that each place can hold. A count above that is never used."""
+    source: str | None = None
+    """A discrete site of `start`, each of whose values has an arrival rate of its own."""
+    walks: int = 8192
+    history: int = 32
+    """Counts that each counter keeps, the older ones further apart."""
+    memory: float = math.inf
+    """The age at which a count is forgotten."""
+    beside: Method[Any] = field(default_factory=LocalSMC)
+    """Follows the agents that a second sensor names, as if there were no counts."""
+    _surveys: dict[int, Survey] = field(default_factory=dict, init=False, repr=False)
 
-    def numbers(self, time: float, followed: Numbers) -> Numbers:
-        """At each place, now or later. `followed` are those there who are known by other means."""
-        traffic, counts = self._traffic, self._counts
-        usual = traffic.means
-        targets = Points(np.full(len(usual), time), np.arange(len(usual)))
-        cross = traffic.covariance(counts, targets, self.busy) + self._with_followed(targets)
-        gain = self._whiten(cross)
-        prior = traffic.covariance(targets, targets, self.busy).diagonal() + followed.variance
-        variance = np.maximum(prior - np.square(gain).sum(0), 0.0)
-        mean = usual + followed.mean + self._residuals @ gain
+    local: ClassVar[bool] = True
+    finds_agents: ClassVar[bool] = True
 
-        least = np.zeros(len(usual))
-        if not self._counting.false_alarms:
-            now = counts.times == time
-            np.maximum.at(least, counts.places[now], np.floor(counts.values[now]))
-        # A linear estimate can fall below what is possible.
-        expected = self.busy * (usual + STRAYS) + followed.mean
-        mean = np.maximum(mean, least + np.minimum(LEAST_SHARE * expected, variance))
-        # Its variance is right on average, but a place that is fuller is also less certain.
-        return Numbers(mean, variance * (1 + mean / expected) / 2, least)
+    def init(self, problem: Problem) -> Tallied:
+        refuse_weights(problem, "Kriging")
+        counted = counted_places(problem.sensor, "Kriging")
+        Response.of(problem.sensor, 0.0)
+        with seeded(seed := int(torch.randint(2**62, ()))):
+            settings = self.arrivals, self.most, self.walks, self.source
+            survey = self._surveys[seed] = Survey(problem, counted, self.places, *settings)
+        nothing = LinearEstimate.given(survey.traffic, Counts.none(), -math.inf)
+        followed = self.beside.init(_named(problem)) if problem.beside else None
+        return Tallied(seed, nothing, np.zeros(0, np.int64), followed)
 
-    def rates(self) -> tuple[Array, Array]:
-        """The mean and variance of the present arrival rate at each source."""
-        traffic = self._traffic
-        gain = self._whiten(traffic.rate_covariance(self.time, self._counts, self.busy).T)
-        mean = np.maximum(traffic.rates + self._residuals @ gain, 0.0)
-        return mean, np.maximum(traffic.rate_variance(self.busy) - np.square(gain).sum(0), 0.0)
+    def admit(
+        self, problem: Problem, belief: Tallied, count: int, known: Known, sight: Observation | None
+    ) -> Tallied:
+        if not problem.beside:
+            raise ValueError("Kriging follows nobody by name without a sensor `beside`")
+        followed = self.beside.admit(_named(problem), belief.followed, count, known, sight)
+        return replace(belief, followed=followed, joined=belief.joined + count)
 
-    def _how_busy(self, unknown: Array, usual: Array) -> float:
-        """A ratio of recent averages, with one imagined agent so that it is never zero."""
-        arrivals, counts = self._traffic.arrivals, self._counts
-        if not (arrivals.level or arrivals.surges):
-            return 1.0
-        weights = (1 + (self.time - counts.times) / arrivals.burst_time) ** -2
-        weights /= np.bincount(counts.counters, weights)[counts.counters]
-        return float((1 + max(float(weights @ unknown), 0.0)) / (1 + weights @ usual))
+    def select(self, belief: Tallied, slots: Tensor) -> Tallied:
+        return replace(belief, followed=self.beside.select(belief.followed, slots))
 
-    def _with_followed(self, points: Points) -> Array:
-        """Doubt about where the followed agents were is taken to be new at each time."""
-        counts = self._counts
-        same = (counts.times[:, None] == points.times) & (counts.places[:, None] == points.places)
-        covariance: Array = same * counts.followed_variance[:, None]
-        return covariance
+    def predict(self, problem: Problem, belief: Tallied, leg: Leg) -> Tallied:
+        if named := leg.observation.beside:
+            ahead = replace(leg, observation=named)
+            followed = self.beside.predict(_named(problem), belief.followed, ahead)
+            belief = replace(belief, followed=followed)
+        return replace(belief, time=leg.end)
 
-    def _whiten(self, values: Array) -> Array:
-        if not len(values):  # older versions of SciPy refuse this
-            return values
-        white: Array = linalg.solve_triangular(self._root, values, lower=True, check_finite=False)
-        return white
+    def update(
+        self, problem: Problem, belief: Tallied, observation: Observation
+    ) -> Update[Tallied]:
+        survey, time, before = self._surveys[belief.survey], belief.time, belief.estimate
+        cloud = Cloud(problem.structure.empty, torch.ones((1, 0), dtype=torch.float64))
+        if observation.beside:
+            own = self.beside.update(_named(problem), belief.followed, observation.beside)
+            belief, cloud = _with_joining(replace(belief, followed=own.belief)), own.cloud
+        followed = survey.followed(cloud.state, cloud.weights)
+
+        response = Response.of(problem.sensor, time)
+        counters = np.flatnonzero(observation.seen.numpy())
+        places, values = survey.watched[counters], observation.values.flatten().numpy()[counters]
+        ahead, response = survey.numbers(before, time, followed), response.select(counters)
+        expected, variance = response.moments(ahead.mean[places], ahead.variance[places])
+        impossible = values > response.offset + response.slope.clip(min=1) * survey.most[places]
+        # One is added so that no small change is wild, even where nothing was expected.
+        far = np.abs(values - expected) > WILD * np.sqrt(variance + 1)
+        kept = before.counts.select(before.counts.times >= time - self.memory)
+        wild = far & ~impossible & np.isin(counters, kept.counters)
+        again = wild & np.isin(counters, belief.doubted)
+        used = ~impossible & (~wild | again) & (response.slope != 0)
+        doubted = np.union1d(np.setdiff1d(belief.doubted, counters), counters[wild & ~again])
+
+        new = _counts(problem, survey, time, counters[used], values[used], response.select(used))
+        kept = kept.select(~np.isin(kept.counters, counters[again])).join(new)
+        moments = np.column_stack([followed.mean, followed.variance])[kept.places]
+        kept = replace(kept, followed=np.where(kept.times[:, None] == time, moments, kept.followed))
+        estimate = LinearEstimate.given(survey.traffic, self._thinned(kept, time), time)
+
+        ordinary, names = used & ~far, [survey.channels[counter] for counter in counters.tolist()]
+        squares = np.square((values - expected)[ordinary]) / variance[ordinary].clip(min=SURE)
+        statistics = {
+            "surprise": float(squares.mean()) if len(squares) else math.nan,
+            "unexplained": int((wild | impossible).sum()),
+            "busy": estimate.busy,
+            "unfinished": survey.unfinished,
+        }
+        return Update(
+            replace(belief, estimate=estimate, doubted=doubted),
+            cloud,
+            statistics,
+            numbers=survey.reported(estimate, time, followed),
+            expected=ahead.select(places, names),
+            set_aside=[*compress(names, wild | impossible)],
+        )
+
+    def numbers_ahead(
+        self, problem: Problem, update: Update[Tallied], horizons: Sequence[float]
+    ) -> list[Numbers]:
+        """They include those who will have come by then, and be followed by name."""
+        belief, found = update.belief, []
+        survey = self._surveys[belief.survey]
+        clouds = [update.cloud] * len(horizons)
+        if update.cloud.state.shape[1]:
+            clouds = roll_forward(
+                problem.model, update.cloud, {}, horizons, FORECAST_DRAWS, 1, False
+            )
+        for horizon, cloud in zip(horizons, clouds, strict=True):
+            here = survey.followed(cloud.state, cloud.weights)
+            coming = belief.joining * survey.traffic.filled_after(horizon)
+            followed = replace(here, mean=here.mean + coming, variance=here.variance + coming)
+            found.append(survey.reported(belief.estimate, belief.time + horizon, followed))
+        return found
+
+    def shared(self, belief: Tallied, draws: int) -> dict[str, tuple[str, Sequence[str], Tensor]]:
+        """The present arrival rate at each source."""
+        survey = self._surveys[belief.survey]
+        rates = np.array(belief.estimate.rates(survey.traffic))
+        # The walks may have missed the last sources.
+        padded = np.pad(rates, ((0, 0), (0, len(survey.sources) - rates.shape[1])))
+        mean, variance = real(padded).clamp(min=1e-9)
+        drawn = torch.distributions.Gamma(mean**2 / variance, mean / variance).sample((draws,))
+        return {"arrival_rate": ("entrance", survey.sources, drawn)}
+
+    def view(self, model: Model, sensor: Sensor, channels: Sequence[str], ages: Array) -> View:
+        """What counts of these ages at these channels could tell, in the usual flow."""
+        problem = Problem(model, sensor, inspect(model))
+        survey = self._surveys[self.init(problem).survey]
+        places = np.repeat(survey.watched[channel_numbers(sensor, channels)], len(ages))
+        points, people = Points(np.resize(-ages, len(places)), places), survey.traffic.means[places]
+        covariance = survey.traffic.covariance(points, points, busy=1.0)
+        return View.through(sensor, channels, covariance, people.reshape(-1, len(ages)))
+
+    def _thinned(self, counts: Counts, time: float) -> Counts:
+        """Drop the count whose loss leaves the smallest gap for its age, until few enough stay."""
+        counters = np.unique(counts.counters)
+        limit = min(self.history, max(FEWEST_EACH, MOST_KEPT // max(1, len(counters))))
+        keep = np.ones(len(counts.times), bool)
+        for counter in counters:
+            while len(rows := np.flatnonzero(keep & (counts.counters == counter))) > limit:
+                times = counts.times[rows]
+                gaps = (times[2:] - times[:-2]) / (time - times[1:-1])
+                keep[rows[1 + gaps.argmin() if len(gaps) else 0]] = False
+        return counts.select(keep)
+
+
+def _named(problem: Problem) -> Problem:
+    assert problem.beside
+    return Problem(problem.model, problem.beside, problem.structure)
+
+
+def _with_joining(belief: Tallied) -> Tallied:
+    """Neither those who were there at first nor those who are started afresh have just come."""
+    gap, joining = belief.time - belief.estimate.time, belief.joining
+    if 0 < gap < math.inf:
+        joining -= math.expm1(-gap / JOINING_TIME) * (belief.joined / gap - joining)
+    return replace(belief, joined=0, joining=joining)
+
+
+def _counts(
+    problem: Problem, survey: Survey, time: float, counters: Array, read: Array, response: Response
+) -> Counts:
+    counts = np.zeros(len(survey.channels))
+    counts[counters] = whole = np.floor(read).clip(min=0)
+    fewer = log_likelihoods(problem.sensor, real(counts), (counts[None] - 1).clip(min=0), time)
+    least = np.where(np.isinf(fewer[0, counters]) & (response.slope <= 1), whole, 0)
+    values, noise = (read - response.offset) / response.slope, response.relative_noise()
+    times, nobody = np.full(len(read), time), np.zeros((len(read), 2))
+    return Counts(times, survey.watched[counters], counters, values, noise, least, nobody)

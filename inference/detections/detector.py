@@ -98,6 +98,12 @@ class Rates:
         real = float(self.totals[: Tally.MISSES].sum())
         return (max(self.detections - real, 0) + 1) / (self.frames + 1)
 
+    def statistics(self) -> dict[str, float]:
+        """`continued` is the share of the real detections that went on a track."""
+        real = self.detections - (self.given.clutter or 0) * self.frames
+        continued = float(self.totals[Tally.HITS] / real) if real > 0 else math.nan
+        return {"detection": self.detection, "clutter": self.clutter, "continued": continued}
+
     def cells_of(self, values: Array) -> Array:
         """One number for the cell of each row."""
         places = np.floor(values / self.given.cell) % (2 * FARTHEST_CELL)

@@ -14,7 +14,6 @@ from scipy import sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from inference.compiled import Array
-from inference.correspondence.mixing import has_mixed
 from inference.correspondence.sampler import Sampler
 from inference.correspondence.sightings import Sightings
 
@@ -42,7 +41,8 @@ class Matchings:
     """`[detections]`: the chance that no agent has it."""
     best: Array
     """`[agents]`: each one's row in the most probable matching, or `MISSED`."""
-    statistics: list[dict[str, float]]
+    statistics: dict[str, float]
+    acceptance: list[float]
     """For each chain."""
 
 
@@ -51,21 +51,14 @@ def sample_matchings(
 ) -> Matchings:
     chances, best = np.zeros(candidates.odds.shape), likeliest(candidates)
     if not candidates.odds.any():
-        nothing = dict.fromkeys(("r_hat", "ess_bulk", "acceptance_rate"), math.nan)
-        idle = nothing | {"sweeps": 0.0, "unmixed": 0.0}
-        return Matchings(chances, np.ones(detections), best, [idle] * sampler.chains)
+        idle = {"r_hat": math.nan, "ess_bulk": math.nan, "sweeps": 0.0, "unmixed": 0.0}
+        return Matchings(chances, np.ones(detections), best, idle, [math.nan] * sampler.chains)
     sightings, columns = as_sightings(candidates, detections)
     run = sampler.run(sightings, at_most_one(sightings), random)
     seen = columns != MISSED
     chances[sightings.units[seen], columns[seen]] = run.chances[seen]
-    shared = {
-        "r_hat": run.r_hat,
-        "ess_bulk": run.ess,
-        "sweeps": float(run.sweeps),
-        "unmixed": float(not has_mixed(run.r_hat, run.ess)),
-    }
-    statistics = [shared | {"acceptance_rate": rate} for rate in run.acceptance]
-    return Matchings(chances, (run.totals == 0).mean((0, 1)), best, statistics)
+    spare = (run.totals == 0).mean((0, 1))
+    return Matchings(chances, spare, best, run.statistics(), run.acceptance)
 
 
 def committed(matchings: Matchings, candidates: Candidates, share: float) -> Matchings:

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from inference.cloud import Cloud
 from inference.compiled import Array
-from inference.contract import READING, Reading
+from inference.contract import READING, Observation, Sensor
 from inference.distributions import Choice, standard_normal
 from inference.errors import ModelError, blaming
 from inference.jitter import automatic_jitter
@@ -27,7 +27,7 @@ from inference.kalman.unscented import LEAST_CHANCE
 from inference.method import Belief, Method, Problem
 from inference.numerics.moments import moments
 from inference.particles.smc import IMPOSSIBLE, LocalSMC, Particles
-from inference.roster import align
+from inference.program import run_start
 from inference.state import State
 
 # Particles are widened until about this many lie within reach of a central reading.
@@ -85,17 +85,28 @@ class Outlook(ABC, Generic[Belief]):
     def renewed(self, belief: Belief) -> tuple[Belief, Mapping[str, float]]:
         """The belief made ready for the next prediction, and its diagnostics."""
 
-    def _noise(self, state: State) -> Tensor:
-        """The sensor's variance for each component, as a mean over the axes."""
-        sensor = self.problem.sensor
+    @classmethod
+    def check(cls, problem: Problem) -> None:
+        """Refuses a sensor that it would misread, by a trial on some new agents."""
+        if problem.sensor.measures is None or problem.sensor.channels is not None:
+            name = type(problem.sensor).__name__
+            raise ModelError(f"detections are of a field, but {name} measures none")
+        cls._noise(problem.sensor, run_start(problem.model, (4, 16), midway=True))
+
+    @classmethod
+    def _noise(cls, sensor: Sensor, state: State) -> Tensor:
+        """The sensor's covariance, `[components, agents, axes, axes]`."""
+        place = state[sensor.measures or ""]
         with blaming(sensor, "distribution"):
-            variance: Tensor = sensor.distribution(state).variance.expand_as(state[self.field])
-        if not ((variance > 0) & (variance < math.inf)).all():
+            law = sensor.distribution(state)
+            mean, variance = law.mean, law.variance.expand_as(place)
+        if not ((variance > 0) & (variance < math.inf) & ((mean - place).abs() < 1e-6)).all():
             raise ModelError(
-                f"detections need a variance above zero for the site '{READING}' "
-                f"of {type(sensor).__name__}"
+                f"detections need the site '{READING}' of {type(sensor).__name__} to have its mean "
+                f"at '{sensor.measures}', and a variance above zero; with ids, use SMC"
             )
-        return sum(variance.unbind(-1), torch.zeros(())) / variance.shape[-1]
+        full: Tensor | None = getattr(law, "covariance_matrix", None)
+        return torch.diag_embed(variance) if full is None else full.expand(*place.shape, -1)
 
 
 class ParticleOutlook(Outlook[Particles]):
@@ -107,7 +118,7 @@ class ParticleOutlook(Outlook[Particles]):
         cloud = Cloud(belief.state, belief.log_weights.softmax(0))
         self.centres = belief.state[self.field]
         self.presence, self.weights = cloud.presence, cloud.weights_if_present
-        noise = self._noise(belief.state)
+        noise = self._noise(problem.sensor, belief.state)[..., 0, 0]
         spread = cloud.covariance(self.field).diagonal(0, -2, -1).mean(-1)
         reach = min(1.0, WITHIN_REACH / len(self.weights)) ** (2 / self.centres.shape[-1])
         self._blur = (reach * spread - noise).clamp(min=0)
@@ -115,6 +126,16 @@ class ParticleOutlook(Outlook[Particles]):
             least = automatic_jitter(self.centres, problem.sensor.noise, torch.tensor(True))
             self._blur = self._blur.maximum(least.square())
         self.variances = noise + self._blur
+
+    @classmethod
+    def _noise(cls, sensor: Sensor, state: State) -> Tensor:
+        noise = super()._noise(sensor, state)
+        if not torch.allclose(noise[:1], noise[:1, :, :1, :1] * torch.eye(noise.shape[-1])):
+            raise ModelError(
+                f"the site '{READING}' of {type(sensor).__name__} errs more in some directions "
+                "than in others; for detections, that needs the UKF"
+            )
+        return noise
 
     def densities(self, values: Tensor) -> Tensor:
         variances = self.variances.unsqueeze(-1)
@@ -151,7 +172,7 @@ class ParticleOutlook(Outlook[Particles]):
         return Cloud(State.concatenate([belief.state, gone], dim=0), weights)
 
     def renewed(self, belief: Particles) -> tuple[Particles, Mapping[str, float]]:
-        nothing = align(Reading(belief.state.time, [], torch.zeros(0)), [])
+        nothing = Observation.on_time(torch.zeros(0), False)
         update = self.method.update(self.problem, belief, nothing)
         return update.belief, {k: v for k, v in update.statistics.items() if k != "log_evidence"}
 
@@ -164,8 +185,7 @@ class MixtureOutlook(Outlook[Mixture]):
         self.presence, self.weights = belief.presence, belief.weights
         self._reads = torch.eye(belief.layout.size)[belief.layout.components(self.field)]
         self.centres = belief.mean @ self._reads.T
-        noise = self._noise(belief.centres())
-        self._sensor = noise[..., None, None] * torch.eye(len(self._reads))
+        self._sensor = self._noise(problem.sensor, belief.centres())
         self._total = self._reads @ belief.covariance @ self._reads.T + self._sensor
         self._precision = self._total.inverse()
         self.variances = self._total.diagonal(0, -2, -1).mean(-1)

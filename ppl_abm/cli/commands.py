@@ -222,4 +222,6 @@ def compare(
     runs: Annotated[list[Path], Argument(metavar="DIR...", help="Runs on the same readings.")],
 ) -> None:
     """Rank runs by how well each predicted the next reading."""
-    print(ppl_abm.compare(runs).to_string(index=False, float_format="{:.1f}".format))
+    from ppl_abm.comparison import SHOWN
+
+    print(ppl_abm.compare(runs)[SHOWN].to_string(index=False, float_format="{:.1f}".format))

@@ -125,7 +125,7 @@ class Run:
 
     def to_arviz(self) -> Any:
         """`run.nc`, as the type that the installed ArviZ takes."""
-        from inference.diagnostics import for_arviz  # brings torch
+        from inference import for_arviz  # brings torch
 
         return for_arviz(self.to_datatree())
 

@@ -11,9 +11,7 @@ from pyro.infer import SVI, Trace_ELBO
 from pyro.optim import ClippedAdam
 from torch import Tensor
 
-from inference import Choice
-from inference.compiled import Array
-from inference.distributions import real
+from inference import Array, Choice, real
 from ppl_abm.fitting.gates import FoundGates
 from ppl_abm.fitting.walks import Walks
 from ppl_abm.models.exit_choice import INPUTS, LAYERS, ExitNetwork, exits_ahead

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from inference.compiled import Array
+from inference import Array
 from ppl_abm.fitting.gates import FoundGates
 from ppl_abm.fitting.walks import Walks
 from ppl_abm.scene import FittedFields, FloorPlan

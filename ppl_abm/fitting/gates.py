@@ -10,8 +10,7 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from inference.compiled import Array
-from inference.distributions import real
+from inference import Array, real
 from ppl_abm.fitting.walks import Walks
 from ppl_abm.scene import Gate
 

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from inference.compiled import Array
-from inference.runtime import seeded
+from inference import Array, seeded
 from ppl_abm.fitting.exit_network import learn_exit_network
 from ppl_abm.fitting.fields import learn_fields
 from ppl_abm.fitting.gates import find_gates
@@ -17,11 +16,11 @@ from ppl_abm.fitting.leaving import learn_leaving
 from ppl_abm.fitting.motion import figure, learn_motion
 from ppl_abm.fitting.rethinking import learn_rethinking
 from ppl_abm.fitting.walks import LONGEST_GAP, Walks, personal_speeds, prepare_walks
-from ppl_abm.followers.plausibility import check_on_floor
 from ppl_abm.models.concourse_scenes import ConcourseParameters
 from ppl_abm.models.exit_choice import ExitNetwork
 from ppl_abm.progress import with_progress
 from ppl_abm.scene import FloorPlan, Scene, SensorSettings
+from ppl_abm.space.floor import check_on_floor
 
 FIT_STREAM = 102
 LATE = 1.5  # of the usual interval, as in the tracker

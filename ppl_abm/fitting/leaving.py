@@ -6,7 +6,7 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 
-from inference.distributions import real
+from inference import real
 from ppl_abm.fitting.gates import FoundGates
 from ppl_abm.fitting.motion import figure
 from ppl_abm.fitting.optimise import most_probable

@@ -19,8 +19,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from inference.compiled import Array
-from inference.distributions import real
+from inference import Array, real
 from ppl_abm.fitting.optimise import most_probable
 from ppl_abm.fitting.walks import Walks
 from ppl_abm.models.behaviours import Behaviour, relaxation, switch_probabilities

@@ -11,8 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from inference.compiled import Array
-from inference.distributions import real
+from inference import Array, real
 from ppl_abm.fitting.gates import FoundGates
 from ppl_abm.fitting.motion import Motion, figure
 from ppl_abm.fitting.walks import Walks

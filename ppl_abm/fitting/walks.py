@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from inference.compiled import Array
+from inference import Array
 from ppl_abm.errors import InputError, warn
 
 # About one stride: shorter steps would fit the sway of the body, not the walk.

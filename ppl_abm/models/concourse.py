@@ -6,6 +6,7 @@ Each decision is a method with one site, so that a variant overrides only what i
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import pyro
@@ -13,8 +14,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from inference import Chance, Choice, Cloud, Gaussian, State
-from inference.distributions import real
+from inference import Chance, Choice, Cloud, Gaussian, Known, State, Sticky, real
 from ppl_abm.models.behaviours import SwitchRates, relaxation
 from ppl_abm.models.concourse_scenes import ConcourseParameters, example_hall, open_floor
 from ppl_abm.models.crowd import CrowdModel, Departure
@@ -168,14 +168,30 @@ class Concourse(CrowdModel):
         if self.exit_network is None:
             return super().departure(cloud, settled)
         state = cloud.state
-        seconds = self.routes.toward(state.exit, state.position)[1] / state.speed
-        rate = self.first_behaviour @ self.rethinking
-        keeping = cloud.weights_if_present * (-rate * seconds * ~settled).exp()
+        keeping = cloud.weights_if_present * self._keeps_exit(state, settled)
         kept = keeping.new_zeros(len(self.exits), state.shape[1])
         kept = kept.scatter_add_(0, state.exit, keeping).T
         afresh = self.choice(cloud.mean("position"), cloud.mean("velocity"))
         chances = kept + (1 - kept.sum(-1, keepdim=True)).clamp(min=0) * afresh
         return Departure(chances, point_in_likeliest(chances, self.exits))
+
+    def reported(self, cloud: Cloud, draws: State, known: Known) -> State:
+        """`exit` is the one they will take, as in `departure`; `heading_for` is the present one."""
+        if self.exit_network is None:
+            return draws
+        settled = ~known["exit"].isnan() if "exit" in known else torch.tensor(False)
+        afresh = self.choice(cloud.mean("position"), cloud.mean("velocity"))
+        taken = Sticky(draws.exit, 1 - self._keeps_exit(draws, settled), afresh).sample()
+        return draws.replace(exit=taken, heading_for=draws.exit)
+
+    def labels(self) -> dict[str, Sequence[str]]:
+        named = super().labels()
+        return named | ({"heading_for": named["exit"]} if self.exit_network else {})
+
+    def _keeps_exit(self, state: State, settled: Tensor) -> Tensor:
+        """The chance of reaching one's gate without choosing again."""
+        seconds = self.routes.toward(state.exit, state.position)[1] / state.speed
+        return (-(self.first_behaviour @ self.rethinking) * seconds * ~settled).exp()
 
     def _extent(self) -> tuple[float, ...]:
         corners = [end for gate in self.scene.gates for end in gate.ends]

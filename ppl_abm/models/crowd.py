@@ -11,6 +11,7 @@ from torch import Tensor
 from inference import Cloud, Model, Sensor, State
 from ppl_abm.errors import InputError
 from ppl_abm.scene import Scene, Settings
+from ppl_abm.sensors.counts import CountSensor
 from ppl_abm.sensors.positions import PositionSensor
 from ppl_abm.space.floor import Floor
 from ppl_abm.space.gates import Gates
@@ -72,6 +73,16 @@ class CrowdModel(Model):
 
     def sensor(self) -> Sensor:
         return PositionSensor(self.scene.sensor)
+
+    def count_sensor(self) -> Sensor:
+        """For counts: `sensor()` if that has channels, and otherwise the scene's counters."""
+        own = self.sensor()
+        return CountSensor.on_floor(self.scene) if own.channels is None else own
+
+    def phone_sensor(self) -> Sensor:
+        """For the few people who are read by name beside counts."""
+        own = self.sensor()
+        return own if own.channels is None else PositionSensor(self.scene.sensor)
 
     def exit_point(self, state: State) -> Tensor:
         """Where in its gate each agent will leave, `[particles, agents, 2]`."""

@@ -9,8 +9,7 @@ import torch
 from pyro.distributions import constraints
 from torch import Tensor
 
-from inference import Choice
-from inference.distributions import Broadcasting, Shape, real, standard_normal, unit_uniform
+from inference import Broadcasting, Choice, real, standard_normal, unit_uniform
 from ppl_abm.space.gates import Gates, bumps
 
 NARROWEST_GATE = 0.2
@@ -25,7 +24,7 @@ class Anywhere(Broadcasting):
         self.low, self.size = real(bounds[:2]), real(bounds[2:]) - real(bounds[:2])
         super().__init__((), (2,))
 
-    def sample(self, sample_shape: Shape = ()) -> Tensor:
+    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
         return self.low + self.size * unit_uniform(self.shape(torch.Size(sample_shape)))
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -47,7 +46,7 @@ class FirstSight(Broadcasting):
         self._peaks = self.shares[:-1] / (2 * math.pi * self.along * self.across)
         super().__init__((), (2,))
 
-    def sample(self, sample_shape: Shape = ()) -> Tensor:
+    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
         shape = (*sample_shape, *self.batch_shape)
         source = Choice(self.shares).sample(shape)
         gate, gates = source.clamp(max=len(self.entrances) - 1), self.entrances

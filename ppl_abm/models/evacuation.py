@@ -12,11 +12,11 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 from torch import Tensor
 
-from inference import Chance, Model, State
-from inference.distributions import Finite, Shape, real, unit_uniform
+from inference import Chance, Finite, Model, Sensor, State, real, unit_uniform
 from ppl_abm.errors import InputError
 from ppl_abm.scene import Scene, SensorSettings, Settings, validated
 from ppl_abm.sensors.counts import CountSensor
+from ppl_abm.sensors.positions import NodeSensor
 
 RENDEZVOUS, STAY, EVACUATE, EXITED = range(4)
 ADULT, OLDEST = 18, 80
@@ -148,11 +148,11 @@ class Evacuation(Model):
 
     def changed(self, state: State) -> State:
         """Section 2.3: on to the next behaviour, for those whose own is done."""
-        arrived = (state.behaviour == RENDEZVOUS) & self._at_rendezvous(state)
+        arrived = (state.behaviour == RENDEZVOUS) & self.at_rendezvous(state)
         behaviour = state.behaviour.masked_fill(arrived, STAY)
         state = state.replace(behaviour=behaviour, walked=state.walked.masked_fill(arrived, 0))
         behaviour = behaviour.masked_fill((behaviour == STAY) & self.may_leave(state), EVACUATE)
-        out = (behaviour == EVACUATE) & self._at_exit(state)
+        out = (behaviour == EVACUATE) & self.at_exit(state)
         return state.replace(behaviour=behaviour.masked_fill(out, EXITED))
 
     def may_leave(self, state: State) -> Tensor:
@@ -160,12 +160,10 @@ class Evacuation(Model):
         return over_group((state.behaviour == RENDEZVOUS).long(), state.group, "sum") == 0
 
     def relocated(self, state: State) -> State:
-        """For people who turn out to be at other nodes: nobody stays or has left just anywhere."""
-        astray = (state.behaviour == STAY) & ~self._at_rendezvous(state)
-        astray |= (state.behaviour == EXITED) & ~self._at_exit(state)
-        gathering = (state.rendezvous < len(self.rendezvous)) & (state.time == 0)
-        behaviour = state.behaviour.masked_fill(astray, EVACUATE).masked_fill(gathering, RENDEZVOUS)
-        return self.changed(state.replace(behaviour=behaviour))
+        """The state once some people have turned out to be at other nodes, as `track` mends it."""
+        from ppl_abm.tracking.road_rules import relocated  # it belongs to that method
+
+        return relocated(self, state)
 
     def is_over(self, state: State) -> bool:
         """Whether no further step would change where anyone is."""
@@ -178,16 +176,23 @@ class Evacuation(Model):
         nodes = {counter: self.graph.index[place] for counter, place in places.items()}
         return CountSensor.on_nodes(self.scene.counters, nodes)
 
+    def count_sensor(self) -> Sensor:
+        return self.sensor()
+
+    def phone_sensor(self) -> Sensor:
+        """It reads someone at the node that they count as at."""
+        return NodeSensor(torch.from_numpy(self.graph.points), self.scene.sensor.noise)
+
     def labels(self) -> dict[str, Sequence[str]]:
         nodes = {"start": self.graph.names, "node": self.graph.names}
         return {**nodes, "rendezvous": [*self.rendezvous, ""], "behaviour": self.behaviours}
 
-    def _at_rendezvous(self, state: State) -> Tensor:
+    def at_rendezvous(self, state: State) -> Tensor:
         """Or as near as they can get: with no way there, they wait where they are."""
         route = state.rendezvous * len(self.graph.names) + state.node
         return self.street_length.isinf().take(route)
 
-    def _at_exit(self, state: State) -> Tensor:
+    def at_exit(self, state: State) -> Tensor:
         return self.street_length[-1].isinf().take(state.node)
 
 
@@ -206,7 +211,7 @@ class Among(Finite):
         self.values, self.skip = values, torch.as_tensor(skip)
         super().__init__(self.skip.shape, int(values[-1]) + 1)
 
-    def sample(self, sample_shape: Shape = ()) -> Tensor:
+    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
         uniform = unit_uniform(self.shape(torch.Size(sample_shape)))
         return self.values.take(self.skip + (uniform * (len(self.values) - self.skip)).long())
 

@@ -7,8 +7,7 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
-from inference import State, Sticky
-from inference.compiled import Array
+from inference import Array, State, Sticky
 from ppl_abm.errors import InputError
 from ppl_abm.scene import Scene
 from ppl_abm.space.gates import Gates

@@ -8,8 +8,7 @@ import torch
 from pydantic import NonNegativeFloat, PositiveFloat
 from torch import Tensor
 
-from inference import Chance, Choice, Gaussian, State, TruncatedNormal
-from inference.distributions import real
+from inference import Chance, Choice, Gaussian, State, TruncatedNormal, real
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.distributions import Anywhere, FirstSight
 from ppl_abm.scene import FloorPlan, Gate, Point, Scene, Settings, rectangle, validated

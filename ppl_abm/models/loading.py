@@ -8,10 +8,9 @@ import traceback
 import types
 from contextlib import nullcontext
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from inference import Model
-from inference.errors import blaming
+from inference import Model, blaming
 from ppl_abm.errors import InputError, warn
 from ppl_abm.models.concourse import Concourse
 from ppl_abm.models.crowd import CrowdModel
@@ -37,7 +36,8 @@ def model_class(model: str | type[Model] | None, scene: Scene | None) -> type[Sc
             warn(f"the scene was simulated with the variant {scene.variant}; {advice}")
         return _shipped(scene.model) if scene else Concourse
     if isinstance(model, str):
-        return _from_file(model) if ":" in model or model.endswith(".py") else _shipped(model)
+        in_file = ":" in model or model.endswith(".py")
+        return _checked(defined_in_file(model), model) if in_file else _shipped(model)
     return _checked(model, getattr(model, "__name__", repr(model)))
 
 
@@ -57,16 +57,16 @@ def _shipped(name: str) -> type[SceneModel]:
     return SHIPPED[name]
 
 
-def _from_file(reference: str) -> type[SceneModel]:
+def defined_in_file(reference: str) -> Any:
+    """What `file.py:Name` names: a model or a method."""
     file, _, name = reference.rpartition(":")
     if not file or not name.isidentifier():
-        raise InputError(f"'{reference}' names no class; write a model as file.py:Name")
+        raise InputError(f"'{reference}' names no class; write it as file.py:Name")
     module = _run_file(Path(file))
-    kind = getattr(module, name, None)
-    if kind is None:
+    if not hasattr(module, name):
         own = [key for key, value in vars(module).items() if _is_model(value, module.__name__)]
         raise InputError(f"{file} defines no '{name}'; its models are: {', '.join(own) or 'none'}")
-    return _checked(kind, reference)
+    return getattr(module, name)
 
 
 def _checked(kind: object, name: str) -> type[SceneModel]:
@@ -101,6 +101,6 @@ def _run_file(path: Path) -> types.ModuleType:
     return module
 
 
-def model_name(model: SceneModel) -> str:
+def model_name(kind: type[SceneModel]) -> str:
     """A user's variant goes by its class, though it inherits a shipped model's name."""
-    return model.name if type(model).__module__.startswith("ppl_abm.") else type(model).__name__
+    return kind.name if kind.__module__.startswith("ppl_abm.") else kind.__name__

@@ -10,8 +10,7 @@ import torch
 from pydantic import NonNegativeFloat, PositiveFloat, model_validator
 from torch import Tensor
 
-from inference import Choice, State, TruncatedNormal
-from inference.distributions import real
+from inference import Choice, State, TruncatedNormal, real
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.distributions import Anywhere
 from ppl_abm.scene import FloorPlan, Gate, Scene, SensorSettings, Settings, rectangle, validated

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from inference import Model
-from inference.counts.design import View, best_places
+from inference import Model, View, best_places
 from ppl_abm.errors import InputError, require_range
 from ppl_abm.files.scenes import as_scene, write_scene
 from ppl_abm.files.text import PathLike

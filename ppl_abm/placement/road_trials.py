@@ -9,15 +9,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from inference.compiled import Array
+from inference import Array, Numbers
 from ppl_abm.errors import InputWarning
 from ppl_abm.files.readings import Readings
 from ppl_abm.files.splitting import Cells, Column
 from ppl_abm.files.tables import Table
-from ppl_abm.followers.occupancy import INTERVAL
-from ppl_abm.followers.protocol import Job, Moment, Outcome
-from ppl_abm.followers.roads import RoadFollower
+from ppl_abm.running.inputs import in_step
+from ppl_abm.running.protocol import Outcome
 from ppl_abm.scoring.occupancy import beside_truth, node_occupancy
+from ppl_abm.tracking.follower import Follower
+from ppl_abm.tracking.job import Job
+from ppl_abm.tracking.occupancy import INTERVAL
 
 GROUPS_KNOWN = ("group", "rendezvous")
 
@@ -34,15 +36,15 @@ def follow_roads(
     """
     counts, phones = tables["observations.csv"], tables.get("phones.csv")
     times = np.unique(counts["time"]).astype(float)
-    streams = [Readings(counts if counted else counts[:0], times)]
-    if phones is not None:
-        streams.append(Readings(phones, times))
+    readings = Readings(counts if counted else counts[:0], times)
+    beside = () if phones is None else Readings(phones, times)
     told = known_table(tables["agents.csv"][["id", *known]]) if known else None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)  # the outcome's totals say the same
-        follower = RoadFollower(replace(job, known=told, phones=phones is not None))
-        moments = (Moment(*readings) for readings in zip(*streams, strict=True))
-        summaries = [_summary(follower.take_in(moment)[1]) for moment in moments]
+        follower = Follower(
+            replace(job, known=told, phones=phones is not None, preview=readings.table)
+        )
+        summaries = [_summary(follower.take_in(each).numbers) for each in in_step(readings, beside)]
         outcome = follower.finish()
     assert follower.scene.graph
     index = pd.MultiIndex.from_product([times, follower.scene.graph.names], names=["time", "place"])
@@ -55,6 +57,7 @@ def known_table(agents: pd.DataFrame) -> Table:
     return Table("agents", columns, range(2, len(agents) + 2))
 
 
-def _summary(people: Array) -> Array:
-    ends = np.quantile(people, INTERVAL, axis=(0, 1), method="inverted_cdf")
-    return np.column_stack([people.mean((0, 1)), *ends])
+def _summary(numbers: Numbers | None) -> Array:
+    assert numbers and numbers.draws is not None
+    ends = np.quantile(numbers.draws, INTERVAL, axis=(0, 1), method="inverted_cdf")
+    return np.column_stack([numbers.mean, *ends])

@@ -9,19 +9,15 @@ import numpy as np
 from pyro import poutine
 from scipy import sparse
 
-from inference import State, draw_agents
-from inference.compiled import Array
-from inference.counts.design import View
-from inference.counts.kriging import Counting
-from inference.runtime import seeded
+from inference import Array, State, View, draw_agents, seeded
 from ppl_abm.errors import InputWarning
-from ppl_abm.followers.protocol import Job
 from ppl_abm.models.evacuation import Evacuation
 from ppl_abm.placement.road_trials import GROUPS_KNOWN, follow_roads
-from ppl_abm.scene import CounterSettings, Scene, watched_at
+from ppl_abm.scene import Scene, watched_at
 from ppl_abm.scoring.occupancy import summed_errors
 from ppl_abm.simulation.records import scene_as_run
 from ppl_abm.simulation.roads import PAPER_AGENTS, Stream, drawn_world, evacuate, simulate_roads
+from ppl_abm.tracking.job import Job
 
 WALKS, TIMES, MOST_NODES = 50_000, 8, 400
 # A counter's past is summed between these ages, in steps, and forgotten from the last.
@@ -58,8 +54,11 @@ class RoadSite:
         places = numbers[nodes].reshape(len(nodes), 2, -1)
         times = np.unique(((np.arange(TIMES) + 0.5) * len(nodes) / TIMES).astype(int))
         pasts = (places[time::-1][: AGES[-1]] for time in times)
-        views = [self._view(past, groups, len(busiest), pairs) for past in pasts]
-        return [names[node] for node in busiest], views
+        watched = [names[node] for node in busiest]
+        model.scene = watched_at(model.scene, watched)
+        sensor = model.count_sensor()
+        moments = (self._moments(past, groups, len(busiest), pairs) for past in pasts)
+        return watched, [View.through(sensor, watched, *each, SPANS) for each in moments]
 
     def errors(self, layouts: Mapping[str, Sequence[str]], seed: int) -> dict[str, float]:
         errors, kind = {}, type(self._model)
@@ -67,19 +66,18 @@ class RoadSite:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "the road graph is in", InputWarning)  # said once
                 tables, scene = simulate_roads(kind, watched_at(self.scene, places), seed=seed)
-            rows, _ = follow_roads(tables, Job(scene, kind, seed=seed), counted=bool(places))
+            rows, _ = follow_roads(
+                tables, Job("counts", scene, kind, seed=seed), counted=bool(places)
+            )
             errors[name] = float(summed_errors(rows).mean())
         return errors
 
-    def _view(self, past: Array, groups: Array, places: int, pairs: int) -> View:
-        """`past` is `[ages, 2, walks]`. Groups are independent, so their covariances add."""
+    def _moments(self, past: Array, groups: Array, places: int, pairs: int) -> tuple[Array, Array]:
+        """The covariance and mean of the numbers, from `past`, which is `[ages, 2, walks]`. Groups
+        are independent, so their covariances add."""
         age, side, walk = np.nonzero(past >= 0)
         size, span = places * len(SPANS), np.searchsorted(AGES, age, "right") - 1
         column = past[age, side, walk].astype(np.int64) * len(SPANS) + span
         apart = sparse.csr_array((2.0 * side - 1, (groups[walk], column)), (len(groups), size))
         covariance = (apart.T @ apart).toarray() / (2 * pairs)
-        people = np.bincount(column, minlength=size).reshape(places, -1) / (2 * pairs)
-        counters = self.scene.counters or CounterSettings()
-        counting = Counting(counters.detection, counters.false_alarms)
-        noise = SPANS * counting.moments(people / SPANS, 0 * people)[1] / counting.detection**2
-        return View(covariance.reshape(2 * people.shape), noise)
+        return covariance, np.bincount(column, minlength=size).reshape(places, -1) / (2 * pairs)

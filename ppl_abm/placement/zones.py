@@ -4,36 +4,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from inference.counts.design import View
-from inference.counts.kriging import Counting
-from inference.counts.traffic import Points, Traffic
+from inference import Kriging, View, seeded
 from ppl_abm.errors import InputError
 from ppl_abm.files.readings import Readings
 from ppl_abm.files.runs import TABLES
 from ppl_abm.files.tables import escaped
-from ppl_abm.followers.protocol import Job, Moment
-from ppl_abm.followers.zone_settings import checked_settings
-from ppl_abm.followers.zones import ZoneFollower
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.loading import build_model
-from ppl_abm.scene import CounterSettings, Scene, watched_at
+from ppl_abm.scene import Scene, watched_at
 from ppl_abm.scoring.occupancy import beside_truth, summed_errors
 from ppl_abm.simulation import simulate
-from ppl_abm.zoning import NEEDS_ZONES, Places, count_tracks, true_occupancy
+from ppl_abm.tracking.follower import Follower
+from ppl_abm.tracking.job import Job
+from ppl_abm.zoning import NEEDS_ZONES, true_occupancy
 
 # In seconds: between counts, for which people arrive in a trial, and the ages of the counts used.
 INTERVAL, ARRIVING = 4.0, 240.0
 AGES = INTERVAL * np.array([0, 1, 2, 4, 8])
-
-
-class _Follower(ZoneFollower):
-    @property
-    def traffic(self) -> Traffic:
-        return self._filters[0].traffic
 
 
 class ZoneSite:
@@ -43,39 +35,35 @@ class ZoneSite:
         if scene is None or not scene.zones:
             raise InputError(f"placing counters on a floor needs {NEEDS_ZONES}")
         # With no counters listed, every zone's name is a sensor's.
-        job = Job(watched_at(scene, []), kind, seed=seed)
+        job = Job("counts", watched_at(scene, []), kind, seed=seed)
         model = build_model(kind, job.scene, None)
         if not (rate := getattr(model.parameters, "arrival_rate", None)):
             raise InputError(f"placing counters needs steady arrivals, which '{model.name}' lacks")
         self.scene, self.places = scene, list(scene.zones)
         self._kind, self._agents = kind, agents or math.ceil(rate * ARRIVING)
         self._every = max(1, round(INTERVAL / model.time_step))
-        self._follower = _Follower(job, model, checked_settings(job))
+        self._follower = Follower(job)
         self._fresh = self._follower.snapshot()
 
     def views(self) -> tuple[list[str], list[View]]:
-        traffic, names = self._follower.traffic, Places(self.scene).names
-        zones = np.repeat([names.index(zone) for zone in self.places], len(AGES))
-        points, people = Points(np.resize(-AGES, len(zones)), zones), traffic.means[zones]
-        counters = self.scene.counters or CounterSettings()
-        counting = Counting(counters.detection, counters.false_alarms)
-        noise = counting.moments(people, 0 * people)[1].reshape(-1, len(AGES))
-        covariance = traffic.covariance(points, points, busy=1.0).reshape(2 * noise.shape)
-        return self.places, [View(covariance, noise / counting.detection**2)]
+        setup = self._follower.setup
+        assert isinstance(setup.method, Kriging)
+        with seeded(self._follower.job.seed):
+            return self.places, [setup.method.view(setup.model, setup.sensor, self.places, AGES)]
 
     def errors(self, layouts: Mapping[str, Sequence[str]], seed: int) -> dict[str, float]:
         """Over the times at which people still arrive."""
         scene = watched_at(self.scene, self.places)
-        crowd = simulate(self._kind, scene=scene, agents=self._agents, seed=seed)
-        times = np.unique(crowd.truth["time"])[:: self._every]
-        times = times[times <= crowd.truth.groupby("id")["time"].min().max()]
-        counts = count_tracks(crowd.truth, scene, times, seed)
+        options: dict[str, Any] = {"agents": self._agents, "every": self._every, "seed": seed}
+        crowd = simulate(self._kind, scene=scene, sensors="counts", **options)
+        counts = crowd.observations[crowd.observations["time"] <= crowd.agents["entry_time"].max()]
+        times = np.unique(counts["time"])
         true = true_occupancy(crowd.truth, scene, times)
         true["place"], errors = true["place"].map(escaped), {}
         for name, places in layouts.items():
             self._follower.restore(self._fresh)
             readings = Readings(counts[counts["sensor"].isin(places)], times)
-            updates = (self._follower.update(Moment(reading)) for reading in readings)
+            updates = (self._follower.update(reading) for reading in readings)
             rows = [row for update in updates for row in update["occupancy.csv"]]
             found = beside_truth(pd.DataFrame(rows, columns=TABLES["occupancy.csv"]), true)
             in_zones = found[found["place"].isin(map(escaped, self.places))]

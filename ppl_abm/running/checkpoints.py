@@ -6,7 +6,7 @@ import hashlib
 import json
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -15,11 +15,12 @@ from typing import Any
 import numpy as np
 
 import inference
-from inference.compiled import Array
-from ppl_abm.errors import InputError
+from inference import Array
+from ppl_abm.errors import InputError, warn
 from ppl_abm.running.plain import from_plain, to_plain
 
 FORMAT_VERSION = 1
+OWN_PACKAGES = ("inference", "ppl_abm")
 DAMAGE = (OSError, EOFError, KeyError, TypeError, ValueError, IndexError, zipfile.BadZipFile)
 
 
@@ -35,12 +36,15 @@ class Checkpoint:
     """The bytes that each table then had."""
 
 
-def write_checkpoint(path: Path, checkpoint: Checkpoint, snapshot: Any) -> None:
-    arrays: dict[str, Any] = {}
-    documents = {
-        "header": {"format_version": FORMAT_VERSION, **asdict(checkpoint)},
-        "state": to_plain(snapshot, arrays),
-    }
+def write_checkpoint(
+    path: Path, checkpoint: Checkpoint, snapshot: Any, packages: Collection[str] = OWN_PACKAGES
+) -> None:
+    try:
+        state, arrays = to_plain(snapshot, packages)
+    except TypeError as error:
+        warn(f"{error}, so resuming will take in all the readings again")
+        state, arrays = None, {}
+    documents = {"header": {"format_version": FORMAT_VERSION, **asdict(checkpoint)}, "state": state}
     texts = {name: np.frombuffer(json.dumps(d).encode(), np.uint8) for name, d in documents.items()}
     with atomically(path) as partial, partial.open("wb") as file:
         np.savez(file, **texts, **arrays)  # type: ignore[arg-type]
@@ -58,11 +62,11 @@ def read_checkpoint(path: Path) -> Checkpoint:
     raise InputError(f"{path}: format_version is {version!r}; this release reads {FORMAT_VERSION}")
 
 
-def read_snapshot(path: Path) -> Any:
+def read_snapshot(path: Path, packages: Collection[str] = OWN_PACKAGES) -> Any:
     """None if it is damaged."""
     try:
         with np.load(path, allow_pickle=False) as arrays:
-            return from_plain(_document(arrays["state"]), arrays)
+            return from_plain(_document(arrays["state"]), arrays, packages)
     except DAMAGE:
         return None
 

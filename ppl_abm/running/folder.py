@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from inference import Reading
 from ppl_abm.errors import InputError, warn
 from ppl_abm.files import runs
 from ppl_abm.files.scenes import write_scene
-from ppl_abm.followers.protocol import Follower, Moment, Rows
 from ppl_abm.running.checkpoints import (
     Checkpoint,
     atomically,
@@ -22,6 +22,7 @@ from ppl_abm.running.checkpoints import (
 )
 from ppl_abm.running.growing import GrowingTable
 from ppl_abm.running.journal import Journal
+from ppl_abm.running.protocol import Rows, RowSource
 
 CHECKPOINT_SECONDS = 5.0
 CHECKPOINT_SHARE = 0.03  # of the running time, at most
@@ -29,11 +30,13 @@ CHECKPOINT_SHARE = 0.03  # of the running time, at most
 
 @dataclass(frozen=True)
 class Plan:
-    follower: Follower
+    follower: RowSource
     kind: str
     phones: bool
     recipe: dict[str, Any]
     code: str
+    packages: tuple[str, ...]
+    """Those whose records a checkpoint may hold."""
 
 
 class OpenRun:
@@ -79,27 +82,29 @@ class OpenRun:
         saved, self._saved = self._saved, None
         written = -math.inf if saved.time is None else saved.time
         same_code = saved.code == self.plan.code
-        snapshot = read_snapshot(self.folder / runs.CHECKPOINT) if same_code else None
+        snapshot = (
+            read_snapshot(self.folder / runs.CHECKPOINT, self.plan.packages) if same_code else None
+        )
         if snapshot is not None:
             self.plan.follower.restore(snapshot)
             self.time = written
         elif saved.time is not None:
-            cause = "is damaged" if same_code else "was written by other code"
+            cause = "is damaged or holds no state" if same_code else "was written by other code"
             warn(f"the checkpoint {cause}, so its state is rebuilt from {runs.READINGS}")
         for name in (runs.RECORD, runs.TREE):
             (self.folder / name).unlink(missing_ok=True)
         for table in self._all_tables():
             table.cut()
         for moment in self.journal.moments():
-            if moment.reading.time > self.time:
-                rows, self.time = self.plan.follower.update(moment), moment.reading.time
+            if moment.time > self.time:
+                rows, self.time = self.plan.follower.update(moment), moment.time
                 if self.time > written:
                     self._append(rows)
 
-    def take(self, moment: Moment) -> None:
+    def take(self, moment: Reading) -> None:
         self.journal.add(moment)
         self._append(self.plan.follower.update(moment))
-        self.time = moment.reading.time
+        self.time = moment.time
         if time.monotonic() >= self._due:
             self.save()
 
@@ -113,7 +118,7 @@ class OpenRun:
             self.plan.recipe, self.plan.code, float(self.time) if started else None, lengths
         )
         snapshot = self.plan.follower.snapshot() if started else None
-        write_checkpoint(self.folder / runs.CHECKPOINT, checkpoint, snapshot)
+        write_checkpoint(self.folder / runs.CHECKPOINT, checkpoint, snapshot, self.plan.packages)
         now = time.monotonic()
         self._due = now + max(CHECKPOINT_SECONDS, (now - began) / CHECKPOINT_SHARE)
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from ppl_abm.errors import InputError
-from ppl_abm.followers.protocol import Row
+from ppl_abm.running.protocol import Row
 
 
 class GrowingTable:

@@ -14,7 +14,6 @@ from ppl_abm.files.feed import Feed
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.readings import Readings, read_readings, read_tracks
 from ppl_abm.files.text import PathLike
-from ppl_abm.followers.protocol import Moment
 from ppl_abm.progress import with_progress
 from ppl_abm.running.lag import LagMeter
 from ppl_abm.running.provenance import fingerprint
@@ -53,7 +52,7 @@ class Inputs:
         return self._main.origin or self._options.origin
 
     @contextmanager
-    def moments(self, progress: bool, wait: bool) -> Iterator[Iterator[Moment]]:
+    def moments(self, progress: bool, wait: bool) -> Iterator[Iterator[Reading]]:
         """`wait` holds on until a feed's first time is complete, and so its origin known."""
         readings: Iterator[Reading] = iter(self._main)
         if self.live and wait:
@@ -90,7 +89,7 @@ class Inputs:
 
 def in_step(
     readings: Iterable[Reading], phones: Iterable[Reading], past_the_end: bool = True
-) -> Iterator[Moment]:
+) -> Iterator[Reading]:
     """Join two sensors by time. A moment is given as soon as its own reading has come.
 
     A feed may be resumed, so its phones must not go `past_the_end` of its readings.
@@ -103,12 +102,12 @@ def in_step(
     phone, nothing = next(waiting, None), torch.zeros(0, dtype=torch.float64)
     for reading in readings:
         while phone and phone.time < reading.time:
-            yield Moment(Reading(phone.time, (), nothing), phone)
+            yield Reading(phone.time, (), nothing, phone)
             phone = next(waiting, None)
         together = phone is not None and phone.time == reading.time
-        yield Moment(reading, phone if together else None)
+        yield replace(reading, beside=phone) if together else reading
         if together:
             phone = next(waiting, None)
     while phone and past_the_end:
-        yield Moment(Reading(phone.time, (), nothing), phone)
+        yield Reading(phone.time, (), nothing, phone)
         phone = next(waiting, None)

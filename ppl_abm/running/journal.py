@@ -14,10 +14,10 @@ from inference import Reading
 from ppl_abm.errors import InputError
 from ppl_abm.files.runs import PHONES, READING_COLUMNS, READINGS, RECEIVED, TEXT_COLUMNS
 from ppl_abm.files.tables import escaped
-from ppl_abm.followers.protocol import Moment, Row
 from ppl_abm.labels import label
 from ppl_abm.running.growing import GrowingTable
 from ppl_abm.running.inputs import in_step
+from ppl_abm.running.protocol import Row
 
 # The mark is rewritten in place by one small write, which a kill cannot split.
 MARK_BYTES = 128
@@ -45,7 +45,7 @@ class Journal:
             pass  # the power failed, and only what the checkpoint covers is sure
         return Journal(folder, kind, {n: GrowingTable(folder / n, lengths[n]) for n in lengths})
 
-    def add(self, moment: Moment) -> None:
+    def add(self, moment: Reading) -> None:
         for name, rows in self._rows(moment).items():
             self.tables[name].append(rows)
         lengths = {name: table.length for name, table in self.tables.items()}
@@ -53,22 +53,22 @@ class Journal:
         with self._mark.open("rb+", buffering=0) as mark:
             mark.write(json.dumps(lengths).ljust(MARK_BYTES).encode())
 
-    def moments(self) -> Iterator[Moment]:
+    def moments(self) -> Iterator[Reading]:
         readings = _readings(self.tables[READINGS], self._kind)
         phones = _readings(self.tables[PHONES], "tracks") if PHONES in self.tables else ()
         return in_step(readings, phones)
 
-    def skip_known(self, moments: Iterator[Moment], source: str) -> Iterator[Moment]:
+    def skip_known(self, moments: Iterator[Reading], source: str) -> Iterator[Reading]:
         """What a file holds beyond the journal. It must repeat the journal, or start after it."""
         given, matched = next(moments, None), False
         for kept in self.moments():
-            if given is None or (not matched and kept.reading.time < given.reading.time):
+            if given is None or (not matched and kept.time < given.time):
                 continue
             if self._rows(given) != self._rows(kept):
-                time = min(given.reading.time, kept.reading.time)
-                if kept.phones and not len(kept.reading.values):
+                time = min(given.time, kept.time)
+                if kept.beside and not len(kept.values):
                     raise InputError(
-                        f"the run has already followed its phones to time {kept.reading.time:.15g} "
+                        f"the run has already followed its phones to time {kept.time:.15g} "
                         f"with no counts, where {source} has some; use --overwrite"
                     )
                 raise InputError(
@@ -81,24 +81,24 @@ class Journal:
         yield from moments
 
     def skip_past(
-        self, moments: Iterator[Moment], late: Callable[[float, int], None]
-    ) -> Iterator[Moment]:
+        self, moments: Iterator[Reading], late: Callable[[float, int], None]
+    ) -> Iterator[Reading]:
         """What a feed holds beyond the journal. `late` hears of earlier rows that it lacks."""
         given = next(moments, None)
         for kept in self.moments():
-            while given is not None and given.reading.time <= kept.reading.time:
-                rows = Counter(_reading_rows(given.reading))
-                if lacking := (rows - Counter(_reading_rows(kept.reading))).total():
-                    late(given.reading.time, lacking)
+            while given is not None and given.time <= kept.time:
+                rows = Counter(_reading_rows(given))
+                if lacking := (rows - Counter(_reading_rows(kept))).total():
+                    late(given.time, lacking)
                 given = next(moments, None)
         if given is not None:
             yield given
         yield from moments
 
-    def _rows(self, moment: Moment) -> dict[str, list[Row]]:
-        blank = (float(moment.reading.time), *[""] * (len(READING_COLUMNS[self._kind]) - 1))
-        rows = {READINGS: _reading_rows(moment.reading) or [blank]}
-        return rows | ({PHONES: _reading_rows(moment.phones)} if moment.phones else {})
+    def _rows(self, moment: Reading) -> dict[str, list[Row]]:
+        blank = (float(moment.time), *[""] * (len(READING_COLUMNS[self._kind]) - 1))
+        rows = {READINGS: _reading_rows(moment) or [blank]}
+        return rows | ({PHONES: _reading_rows(moment.beside)} if moment.beside else {})
 
 
 def _reading_rows(reading: Reading) -> list[Row]:

@@ -7,8 +7,11 @@ import sys
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from ppl_abm.followers.protocol import Moment
+if TYPE_CHECKING:
+    from inference import Reading
+
 
 SECONDS_BETWEEN_LINES = 5.0
 
@@ -28,9 +31,9 @@ class LagMeter:
     _closest: float = math.inf
     _last_line: float = -math.inf
 
-    def timing(self, moments: Iterable[Moment]) -> Iterator[Moment]:
+    def timing(self, moments: Iterable[Reading]) -> Iterator[Reading]:
         for moment in moments:
-            arrived, when = time.monotonic(), moment.reading.time
+            arrived, when = time.monotonic(), moment.time
             self._closest = min(self._closest, arrived - when)
             yield moment
             lag = time.monotonic() - arrived

@@ -10,10 +10,9 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from inference import ModelError
+from inference import ModelError, Reading
 from ppl_abm.errors import InputError, warn
 from ppl_abm.files import runs
-from ppl_abm.followers.protocol import Moment
 from ppl_abm.running.folder import OpenRun, Plan
 from ppl_abm.running.interrupts import Interrupts
 from ppl_abm.running.replacing import Replacement, discard_replaced
@@ -22,7 +21,7 @@ from ppl_abm.running.replacing import Replacement, discard_replaced
 @dataclass(frozen=True)
 class Source:
     name: str
-    moments: Iterator[Moment]
+    moments: Iterator[Reading]
     live: bool
     record: Callable[[], dict[str, Any]]
     """The content of `run.json`, asked for once the readings have ended."""
@@ -64,7 +63,7 @@ def resume(folder: Path, plan: Plan, source: Source) -> None:
             raise _unwritable(folder, error) from error
 
 
-def _follow(run: OpenRun, source: Source, moments: Iterator[Moment]) -> None:
+def _follow(run: OpenRun, source: Source, moments: Iterator[Reading]) -> None:
     with Interrupts() as interrupts:
         for moment in interrupts.until_asked(moments):
             run.take(moment)

@@ -4,62 +4,71 @@ from __future__ import annotations
 
 import dataclasses
 import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from inference import State
-from inference.compiled import Array
+from inference import Array, State
 
-OWN_PACKAGES = ("inference", "ppl_abm")
 COLLECTIONS: dict[str, Any] = {"list": list, "tuple": tuple, "set": set}
 
 
-def to_plain(value: Any, arrays: dict[str, Array]) -> Any:
-    """A tree for JSON. Its arrays are added to `arrays`, and it holds their names."""
-    if isinstance(value, np.generic):
-        return value.item()
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, np.ndarray):
-        arrays[name := str(len(arrays))] = value
+def to_plain(snapshot: Any, packages: Collection[str]) -> tuple[Any, dict[str, Array]]:
+    """A tree for JSON, and the arrays that it names. Its records must be of these `packages`."""
+    arrays: dict[str, Array] = {}
+    stored: dict[int, Any] = {}  # so that a tensor which is held twice is written once
+
+    def named(array: Array) -> list[str]:
+        arrays[name := str(len(arrays))] = array
         return ["array", name]
-    if isinstance(value, Tensor):
-        packed, order = _packed(value)
-        return ["tensor", to_plain(packed, arrays), order, list(value.shape)]
-    if isinstance(value, State):
-        return ["state", value.time, to_plain(dict(value), arrays)]
-    if isinstance(value, dict):
-        return ["dict", *(to_plain(item, arrays) for item in value.items())]
-    kind = tuple if isinstance(value, torch.Size) else type(value)
-    if kind in COLLECTIONS.values():
-        return [kind.__name__, *(to_plain(item, arrays) for item in value)]
-    if not _is_own_record(kind):
-        raise TypeError(f"a checkpoint cannot hold a {kind.__module__}.{kind.__name__}")
-    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    return ["record", kind.__module__, kind.__name__, to_plain(fields, arrays)]
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        if value is None or isinstance(value, str | int | float):
+            return value
+        if isinstance(value, np.ndarray | Tensor):
+            if id(value) not in stored and isinstance(value, Tensor):
+                packed, order = _packed(value)
+                stored[id(value)] = ["tensor", named(packed), order, list(value.shape)]
+            elif id(value) not in stored and isinstance(value, np.ndarray):
+                stored[id(value)] = named(value)
+            return stored[id(value)]
+        if isinstance(value, State):
+            return ["state", value.time, plain(dict(value))]
+        if isinstance(value, dict):
+            return ["dict", *map(plain, value.items())]
+        kind = tuple if isinstance(value, torch.Size) else type(value)
+        if kind in COLLECTIONS.values():
+            return [kind.__name__, *map(plain, value)]
+        if _record_type(kind.__module__, kind.__name__, packages) is not kind:
+            raise TypeError(f"a checkpoint cannot hold a {kind.__module__}.{kind.__name__}")
+        fields = {name: getattr(value, name) for name in _fields(kind)}
+        return ["record", kind.__module__, kind.__name__, plain(fields)]
+
+    return plain(snapshot), arrays
 
 
-def from_plain(tree: Any, arrays: Mapping[str, Array]) -> Any:
+def from_plain(tree: Any, arrays: Mapping[str, Array], packages: Collection[str]) -> Any:
     if not isinstance(tree, list):
         return tree
     match tree:
         case ["array", name]:
             return arrays[name]
         case ["tensor", packed, order, shape]:
-            values = torch.from_numpy(from_plain(packed, arrays))
+            values = torch.from_numpy(from_plain(packed, arrays, packages))
             return values.permute(np.argsort(order).tolist()).expand(shape)
         case ["state", time, fields]:
-            return State(time=time, **from_plain(fields, arrays))
+            return State(time=time, **from_plain(fields, arrays, packages))
         case ["dict", *items]:
-            return dict(from_plain(item, arrays) for item in items)
+            return dict(from_plain(item, arrays, packages) for item in items)
         case ["record", module, name, fields]:
-            return _record(module, name, from_plain(fields, arrays))
+            return _record(module, name, from_plain(fields, arrays, packages), packages)
         case [kind, *items] if kind in COLLECTIONS:
-            return COLLECTIONS[kind](from_plain(item, arrays) for item in items)
+            return COLLECTIONS[kind](from_plain(item, arrays, packages) for item in items)
     raise ValueError(f"not a part of a checkpoint: {str(tree)[:50]}")
 
 
@@ -72,16 +81,26 @@ def _packed(tensor: Tensor) -> tuple[Array, list[int]]:
     return tensor.detach().permute(order).contiguous().numpy(), order
 
 
-def _is_own_record(kind: object) -> bool:
-    is_record = isinstance(kind, type) and dataclasses.is_dataclass(kind)
-    return is_record and kind.__module__.partition(".")[0] in OWN_PACKAGES
+def _record_type(module: str, name: str, packages: Collection[str]) -> Any:
+    """A dataclass or a named tuple. Nothing is imported, whatever a file names."""
+    allowed = module in sys.modules and module.partition(".")[0] in packages
+    kind = vars(sys.modules[module]).get(name) if allowed else None
+    return kind if isinstance(kind, type) and _fields(kind) else None
 
 
-def _record(module: str, name: str, fields: dict[str, Any]) -> Any:
-    """Nothing is imported and no constructor runs, whatever the file names."""
-    kind: Any = vars(sys.modules[module]).get(name) if module in sys.modules else None
-    if not _is_own_record(kind) or set(fields) != {f.name for f in dataclasses.fields(kind)}:
+def _fields(kind: type) -> list[str]:
+    if dataclasses.is_dataclass(kind):
+        return [field.name for field in dataclasses.fields(kind)]
+    return list(getattr(kind, "_fields", ())) if issubclass(kind, tuple) else []
+
+
+def _record(module: str, name: str, fields: dict[str, Any], packages: Collection[str]) -> Any:
+    """No constructor runs."""
+    kind = _record_type(module, name, packages)
+    if kind is None or list(fields) != _fields(kind):
         raise ValueError(f"a checkpoint cannot hold a {module}.{name} with {sorted(fields)}")
+    if issubclass(kind, tuple):
+        return tuple.__new__(kind, fields.values())
     record = object.__new__(kind)
     for field, value in fields.items():
         object.__setattr__(record, field, value)

@@ -12,21 +12,23 @@ from typing import Any
 from ppl_abm.files.readings import Readings
 from ppl_abm.files.runs import FORMAT_VERSION
 from ppl_abm.files.text import PathLike
-from ppl_abm.followers.protocol import Follower, Job
+from ppl_abm.running.protocol import RowSource
 from ppl_abm.scene import Scene
 
 LIBRARIES = ("ppl-abm", "pyro-ppl", "torch", "numba", "numpy", "xarray")
 
 
-def run_record(follower: Follower, job: Job, kind: str, origin: str | None) -> dict[str, Any]:
+def run_record(
+    follower: RowSource, kind: str, seed: int, origin: str | None, **options: Any
+) -> dict[str, Any]:
     """The part of `run.json` that is known at the start."""
-    common = {"noise": follower.scene.sensor.noise, "forecast": job.horizons, "lag": job.lag}
+    common = {"noise": follower.scene.sensor.noise, **options}
     return {
         "format_version": FORMAT_VERSION,
         "kind": kind,
         # As JSON gives them back, so that they compare equal to a checkpoint's.
         "settings": json.loads(json.dumps(follower.settings | common)),
-        "seed": job.seed,
+        "seed": seed,
         "origin": origin,
         "tables": list(follower.tables),
         "versions": {"python": platform.python_version()} | {n: version(n) for n in LIBRARIES},
@@ -51,6 +53,8 @@ def fingerprint(source: Scene | Readings | PathLike) -> dict[str, str]:
     return {"path": str(source), "sha256": hashlib.sha256(Path(source).read_bytes()).hexdigest()}
 
 
-def model_files(model: object) -> list[Path]:
-    """The file of a model that was given as `file.py:Name`."""
-    return [Path(model.rpartition(":")[0])] if isinstance(model, str) and ":" in model else []
+def users_files(*given: object) -> list[Path]:
+    """The file of each model or method that was given as `file.py:Name`."""
+    return [
+        Path(each.rpartition(":")[0]) for each in given if isinstance(each, str) and ":" in each
+    ]

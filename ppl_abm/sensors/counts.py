@@ -7,18 +7,16 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-import shapely
 import torch
 from numpy.typing import ArrayLike
 from pyro.distributions import constraints
 from scipy.special import gammaln, xlog1py, xlogy
 from torch import Tensor
 
-from inference import Sensor, State
-from inference.compiled import Array
-from inference.distributions import Broadcasting, Shape, real
+from inference import Array, Broadcasting, CountingSensor, Nodes, Places, State, real
 from ppl_abm.errors import InputError
-from ppl_abm.scene import CounterSettings, Point
+from ppl_abm.scene import CounterSettings, Point, Scene
+from ppl_abm.zoning import NEEDS_ZONES, Zones
 
 Census = Callable[[State], Tensor]
 """How many people are truly at each counter, `[particles, counters]`."""
@@ -78,7 +76,7 @@ class Counted(Broadcasting):
     def variance(self) -> Tensor:
         return self.mean - self.detection**2 * self.people
 
-    def sample(self, sample_shape: Shape = ()) -> Tensor:
+    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
         people = self.people.expand(self.shape(torch.Size(sample_shape)))
         seen = torch.binomial(people, torch.full_like(people, self.detection))
         return seen + torch.poisson(torch.full_like(people, self.false_alarms))
@@ -88,49 +86,57 @@ class Counted(Broadcasting):
         return real(count_log_likelihood(value.numpy(), people, self.detection, self.false_alarms))
 
 
-class CountSensor(Sensor):
-    """Counters named by `channels`. Their errors are independent."""
+class CountSensor(CountingSensor):
+    """Counters named by `channels`. Their errors are independent.
 
-    channels: Sequence[str]
+    A variant may change `census`, which says who is counted, or `distribution`, the law of a count
+    given `self.census(state)`.
+    """
 
     def __init__(self, settings: CounterSettings, channels: Sequence[str], census: Census) -> None:
         self.settings, self.channels, self.census = settings, channels, census
+        self.watches = settings.places
 
     @classmethod
     def on_nodes(cls, settings: CounterSettings, nodes: Mapping[str, int]) -> CountSensor:
         """For a state with a field `node`. `nodes` gives each counter's."""
-        watched = torch.tensor(list(nodes.values()), dtype=torch.long)
-
-        def census(state: State) -> Tensor:
-            return ((state.node[..., None] == watched) & state.present[..., None]).sum(1)
-
-        return cls(settings, list(nodes), census)
+        return cls(settings, list(nodes), Nodes("node", nodes))
 
     @classmethod
     def on_zones(cls, settings: CounterSettings, zones: Mapping[str, list[Point]]) -> CountSensor:
         """For a state with a field `position`. `zones` gives each counter's polygon."""
-        polygons = [shapely.Polygon(ring) for ring in zones.values()]
-        shapely.prepare(polygons)
+        return cls(settings, list(zones), zone_places(Zones(zones), {name: name for name in zones}))
 
-        def census(state: State) -> Tensor:
-            x, y = state.position.numpy()[..., None].transpose(2, 0, 1, 3)
-            inside = torch.from_numpy(shapely.contains_xy(polygons, x, y))
-            return (inside & state.present[..., None]).sum(1)
-
-        return cls(settings, list(zones), census)
+    @classmethod
+    def on_floor(cls, scene: Scene) -> CountSensor:
+        """The counters that the scene lists or, if it lists none, one in every zone."""
+        if not scene.zones:
+            raise InputError(f"counting people needs {NEEDS_ZONES}")
+        settings, zones = scene.counters or CounterSettings(), Zones(scene.zones)
+        counters = settings.places or scene.zones
+        watched = {counter: place_of(counter, settings, zones.names) for counter in counters}
+        return cls(settings, list(watched), zone_places(zones, watched))
 
     def distribution(self, state: State) -> Counted:
         return Counted(self.census(state), self.settings.detection, self.settings.false_alarms)
 
 
-def require_known_sensors(
-    table: pd.DataFrame | None, source: str, settings: CounterSettings, places: Collection[str]
-) -> None:
+def zone_places(zones: Zones, watched: Mapping[str, str]) -> Places:
+    """A place for each key of `watched`, which gives the name of its zone."""
+    columns = [zones.names.index(zone) for zone in watched.values()]
+
+    def locate(state: State) -> Tensor:
+        return torch.from_numpy(zones.holding(state.position.numpy())[..., columns])
+
+    return Places(list(watched), locate)
+
+
+def require_known_sensors(table: pd.DataFrame | None, source: str, names: Collection[str]) -> None:
     """For a whole file of counts. A live feed has no `table`."""
     firsts = () if table is None else table.drop_duplicates("sensor").itertuples()
     for row in firsts:
         try:
-            place_of(row.sensor, settings, places)
+            place_of(row.sensor, CounterSettings(), names)
         except InputError as error:
             raise InputError(f"{source}, at time {row.time:.15g}: {error}") from None
 

@@ -9,9 +9,7 @@ import torch
 from pyro.distributions.torch_distribution import TorchDistribution
 from torch import Tensor
 
-from inference import Gaussian, Observation, Sensor, State
-from inference.distributions import Shape, unit_uniform
-from inference.state import squared_length
+from inference import Gaussian, Observation, Sensor, State, squared_length, unit_uniform
 from ppl_abm.scene import SensorSettings
 
 # The log chance of reading someone who has left: finite, so that a filter survives it.
@@ -48,6 +46,16 @@ class PositionSensor(Sensor):
         return (overdue > 0) * (math.log(self.settings.dropout) - overdue / self.settings.gap)
 
 
+class NodeSensor(Sensor):
+    """Reads the point `[2]` of each agent's `node`, with normal noise."""
+
+    def __init__(self, points: Tensor, noise: float) -> None:
+        self.points, self.noise = points, noise
+
+    def distribution(self, state: State) -> TorchDistribution:
+        return Gaussian(self.points[state.node], self.noise)
+
+
 class Glitchy(Gaussian):
     """Normal noise, but for a share of Student's t with two degrees of freedom.
 
@@ -58,7 +66,7 @@ class Glitchy(Gaussian):
         super().__init__(loc, scale)
         self.share, self.tail_scale = share, tail_scale
 
-    def rsample(self, sample_shape: Shape = ()) -> Tensor:
+    def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
         shape = (*sample_shape, *self.batch_shape, 1)
         stretch = self.tail_scale / self.scale / (-torch.log1p(-unit_uniform(shape))).sqrt()
         error = super().rsample(sample_shape) - self.loc

@@ -10,18 +10,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from inference import State, draw_agents, walk
-from inference.errors import ModelError, blaming
-from inference.inspection import inspect
-from inference.runtime import seeded
+from inference import ModelError, State, blaming, draw_agents, seeded, structure_of, walk
 from ppl_abm.errors import InputError, warn
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.loading import build_model
 from ppl_abm.progress import with_progress
 from ppl_abm.scene import CounterSettings, Scene
 from ppl_abm.sensors.detections import detect
-from ppl_abm.simulation.records import labelled, scene_as_run
-from ppl_abm.zoning import count_tracks
+from ppl_abm.simulation.records import counts_of, labelled, scene_as_run
 
 USUAL_AGENTS = 30
 FLOOR_SENSORS = ("tracks", "anonymous", "counts")
@@ -54,7 +50,7 @@ def simulate_floor(
     with blaming(kind, "example_scene"):
         given_scene = given_scene or kind.example_scene()
     crowd = build_model(kind, given_scene, noise)
-    if "position" not in inspect(crowd).empty:
+    if "position" not in structure_of(crowd).empty:
         raise ModelError(f"the state of {kind.__name__} has no field 'position'")
 
     with seeded(seed, CROWD_STREAM):
@@ -69,7 +65,8 @@ def simulate_floor(
         warn(f"stopped after {last} steps, with {len(frames[-1][0])} agent(s) still inside")
     with seeded(seed, SENSOR_STREAM):
         tracked = torch.randperm(agents) < round(share * agents)
-        readings = _read(crowd, frames[:: every or crowd.reading_interval], tracked)
+        read = frames[:: every or crowd.reading_interval]
+        readings = _read(crowd, read, tracked)
 
     parameters = crowd.parameters.model_dump(mode="json") or crowd.scene.parameters
     scene = scene_as_run(crowd, parameters)
@@ -83,7 +80,7 @@ def simulate_floor(
     if sensors == "counts":
         if tracked.any():
             tables["phones.csv"] = tables["observations.csv"]
-        tables["observations.csv"] = count_tracks(truth, scene, times, seed)
+        tables["observations.csv"] = counts_of(crowd, [state for _, state in read], seed)
         scene = scene.model_copy(update={"counters": scene.counters or CounterSettings()})
     elif sensors == "anonymous":
         rates = scene.sensor.model_dump(include={"detection", "clutter"}, exclude_none=True)
@@ -121,7 +118,7 @@ def _read(
     model: CrowdModel, frames: list[tuple[Tensor, State]], tracked: Tensor
 ) -> list[tuple[float, Tensor, Tensor]]:
     with blaming(model, "sensor"):
-        sensor = model.sensor()
+        sensor = model.phone_sensor()
         values = [sensor.distribution(state).sample()[0] for _, state in frames]
     return [
         (state.time, ids[tracked[ids]], read[tracked[ids]])

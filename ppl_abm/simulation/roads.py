@@ -10,16 +10,14 @@ import numpy as np
 import pandas as pd
 import torch
 
-from inference import State, draw_agents, walk
-from inference.inspection import inspect
-from inference.runtime import seeded
+from inference import State, draw_agents, seeded, structure_of, walk
 from ppl_abm.errors import warn
 from ppl_abm.limits import Limit
 from ppl_abm.models.evacuation import Evacuation
 from ppl_abm.models.evacuation_worlds import warn_of_pieces, with_counters, with_world
 from ppl_abm.models.loading import build_model
 from ppl_abm.scene import Scene
-from ppl_abm.simulation.records import labelled, scene_as_run
+from ppl_abm.simulation.records import counts_of, labelled, scene_as_run
 
 PAPER_AGENTS, PAPER_STEPS = 100, 20
 # On real streets a run goes on until everyone is out, or for this many steps.
@@ -33,7 +31,6 @@ class Stream(IntEnum):
     WORLD = 110
     PEOPLE = 111
     LAYOUT = 112
-    COUNTS = 113
     PHONES = 114
     PLACEMENT = 115
 
@@ -68,11 +65,11 @@ def simulate_roads(
     truth = {name: torch.cat([state[name] for state in states]) for name in ("node", "behaviour")}
     tables = {
         "truth.csv": _by_time(states, "id", ids).assign(**labelled(model, truth)),
-        "observations.csv": _counts(model, read, seed),
+        "observations.csv": counts_of(model, read, seed).astype({"time": int}),
         "agents.csv": pd.DataFrame({"id": ids, **labelled(model, attributes)}),
     }
     if observed:
-        tables["phones.csv"] = _phones(model, read, ids, observed, _random(seed, Stream.PHONES))
+        tables["phones.csv"] = _phones(model, read, ids, observed, seed)
     parameters = model.parameters.model_copy(update={"agents": agents}).model_dump(mode="json")
     return tables, scene_as_run(model, parameters)
 
@@ -82,7 +79,7 @@ def drawn_world(
 ) -> Evacuation:
     """The model, with whatever its scene leaves open drawn, but for counters."""
     model = build_model(kind, with_world(kind.completed(scene), _random(seed, Stream.WORLD)), noise)
-    inspect(model)
+    structure_of(model)
     warn_of_pieces(model)
     return model
 
@@ -95,25 +92,14 @@ def evacuate(model: Evacuation, first: State, steps: int | None = None) -> Itera
     return islice(states, PATIENCE_STEPS + 1) if steps is None else states
 
 
-def _counts(model: Evacuation, states: list[State], seed: int) -> pd.DataFrame:
-    sensor = model.sensor()
-    if not sensor.channels:  # a filter still needs to know when to report
-        return _by_time(states, "sensor", np.array([""])).assign(count="")
-    with seeded(seed, Stream.COUNTS):
-        counts = torch.cat([sensor.distribution(state).sample()[0] for state in states])
-    return _by_time(states, "sensor", np.array(sensor.channels)).assign(count=counts.long().numpy())
-
-
 def _phones(
-    model: Evacuation,
-    states: list[State],
-    ids: np.ndarray,
-    share: float,
-    random: np.random.Generator,
+    model: Evacuation, states: list[State], ids: np.ndarray, share: float, seed: int
 ) -> pd.DataFrame:
-    holders = np.sort(random.permutation(len(ids))[: max(1, round(share * len(ids)))])
-    nodes = np.concatenate([state.node[0].numpy()[holders] for state in states])
-    x, y = random.normal(model.graph.points[nodes], model.scene.sensor.noise).round(6).T
+    order = _random(seed, Stream.PHONES).permutation(len(ids))
+    holders, sensor = np.sort(order[: max(1, round(share * len(ids)))]), model.phone_sensor()
+    with seeded(seed, Stream.PHONES):
+        read = torch.cat([sensor.distribution(state).sample()[0, holders] for state in states])
+    x, y = read.numpy().round(6).T
     return _by_time(states, "id", ids[holders]).assign(x=x, y=y)
 
 

@@ -12,8 +12,7 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from inference.compiled import Array, arrays, kernel
-from inference.state import squared_length
+from inference import Array, compiled, squared_length
 from ppl_abm.space.cells import add_to_cell, find_near, table_side
 
 SIGHT = 2.0  # metres within which a neighbour is noticed
@@ -23,11 +22,11 @@ BERTH = 0.5  # metres by which people like to miss each other
 def avoidance(position: Tensor, velocity: Tensor, present: Tensor) -> Tensor:
     """The sideways urge on each agent, `[particles, agents, 2]`, in metres a second."""
     push = torch.zeros(position.shape, dtype=torch.float64)
-    _avoidance(*arrays(position, velocity, present, push), table_side(present.shape[1]))
+    _avoidance(*compiled.arrays(position, velocity, present, push), table_side(present.shape[1]))
     return push
 
 
-@kernel
+@compiled.kernel
 def _avoidance(position: Array, velocity: Array, present: Array, push: Array, side: int) -> None:
     particles, agents = present.shape
     for p in prange(particles):

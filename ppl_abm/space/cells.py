@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 
-from inference.compiled import Array, helper
+from inference import Array, compiled
 
 
 def table_side(agents: int) -> int:
@@ -16,14 +16,14 @@ def table_side(agents: int) -> int:
     return 1 << max(2, math.ceil(math.log2(max(agents, 1)) / 2) + 1)
 
 
-@helper
+@compiled.helper
 def clear_cells(first: Array) -> None:
     for column in range(len(first)):
         for row in range(len(first)):
             first[column, row] = -1
 
 
-@helper
+@compiled.helper
 def add_to_cell(agent: int, points: Array, radius: float, first: Array, following: Array) -> None:
     """Chain an agent into its cell. `first` is `[side, side]`, and -1 where a cell is empty."""
     wrap, scale = len(first) - 1, 0.5 / radius
@@ -33,7 +33,7 @@ def add_to_cell(agent: int, points: Array, radius: float, first: Array, followin
     first[column, row] = agent
 
 
-@helper
+@compiled.helper
 def find_near(
     x: float,
     y: float,

@@ -11,14 +11,14 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from inference.compiled import Array, arrays, helper, kernel
-from inference.state import squared_length
-from ppl_abm.errors import InputError
+from inference import Array, compiled, squared_length
+from ppl_abm.errors import InputError, warn
 from ppl_abm.scene import FloorPlan, Point, Scene
 from ppl_abm.space.grid import Grid
 
 PLAN_NODES = 40_000
 MARGIN = 2.0
+TOLERABLE_SHARE = 0.05  # of readings that do not fit
 
 
 class Zone:
@@ -100,17 +100,17 @@ def stop_at_walls(free: Tensor, grid: Grid, start: Tensor, end: Tensor) -> Tenso
     Walls stop a move at its last free point. Someone who is already inside one may walk out.
     """
     reached = torch.empty(end.shape, dtype=torch.float64)
-    _stop_at_walls(grid, *arrays(free, start, end, reached))
+    _stop_at_walls(grid, *compiled.arrays(free, start, end, reached))
     return reached
 
 
-@helper
+@compiled.helper
 def _is_free(free: Array, grid: Grid, x: float, y: float) -> bool:
     i, j = (x - grid.left) / grid.cell + 0.5, (y - grid.bottom) / grid.cell + 0.5
     return 0 <= i < grid.columns and 0 <= j < grid.rows and bool(free[int(i), int(j)])
 
 
-@kernel
+@compiled.kernel
 def _stop_at_walls(grid: Grid, free: Array, start: Array, end: Array, reached: Array) -> None:
     for p in prange(len(start)):
         for a in range(start.shape[1]):
@@ -139,3 +139,15 @@ def stop_at_walls_twin(free: Tensor, grid: Grid, start: Tensor, end: Tensor) -> 
         reached = torch.where(hits.unsqueeze(-1), start + move * ((probe - 1) / probes), reached)
         walking = walking & ~hits
     return reached
+
+
+def check_on_floor(
+    points: Array, floor: shapely.Geometry, noise: float, refused_above: float = 1.0
+) -> None:
+    """Warns if many of `[n, 2]` are off the floor, and refuses a share over `refused_above`."""
+    outside = 1 - shapely.contains_xy(floor.buffer(0.5 + 3 * noise), *points.T).mean()
+    message = f"{outside:.0%} of the positions are off the scene's floor; do the coordinates agree?"
+    if outside > refused_above:
+        raise InputError(message)
+    if outside > TOLERABLE_SHARE:
+        warn(message)

@@ -13,9 +13,7 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from inference.compiled import Array, arrays, kernel, light_kernel
-from inference.distributions import real
-from inference.state import squared_length
+from inference import Array, compiled, real, squared_length
 from ppl_abm.scene import Gate
 
 # In squared standard deviations. Further off a bump is zero, which spares most of the work.
@@ -70,11 +68,11 @@ def points_along(centres: Tensor, halves: Tensor, gate: Tensor, offset: Tensor) 
     """`[..., 2]`: each gate's centre, plus `offset` times its half. NaN for no such gate."""
     gate, offset = torch.broadcast_tensors(gate, offset)  # type: ignore[no-untyped-call]
     points = torch.empty((gate.numel(), 2), dtype=torch.float64)
-    _points_along(*arrays(centres, halves, gate.flatten(), offset.flatten(), points))
+    _points_along(*compiled.arrays(centres, halves, gate.flatten(), offset.flatten(), points))
     return points.view(*gate.shape, 2)
 
 
-@kernel
+@compiled.kernel
 def _points_along(centres: Array, halves: Array, gate: Array, offset: Array, out: Array) -> None:
     for row in prange(len(out)):
         g = gate[row]
@@ -90,11 +88,11 @@ def points_along_twin(centres: Tensor, halves: Tensor, gate: Tensor, offset: Ten
 def short_of(position: Tensor, target: Tensor, radius: float) -> Tensor:
     """Whether each agent of `[particles, agents, 2]` is still at least `radius` from its target."""
     short = torch.empty(position.shape[:-1], dtype=torch.bool)
-    _short_of(*arrays(position, target.expand_as(position), short), radius**2)
+    _short_of(*compiled.arrays(position, target.expand_as(position), short), radius**2)
     return short
 
 
-@kernel
+@compiled.kernel
 def _short_of(position: Array, target: Array, short: Array, squared_radius: float) -> None:
     for p in prange(len(short)):
         for a in range(short.shape[1]):
@@ -113,11 +111,11 @@ def bumps(position: Tensor, centres: Tensor, axes: Tensor, peaks: Tensor) -> Ten
     """
     points = position.reshape(-1, 2)
     values = torch.zeros((len(points), len(peaks)), dtype=torch.float64)
-    _bumps(*arrays(points, centres, axes, peaks, values))
+    _bumps(*compiled.arrays(points, centres, axes, peaks, values))
     return values.view(*position.shape[:-1], len(peaks))
 
 
-@light_kernel
+@compiled.light_kernel
 def _bumps(points: Array, centres: Array, axes: Array, peaks: Array, values: Array) -> None:
     for row in range(len(points)):
         for gate in range(len(peaks)):

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from inference.compiled import Array, arrays, fixed, light_kernel
+from inference import Array, compiled
 
 FINEST_CELL = 0.1
 
@@ -54,11 +54,13 @@ def interpolate(table: Tensor, grid: Grid, layer: Tensor, position: Tensor) -> T
     Beyond the grid, its edge is continued.
     """
     values = torch.empty((*layer.shape, table.shape[-1]), dtype=torch.float64)
-    _interpolate(grid, fixed(table.shape[-1]), *arrays(table, layer, position, values))
+    _interpolate(
+        grid, compiled.fixed(table.shape[-1]), *compiled.arrays(table, layer, position, values)
+    )
     return values
 
 
-@light_kernel
+@compiled.light_kernel
 def _interpolate(
     grid: Grid,
     channels: tuple[int, ...],

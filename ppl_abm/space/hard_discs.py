@@ -16,8 +16,7 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from inference.compiled import Array, arrays, helper, kernel
-from inference.state import squared_length
+from inference import Array, compiled, squared_length
 from ppl_abm.space.cells import add_to_cell, clear_cells, find_near, table_side
 
 WALKED, SIDESTEPPED, STOOD = 0, 1, 2
@@ -50,12 +49,12 @@ def move_discs(
     `sidestep` the distance to the left that is tried when the way is blocked."""
     moved = torch.empty(position.shape, dtype=torch.float64)
     action = torch.empty(present.shape, dtype=torch.long)
-    inputs = arrays(position, target, stride, sidestep, present)
-    _move_discs(*inputs, arena, table_side(present.shape[1]), *arrays(moved, action))
+    inputs = compiled.arrays(position, target, stride, sidestep, present)
+    _move_discs(*inputs, arena, table_side(present.shape[1]), *compiled.arrays(moved, action))
     return moved, action
 
 
-@helper
+@compiled.helper
 def _collides(x: float, y: float, vx: float, vy: float, contact: float) -> bool:
     """Whether the collision time of equation 14 is within one step, for a relative position
     and velocity. The test is multiplied through, so that it needs no root or division."""
@@ -65,7 +64,7 @@ def _collides(x: float, y: float, vx: float, vy: float, contact: float) -> bool:
     return (closing > 0) & (discriminant > 0) & soon
 
 
-@helper
+@compiled.helper
 def _hits_wall(x: float, y: float, vx: float, vy: float, arena: Arena) -> bool:
     """Whether the collision time of equation 15 is within one step."""
     across = ((vx < 0) & (x + vx < arena.left)) | ((vx > 0) & (x + vx > arena.right))
@@ -73,7 +72,7 @@ def _hits_wall(x: float, y: float, vx: float, vy: float, arena: Arena) -> bool:
     return across | along
 
 
-@helper
+@compiled.helper
 def _intrudes(x: float, y: float, old_x: float, old_y: float, contact: float) -> bool:
     """Whether a relative position is an overlap, and a deeper one than before."""
     return x * x + y * y < min(contact * contact, old_x * old_x + old_y * old_y)
@@ -94,7 +93,7 @@ class Crowd(NamedTuple):
     found: Array
 
 
-@kernel
+@compiled.kernel
 def _move_discs(
     position: Array,
     target: Array,
@@ -125,7 +124,7 @@ def _move_discs(
                     moved[p, i, 0], moved[p, i, 1] = position[p, i, 0], position[p, i, 1]
 
 
-@helper
+@compiled.helper
 def _aim(crowd: Crowd, target: Array, stride: Array, arena: Arena) -> float:
     """Head each disc for its target (equation 13), and return the longest stride."""
     longest = 0.0
@@ -143,7 +142,7 @@ def _aim(crowd: Crowd, target: Array, stride: Array, arena: Arena) -> float:
     return longest
 
 
-@helper
+@compiled.helper
 def _find_blocked(crowd: Crowd, arena: Arena, reach: float) -> None:
     here, velocity = crowd.here, crowd.velocity
     clear_cells(crowd.first)
@@ -161,7 +160,7 @@ def _find_blocked(crowd: Crowd, arena: Arena, reach: float) -> None:
         add_to_cell(i, here, reach, crowd.first, crowd.following)
 
 
-@helper
+@compiled.helper
 def _wish(crowd: Crowd, stride: Array, sidestep: Array, sidesteps: Array) -> None:
     for i in range(len(stride)):
         vx, vy = crowd.velocity[i, 0], crowd.velocity[i, 1]
@@ -172,7 +171,7 @@ def _wish(crowd: Crowd, stride: Array, sidestep: Array, sidesteps: Array) -> Non
         crowd.wish[i, 0], crowd.wish[i, 1] = crowd.here[i, 0] + vx, crowd.here[i, 1] + vy
 
 
-@helper
+@compiled.helper
 def _stop_near_others(crowd: Crowd, arena: Arena, reach: float) -> None:
     here, wish, ox, oy = crowd.here, crowd.wish, arena.obstacle_x, arena.obstacle_y
     for i in range(len(here)):
@@ -191,7 +190,7 @@ def _stop_near_others(crowd: Crowd, arena: Arena, reach: float) -> None:
                 crowd.action[i] = crowd.action[j] = STOOD
 
 
-@helper
+@compiled.helper
 def _stop_sidesteps_that_meet(crowd: Crowd, sidesteps: Array, arena: Arena) -> None:
     """Two long sidesteps can end together from further apart than the first search reaches."""
     clear_cells(crowd.first)
@@ -203,13 +202,13 @@ def _stop_sidesteps_that_meet(crowd: Crowd, sidesteps: Array, arena: Arena) -> N
             add_to_cell(i, crowd.wish, arena.diameter, crowd.first, crowd.following)
 
 
-@helper
+@compiled.helper
 def _near(crowd: Crowd, centres: Array, i: int, points: Array, radius: float) -> int:
     x, y = centres[i, 0], centres[i, 1]
     return find_near(x, y, i, points, radius, crowd.first, crowd.following, crowd.found)
 
 
-@helper
+@compiled.helper
 def _ends_too_near(crowd: Crowd, i: int, j: int, points: Array, arena: Arena) -> bool:
     x, y = crowd.wish[i, 0] - points[j, 0], crowd.wish[i, 1] - points[j, 1]
     old_x, old_y = crowd.here[i, 0] - crowd.here[j, 0], crowd.here[i, 1] - crowd.here[j, 1]

@@ -9,8 +9,7 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from inference import State
-from inference.compiled import Array, arrays, kernel
+from inference import Array, State, compiled
 from ppl_abm.space.cells import add_to_cell, clear_cells, find_near, table_side
 
 
@@ -64,7 +63,7 @@ def neighbours(state: State, radius: Tensor | float) -> Neighbours:
     if not 0 < (reach := float(radius.max())) < math.inf or state.position.shape[2:] != (2,):
         raise ValueError("neighbours needs a finite radius above zero, and positions with 2 axes")
     particles, agents = state.shape
-    crowd = (*arrays(state.position.detach(), state.present), reach, table_side(agents))
+    crowd = (*compiled.arrays(state.position.detach(), state.present), reach, table_side(agents))
     counts = np.zeros(particles, np.int64)
     for _ in range(2):  # once to count the pairs, and once with room for them
         pairs = np.zeros((2, particles, counts.max(initial=0)), np.int64)
@@ -73,7 +72,7 @@ def neighbours(state: State, radius: Tensor | float) -> Neighbours:
     return Neighbours(state, agent, other, radius)
 
 
-@kernel
+@compiled.kernel
 def _near_pairs(
     position: Array, present: Array, radius: float, side: int, pairs: Array, counts: Array
 ) -> None:

@@ -10,8 +10,7 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from inference.compiled import Array, arrays, kernel
-from inference.state import squared_length
+from inference import Array, compiled, squared_length
 from ppl_abm.space.cells import add_to_cell, find_near, table_side
 
 
@@ -37,12 +36,12 @@ def overtake(
     moved = position.clone(memory_format=torch.contiguous_format)
     blocked = torch.zeros(present.shape, dtype=torch.long)
     stuck = torch.zeros(present.shape, dtype=torch.bool)
-    inputs = arrays(position, target, speed, shift, present)
-    _overtake(*inputs, rules, table_side(present.shape[1]), *arrays(moved, blocked, stuck))
+    inputs = compiled.arrays(position, target, speed, shift, present)
+    _overtake(*inputs, rules, table_side(present.shape[1]), *compiled.arrays(moved, blocked, stuck))
     return moved, blocked, stuck
 
 
-@kernel
+@compiled.kernel
 def _overtake(
     position: Array,
     target: Array,

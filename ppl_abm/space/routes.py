@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from inference.compiled import Array
+from inference import Array
 from ppl_abm.scene import Scene
 from ppl_abm.space.floor import PLAN_NODES, plan_grid, walkable_nodes
 from ppl_abm.space.gates import distance_to_gate

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import dijkstra
 
-from inference.compiled import Array
+from inference import Array
 from ppl_abm.scene import Gate
 from ppl_abm.space.gates import distance_to_gate
 from ppl_abm.space.grid import Grid

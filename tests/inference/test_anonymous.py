@@ -5,10 +5,9 @@ import pytest
 import torch
 from scipy import stats
 
-from inference import LocalEnKF, LocalSMC, LocalUKF, ModelError, Reading
+from inference import Association, LocalEnKF, LocalSMC, LocalUKF, ModelError, Reading, Tracker
 from inference.detections.detector import Detector, Tally
 from inference.detections.outlook import outlook_type
-from inference.detections.tracker import AnonymousTracker
 from inference.detections.tracks import Tracks
 from inference.inspection import inspect
 from inference.method import Problem
@@ -53,7 +52,7 @@ def test_particles_take_them_too_and_not_from_the_likeliest_candidate_alone():
 def test_a_lone_agent_with_a_sure_detector_is_followed_as_by_the_kalman_filter():
     path = [reading for reading in DRIFT_READINGS if "a" in reading.ids][:3]
     readings = readings_of({each.time: {"a": each.values[0].tolist()} for each in path})
-    tracker = AnonymousTracker(Drift(), Direct(), LocalUKF(), Detector(detection=1, clutter=0))
+    tracker = Tracker(Drift(), Direct(), Association(LocalUKF(), Detector(detection=1, clutter=0)))
     means, covariances, _ = kalman(readings, "a", start=1.0)
     for reading, mean, covariance in zip(readings, means, covariances, strict=True):
         estimate = tracker.update(reading)
@@ -89,16 +88,16 @@ def test_rates_that_are_not_given_are_learned():
     """Twelve agents that never leave, far enough apart that the answer is nearly plain."""
     random, frames, detection, clutter = np.random.default_rng(0), 120, 0.7, 4.0
     places = np.array([(x, y) for x in (10, 30, 50, 70) for y in (10, 30, 50)], float)
-    tracker = AnonymousTracker(Drift(), Direct(0.2), LocalUKF(), Detector(cell=10))
+    tracker = Tracker(Drift(), Direct(0.2), Association(LocalUKF(), Detector(cell=10)))
     for time in range(frames):
         seen = places[random.random(len(places)) < detection]
         false = random.uniform(0, (80, 60), (random.poisson(clutter), 2))
         rows = np.concatenate([random.normal(seen, 0.2), false])
-        tracker.update(Reading(time, (), torch.from_numpy(rows)))
+        rates = tracker.update(Reading(time, (), torch.from_numpy(rows))).statistics[0]
     bound, trials = stats.norm.isf(1e-3), frames * len(places)
     error = np.sqrt(detection * (1 - detection) / trials)
-    assert tracker.rates.detection == pytest.approx(detection, abs=bound * error)
-    assert tracker.rates.clutter == pytest.approx(clutter, abs=bound * np.sqrt(clutter / frames))
+    assert rates["detection"] == pytest.approx(detection, abs=bound * error)
+    assert rates["clutter"] == pytest.approx(clutter, abs=bound * np.sqrt(clutter / frames))
 
 
 @pytest.mark.parametrize(
@@ -107,4 +106,4 @@ def test_rates_that_are_not_given_are_learned():
 )
 def test_what_cannot_serve_is_refused_with_the_reason(sensor, method, cause):
     with pytest.raises(ModelError, match=cause):
-        AnonymousTracker(Drift(), sensor, method)
+        Tracker(Drift(), sensor, Association(method))

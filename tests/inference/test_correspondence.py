@@ -5,11 +5,11 @@ import itertools
 import arviz as az
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 
 from inference.correspondence.mixing import has_mixed, mixing
 from inference.correspondence.moves import Moves, Target, walk, walk_twin
-from inference.correspondence.sampler import Counts, PrintedSampler, Sampler
+from inference.correspondence.sampler import PrintedSampler, Sampler
 from inference.correspondence.sightings import Sightings, Sorted, total_laws_twin
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 
@@ -20,10 +20,13 @@ PAPER_FLIPS = {"informed": False, "most_thinning": 1}
 
 
 def counts(*read, detection=0.9):
-    def log_likelihood(counter, totals):
-        return stats.binom.logpmf(read[counter], totals, detection)
+    return lambda totals: stats.binom.logpmf(read, totals, detection)
 
-    return Counts(np.arange(len(read)), log_likelihood)
+
+def by_option(seen_by, counters, units, weights):
+    """`seen_by` is `[agents, particles]`: a counter, or -1."""
+    seen = seen_by.T.reshape(-1, 1) == np.arange(counters)
+    return Sorted.by_option(sparse.csr_array(seen.astype(int)), units, weights)
 
 
 def enumerated(read, detection):
@@ -67,8 +70,8 @@ def test_exact_counts_need_swaps_and_a_chain_without_them_says_so():
             Sightings.of_agents(CHANCES), counts(2, 1, detection=1.0), np.random.default_rng(0)
         )
         assert (found.totals == [2, 1]).all()
-        assert found.statistics[0]["unmixed"] == (not swaps)
-        assert (found.statistics[0]["r_hat"] > 1.05) == (not swaps)
+        assert found.statistics["unmixed"] == (not swaps)
+        assert (found.statistics["r_hat"] > 1.05) == (not swaps)
 
 
 def test_the_printed_sampler_stays_near_its_prior():
@@ -81,7 +84,7 @@ def test_the_printed_sampler_stays_near_its_prior():
     )
     assert (printed.vectors != printed.starts).sum() <= 70
     assert printed.totals[..., 0].mean() < 7
-    assert printed.statistics[0]["unmixed"]
+    assert printed.statistics["unmixed"]
     assert ours.totals[..., 0].min() == 12
 
 
@@ -89,15 +92,23 @@ def test_the_evidence_of_a_count_is_its_chance_under_the_prior():
     found = Sampler().sample(Sightings.of_agents(CHANCES), counts(2, 1), np.random.default_rng(0))
     prior = CHANCES[np.arange(6), VECTORS].prod(1)
     each = [prior @ stats.binom.pmf(n, (at == VECTORS).sum(1), 0.9) for at, n in ((1, 2), (2, 1))]
-    assert found.statistics[0]["log_evidence"] == pytest.approx(np.log(each).sum())
+    assert found.statistics["log_evidence"] == pytest.approx(np.log(each).sum())
 
 
 @pytest.mark.parametrize(("read", "aside"), [((7, 1), 1), ((4, 4), 1), ((9, 9), 2), ((3, 3), 0)])
 def test_counts_that_are_impossible_alone_or_together_are_set_aside(read, aside):
     found = Sampler().sample(Sightings.of_agents(CHANCES), counts(*read), np.random.default_rng(0))
-    assert found.set_aside.sum() == found.statistics[0]["unexplained"] == aside
+    assert found.set_aside.sum() == found.statistics["unexplained"] == aside
     assert (found.totals >= read)[..., ~found.set_aside].all()
     assert np.isfinite(found.chances).all()
+
+
+def test_a_model_gains_nothing_by_having_a_count_set_aside():
+    def evidence(agents):
+        sightings, random = Sightings.of_agents(CHANCES[:agents]), np.random.default_rng(0)
+        return Sampler().sample(sightings, counts(6, 0), random).statistics["log_evidence"]
+
+    assert evidence(agents=5) < evidence(agents=6)
 
 
 @pytest.fixture
@@ -106,7 +117,7 @@ def groups():
     random = np.random.default_rng(2)
     seen_by, units = random.integers(-1, 3, (7, 8)), np.array([0, 1, 1, 2, 3, 3, 3])
     weights = random.dirichlet(np.full(8, 5), 4)
-    return Sorted.by_option(seen_by, 3, units, weights), seen_by, units, weights
+    return by_option(seen_by, 3, units, weights), seen_by, units, weights
 
 
 def test_groups_match_enumeration_of_their_particles(groups):
@@ -131,7 +142,7 @@ def test_groups_match_enumeration_of_their_particles(groups):
 def test_under_exact_counts_a_pair_trades_places_with_those_who_are_alone():
     # Two are counted: the pair, or one of the pair and a single, or both singles.
     seen_by = np.array([[0, 0, -1, -1], [0, -1, -1, -1], [0, -1, -1, -1], [0, 0, -1, -1]])
-    units = Sorted.by_option(seen_by, 1, np.array([0, 0, 1, 2]), np.full((3, 4), 0.25)).sightings
+    units = by_option(seen_by, 1, np.array([0, 0, 1, 2]), np.full((3, 4), 0.25)).sightings
     exact = np.array([2 * 1 * 2, 1 * (1 * 2 + 3 * 2), 1 * 3 * 2]) / 18
     found = Sampler(20, 2000).sample(units, counts(2, detection=1), np.random.default_rng(0))
     of_the_pair = units.heads.toarray()[found.vectors[..., 0]]

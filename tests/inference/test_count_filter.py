@@ -1,48 +1,66 @@
 from dataclasses import replace
+from types import MappingProxyType
+from unittest import mock
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import signal, stats
 
-from inference.counts.filter import CountFilter, Window
-from inference.counts.kriging import Counting, Numbers
-from inference.counts.laws import count_chances
+from inference import CountingSensor, Kriging, Numbers, Places, Reading, Tracker
+from inference.counts import survey
+from inference.counts.linear import Counts, LinearEstimate
 from inference.counts.traffic import Arrivals, Points, Traffic
 from inference.counts.walks import simulate_walks
+from inference.occupancy import count_chances
 from inference.runtime import seeded
+from ppl_abm.sensors.counts import Counted
 from tests.support import rooms
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 
 STEADY = Arrivals(rooms.RATE)
 BURSTY = Arrivals(rooms.RATE, surges=0.4, bursts=0.6, burst_time=15.0)
+ROOMS = Places(["first", "second"], rooms.locate)
+
+
+class Counting(CountingSensor):
+    """Two counters of the first room."""
+
+    channels, watches = ("a", "b"), MappingProxyType({"a": "first", "b": "first"})
+    census = Places(channels, lambda state: rooms.locate(state)[..., [0, 0]])
+
+    def __init__(self, detection=1.0, false_alarms=0.0):
+        self.detection, self.false_alarms = detection, false_alarms
+
+    def distribution(self, state):
+        return Counted(self.census(state), self.detection, self.false_alarms)
+
+
 NOISY = Counting(detection=0.7, false_alarms=0.3)
-FIRST = np.array([0])
 
 
 @pytest.fixture
 def no_strays(monkeypatch):
     """They are a guard, which the exact answers do not have."""
     monkeypatch.setattr("inference.counts.traffic.STRAYS", 0.0)
-    monkeypatch.setattr("inference.counts.kriging.STRAYS", 0.0)
+    monkeypatch.setattr("inference.counts.linear.STRAYS", 0.0)
 
 
-def new_filter(arrivals=STEADY, counting=NOISY, walks=None, **window):
-    traffic = Traffic(walks or rooms.exact_walks(), arrivals)
-    return CountFilter(traffic, counting, Window(**{"counts": 12, **window}), np.full(2, 1000.0))
+def new_filter(arrivals=STEADY, counting=NOISY, walks=None, counts=12, span=np.inf):
+    """With the exact averages of the walks, in place of simulated ones."""
+    method = Kriging(arrivals, ROOMS, 1000.0, "door", history=counts, memory=span)
+    with mock.patch.object(survey, "simulate_walks", return_value=walks or rooms.exact_walks()):
+        return Tracker(rooms.Rooms(), counting, method)
 
 
-def count_first_room(chain, time, count, followed=None):
-    return chain.update(time, FIRST, FIRST, np.array([float(count)]), followed).statistics
+def count_first_room(chain, time, *counts):
+    return chain.update(Reading(time, ["a", "b"][: len(counts)], torch.tensor(counts, dtype=float)))
 
 
 def follow(chain, counts):
-    found = []
-    for time, count in enumerate(counts):
-        count_first_room(chain, time, count)
-        found.append(chain.numbers(time))
-    return found
+    return [count_first_room(chain, time, count).numbers for time, count in enumerate(counts)]
 
 
 def noisy(rng, numbers):
@@ -109,7 +127,7 @@ def test_one_count_gives_the_exact_mean_now_and_later(no_strays):
     now = rooms.MEANS + np.array([5 - 0.7 * rooms.MEANS[0], 0])
     for lag in (0, 3, 10**9):
         exact = rooms.MEANS + (now - rooms.MEANS) @ np.linalg.matrix_power(rooms.MOVES, lag)
-        assert chain.numbers(lag).mean == pytest.approx(exact, rel=1e-5)
+        assert chain.forecast_numbers([lag])[0].mean == pytest.approx(exact, rel=1e-5)
 
 
 @pytest.fixture(scope="module")
@@ -160,8 +178,7 @@ def scaled_errors_under_bursts(arrivals):
         numbers = rooms.simulate(rng, rooms.RATE * rooms.DOORS * factors.clip(min=0))[60::5]
         chain, errors = new_filter(arrivals), []
         for step, (true, count) in enumerate(zip(numbers, noisy(rng, numbers[:, 0]), strict=True)):
-            count_first_room(chain, 5.0 * step, count)
-            found = chain.numbers(5.0 * step)
+            found = count_first_room(chain, 5.0 * step, count).numbers
             errors.append(np.square(found.mean - true) / found.variance)
         runs.append(np.mean(errors, 0))
     return runs
@@ -183,32 +200,38 @@ def test_a_rate_far_from_the_usual_one_is_learnt_and_carried_to_the_other_room(f
     chain = new_filter(Arrivals(rooms.RATE, level=0.5, slow_time=1e6), counts=32)
     found = follow(chain, noisy(rng, numbers[:300, 0]))
     assert found[-1].mean[1] == pytest.approx(factor * rooms.MEANS[1], rel=0.5)
-    mean, variance = chain.belief.rates()
+    drawn = chain.to_datatree()["posterior"]["arrival_rate"].values[0]
+    mean, variance = drawn.mean(0), drawn.var(0)
     assert np.all(np.abs(mean - rates) < 3 * np.sqrt(variance))
     assert np.all(np.sqrt(variance) < 0.5 * rates)
 
 
 def test_agents_followed_by_other_means_are_not_counted_twice():
-    alone, beside = new_filter(counting=Counting()), new_filter(counting=Counting())
-    count_first_room(alone, 0.0, 4)
-    sure = Numbers(np.array([3.0, 2.0]), np.zeros(2), np.zeros(2))
-    count_first_room(beside, 0.0, 7, sure)
-    expected = alone.numbers(0.0).mean + sure.mean
-    assert beside.numbers(0.0, sure).mean == pytest.approx(expected, rel=1e-4)
+    traffic = Traffic(rooms.exact_walks(), STEADY)
 
-    unsure = replace(sure, variance=np.array([0.7, 0.5]))
-    count_first_room(beside, 1.0, 6, unsure)
-    assert beside.numbers(1.0, unsure).chances()[0][6] == pytest.approx(1, abs=1e-3)
+    def numbers(count, mean, variance):
+        followed, one = Numbers(ROOMS.names, np.array(mean), np.array(variance), None), np.zeros(1)
+        known, exact = np.array([[mean[0], variance[0]]]), np.zeros((1, 3))
+        counts = Counts(
+            one, one.astype(int), one.astype(int), one + count, exact, one + count, known
+        )
+        return LinearEstimate.given(traffic, counts, 0.0).numbers(traffic, 0.0, followed)
+
+    expected = numbers(4, [0, 0], [0, 0]).mean + np.array([3, 2])
+    assert numbers(7, [3, 2], [0, 0]).mean == pytest.approx(expected, rel=1e-4)
+    assert numbers(6, [3, 2], [0.7, 0.5]).chances()[0][6] == pytest.approx(1, abs=1e-3)
 
 
 def test_one_wild_count_changes_nothing():
     spoilt, silent = new_filter(), new_filter()
     for chain in (spoilt, silent):
         follow(chain, [3, 2, 3])
-    assert count_first_room(spoilt, 3, 400)["unexplained"] == 1
+    assert count_first_room(spoilt, 3, 400).statistics[0]["unexplained"] == 1
     for chain in (spoilt, silent):
-        assert count_first_room(chain, 4, 3)["unexplained"] == 0
-    assert spoilt.numbers(4).mean == pytest.approx(silent.numbers(4).mean)
+        assert count_first_room(chain, 4, 3).statistics[0]["unexplained"] == 0
+    assert spoilt.forecast_numbers([0])[0].mean == pytest.approx(
+        silent.forecast_numbers([0])[0].mean
+    )
 
 
 def test_a_second_is_believed_and_so_is_the_return():
@@ -220,21 +243,25 @@ def test_a_second_is_believed_and_so_is_the_return():
 
 def test_a_count_beyond_what_the_place_holds_is_never_believed():
     chain = new_filter()
-    assert [count_first_room(chain, t, 1e300)["unexplained"] for t in range(3)] == [1, 1, 1]
-    assert chain.numbers(2).mean == pytest.approx(rooms.MEANS)
+    assert [count_first_room(chain, t, 1e300).statistics[0]["unexplained"] for t in range(3)] == [
+        1,
+        1,
+        1,
+    ]
+    assert chain.forecast_numbers([0])[0].mean == pytest.approx(rooms.MEANS)
 
 
 def test_exact_counters_that_share_a_place_and_disagree_give_the_larger_count():
     chain = new_filter(counting=Counting())
     for time in range(3):
-        chain.update(time, np.arange(2), np.zeros(2, int), np.array([2.0, 4.0]))
-    assert chain.numbers(2).mean[0] == pytest.approx(4, abs=0.01)
+        count_first_room(chain, time, 2, 4)
+    assert chain.forecast_numbers([0])[0].mean[0] == pytest.approx(4, abs=0.01)
 
 
 def test_the_kept_counts_are_bounded_and_reach_far_back():
     chain = new_filter(span=150.0)
     follow(chain, [3] * 200)
-    ages = 199 - chain.snapshot()[0].times
+    ages = 199 - chain.snapshot()["beliefs"][0].estimate.counts.times
     assert len(ages) == 12
     assert ages[-2:].tolist() == [1, 0]
     assert 75 < ages[0] <= 150

@@ -1,9 +1,13 @@
 import arviz as az
 import numpy as np
+import pytest
+from scipy import stats
 
-from inference import LocalSMC, Tracker
-from inference.diagnostics import AGENTS_A_PAST_TIME, DRAWS, PAST_TIMES, StatisticsLog
-from tests.support.toys import DRIFT_READINGS, Direct, Drift, kalman, readings_of
+from inference import JointUKF, LocalSMC, LocalUKF, Tracker
+from inference.recorder import DRAWS, PAST_TIMES, ROWS_A_PAST_TIME
+from inference.statistics_log import StatisticsLog
+from tests.support.monte_carlo import Disagreement, assert_unbiased
+from tests.support.toys import DRIFT_READINGS, NOISE, Direct, Drift, kalman, readings_of
 
 
 def test_arviz_summarises_the_posterior_that_the_filter_holds():
@@ -20,11 +24,11 @@ def test_arviz_summarises_the_posterior_that_the_filter_holds():
 
 def test_draws_are_bounded_however_long_the_run():
     tracker = Tracker(Drift(), Direct(), LocalSMC(20))
-    crowd = {str(agent): (0, 0) for agent in range(12)}
+    crowd = {str(agent): (0, 0) for agent in range(30)}
     for reading in readings_of({float(time): crowd for time in range(80)}):
         tracker.update(reading)
     tree = tracker.to_datatree()
-    assert tree["posterior"].sizes["row"] <= PAST_TIMES * AGENTS_A_PAST_TIME + len(crowd)
+    assert tree["posterior"].sizes["row"] <= PAST_TIMES * ROWS_A_PAST_TIME + len(crowd)
     assert tree["sample_stats"].sizes["time"] == 80
 
 
@@ -40,3 +44,23 @@ def test_statistics_are_merged_once_there_are_too_many_times():
     assert merged["log_evidence"].values.tolist() == [[-4, -4, -3]]
     assert merged["ess"].values.tolist() == [[1.5, 5.5, 9]]
     np.testing.assert_array_equal(merged["k"], [[0.5, np.nan, np.nan]])
+
+
+@pytest.mark.parametrize("method", [LocalUKF(), JointUKF(), LocalSMC(2000)], ids=type)
+def test_replicates_and_densities_are_the_kalman_filters_one_step_ahead(method):
+    tracker = Tracker(Drift(), Direct(), method, chains=20)
+    for reading in DRIFT_READINGS:
+        tracker.update(reading)
+    tree, read = tracker.to_datatree(), DRIFT_READINGS[-1].values[0].numpy()
+    unread = [*DRIFT_READINGS[:-1], *readings_of({6.0: {}})]
+    means, covariances, _ = kalman(unread, "a", start=1.0)
+    ahead = stats.multivariate_normal(means[-1, :2], covariances[-1, :2, :2] + NOISE**2 * np.eye(2))
+    replicates = tree["posterior_predictive"].sel(row="a@6")["reading"].values
+    assert_unbiased(replicates.mean(1), ahead.mean, "means")
+    assert_unbiased(np.square(replicates - ahead.mean).mean(1), ahead.cov.diagonal(), "variances")
+    with pytest.raises(Disagreement):
+        assert_unbiased(replicates.mean(1), kalman(DRIFT_READINGS, "a", 1.0)[0][-1, :2], "filtered")
+    densities = np.exp(tree["log_likelihood"]["reading"].sel(row="a@6").values[:, 0])
+    assert_unbiased(densities.round(9), ahead.pdf(read).round(9), "densities")
+    step = tree["observed_data"]["step"].sel(row="a@6").values
+    assert step == pytest.approx(read - DRIFT_READINGS[2].values[0].numpy())

@@ -56,7 +56,7 @@ def assert_exact(candidates, chances, spare):
 def test_the_chances_match_enumeration(seed):
     runs = runs_of(Sampler(draws=1000), contest(seed))
     assert_exact(contest(seed), [run.chances for run in runs], [run.spare for run in runs])
-    assert not any(chain["unmixed"] for run in runs for chain in run.statistics)
+    assert not any(run.statistics["unmixed"] for run in runs)
 
 
 def test_they_do_not_without_the_hastings_factor():
@@ -81,7 +81,7 @@ def test_agents_who_are_never_missed_trade_only_by_swaps_and_stuck_chains_say_so
     runs = runs_of(Sampler(), pair)
     assert_unbiased([run.chances[0, 0] for run in runs], 2 / 3, "the first agent's chance")
     stuck = sample_matchings(Sampler(16, swaps=False), pair, 2, np.random.default_rng(0))
-    assert stuck.statistics[0]["unmixed"]
+    assert stuck.statistics["unmixed"]
 
 
 def test_the_kernel_equals_its_twin_on_swaps_between_rivals():

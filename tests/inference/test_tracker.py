@@ -220,3 +220,13 @@ def test_a_latent_on_a_simplex_stays_on_it():
         taste = tracker.update(reading).cloud.state.taste
     assert (taste > 0).all()
     assert torch.allclose(taste.sum(-1), real(1))
+
+
+def test_a_sensor_that_names_nobody_needs_to_be_told_how_many_agents_there_are():
+    with pytest.raises(ModelError, match=r"site 'reading' of Total names nobody.*`agents`"):
+        Tracker(Drift(), Total(), JointUKF())
+    tracker = Tracker(Drift(), Total(), JointUKF(), agents=3, known={"b": {"wind": 0.0}})
+    estimate = tracker.update(Reading(5.0, ["total"], real([[3.0, -3.0]])))
+    gain = Drift.START**2 / (3 * Drift.START**2 + NOISE**2)
+    assert list(estimate.ids) == ["0", "1", "b"]
+    assert estimate.cloud.mean("place").numpy() == pytest.approx(np.tile([3, -3], (3, 1)) * gain)

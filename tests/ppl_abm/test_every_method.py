@@ -8,7 +8,7 @@ import pytest
 
 from inference import ModelError
 from ppl_abm import InputWarning, read_scene, score, simulate, track
-from ppl_abm.methods.settings import METHODS
+from ppl_abm.tracking.methods import METHODS
 from tests.support.runs import run_on, walker
 
 EXAMPLES = Path(__file__).parents[2] / "docs/examples"
@@ -34,7 +34,7 @@ def simulated(request, tmp_path_factory):
 
 
 @pytest.mark.parametrize("joint", [False, True], ids=["local", "joint"])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", METHODS["tracks"])
 def test_each_pair_beats_the_sensor_or_is_refused_with_the_reason(
     simulated, method, joint, tmp_path
 ):
@@ -72,7 +72,7 @@ def test_cutting_the_input_short_leaves_earlier_rows_unchanged(method, joint, tm
     assert short.equals(whole.query("time < 3"))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", METHODS["tracks"])
 def test_the_population_goes_from_none_to_three_to_one_to_none(method, tmp_path):
     times = np.arange(0, 48, 0.8).round(1)
     nobody = [(time, "", "", "") for time in (*times[:3], *times[40:])]
@@ -83,7 +83,7 @@ def test_the_population_goes_from_none_to_three_to_one_to_none(method, tmp_path)
     assert people.iloc[[2, 3, 14, 20, 39, 45, 59]].tolist() == [0, 3, 3, 1, 1, 0, 0]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", METHODS["tracks"])
 @pytest.mark.parametrize("model", ["concourse", "grand-central", "open floor"])
 def test_one_wild_reading_disturbs_nobody_for_long(model, method, tmp_path):
     simulated = "concourse" if model == "open floor" else model
@@ -100,7 +100,7 @@ def test_one_wild_reading_disturbs_nobody_for_long(model, method, tmp_path):
     assert miss[~excused].max() < 2.5
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", METHODS["tracks"])
 def test_someone_unseen_for_a_while_is_picked_up_again(method, tmp_path):
     times = np.arange(0, 32, 0.8).round(1)
     rows = walker("steady", times) + walker("hidden", [*times[:15], *times[25:]], y=5)

@@ -1,11 +1,13 @@
-"""`track` checks its settings before torch loads, so it keeps defaults of its own."""
+"""The table of methods states the defaults that `run.json` records."""
 
 import inspect
 
 import pytest
 
 import inference
-from ppl_abm.methods.settings import METHODS
+from ppl_abm.models import Station
+from ppl_abm.tracking.job import Job
+from ppl_abm.tracking.methods import METHODS, chosen_method
 
 TAKEN_BY = {
     "smc": ([inference.LocalSMC], [inference.JointSMC]),
@@ -22,7 +24,7 @@ TAKEN_BY = {
 
 
 @pytest.mark.parametrize("joint", [False, True])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", METHODS["tracks"])
 def test_the_defaults_are_those_of_the_classes(method, joint):
     theirs = {
         name: parameter.default
@@ -30,5 +32,7 @@ def test_the_defaults_are_those_of_the_classes(method, joint):
         for name, parameter in inspect.signature(kind).parameters.items()
     }
     theirs.setdefault("particles", theirs.get("members"))
-    ours = METHODS[method][joint]().model_dump(exclude={"guide"})  # a name here, a function there
+    ours = chosen_method("tracks", method, Job("tracks", joint=joint), Station())[2]
+    for name in ("method", "joint", "chains", "guide"):  # a guide is a name here, a function there
+        ours.pop(name, None)
     assert ours == {name: theirs[name] for name in ours}

@@ -220,4 +220,4 @@ def test_a_checkpoint_holds_no_pickle_and_runs_none(short, first_half, tmp_path)
         assert tables_of(track(readings, first_half, **options, resume=True)) == unbroken
     assert not sprung.exists()
     with pytest.raises(ValueError, match="cannot hold"):
-        from_plain(["record", "subprocess", "Popen", ["dict"]], {})
+        from_plain(["record", "subprocess", "Popen", ["dict"]], {}, ["inference"])

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from ppl_abm import track
-from ppl_abm.followers import identified
 from ppl_abm.running import folder, growing, journal
+from ppl_abm.tracking.follower import Follower
 
 
 def half_a_row(table, _rows):
@@ -33,10 +33,10 @@ POINTS = {
     "before the first reading": (journal.Journal, "add", 0, None),
     "in the journal": (growing.GrowingTable, "append", 48, half_a_row),
     "in a row": (growing.GrowingTable, "append", 63, half_a_row),
-    "in an update": (identified.IdentifiedFollower, "update", 13, None),
+    "in an update": (Follower, "update", 13, None),
     "in a checkpoint": (np, "savez", 3, half_a_checkpoint),
     "before a checkpoint is moved into place": (Path, "replace", 4, None),
-    "before the tree": (identified.IdentifiedFollower, "finish", 0, None),
+    "before the tree": (Follower, "finish", 0, None),
     "before the record": (folder.runs, "tree_bytes", 0, None),
 }
 

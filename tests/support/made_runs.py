@@ -9,8 +9,8 @@ import xarray
 from ppl_abm import Run, Scene, write_scene
 from ppl_abm.files import runs
 from ppl_abm.files.tables import escaped, write_table
-from ppl_abm.followers.occupancy import occupancy_rows
 from ppl_abm.scene import FloorPlan, Gate, rectangle
+from ppl_abm.tracking.occupancy import occupancy_rows
 
 SETTINGS = {"model": "concourse", "method": "smc", "joint": False, "particles": 256}
 

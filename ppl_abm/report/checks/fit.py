@@ -25,14 +25,16 @@ def replicates(run: Examined) -> Check | None:
     if not len(inside := ((low <= read) & (read <= high))[np.isfinite(read)]):
         return None
     level = graded(1 - inside.mean(), 0.2, 0.4)
+    # Runs that have no `miss` drew their replicates from a posterior that had seen the reading.
+    forecast = "miss" in run.groups["observed_data"] or run.settings["method"] == "kriging"
     finding = (
         f"{inside.mean():.0%} of {len(inside):,} sampled values that were read lie within the "
-        "middle 90% of their posterior predictive replicates."
+        f"middle 90% of their {'one-step-ahead' if forecast else 'posterior'} replicates."
     )
-    good = "The estimates fit the readings."
-    if run.settings["method"] != "kriging":  # whose replicates are forecasts
-        good += " They have seen them, so this is a lenient test."
-    advice = advised(level, good, "the estimates do not fit the readings", CHECK_INPUTS)
+    good = "The model predicts the readings."
+    if not forecast:
+        good = "The estimates fit the readings. They have seen them, so this is a lenient test."
+    advice = advised(level, good, "the model does not predict the readings", CHECK_INPUTS)
     return Check("Fit to the readings", level, finding, advice)
 
 

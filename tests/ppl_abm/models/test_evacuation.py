@@ -8,7 +8,7 @@ from inference import unroll
 from ppl_abm import InputError, InputWarning, simulate
 from ppl_abm.models import Evacuation
 from ppl_abm.models.evacuation import EVACUATE, EXITED, RENDEZVOUS, STAY
-from ppl_abm.models.evacuation_timer import StayTimer
+from ppl_abm.tracking.road_rules import StayTimer
 from tests.support.monte_carlo import assert_unbiased
 from tests.support.streets import street
 

@@ -1,0 +1,243 @@
+"""The method for counts of a closed population: weighted particles for each group of agents.
+
+Agents of one group depend on each other, so they share a weight and are resampled together.
+The correspondence sampler ties the groups together at each reading; afterwards each keeps its
+own marginal, and they are taken to be independent again.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import compress
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from inference.checks import refuse_weights
+from inference.cloud import Cloud
+from inference.compiled import Array
+from inference.contract import Model, Observation, Sensor
+from inference.correspondence.sampler import Sampled, Sampler, random_source
+from inference.correspondence.sightings import Sightings, Sorted
+from inference.counts.census import Nodes, Places, counted_places, log_likelihoods
+from inference.distributions import unit_uniform
+from inference.errors import ModelError, blaming
+from inference.handlers import Know
+from inference.method import Known, Leg, Problem, Update
+from inference.numerics.resampling import effective_size, systematic
+from inference.occupancy import Numbers
+from inference.predictive import DRAWS
+from inference.program import run_start, run_step
+from inference.state import State
+
+RESAMPLE_BELOW = 0.5
+LEAST_WEIGHT = 1e-100
+# The chance that an agent who is read by name is somewhere the model did not expect.
+ASTRAY = 1e-3
+# A model that has not come to rest after so many steps without a reading is left as it is.
+LONGEST_GAP = 2000
+
+
+@dataclass(frozen=True)
+class Groups:
+    state: State
+    groups: Array
+    """`[agents]`, numbered from zero."""
+    weights: Array
+    """`[groups, particles]`; rows sum to one."""
+    fresh: bool = True
+    """Whether the particles are still as `start` drew them."""
+    spiked: Array | None = None
+    """`[particles, agents]`, in the paper's estimator: whether a particle's kernel is a spike."""
+
+    def weighted(self, weights: Array) -> Groups:
+        """Resamples only the groups whose weight has gathered on few particles."""
+        weights = (weights / weights.sum(1, keepdims=True)).clip(min=LEAST_WEIGHT)
+        columns, particles = torch.from_numpy(weights).T, self.state.shape[0]
+        worn = effective_size(columns) < RESAMPLE_BELOW * particles
+        if not worn.any():
+            return Groups(self.state, self.groups, weights, fresh=False)
+        rows = torch.arange(particles).unsqueeze(-1).repeat(1, len(worn))
+        rows[:, worn] = systematic(columns[:, worn], unit_uniform((int(worn.sum()),)), particles)
+        even = np.where(worn.numpy()[:, None], 1 / particles, weights)
+        return Groups(self.state.gather(rows[:, self.groups]), self.groups, even, fresh=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Correspondence:
+    """Follows a known number of agents through counts, by Lueck 2019's correspondence sampler.
+
+    It needs a `CountingSensor`. Agents move in whole steps, so a reading between two sees the
+    earlier. Known values are set, and say nothing of the other sites.
+    """
+
+    particles: int = 1000
+    """For each group."""
+    sampler: Sampler = field(default_factory=Sampler)
+    places: Places | None = None
+    """Where to report. By default, at the sensor's channels. A sensor `beside` needs `Nodes`."""
+    together: str = "group"
+    """The attribute whose known values say who depends on whom. Anyone else is resampled alone."""
+    possible: Array | None = None
+    """`[places]`: where an agent may turn out to be, if it is read where no particle has it."""
+    settle: Callable[[State], State] | None = None
+    """Puts the other fields in line with the place, for such an agent."""
+    even_start: bool = False
+    """Whether an unknown start is at any `possible` place alike. A first reading then draws it."""
+
+    local: ClassVar[bool] = False
+
+    def init(self, problem: Problem) -> Groups:
+        refuse_weights(problem, "Correspondence")
+        counted_places(problem.sensor, "Correspondence")
+        if problem.beside and not isinstance(self.places, Nodes):
+            raise ModelError("with a sensor beside the counts, Correspondence needs `Nodes`")
+        state = problem.structure.empty.map(lambda v: v.expand(self.particles, *v.shape[1:]))
+        return Groups(state, np.zeros(0, np.int64), np.zeros((0, self.particles)))
+
+    def admit(
+        self, problem: Problem, belief: Groups, count: int, known: Known, sight: Observation | None
+    ) -> Groups:
+        if sight is not None:
+            raise ValueError("Correspondence follows a closed crowd, but a reading names another")
+        with Know(known):
+            arrivals = run_start(problem.model, (self.particles, count))
+        labels = known[self.together].numpy() if self.together in known else np.full(count, np.nan)
+        different, groups = np.unique(labels, return_inverse=True, equal_nan=False)
+        even = np.full((len(different), self.particles), 1 / self.particles)
+        return Groups(
+            State.concatenate([belief.state, arrivals], dim=1),
+            np.append(belief.groups, groups + len(belief.weights)),
+            np.vstack([belief.weights, even]),
+            fresh=not len(belief.groups),
+        )
+
+    def select(self, belief: Groups, slots: Tensor) -> Groups:
+        kept, groups = np.unique(belief.groups[slots.numpy()], return_inverse=True)
+        spiked = None if belief.spiked is None else belief.spiked[:, slots.numpy()]
+        return Groups(
+            belief.state.select(slots), groups, belief.weights[kept], belief.fresh, spiked
+        )
+
+    def predict(self, problem: Problem, belief: Groups, leg: Leg) -> Groups:
+        state = _in_whole_steps(problem.model, belief.state, leg.start, leg.end)
+        return replace(belief, state=state, fresh=belief.fresh and leg.start == leg.end)
+
+    def update(self, problem: Problem, belief: Groups, observation: Observation) -> Update[Groups]:
+        if not len(belief.groups):
+            raise ValueError("Correspondence needs someone to have entered by the first reading")
+        random, moved = random_source(), 0
+        if problem.beside and observation.beside and observation.beside.seen.any():
+            belief, moved = self._locate(problem.beside, belief, observation.beside, random)
+        seen = np.flatnonzero(observation.seen.numpy())
+        members = counted_places(problem.sensor, "Correspondence").members(belief.state)[:, seen]
+        sorted_ = Sorted.by_option(members, belief.groups, belief.weights)
+        likelihood = partial(counts_likelihood, problem.sensor, observation, belief.state.time)
+        found = self.sampler.sample(sorted_.sightings, likelihood, random)
+        # Group by group, so that the search stays in the cache.
+        drawn = sorted_.particles(np.ascontiguousarray(found.vectors.transpose(2, 0, 1)), random)
+        rows = torch.from_numpy(drawn[belief.groups].reshape(len(belief.groups), -1).T)
+        update = self._reported(
+            problem, observation, sorted_.sightings, found, belief.state, rows, np.arange(len(seen))
+        )
+        corrected = belief.weighted(sorted_.reweighted(found.chances))
+        return replace(update, belief=corrected, statistics={"restarts": moved, **found.statistics})
+
+    def numbers_ahead(
+        self, problem: Problem, update: Update[Groups], horizons: Sequence[float]
+    ) -> list[Numbers]:
+        state, found, places = update.cloud.state, [], self._places(problem)
+        for end in (update.cloud.state.time + horizon for horizon in horizons):
+            state = _in_whole_steps(problem.model, state, state.time, end)
+            found.append(Numbers.drawn(places.names, places(state).numpy()[None]))
+        return found
+
+    def _places(self, problem: Problem) -> Places:
+        return self.places or counted_places(problem.sensor, "Correspondence")
+
+    def _reported(
+        self,
+        problem: Problem,
+        observation: Observation,
+        prior: Sightings,
+        found: Sampled,
+        state: State,
+        rows: Tensor,
+        counters: Array,
+    ) -> Update[Any]:
+        """`rows` is `[draws, agents]`: which particle of `state` each agent is, chain after chain.
+        `counters` gives the sampler's counter for each channel that was read."""
+        places, chains = self._places(problem), len(found.acceptance)
+        people = places.among(state, rows).numpy().reshape(chains, -1, len(places.names))
+        crowds = state.gather(rows[:: max(1, len(rows) // self.particles)])
+        weights = torch.full((crowds.shape[0], 1), 1 / crowds.shape[0], dtype=torch.float64)
+        names = [*compress(problem.sensor.channels or (), observation.seen.tolist())]
+        expected = prior.totals(prior.draw(DRAWS, random_source()))[None, :, counters]
+        return Update(
+            None,
+            Cloud(crowds, weights),
+            found.statistics,
+            chains=[{"acceptance_rate": rate} for rate in found.acceptance],
+            numbers=Numbers.drawn(places.names, people),
+            expected=Numbers.drawn(names, expected) if names else None,
+            set_aside=[*compress(names, found.set_aside[counters])],
+        )
+
+    def _locate(
+        self, sensor: Sensor, belief: Groups, read: Observation, random: np.random.Generator
+    ) -> tuple[Groups, int]:
+        """Take in the readings that name agents. An agent may have gone astray, so one that no
+        particle expected is moved to its reading. Also returns how many probably were."""
+        assert isinstance(self.places, Nodes)
+        name, values = self.places.field, torch.from_numpy(self.places.values)
+        values = values if self.possible is None else values[self.possible]
+        slots = read.seen.nonzero().flatten()
+        holders = belief.state.select(slots)
+        anywhere = holders.gather(torch.zeros((len(values), 1), dtype=torch.long))
+        anywhere = anywhere.replace(**{name: values[:, None].expand(anywhere.shape)})
+        with blaming(sensor, "distribution"):
+            here, there = (
+                sensor.distribution(state).log_prob(read.values[slots])
+                for state in (holders, anywhere)
+            )
+        peak = there.amax(0).maximum(here.amax(0))
+        here, there = ((each - peak).exp().T.numpy() for each in (here, there))
+        unknown = (holders[name].amax(0) > holders[name].amin(0)).numpy()
+        astray = np.where(unknown & belief.fresh & self.even_start, 1.0, ASTRAY)
+        elsewhere = (astray * there.mean(1))[:, None]
+        fit = (1 - astray[:, None]) * here + elsewhere
+        moved = random.random(fit.shape) * fit < elsewhere
+        afresh = values[(torch.from_numpy(there) + 1e-300).multinomial(self.particles, True)]
+        place = belief.state[name].clone()
+        place[:, slots] = torch.where(torch.from_numpy(moved), afresh, holders[name].T).T
+        state = belief.state.replace(**{name: place})
+
+        log_weights, groups = np.log(belief.weights), belief.groups[slots.numpy()]
+        np.add.at(log_weights, groups, np.log(fit.clip(min=1e-300)))
+        weights = np.exp(log_weights - log_weights.max(1, keepdims=True))
+        lost = (np.average(moved, 1, weights[groups]) > 0.5) & (astray < 1)
+        located = replace(belief, state=self.settle(state) if self.settle else state)
+        return located.weighted(weights), int(lost.sum())
+
+
+def counts_likelihood(sensor: Sensor, read: Observation, time: float, totals: Array) -> Array:
+    """For true `totals`, `[rows, channels that were read]`, the log chance of each count."""
+    seen = read.seen.numpy()
+    every = np.zeros((len(totals), len(seen)))
+    every[:, seen] = totals
+    return log_likelihoods(sensor, read.values, every, time)[:, seen]
+
+
+def _in_whole_steps(model: Model, state: State, start: float, end: float) -> State:
+    first, last = (math.floor(time / model.time_step + 1e-9) for time in (start, end))
+    state = state.at(first * model.time_step)
+    for _ in range(min(last - first, LONGEST_GAP)):
+        if model.is_over(state):
+            break
+        state = run_step(model, state, model.time_step)
+    return state.at(end)

@@ -1,0 +1,77 @@
+"""Replicates of a reading from the one-step-ahead predictive, for checks that can fail.
+
+A posterior has seen the reading, so its replicates fit whatever the model is.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from inference.cloud import Cloud
+from inference.counts.census import law_given
+from inference.distributions import real
+from inference.errors import blaming
+from inference.estimate import Estimate
+from inference.forecast import roll_forward
+from inference.method import Problem
+from inference.occupancy import Numbers
+from inference.trees import Rows
+
+DRAWS = 100
+
+Replicates = tuple[Tensor, Tensor]
+"""Draws `[draws, slots, ...]`, and the log density `[draws, slots]` of what was read under each."""
+
+
+def from_numbers(problem: Problem, expected: Numbers, now: Estimate) -> Replicates:
+    """`expected` has a place for each channel that was read."""
+    drawn = real(expected.sample(DRAWS)).flatten(0, 1)
+    totals = drawn.new_zeros(len(drawn), len(now.observation.seen))
+    totals[:, now.observation.seen] = drawn
+    law = law_given(problem.sensor, totals, now.time)
+    return law.sample(), law.log_prob(now.observation.values)
+
+
+def from_cloud(
+    problem: Problem, cloud: Cloud, before: Estimate, time: float, read: Tensor
+) -> Replicates:
+    """`read` is laid out by the slots of `before`, or by channel."""
+    named = problem.sensor.channels is None  # whoever is read by name has stayed
+    span = [time - before.time]
+    ahead = roll_forward(problem.model, cloud, before.known, span, DRAWS, stride=1, staying=named)[
+        0
+    ]
+    state = ahead.draw(DRAWS) if named else ahead.draw_with_absence(DRAWS)
+    with blaming(problem.sensor, "distribution"):
+        law = problem.sensor.distribution(state).expand((DRAWS, len(read)))
+        return law.sample(), law.log_prob(read)
+
+
+def predictive_rows(
+    time: float, ids: list[str], read: Tensor, last: Tensor, chains: list[Replicates]
+) -> list[Rows]:
+    """What was `read`, `[ids, ...]`, beside its replicates. `last` is each id's reading before.
+
+    Readings of many agents spread far more widely than any forecast errs, so a wrong model shows
+    only in the `step` from the last reading, and in the `miss`: the distance from the predictive
+    mean, in predictive standard deviations.
+    """
+    replicates, densities = (torch.stack(each).double() for each in zip(*chains, strict=True))
+    read, last = (values.reshape(replicates.shape[2:]) for values in (read, last))
+    centre, spread = replicates.mean((0, 1)), replicates.std((0, 1))
+
+    def described(group: str, values: Tensor, leading: int) -> Rows:
+        standard = (values - centre) / torch.where(spread > 0, spread, 1.0)
+        miss = standard.reshape(*values.shape[: leading + 1], -1).norm(dim=-1)
+        shown = {"reading": values, "step": values - last, "miss": miss}
+        return Rows(group, time, ids, {name: each.numpy() for name, each in shown.items()})
+
+    pointwise = densities.logsumexp(1, keepdim=True) - math.log(densities.shape[1])
+    return [
+        described("observed_data", read, 0),
+        described("posterior_predictive", replicates, 2),
+        Rows("log_likelihood", time, ids, {"reading": pointwise.expand_as(densities).numpy()}),
+    ]

@@ -1,1 +1,0 @@
-"""From a method's name and settings to an object of `inference`."""

@@ -1,0 +1,158 @@
+"""`track`: check the settings, open the readings, and follow them into a run folder."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+from ppl_abm.errors import InputError, require_range
+from ppl_abm.files import runs
+from ppl_abm.files.options import ReadOptions
+from ppl_abm.files.scenes import as_scene
+from ppl_abm.files.tables import read_table
+from ppl_abm.files.text import PathLike, refuse_to_replace_inputs
+from ppl_abm.running.inputs import Inputs
+from ppl_abm.running.provenance import fingerprint, recipe_of, run_record, users_files
+from ppl_abm.scene import Scene
+from ppl_abm.tracking.job import Job
+from ppl_abm.workers import Workers
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from inference import Method, Model
+    from ppl_abm.running.protocol import RowSource
+
+MOST_CHAINS, LONGEST_LAG = 1000, 100
+
+
+def track(
+    readings: PathLike | pd.DataFrame | BinaryIO,
+    out: PathLike,
+    *,
+    scene: Scene | PathLike | None = None,
+    model: str | type[Model] | None = None,
+    method: str | Method[Any] | None = None,
+    joint: bool = False,
+    known: PathLike | None = None,
+    phones: PathLike | pd.DataFrame | None = None,
+    particles: int | None = None,
+    chains: int | None = None,
+    noise: float | None = None,
+    forecast: Sequence[float] = (),
+    guide: str | None = None,
+    jitter: float | None = None,
+    settings: Mapping[str, Any] | None = None,
+    lag: int = 0,
+    read: ReadOptions | None = None,
+    seed: int = 0,
+    resume: bool = False,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> runs.Run:
+    """Follow a crowd through tracks, anonymous detections or counts, and write a run folder.
+
+    The arguments are the options of `ppl-abm track`, with `settings` for `--set` and `read` for
+    `--fps`, `--unit` and the like. A binary stream, or "-" for standard input, is a live feed.
+    `method` may be an `inference.Method` of your own, as an object or as `file.py:Name`.
+    """
+    require_range("noise", noise, 0)
+    require_range("chains", chains, 1, MOST_CHAINS)
+    require_range("lag", lag, 0, LONGEST_LAG)
+    require_range("seed", seed, 0)
+    for horizon in forecast:
+        require_range("forecast", horizon, 0)
+    folder = Path(out)
+    refuse_to_replace_inputs([folder / name for name in runs.FILES], readings, known, phones)
+    resuming = _may_write(folder, resume, overwrite)
+    flags = {"particles": particles, "guide": guide, "jitter": jitter}
+    fields: dict[str, Any] = {
+        "scene": as_scene(scene),
+        "settings": {**(settings or {}), **{k: v for k, v in flags.items() if v is not None}},
+        "known": None if known is None else read_table(known, ["id"]),
+        "horizons": sorted({float(horizon) for horizon in forecast}),
+        "recorded": _recorded(folder) if resuming else {},
+    }
+    given = {"scene": scene, "known": known}
+    files = {role: fingerprint(source) for role, source in given.items() if source is not None}
+    # Dates count from the first one read, which in a resumed feed is not the run's first.
+    read = read or ReadOptions()
+    read = replace(read, origin=read.origin or fields["recorded"].get("origin"))
+    if isinstance(readings, str | Path) and str(readings) == "-":
+        readings = sys.stdin.buffer
+    inputs = Inputs(readings, phones, read, allow_nobody=known is not None)
+    apart = workers is not None or scheduler is not None
+    if apart and (inputs.kind != "tracks" or inputs.live or lag):
+        raise InputError("chains run on workers only for a file of tracks, and without --lag")
+
+    # Torch takes seconds to import, so all that can be refused without it comes first.
+    from ppl_abm.running import loop
+    from ppl_abm.running.checkpoints import OWN_PACKAGES, code_hash
+    from ppl_abm.running.folder import Plan
+    from ppl_abm.tracking.follower import Follower
+
+    job = Job(
+        inputs.kind,
+        model=model,
+        method=method,
+        joint=joint,
+        chains=chains,
+        noise=noise,
+        lag=lag,
+        seed=seed,
+        phones=phones is not None,
+        source=inputs.name,
+        preview=inputs.file.table if inputs.file else None,
+        **fields,
+    )
+    follower: RowSource = (here := Follower(job))
+    packages = (*OWN_PACKAGES, type(here.setup.method).__module__.partition(".")[0])
+    if apart and inputs.file:
+        from ppl_abm.tracking.pooled import PooledFollower
+
+        follower = PooledFollower(here, inputs.file, Workers(workers, scheduler))
+    with inputs.moments(progress, wait=not resuming) as moments:
+        if follower.scene.graph and inputs.origin():
+            raise InputError(
+                f"{inputs.name} has clock times, but on roads time counts the model's steps from "
+                "the start of the evacuation; with the usual stride, give minutes as plain numbers"
+            )
+        record = run_record(
+            follower, job.kind, seed, inputs.origin(), forecast=job.horizons, lag=lag
+        )
+        recipe = recipe_of(record, files) | {"phones": job.phones, "workers": apart}
+        code = code_hash(*users_files(model, method))
+        plan = Plan(follower, job.kind, job.phones, recipe, code, packages)
+        source = loop.Source(
+            inputs.name,
+            moments,
+            inputs.live,
+            lambda: record | inputs.record(files),
+            inputs.skip_late,
+        )
+        (loop.resume if resuming else loop.start)(folder, plan, source)
+    return runs.Run(folder)
+
+
+def _may_write(folder: Path, resume: bool, overwrite: bool) -> bool:
+    """Refuse to replace a run unasked, and say whether there is one to resume."""
+    if resume and overwrite:
+        raise InputError("give --resume or --overwrite, not both")
+    saved, recorded = ((folder / name).exists() for name in (runs.CHECKPOINT, runs.RECORD))
+    if resume and recorded and not saved:
+        raise InputError(f"{folder} has no {runs.CHECKPOINT} to resume from; use --overwrite")
+    if not (resume or overwrite) and (taken := runs.files_in(folder)):
+        choices = "--resume, --overwrite" if saved else "--overwrite"
+        raise InputError(f"{folder} already holds {taken[0].name}; give {choices} or another --out")
+    return resume and saved
+
+
+def _recorded(folder: Path) -> dict[str, Any]:
+    from ppl_abm.running.checkpoints import read_checkpoint
+
+    return read_checkpoint(folder / runs.CHECKPOINT).recipe

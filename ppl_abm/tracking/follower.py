@@ -1,0 +1,143 @@
+"""Feeds a tracker, a time at once, and turns its estimates into the rows of a run."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import replace
+from itertools import compress
+from typing import Any
+
+import torch
+
+from inference import Estimate, Reading, Smoother, seeded
+from ppl_abm.errors import InputError
+from ppl_abm.limits import check_particles
+from ppl_abm.models.crowd import CrowdModel
+from ppl_abm.running.protocol import Outcome, Rows
+from ppl_abm.tracking import rows as tables
+from ppl_abm.tracking.job import Job
+from ppl_abm.tracking.occupancy import OCCUPANCY_TABLES, occupancy_forecast_rows, occupancy_rows
+from ppl_abm.tracking.setups import setup_for
+from ppl_abm.tracking.troubles import TALLIED, warn_of_troubles
+
+FARTHEST_PHONE = 10  # noise deviations from every node, beyond the longest street
+
+
+class Follower:
+    """The one way from readings to rows, whatever their kind and the method."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.setup = job, (setup := setup_for(job))
+        self.scene, self.settings = setup.model.scene, setup.settings
+        self._samples = self.settings.get("particles", 1) * setup.runs * (job.kind != "counts")
+        if job.preview is not None and len(job.preview):
+            check_particles(self._samples, job.preview["time"].value_counts().max())
+        self._tracker, self._smoother = setup.tracker(job), None
+        if job.lag:
+            problem = setup.model, setup.sensor, setup.method, job.lag
+            self._smoother = Smoother(*problem, seed=job.seed, chains=setup.runs, **setup.options)
+        self.tables = (
+            *tables.PEOPLE_TABLES * isinstance(setup.model, CrowdModel),
+            *OCCUPANCY_TABLES,
+            *["occupancy_forecasts.csv"] * (job.kind == "counts"),
+            *["smoothed.csv"] * bool(job.lag),
+        )
+        self._slots = {person: slot for slot, person in enumerate(setup.people)}
+        self._tally: Counter[str] = Counter()
+        self._first: dict[str, str] = {}
+        """The first case of each fault, for its warning."""
+
+    def update(self, reading: Reading) -> Rows:
+        estimate, model, horizons = self.take_in(reading), self.setup.model, self.job.horizons
+        rows: Rows = {}
+        with seeded(self.job.seed):
+            if isinstance(model, CrowdModel) and estimate.ids:
+                ahead = self._tracker.forecasts(horizons) if horizons else []
+                rows |= tables.people_rows(model, estimate, dict(zip(horizons, ahead, strict=True)))
+            if estimate.numbers:
+                counted = zip(estimate.numbers.places, estimate.numbers.chances(), strict=True)
+                rows |= occupancy_rows(estimate.time, counted)
+                later = self._tracker.forecast_numbers(horizons)
+                rows |= occupancy_forecast_rows(estimate.time, zip(horizons, later, strict=True))
+            else:
+                rows |= occupancy_rows(estimate.time, tables.occupancies(model, estimate.cloud))
+            if self._smoother:
+                rows["smoothed.csv"] = list(tables.smoothed_rows(self._smoother.update(reading)))
+        return rows
+
+    def take_in(self, reading: Reading) -> Estimate:
+        """An update without its rows."""
+        check_particles(self._samples, len(reading.values))
+        if self.job.kind == "counts":
+            reading = self._usable(reading)
+        estimate = self._tracker.update(reading)
+        named, statistics = reading.beside or reading, estimate.statistics[0]
+        self._tally.update({name: int(statistics[name]) for name in TALLIED if name in statistics})
+        self._tally.update(
+            frames=1,
+            counts=len(reading.ids) * (self.job.kind == "counts"),
+            rows=len(named.ids),
+            restarts=len(estimate.restarted),
+            contradictions=estimate.contradictions,
+        )
+        for name in estimate.set_aside:
+            count = float(reading.values[list(reading.ids).index(name)])
+            self._first.setdefault("unexplained", f"{count:g} at '{name}' at time {reading.time:g}")
+        return estimate
+
+    def finish(self) -> Outcome:
+        tree = self._tracker.to_datatree()
+        statistics = tree["sample_stats"].to_dataset()
+        totals = warn_of_troubles(self.job.kind, self.scene, self._tally, self._first, statistics)
+        last = self._smoother.finish() if self._smoother else []
+        return Outcome(
+            tree, totals, {"smoothed.csv": [*tables.smoothed_rows(last)]} if last else {}
+        )
+
+    def snapshot(self) -> Any:
+        notes = list(self._slots), dict(self._tally), dict(self._first)
+        return self._tracker.snapshot(), self._smoother and self._smoother.snapshot(), *notes
+
+    def restore(self, snapshot: Any) -> None:
+        tracker, smoother, people, tally, first = snapshot
+        self._tracker.restore(tracker)
+        if self._smoother:
+            self._smoother.restore(smoother)
+        self._slots = {person: slot for slot, person in enumerate(people)}
+        self._tally, self._first = Counter(tally), dict(first)
+
+    def _usable(self, reading: Reading) -> Reading:
+        """A live feed goes on past a sensor that the scene lacks. A negative count is missing."""
+        channels = set(self.setup.sensor.channels or ())
+        known = self._kept("unknown_sensors", reading, [name in channels for name in reading.ids])
+        counts = known.values.flatten()
+        known = replace(known, values=torch.where(counts >= 0, counts, math.nan))
+        usable = self._kept("missing", known, known.values.isfinite().tolist())
+        if self.scene.graph is None:
+            return usable
+        if (time := reading.time) < 0:
+            raise InputError(f"an evacuation starts at time 0, but there is a reading at {time:g}")
+        beside = reading.beside and self._on_the_roads(reading.beside)
+        return replace(usable, values=usable.values.round(), beside=beside)
+
+    def _on_the_roads(self, phones: Reading) -> Reading:
+        """The phones near a road, named by slot. A new id goes to someone who has none yet."""
+        graph = self.scene.graph
+        assert graph
+        nearest = torch.cdist(phones.values, torch.from_numpy(graph.points)).amin(1)
+        reach = graph.lengths.max() + FARTHEST_PHONE * self.scene.sensor.noise
+        phones = self._kept("off_the_roads", phones, (nearest <= reach).tolist())
+        for person in phones.ids:
+            if len(self._slots) < self.setup.options["agents"]:
+                self._slots.setdefault(person, len(self._slots))
+        phones = self._kept("unknown_phones", phones, [each in self._slots for each in phones.ids])
+        return replace(phones, ids=[str(self._slots[person]) for person in phones.ids])
+
+    def _kept(self, fault: str, reading: Reading, good: list[bool]) -> Reading:
+        """The good rows. The others are counted as cases of `fault`."""
+        for name in compress(reading.ids, (not each for each in good)):
+            self._tally[fault] += 1
+            self._first.setdefault(fault, name)
+        values = reading.values[torch.tensor(good, dtype=torch.bool)]
+        return replace(reading, ids=[*compress(reading.ids, good)], values=values)

@@ -1,0 +1,221 @@
+"""For each kind of readings, the model, sensor and method that a job asks for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from inference import Method, ModelError, Nodes, Sensor, Tracker, blaming, structure_of
+from ppl_abm.errors import InputError, require_range, warn
+from ppl_abm.files.known import known_values
+from ppl_abm.limits import LEAST_NOISE, check_particles
+from ppl_abm.models.concourse import Concourse
+from ppl_abm.models.crowd import CrowdModel
+from ppl_abm.models.evacuation import Evacuation
+from ppl_abm.models.evacuation_worlds import warn_of_pieces
+from ppl_abm.models.loading import SHIPPED, SceneModel, build_model, model_class, model_name
+from ppl_abm.scene import CounterSettings
+from ppl_abm.sensors.counts import require_known_sensors, zone_places
+from ppl_abm.sensors.positions import PositionSensor
+from ppl_abm.tracking.job import Job
+from ppl_abm.tracking.methods import SMC, chosen_method
+from ppl_abm.tracking.road_people import known_people, with_known_rendezvous
+from ppl_abm.tracking.road_rules import with_stay_timer
+from ppl_abm.tracking.troubles import warn_of_misfit, warn_of_unfollowed
+from ppl_abm.zoning import MOST_ZONES, NEEDS_ZONES, Zones
+
+LONGEST_FORECAST_STEPS = 100_000
+SAMPLED_LAG = 5  # beyond it, too few distinct pasts survive in a sample
+LONGEST_GAP_STEPS = 25  # between frames of detections
+# No place holds more than this many to the square metre, and a few on its edge.
+DENSEST, ON_THE_EDGE, MOST_PEOPLE = 10.0, 10.0, 100_000.0
+# On roads, particles times people is kept near this, within the two bounds.
+USUAL_CELLS, FEWEST_PARTICLES, MOST_PARTICLES = 1_000_000, 100, 1000
+# Likewise for thinning times people. It is small crowds that mix slowly, and they are cheap.
+USUAL_MOVES, LEAST_THINNING, MOST_THINNING = 100_000, 8, 256
+
+
+@dataclass(frozen=True)
+class Setup:
+    model: SceneModel
+    sensor: Sensor
+    method: Method[Any]
+    runs: int
+    settings: dict[str, Any]
+    """For `run.json`."""
+    options: dict[str, Any] = field(default_factory=dict)
+    """Further arguments of its `Tracker`."""
+    people: Sequence[str] = ()
+    """In a closed crowd, the ids of those who take its first slots."""
+
+    def tracker(self, job: Job) -> Tracker:
+        apart: dict[str, Any] = {
+            "seed": job.seed,
+            "chains": self.runs,
+            "first_chain": job.first_chain,
+        }
+        return Tracker(self.model, self.sensor, self.method, **apart, **self.options)
+
+
+def setup_for(job: Job) -> Setup:
+    # Resolved here once, since a user's file runs each time that it is named.
+    kind = model_class(job.model, job.scene)
+    on_roads = not issubclass(kind, CrowdModel)
+    if job.kind != "tracks" and job.lag:
+        raise InputError("--lag needs readings with ids, and smooths their tracks")
+    if job.kind != "tracks" and job.known is not None and not on_roads:
+        raise InputError("--known needs readings with ids, or counts on roads")
+    if not issubclass(kind, CrowdModel):
+        if job.kind != "counts":
+            raise InputError(f"{kind.name} needs counts; give positions with --phones")
+        setup = _roads(job, kind)
+    else:
+        if job.kind == "counts":
+            _require_zones(job)
+        build = {"tracks": _tracks, "detections": _detections, "counts": _zones}[job.kind]
+        setup = build(job, build_model(kind, job.scene, job.noise))
+    if job.kind != "counts" or job.phones:
+        require_range("noise", setup.model.scene.sensor.noise, LEAST_NOISE)
+        farthest = LONGEST_FORECAST_STEPS * setup.model.time_step
+        require_range("a forecast's horizon", max(job.horizons, default=0), 0, farthest)
+    name = job.model if isinstance(job.model, str) else model_name(kind)
+    return replace(setup, settings={"model": name, **setup.settings})
+
+
+def _tracks(job: Job, crowd: CrowdModel) -> Setup:
+    table = job.known
+    if table and not crowd.scene.gates and {"entry", "exit"} & set(table.columns):
+        raise InputError(f"{table.path} names gates, but there are none; give a --scene")
+    known = known_values(table, crowd.attributes, crowd.labels()) if table else {}
+    with blaming(crowd, "sensor"):
+        sensor = crowd.sensor()
+
+    def under(name: Any) -> Setup:
+        return Setup(crowd, sensor, *chosen_method("tracks", name, job, crowd), {"known": known})
+
+    # The UKF is the default where it is known to do best, and SMC wherever it might not run.
+    suits = isinstance(crowd, Concourse) and type(sensor) is PositionSensor and not job.joint
+    of_smc = job.settings.keys() & SMC.keys() - {"jitter"}
+    usual = ["ukf", "smc"] if suits and not of_smc else ["smc"]
+    asked = job.method or job.recorded.get("method")
+    setup = _first_that_runs(job, under, [asked] if asked else usual)
+    if job.lag > SAMPLED_LAG and (name := setup.settings["method"]) in ("smc", "enkf"):
+        warn(f"at a lag above {SAMPLED_LAG}, {name} smooths overconfidently; use ukf")
+    if job.preview is not None:
+        warn_of_misfit(job.preview, crowd.scene)
+        warn_of_unfollowed(known, job.preview, crowd.time_step)
+    return setup
+
+
+def _detections(job: Job, crowd: CrowdModel) -> Setup:
+    if job.preview is not None and len(job.preview):
+        warn_of_misfit(job.preview, crowd.scene)
+    with blaming(crowd, "sensor"):
+        sensor = crowd.sensor()
+    usual = crowd.scene.sensor.model_dump(include={"detection", "clutter"})
+    usual["longest_gap"] = LONGEST_GAP_STEPS * crowd.time_step
+
+    def under(name: Any) -> Setup:
+        found = chosen_method("anonymous detections", name, job, crowd, usual | {"filter": name})
+        if "filter" in found[2]:
+            found[2]["method"] = "correspondence"
+        return Setup(crowd, sensor, *found)
+
+    asked, setting = (
+        None if job.method == "correspondence" else job.method,
+        job.settings.get("filter"),
+    )
+    if asked and setting and asked != setting:
+        raise InputError(f"--method {asked} contradicts the setting filter={setting}")
+    asked = asked or setting or job.recorded.get("filter")
+    return _first_that_runs(job, under, [asked] if asked else ["smc", "ukf"])
+
+
+def _first_that_runs(job: Job, under: Any, names: Sequence[Any]) -> Setup:
+    """The last is not tried, so that its own refusal is the one that is shown."""
+    for name in names[:-1]:
+        with suppress(ModelError):
+            first: Setup = under(name)
+            first.tracker(job)
+            return first
+    last: Setup = under(names[-1])
+    return last
+
+
+def _require_zones(job: Job) -> None:
+    if job.scene is None:
+        raise InputError(f"counts do not say where they were taken; give --scene, {NEEDS_ZONES}")
+    if not job.scene.zones:
+        raise InputError(f"the scene has no zones for the counters; counts need {NEEDS_ZONES}")
+    if len(job.scene.zones) > MOST_ZONES:
+        raise InputError(f"the scene has {len(job.scene.zones)} zones; counts allow {MOST_ZONES}")
+
+
+def _zones(job: Job, crowd: CrowdModel) -> Setup:
+    zones = Zones(crowd.scene.zones)
+    sensor, beside = _counters(job, crowd, zones.names)
+    if crowd.name == "concourse" and not crowd.scene.gates:
+        raise InputError("counts on a floor need a scene with gates, where people come and go")
+    if "position" not in structure_of(crowd).empty:
+        raise ModelError(f"the state of {type(crowd).__name__} has no field 'position'")
+    found = chosen_method(
+        "counts on a floor",
+        job.method or "kriging",
+        job,
+        crowd,
+        {"arrival_rate": getattr(crowd.parameters, "arrival_rate", None)},
+        places=zone_places(zones, {name: name for name in zones.names}),
+        most=np.minimum(DENSEST * zones.areas() + ON_THE_EDGE, MOST_PEOPLE),
+        source="entry",
+    )
+    return Setup(crowd, sensor, *found, {"beside": beside})
+
+
+def _roads(job: Job, kind: type[Evacuation]) -> Setup:
+    if job.joint and job.phones:
+        raise InputError("the paper's estimator (--joint) takes no phones; leave out one of them")
+    scene = with_known_rendezvous(kind.completed(job.scene), job.known)
+    model = build_model(with_stay_timer(kind) if job.joint else kind, scene, job.noise)
+    warn_of_pieces(model)
+    nodes = model.graph.names
+    if job.preview is not None:  # a large graph has far more nodes than a file has counters
+        counted = set(job.preview["sensor"])
+        nodes = [node for node in nodes if node in counted]
+    sensor, beside = _counters(job, model, nodes)
+    ids, known = known_people(model, job.known, job.phones)
+    usual = {"most_thinning": min(max(USUAL_MOVES // len(known), LEAST_THINNING), MOST_THINNING)}
+    if not job.joint:
+        usual["particles"] = min(max(USUAL_CELLS // len(known), FEWEST_PARTICLES), MOST_PARTICLES)
+    found = chosen_method(
+        "counts on roads",
+        job.method or "correspondence",
+        job,
+        model,
+        usual,
+        places=Nodes("node", model.graph.index),
+        possible=model.inhabited,
+        settle=model.relocated,
+        even_start=kind.start_node is Evacuation.start_node,
+    )
+    check_particles(found[2].get("particles", 1), len(known))
+    return Setup(
+        model, sensor, *found, {"known": known, "agents": len(known), "beside": beside}, ids
+    )
+
+
+def _counters(job: Job, model: SceneModel, places: Sequence[str]) -> tuple[Sensor, Sensor | None]:
+    """The model's counters and its phones. A counter that is not listed is named after its place,
+    so the model is asked for one at each of `places` too."""
+    listed = model.scene.counters or CounterSettings()
+    every = listed.places | {place: place for place in places if place not in listed.places}
+    scene = model.scene.model_copy(update={"counters": listed})
+    model.scene = scene.model_copy(update={"counters": listed.model_copy(update={"places": every})})
+    with nullcontext() if type(model) in SHIPPED.values() else blaming(model, "sensor"):
+        sensor, phones = model.count_sensor(), model.phone_sensor() if job.phones else None
+    model.scene = scene
+    require_known_sensors(job.preview, job.source, sensor.channels or ())
+    return sensor, phones
