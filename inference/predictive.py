@@ -53,20 +53,24 @@ def from_cloud(
 def predictive_rows(
     time: float, ids: list[str], read: Tensor, last: Tensor, chains: list[Replicates]
 ) -> list[Rows]:
-    """What was `read`, `[ids, ...]`, beside its replicates. `last` is each id's reading before.
+    """What was `read`, `[ids, ...]`, beside its replicates. `last` is `[ids, 2, ...]`: each id's
+    reading before, and a trailing mean of its readings.
 
     Readings of many agents spread far more widely than any forecast errs, so a wrong model shows
-    only in the `step` from the last reading, and in the `miss`: the distance from the predictive
-    mean, in predictive standard deviations.
+    only in other forms: the `step` from the last reading; the `miss`, which is the distance from
+    the predictive mean in standard deviations; and `onward`, the part of that miss which lies the
+    way that the readings had been going.
     """
     replicates, densities = (torch.stack(each).double() for each in zip(*chains, strict=True))
-    read, last = (values.reshape(replicates.shape[2:]) for values in (read, last))
+    read, last, trailing = (each.reshape(replicates.shape[2:]) for each in (read, *last.unbind(1)))
+    heading = torch.nn.functional.normalize((last - trailing).reshape(len(ids), -1))
     centre, spread = replicates.mean((0, 1)), replicates.std((0, 1))
 
     def described(group: str, values: Tensor, leading: int) -> Rows:
         standard = (values - centre) / torch.where(spread > 0, spread, 1.0)
-        miss = standard.reshape(*values.shape[: leading + 1], -1).norm(dim=-1)
-        shown = {"reading": values, "step": values - last, "miss": miss}
+        standard = standard.reshape(*values.shape[: leading + 1], -1)
+        miss, onward = standard.norm(dim=-1), (standard * heading).sum(-1)
+        shown = {"reading": values, "step": values - last, "miss": miss, "onward": onward}
         return Rows(group, time, ids, {name: each.numpy() for name, each in shown.items()})
 
     pointwise = densities.logsumexp(1, keepdim=True) - math.log(densities.shape[1])

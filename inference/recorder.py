@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     import xarray
 
 PAST_TIMES, ROWS_A_PAST_TIME, ROWS_NOW = 25, 20, 100
+TRAILING = 0.2  # the weight of the latest reading in the trailing mean
 # ArviZ cannot know what kind of draws it is given.
 PARTICLES = (
     "Draws are shuffled particles: judge them by sample_stats, not by autocorrelation ESS. "
@@ -116,15 +117,16 @@ class Recorder:
         return now.observation.seen if self._named else now.cloud.presence > 0.5
 
     def _remember(self, now: Estimate) -> Observation:
-        """Keep each slot's latest reading, and return the one before it."""
+        """Keep each slot's latest reading and a trailing mean of them, `[slots, 2, ...]`, and
+        return the two as they were before."""
         names, read = self._slot_names(now), now.observation
         last = align(self._last_read, names)
-        values, ever = (
-            (last.values if last.seen.any() else read.values).clone(),
-            read.seen | last.seen,
-        )
-        if read.seen.any():
-            values[read.seen] = read.values[read.seen]
+        values, ever = torch.stack([read.values, read.values], 1), read.seen | last.seen
+        if (again := read.seen & last.seen).any():
+            values[again, 1] = torch.lerp(last.values[again, 1], read.values[again], TRAILING)
+        if (silent := last.seen & ~read.seen).any():
+            values = values if read.seen.any() else last.values.clone()
+            values[silent] = last.values[silent]
         self._last_read = Reading(now.time, [*compress(names, ever.tolist())], values[ever])
         return last
 

@@ -51,7 +51,7 @@ def test_the_predictive_check_tells_a_model_that_walks_backwards_from_the_true_o
     def chance_of_so_large_a_gap(run):
         tree = run.to_datatree()
         pair = (
-            tree[group]["miss"].values.ravel()
+            tree[group]["onward"].values.ravel()
             for group in ("observed_data", "posterior_predictive")
         )
         return stats.ks_2samp(*pair).pvalue
@@ -59,7 +59,7 @@ def test_the_predictive_check_tells_a_model_that_walks_backwards_from_the_true_o
     true, backwards = map(chance_of_so_large_a_gap, rivals)
     assert backwards < 1e-6 < 0.001 < true
     plot = az.plot_ppc if az.__version__.startswith("0.") else az.plot_ppc_dist
-    plot(rivals[1].to_arviz(), var_names=["miss"])
+    plot(rivals[1].to_arviz(), var_names=["onward"])
     assert sum(len(axes.lines) for axes in plt.gcf().axes) > 10
     plt.close("all")
 
