@@ -13,6 +13,7 @@ from inference.distributions import standard_normal
 from inference.errors import ModelError
 from inference.kalman.innovation import innovation
 from inference.kalman.sigma import as_blocks, root, weighted_mean
+from inference.kalman.suitability import require_linear
 from inference.layout import Layout
 from inference.numerics.matrices import weighted_products
 from inference.state import State
@@ -79,7 +80,9 @@ def analyse(
         shifts = correction(found.residual[None], factor) - correction(
             found.offsets, factor + noise
         )
-    moved = layout.unpack(vectors + shifts.reshape(vectors.shape))
+    corrected = vectors + shifts.reshape(vectors.shape)
+    require_linear(sensor, layout, state, vectors.var(0), corrected.var(0))
+    moved = layout.unpack(corrected)
     squared, log_density = found.fit(factor)
     nis = float(squared.sum() / found.used.sum())
     return state.replace_where_present(**moved), log_density[0], nis

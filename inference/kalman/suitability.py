@@ -22,6 +22,7 @@ from inference.runtime import seeded
 from inference.state import State
 
 KALMAN = "a Kalman filter"
+WIDE, PINNED = 0.25, 0.1  # a variance on the stretched scale, and the share of it that is left
 ANGLE = "is an angle"
 DEPENDENT = "is discrete, and depends on a real field or on another draw of its step"
 UNCERTAIN = "is discrete, and not certain"
@@ -52,6 +53,19 @@ def require_certain(problem: Problem, state: State, fields: Iterable[str]) -> No
     for name in exact(problem, fields):
         if varies(state, name):
             raise refusal(problem.model, "this Kalman filter", name, UNCERTAIN)
+
+
+def require_linear(
+    sensor: Sensor, layout: Layout, points: State, before: Tensor, after: Tensor
+) -> None:
+    """Refuse an update that pinned down a wide, stretched field by reading it: over so wide a range
+    the stretch is far from linear. `before` and `after` are the vectors' variances."""
+    pinned = ((before > WIDE) & (after < PINNED * before)).reshape(-1, layout.size).any(0)
+    for name in layout.shapes.keys() & layout.latents.keys():
+        if not layout.latents[name].unbounded and (pinned & layout.components(name)).any():
+            held = points.replace(**{name: points[name][:1].expand_as(points[name])})
+            if not torch.equal(sensor.distribution(held).mean, sensor.distribution(points).mean):
+                raise refusal(sensor, KALMAN, name, "is bounded, and far wider than its reading")
 
 
 class Unweighted(Messenger):

@@ -26,7 +26,14 @@ from inference.kalman.sigma import (
     root,
     weighted_mean,
 )
-from inference.kalman.suitability import DEPENDENT, Unweighted, attendance, exact, require_certain
+from inference.kalman.suitability import (
+    DEPENDENT,
+    Unweighted,
+    attendance,
+    exact,
+    require_certain,
+    require_linear,
+)
 from inference.layout import Layout
 from inference.method import Problem
 from inference.numerics.matrices import solve, weighted_products
@@ -222,6 +229,9 @@ def _corrected(
     # Joseph's form: a sum of squares, which rounding cannot make negative.
     left = spread.offsets - (found.offsets.movedim(0, -2) @ gain.mT).movedim(-2, 0)
     covariance = weighted_products(spread.for_covariance, left, left) + gain @ found.noise @ gain.mT
+
+    variances = (each.diagonal(0, -2, -1) for each in (belief.covariance, covariance))
+    require_linear(sensor, belief.layout, points, *variances)
 
     squared, log_density = found.fit(factor)
     scores = log_density if belief.joint else belief.weights.log() + log_density

@@ -104,6 +104,15 @@ def test_a_guide_does_not_place_an_agent_outside_its_start(method):
     assert float(cloud.mean("x")) == pytest.approx(exact, abs=tolerance)
 
 
+@each(KALMAN)
+def test_a_wide_bounded_field_is_found_at_first_sight_and_refused_if_read_later(method):
+    walk = model(lambda: {"x": sample("x", dist.Uniform(0.0, 100.0))}, lambda state: {"x": state.x})
+    cloud = last_cloud(walk, sensor(), method, [10.0] * 3)
+    assert float(cloud.mean("x")) == pytest.approx(10, abs=0.04)
+    with pytest.raises(ModelError, match=r"'x'.*SMC"):
+        Tracker(walk, sensor(), method, known=PAIR).update(Reading(1, ["a"], torch.tensor([10.0])))
+
+
 def test_bounds_that_depend_on_another_site_are_kept():
     def start():
         top = sample("top", dist.Uniform(0.0, 1.0))
