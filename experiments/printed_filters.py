@@ -14,7 +14,7 @@ from inference.kalman.sigma import as_blocks, weighted_mean
 from inference.kalman.unscented import GONE
 from inference.method import Leg, Problem, Update
 from inference.numerics.matrices import weighted_products
-from inference.program import run_step, split_time
+from inference.tracing.program import run_step, split_time
 
 
 @dataclass(frozen=True)

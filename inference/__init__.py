@@ -26,10 +26,10 @@ from inference.distributions import (
     unit_uniform,
 )
 from inference.errors import ModelError, blaming
-from inference.estimate import Estimate
-from inference.guides import Guide, Lookahead, prior_guide, reading_guide
-from inference.inspection import Structure
-from inference.inspection import inspect as structure_of
+from inference.filtering.estimate import Estimate
+from inference.filtering.smoothing import Smoothed, Smoother
+from inference.filtering.tracker import Tracker
+from inference.filtering.trees import for_arviz
 from inference.kalman.enkf import JointEnKF, LocalEnKF
 from inference.kalman.ensemble_update import Analysis
 from inference.kalman.joint_rjukf import JointRJUKF
@@ -41,14 +41,13 @@ from inference.method import Known, Leg, Method, Problem, Update
 from inference.occupancy import Numbers
 from inference.particles.pyro_filter import pyro_smc_filter
 from inference.particles.smc import JointSMC, LocalSMC
-from inference.program import run_start, run_step, split_time, unroll
 from inference.runtime import seeded
 from inference.simulation import Simulated, draw_agents, simulate, walk
-from inference.smoothing import Smoothed, Smoother
 from inference.state import State, squared_length
-from inference.tracker import Tracker
+from inference.tracing.guides import Guide, Lookahead, prior_guide, reading_guide
+from inference.tracing.inspection import Structure, structure_of
+from inference.tracing.program import run_start, run_step, split_time, unroll
 from inference.training import train_guide
-from inference.trees import for_arviz
 
 __all__ = [
     "Analysis",

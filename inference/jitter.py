@@ -8,11 +8,11 @@ from torch import Tensor
 
 from inference.contract import Sensor
 from inference.distributions import Gaussian
-from inference.layout import Layout
+from inference.kalman.layout import Layout
 from inference.numerics.shrinkage import bandwidth
 from inference.numerics.spacing import spacing
-from inference.program import plates
 from inference.state import State, squared_length
+from inference.tracing.program import plates
 
 # The least blur before a reading, as a share of the sensor's noise.
 LEAST_BLUR = 0.15

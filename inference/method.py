@@ -10,8 +10,8 @@ from torch import Tensor
 
 from inference.cloud import Cloud
 from inference.contract import Model, Observation, Sensor
-from inference.inspection import Structure
 from inference.occupancy import Numbers
+from inference.tracing.inspection import Structure
 
 Belief = TypeVar("Belief")
 

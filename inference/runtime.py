@@ -9,7 +9,7 @@ import numpy as np
 import pyro
 import torch
 
-from inference.handlers import Precision
+from inference.tracing.handlers import Precision
 
 
 @contextmanager
@@ -27,7 +27,7 @@ def one_torch_thread() -> Iterator[None]:
 def seeded(*key: int) -> Iterator[None]:
     """Draw from a stream that depends only on `key`, in double precision, on one torch thread.
 
-    Pyro's validation is off, since `inspect` has done it once. So are gradients: to train
+    Pyro's validation is off, since `structure_of` has done it once. So are gradients: to train
     inside, enter `torch.enable_grad()`.
     """
     stream, dtype = torch.get_rng_state(), torch.get_default_dtype()

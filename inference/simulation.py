@@ -14,11 +14,11 @@ from torch import Tensor
 
 from inference.contract import READING, Model, Reading, Sensor
 from inference.errors import blaming
-from inference.handlers import sample_sites
-from inference.inspection import inspect
-from inference.program import plates, run_start, run_step
 from inference.runtime import seeded
 from inference.state import State
+from inference.tracing.handlers import sample_sites
+from inference.tracing.inspection import structure_of
+from inference.tracing.program import plates, run_start, run_step
 
 # The crowd's stream is apart from the sensor's, so that a sensor's settings change no walk.
 # Neither is a filter's stream, which with the same seed would replay the truth's own draws.
@@ -85,7 +85,7 @@ def draw_agents(model: Model, agents: int, particles: int = 1) -> tuple[State, d
     It warns of factors, observed sites and scales, which no simulation that follows can honour.
     """
     with poutine.block():  # the caller's handlers are not for the trial run
-        weighted = ", ".join(f"'{name}'" for name in inspect(model).weighted)
+        weighted = ", ".join(f"'{name}'" for name in structure_of(model).weighted)
     if weighted:
         message = f"{type(model).__name__} is simulated without the weights of {weighted}"
         warnings.warn(f"{message}, which drawing paths forward cannot apply", stacklevel=2)

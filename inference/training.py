@@ -15,18 +15,18 @@ from torch import Tensor
 
 from inference.contract import READING, Model, Observation, Sensor
 from inference.errors import ModelError
-from inference.guide_programs import Offer, consult, log_density, trace_guide
-from inference.guides import Lookahead
-from inference.handlers import Site
-from inference.inspection import inspect
+from inference.filtering.tracker import Tracker
 from inference.kalman.joint_rjukf import JointRJUKF
 from inference.kalman.rjukf import LocalRJUKF
 from inference.particles.smc import SMC
-from inference.program import plates, unroll
 from inference.runtime import seeded
 from inference.simulation import simulate
 from inference.state import State
-from inference.tracker import Tracker
+from inference.tracing.guide_programs import Offer, consult, log_density, trace_guide
+from inference.tracing.guides import Lookahead
+from inference.tracing.handlers import Site
+from inference.tracing.inspection import structure_of
+from inference.tracing.program import plates, unroll
 
 Case = Callable[[], list[Tensor]]
 """Runs the guide on one simulated step, for its log density of each true value that it proposes."""
@@ -91,7 +91,7 @@ def _step_cases(
     method: Any, model: Model, sensor: Sensor, agents: int, steps: int, every: int
 ) -> Iterator[Case]:
     """The guide sees the true state before a step, and the next reading."""
-    names = inspect(model).step_sites
+    names = structure_of(model).step_sites
     with poutine.trace() as tracer:
         states = unroll(model, agents, steps - steps % every, sensor=sensor)
     nodes = tracer.trace.nodes
@@ -116,7 +116,7 @@ def _jump_cases(
     method: Any, model: Model, sensor: Sensor, agents: int, steps: int, every: int
 ) -> Iterator[Case]:
     """The guide sees a filter's estimates: on true states it would learn to be too sure."""
-    names = [name for name, site in inspect(model).latents.items() if site.discrete]
+    names = [name for name, site in structure_of(model).latents.items() if site.discrete]
 
     def case(now: State, earlier: State, true: State) -> list[Tensor]:
         with _Replay(true), plates(*now.shape):

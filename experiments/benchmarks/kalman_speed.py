@@ -16,8 +16,8 @@ from inference import JointUKF, LocalEnKF, LocalRJUKF, LocalSMC, LocalUKF, Readi
 from inference.compiled import Array
 from inference.distributions import real
 from inference.method import Method
-from inference.program import run_start, run_step
 from inference.runtime import seeded
+from inference.tracing.program import run_start, run_step
 from ppl_abm.models import GrandCentral, Station
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.scene import FloorPlan, Scene

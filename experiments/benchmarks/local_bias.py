@@ -12,8 +12,8 @@ from inference import JointEnKF, JointSMC, LocalEnKF, LocalSMC, Reading, Tracker
 from inference.compiled import Array
 from inference.distributions import real
 from inference.particles.smc import SMC
-from inference.program import run_start, run_step
 from inference.runtime import seeded
+from inference.tracing.program import run_start, run_step
 from ppl_abm import simulate
 from ppl_abm.models import Station
 

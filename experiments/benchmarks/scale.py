@@ -12,9 +12,9 @@ import torch
 from experiments.benchmarks.timed_feed import TITLES, timed_track
 from experiments.tables import print_table
 from inference import State
-from inference.inspection import inspect
-from inference.program import run_start, run_step
 from inference.runtime import seeded
+from inference.tracing.inspection import structure_of
+from inference.tracing.program import run_start, run_step
 from ppl_abm import Scene, score, write_scene
 from ppl_abm.models import Concourse
 from ppl_abm.scene import FloorPlan, Gate, rectangle
@@ -48,7 +48,7 @@ def write_crowd(people: int, readings: int, folder: Path) -> None:
     model = Concourse(square(people))
     truth: list[pd.DataFrame] = []
     seen: list[pd.DataFrame] = []
-    state, ids, issued = inspect(model).empty, torch.zeros(0, dtype=torch.long), 0
+    state, ids, issued = structure_of(model).empty, torch.zeros(0, dtype=torch.long), 0
     for number in range(readings):
         if missing := people - len(ids):
             new = run_start(model, (1, missing), midway=True)

@@ -15,9 +15,9 @@ from pyro import poutine
 from experiments.tables import print_table
 from inference import JointSMC, Reading, State, Tracker, prior_guide, pyro_smc_filter
 from inference.distributions import standard_normal, unit_uniform
-from inference.program import run_start, run_step
-from inference.roster import align
+from inference.filtering.roster import align
 from inference.runtime import seeded
+from inference.tracing.program import run_start, run_step
 from ppl_abm.models import GrandCentral, Station
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.space.avoidance import avoidance

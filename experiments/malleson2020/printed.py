@@ -12,7 +12,7 @@ from torch import Tensor
 from inference import Reading, State
 from inference.distributions import real, standard_normal, unit_uniform
 from inference.numerics.resampling import systematic
-from inference.program import run_start, run_step
+from inference.tracing.program import run_start, run_step
 from ppl_abm.models import Station
 
 Weighting = Callable[[Tensor, float], Tensor]

@@ -15,8 +15,8 @@ from experiments.crowds import follow, known_of, readings
 from experiments.malleson2020 import printed
 from inference import LocalSMC, Reading
 from inference.numerics.resampling import effective_size
-from inference.program import run_start
 from inference.runtime import seeded
+from inference.tracing.program import run_start
 from ppl_abm.models import Station
 from ppl_abm.simulation import Simulation, simulate
 

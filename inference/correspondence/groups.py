@@ -18,7 +18,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from inference.checks import refuse_weights
 from inference.cloud import Cloud
 from inference.compiled import Array
 from inference.contract import Model, Observation, Sensor
@@ -27,13 +26,14 @@ from inference.correspondence.sightings import Sightings, Sorted
 from inference.counts.census import Nodes, Places, counted_places, log_likelihoods
 from inference.distributions import unit_uniform
 from inference.errors import ModelError, blaming
-from inference.handlers import Know
+from inference.filtering.checks import refuse_weights
+from inference.filtering.predictive import DRAWS
 from inference.method import Known, Leg, Problem, Update
 from inference.numerics.resampling import effective_size, systematic
 from inference.occupancy import Numbers
-from inference.predictive import DRAWS
-from inference.program import run_start, run_step
 from inference.state import State
+from inference.tracing.handlers import Know
+from inference.tracing.program import run_start, run_step
 
 RESAMPLE_BELOW = 0.5
 LEAST_WEIGHT = 1e-100

@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from inference.checks import refuse_weights
 from inference.cloud import Cloud
 from inference.compiled import Array
 from inference.contract import Model, Observation, Sensor
@@ -23,12 +22,13 @@ from inference.counts.response import Response
 from inference.counts.survey import Survey
 from inference.counts.traffic import Arrivals, Points
 from inference.distributions import real
-from inference.forecast import roll_forward
-from inference.inspection import inspect
+from inference.filtering.checks import refuse_weights
+from inference.filtering.forecast import roll_forward
 from inference.method import Known, Leg, Method, Problem, Update
 from inference.occupancy import Numbers
 from inference.particles.smc import LocalSMC
 from inference.runtime import seeded
+from inference.tracing.inspection import structure_of
 
 WILD = 8.0  # standard deviations from its forecast, at which a count is not explained
 SURE = 1e-6  # the least variance that an error is measured against
@@ -186,7 +186,7 @@ class Kriging:
 
     def view(self, model: Model, sensor: Sensor, channels: Sequence[str], ages: Array) -> View:
         """What counts of these ages at these channels could tell, in the usual flow."""
-        problem = Problem(model, sensor, inspect(model))
+        problem = Problem(model, sensor, structure_of(model))
         survey = self._surveys[self.init(problem).survey]
         places = np.repeat(survey.watched[channel_numbers(sensor, channels)], len(ages))
         points, people = Points(np.resize(-ages, len(places)), places), survey.traffic.means[places]

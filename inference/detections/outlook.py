@@ -27,8 +27,8 @@ from inference.kalman.unscented import LEAST_CHANCE
 from inference.method import Belief, Method, Problem
 from inference.numerics.moments import moments
 from inference.particles.smc import IMPOSSIBLE, LocalSMC, Particles
-from inference.program import run_start
 from inference.state import State
+from inference.tracing.program import run_start
 
 # Particles are widened until about this many lie within reach of a central reading.
 WITHIN_REACH = 30

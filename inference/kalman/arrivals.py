@@ -9,19 +9,19 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from inference.checks import refusal, require_possible
 from inference.contract import Observation
-from inference.guides import Lookahead, first_sight_guide, following
-from inference.handlers import log_weights
-from inference.inspection import SiteInfo
+from inference.filtering.checks import refusal, require_possible
+from inference.kalman.layout import Combinations, Layout
 from inference.kalman.mixture import Mixture
 from inference.kalman.placing import Place, balanced_normals
 from inference.kalman.suitability import KALMAN, Unweighted
-from inference.layout import Combinations, Layout
 from inference.method import Known, Problem
 from inference.numerics.resampling import effective_size
-from inference.program import run_sensor, run_start
 from inference.state import State
+from inference.tracing.guides import Lookahead, first_sight_guide, following
+from inference.tracing.handlers import log_weights
+from inference.tracing.inspection import SiteInfo
+from inference.tracing.program import run_sensor, run_start
 
 ROWS, FEWEST_POINTS = 1024, 16
 # A search for new agents ends once its points are worth `ENOUGH`, and fails below `ELITE`.

@@ -11,11 +11,10 @@ import torch
 from pyro.distributions.torch_distribution import TorchDistribution
 from torch import Tensor
 
-from inference.checks import refusal, require_possible
 from inference.cloud import Cloud
 from inference.contract import LEAVES, Observation
 from inference.distributions import standard_normal, unit_uniform
-from inference.guides import Lookahead, reading_guide, run_guided
+from inference.filtering.checks import refusal, require_possible
 from inference.jitter import kalman_jitter
 from inference.kalman.arrivals import (
     SEARCH_POINTS,
@@ -26,6 +25,7 @@ from inference.kalman.arrivals import (
 )
 from inference.kalman.ensemble_update import Analysis, analyse
 from inference.kalman.innovation import fresh_readings, kalman_statistics
+from inference.kalman.layout import Layout
 from inference.kalman.suitability import (
     UNCERTAIN,
     Unweighted,
@@ -34,11 +34,11 @@ from inference.kalman.suitability import (
     exact,
     require_certain,
 )
-from inference.layout import Layout
 from inference.method import Known, Leg, Problem, Update
 from inference.numerics.resampling import systematic
-from inference.program import run_step, split_time
 from inference.state import State
+from inference.tracing.guides import Lookahead, reading_guide, run_guided
+from inference.tracing.program import run_step, split_time
 
 USUAL_JITTER = 0.01  # of the sensor's noise; members find most jumps themselves
 DRAWS_A_MEMBER = 4  # for those who join at a reading, and are resampled by it

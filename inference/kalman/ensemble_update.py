@@ -12,9 +12,9 @@ from inference.contract import Sensor
 from inference.distributions import standard_normal
 from inference.errors import ModelError
 from inference.kalman.innovation import innovation
+from inference.kalman.layout import Layout
 from inference.kalman.sigma import as_blocks, root, weighted_mean
 from inference.kalman.suitability import require_linear
-from inference.layout import Layout
 from inference.numerics.matrices import weighted_products
 from inference.state import State
 

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from inference.compiled import Array, arrays, light_kernel
 from inference.errors import ModelError
-from inference.guide_programs import has_chance, log_density, trace_guide
-from inference.layout import Combinations
-from inference.program import plates
+from inference.kalman.layout import Combinations
 from inference.state import State
+from inference.tracing.guide_programs import has_chance, log_density, trace_guide
+from inference.tracing.program import plates
 
 
 class JumpGuide(Protocol):

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from inference.cloud import Cloud
+from inference.kalman.layout import Combinations, Layout
 from inference.kalman.placing import balanced_normals, staggered
 from inference.kalman.sigma import as_block_matrices, root
-from inference.layout import Combinations, Layout
 from inference.state import State
 
 CLOUD_ROWS = 256

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.distributions import LowRankMultivariateNormal, MultivariateNormal
 
 from inference.distributions import Choice, Gaussian
-from inference.handlers import Site, give, innermost
+from inference.tracing.handlers import Site, give, innermost
 
 
 class Place(Messenger):

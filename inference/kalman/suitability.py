@@ -11,15 +11,15 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from inference.checks import WEIGHTED, check_method, refusal, refuse_weights
 from inference.contract import READING, Observation, Sensor
-from inference.handlers import Site, innermost, log_weight, sample_sites, unmasked, weighs
-from inference.inspection import ANGLES, varies
-from inference.layout import Layout
+from inference.filtering.checks import WEIGHTED, check_method, refusal, refuse_weights
+from inference.kalman.layout import Layout
 from inference.method import Problem
-from inference.program import run_sensor
 from inference.runtime import seeded
 from inference.state import State
+from inference.tracing.handlers import Site, innermost, log_weight, sample_sites, unmasked, weighs
+from inference.tracing.inspection import ANGLES, varies
+from inference.tracing.program import run_sensor
 
 KALMAN = "a Kalman filter"
 WIDE, PINNED = 0.25, 0.1  # a variance on the stretched scale, and the share of it that is left

@@ -9,16 +9,16 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from inference.checks import refusal
-from inference.handlers import unmasked
+from inference.filtering.checks import refusal
+from inference.kalman.layout import Combinations, Layout
 from inference.kalman.mixture import Mixture, heaviest
 from inference.kalman.placing import Place
 from inference.kalman.suitability import DEPENDENT, exact
-from inference.layout import Combinations, Layout
 from inference.method import Known, Problem
-from inference.program import run_step
 from inference.runtime import seeded
 from inference.state import State
+from inference.tracing.handlers import unmasked
+from inference.tracing.program import run_step
 
 
 def switch(problem: Problem, belief: Mixture, dt: float, known: Known, most: int) -> Mixture:

@@ -12,15 +12,15 @@ from inference.contract import Observation
 from inference.errors import ImpossibleError, ModelError
 from inference.jitter import kalman_jitter
 from inference.kalman.arrivals import arriving_mixture
+from inference.kalman.layout import Combinations
 from inference.kalman.mixture import Mixture
 from inference.kalman.sigma import SigmaPoints, as_block_matrices
 from inference.kalman.suitability import checked_layout, exact
 from inference.kalman.switching import switch, try_switching
 from inference.kalman.unscented import GONE, is_skewed, unscented_step, unscented_update
-from inference.layout import Combinations
 from inference.method import Known, Leg, Problem, Update
-from inference.program import split_time
 from inference.runtime import seeded
+from inference.tracing.program import split_time
 
 USUAL_JITTER = 0.04  # of the sensor's noise
 ARRIVALS_AT_ONCE = 128  # each takes thousands of points, so a whole crowd would fill the memory

@@ -10,12 +10,12 @@ from pyro import poutine
 from pyro.poutine import Trace
 from torch import Tensor
 
-from inference.checks import refusal
 from inference.contract import LEAVES, Observation, Sensor
 from inference.distributions import standard_normal
-from inference.handlers import sample_sites
+from inference.filtering.checks import refusal
 from inference.kalman.arrivals import by_site, count_axes
 from inference.kalman.innovation import fresh_readings, innovation, kalman_statistics
+from inference.kalman.layout import Layout
 from inference.kalman.mixture import Mixture
 from inference.kalman.placing import Place, balanced_normals, staggered
 from inference.kalman.sigma import (
@@ -34,11 +34,11 @@ from inference.kalman.suitability import (
     require_certain,
     require_linear,
 )
-from inference.layout import Layout
 from inference.method import Problem
 from inference.numerics.matrices import solve, weighted_products
-from inference.program import run_step
 from inference.state import State
+from inference.tracing.handlers import sample_sites
+from inference.tracing.program import run_step
 
 # Below this presence an agent stands still and is in nobody's way, until it is read again.
 GONE = 0.01

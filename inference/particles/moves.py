@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 
 from inference.distributions import standard_normal
-from inference.inspection import SiteInfo, Structure
 from inference.numerics.resampling import effective_size
 from inference.numerics.shrinkage import bandwidth, shrink
 from inference.state import State
-from inference.supports import bounded, unbounded, within
+from inference.tracing.inspection import SiteInfo, Structure
+from inference.tracing.supports import bounded, unbounded, within
 
 MOST_STRATA = 10_000
 NEGLIGIBLE, FEW_SURVIVORS = 1e-12, 10

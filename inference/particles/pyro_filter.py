@@ -8,9 +8,9 @@ import pyro
 from pyro.infer import SMCFilter
 from torch import Tensor
 
-from inference import program
 from inference.contract import Model, Observation, Sensor
 from inference.state import State
+from inference.tracing import program
 
 
 def pyro_smc_filter(model: Model, sensor: Sensor, agents: int, particles: int) -> SMCFilter:

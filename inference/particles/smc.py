@@ -11,22 +11,22 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from inference.checks import check_method, require_possible
 from inference.cloud import Cloud
 from inference.contract import Observation
 from inference.distributions import unit_uniform
 from inference.errors import ModelError
-from inference.guide_programs import GuideProgram, step_guides
-from inference.guides import Guide, Lookahead, first_sight_guide, reading_guide, run_guided
-from inference.handlers import log_weights
+from inference.filtering.checks import check_method, require_possible
 from inference.jitter import automatic_jitter, rescuing_jitter, run_jitter
 from inference.method import Known, Leg, Problem, Update
 from inference.numerics.indexing import put, take_slots
 from inference.numerics.resampling import effective_size, stratum_masses, systematic
 from inference.particles.moves import movable, resample_and_move, strata
 from inference.particles.weight_health import weight_statistics
-from inference.program import run_sensor, run_start, run_step, split_time
 from inference.state import State
+from inference.tracing.guide_programs import GuideProgram, step_guides
+from inference.tracing.guides import Guide, Lookahead, first_sight_guide, reading_guide, run_guided
+from inference.tracing.handlers import log_weights
+from inference.tracing.program import run_sensor, run_start, run_step, split_time
 
 # Stands in for log 0, so that a reading which no particle explains leaves the weights defined.
 IMPOSSIBLE = -1e12

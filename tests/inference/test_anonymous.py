@@ -9,9 +9,9 @@ from inference import Association, LocalEnKF, LocalSMC, LocalUKF, ModelError, Re
 from inference.detections.detector import Detector, Tally
 from inference.detections.outlook import outlook_type
 from inference.detections.tracks import Tracks
-from inference.inspection import inspect
 from inference.method import Problem
 from inference.runtime import seeded
+from inference.tracing.inspection import structure_of
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 from tests.support.toys import DRIFT_READINGS, NOISE, Direct, Drift, Total, kalman, readings_of
 
@@ -20,7 +20,10 @@ CANDIDATES, CHANCES = np.array([[1.0, 0.5], [-1.5, 0.0]]), np.array([0.5, 0.3])
 
 def mixed_moments(method, chances, seed):
     """The mean and variances of a new `Drift`'s place, after the candidates."""
-    problem, values = Problem(Drift(), Direct(), inspect(Drift())), torch.tensor(CANDIDATES)[None]
+    problem, values = (
+        Problem(Drift(), Direct(), structure_of(Drift())),
+        torch.tensor(CANDIDATES)[None],
+    )
     with seeded(seed):
         prior = method.admit(problem, method.init(problem), 1, {}, None)
         outlook = outlook_type(method)(problem, method, prior)

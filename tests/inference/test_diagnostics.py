@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 from inference import JointUKF, LocalSMC, LocalUKF, Tracker
-from inference.recorder import DRAWS, PAST_TIMES, ROWS_A_PAST_TIME
-from inference.statistics_log import StatisticsLog
+from inference.filtering.recorder import DRAWS, PAST_TIMES, ROWS_A_PAST_TIME
+from inference.filtering.statistics_log import StatisticsLog
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 from tests.support.toys import DRIFT_READINGS, NOISE, Direct, Drift, kalman, readings_of
 

@@ -4,12 +4,12 @@ import pytest
 import torch
 
 from inference import ModelError
-from inference.inspection import inspect
+from inference.tracing.inspection import structure_of
 from tests.support.toys import Doors, Drift
 
 
 def test_sites_are_described_from_the_trace():
-    latents = inspect(Doors()).latents
+    latents = structure_of(Doors()).latents
     door, place = latents["door"], latents["place"]
     assert (door.discrete, door.low, door.high) == (True, 0, 2)
     assert (place.discrete, place.event_shape) == (False, (2,))
@@ -51,4 +51,4 @@ BROKEN_STEPS = {
 @pytest.mark.parametrize(("cause", "step"), BROKEN_STEPS.items())
 def test_a_broken_model_is_refused_with_the_cause(cause, step):
     with pytest.raises(ModelError, match=cause):
-        inspect(type("Broken", (Drift,), {"step": step})())
+        structure_of(type("Broken", (Drift,), {"step": step})())

@@ -4,7 +4,7 @@ import shapely
 import torch
 from scipy.linalg import expm
 
-from inference.program import run_start, run_step
+from inference.tracing.program import run_start, run_step
 from ppl_abm import simulate
 from ppl_abm.models import Concourse
 from ppl_abm.models.concourse_scenes import example_hall

@@ -3,9 +3,9 @@ import torch
 
 from inference import JointSMC, Reading, State, Tracker, prior_guide, pyro_smc_filter
 from inference.distributions import real
-from inference.program import run_start, run_step
-from inference.roster import align
+from inference.filtering.roster import align
 from inference.runtime import seeded
+from inference.tracing.program import run_start, run_step
 from ppl_abm import simulate
 from ppl_abm.models import GrandCentral
 from ppl_abm.space.hard_discs import collision_time

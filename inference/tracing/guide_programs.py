@@ -19,10 +19,10 @@ from torch import Tensor
 
 from inference.contract import LEAVES
 from inference.errors import ModelError, blaming
-from inference.guides import Guide, Lookahead, prior_guide, reading_guide
-from inference.handlers import Site, sample_sites, unmasked
-from inference.program import plates
 from inference.state import State
+from inference.tracing.guides import Guide, Lookahead, prior_guide, reading_guide
+from inference.tracing.handlers import Site, sample_sites, unmasked
+from inference.tracing.program import plates
 
 GuideProgram = Callable[[State, Lookahead], object]
 """Runs in the model's plates before a step, and samples some of that step's sites."""

@@ -15,10 +15,10 @@ from torch import Tensor
 from inference.contract import Model
 from inference.distributions import Gaussian
 from inference.errors import ModelError
-from inference.handlers import innermost, sample_sites, weighs
-from inference.program import run_start, run_step
 from inference.runtime import seeded
 from inference.state import State
+from inference.tracing.handlers import innermost, sample_sites, weighs
+from inference.tracing.program import run_start, run_step
 
 # Unusual and unequal sizes, so that a mixed-up axis cannot pass by luck.
 TRIAL_SHAPE = (13, 7)
@@ -90,7 +90,7 @@ class _Run:
     weighted: list[str]
 
 
-def inspect(model: Model) -> Structure:
+def structure_of(model: Model) -> Structure:
     """Raises `ModelError`, naming the cause, if the model breaks the contract."""
     name = type(model).__name__
     if not model.time_step > 0:

@@ -14,12 +14,12 @@ from torch import Tensor
 
 from inference.contract import Observation, Reading
 from inference.errors import blaming
-from inference.estimate import Estimate
+from inference.filtering.estimate import Estimate
+from inference.filtering.predictive import DRAWS, from_cloud, from_numbers, predictive_rows
+from inference.filtering.roster import align
+from inference.filtering.statistics_log import StatisticsLog
+from inference.filtering.trees import Rows, datasets
 from inference.method import Problem, Update
-from inference.predictive import DRAWS, from_cloud, from_numbers, predictive_rows
-from inference.roster import align
-from inference.statistics_log import StatisticsLog
-from inference.trees import Rows, datasets
 
 if TYPE_CHECKING:
     import xarray

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from inference.inspection import SiteInfo
+from inference.tracing.inspection import SiteInfo
 
 EDGE = 1e-9
 

@@ -18,8 +18,8 @@ from torch import Tensor
 
 from inference.contract import LEAVES, Observation, Sensor
 from inference.distributions import Chance, Gaussian
-from inference.handlers import Know, Propose, log_weights
 from inference.state import State, squared_length
+from inference.tracing.handlers import Know, Propose, log_weights
 
 # A reading further off than this many standard deviations may be a glitch, and is not chased.
 STEERING_RANGE = 5.0

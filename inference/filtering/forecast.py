@@ -12,9 +12,9 @@ from pyro.distributions.torch_distribution import TorchDistribution
 from inference.cloud import Cloud
 from inference.contract import LEAVES, Model
 from inference.distributions import Chance
-from inference.handlers import Know, Propose, log_weight, sample_sites, weighs
 from inference.method import Known
-from inference.program import run_step, split_time
+from inference.tracing.handlers import Know, Propose, log_weight, sample_sites, weighs
+from inference.tracing.program import run_step, split_time
 
 # Unless told, draws times agents is kept near this. The fewest add about 1% to a forecast's error.
 USUAL_CELLS, FEWEST_DRAWS, MOST_DRAWS = 5000, 48, 256

@@ -11,21 +11,21 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from inference.checks import check_known, check_population, check_sensor, checked_reading
 from inference.cloud import Cloud
 from inference.contract import Model, Observation, Reading, Sensor
 from inference.errors import ImpossibleError, ModelError
-from inference.estimate import Estimate
-from inference.forecast import roll_forward
-from inference.inspection import inspect
+from inference.filtering.checks import check_known, check_population, check_sensor, checked_reading
+from inference.filtering.estimate import Estimate
+from inference.filtering.forecast import roll_forward
+from inference.filtering.predictive import DRAWS
+from inference.filtering.recorder import Recorder
+from inference.filtering.roster import Member, Roster, align
+from inference.filtering.trees import for_arviz
 from inference.method import Counting, Leg, Method, Problem, Update
 from inference.occupancy import Numbers
-from inference.predictive import DRAWS
-from inference.recorder import Recorder
-from inference.roster import Member, Roster, align
 from inference.runtime import seeded
 from inference.state import squared_length
-from inference.trees import for_arviz
+from inference.tracing.inspection import structure_of
 
 if TYPE_CHECKING:
     import xarray
@@ -77,7 +77,7 @@ class Tracker:
     ) -> None:
         if chains < 1 or seed < 0:
             raise ValueError(f"need chains >= 1 and seed >= 0, not {chains} and {seed}")
-        self._problem = Problem(model, sensor, inspect(model), beside)
+        self._problem = Problem(model, sensor, structure_of(model), beside)
         self._naming = sensor if sensor.channels is None else beside
         check_sensor(replace(self._problem, sensor=self._naming or sensor))
         check_known(self._problem, known or {})

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from inference.contract import LEAVES
 from inference.errors import ModelError
-from inference.inspection import SiteInfo, Structure
 from inference.state import State
-from inference.supports import bounded, unbounded, within
+from inference.tracing.inspection import SiteInfo, Structure
+from inference.tracing.supports import bounded, unbounded, within
 
 MOST_COMBINATIONS = 2000
 

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from inference.contract import READING, Reading
 from inference.errors import ImpossibleError, ModelError
+from inference.filtering.roster import ENTRY_TIME
 from inference.method import Known, Problem
-from inference.roster import ENTRY_TIME
 
 WEIGHTED = "is a factor, an observed site or a scaled one"
 

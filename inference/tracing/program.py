@@ -12,8 +12,8 @@ from torch import Tensor
 
 from inference.contract import READING, Model, Observation, Sensor
 from inference.errors import ModelError, blaming
-from inference.handlers import Precision
 from inference.state import State
+from inference.tracing.handlers import Precision
 
 
 @contextmanager

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from inference.contract import Model, Reading, Sensor
 from inference.errors import ModelError, blaming
+from inference.filtering.tracker import Tracker
 from inference.method import Method
 from inference.state import State
-from inference.tracker import Tracker
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,11 @@ from inference.cloud import Cloud
 from inference.counts.census import law_given
 from inference.distributions import real
 from inference.errors import blaming
-from inference.estimate import Estimate
-from inference.forecast import roll_forward
+from inference.filtering.estimate import Estimate
+from inference.filtering.forecast import roll_forward
+from inference.filtering.trees import Rows
 from inference.method import Problem
 from inference.occupancy import Numbers
-from inference.trees import Rows
 
 DRAWS = 100
 

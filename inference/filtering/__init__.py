@@ -1,0 +1,1 @@
+"""The one online loop, with its roster, recorder, forecasts and smoothing."""

@@ -1,0 +1,1 @@
+"""Running a program under handlers, and learning its structure."""
