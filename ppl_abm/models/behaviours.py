@@ -60,6 +60,13 @@ def switch_probabilities(rates: Tensor, dt: Tensor | float, dim: int) -> tuple[T
     return rates * ((1 - stays) / total), stays
 
 
+def of_each(table: Tensor, behaviour: Tensor) -> Tensor:
+    """Each agent's entry of `[behaviours]` or `[particles, behaviours]`."""
+    if table.dim() == 1:
+        return table.take(behaviour)
+    return table.expand(len(behaviour), -1).gather(1, behaviour)
+
+
 def relaxation(memory: Tensor, spread: Tensor, dt: Tensor | float) -> tuple[Tensor, Tensor]:
     """The share of its velocity that an Ornstein-Uhlenbeck process keeps over `dt`, and the
     standard deviation of what it gains."""

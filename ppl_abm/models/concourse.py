@@ -5,7 +5,6 @@ Each decision is a method with one site, so that a variant overrides only what i
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,7 +14,7 @@ import torch
 from torch import Tensor
 
 from inference import Chance, Choice, Cloud, Gaussian, Known, State, Sticky, real
-from ppl_abm.models.behaviours import SwitchRates, relaxation
+from ppl_abm.models.behaviours import SwitchRates, of_each, relaxation
 from ppl_abm.models.concourse_scenes import ConcourseParameters, example_hall, open_floor
 from ppl_abm.models.crowd import CrowdModel, Departure
 from ppl_abm.models.distributions import Anywhere, FirstSight
@@ -81,12 +80,13 @@ class Concourse(CrowdModel):
             "exit", Choice(self.exit_table.reshape(-1, len(self.exit_shares))[entry])
         )
         speed = pyro.sample(
-            "speed", dist.LogNormal(real(math.log(given.speed_median)), real(given.speed_spread))
+            "speed", dist.LogNormal(real(given.speed_median).log(), real(given.speed_spread))
         )
         behaviour = pyro.sample("behaviour", Choice(self.first_behaviour))
         flow, _ = self.routes.toward(exit, position)
-        wish = flow * (self.pull[behaviour] * speed).unsqueeze(-1)
-        velocity = pyro.sample("velocity", Gaussian(wish, self.spread[behaviour]))
+        wish = flow * (of_each(self.by_behaviour("pull"), behaviour) * speed).unsqueeze(-1)
+        spread = of_each(self.by_behaviour("spread"), behaviour)
+        velocity = pyro.sample("velocity", Gaussian(wish, spread))
         return State(
             position=position, velocity=velocity, exit=exit, speed=speed, behaviour=behaviour
         )
@@ -117,7 +117,7 @@ class Concourse(CrowdModel):
         """A person may choose again, above all when off their route."""
         if not self.scene.gates:
             return state.exit
-        chance = -torch.expm1(-self.rethinking * dt).take(state.behaviour)
+        chance = of_each(-torch.expm1(-self.by_behaviour("rethinking") * dt), state.behaviour)
         exit: Tensor = pyro.sample("exit", Rethink(state, chance, self.exit_shares, self.choice))
         return exit
 
@@ -125,7 +125,7 @@ class Concourse(CrowdModel):
         """The chances of a new exit: as people chose from there, or else by what lies ahead."""
         if self.exit_network is not None:
             return self.exit_network.forward(position, velocity)
-        heading = velocity * self.parameters.heading_bias
+        heading = velocity * real(self.parameters.heading_bias).unsqueeze(-1)
         return exits_ahead(position, heading, self.exit_shares, self.exits.centre)
 
     def behaviour(self, state: State, dt: float) -> Tensor:
@@ -148,20 +148,30 @@ class Concourse(CrowdModel):
         return leaves
 
     def desired_velocity(self, state: State, flow: Tensor) -> Tensor:
-        wish = flow * (self.pull.take(state.behaviour) * state.speed).unsqueeze(-1)
-        if not self.parameters.avoidance:
+        pull = of_each(self.by_behaviour("pull"), state.behaviour)
+        wish, strength = flow * (pull * state.speed).unsqueeze(-1), real(self.parameters.avoidance)
+        if not strength.any():
             return wish
         avoid = avoidance if self.compiled else avoidance_twin
         push = avoid(state.position, state.velocity, state.present)
-        return torch.add(wish, push, alpha=self.parameters.avoidance)
+        return torch.addcmul(wish, push, strength.unsqueeze(-1))
 
     def position(self, state: State, desired_velocity: Tensor, dt: float) -> Tensor:
         """The velocity over the step relaxes towards the desired one, with noise."""
-        kept, noise = (v.take(state.behaviour) for v in relaxation(self.memory, self.spread, dt))
+        tables = relaxation(self.by_behaviour("memory"), self.by_behaviour("spread"), dt)
+        kept, noise = (of_each(table, state.behaviour) for table in tables)
         velocity = torch.lerp(desired_velocity, state.velocity, kept.unsqueeze(-1))
         expected = torch.add(state.position, velocity, alpha=dt)
         aimed_at = pyro.sample("position", Gaussian(expected, noise * dt))
         return self.floor.stop_at_walls(state.position, aimed_at)
+
+    def by_behaviour(self, name: str) -> Tensor:
+        """A setting of the behaviours: `[behaviours]`, or `[particles, behaviours]` if learned."""
+        table: Tensor = getattr(self, name)
+        for index, kind in enumerate(self.parameters.behaviours.values()):
+            if isinstance(value := getattr(kind, name), Tensor):
+                table = torch.where(torch.arange(table.shape[-1]) == index, value, table)
+        return table
 
     def departure(self, cloud: Cloud, settled: Tensor) -> Departure:
         """Someone far from their gate may yet choose again, and the network knows how that ends."""
