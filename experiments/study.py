@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import pandas as pd
 
 from experiments.tables import markdown
-from ppl_abm.files.text import staged
+from ppl_abm.files.outputs import staged
 from ppl_abm.sweeping import RESULTS, Grid, Repeats, sweep, write_whole
 from ppl_abm.workers import Workers
 
@@ -64,7 +64,7 @@ class Study:
         return results.drop(failed.index).drop(columns="failure")
 
     def save(self, figure: Figure, name: str) -> None:
-        with staged(self.folder, [f"{name}.png"]) as scratch:
+        with staged(self.folder, [f"{name}.png"], "experiments") as scratch:
             figure.savefig(scratch / f"{name}.png", dpi=DOTS_PER_INCH)
 
     def table(self, title: str, table: pd.DataFrame) -> None:

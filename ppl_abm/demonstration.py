@@ -5,8 +5,9 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from ppl_abm.files.scenes import write_scene
-from ppl_abm.files.text import PathLike, staged
+from ppl_abm.files.outputs import staged
+from ppl_abm.files.scenes import save_scene
+from ppl_abm.files.text import PathLike
 from ppl_abm.fitting import fit
 from ppl_abm.report import plot_against_truth, write_report
 from ppl_abm.scoring import score
@@ -27,11 +28,10 @@ def demo(out: PathLike = "demo-run", *, progress: bool = False) -> dict[str, Any
     past, today, scene = Path(out, "past"), Path(out, "today"), Path(out, "scene.toml")
     simulate("concourse", past, agents=PAST_PEOPLE, noise=PAST_NOISE, seed=1, progress=progress)
     hall = simulate("concourse", today, agents=PEOPLE, noise=NOISE, seed=2, progress=progress)
-    learned = fit(past / "observations.csv", scene, progress=progress)
+    learned = fit(past / "observations.csv", progress=progress)
     # Tracks cannot tell where the walls and zones are, so those are added as a user would.
-    write_scene(
-        learned.model_copy(update={"floor": hall.scene.floor, "zones": hall.scene.zones}), scene
-    )
+    added = {"floor": hall.scene.floor, "zones": hall.scene.zones}
+    save_scene(learned.model_copy(update=added), scene, "demo")
     run = track(
         today / "observations.csv",
         Path(out, "run"),
@@ -41,7 +41,7 @@ def demo(out: PathLike = "demo-run", *, progress: bool = False) -> dict[str, Any
         overwrite=True,
         progress=progress,
     )
-    with staged(out, ["demo.png"]) as scratch:
+    with staged(out, ["demo.png"], "demo") as scratch:
         plot_against_truth(run, today / "truth.csv").savefig(scratch / "demo.png", dpi=130)
     write_report(run, limits=LIMITS)
     return score(run, today / "truth.csv")

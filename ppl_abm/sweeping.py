@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 
 from ppl_abm.errors import InputError, require_range, warn
-from ppl_abm.files.text import PathLike, staged
+from ppl_abm.files.outputs import staged, write_files
+from ppl_abm.files.text import PathLike
 from ppl_abm.progress import with_progress
 from ppl_abm.workers import Workers
 
@@ -66,7 +67,7 @@ def sweep(
     if isinstance(workers, Workers) and scheduler is not None:
         raise InputError("give open workers or a scheduler's address, not both")
     pool = nullcontext(workers) if isinstance(workers, Workers) else Workers(workers, scheduler)
-    with staged(folder / "trials", []):
+    with staged(folder / "trials", [], "sweep"):
         pass  # a folder that cannot be written is refused before any work
     rows = {trial.name: _kept_rows(folder, trial) for trial in trials}
     due, failures = [trial for trial in trials if rows[trial.name] is None], {}
@@ -75,14 +76,14 @@ def sweep(
         outcomes = running.as_finished(_run_trial, calls)
         for outcome in with_progress(outcomes, folder.name, progress and bool(due), len(due)):
             trial = due[outcome.index]
-            log = folder / "trials" / f"{trial.name}.failed.txt"
+            log, kept = (f"trials/{trial.name}{end}" for end in (".failed.txt", ".json"))
             if outcome.error:
-                write_whole(log, f"{trial.columns()}\n{outcome.traceback}")
+                text = f"{trial.columns()}\n{outcome.traceback}"
+                write_files(folder, {log: text.encode(errors="replace")}, "sweep")
                 failures[trial.name] = f"{type(outcome.error).__name__}: {outcome.error}"
             else:
-                write_whole(folder / "trials" / f"{trial.name}.json", outcome.value)
+                write_files(folder, {kept: outcome.value.encode(), log: None}, "sweep")
                 rows[trial.name] = json.loads(outcome.value)["rows"]
-                log.unlink(missing_ok=True)
     results = _table(trials, rows, failures)
     write_whole(folder / RESULTS, results.to_csv(index=False))
     if failures:
@@ -93,8 +94,7 @@ def sweep(
 
 def write_whole(path: Path, text: str) -> None:
     """The file is never half written, whenever the process is stopped."""
-    with staged(path.parent, [path.name]) as scratch:
-        (scratch / path.name).write_text(text, encoding="utf-8", newline="")
+    write_files(path.parent, {path.name: text.encode()}, "sweep")
 
 
 def _table(

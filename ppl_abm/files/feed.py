@@ -6,7 +6,7 @@ import codecs
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice, tee
 from typing import TYPE_CHECKING, BinaryIO
 
@@ -36,7 +36,10 @@ LINE_END = re.compile(r"\r*\n|\r")
 
 
 class Feed:
-    """Making one waits for the header. A line that cannot be used is counted and skipped."""
+    """Making one waits for the header. A line that cannot be used is counted and skipped.
+
+    Times increase, but for a return from a wrong clock, which withdraws the readings after it.
+    """
 
     def __init__(
         self, stream: BinaryIO, options: ReadOptions | None = None, name: str = "standard input"
@@ -98,7 +101,14 @@ class Feed:
             if math.isnan(time):
                 self._skip("incomplete or repeated", number, "a value is missing")
                 continue
-            instant, complete, stray = timeline.place(time, number)
+            instant, complete, stray, late, withdrawn = timeline.place(time, number)
+            self._skip_held(late)
+            if withdrawn:
+                self._faults["malformed"] += withdrawn
+                warn(
+                    f"{self.name}, line {complete[0].line}: the clock has come back from a wrong "
+                    f"time; the {withdrawn} row(s) before this on that clock are malformed"
+                )
             if stray:
                 cause = "its time is far from those before and after it"
                 self._skip("malformed", stray.line, cause, max(1, len(stray.rows)))
@@ -108,6 +118,11 @@ class Feed:
             else:
                 self._add(instant, number, name, values)
         yield from map(self._reading, timeline.rest())
+        self._skip_held(timeline.held())
+
+    def _skip_held(self, late: Iterable[Instant]) -> None:
+        for held in late:
+            self._skip("late", held.line, "a later time has already begun", len(held.rows))
 
     def _add(self, instant: Instant, number: int, name: str | None, values: list[float]) -> None:
         if name is None or any(map(math.isnan, values)):

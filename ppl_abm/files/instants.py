@@ -5,13 +5,17 @@ from __future__ import annotations
 import math
 import statistics
 from collections import deque
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 from ppl_abm.limits import TIME_SPAN, YEAR
 
 # A leap is over this many seconds, and over this many of the usual gaps between times.
 LEAP_SECONDS, LEAP_GAPS = 30.0, 20
+LEAPS_KEPT = 4  # the latest, which can still be taken back
+FIRST_TIMES = 100  # so many can be outvoted by a longer run on an earlier clock
 
 
 @dataclass
@@ -27,12 +31,27 @@ class Placed(NamedTuple):
     """Where the row belongs. None if it is late."""
     complete: list[Instant]
     stray: Instant | None
+    late: Sequence[Instant] = ()
+    """Times that were held in case the clock was coming back."""
+    withdrawn: int = 0
+    """Rows on a clock that has proved wrong. The first of `complete` is then before them."""
+
+
+class Leap(NamedTuple):
+    start: float
+    end: float
+    rows_before: int
+
+
+def is_leap(gap: float, gaps: Collection[float], first: float = LEAP_SECONDS) -> bool:
+    return gap > (max(LEAP_SECONDS, LEAP_GAPS * statistics.median(gaps)) if gaps else first)
 
 
 class Timeline:
     """A time that leaps ahead is believed only once the next time is there too.
 
-    Else one row from a wrong clock would make every row after it late.
+    Else one row from a wrong clock would make every row after it late. A leap that was
+    believed is taken back when two times running are where the old clock would be by now.
     """
 
     def __init__(self) -> None:
@@ -43,8 +62,57 @@ class Timeline:
         """The first time that was complete."""
         self._doubted: Instant | None = None
         self._gaps: deque[float] = deque(maxlen=5)
+        self._leaps: deque[Leap] = deque(maxlen=LEAPS_KEPT)
+        self._behind: list[Instant] = []
+        self._times = self._rows = 0
 
     def place(self, time: float, line: int) -> Placed:
+        behind = self._behind
+        if behind and time == behind[-1].time:
+            return Placed(behind[-1], [], None)
+        if self._may_be_real(time):
+            if behind and time < behind[-1].time:
+                return Placed(None, [], None)
+            behind.append(Instant(time, line))
+            leap = self._leap_undone_by(behind[0].time)
+            if len(behind) > (1 if leap else self._times + 1):
+                return self._come_back(leap)
+            return Placed(behind[-1], [], None)
+        placed = self._place_ahead(time, line)
+        return placed._replace(late=self.held()) if behind and placed.instant else placed
+
+    def held(self) -> list[Instant]:
+        """Give up the times that were waiting for the clock to come back."""
+        behind, self._behind = self._behind, []
+        return behind
+
+    def _may_be_real(self, time: float) -> bool:
+        if not (self.now and self._times and self._is_leap(self.now.time - time)):
+            return False
+        at_the_start = self._times < FIRST_TIMES and self._is_leap(self.first - time)
+        return at_the_start or self._leap_undone_by(time) is not None
+
+    def _leap_undone_by(self, time: float) -> Leap | None:
+        elapsed, until = 0.0, self.now.time if self.now else math.nan
+        for leap in reversed(self._leaps):
+            elapsed, until = elapsed + until - leap.end, leap.start
+            if time > leap.start and not self._is_leap(abs(time - leap.start - elapsed)):
+                return leap
+        return None
+
+    def _come_back(self, leap: Leap | None) -> Placed:
+        """With no leap to undo, it was the feed's first times that were wrong."""
+        before = leap.rows_before if leap else 0
+        unsent = sum(len(each.rows) for each in (self.now, self._doubted) if each)
+        withdrawn, self._rows, self._doubted = self._rows - before + unsent, before, None
+        behind = self.held()
+        while self._leaps and self._leaps[-1].end > behind[0].time:
+            self._leaps.pop()
+        self._gaps.clear()
+        complete = [self._move_on(*pair) for pair in pairwise(behind)]
+        return Placed(self.now, complete, None, withdrawn=withdrawn)
+
+    def _place_ahead(self, time: float, line: int) -> Placed:
         now = self.now = self.now or Instant(time, line)
         for instant in (now, self._doubted):
             if instant and instant.time == time:
@@ -59,9 +127,10 @@ class Timeline:
                 stray, self.now = now, doubted
             else:
                 complete.append(self._move_on(now, doubted))
+                self._leaps.append(Leap(now.time, doubted.time, self._rows))
             now = self.now
-        leap, instant = self._leap(), Instant(time, line)
-        if time - now.time > leap or (self.first == math.inf and now.time - time > leap):
+        gap, instant = time - now.time, Instant(time, line)
+        if self._is_leap(gap if self._times else abs(gap)):
             self._doubted = instant
         elif time > now.time:
             complete.append(self._move_on(now, instant))
@@ -73,12 +142,11 @@ class Timeline:
         """At the end there is nothing left to speak against a leap."""
         return sorted(filter(None, (self.now, self._doubted)), key=lambda instant: instant.time)
 
-    def _leap(self) -> float:
-        if not self._gaps:
-            return self.first_leap
-        return max(LEAP_SECONDS, LEAP_GAPS * statistics.median(self._gaps))
+    def _is_leap(self, gap: float) -> bool:
+        return is_leap(gap, self._gaps, self.first_leap)
 
     def _move_on(self, now: Instant, following: Instant) -> Instant:
         self._gaps.append(following.time - now.time)
+        self._times, self._rows = self._times + 1, self._rows + len(now.rows)
         self.now, self.first = following, min(self.first, now.time)
         return now

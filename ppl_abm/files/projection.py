@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 WGS84 = "EPSG:4326"
 UTM_NORTH, UTM_SOUTH = 32600, 32700
+MOST_STRETCH = 0.05  # national grids are true to a few parts in a thousand
 
 
 @dataclass(frozen=True)
@@ -34,9 +36,9 @@ class Projection:
     @classmethod
     def for_points(cls, points: ArrayLike, source: str = WGS84) -> Projection:
         """The points' own system if it is in metres, or else the UTM zone that holds the first."""
-        if _in_true_metres(source):
-            return cls(source)
         first = np.asarray(points, dtype=float).reshape(-1, 2)[0]
+        if _in_true_metres(source) and _is_true(_stretch(source, *first.round(-4))):
+            return cls(source)
         longitude, latitude = _transformer(source, WGS84).transform(*first)
         require_degrees(longitude, latitude)
         zone = math.floor((longitude + 180) / 6) % 60 + 1
@@ -51,6 +53,11 @@ class Projection:
         metres[np.isnan(x) | np.isnan(y)] = math.nan
         if np.isinf(metres).any():
             raise InputError(f"some positions are too far from the rest to map in {self.crs}")
+        if len(placed := metres[~np.isnan(metres[:, 0])]):
+            stretch = _stretch(self.crs, *np.median(placed, axis=0).round(-4))
+            if not _is_true(stretch):
+                cause = f"distances there would be {stretch:.2f} times their true length"
+                raise InputError(f"--crs {self.crs} is not in true metres at this site: {cause}")
         return metres
 
     def __str__(self) -> str:
@@ -66,8 +73,24 @@ def require_degrees(longitude: ArrayLike, latitude: ArrayLike) -> None:
 def _in_true_metres(crs: str) -> bool:
     found = parse_crs(crs)
     # The metres of web maps are stretched, to double at 60 degrees north.
-    stretched = "Pseudo-Mercator" in found.name or "World Mercator" in found.name
+    names = f"{found.name} {getattr(found.coordinate_operation, 'method_name', '')}"
+    stretched = re.search("Pseudo.Mercator|World.Mercator|Mercator.*Spher", names)
     return found.is_projected and found.axis_info[0].unit_conversion_factor == 1 and not stretched
+
+
+def _is_true(stretch: float) -> bool:
+    return not abs(math.log(stretch)) > MOST_STRETCH  # NaN: the point is off the map
+
+
+@cache
+def _stretch(crs: str, x: float, y: float) -> float:
+    """The map's metres to a true one at a point, along whichever axis is worse."""
+    import pyproj
+
+    lon, lat = _transformer(crs, WGS84).transform([x, x + 100, x], [y, y, y + 100])
+    lengths = pyproj.Geod(ellps="WGS84").inv([lon[0]] * 2, [lat[0]] * 2, lon[1:], lat[1:])[2]
+    ratios = [100 / length if length > 0 else math.nan for length in lengths]
+    return float(max(ratios, key=lambda ratio: abs(math.log(ratio))))
 
 
 @cache

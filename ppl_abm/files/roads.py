@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from pathlib import Path
+from typing import BinaryIO
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
@@ -37,7 +38,7 @@ def read_roads(path: PathLike) -> RoadGraph:
         raise InputError(f"{path}: {error}") from None
 
 
-def write_roads(graph: RoadGraph, path: Path) -> None:
+def write_roads(graph: RoadGraph, path: Path | BinaryIO) -> None:
     root = Element("graphml", xmlns=NAMESPACE)
     for name, owner in (("crs", "graph"), ("x", "node"), ("y", "node"), ("length", "edge")):
         kind = "string" if name == "crs" else "double"

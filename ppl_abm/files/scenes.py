@@ -2,24 +2,33 @@
 
 from __future__ import annotations
 
+import io
 import json
+import os
 import re
 import tomllib
 import zipfile
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from typing import Any
+from warnings import catch_warnings, simplefilter
 
 import numpy as np
 
 from ppl_abm.errors import InputError
 from ppl_abm.files.contents import content_at
 from ppl_abm.files.floors import read_floor
+from ppl_abm.files.outputs import Ledger, is_input, write_files
 from ppl_abm.files.roads import read_roads, write_roads
-from ppl_abm.files.text import PathLike, read_text, staged
+from ppl_abm.files.text import PathLike, read_text
 from ppl_abm.scene import FittedFields, Roads, Scene, validated
 
 FORMAT_VERSION = 1
 NETWORK = "exit_network."
+# Not plain `.graphml`, which could be the user's own download.
+FIELDS, ROADS = ".fields.npz", ".roads.graphml"
 
 
 def read_scene(path: PathLike) -> Scene:
@@ -33,6 +42,8 @@ def read_scene(path: PathLike) -> Scene:
         values = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
+    except RecursionError:
+        raise InputError(f"{path}: not a scene: its brackets are nested too deeply") from None
     version = values.pop("format_version", 1)
     if str(version) != str(FORMAT_VERSION):
         raise InputError(
@@ -52,34 +63,75 @@ def as_scene(scene: Scene | PathLike | None) -> Scene | None:
 
 
 def write_scene(scene: Scene, path: PathLike) -> None:
-    path = Path(path)
+    """Save a scene. A file there that this function did not write is kept beside it."""
+    save_scene(scene, path, "write_scene")
+
+
+def save_scene(scene: Scene, path: PathLike, by: str, inputs: Iterable[object] = ()) -> None:
+    """`by` and `inputs` are as for `staged`."""
+    write_files(Path(path).parent, scene_files(scene, Path(path), by), by, inputs)
+
+
+def scene_files(scene: Scene, path: Path, by: str) -> dict[str, bytes]:
+    """The contents of the scene's files by name, with the one that names the others last."""
+    files: dict[str, bytes] = {}
     values = scene.model_dump(mode="json", exclude_none=True)
-    arrays, roads, _ = scene_files(path.name)
+    head: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    for part, content in scene_parts(scene).items():
+        name = _free_name(path, part, content, by)
+        files[name] = content
+        if part == FIELDS:
+            head["fields"] = name
+        else:
+            values["roads"] = {"file": name} | values.get("roads", {})
+    return files | {path.name: toml_text(head | values).encode()}
+
+
+def scene_parts(scene: Scene) -> dict[str, bytes]:
+    """What a scene keeps in files beside it, by the ends of their names."""
+    parts = {}
+    if fields := scene.fields:
+        network: dict[str, Any] = {NETWORK + k: v for k, v in fields.exit_network.items()}
+        np.savez_compressed(
+            buffer := io.BytesIO(),
+            origin=fields.origin,
+            cell=fields.cell,
+            exits=list(fields.flows),
+            flows=np.stack(list(fields.flows.values())),
+            waiting=fields.waiting,
+            **network,
+        )
+        parts[FIELDS] = buffer.getvalue()
     if scene.graph:
-        values["roads"] = {"file": roads} | values.get("roads", {})
-    head = {"format_version": FORMAT_VERSION} | ({"fields": arrays} if scene.fields else {})
-    beside = [name for name, part in ((arrays, scene.fields), (roads, scene.graph)) if part]
-    with staged(path.parent, [*beside, path.name]) as scratch:
-        if scene.graph:
-            write_roads(scene.graph, scratch / roads)
-        (scratch / path.name).write_text(_toml(head | values), encoding="utf-8")
-        if fields := scene.fields:
-            network: dict[str, Any] = {NETWORK + k: v for k, v in fields.exit_network.items()}
-            np.savez_compressed(
-                scratch / arrays,
-                origin=fields.origin,
-                cell=fields.cell,
-                exits=list(fields.flows),
-                flows=np.stack(list(fields.flows.values())),
-                waiting=fields.waiting,
-                **network,
-            )
+        write_roads(scene.graph, buffer := io.BytesIO())
+        parts[ROADS] = buffer.getvalue()
+    return parts
 
 
-def scene_files(name: str) -> tuple[str, str, str]:
-    """The files that `write_scene` may write for this name: arrays, roads, and the scene."""
-    # Not plain `.graphml`, which could be the user's own download.
-    return f"{Path(name).stem}.fields.npz", f"{Path(name).stem}.roads.graphml", name
+def scene_sources(scene: object) -> list[Path]:
+    """The files that a scene is read from: its own, then those that it names."""
+    if not isinstance(scene, str | os.PathLike):
+        return []
+    path, named = Path(scene), []
+    with suppress(OSError, ValueError, AttributeError, RecursionError), catch_warnings():
+        simplefilter("ignore")
+        values = tomllib.loads(read_text(path))
+        named = [values.get("fields"), values.get("roads", {}).get("file")]
+    return [path, *(path.parent / str(name) for name in named if name)]
+
+
+def _free_name(path: Path, part: str, content: bytes, by: str) -> str:
+    """A file that another scene names, or that the one to be kept does, must stay as it is."""
+    others = {each for each in (path, *path.parent.glob("*.toml")) if each.is_file()}
+    for number in count(1):
+        side = path.with_name(f"{path.stem}{f'-{number}' * (number > 1)}{part}")
+        if not side.is_file() or side.read_bytes() == content:
+            break
+        if Ledger(path.parent).shows(path.name, by):
+            others.discard(path)
+        if not any(is_input(side, scene_sources(other)) for other in others):
+            break
+    return side.name
 
 
 def _read_fields(path: Path) -> FittedFields:
@@ -99,16 +151,16 @@ def _read_fields(path: Path) -> FittedFields:
     return FittedFields((x, y), cell, by_exit, waiting, network)
 
 
-def _toml(table: dict[str, Any], prefix: str = "") -> str:
+def toml_text(table: dict[str, Any], prefix: str = "") -> str:
     """TOML with points kept on one line; the usual writers give each number a line of its own."""
     lines, sections = [], []
     for key, value in table.items():
         name = prefix + _key(key)
         if isinstance(value, dict):
             if value:
-                sections.append(f"\n[{name}]\n{_toml(value, name + '.')}")
+                sections.append(f"\n[{name}]\n{toml_text(value, name + '.')}")
         elif isinstance(value, list) and value and isinstance(value[0], dict):
-            sections += [f"\n[[{name}]]\n{_toml(item, name + '.')}" for item in value]
+            sections += [f"\n[[{name}]]\n{toml_text(item, name + '.')}" for item in value]
         else:
             lines.append(f"{_key(key)} = {json.dumps(value, ensure_ascii=False)}\n")
     return "".join(lines + sections)

@@ -1,15 +1,11 @@
-"""Reading and writing whole files."""
+"""Reading whole files."""
 
 from __future__ import annotations
 
 import codecs
 import os
 import re
-import shutil
-import tempfile
 import unicodedata
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ppl_abm.errors import InputError, warn
@@ -71,40 +67,3 @@ def encoding_of(data: bytes) -> str:
     if len(data) >= 4 and not any(data[0:4:2]) and all(data[1:4:2]):
         return "utf-16-be"
     return "utf-8"
-
-
-@contextmanager
-def staged(folder: PathLike, names: Sequence[str]) -> Iterator[Path]:
-    """A scratch folder whose files move into `folder` only if the block succeeds.
-
-    They move in the order of `names`, and a name that was not written is removed from `folder`.
-    """
-    folder = Path(folder)
-    created = not folder.exists()
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=folder))
-    except OSError as error:
-        raise InputError(f"{folder}: cannot write to it as a folder: {error.strerror}") from None
-    try:
-        if blocked := [name for name in names if (folder / name).is_dir()]:
-            raise InputError(f"{folder / blocked[0]}: is a folder, where a file must go")
-        yield scratch
-        for name in names:
-            if (scratch / name).exists():
-                (scratch / name).replace(folder / name)
-            else:
-                (folder / name).unlink(missing_ok=True)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
-        if created:
-            with suppress(OSError):
-                folder.rmdir()  # only if nothing was moved in
-
-
-def refuse_to_replace_inputs(outputs: Sequence[Path], *inputs: object) -> None:
-    for source in inputs:
-        if isinstance(source, str | os.PathLike) and Path(source).resolve() in {
-            output.resolve() for output in outputs
-        }:
-            raise InputError(f"{source} is an input, and would be replaced; choose another --out")

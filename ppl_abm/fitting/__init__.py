@@ -10,9 +10,10 @@ from ppl_abm import zoning
 from ppl_abm.errors import InputError, require_range
 from ppl_abm.files.floors import read_floor
 from ppl_abm.files.options import ReadOptions
+from ppl_abm.files.outputs import refuse_to_replace_inputs
 from ppl_abm.files.readings import read_tracks
-from ppl_abm.files.scenes import write_scene
-from ppl_abm.files.text import PathLike, refuse_to_replace_inputs
+from ppl_abm.files.scenes import save_scene
+from ppl_abm.files.text import PathLike
 from ppl_abm.files.tracks import warn_of_implausible_speed
 from ppl_abm.limits import check_floor_size
 from ppl_abm.scene import Scene
@@ -60,5 +61,5 @@ def fit(
     if zones is not None:
         scene = zoning.grid_zones(scene, zones)
     if out is not None:
-        write_scene(scene, out)
+        save_scene(scene, out, "fit", [tracks, floor, read.homography])
     return scene

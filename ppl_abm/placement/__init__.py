@@ -13,7 +13,7 @@ from scipy import stats
 
 from inference import Model, View, best_places
 from ppl_abm.errors import InputError, require_range
-from ppl_abm.files.scenes import as_scene, write_scene
+from ppl_abm.files.scenes import as_scene, save_scene, scene_sources
 from ppl_abm.files.text import PathLike
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.loading import model_class
@@ -92,7 +92,7 @@ def place_counters(
         own = {"agents": given.parameters["agents"]}
         placed = placed.model_copy(update={"parameters": placed.parameters | own})
     if out is not None:  # before the trials, which take far longer
-        write_scene(placed, out)
+        save_scene(placed, out, "place", [model, *scene_sources(scene)])
 
     present = list(site.scene.counters.places.values()) if site.scene.counters else []
     fixed = {RECOMMENDED: places} | ({PRESENT: present} if present else {})

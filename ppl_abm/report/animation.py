@@ -8,7 +8,8 @@ from pathlib import Path
 from matplotlib.animation import AbstractMovieWriter, FFMpegWriter, PillowWriter
 
 from ppl_abm.errors import InputError, require_range, warn
-from ppl_abm.files.text import PathLike, staged
+from ppl_abm.files.outputs import staged
+from ppl_abm.files.text import PathLike
 from ppl_abm.report.contents import AnyRun, contents_of
 from ppl_abm.report.maps import Map
 
@@ -41,7 +42,7 @@ def animate(
     picture.figure.draw_without_rendering()
     picture.figure.set_layout_engine(None)
     with (
-        staged(path.parent, [path.name]) as scratch,
+        staged(path.parent, [path.name], "animate") as scratch,
         writer.saving(picture.figure, scratch / path.name, DOTS_AN_INCH),
     ):
         for time in times[::stride]:

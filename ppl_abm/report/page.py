@@ -14,7 +14,8 @@ import jinja2
 
 from ppl_abm.errors import InputError
 from ppl_abm.files import runs
-from ppl_abm.files.text import PathLike, staged
+from ppl_abm.files.outputs import write_files
+from ppl_abm.files.text import PathLike
 from ppl_abm.report import palette
 from ppl_abm.report.checks import diagnose
 from ppl_abm.report.checks.findings import BADGES, verdict
@@ -40,9 +41,8 @@ def write_report(run: AnyRun, out: PathLike | None = None, limits: Limits = None
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path}: a report is a web page, so its name must end in .html")
     page = _render(contents, checked_limits(contents, limits))
-    with staged(path.parent, [path.name]) as scratch:
-        # A file's name may hold bytes that are not text.
-        (scratch / path.name).write_text(page, encoding="utf-8", errors="replace", newline="\n")
+    # A file's name may hold bytes that are not text.
+    write_files(path.parent, {path.name: page.encode(errors="replace")}, "report")
     return path
 
 

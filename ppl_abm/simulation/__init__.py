@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from inference import Model
 from ppl_abm.errors import InputError, require_range
-from ppl_abm.files.scenes import as_scene, scene_files, write_scene
+from ppl_abm.files.outputs import staged
+from ppl_abm.files.scenes import as_scene, scene_files, scene_sources
 from ppl_abm.files.tables import write_table
-from ppl_abm.files.text import PathLike, staged
+from ppl_abm.files.text import PathLike
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.loading import model_class
 from ppl_abm.scene import Scene
@@ -28,18 +31,21 @@ class Simulation:
     phones: pd.DataFrame | None = None
     """Tracks of a few people, beside counts."""
 
-    def save(self, folder: PathLike) -> None:
+    def save(self, folder: PathLike, inputs: Iterable[object] = ()) -> None:
+        """Write the tables and the scene, but refuse to change any of the files in `inputs`."""
         tables = {
             "truth.csv": self.truth,
             "observations.csv": self.observations,
             "agents.csv": self.agents,
             "phones.csv": self.phones,
         }
-        with staged(folder, [*tables, *scene_files("scene.toml")]) as scratch:
+        scene = scene_files(self.scene, Path(folder, "scene.toml"), "simulate")
+        with staged(folder, [*tables, *scene], "simulate", inputs) as scratch:
             for name, table in tables.items():
                 if table is not None:
                     write_table(scratch / name, table)
-            write_scene(self.scene, scratch / "scene.toml")
+            for name, content in scene.items():
+                (scratch / name).write_bytes(content)
 
 
 def simulate(
@@ -80,5 +86,5 @@ def simulate(
     named = {name.removesuffix(".csv"): table for name, table in tables.items()}
     simulation = Simulation(scene=used, **named)
     if out is not None:
-        simulation.save(out)
+        simulation.save(out, [model, *scene_sources(scene)])
     return simulation

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 from ppl_abm.errors import InputError, require_range
 from ppl_abm.files import runs
 from ppl_abm.files.options import ReadOptions
+from ppl_abm.files.outputs import refuse_to_replace_inputs
 from ppl_abm.files.scenes import as_scene
 from ppl_abm.files.tables import read_table
-from ppl_abm.files.text import PathLike, refuse_to_replace_inputs
+from ppl_abm.files.text import PathLike
 from ppl_abm.running.inputs import Inputs
 from ppl_abm.running.provenance import fingerprint, recipe_of, run_record, users_files
 from ppl_abm.scene import Scene

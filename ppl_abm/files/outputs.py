@@ -1,0 +1,208 @@
+"""The one rule for all that writes: change or delete only what the same command can show it wrote.
+
+An input is never changed. Any other file in the way is kept beside the new one, with a warning.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from itertools import count
+from pathlib import Path
+
+from ppl_abm.errors import InputError, warn
+from ppl_abm.files.text import PathLike
+
+LEDGER, SCRATCH = ".ppl-abm-wrote", ".ppl-abm-unfinished-"
+ENTRY_START = b'{"written by": '
+
+
+class Ledger:
+    """The hash of each file that a command has written in a folder.
+
+    Lines are only added, each before its file is in place, so writers need no lock and may die.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.path = folder, folder / LEDGER
+
+    def shows(self, name: str, by: str) -> bool:
+        """Whether the file is still just as the command `by` wrote it."""
+        path = self.folder / name
+        return is_plain(path) and self.lists(name) and (by, digest(path)) in self._entries[name]
+
+    def lists(self, name: str) -> bool:
+        return name in self._entries
+
+    def add(self, names: Iterable[str], by: str, now_in: Path | None = None) -> None:
+        """Note these files, which are in the folder or about to move there."""
+        folder = now_in or self.folder
+        entries = ({"written by": by, "name": n, "sha256": digest(folder / n)} for n in names)
+        if lines := "".join(json.dumps(entry) + "\n" for entry in entries):
+            if os.path.lexists(self.path) and not self.is_sound():
+                keep_beside(self.path).unlink()
+            with self.path.open("ab", buffering=0) as file:
+                file.write(lines.encode())
+
+    def is_sound(self) -> bool:
+        return is_plain(self.path) and ENTRY_START.startswith(head(self.path, len(ENTRY_START)))
+
+    @cached_property
+    def _entries(self) -> dict[str, set[tuple[str, str]]]:
+        entries: dict[str, set[tuple[str, str]]] = {}
+        for line in self.path.read_bytes().splitlines() if self.is_sound() else ():
+            with suppress(ValueError, AttributeError, TypeError):  # cut short by a full disk
+                by, name, sha256 = json.loads(line).values()
+                entries.setdefault(name, set()).add((by, sha256))
+        return entries
+
+
+@contextmanager
+def staged(
+    folder: PathLike, names: Sequence[str], by: str, inputs: Iterable[object] = ()
+) -> Iterator[Path]:
+    """A scratch folder whose files move into `folder`, each in one step, if the block succeeds.
+
+    They move in the order of `names`. A name that was not written is removed, if it is left from
+    an earlier call. `by` names the command, and `inputs` are what it read: all but paths are
+    passed over, so give the arguments as they came, and `scene_sources(scene)` for a scene.
+    """
+    with made_folder(Path(folder)) as target, scratch_in(target) as scratch:
+        refuse_non_files(target / name for name in names)
+        yield scratch
+        ledger, inputs = Ledger(target), list(inputs)
+        written = [name for name in names if (scratch / name).exists()]
+        changed = [name for name in written if not _same(scratch / name, target / name)]
+        refuse_to_replace_inputs([target / name for name in changed], *inputs)
+        others = [n for n in names if os.path.lexists(target / n) and not ledger.shows(n, by)]
+        noted = [name for name in written if name in changed or name in others]
+        for name in changed:
+            sync(scratch / name)
+        ledger.add([name for name in noted if not is_input(target / name, inputs)], by, scratch)
+        for name in names:
+            if name in changed:
+                if name in others:
+                    keep_beside(target / name, by)
+                (target / name).parent.mkdir(exist_ok=True)
+                (scratch / name).replace(target / name)
+            elif name not in written and not is_input(target / name, inputs):
+                if name in others:
+                    warn_of_stranger(target / name, by)
+                else:
+                    (target / name).unlink(missing_ok=True)
+
+
+def write_files(
+    folder: PathLike, files: Mapping[str, bytes | None], by: str, inputs: Iterable[object] = ()
+) -> None:
+    """`staged`, for contents that are at hand. None removes an earlier file of that name."""
+    with staged(folder, list(files), by, inputs) as scratch:
+        for name, content in files.items():
+            if content is not None:
+                (scratch / name).parent.mkdir(exist_ok=True)
+                (scratch / name).write_bytes(content)
+
+
+def keep_beside(path: Path, by: str = "ppl-abm") -> Path:
+    """Give a file a second name, and say so. Its first, which is returned, may then be taken."""
+    for number in count(1):
+        kept = path.with_name(f"{path.stem}.kept-{number}{path.suffix}")
+        if not os.path.lexists(kept):
+            break
+    try:
+        os.link(path, kept, follow_symlinks=False)
+    except (OSError, NotImplementedError):  # not every file system has links
+        shutil.copy2(path, kept, follow_symlinks=False)
+    warn(f"{path} is not a file that {by} wrote, or has been changed since; it is kept as {kept}")
+    return path
+
+
+def warn_of_stranger(path: Path, by: str) -> None:
+    warn(f"{path} is left as it was, and is no part of what {by} has now written")
+
+
+def refuse_to_replace_inputs(outputs: Iterable[Path], *inputs: object) -> None:
+    """`staged` does this too. Call it first where much work comes before the writing."""
+    for output in outputs:
+        if is_input(output, inputs):
+            raise InputError(f"{output} is an input, and would be replaced; choose another --out")
+
+
+def refuse_non_files(paths: Iterable[Path]) -> None:
+    for path in paths:
+        if path.exists() and not path.is_file():
+            kind = "folder" if path.is_dir() else "device or a pipe"
+            raise InputError(f"{path}: is a {kind}, where a file must go")
+
+
+def is_input(path: Path, inputs: Iterable[object]) -> bool:
+    """By whatever name or link. An input may be a path, or a model's `file.py:Name`."""
+    for source in inputs:
+        if isinstance(source, str | os.PathLike):
+            for name in (str(source), str(source).rpartition(":")[0]):
+                with suppress(OSError, ValueError):
+                    if path.samefile(name):
+                        return True
+    return False
+
+
+@contextmanager
+def made_folder(folder: Path) -> Iterator[Path]:
+    """A folder that this makes goes again if nothing is left in it."""
+    new = not folder.exists()
+    try:
+        with writable(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+        yield folder
+    finally:
+        if new:
+            with suppress(OSError):
+                folder.rmdir()
+
+
+@contextmanager
+def scratch_in(folder: Path, prefix: str = SCRATCH) -> Iterator[Path]:
+    with writable(folder):
+        scratch = Path(tempfile.mkdtemp(prefix=prefix, dir=folder))
+    try:
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextmanager
+def writable(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{folder}: cannot write to it as a folder: {error.strerror}") from None
+
+
+def sync(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+def digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def head(path: Path, size: int) -> bytes:
+    with path.open("rb") as file:
+        return file.read(size)
+
+
+def is_plain(path: Path) -> bool:
+    """A link is always the user's."""
+    return path.is_file() and not path.is_symlink()
+
+
+def _same(new: Path, old: Path) -> bool:
+    return old.is_file() and old.stat().st_size == new.stat().st_size and digest(old) == digest(new)
