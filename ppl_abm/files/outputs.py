@@ -111,16 +111,18 @@ def write_files(
 
 def keep_beside(path: Path, by: str = "ppl-abm") -> Path:
     """Give a file a second name, and say so. Its first, which is returned, may then be taken."""
-    for number in count(1):
-        kept = path.with_name(f"{path.stem}.kept-{number}{path.suffix}")
-        if not os.path.lexists(kept):
-            break
+    kept = unused_name(path, "kept")
     try:
         os.link(path, kept, follow_symlinks=False)
     except (OSError, NotImplementedError):  # not every file system has links
         shutil.copy2(path, kept, follow_symlinks=False)
     warn(f"{path} is not a file that {by} wrote, or has been changed since; it is kept as {kept}")
     return path
+
+
+def unused_name(path: Path, word: str) -> Path:
+    names = (path.with_name(f"{path.stem}.{word}-{number}{path.suffix}") for number in count(1))
+    return next(name for name in names if not os.path.lexists(name))
 
 
 def warn_of_stranger(path: Path, by: str) -> None:

@@ -5,13 +5,17 @@ from __future__ import annotations
 import json
 import math
 import time
+from collections import deque
+from copy import deepcopy
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from inference import Reading
 from ppl_abm.errors import InputError, warn
 from ppl_abm.files import runs
+from ppl_abm.files.instants import LEAPS_KEPT, is_leap
 from ppl_abm.files.scenes import write_scene
 from ppl_abm.running.checkpoints import (
     Checkpoint,
@@ -20,7 +24,7 @@ from ppl_abm.running.checkpoints import (
     read_snapshot,
     write_checkpoint,
 )
-from ppl_abm.running.growing import GrowingTable
+from ppl_abm.running.growing import End, GrowingTable
 from ppl_abm.running.journal import Journal
 from ppl_abm.running.protocol import Rows, RowSource
 
@@ -39,6 +43,14 @@ class Plan:
     """Those whose records a checkpoint may hold."""
 
 
+class Turn(NamedTuple):
+    """The run as it was before a leap in a feed's time."""
+
+    time: float
+    ends: list[End]
+    snapshot: Any
+
+
 class OpenRun:
     """Readings go to the journal before the filter, and a checkpoint follows the rows it covers,
     so whenever the process dies, what is on the disk is enough to go on from."""
@@ -46,6 +58,8 @@ class OpenRun:
     def __init__(self, folder: Path, plan: Plan, journal: Journal, saved: Checkpoint | None):
         self.folder, self.plan, self.journal = folder, plan, journal
         self.time = -math.inf
+        self._gaps: deque[float] = deque(maxlen=5)
+        self._turns: deque[Turn] = deque(maxlen=LEAPS_KEPT + 1)
         self._saved, self._due = saved, time.monotonic() + CHECKPOINT_SECONDS
         lengths = saved.lengths if saved else {}
         self._tables = {
@@ -107,6 +121,42 @@ class OpenRun:
         self.time = moment.time
         if time.monotonic() >= self._due:
             self.save()
+
+    def take_live(self, moment: Reading) -> None:
+        """A feed's time goes back only when it returns from a wrong clock."""
+        if moment.time <= self.time and self._turns:
+            self._go_back(moment.time)
+        if moment.time <= self.time:  # a resumed feed is sending its old rows again
+            return
+        gap = moment.time - self.time
+        if not self._turns or is_leap(gap, self._gaps):
+            ends = [table.end for table in self._all_tables()]
+            self._turns.append(Turn(self.time, ends, deepcopy(self.plan.follower.snapshot())))
+        if math.isfinite(gap):
+            self._gaps.append(gap)
+        self.take(moment)
+
+    def _go_back(self, time: float) -> None:
+        """Withdraw all from `time` on. The readings on the wrong clock stay in a file beside."""
+        while len(self._turns) > 1 and self._turns[-1].time >= time:
+            self._turns.pop()
+        turn = self._turns[-1]
+        if turn.time == self.time:
+            return
+        since = (moment for moment in self.journal.moments() if moment.time > turn.time)
+        again = list(takewhile(lambda moment: moment.time < time, since))
+        self.journal.keep_from(turn.ends[0].length)
+        self.plan.follower.restore(deepcopy(turn.snapshot))
+        self.time = turn.time
+        self._gaps.clear()
+        for table, end in zip(self._all_tables(), turn.ends, strict=True):
+            table.end = end
+        self.journal.mark()
+        self.save()
+        for table in self._all_tables():
+            table.cut()
+        for moment in again:
+            self.take(moment)
 
     def save(self) -> None:
         began = time.monotonic()

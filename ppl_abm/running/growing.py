@@ -5,11 +5,30 @@ from __future__ import annotations
 import csv
 import io
 import os
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from ppl_abm.errors import InputError
+from ppl_abm.files.outputs import write_files
 from ppl_abm.running.protocol import Row
+
+BLOCK = 2**20
+
+
+class End(NamedTuple):
+    length: int
+    check: int
+    """The CRC-32 of that many bytes, which can be carried on as they grow."""
+
+
+def end_of(path: Path, length: int) -> End:
+    check = 0
+    with path.open("rb") as file:
+        while block := file.read(min(BLOCK, length - file.tell())):
+            check = zlib.crc32(block, check)
+    return End(length, check)
 
 
 class GrowingTable:
@@ -17,22 +36,28 @@ class GrowingTable:
         """Open a table whose first `length` bytes are sound. The rest go at the first change."""
         if not path.is_file() or path.stat().st_size < length:
             raise InputError(f"{path} has lost rows since the run stopped; use --overwrite")
-        self.path, self.length = path, length
+        self.path, self.end = path, end_of(path, length)
         self._file = path.open("rb+", buffering=0)
 
     @staticmethod
     def create(path: Path, columns: Sequence[str]) -> GrowingTable:
-        return GrowingTable(path, path.write_bytes(_encoded([tuple(columns)])))
+        header = encoded([tuple(columns)])
+        write_files(path.parent, {path.name: header}, "track")
+        return GrowingTable(path, len(header))
+
+    @property
+    def length(self) -> int:
+        return self.end.length
 
     def append(self, rows: Iterable[Row]) -> None:
         """The rows reach the file at once, and all of them or none."""
-        data = memoryview(_encoded(rows))
+        data = memoryview(encoded(rows))
         self._file.seek(self.length)
         try:
             written = 0
             while written < len(data):
                 written += self._file.write(data[written:])
-            self.length += written
+            self.end = End(self.length + written, zlib.crc32(data, self.end.check))
         except OSError:
             self.cut()
             raise
@@ -56,7 +81,7 @@ class GrowingTable:
         self._file.close()
 
 
-def _encoded(rows: Iterable[Row]) -> bytes:
+def encoded(rows: Iterable[Row]) -> bytes:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(rows)
     return text.getvalue().encode()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -98,9 +99,14 @@ def in_step(
 
     from inference import Reading
 
-    waiting = (reading for reading in phones if len(reading.values))
+    waiting: Iterator[Reading] = (reading for reading in phones if len(reading.values))
     phone, nothing = next(waiting, None), torch.zeros(0, dtype=torch.float64)
+    last = -math.inf
     for reading in readings:
+        if reading.time < last:  # a feed has come back from a wrong clock
+            waiting = iter([p for p in phones if len(p.values) and p.time >= reading.time])
+            phone = next(waiting, None)
+        last = reading.time
         while phone and phone.time < reading.time:
             yield Reading(phone.time, (), nothing, phone)
             phone = next(waiting, None)

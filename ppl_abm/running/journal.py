@@ -11,7 +11,8 @@ from pathlib import Path
 import torch
 
 from inference import Reading
-from ppl_abm.errors import InputError
+from ppl_abm.errors import InputError, warn
+from ppl_abm.files.outputs import unused_name, write_files
 from ppl_abm.files.runs import PHONES, READING_COLUMNS, READINGS, RECEIVED, TEXT_COLUMNS
 from ppl_abm.files.tables import escaped
 from ppl_abm.labels import label
@@ -48,10 +49,24 @@ class Journal:
     def add(self, moment: Reading) -> None:
         for name, rows in self._rows(moment).items():
             self.tables[name].append(rows)
+        self.mark()
+
+    def mark(self) -> None:
         lengths = {name: table.length for name, table in self.tables.items()}
         self._mark.touch()
         with self._mark.open("rb+", buffering=0) as mark:
             mark.write(json.dumps(lengths).ljust(MARK_BYTES).encode())
+
+    def keep_from(self, length: int) -> None:
+        """Copy the readings beyond so many bytes, which are about to be withdrawn, to a file."""
+        table = self.tables[READINGS]
+        with table.path.open("rb") as file:
+            header = file.readline()
+            file.seek(length)
+            rows = file.read(table.length - length)
+        kept = unused_name(table.path, "withdrawn")
+        write_files(kept.parent, {kept.name: header + rows}, "track")
+        warn(f"the run has gone back to before the wrong clock; its readings are kept as {kept}")
 
     def moments(self) -> Iterator[Reading]:
         readings = _readings(self.tables[READINGS], self._kind)
@@ -90,6 +105,12 @@ class Journal:
                 rows = Counter(_reading_rows(given))
                 if lacking := (rows - Counter(_reading_rows(kept))).total():
                     late(given.time, lacking)
+                phones = self._rows(given).get(PHONES), self._rows(kept).get(PHONES)
+                if given.time == kept.time and phones[0] != phones[1]:
+                    raise InputError(
+                        f"the phones differ at time {kept.time:.15g} from those that the run has "
+                        "taken in; resume with the same ones, or use --overwrite"
+                    )
                 given = next(moments, None)
         if given is not None:
             yield given

@@ -32,9 +32,11 @@ class LagMeter:
     _last_line: float = -math.inf
 
     def timing(self, moments: Iterable[Reading]) -> Iterator[Reading]:
+        last = -math.inf
         for moment in moments:
             arrived, when = time.monotonic(), moment.time
-            self._closest = min(self._closest, arrived - when)
+            closest = self._closest if when > last else math.inf  # back from a wrong clock
+            self._closest, last = min(closest, arrived - when), when
             yield moment
             lag = time.monotonic() - arrived
             self.count, self.total = self.count + 1, self.total + lag

@@ -66,7 +66,7 @@ def resume(folder: Path, plan: Plan, source: Source) -> None:
 def _follow(run: OpenRun, source: Source, moments: Iterator[Reading]) -> None:
     with Interrupts() as interrupts:
         for moment in interrupts.until_asked(moments):
-            run.take(moment)
+            (run.take_live if source.live else run.take)(moment)
         stopped = interrupts.asked
         if math.isfinite(run.time):
             run.finish(source.record() | {"complete": not stopped})

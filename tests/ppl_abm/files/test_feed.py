@@ -82,3 +82,45 @@ def test_a_stray_among_the_first_counts_is_skipped_and_hourly_ones_are_not_held_
     hourly = counts("2026-03-01T08:00", "2026-03-01T09:00", "never reached")
     assert next(iter(hourly)).time == 0
     assert hourly.malformed == 0
+
+
+def walk(times, slips=()):
+    """One walker's feed, with an error added to the clock at some of its times."""
+    rows = (f"{t + dict(slips).get(t, 0)},a,{1.2 * t:.1f},0\n" for t in times)
+    return io.BytesIO("".join(["time,id,x,y\n", *rows]).encode())
+
+
+@pytest.mark.parametrize(
+    "slips",
+    [
+        dict.fromkeys([10, 11], 3600),
+        dict.fromkeys(range(5, 45), 86_400),
+        dict.fromkeys([0, 1, 2], 3600),
+        dict.fromkeys([10, 11, 12], -3600),
+        {5: 600, 6: 600, 7: 9000, 8: 9000, 20: 3600, 21: 3600},
+    ],
+    ids=["two times", "most times", "the first", "behind", "again and again"],
+)
+def test_a_run_comes_back_from_a_wrong_clock_as_if_those_rows_had_not_come(slips, tmp_path):
+    with pytest.warns(InputWarning):
+        run = track(walk(range(50), slips), tmp_path / "run")
+    clean = track(walk(t for t in range(50) if t not in slips), tmp_path / "clean")
+    assert tables_of(run) == tables_of(clean)
+    assert run.to_datatree().equals(clean.to_datatree())
+    assert run.record["feed"]["malformed"] + run.record["feed"]["late"] == len(slips)
+
+
+def test_withdrawn_readings_are_kept_and_the_feed_can_be_sent_again(tmp_path):
+    slips = {10: 3600, 11: 3600, 12: 3600}
+    with pytest.warns(InputWarning):
+        track(walk(range(20), slips), tmp_path / "run")
+        run = track(walk(range(30), slips), tmp_path / "run", resume=True)
+    assert run.readings()["time"].tolist() == [t for t in range(30) if t not in slips]
+    assert "3610.0,a,12.0" in (tmp_path / "run/readings.withdrawn-1.csv").read_text()
+
+
+def test_rows_from_before_a_real_gap_that_come_long_after_it_are_only_late():
+    feed = Feed(stream([0, 1, 2, *range(4000, 4100), 3, 4, 5, 4100]))
+    with pytest.warns(InputWarning, match="late"):
+        assert list(sizes(feed)) == [0, 1, 2, *range(4000, 4101)]
+    assert (feed.late, feed.malformed) == (3, 0)
