@@ -112,8 +112,11 @@ class Tracker:
             self._give_up(reading.time)
             self._advance(reading)
             estimate = self._correct(reading)
+        before, longest = self._latest, self.give_up_steps * self._problem.model.time_step
+        if before and reading.time - before.time > longest:
+            before = None  # nothing is predicted across such a gap
         with seeded(self._seed, Stream.RECORD, self._readings):
-            self._recorder.add(self._latest, estimate, self._updates)
+            self._recorder.add(before, estimate, self._updates)
         self._latest, self._readings = estimate, self._readings + 1
         return estimate
 
