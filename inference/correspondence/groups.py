@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import compress
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -41,6 +41,8 @@ LEAST_WEIGHT = 1e-100
 ASTRAY = 1e-3
 # A model that has not come to rest after so many steps without a reading is left as it is.
 LONGEST_GAP = 2000
+# The cloud of a large crowd holds only some of the draws. Its numbers come from them all.
+CLOUD_CELLS, FEWEST_DRAWS = 100_000, 8
 
 
 @dataclass(frozen=True)
@@ -54,14 +56,21 @@ class Groups:
     """Whether the particles are still as `start` drew them."""
     spiked: Array | None = None
     """`[particles, agents]`, in the paper's estimator: whether a particle's kernel is a spike."""
+    crowds: Array | None = None
+    """`[draws, agents]`, chain after chain: which particle each agent is, in the latest draws of
+    the whole population."""
 
     def weighted(self, weights: Array) -> Groups:
-        """Resamples only the groups whose weight has gathered on few particles."""
         weights = (weights / weights.sum(1, keepdims=True)).clip(min=LEAST_WEIGHT)
+        return Groups(self.state, self.groups, weights, fresh=False)
+
+    def resampled(self) -> Groups:
+        """Only the groups whose weight has gathered on few particles."""
+        weights = self.weights
         columns, particles = torch.from_numpy(weights).T, self.state.shape[0]
         worn = effective_size(columns) < RESAMPLE_BELOW * particles
         if not worn.any():
-            return Groups(self.state, self.groups, weights, fresh=False)
+            return replace(self, crowds=None)
         rows = torch.arange(particles).unsqueeze(-1).repeat(1, len(worn))
         rows[:, worn] = systematic(columns[:, worn], unit_uniform((int(worn.sum()),)), particles)
         even = np.where(worn.numpy()[:, None], 1 / particles, weights)
@@ -125,6 +134,7 @@ class Correspondence:
         )
 
     def predict(self, problem: Problem, belief: Groups, leg: Leg) -> Groups:
+        belief = belief.resampled()
         state = _in_whole_steps(problem.model, belief.state, leg.start, leg.end)
         return replace(belief, state=state, fresh=belief.fresh and leg.start == leg.end)
 
@@ -141,20 +151,21 @@ class Correspondence:
         found = self.sampler.sample(sorted_.sightings, likelihood, random)
         # Group by group, so that the search stays in the cache.
         drawn = sorted_.particles(np.ascontiguousarray(found.vectors.transpose(2, 0, 1)), random)
-        rows = torch.from_numpy(drawn[belief.groups].reshape(len(belief.groups), -1).T)
-        update = self._reported(
-            problem, observation, sorted_.sightings, found, belief.state, rows, np.arange(len(seen))
-        )
-        corrected = belief.weighted(sorted_.reweighted(found.chances))
-        return replace(update, belief=corrected, statistics={"restarts": moved, **found.statistics})
+        crowds = drawn.reshape(len(drawn), -1).astype(np.int32)[belief.groups].T
+        belief = replace(belief.weighted(sorted_.reweighted(found.chances)), crowds=crowds)
+        counters = np.arange(len(seen))
+        update = self._reported(problem, belief, observation, sorted_.sightings, found, counters)
+        return replace(update, statistics={"restarts": moved, **found.statistics})
 
     def numbers_ahead(
         self, problem: Problem, update: Update[Groups], horizons: Sequence[float]
     ) -> list[Numbers]:
-        state, found, places = update.cloud.state, [], self._places(problem)
+        state, crowds = update.belief.state, update.belief.crowds
+        assert crowds is not None
+        found, places = [], self._places(problem)
         for end in (update.cloud.state.time + horizon for horizon in horizons):
             state = _in_whole_steps(problem.model, state, state.time, end)
-            found.append(Numbers.drawn(places.names, places(state).numpy()[None]))
+            found.append(Numbers.drawn(places.names, places.among(state, crowds)[None]))
         return found
 
     def _places(self, problem: Problem) -> Places:
@@ -163,23 +174,23 @@ class Correspondence:
     def _reported(
         self,
         problem: Problem,
+        belief: Groups,
         observation: Observation,
         prior: Sightings,
         found: Sampled,
-        state: State,
-        rows: Tensor,
         counters: Array,
-    ) -> Update[Any]:
-        """`rows` is `[draws, agents]`: which particle of `state` each agent is, chain after chain.
-        `counters` gives the sampler's counter for each channel that was read."""
-        places, chains = self._places(problem), len(found.acceptance)
-        people = places.among(state, rows).numpy().reshape(chains, -1, len(places.names))
-        crowds = state.gather(rows[:: max(1, len(rows) // self.particles)])
+    ) -> Update[Groups]:
+        """`counters` gives the sampler's counter for each channel that was read."""
+        places, chains, rows = self._places(problem), len(found.acceptance), belief.crowds
+        assert rows is not None
+        people = places.among(belief.state, rows).reshape(chains, -1, len(places.names))
+        shown = rows[:: min(-(-rows.size // CLOUD_CELLS), len(rows) // FEWEST_DRAWS or 1)]
+        crowds = belief.state.gather(torch.from_numpy(shown).long())
         weights = torch.full((crowds.shape[0], 1), 1 / crowds.shape[0], dtype=torch.float64)
         names = [*compress(problem.sensor.channels or (), observation.seen.tolist())]
         expected = prior.totals(prior.draw(DRAWS, random_source()))[None, :, counters]
         return Update(
-            None,
+            belief,
             Cloud(crowds, weights),
             found.statistics,
             chains=[{"acceptance_rate": rate} for rate in found.acceptance],
@@ -222,7 +233,7 @@ class Correspondence:
         weights = np.exp(log_weights - log_weights.max(1, keepdims=True))
         lost = (np.average(moved, 1, weights[groups]) > 0.5) & (astray < 1)
         located = replace(belief, state=self.settle(state) if self.settle else state)
-        return located.weighted(weights), int(lost.sum())
+        return located.weighted(weights).resampled(), int(lost.sum())
 
 
 def counts_likelihood(sensor: Sensor, read: Observation, time: float, totals: Array) -> Array:

@@ -81,10 +81,9 @@ class KernelCorrespondence(Correspondence):
         moved = moved.replace(**{nodes.field: torch.from_numpy(place)})
         # Every chain must show as many draws, so a few may be shown twice.
         shown = -(-particles // len(found.acceptance)) * len(found.acceptance)
-        rows = (torch.arange(shown) * particles // shown).unsqueeze(-1).expand(-1, agents)
-        update = self._reported(problem, observation, sightings, found, moved, rows, counters)
-        renewed = replace(belief, state=moved, spiked=spiked | (kept > 0))
-        return replace(update, belief=renewed)
+        crowds = np.broadcast_to((np.arange(shown) * particles // shown)[:, None], (shown, agents))
+        belief = replace(belief, state=moved, spiked=spiked | (kept > 0), crowds=crowds.copy())
+        return self._reported(problem, belief, observation, sightings, found, counters)
 
     def _counted(self, problem: Problem) -> Nodes:
         counted = counted_places(problem.sensor, "KernelCorrespondence")

@@ -37,10 +37,10 @@ class Places:
     def __call__(self, state: State) -> Tensor:
         return (self.locate(state) * state.present.unsqueeze(-1)).sum(1)
 
-    def among(self, state: State, rows: Tensor) -> Tensor:
+    def among(self, state: State, rows: Array) -> Array:
         """The census of `state.gather(rows)`."""
-        parts = torch.split(rows, max(1, ROWS_AT_ONCE // state.shape[1]))
-        return torch.cat([self(state.gather(part)) for part in parts])
+        parts = torch.split(torch.from_numpy(rows).long(), max(1, ROWS_AT_ONCE // state.shape[1]))
+        return torch.cat([self(state.gather(part)) for part in parts]).numpy()
 
     def members(self, state: State) -> sparse.csr_array:
         """`[particles * agents, places]`: what each agent adds to each number."""
@@ -58,24 +58,27 @@ class Nodes(Places):
         super().__init__(list(values), lambda s: s[field][..., None] == torch.tensor(self.values))
 
     def __call__(self, state: State) -> Tensor:
-        return self._totals(self._nodes(state))
+        return torch.from_numpy(self._totals(self._nodes(state).numpy()))
 
-    def among(self, state: State, rows: Tensor) -> Tensor:
-        return self._totals(self._nodes(state).gather(0, rows))
+    def among(self, state: State, rows: Array) -> Array:
+        return self._totals(self._nodes(state).numpy()[rows, np.arange(state.shape[1])])
 
     def members(self, state: State) -> sparse.csr_array:
         places, size = np.arange(len(self.values)), self.values.max(initial=0) + 2
         table = sparse.csr_array((np.ones_like(places), (self.values, places)), (size, len(places)))
         return table[self._nodes(state).flatten().numpy()]
 
-    def _totals(self, nodes: Tensor) -> Tensor:
-        totals = nodes.new_zeros(len(nodes), self.values.max(initial=0) + 2)
-        return totals.scatter_add_(1, nodes, nodes.new_ones(1).expand(nodes.shape))[:, self.values]
+    def _totals(self, nodes: Array) -> Array:
+        size = self.values.max(initial=0) + 2
+        nodes += size * np.arange(len(nodes))[:, None]
+        # In the order of memory: transposing would cost more than counting.
+        totals = np.bincount(nodes.ravel("K"), minlength=size * len(nodes))
+        return totals.reshape(len(nodes), size)[:, self.values]
 
     def _nodes(self, state: State) -> Tensor:
         """One value past the last place stands for all others, and for having left."""
         elsewhere = int(self.values.max(initial=0)) + 1
-        return state[self.field].clamp(max=elsewhere).masked_fill(~state.present, elsewhere)
+        return state[self.field].long().clamp(max=elsewhere).masked_fill(~state.present, elsewhere)
 
 
 class CountingSensor(Sensor):
