@@ -42,6 +42,18 @@ from inference.occupancy import Numbers
 from inference.particles.pyro_filter import pyro_smc_filter
 from inference.particles.smc import JointSMC, LocalSMC
 from inference.runtime import seeded
+from inference.shared import (
+    Switching,
+    carried,
+    carry,
+    declared,
+    draw_shared,
+    fix,
+    free,
+    held,
+    holding,
+    holds_many,
+)
 from inference.simulation import Simulated, draw_agents, simulate, walk
 from inference.state import State, squared_length
 from inference.tracing.guides import Guide, Lookahead, prior_guide, reading_guide
@@ -97,15 +109,25 @@ __all__ = [
     "State",
     "Sticky",
     "Structure",
+    "Switching",
     "Tracker",
     "TruncatedNormal",
     "Update",
     "View",
     "best_places",
     "blaming",
+    "carried",
+    "carry",
     "compiled",
+    "declared",
     "draw_agents",
+    "draw_shared",
+    "fix",
     "for_arviz",
+    "free",
+    "held",
+    "holding",
+    "holds_many",
     "prior_guide",
     "pyro_smc_filter",
     "reading_guide",

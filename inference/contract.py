@@ -5,12 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pyro
 import torch
 from torch import Tensor
 
+from inference.errors import ModelError
+from inference.shared import declare, declared
 from inference.state import State
 
 if TYPE_CHECKING:
@@ -29,6 +31,9 @@ class Model(ABC):
     the state. A field that has a site's name holds that site's value. The boolean field `present`
     starts true; once a step makes it false, the agent's state is frozen. A model that leaves
     by chance names that site `leaves`, so that a filter can condition on staying.
+
+    `name = pyro.nn.PyroSample(prior)` in the class declares a parameter that all agents share.
+    `self.name` is then `[particles, 1, ...]`, or `[1, 1, ...]` if it is fixed.
     """
 
     time_step: float = 1.0
@@ -42,6 +47,10 @@ class Model(ABC):
 
     approximated: tuple[str, ...] = ()
     """Discrete fields that a Kalman filter may approximate, where it would otherwise refuse."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        declare(cls)
 
     @abstractmethod
     def start(self, midway: bool) -> State:
@@ -117,6 +126,14 @@ class Sensor(ABC):
 
     patience: int = 1
     """Readings in a row that must contradict an estimate before its agent counts as lost."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        declare(cls)
+        for name in declared(cls):
+            raise ModelError(
+                f"declare '{name}' in the model's class, and give {cls.__name__} the model"
+            )
 
     @abstractmethod
     def distribution(self, state: State) -> TorchDistribution:

@@ -15,6 +15,7 @@ from torch import Tensor
 from inference.contract import READING, Model, Reading, Sensor
 from inference.errors import blaming
 from inference.runtime import seeded
+from inference.shared import carried, carry, draw_shared, holding, switched
 from inference.state import State
 from inference.tracing.handlers import sample_sites
 from inference.tracing.inspection import structure_of
@@ -27,7 +28,8 @@ CROWD_STREAM, SENSOR_STREAM = 100, 101
 
 class Simulated(NamedTuple):
     truth: list[State]
-    """A state `[1, agents, ...]` for each reading. Only those inside are `present`."""
+    """A state `[1, agents, ...]` for each reading. Only those inside are `present`.
+    `carried(state)` gives the shared latents that were drawn."""
     readings: list[Reading]
     """For `Tracker.update`. The agent in slot 3 has the id "3"."""
 
@@ -58,12 +60,16 @@ def simulate(
         latest, truth, seen = entering.replace(present=entering.present & False), [], []
         for step, (slots, state) in enumerate(walk(model, entering, entries.long(), steps)):
             fields = {name: old.index_copy(1, slots, state[name]) for name, old in latest.items()}
-            latest = State(time=state.time, **fields)
+            latest = carry(State(time=state.time, **fields), carried(state) if len(slots) else {})
             if step % every == 0:
                 truth.append(latest)
                 seen.append(latest if sensor.channels is None else state)
     with seeded(seed, SENSOR_STREAM):
-        return Simulated(truth, [_read(sensor, state) for state in seen])
+        readings = []
+        for whole, state in zip(truth, seen, strict=True):
+            with holding(carried(whole)):
+                readings.append(_read(sensor, state))
+    return Simulated(truth, readings)
 
 
 def _read(sensor: Sensor, state: State) -> Reading:
@@ -82,6 +88,7 @@ def _read(sensor: Sensor, state: State) -> Reading:
 def draw_agents(model: Model, agents: int, particles: int = 1) -> tuple[State, dict[str, Tensor]]:
     """Agents as they enter, and the value `[particles, agents, ...]` of each site of `start`.
 
+    The state carries a draw of each unfixed shared latent for each particle.
     It warns of factors, observed sites and scales, which no simulation that follows can honour.
     """
     with poutine.block():  # the caller's handlers are not for the trial run
@@ -89,8 +96,9 @@ def draw_agents(model: Model, agents: int, particles: int = 1) -> tuple[State, d
     if weighted:
         message = f"{type(model).__name__} is simulated without the weights of {weighted}"
         warnings.warn(f"{message}, which drawing paths forward cannot apply", stacklevel=2)
-    with poutine.trace() as tracer:
-        state = run_start(model, (particles, agents))
+    values = draw_shared(model, particles)
+    with poutine.trace() as tracer, holding(values):
+        state = carry(run_start(model, (particles, agents)), values)
     return state, {site["name"]: site["value"] for site in sample_sites(tracer.trace)}
 
 
@@ -116,6 +124,9 @@ def walk(
     for step in count():
         if len(slots):
             state = run_step(model, state, model.time_step)
+        if step and (values := carried(entering)):  # newcomers meet the crowd's shared state
+            values = carried(state) if len(slots) else switched(model, values, model.time_step)
+            entering = carry(entering, values)
         if len(new := (entries == step).nonzero().flatten()):
             slots, order = torch.cat([slots, new]).sort()
             state = State.concatenate([state, entering.select(new)], dim=1).select(order)

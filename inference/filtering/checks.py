@@ -13,6 +13,7 @@ from inference.contract import READING, Reading
 from inference.errors import ImpossibleError, ModelError
 from inference.filtering.roster import ENTRY_TIME
 from inference.method import Known, Problem
+from inference.shared import held
 
 WEIGHTED = "is a factor, an observed site or a scaled one"
 
@@ -61,6 +62,15 @@ def check_sensor(problem: Problem) -> None:
         raise ModelError(f"the sensor measures '{sensor.measures}', not a vector field of {model}")
     if not sensor.noise > 0:
         raise ModelError(f"the sensor's noise must be above zero, not {sensor.noise}")
+
+
+def check_shared(problem: Problem, method: object) -> None:
+    for name in problem.structure.shared:
+        if held(name) is None and not getattr(method, "learns", False):
+            raise ModelError(
+                f"'{name}' of {type(problem.model).__name__} is shared by all agents, and has no "
+                f"value, which {type(method).__name__} cannot infer; fix it, or calibrate it"
+            )
 
 
 def check_known(problem: Problem, known: Mapping[str, Mapping[str, float]]) -> None:

@@ -14,7 +14,13 @@ from torch import Tensor
 from inference.cloud import Cloud
 from inference.contract import Model, Observation, Reading, Sensor
 from inference.errors import ImpossibleError, ModelError
-from inference.filtering.checks import check_known, check_population, check_sensor, checked_reading
+from inference.filtering.checks import (
+    check_known,
+    check_population,
+    check_sensor,
+    check_shared,
+    checked_reading,
+)
 from inference.filtering.estimate import Estimate
 from inference.filtering.forecast import roll_forward
 from inference.filtering.predictive import DRAWS
@@ -78,6 +84,7 @@ class Tracker:
         if chains < 1 or seed < 0:
             raise ValueError(f"need chains >= 1 and seed >= 0, not {chains} and {seed}")
         self._problem = Problem(model, sensor, structure_of(model), beside)
+        check_shared(self._problem, method)
         self._naming = sensor if sensor.channels is None else beside
         check_sensor(replace(self._problem, sensor=self._naming or sensor))
         check_known(self._problem, known or {})

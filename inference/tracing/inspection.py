@@ -16,6 +16,7 @@ from inference.contract import Model
 from inference.distributions import Gaussian
 from inference.errors import ModelError
 from inference.runtime import seeded
+from inference.shared import Values, draw_shared, holding
 from inference.state import State
 from inference.tracing.handlers import innermost, sample_sites, weighs
 from inference.tracing.program import run_start, run_step
@@ -23,6 +24,7 @@ from inference.tracing.program import run_start, run_step
 # Unusual and unequal sizes, so that a mixed-up axis cannot pass by luck.
 TRIAL_SHAPE = (13, 7)
 TRIAL_STEPS = 3
+TRIAL_DRAWS, TRIAL_PLACES = 251, 6
 NORMALS = (
     Gaussian,
     dist.Normal,
@@ -73,6 +75,8 @@ class Structure:
     """The fields of whole numbers or truth values that differ between particles, but `present`."""
     trial: State
     """Agents as they were drawn midway, on whom a method can try the model."""
+    shared: Values
+    """The unfixed shared latents, each with the values that it had in the trial."""
 
     @property
     def sites(self) -> dict[str, SiteInfo]:
@@ -92,6 +96,33 @@ class _Run:
 
 def structure_of(model: Model) -> Structure:
     """Raises `ModelError`, naming the cause, if the model breaks the contract."""
+    errors = []
+    for values in _trial_values(model):
+        try:
+            with holding(values):
+                return _structure(model, values)
+        except ModelError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _trial_values(model: Model) -> Iterator[Values]:
+    """Similar draws of the shared latents, one for each particle: first from the middle of the
+    prior, and then from elsewhere, since a model need not run for every value."""
+    with seeded(0):
+        draws = draw_shared(model, TRIAL_DRAWS)
+    given = {name: value[:1] for name, value in draws.items() if len(value) != TRIAL_DRAWS}
+    drawn = {name: value for name, value in draws.items() if name not in given}
+    if not drawn:
+        yield given
+        return
+    ranks = torch.cat([v.flatten(1).argsort(0).argsort(0) for v in drawn.values()], 1).double()
+    for centre in (ranks.mean(0), *ranks[:TRIAL_PLACES]):
+        nearest = (ranks - centre).norm(dim=1).argsort()[: TRIAL_SHAPE[0]]
+        yield given | {name: value[nearest] for name, value in drawn.items()}
+
+
+def _structure(model: Model, shared: Values) -> Structure:
     name = type(model).__name__
     if not model.time_step > 0:
         raise ModelError(f"{name}.time_step must be above zero, not {model.time_step}")
@@ -122,6 +153,7 @@ def structure_of(model: Model) -> Structure:
         tuple(dict.fromkeys(key for run in runs for key in run.weighted)),
         tuple(key for key in whole if any(varies(run.after, key) for run in runs)),
         midway.after,
+        shared,
     )
 
 

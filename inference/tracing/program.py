@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import pyro
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from inference.contract import READING, Model, Observation, Sensor
 from inference.errors import ModelError, blaming
+from inference.shared import Switching, ancestral, bare, carried, carry, holding, switched, unfixed
 from inference.state import State
 from inference.tracing.handlers import Precision
 
@@ -29,6 +30,10 @@ def run_start(model: Model, shape: tuple[int, int], midway: bool = False) -> Sta
 
 
 def run_step(model: Model, state: State, dt: float) -> State:
+    """One step of every particle, with the shared values that the state carries, if any."""
+    if values := carried(state):
+        with holding(values := switched(model, values, dt)):
+            return carry(run_step(model, bare(state), dt), values)
     with plates(*state.shape):
         return step(model, state, dt)
 
@@ -45,12 +50,16 @@ def unroll(
     """A whole walk as one program, for Pyro's handlers. Step 3's site `x` is named `3/x`.
 
     All agents enter together. A sensor adds a `reading` site to each step, with a value for each
-    agent, or for each of its channels.
+    agent, or for each of its channels. A shared parameter is a site of its own name.
     """
     crowd = slots = pyro.plate("agents", agents, dim=-1)
     if sensor is not None and sensor.channels is not None:
         slots = pyro.plate("channels", len(sensor.channels), dim=-1)
-    with pyro.plate("particles", particles, dim=-2), Precision():
+    for name, latent in unfixed(model).items():
+        if isinstance(latent, Switching):
+            raise ModelError(f"`unroll` cannot write out '{name}', which switches; fix it")
+    with pyro.plate("particles", particles, dim=-2), Precision(), ExitStack() as stack:
+        stack.enter_context(holding(ancestral(model, pyro.sample)))
         with crowd:
             states = [start(model, (particles, agents), midway=False)]
         for number in range(1, steps + 1):

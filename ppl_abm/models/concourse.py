@@ -19,7 +19,8 @@ from ppl_abm.models.concourse_scenes import ConcourseParameters, example_hall, o
 from ppl_abm.models.crowd import CrowdModel, Departure
 from ppl_abm.models.distributions import Anywhere, FirstSight
 from ppl_abm.models.exit_choice import Rethink, exits_ahead, fitted_network, point_in_likeliest
-from ppl_abm.scene import Scene, validated
+from ppl_abm.models.parameters import read_parameters
+from ppl_abm.scene import Scene
 from ppl_abm.space.avoidance import avoidance, avoidance_twin
 from ppl_abm.space.gates import exit_table
 from ppl_abm.space.routes import Routes
@@ -36,7 +37,7 @@ class Concourse(CrowdModel):
 
     def __init__(self, scene: Scene | None = None, *, compiled: bool = True) -> None:
         super().__init__(scene, compiled=compiled)
-        given = validated(ConcourseParameters, self.scene.parameters, "parameters")
+        given = read_parameters(ConcourseParameters, self)
         self.parameters, self.time_step = given, given.time_step
         self.forecast_stride = 1 if self.scene.floor else 2  # long steps would cut corners
         self.routes = Routes(self.scene, compiled)

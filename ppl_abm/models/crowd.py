@@ -10,6 +10,7 @@ from torch import Tensor
 
 from inference import Cloud, Model, Sensor, State
 from ppl_abm.errors import InputError
+from ppl_abm.models.parameters import fix_from_scene
 from ppl_abm.scene import Scene, Settings
 from ppl_abm.sensors.counts import CountSensor
 from ppl_abm.sensors.positions import PositionSensor
@@ -44,6 +45,7 @@ class CrowdModel(Model):
         self.floor = Floor(self.scene, compiled)
         self.entrances = Gates(self.scene.entrances, compiled)
         self.exits = Gates(self.scene.exits, compiled)
+        fix_from_scene(self)
 
     @classmethod
     def default_scene(cls) -> Scene:

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from inference import Chance, Finite, Model, Sensor, State, real, unit_uniform
 from ppl_abm.errors import InputError
-from ppl_abm.scene import Scene, SensorSettings, Settings, validated
+from ppl_abm.models.parameters import fix_from_scene, read_parameters
+from ppl_abm.scene import Scene, SensorSettings, Settings
 from ppl_abm.sensors.counts import CountSensor
 from ppl_abm.sensors.positions import NodeSensor
 
@@ -60,7 +61,8 @@ class Evacuation(Model):
 
     def __init__(self, scene: Scene) -> None:
         self.scene = self.completed(scene)
-        self.parameters = validated(EvacuationParameters, self.scene.parameters, "parameters")
+        fix_from_scene(self)
+        self.parameters = read_parameters(EvacuationParameters, self)
         graph, roads = self.scene.graph, self.scene.roads
         if graph is None:
             raise InputError(

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
-from inference import Array, State, Sticky
+from inference import Array, State, Sticky, holds_many
 from ppl_abm.errors import InputError
 from ppl_abm.scene import Scene
 from ppl_abm.space.gates import Gates
@@ -28,6 +28,8 @@ class Rethink(Sticky):
         self.state, self.chooser = state, chooser
 
     def fresh(self, pick: Callable[[Tensor], Tensor]) -> Tensor:
+        if holds_many():  # the chooser may read a value for each particle
+            return pick(self.chooser(self.state.position, self.state.velocity))
         return self.chooser(pick(self.state.position), pick(self.state.velocity))
 
 

@@ -11,7 +11,8 @@ from torch import Tensor
 from inference import Chance, Choice, Gaussian, State, TruncatedNormal, real
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.distributions import Anywhere, FirstSight
-from ppl_abm.scene import FloorPlan, Gate, Point, Scene, Settings, rectangle, validated
+from ppl_abm.models.parameters import read_parameters
+from ppl_abm.scene import FloorPlan, Gate, Point, Scene, Settings, rectangle
 from ppl_abm.space.gates import exit_table, short_of, short_of_twin
 from ppl_abm.space.hard_discs import Arena, move_discs, move_discs_twin
 
@@ -56,7 +57,7 @@ class GrandCentral(CrowdModel):
 
     def __init__(self, scene: Scene | None = None, *, compiled: bool = True) -> None:
         super().__init__(scene, compiled=compiled)
-        given = validated(GrandCentralParameters, self.scene.parameters, "parameters")
+        given = read_parameters(GrandCentralParameters, self)
         self.parameters, self.time_step = given, given.time_step
         bounds, radius = self.walled_bounds(), given.radius
         self.low, self.high = real(bounds[:2]) + radius, real(bounds[2:]) - radius

@@ -13,7 +13,8 @@ from torch import Tensor
 from inference import Choice, State, TruncatedNormal, real
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.distributions import Anywhere
-from ppl_abm.scene import FloorPlan, Gate, Scene, SensorSettings, Settings, rectangle, validated
+from ppl_abm.models.parameters import read_parameters
+from ppl_abm.scene import FloorPlan, Gate, Scene, SensorSettings, Settings, rectangle
 from ppl_abm.space.gates import exit_table, short_of, short_of_twin
 from ppl_abm.space.overtaking import Rules, overtake, overtake_twin
 
@@ -47,7 +48,7 @@ class Station(CrowdModel):
 
     def __init__(self, scene: Scene | None = None, *, compiled: bool = True) -> None:
         super().__init__(scene, compiled=compiled)
-        self.parameters = validated(StationParameters, self.scene.parameters, "parameters")
+        self.parameters = read_parameters(StationParameters, self)
         self.bounds = self.walled_bounds()
         any_exit = torch.ones(len(self.entrances), len(self.exits))
         self.exit_table = exit_table(self.scene.entrances, self.scene.exits, any_exit)

@@ -9,7 +9,7 @@ import torch
 from pyro.distributions.torch_distribution import TorchDistribution
 from torch import Tensor
 
-from inference import Gaussian, Observation, Sensor, State, squared_length, unit_uniform
+from inference import Gaussian, Observation, Sensor, State, held, real, squared_length, unit_uniform
 from ppl_abm.scene import SensorSettings
 
 # The log chance of reading someone who has left: finite, so that a filter survives it.
@@ -18,6 +18,8 @@ GHOST = -100.0
 
 class PositionSensor(Sensor):
     measures = "position"
+    learned_as: str | None = None
+    """The name of the shared latent that stands for `noise`, if that is learned."""
 
     def __init__(self, settings: SensorSettings) -> None:
         self.settings = settings
@@ -26,10 +28,12 @@ class PositionSensor(Sensor):
         self.patience = 2 if settings.glitch_share else 1
 
     def distribution(self, state: State) -> TorchDistribution:
+        learned = held(self.learned_as) if self.learned_as else None
+        noise = real(self.noise) if learned is None else learned
         if not self.settings.glitch_share:
-            return Gaussian(state.position, self.noise)
-        glitch_scale = math.hypot(self.settings.glitch_scale, self.noise)
-        return Glitchy(state.position, self.noise, self.settings.glitch_share, glitch_scale)
+            return Gaussian(state.position, noise)
+        glitch_scale = noise.hypot(real(self.settings.glitch_scale))
+        return Glitchy(state.position, noise, self.settings.glitch_share, glitch_scale)
 
     def observe(self, state: State, observation: Observation) -> None:
         super().observe(state, observation)
@@ -62,13 +66,17 @@ class Glitchy(Gaussian):
     `variance` is that of the normal part, since the tail has none.
     """
 
-    def __init__(self, loc: Tensor, scale: float, share: float, tail_scale: float) -> None:
+    def __init__(
+        self, loc: Tensor, scale: Tensor | float, share: float, tail_scale: Tensor | float
+    ) -> None:
         super().__init__(loc, scale)
-        self.share, self.tail_scale = share, tail_scale
+        self.share, self.tail_scale = share, real(tail_scale)
 
     def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
         shape = (*sample_shape, *self.batch_shape, 1)
-        stretch = self.tail_scale / self.scale / (-torch.log1p(-unit_uniform(shape))).sqrt()
+        stretch = (self.tail_scale / self.scale).unsqueeze(-1) / (
+            -torch.log1p(-unit_uniform(shape))
+        ).sqrt()
         error = super().rsample(sample_shape) - self.loc
         return self.loc + error * torch.where(unit_uniform(shape) < self.share, stretch, 1.0)
 

@@ -30,6 +30,8 @@ class Simulation:
     scene: Scene
     phones: pd.DataFrame | None = None
     """Tracks of a few people, beside counts."""
+    shared: pd.DataFrame | None = None
+    """Each shared state that changes, by time."""
 
     def save(self, folder: PathLike, inputs: Iterable[object] = ()) -> None:
         """Write the tables and the scene, but refuse to change any of the files in `inputs`."""
@@ -38,6 +40,7 @@ class Simulation:
             "observations.csv": self.observations,
             "agents.csv": self.agents,
             "phones.csv": self.phones,
+            "shared.csv": self.shared,
         }
         scene = scene_files(self.scene, Path(folder, "scene.toml"), "simulate")
         with staged(folder, [*tables, *scene], "simulate", inputs) as scratch:

@@ -10,9 +10,23 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from inference import ModelError, State, blaming, draw_agents, seeded, structure_of, walk
+from inference import (
+    ModelError,
+    State,
+    Switching,
+    blaming,
+    carried,
+    declared,
+    draw_agents,
+    draw_shared,
+    holding,
+    seeded,
+    structure_of,
+    walk,
+)
 from ppl_abm.errors import InputError, warn
 from ppl_abm.models.crowd import CrowdModel
+from ppl_abm.models.learning import sensor_of
 from ppl_abm.models.loading import build_model
 from ppl_abm.progress import with_progress
 from ppl_abm.scene import CounterSettings, Scene
@@ -54,33 +68,47 @@ def simulate_floor(
         raise ModelError(f"the state of {kind.__name__} has no field 'position'")
 
     with seeded(seed, CROWD_STREAM):
-        with blaming(crowd, "entry_steps"):
+        shared = draw_shared(crowd)
+        drawn = {name: value[0, 0] for name, value in shared.items()}
+        with blaming(crowd, "entry_steps"), holding(drawn):
             entry_steps = crowd.entry_steps(agents)
-        people, sites = draw_agents(crowd, agents)
+        with holding(shared):
+            people, sites = draw_agents(crowd, agents)
         attributes = {name: sites[name][0].clone() for name in crowd.attributes}
         last = int(entry_steps.max()) + PATIENCE_STEPS if steps is None else steps
         walked = islice(walk(crowd, people, entry_steps), last + 1)
         frames = _follow(walked, agents, attributes, progress)
     if steps is None and len(frames[-1][0]):
         warn(f"stopped after {last} steps, with {len(frames[-1][0])} agent(s) still inside")
-    with seeded(seed, SENSOR_STREAM):
+    with seeded(seed, SENSOR_STREAM), holding(shared):
         tracked = torch.randperm(agents) < round(share * agents)
         read = frames[:: every or crowd.reading_interval]
         readings = _read(crowd, read, tracked)
 
     parameters = crowd.parameters.model_dump(mode="json") or crowd.scene.parameters
-    scene = scene_as_run(crowd, parameters)
+    own = declared(kind)
+    changing = [name for name in shared if isinstance(own[name], Switching)]
+    values = {k: v for k, v in crowd.scene.parameters.items() if k in own}
+    values |= {name: value.tolist() for name, value in drawn.items() if name not in changing}
+    scene = scene_as_run(crowd, parameters | values)
     truth = _tracks([(state.time, ids, state.position[0]) for ids, state in frames])
     tables = {
         "truth.csv": truth,
         "observations.csv": _tracks(readings) if tracked.any() else _times_alone(readings),
         "agents.csv": _agents(crowd, entry_steps, attributes)[(entry_steps <= last).numpy()],
     }
+    if changing:
+        states = [(s.time, carried(s)) for ids, s in frames if len(ids)]
+        rows = [
+            {"time": time, **{name: int(now[name]) for name in changing}} for time, now in states
+        ]
+        tables["shared.csv"] = pd.DataFrame(rows)
     times = np.array([time for time, _, _ in readings])
     if sensors == "counts":
         if tracked.any():
             tables["phones.csv"] = tables["observations.csv"]
-        tables["observations.csv"] = counts_of(crowd, [state for _, state in read], seed)
+        with holding(shared):
+            tables["observations.csv"] = counts_of(crowd, [state for _, state in read], seed)
         scene = scene.model_copy(update={"counters": scene.counters or CounterSettings()})
     elif sensors == "anonymous":
         rates = scene.sensor.model_dump(include={"detection", "clutter"}, exclude_none=True)
@@ -118,8 +146,10 @@ def _read(
     model: CrowdModel, frames: list[tuple[Tensor, State]], tracked: Tensor
 ) -> list[tuple[float, Tensor, Tensor]]:
     with blaming(model, "sensor"):
-        sensor = model.phone_sensor()
-        values = [sensor.distribution(state).sample()[0] for _, state in frames]
+        sensor, values = sensor_of(model, model.phone_sensor), []
+        for ids, state in frames:
+            with holding(carried(state) if len(ids) else {}):
+                values.append(sensor.distribution(state).sample()[0])
     return [
         (state.time, ids[tracked[ids]], read[tracked[ids]])
         for (ids, state), read in zip(frames, values, strict=True)

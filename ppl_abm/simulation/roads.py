@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from inference import State, draw_agents, seeded, structure_of, walk
+from inference import State, carried, declared, draw_agents, seeded, structure_of, walk
 from ppl_abm.errors import warn
 from ppl_abm.limits import Limit
 from ppl_abm.models.evacuation import Evacuation
@@ -71,7 +71,9 @@ def simulate_roads(
     if observed:
         tables["phones.csv"] = _phones(model, read, ids, observed, seed)
     parameters = model.parameters.model_copy(update={"agents": agents}).model_dump(mode="json")
-    return tables, scene_as_run(model, parameters)
+    own = {k: v for k, v in model.scene.parameters.items() if k in declared(kind)}
+    own |= {name: value[0, 0].tolist() for name, value in carried(first).items()}
+    return tables, scene_as_run(model, parameters | own)
 
 
 def drawn_world(

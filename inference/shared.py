@@ -1,0 +1,220 @@
+"""Latents that all agents share: how a model declares them, and how they get their values.
+
+A model reads one as `self.name`. It is then either fixed on the model, or held by whoever runs the
+program, with a value for each particle. Outside a filter, a state may carry its own values.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.nn import PyroSample
+from torch import Tensor
+
+from inference.distributions import Choice, real
+from inference.errors import ModelError, blaming
+from inference.state import State
+
+Values = Mapping[str, Tensor]
+"""By name, `[particles, 1, ...]`."""
+
+CARRIED = "shared."  # before the name of a field that carries a shared value
+_HELD: ContextVar[tuple[Values, tuple[set[str], ...]] | None] = ContextVar("held", default=None)
+
+
+class UnheldError(ModelError):
+    """A shared latent was read where it has no value."""
+
+
+class Shared:
+    """What a `PyroSample` becomes in a model's class. An instance's own attribute hides it."""
+
+    def __init__(self, prior: Any, name: str = "") -> None:
+        self.prior, self.name = prior, name
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, model: object, owner: type) -> Any:
+        if model is None:
+            return self
+        if (value := held(self.name)) is not None:
+            return value
+        if isinstance(derived := self.law(model), Tensor):
+            return derived
+        raise UnheldError(
+            f"'{self.name}' of {owner.__name__} has a prior, and no value here; fix it, or learn "
+            "it and read it only in `start`, `step` and the sensor"
+        )
+
+    def law(self, model: object) -> Any:
+        """The prior, with a batch of one or `[particles, 1]`; or a value that others determine."""
+        if hasattr(self.prior, "sample"):
+            return self.prior.to_event()
+        with blaming(model, self.name):
+            law = self.prior(model)
+        if not hasattr(law, "sample"):
+            return torch.as_tensor(law)
+        by_particle = len(law.batch_shape) > 1 and law.batch_shape[1] == 1
+        return law.to_event(len(law.batch_shape) - 2 * by_particle)
+
+
+class Switching(Shared):
+    """A state that all agents share and that changes, such as an alarm: a Markov chain.
+
+    Declared in a model's class, it is read as whole numbers `[particles, 1]`.
+
+    Args:
+        first: The chance of each state at the start.
+        rates: `[states, states]`: switches per unit of time, from a row's state to a column's.
+            The diagonal is ignored.
+    """
+
+    def __init__(self, first: Sequence[float], rates: Sequence[Sequence[float]]) -> None:
+        self.first, flows = real(first), real(rates).clone()
+        if flows.shape != (len(first),) * 2 or not (flows.fill_diagonal_(0) >= 0).all():
+            raise ModelError("Switching needs a rate, zero or more, from each state to each other")
+        if not ((self.first >= 0).all() and abs(float(self.first.sum()) - 1) < 1e-6):
+            raise ModelError("the first chances of Switching must sum to one")
+        self.generator = flows - flows.sum(1).diag()
+        super().__init__(dist.Categorical(self.first))
+
+    def over(self, span: float) -> Tensor:
+        """`[states, states]`: the chance of being in a column's state, this long after a row's."""
+        return torch.matrix_exp(self.generator * span).clamp(min=0)
+
+
+def declare(kind: type) -> None:
+    """Make each `PyroSample` of a class readable, which Pyro does only in a `PyroModule`."""
+    for name, member in _members(kind).items():
+        if isinstance(member, PyroSample):
+            setattr(kind, name, Shared(member.prior, name))
+
+
+def declared(kind: type) -> dict[str, Shared]:
+    """The shared latents of a model's class, by name."""
+    return {name: each for name, each in _members(kind).items() if isinstance(each, Shared)}
+
+
+def _members(kind: type) -> dict[str, Any]:
+    return {name: each for base in reversed(kind.__mro__) for name, each in vars(base).items()}
+
+
+def unfixed(model: object) -> dict[str, Shared]:
+    """What a model's class declares, less what is fixed, and then what was `freed`."""
+    own = {name: each for name, each in declared(type(model)).items() if name not in vars(model)}
+    return own | vars(model).get("_freed", {})
+
+
+def fix(model: object, values: Mapping[str, Any]) -> None:
+    """Give some of a model's shared latents a value for good: a number, or a list of them."""
+    known = declared(type(model))
+    for name, value in values.items():
+        if name not in known:
+            raise ModelError(f"{type(model).__name__} has no shared parameter '{name}'")
+        try:
+            setattr(model, name, real(value)[None, None])
+        except (TypeError, ValueError):
+            raise ModelError(f"the value of '{name}' must be a number, not {value!r}") from None
+    for name, value in values.items():
+        with suppress(UnheldError):  # its range depends on a parameter that is not fixed
+            law, given = known[name].law(model), vars(model)[name]
+            fits = not isinstance(law, Tensor) and given.shape[2:] == law.event_shape
+            if not (fits and given.isfinite().all() and law.support.check(given).all()):
+                raise ModelError(f"'{name}' is fixed at {value}, outside the support of its prior")
+            with torch.random.fork_rng():
+                setattr(model, name, given if law.sample().is_floating_point() else given.long())
+
+
+def free(model: object, priors: Mapping[str, Any]) -> None:
+    """Add shared latents to one model. Its programs read them with `held`."""
+    added = {name: Shared(prior, name) for name, prior in priors.items()}
+    vars(model)["_freed"] = vars(model).get("_freed", {}) | added
+
+
+@contextmanager
+def holding(values: Values) -> Iterator[set[str]]:
+    """Give shared latents a bank of values, `[particles, 1, ...]` by name, for any program that
+    runs inside. It yields the names that have been read."""
+    outer, readers = _HELD.get() or ({}, ())
+    read: set[str] = set()
+    token = _HELD.set(({**outer, **values}, (*readers, read)))
+    try:
+        yield read
+    finally:
+        _HELD.reset(token)
+
+
+def held(name: str) -> Tensor | None:
+    """The values that `holding` gives this name, if any."""
+    values, readers = _HELD.get() or ({}, ())
+    for read in readers:
+        read.add(name)
+    return values.get(name)
+
+
+def holds_many() -> bool:
+    """Whether particles now differ in a shared latent, so that they must keep their axis."""
+    return any(value.dim() and len(value) > 1 for value in (_HELD.get() or ({},))[0].values())
+
+
+def ancestral(model: object, choose: Callable[[str, Any], Tensor]) -> dict[str, Tensor]:
+    """A value for each unfixed latent, as `choose(name, prior)` gives it, parents first."""
+    values: dict[str, Tensor] = {}
+    waiting = unfixed(model)
+    while waiting:
+        later, error = {}, None
+        for name, latent in waiting.items():
+            try:
+                with holding(values):
+                    law = latent.law(model)
+            except UnheldError as unheld:
+                later[name], error = latent, unheld
+                continue
+            if not isinstance(law, Tensor):
+                values[name] = choose(name, law)
+        if error and len(later) == len(waiting):
+            raise error
+        waiting = later
+    return values
+
+
+def draw_shared(model: object, particles: int = 1) -> dict[str, Tensor]:
+    """Each unfixed shared latent, `[particles, 1, ...]`: as held, or else from its prior."""
+
+    def draw(name: str, law: Any) -> Tensor:
+        value = held(name)
+        value = law.expand((particles, 1)).sample() if value is None else value
+        return value.double() if value.is_floating_point() else value
+
+    return ancestral(model, draw)
+
+
+def carry(state: State, values: Values) -> State:
+    """The state with a value for each particle, `[particles, 1, ...]`, which its steps then use."""
+    spread = {CARRIED + n: v.expand(*state.shape, *v.shape[2:]) for n, v in values.items()}
+    return state.replace(**{name: value.contiguous() for name, value in spread.items()})
+
+
+def carried(state: State) -> dict[str, Tensor]:
+    """The shared values that a state carries, `[particles, 1, ...]` by name."""
+    return {n.removeprefix(CARRIED): v[:, :1] for n, v in state.items() if n.startswith(CARRIED)}
+
+
+def bare(state: State) -> State:
+    """The state without the shared values that it carries."""
+    return State(time=state.time, **{n: v for n, v in state.items() if not n.startswith(CARRIED)})
+
+
+def switched(model: object, values: Values, span: float) -> dict[str, Tensor]:
+    """The values a while later: each `Switching` one has had its chance to change."""
+    chains = {n: each for n, each in unfixed(model).items() if isinstance(each, Switching)}
+    return {
+        name: Choice(chains[name].over(span)[value]).sample() if name in chains else value
+        for name, value in values.items()
+    }

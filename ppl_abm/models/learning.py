@@ -1,0 +1,125 @@
+"""Build a model whose parameters are to be learned, and the sensor that goes with it."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Callable, Sequence
+from typing import Any, cast
+
+import torch
+from pyro.distributions.torch_distribution import TorchDistribution
+
+from inference import (
+    ModelError,
+    Observation,
+    Sensor,
+    State,
+    blaming,
+    declared,
+    draw_shared,
+    free,
+    holding,
+    real,
+    run_start,
+    run_step,
+    seeded,
+    structure_of,
+)
+from ppl_abm.errors import InputError
+from ppl_abm.models.crowd import CrowdModel
+from ppl_abm.models.loading import build_model
+from ppl_abm.models.parameters import (
+    NOISE,
+    Learnable,
+    default_prior,
+    is_sensor_noise,
+    numbers_of,
+    with_values,
+)
+from ppl_abm.scene import Scene
+from ppl_abm.sensors.positions import PositionSensor
+
+TRIAL_SHAPE, TRIAL_STEPS = (11, 40), 3
+
+
+def learning_model(
+    kind: type[CrowdModel], scene: Scene | None, noise: float | None, learn: Sequence[str]
+) -> tuple[CrowdModel, Sensor]:
+    """A model and its sensor, in which each name of `learn` is a shared latent.
+
+    A `PyroSample` keeps its prior, whatever value the scene has. Any other parameter, and the
+    sensor's `noise`, gets `default_prior` about its value.
+    """
+    own = declared(kind)
+    scene = kind.completed(scene)
+    kept = {k: v for k, v in scene.parameters.items() if k not in own or k not in learn}
+    model = build_model(kind, scene.model_copy(update={"parameters": kept}), noise)
+    sensor = sensor_of(model, model.sensor)
+    numbers = {name: rest for name, *rest in numbers_of(model.parameters)}
+    noises = [NOISE, *["noise"] * is_sensor_noise(model)]
+    for name in dict.fromkeys(name for name in learn if name not in own):
+        if name in noises:
+            if not isinstance(sensor, PositionSensor) or sensor.learned_as:
+                raise InputError(f"cannot learn '{name}' of this sensor; give it a PyroSample")
+            sensor.learned_as = name
+            free(model, {name: default_prior(sensor.noise)})
+        elif name in numbers:
+            if not isinstance(cast(Any, model.parameters), Learnable):
+                model.parameters = cast(Any, Learnable(model.parameters))
+            _require_learnable(model, name, *numbers[name])
+            free(model, {name: default_prior(*numbers[name])})
+        else:
+            names = [*own, *numbers, noises[-1]]
+            close = difflib.get_close_matches(name, names, n=1)
+            hint = f"did you mean '{close[0]}'?" if close else f"it has {', '.join(names)}"
+            raise InputError(f"--learn: {kind.__name__} has no parameter '{name}'; {hint}")
+    return model, sensor
+
+
+def _require_learnable(model: CrowdModel, name: str, value: float, most: float) -> None:
+    """Refuse a parameter of which the model keeps a copy, or that it needs as a plain number: a
+    value that is held must act exactly as it does in a scene."""
+    other = 0.8 * value or min(0.3, most / 2)
+    rebuilt = build_model(type(model), with_values(model.scene, model, {name: other}), None)
+    structure_of(rebuilt)
+    refusal = f"--learn: '{name}' of {type(model).__name__} cannot be learned"
+    try:
+        with holding({name: real(other).expand(TRIAL_SHAPE[0], 1)}) as read:
+            found = _trial(model)
+    except ModelError as error:
+        raise InputError(f"{refusal}, since it must be one number: {error}") from None
+    if name not in read:
+        raise InputError(f"{refusal}, since neither `start` nor `step` reads it from `parameters`")
+    if not all(map(torch.allclose, found, _trial(rebuilt))):
+        raise InputError(f"{refusal}, since the model uses it as it is built")
+
+
+def _trial(model: CrowdModel) -> list[torch.Tensor]:
+    with seeded(0), holding(draw_shared(model, TRIAL_SHAPE[0])):
+        state = run_start(model, TRIAL_SHAPE, midway=True)
+        for _ in range(TRIAL_STEPS):
+            state = run_step(model, state, model.time_step)
+    return [value.double() for value in state.values()]
+
+
+def sensor_of(model: CrowdModel, build: Callable[[], Sensor]) -> Sensor:
+    """What `build` returns, which is built afresh for each use if it reads a shared latent."""
+    values = structure_of(model).shared if declared(type(model)) else {}
+    with (
+        holding({name: value[:1] for name, value in values.items()}) as read,
+        blaming(model, "sensor"),
+    ):
+        sensor = build()
+    return _Rebuilt(build, sensor) if read & values.keys() else sensor
+
+
+class _Rebuilt(Sensor):
+    def __init__(self, build: Callable[[], Sensor], usual: Sensor) -> None:
+        self.build, self.noise = build, float(real(usual.noise).mean())
+        self.channels, self.measures, self.patience = usual.channels, usual.measures, usual.patience
+
+    def distribution(self, state: State) -> TorchDistribution:
+        return self.build().distribution(state)
+
+    def observe(self, state: State, observation: Observation) -> None:
+        self.build().observe(state, observation)

@@ -1,0 +1,101 @@
+"""A model's parameters: read from its scene, fixed there, or freed to be learned."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, cast
+
+import pyro.distributions as dist
+from pydantic import BaseModel
+from pyro.distributions import transforms
+from torch import Tensor
+
+from inference import declared, fix, held, real
+from ppl_abm.scene import Scene, SomeSettings, validated
+
+NOISE = "sensor.noise"
+SPREAD = 1.0  # of a default prior, on the scale of logarithms or of log odds
+
+
+def fix_from_scene(model: Any) -> None:
+    """Give each `PyroSample` of the model the value that its scene has for it, if any."""
+    given = model.scene.parameters
+    fix(model, {name: given[name] for name in declared(type(model)) if name in given})
+
+
+def read_parameters(kind: type[SomeSettings], model: Any) -> SomeSettings:
+    """The model's own table. A `PyroSample` named after one of its keys is that key's prior."""
+    shared = declared(type(model)).keys()
+    given = model.scene.parameters
+    own = {k: v for k, v in given.items() if k not in shared or k in kind.model_fields}
+    table = validated(kind, own, "parameters")
+    return cast(SomeSettings, Learnable(table)) if shared & kind.model_fields.keys() else table
+
+
+class Learnable:
+    """A table of parameters in which any number gives way to the values held for its name."""
+
+    def __init__(self, table: BaseModel, path: str = "") -> None:
+        self._table, self._path = table, path
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return _learnable(getattr(self._table, name), self._path + name)
+
+
+def _learnable(value: Any, path: str) -> Any:
+    if isinstance(value, float):
+        return value if (bank := held(path)) is None else bank
+    if isinstance(value, dict):
+        return {key: _learnable(each, f"{path}.{key}") for key, each in value.items()}
+    return Learnable(value, path + ".") if isinstance(value, BaseModel) else value
+
+
+def numbers_of(table: Any, path: str = "") -> Iterator[tuple[str, float, float]]:
+    """Each real parameter's dotted name, its value, and the most that it may be."""
+    table = table._table if isinstance(table, Learnable) else table
+    fields = type(table).model_fields if isinstance(table, BaseModel) else {}
+    for key, value in dict(table).items():
+        if isinstance(value, float):
+            limits = fields[key].metadata if key in fields else ()
+            highs = [getattr(limit, side, math.inf) for limit in limits for side in ("le", "lt")]
+            yield path + key, value, min(highs, default=math.inf)
+        elif isinstance(value, BaseModel | dict):
+            yield from numbers_of(value, f"{path}{key}.")
+
+
+def default_prior(value: float, most: float = math.inf) -> Any:
+    """Log-normal about `value`, or logit-normal if there is a `most`. About zero, half-normal."""
+    if math.isinf(most):
+        return dist.LogNormal(real(value).log(), SPREAD) if value else dist.HalfNormal(real(1))
+    odds = dist.Normal(real(value / most).logit(eps=0.05), SPREAD)
+    squeeze = [transforms.SigmoidTransform(), transforms.AffineTransform(0.0, most)]
+    return dist.TransformedDistribution(odds, squeeze)
+
+
+def with_values(scene: Scene, model: Any, values: Mapping[str, Tensor | float]) -> Scene:
+    """The scene with these values of the model's parameters, by their dotted names."""
+    parameters, shared = dict(scene.parameters), declared(type(model))
+    for name, given in values.items():
+        value = given.tolist() if isinstance(given, Tensor) else given
+        if name == NOISE or (name == "noise" and is_sensor_noise(model)):
+            scene = scene.with_noise(float(value))  # type: ignore[arg-type]
+            continue
+        head, *path = name.split(".")
+        if not path or name in shared:
+            parameters[name] = value
+            continue
+        if parameters.get(head) is scene.parameters.get(head):  # not yet a whole copy
+            parameters[head] = model.parameters.model_dump(mode="json")[head]
+        table = parameters[head]
+        for key in path[:-1]:
+            table = table[key]
+        table[path[-1]] = value
+    return scene.model_copy(update={"parameters": parameters})
+
+
+def is_sensor_noise(model: Any) -> bool:
+    """Whether plain `noise` names the sensor's, since the model has none of its own."""
+    return "noise" not in {*declared(type(model)), *(n for n, _, _ in numbers_of(model.parameters))}

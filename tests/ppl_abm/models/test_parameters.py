@@ -1,0 +1,60 @@
+"""Parameters that a scene fixes, a simulation draws, or `--learn` frees."""
+
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.nn import PyroSample
+
+import ppl_abm
+from inference import ModelError, structure_of
+from ppl_abm.errors import InputError
+from ppl_abm.models import Concourse, Station
+from ppl_abm.models.learning import learning_model
+from ppl_abm.models.parameters import with_values
+
+
+class Hurried(Concourse):
+    haste = PyroSample(dist.LogNormal(0.0, 0.3))
+
+    def desired_velocity(self, state, flow):
+        return super().desired_velocity(state, flow) * self.haste.unsqueeze(-1)
+
+
+def hall(**parameters):
+    scene = Concourse.example_scene()
+    return scene.model_copy(update={"parameters": scene.parameters | parameters})
+
+
+def test_a_simulation_records_its_draw_and_a_scene_fixes_it():
+    drawn = ppl_abm.simulate(Hurried, agents=2, steps=3).scene
+    assert drawn.parameters["haste"] > 0
+    assert float(Hurried(drawn).haste) == drawn.parameters["haste"]
+    again = ppl_abm.simulate(Hurried, scene=hall(haste=2.0), agents=2, steps=3, seed=5)
+    assert again.scene.parameters["haste"] == 2.0
+
+
+def test_a_value_outside_the_prior_is_refused():
+    with pytest.raises(ModelError, match="'haste' is fixed at -1"):
+        Hurried(hall(haste=-1))
+
+
+def test_learn_frees_parameters_by_their_dotted_names():
+    names = ["haste", "speed_median", "heading_bias", "behaviours.walking.memory", "noise"]
+    model, _ = learning_model(Hurried, hall(haste=2.0), None, names)
+    assert set(structure_of(model).shared) == set(names)
+    scene = with_values(model.scene, model, dict.fromkeys(names, torch.tensor(0.5)))
+    assert scene.sensor.noise == Hurried(scene).parameters.behaviours["walking"].memory == 0.5
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "cause"),
+    [
+        (Concourse, "sped_median", "did you mean 'speed_median'"),
+        (Concourse, "arrival_rate", "neither `start` nor `step` reads it"),
+        (Concourse, "time_step", "cannot be learned"),
+        (Station, "separation", "must be one number"),
+    ],
+)
+def test_what_cannot_be_learned_is_refused(kind, name, cause):
+    with pytest.raises(InputError, match=cause):
+        learning_model(kind, kind.example_scene(), None, [name])
