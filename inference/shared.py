@@ -108,7 +108,7 @@ def _members(kind: type) -> dict[str, Any]:
 def unfixed(model: object) -> dict[str, Shared]:
     """What a model's class declares, less what is fixed, and then what was `freed`."""
     own = {name: each for name, each in declared(type(model)).items() if name not in vars(model)}
-    return own | vars(model).get("_freed", {})
+    return {**own, **vars(model).get("_freed", {})}
 
 
 def fix(model: object, values: Mapping[str, Any]) -> None:

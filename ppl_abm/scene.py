@@ -170,6 +170,13 @@ class FittedFields:
     """The arrays of an `ExitNetwork` over the exits of `flows`; empty if none was worth keeping."""
 
 
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """What `calibrate` learns: joint draws of the posterior, `[draws, ...]` by parameter."""
+
+    values: dict[str, NDArray[Any]]
+
+
 class Scene(Settings):
     model: str = "concourse"
     variant: str | None = None
@@ -182,6 +189,7 @@ class Scene(Settings):
     counters: CounterSettings | None = None
     parameters: dict[str, Any] = {}
     fields: InstanceOf[FittedFields] | None = Field(default=None, exclude=True, repr=False)
+    draws: InstanceOf[Draws] | None = Field(default=None, exclude=True, repr=False)
     graph: InstanceOf[RoadGraph] | None = Field(default=None, exclude=True, repr=False)
     """In a scene file, `roads.file` names it."""
 

@@ -23,12 +23,12 @@ from ppl_abm.files.floors import read_floor
 from ppl_abm.files.outputs import Ledger, is_input, write_files
 from ppl_abm.files.roads import read_roads, write_roads
 from ppl_abm.files.text import PathLike, read_text
-from ppl_abm.scene import FittedFields, Roads, Scene, validated
+from ppl_abm.scene import Draws, FittedFields, Roads, Scene, validated
 
 FORMAT_VERSION = 1
-NETWORK = "exit_network."
+NETWORK, DRAWN = "exit_network.", "posterior."
 # Not plain `.graphml`, which could be the user's own download.
-FIELDS, ROADS = ".fields.npz", ".roads.graphml"
+FIELDS, ROADS, DRAWS = ".fields.npz", ".roads.graphml", ".draws.npz"
 
 
 def read_scene(path: PathLike) -> Scene:
@@ -51,6 +51,8 @@ def read_scene(path: PathLike) -> Scene:
         )
     if "fields" in values:
         values["fields"] = _read_fields(Path(path).parent / str(values["fields"]))
+    if "draws" in values:
+        values["draws"] = _read_draws(Path(path).parent / str(values["draws"]))
     if isinstance(roads := values.get("roads"), dict):
         values.setdefault("model", "evacuation")
         if "file" in roads:
@@ -80,8 +82,8 @@ def scene_files(scene: Scene, path: Path, by: str) -> dict[str, bytes]:
     for part, content in scene_parts(scene).items():
         name = _free_name(path, part, content, by)
         files[name] = content
-        if part == FIELDS:
-            head["fields"] = name
+        if part != ROADS:
+            head["fields" if part == FIELDS else "draws"] = name
         else:
             values["roads"] = {"file": name} | values.get("roads", {})
     return files | {path.name: toml_text(head | values).encode()}
@@ -90,6 +92,10 @@ def scene_files(scene: Scene, path: Path, by: str) -> dict[str, bytes]:
 def scene_parts(scene: Scene) -> dict[str, bytes]:
     """What a scene keeps in files beside it, by the ends of their names."""
     parts = {}
+    if scene.draws:
+        drawn: dict[str, Any] = {DRAWN + k: v for k, v in scene.draws.values.items()}
+        np.savez_compressed(buffer := io.BytesIO(), **drawn)
+        parts[DRAWS] = buffer.getvalue()
     if fields := scene.fields:
         network: dict[str, Any] = {NETWORK + k: v for k, v in fields.exit_network.items()}
         np.savez_compressed(
@@ -132,6 +138,20 @@ def _free_name(path: Path, part: str, content: bytes, by: str) -> str:
         if not any(is_input(side, scene_sources(other)) for other in others):
             break
     return side.name
+
+
+def _read_draws(path: Path) -> Draws:
+    try:
+        with np.load(path, allow_pickle=False) as arrays:
+            values = {key.removeprefix(DRAWN): arrays[key] for key in arrays}
+        (count,) = {len(each) for each in values.values()}
+        if not count or not all(np.isfinite(each).all() for each in values.values()):
+            raise ValueError("a draw is missing")
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file; keep it beside the scene that names it") from None
+    except (OSError, EOFError, TypeError, ValueError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path}: not the draws of a calibrated scene: {error}") from None
+    return Draws(values)
 
 
 def _read_fields(path: Path) -> FittedFields:

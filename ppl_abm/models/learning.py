@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
+import numpy as np
 import torch
 from pyro.distributions.torch_distribution import TorchDistribution
+from torch import Tensor
 
 from inference import (
     ModelError,
@@ -16,7 +18,6 @@ from inference import (
     State,
     blaming,
     declared,
-    draw_shared,
     free,
     holding,
     real,
@@ -57,23 +58,39 @@ def learning_model(
     sensor = sensor_of(model, model.sensor)
     numbers = {name: rest for name, *rest in numbers_of(model.parameters)}
     noises = [NOISE, *["noise"] * is_sensor_noise(model)]
+    priors = {}
     for name in dict.fromkeys(name for name in learn if name not in own):
         if name in noises:
             if not isinstance(sensor, PositionSensor) or sensor.learned_as:
                 raise InputError(f"cannot learn '{name}' of this sensor; give it a PyroSample")
             sensor.learned_as = name
-            free(model, {name: default_prior(sensor.noise)})
+            priors[name] = default_prior(sensor.noise)
         elif name in numbers:
             if not isinstance(cast(Any, model.parameters), Learnable):
                 model.parameters = cast(Any, Learnable(model.parameters))
             _require_learnable(model, name, *numbers[name])
-            free(model, {name: default_prior(*numbers[name])})
+            priors[name] = default_prior(*numbers[name])
         else:
             names = [*own, *numbers, noises[-1]]
             close = difflib.get_close_matches(name, names, n=1)
             hint = f"did you mean '{close[0]}'?" if close else f"it has {', '.join(names)}"
             raise InputError(f"--learn: {kind.__name__} has no parameter '{name}'; {hint}")
+    free(model, priors)
     return model, sensor
+
+
+def calibrated_model(
+    kind: type[CrowdModel], scene: Scene, particles: int
+) -> tuple[CrowdModel, dict[str, Tensor]]:
+    """A scene's model, and for each particle one of the scene's posterior draws.
+
+    The values are `[particles, 1, ...]` by name, for `inference.carry` or `inference.holding`.
+    They are evenly spaced among the draws. A scene that was not calibrated has none.
+    """
+    draws = scene.draws.values if scene.draws else {}
+    model, _ = learning_model(kind, scene, None, list(draws))
+    rows = {name: np.arange(particles) * len(each) // particles for name, each in draws.items()}
+    return model, {name: torch.from_numpy(draws[name][rows[name], None]) for name in draws}
 
 
 def _require_learnable(model: CrowdModel, name: str, value: float, most: float) -> None:
@@ -81,21 +98,21 @@ def _require_learnable(model: CrowdModel, name: str, value: float, most: float) 
     value that is held must act exactly as it does in a scene."""
     other = 0.8 * value or min(0.3, most / 2)
     rebuilt = build_model(type(model), with_values(model.scene, model, {name: other}), None)
-    structure_of(rebuilt)
+    shared = structure_of(rebuilt).shared
     refusal = f"--learn: '{name}' of {type(model).__name__} cannot be learned"
     try:
         with holding({name: real(other).expand(TRIAL_SHAPE[0], 1)}) as read:
-            found = _trial(model)
+            found = _trial(model, shared)
     except ModelError as error:
         raise InputError(f"{refusal}, since it must be one number: {error}") from None
     if name not in read:
         raise InputError(f"{refusal}, since neither `start` nor `step` reads it from `parameters`")
-    if not all(map(torch.allclose, found, _trial(rebuilt))):
+    if not all(map(torch.allclose, found, _trial(rebuilt, shared))):
         raise InputError(f"{refusal}, since the model uses it as it is built")
 
 
-def _trial(model: CrowdModel) -> list[torch.Tensor]:
-    with seeded(0), holding(draw_shared(model, TRIAL_SHAPE[0])):
+def _trial(model: CrowdModel, shared: Mapping[str, Tensor]) -> list[Tensor]:
+    with seeded(0), holding({name: value[:1] for name, value in shared.items()}):
         state = run_start(model, TRIAL_SHAPE, midway=True)
         for _ in range(TRIAL_STEPS):
             state = run_step(model, state, model.time_step)

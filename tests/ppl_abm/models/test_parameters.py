@@ -1,16 +1,18 @@
 """Parameters that a scene fixes, a simulation draws, or `--learn` frees."""
 
+import numpy as np
 import pyro.distributions as dist
 import pytest
 import torch
 from pyro.nn import PyroSample
 
 import ppl_abm
-from inference import ModelError, structure_of
+from inference import ModelError, holding, structure_of
 from ppl_abm.errors import InputError
 from ppl_abm.models import Concourse, Station
-from ppl_abm.models.learning import learning_model
+from ppl_abm.models.learning import calibrated_model, learning_model
 from ppl_abm.models.parameters import with_values
+from ppl_abm.scene import Draws
 
 
 class Hurried(Concourse):
@@ -44,6 +46,18 @@ def test_learn_frees_parameters_by_their_dotted_names():
     assert set(structure_of(model).shared) == set(names)
     scene = with_values(model.scene, model, dict.fromkeys(names, torch.tensor(0.5)))
     assert scene.sensor.noise == Hurried(scene).parameters.behaviours["walking"].memory == 0.5
+
+
+def test_a_scene_keeps_its_draws_and_gives_each_particle_one(tmp_path):
+    draws = Draws({"haste": np.arange(1.0, 5), "avoidance": np.arange(5.0, 9)})
+    ppl_abm.write_scene(hall(haste=2.0).model_copy(update={"draws": draws}), tmp_path / "s.toml")
+    model, values = calibrated_model(Hurried, ppl_abm.read_scene(tmp_path / "s.toml"), 2)
+    assert {n: v.tolist() for n, v in values.items()} == {
+        "haste": [[1], [3]],
+        "avoidance": [[5], [7]],
+    }
+    with holding(values):
+        assert model.haste is values["haste"] and model.parameters.avoidance is values["avoidance"]
 
 
 @pytest.mark.parametrize(
