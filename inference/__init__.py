@@ -27,6 +27,7 @@ from inference.distributions import (
 )
 from inference.errors import ModelError, blaming
 from inference.filtering.estimate import Estimate
+from inference.filtering.forecast import roll_forward
 from inference.filtering.smoothing import Smoothed, Smoother
 from inference.filtering.tracker import Tracker
 from inference.filtering.trees import for_arviz
@@ -132,6 +133,7 @@ __all__ = [
     "pyro_smc_filter",
     "reading_guide",
     "real",
+    "roll_forward",
     "run_start",
     "run_step",
     "seeded",

@@ -36,6 +36,8 @@ class Cloud:
     joint: bool = False
     """Whether each row is a draw of the whole crowd, though each agent has its own weights, as
     for its chance of having left. Shared weights imply it."""
+    survival: Tensor | None = None
+    """In a forecast that held its agents in, `[agents]`: the chance that each would have stayed."""
 
     @staticmethod
     def pool(clouds: Sequence[Cloud]) -> Cloud:

@@ -32,14 +32,16 @@ def roll_forward(
     """A cloud for each horizon, given that the agent is then still present.
 
     Agents that would leave by chance are held in, and weighted by the chance of staying,
-    so that no particle is wasted on a future that is not asked about. Without `staying` they come
-    and go as the model says. `stride` replaces the model's own.
+    so that no particle is wasted on a future that is not asked about. That chance is each cloud's
+    `survival`. Without `staying` they come and go as the model says. `stride` replaces the model's
+    own, and `known` is as in an `Estimate`.
     """
     usual = min(max(USUAL_CELLS // cloud.state.shape[1], FEWEST_DRAWS), MOST_DRAWS)
     state = (cloud.draw if staying else cloud.draw_with_absence)(particles or usual)
     step = model.time_step * (stride or model.forecast_stride)
     joint = cloud.joint or cloud.weights.shape[1] == 1
     scores = torch.zeros((state.shape[0], 1 if joint else state.shape[1]), dtype=torch.float64)
+    held = torch.zeros((), dtype=torch.float64)
     holding = Propose(_stay) if staying else nullcontext()
     clouds, reached = {}, 0.0
     for horizon in sorted(set(horizons)):
@@ -52,10 +54,13 @@ def roll_forward(
             for site in sample_sites(tracer.trace):
                 if (term := log_weight(site)).dim():
                     term = torch.where(present, term, 0.0)
-                    # In a joint belief, a factor on one agent weighs its whole row.
-                    scores = scores + (term.sum(1, True) if joint and weighs(site) else term)
-        weights = scores.clamp(min=-1e12).softmax(0)
-        clouds[horizon], reached = Cloud(state, weights, joint=joint), horizon
+                    if site["name"] == LEAVES and "prior" in site["infer"]:
+                        held = held + term
+                    else:  # in a joint belief, a factor on one agent weighs its whole row
+                        scores = scores + (term.sum(1, True) if joint and weighs(site) else term)
+        weights = (scores + held).clamp(min=-1e12).softmax(0)
+        survival = (scores.clamp(min=-1e12).softmax(0) * held.exp()).sum(0) if staying else None
+        clouds[horizon], reached = Cloud(state, weights, joint=joint, survival=survival), horizon
     return [clouds[horizon] for horizon in horizons]
 
 

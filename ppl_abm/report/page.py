@@ -149,6 +149,8 @@ def _occupancy_hint(contents: Contents) -> str:
     if contents.run.kind == "counts":
         return "People at each place, with a 90% interval, whether or not it has a counter."
     advice = "" if contents.scene.zones else " For parts of the floor, add zones to the scene."
+    if len(contents.occupancy_forecasts):
+        advice = f" Forecasts add those who have yet to arrive, and drop those who will go.{advice}"
     return (
         "The followed people at each place, with a 90% interval. Anyone whom the sensor never "
         f"saw is not counted.{advice}"

@@ -16,6 +16,7 @@ from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.readings import read_tracks
 from ppl_abm.files.runs import Run
 from ppl_abm.files.text import PathLike
+from ppl_abm.scoring.occupancy import score_numbers_ahead, score_occupancy
 from ppl_abm.scoring.sets import score_detections
 
 ELLIPSE_90 = -2 * math.log(0.1)  # the 90% quantile of chi-square with two degrees of freedom
@@ -36,13 +37,11 @@ def score(
     read = read or ReadOptions()
     on_the_runs_clock = replace(read, origin=read.origin or run.record.get("origin"))
     if run.kind == "counts":
-        from ppl_abm.scoring.occupancy import score_occupancy
-
         return score_occupancy(run, truth, on_the_runs_clock)
     true = read_tracks(truth, on_the_runs_clock).table
     estimates, readings = run.estimates(), run.readings()
     if run.kind == "detections":
-        return score_detections(estimates, readings, true)
+        return score_detections(estimates, readings, true) | score_numbers_ahead(run, true)
     was_read = estimates.set_index(["time", "id"]).index.isin(
         readings.set_index(["time", "id"]).index
     )
@@ -63,7 +62,7 @@ def score(
             result[f"in_{horizon:g}_s"] = _errors(ahead) | _calibration(ahead)
     if (exits := _exits_right_at_halfway(matched, true)) is not None:
         result["exits_right_at_halfway"] = exits
-    return result
+    return result | score_numbers_ahead(run, true)
 
 
 def with_truth(rows: pd.DataFrame, true: pd.DataFrame) -> pd.DataFrame:

@@ -24,8 +24,7 @@ def score_occupancy(run: Run, truth: PathLike, read: ReadOptions | None = None) 
     count at that time. `by_time` is `now`'s summed error at each time.
     """
     scene, rows = run.scene(), run.occupancy()
-    forecasts = run.occupancy_forecasts()
-    forecasts = forecasts.assign(time=forecasts["time"] + forecasts["horizon"])
+    forecasts = _when_due(run)
     true = _true_table(truth, read, scene, np.union1d(rows["time"], forecasts["time"]))
     rows = beside_truth(rows, true)
     if rows.empty:
@@ -47,6 +46,18 @@ def score_occupancy(run: Run, truth: PathLike, read: ReadOptions | None = None) 
         result[f"in_{horizon:g}_{'steps' if scene.graph else 's'}"] = occupancy_errors(ahead)
     result["by_time"] = {f"{time:.15g}": error for time, error in summed_errors(rows).items()}
     return result
+
+
+def score_numbers_ahead(run: Run, tracks: pd.DataFrame) -> dict[str, Any]:
+    """For a run on tracks or detections: over the zones, or if there are none, the whole floor."""
+    if (rows := _when_due(run)).empty:
+        return {}
+    scene = run.scene()
+    rows = rows[rows["place"].isin(scene.zones or [WHOLE_FLOOR])]
+    rows = beside_truth(rows, true_occupancy(tracks, scene))
+    shown = "rows", "error", "rmse", "coverage_90"
+    errors = {horizon: occupancy_errors(ahead) for horizon, ahead in rows.groupby("horizon")}
+    return {f"numbers_in_{h:g}_s": {key: of[key] for key in shown} for h, of in errors.items()}
 
 
 def node_occupancy(truth: pd.DataFrame) -> pd.DataFrame:
@@ -87,6 +98,11 @@ def occupancy_errors(rows: pd.DataFrame) -> dict[str, float]:
         "coverage_90": float(covered.mean()),
         **({"busy_coverage_90": float(busy.mean())} if len(busy) else {}),
     }
+
+
+def _when_due(run: Run) -> pd.DataFrame:
+    forecasts = run.occupancy_forecasts()
+    return forecasts.assign(time=forecasts["time"] + forecasts["horizon"])
 
 
 def _true_table(

@@ -57,11 +57,21 @@ def exit_table(entrances: Sequence[Gate], exits: Sequence[Gate], allowed: Tensor
 
 
 def distance_to_gate(points: Array, gate: Gate) -> Array:
-    first, second = np.array(gate.ends)
+    return _distance(points, *np.array(gate.ends))
+
+
+def _distance(points: Array, first: Array, second: Array) -> Array:
     span = second - first
-    along = np.clip((points - first) @ span / max(span @ span, 1e-12), 0, 1)
+    along = (((points - first) * span).sum(-1) / (span**2).sum(-1).clip(min=1e-12)).clip(0, 1)
     distance: Array = np.linalg.norm(points - first - along[..., None] * span, axis=-1)
     return distance
+
+
+def nearest_gate(points: Array, gates: Sequence[Gate]) -> Array:
+    """The index of the gate nearest to each of `[..., 2]`."""
+    first, second = np.array([gate.ends for gate in gates]).transpose(1, 0, 2)
+    nearest: Array = _distance(points[..., None, :], first, second).argmin(-1)
+    return nearest
 
 
 def points_along(centres: Tensor, halves: Tensor, gate: Tensor, offset: Tensor) -> Tensor:

@@ -16,7 +16,9 @@ from ppl_abm.limits import check_particles
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.running.protocol import Outcome, Rows
 from ppl_abm.tracking import rows as tables
+from ppl_abm.tracking.arrivals import ArrivalRates
 from ppl_abm.tracking.job import Job
+from ppl_abm.tracking.numbers import NumberForecaster
 from ppl_abm.tracking.occupancy import OCCUPANCY_TABLES, occupancy_forecast_rows, occupancy_rows
 from ppl_abm.tracking.setups import setup_for
 from ppl_abm.tracking.troubles import TALLIED, warn_of_troubles
@@ -40,9 +42,13 @@ class Follower:
         self.tables = (
             *tables.PEOPLE_TABLES * isinstance(setup.model, CrowdModel),
             *OCCUPANCY_TABLES,
-            *["occupancy_forecasts.csv"] * (job.kind == "counts"),
+            *["occupancy_forecasts.csv"] * (job.kind == "counts" or bool(job.horizons)),
             *["smoothed.csv"] * bool(job.lag),
         )
+        self.arrivals, self._numbers = None, None
+        if job.kind != "counts" and isinstance(setup.model, CrowdModel):
+            self.arrivals = ArrivalRates.at_first(setup.model)
+            self._numbers = NumberForecaster(setup.model, job.horizons, job.seed)
         self._slots = {person: slot for slot, person in enumerate(setup.people)}
         self._tally: Counter[str] = Counter()
         self._first: dict[str, str] = {}
@@ -51,10 +57,12 @@ class Follower:
     def update(self, reading: Reading) -> Rows:
         estimate, model, horizons = self.take_in(reading), self.setup.model, self.job.horizons
         rows: Rows = {}
+        ahead = {}
         with seeded(self.job.seed):
             if isinstance(model, CrowdModel) and estimate.ids:
-                ahead = self._tracker.forecasts(horizons) if horizons else []
-                rows |= tables.people_rows(model, estimate, dict(zip(horizons, ahead, strict=True)))
+                clouds = self._tracker.forecasts(horizons) if horizons else []
+                ahead = dict(zip(horizons, clouds, strict=True))
+                rows |= tables.people_rows(model, estimate, ahead)
             if estimate.numbers:
                 counted = zip(estimate.numbers.places, estimate.numbers.chances(), strict=True)
                 rows |= occupancy_rows(estimate.time, counted)
@@ -62,6 +70,9 @@ class Follower:
                 rows |= occupancy_forecast_rows(estimate.time, zip(horizons, later, strict=True))
             else:
                 rows |= occupancy_rows(estimate.time, tables.occupancies(model, estimate.cloud))
+            if horizons and self._numbers and self.arrivals:
+                numbers = self._numbers.forecasts(estimate, ahead, self.arrivals)
+                rows |= occupancy_forecast_rows(estimate.time, numbers)
             if self._smoother:
                 rows["smoothed.csv"] = list(tables.smoothed_rows(self._smoother.update(reading)))
         return rows
@@ -72,6 +83,8 @@ class Follower:
         if self.job.kind == "counts":
             reading = self._usable(reading)
         estimate = self._tracker.update(reading)
+        if self.arrivals and isinstance(self.setup.model, CrowdModel):
+            self.arrivals = self.arrivals.after(self.setup.model, estimate)
         named, statistics = reading.beside or reading, estimate.statistics[0]
         self._tally.update({name: int(statistics[name]) for name in TALLIED if name in statistics})
         self._tally.update(
@@ -96,11 +109,14 @@ class Follower:
         )
 
     def snapshot(self) -> Any:
-        notes = list(self._slots), dict(self._tally), dict(self._first)
+        learned = self.arrivals, self._numbers and dict(self._numbers.hindsight)
+        notes = list(self._slots), dict(self._tally), dict(self._first), learned
         return self._tracker.snapshot(), self._smoother and self._smoother.snapshot(), *notes
 
     def restore(self, snapshot: Any) -> None:
-        tracker, smoother, people, tally, first = snapshot
+        tracker, smoother, people, tally, first, (self.arrivals, hindsight) = snapshot
+        if self._numbers:
+            self._numbers.hindsight = dict(hindsight)
         self._tracker.restore(tracker)
         if self._smoother:
             self._smoother.restore(smoother)

@@ -91,6 +91,7 @@ def pooled_rows(chains: Sequence[Rows]) -> Iterator[tuple[str, Row]]:
         for name in TABLES
     }
     yield from _occupancy(tables["occupancy.csv"], tables["crowding.csv"], len(chains))
+    yield from _numbers_ahead(tables["occupancy_forecasts.csv"])
     people = tables["estimates.csv"]
     people = people[people.groupby(PERSON)["chain"].transform("size") >= len(chains) / 2]
     if people.empty:
@@ -151,6 +152,13 @@ def _estimates(people: pd.DataFrame, choices: pd.DataFrame) -> pd.DataFrame:
 def _likeliest(rows: pd.DataFrame, chance: str) -> pd.DataFrame:
     ranked = rows.sort_values(chance, ascending=False, kind="stable")
     return ranked.drop_duplicates(PERSON).set_index(PERSON)
+
+
+def _numbers_ahead(rows: pd.DataFrame) -> Iterator[tuple[str, Row]]:
+    """The widest of the chains' intervals holds at least 90% of their mixture."""
+    groups = rows.groupby(["time", "place", "horizon"], sort=False)
+    pooled = groups.agg({"mean": "mean", "low": "min", "high": "max"}).round(3).reset_index()
+    return (("occupancy_forecasts.csv", row) for row in pooled.itertuples(False, None))
 
 
 def _occupancy(

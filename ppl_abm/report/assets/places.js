@@ -4,7 +4,7 @@ const { places } = data;
 const LIKELY = 0.5;
 
 const rowNow = (place) => nearestIndex(place.time, now());
-const interval = (series, row) => `${tenths(series.mean[row])} (${series.low[row]}–${series.high[row]})`;
+const interval = (series, row) => series.mean[row] === null ? "–" : `${tenths(series.mean[row])} (${series.low[row]}–${series.high[row]})`;
 
 /** The twin of `chances_over` in crowding.py: the chance at the highest listed count within the limit. */
 function chanceOver(place, row, limit) {

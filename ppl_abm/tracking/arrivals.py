@@ -1,0 +1,81 @@
+"""The rate at which people come in by each entrance, learned from those whom a run has met."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from inference import Array, Estimate
+from ppl_abm.models.crowd import CrowdModel
+from ppl_abm.space.gates import nearest_gate
+
+# These were tuned on a railway concourse. Times are in seconds.
+MEMORIES = np.array([15.0, 400.0])  # of a burst, and of the usual rate
+STEADINESS = 10.0  # with the horizon, the time of watching that the usual rate is worth
+RATE_WORTH, SHARES_WORTH = 1.0, 50.0  # the arrivals that the scene's figures are worth
+SETTLING_STEPS = 3  # until then, whoever is new was there before the first reading
+SIGHTINGS = 256
+
+
+@dataclass(frozen=True)
+class ArrivalRates:
+    """Tallies that fade at each of `MEMORIES`. A scene with no gates has a single source."""
+
+    counts: Array
+    """`[memories, sources]`."""
+    watched: Array = field(default_factory=lambda: np.zeros(len(MEMORIES)))
+    """`[memories]`, in seconds."""
+    sightings: Array = field(default_factory=lambda: np.zeros((0, 2)))
+    """Where the latest people were first seen."""
+    ids: tuple[str, ...] = ()
+    first: float | None = None
+    time: float = 0.0
+
+    @staticmethod
+    def at_first(model: CrowdModel) -> ArrivalRates:
+        return ArrivalRates(np.zeros((len(MEMORIES), max(len(model.entrances), 1))))
+
+    def after(self, model: CrowdModel, estimate: Estimate) -> ArrivalRates:
+        """Each new id is an arrival at the entrance nearest to it."""
+        before = {"", *self.ids}  # a doubtful track has no id yet
+        new = [slot for slot, person in enumerate(estimate.ids) if person not in before]
+        points = estimate.cloud.mean("position")[new].numpy() if new else self.sightings[:0]
+        first = estimate.time if self.first is None else self.first
+        sightings = np.concatenate([self.sightings, points])[-SIGHTINGS:]
+        met = replace(
+            self, sightings=sightings, ids=tuple(estimate.ids), first=first, time=estimate.time
+        )
+        if estimate.time - first < SETTLING_STEPS * model.time_step:
+            return met
+        gap = estimate.time - self.time
+        kept, span = np.exp(-gap / MEMORIES), -MEMORIES * np.expm1(-gap / MEMORIES)
+        came = np.bincount(source_of(model, points), minlength=self.counts.shape[1])
+        counts = kept[:, None] * self.counts + np.outer(span / gap, came)
+        return replace(met, counts=counts, watched=kept * self.watched + span)
+
+    def over(self, model: CrowdModel, horizon: float) -> tuple[Array, float]:
+        """People a second at each source, on average over the next `horizon`, and the seconds of
+        watching that this is worth. Their product is the shape of a gamma belief."""
+        (burst, usual), (lately, long) = self.counts, self.watched
+        if rate := scene_rate(model):
+            long += RATE_WORTH / rate
+        total = (usual.sum() + RATE_WORTH * bool(rate)) / (long or 1.0)
+        shares = (usual + SHARES_WORTH * scene_shares(model)) / (usual.sum() + SHARES_WORTH)
+        steady = min(STEADINESS + horizon, long) or 1.0
+        total = (burst.sum() + steady * total) / (lately + steady)
+        return (burst + steady * total * shares) / (lately + steady), float(lately + steady)
+
+
+def scene_rate(model: CrowdModel) -> float:
+    """The arrivals a second that the scene states, or zero."""
+    return float(getattr(model.parameters, "arrival_rate", 0.0))
+
+
+def scene_shares(model: CrowdModel) -> Array:
+    return model.entrances.share.numpy() if len(model.entrances) else np.ones(1)
+
+
+def source_of(model: CrowdModel, points: Array) -> Array:
+    gates = model.scene.entrances
+    return nearest_gate(points, gates) if gates and len(points) else np.zeros(len(points), int)

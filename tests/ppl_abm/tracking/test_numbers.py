@@ -1,0 +1,124 @@
+"""Forecasts of numbers from tracks and detections, against crowds whose law is known."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import pyro
+import pytest
+import torch
+
+from inference import Chance, Gaussian, State, real
+from ppl_abm import Run, Scene, score, track, write_report
+from ppl_abm.models import CrowdModel
+from ppl_abm.scene import Gate, rectangle
+from ppl_abm.tracking import numbers
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*the median speed")
+
+HAZARD, HORIZON = 0.05, 10.0
+SCENE = Scene(
+    model="custom",
+    sensor={"dropout": 1e-4},
+    zones={"west": rectangle(-50, -50, 0, 50), "east": rectangle(0, -50, 50, 50)},
+    gates=[Gate(name=name, ends=((x, -1), (x, 1))) for name, x in (("w", -25), ("e", 25))],
+)
+
+
+class Stayers(CrowdModel):
+    """They stand about where they came in, and leave at a constant rate."""
+
+    def start(self, midway):
+        entry = pyro.sample("entry", Chance(0.5))
+        centre = real([[-25, 0], [25, 0]])[entry]
+        return State(position=pyro.sample("position", Gaussian(centre * (not midway), 9.0)))
+
+    def step(self, state, dt):
+        stays = pyro.sample("leaves", Chance(-torch.expm1(real(-HAZARD * dt)))) == 0
+        position = pyro.sample("position", Gaussian(state.position, 0.05))
+        return state.replace(position=position, present=stays)
+
+
+def standing(entries, stays, end):
+    """Everyone is at the west gate, and read each second."""
+    rows = [
+        (time, person, -25.0, 0.0)
+        for time in range(end)
+        for person, (entry, stay) in enumerate(zip(entries, stays, strict=True))
+        if entry <= time < entry + stay
+    ]
+    return pd.DataFrame(rows, columns=["time", "id", "x", "y"])
+
+
+def forecasts(readings, folder, **options):
+    options = {"scene": SCENE, "model": Stayers, "forecast": [HORIZON], "method": "ukf", **options}
+    rows = track(readings, folder, **options).occupancy_forecasts()
+    return rows.set_index(["place", "time"]).sort_index()
+
+
+def test_those_who_will_have_left_are_not_counted(tmp_path):
+    first = forecasts(standing([0] * 100, [9] * 100, 1), tmp_path).loc["west", 0]
+    assert first["mean"] == pytest.approx(100 * math.exp(-HAZARD * HORIZON), abs=0.01)
+    # The binomial's own quantiles are 53 and 69.
+    assert (first["low"], first["high"]) == pytest.approx((53, 69), abs=1)
+
+
+def steady_crowds_error(folder):
+    """Two come each second, with stays spread evenly over their law. They add 15.7 in all."""
+    people, kept = np.arange(80), math.exp(-HAZARD * HORIZON)
+    readings = standing(people / 2, -np.log((0.5 + people * 0.618034) % 1) / HAZARD, 40)
+    ahead = forecasts(readings, folder)["mean"]
+    now = Run(folder).occupancy().query("place == 'floor'").set_index("time")["mean"]
+    exact = now * kept + 2 * (1 - kept) / HAZARD
+    return (ahead["floor"] - exact).loc[10:].abs().max(), ahead["east"].iloc[-1]
+
+
+def test_arrivals_are_counted_at_the_rate_and_the_gate_that_the_run_has_shown(tmp_path):
+    error, at_the_unused_gate = steady_crowds_error(tmp_path)
+    assert error < 2.5
+    assert at_the_unused_gate < 2  # by the scene's shares, it would be 7.9
+
+
+def test_that_check_fails_a_forecast_with_no_arrivals(tmp_path, monkeypatch):
+    monkeypatch.setattr(numbers.ArrivalRates, "after", lambda self, *_: self)
+    assert steady_crowds_error(tmp_path)[0] > 10
+
+
+def test_a_model_that_is_wrong_about_leaving_is_corrected(tmp_path):
+    """Here nobody ever leaves, where the model expects 8 of the 20 to."""
+    ahead = forecasts(standing([0] * 20, [999] * 20, 100), tmp_path, scene=None).loc["floor"]
+    assert ahead["mean"].iloc[0] == pytest.approx(12.1, abs=0.1)
+    assert ahead["mean"].iloc[-1] == pytest.approx(20, abs=1)
+
+
+@pytest.mark.parametrize("columns", [["time", "id", "x", "y"], ["time", "x", "y"]])
+def test_no_row_depends_on_a_later_reading_or_on_a_stop(columns, hall, tmp_path):
+    readings = pd.read_csv(hall / "observations.csv").query("time < 16")[columns]
+    options = {"scene": hall / "scene.toml", "forecast": [2.4, 4.0]}
+    whole = track(readings, tmp_path / "whole", **options).occupancy_forecasts()
+    early = track(readings.query("time < 9"), tmp_path / "cut", **options).occupancy_forecasts()
+    assert set(early["place"]) == {"floor", "kiosk", "platforms"}
+    assert early.equals(whole.query("time < 9"))
+    assert (
+        track(readings, tmp_path / "cut", **options, resume=True)
+        .occupancy_forecasts()
+        .equals(whole)
+    )
+
+
+def test_they_are_scored_and_shown(hall, hall_run):
+    scores = score(hall_run, hall / "truth.csv")["numbers_in_4.8_s"]
+    assert 0 < scores["error"] < 1.5
+    assert scores["coverage_90"] > 0.85
+    assert (
+        'id="place-horizon"'
+        in write_report(hall_run, hall_run.folder.parent / "n.html").read_text()
+    )
+
+
+def test_few_forecasts_wait_however_long_the_horizon():
+    past = numbers.Hindsight(np.zeros((5, 2, 1)))
+    now = numbers.Numbers(["floor"], *np.ones((3, 1)))
+    for time in range(2000):
+        past = past.after(time, now, 1.0).awaiting(900.0, *np.ones((3, 1)))
+    assert 0 < len(past.pending) <= numbers.MOST_PENDING + 1
