@@ -45,6 +45,7 @@ from inference.particles.smc import JointSMC, LocalSMC
 from inference.runtime import seeded
 from inference.shared import (
     Switching,
+    ancestral,
     carried,
     carry,
     declared,
@@ -115,6 +116,7 @@ __all__ = [
     "TruncatedNormal",
     "Update",
     "View",
+    "ancestral",
     "best_places",
     "blaming",
     "carried",

@@ -60,6 +60,14 @@ def switch_probabilities(rates: Tensor, dt: Tensor | float, dim: int) -> tuple[T
     return rates * ((1 - stays) / total), stays
 
 
+def with_learned(table: Tensor, values: Sequence[object]) -> Tensor:
+    """`table`, `[behaviours]`, with a column replaced for each value that is `[particles, 1]`."""
+    for index, value in enumerate(values):
+        if isinstance(value, Tensor):
+            table = torch.where(torch.arange(table.shape[-1]) == index, value, table)
+    return table
+
+
 def of_each(table: Tensor, behaviour: Tensor) -> Tensor:
     """Each agent's entry of `[behaviours]` or `[particles, behaviours]`."""
     if table.dim() == 1:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from inference import Chance, Choice, Cloud, Gaussian, Known, State, Sticky, real
-from ppl_abm.models.behaviours import SwitchRates, of_each, relaxation
+from ppl_abm.models.behaviours import SwitchRates, of_each, relaxation, with_learned
 from ppl_abm.models.concourse_scenes import ConcourseParameters, example_hall, open_floor
 from ppl_abm.models.crowd import CrowdModel, Departure
 from ppl_abm.models.distributions import Anywhere, FirstSight
@@ -47,7 +47,8 @@ class Concourse(CrowdModel):
         self.memory = real([kind.memory for kind in kinds])
         self.rethinking = real([kind.rethinking for kind in kinds])
         self.spread = real([kind.spread for kind in kinds])
-        self.first_behaviour = real([kind.share for kind in kinds]) / sum(k.share for k in kinds)
+        self.share = real([kind.share for kind in kinds])
+        self.first_behaviour = self.share / self.share.sum()
         self.rates_into = real([[k.rates.get(to, 0.0) for k in kinds] for to in self.behaviours])
 
         self.anywhere = Anywhere(self._extent())
@@ -83,7 +84,9 @@ class Concourse(CrowdModel):
         speed = pyro.sample(
             "speed", dist.LogNormal(real(given.speed_median).log(), real(given.speed_spread))
         )
-        behaviour = pyro.sample("behaviour", Choice(self.first_behaviour))
+        share = self.by_behaviour("share")
+        first = (share / share.sum(-1, True))[:, None] if share.dim() > 1 else self.first_behaviour
+        behaviour = pyro.sample("behaviour", Choice(first))
         flow, _ = self.routes.toward(exit, position)
         wish = flow * (of_each(self.by_behaviour("pull"), behaviour) * speed).unsqueeze(-1)
         spread = of_each(self.by_behaviour("spread"), behaviour)
@@ -134,7 +137,11 @@ class Concourse(CrowdModel):
         return behaviour
 
     def switch_rates(self, state: State) -> SwitchRates:
-        usual = [into.take(state.behaviour) for into in self.rates_into]
+        kinds = self.parameters.behaviours.values()
+        usual = [
+            of_each(with_learned(into, [kind.rates.get(to) for kind in kinds]), state.behaviour)
+            for to, into in zip(self.behaviours, self.rates_into, strict=True)
+        ]
         rates = SwitchRates(self.behaviours, state.behaviour, usual)
         if self.scene.fields is None or "waiting" not in self.behaviours:
             return rates
@@ -168,11 +175,8 @@ class Concourse(CrowdModel):
 
     def by_behaviour(self, name: str) -> Tensor:
         """A setting of the behaviours: `[behaviours]`, or `[particles, behaviours]` if learned."""
-        table: Tensor = getattr(self, name)
-        for index, kind in enumerate(self.parameters.behaviours.values()):
-            if isinstance(value := getattr(kind, name), Tensor):
-                table = torch.where(torch.arange(table.shape[-1]) == index, value, table)
-        return table
+        kinds = self.parameters.behaviours.values()
+        return with_learned(getattr(self, name), [getattr(kind, name) for kind in kinds])
 
     def departure(self, cloud: Cloud, settled: Tensor) -> Departure:
         """Someone far from their gate may yet choose again, and the network knows how that ends."""

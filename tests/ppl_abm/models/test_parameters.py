@@ -72,3 +72,9 @@ def test_a_scene_keeps_its_draws_and_gives_each_particle_one(tmp_path):
 def test_what_cannot_be_learned_is_refused(kind, name, cause):
     with pytest.raises(InputError, match=cause):
         learning_model(kind, kind.example_scene(), None, [name])
+
+
+def test_switch_rates_and_first_shares_can_be_learned():
+    names = ["behaviours.walking.rates.waiting", "behaviours.waiting.share"]
+    model, _ = learning_model(Concourse, hall(), None, names)
+    assert set(structure_of(model).shared) == set(names)
