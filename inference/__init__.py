@@ -1,6 +1,9 @@
 """Online inference for any Pyro program with an `agents` plate."""
 
 from inference import compiled
+from inference.calibration.likelihood import Evaluated, Likelihood
+from inference.calibration.offline import calibrate
+from inference.calibration.online import Learning
 from inference.cloud import Cloud
 from inference.compiled import Array
 from inference.contract import Model, Observation, Reading, Sensor
@@ -55,6 +58,7 @@ from inference.shared import (
     held,
     holding,
     holds_many,
+    typical,
 )
 from inference.simulation import Simulated, draw_agents, simulate, walk
 from inference.state import State, squared_length
@@ -76,6 +80,7 @@ __all__ = [
     "CountingSensor",
     "Detector",
     "Estimate",
+    "Evaluated",
     "Finite",
     "Gaussian",
     "Guide",
@@ -87,7 +92,9 @@ __all__ = [
     "KernelCorrespondence",
     "Known",
     "Kriging",
+    "Learning",
     "Leg",
+    "Likelihood",
     "LocalEnKF",
     "LocalRJUKF",
     "LocalSMC",
@@ -119,6 +126,7 @@ __all__ = [
     "ancestral",
     "best_places",
     "blaming",
+    "calibrate",
     "carried",
     "carry",
     "compiled",
@@ -145,6 +153,7 @@ __all__ = [
     "standard_normal",
     "structure_of",
     "train_guide",
+    "typical",
     "unit_uniform",
     "unroll",
     "walk",

@@ -28,6 +28,8 @@ class Problem:
     structure: Structure
     beside: Sensor | None = None
     """Beside a sensor with channels, one that names some of the agents."""
+    copies: int = 1
+    """In a bank, how many copies of the crowd lie side by side in the slots."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,8 @@ class Update(Generic[Belief]):
     """How many it expected, before the reading, at each channel that was read."""
     set_aside: Sequence[str] = ()
     """The channels whose readings it could not explain, and did not use."""
+    shared: tuple[Mapping[str, Tensor], Tensor] | None = None
+    """If it learns shared latents, their values `[count, ...]` by name, and weights `[count]`."""
 
 
 class Method(Protocol[Belief]):
@@ -71,7 +75,7 @@ class Method(Protocol[Belief]):
     A method with a true attribute `finds_agents` needs no list of the agents. If its sensor has
     no channels it opens tracks: `update` gets every row of a reading, and nobody is admitted.
     One with `shared(belief, draws)` adds quantities that belong to no agent to the posterior: for
-    each name, an axis, its labels, and draws `[draws, labels]`.
+    each name, an axis, its labels, and draws `[draws, labels]`; or no axis, and `[draws]`.
     """
 
     @property

@@ -111,6 +111,10 @@ def unfixed(model: object) -> dict[str, Shared]:
     return {**own, **vars(model).get("_freed", {})}
 
 
+def switching(model: object) -> dict[str, Switching]:
+    return {name: each for name, each in unfixed(model).items() if isinstance(each, Switching)}
+
+
 def fix(model: object, values: Mapping[str, Any]) -> None:
     """Give some of a model's shared latents a value for good: a number, or a list of them."""
     known = declared(type(model))
@@ -206,6 +210,13 @@ def carried(state: State) -> dict[str, Tensor]:
     return {n.removeprefix(CARRIED): v[:, :1] for n, v in state.items() if n.startswith(CARRIED)}
 
 
+def typical(state: State) -> dict[str, Tensor]:
+    """One value of each that a state carries, with no axis of particles: for code that works on
+    summaries of a cloud."""
+    values = carried(state) if state.shape[1] else {}
+    return {name: value[len(value) // 2, 0] for name, value in values.items()}
+
+
 def bare(state: State) -> State:
     """The state without the shared values that it carries."""
     return State(time=state.time, **{n: v for n, v in state.items() if not n.startswith(CARRIED)})
@@ -213,7 +224,7 @@ def bare(state: State) -> State:
 
 def switched(model: object, values: Values, span: float) -> dict[str, Tensor]:
     """The values a while later: each `Switching` one has had its chance to change."""
-    chains = {n: each for n, each in unfixed(model).items() if isinstance(each, Switching)}
+    chains = switching(model)
     return {
         name: Choice(chains[name].over(span)[value]).sample() if name in chains else value
         for name, value in values.items()

@@ -35,3 +35,6 @@ class Estimate:
     """How many agents are at each place, if the method counts them."""
     set_aside: Sequence[str] = ()
     """The channels whose readings could not be explained, and were not used."""
+    shared: tuple[Mapping[str, Tensor], Tensor] | None = None
+    """The posterior of the shared latents, if they are learned: values `[count, ...]` by name,
+    and weights `[count]`."""

@@ -19,6 +19,7 @@ from inference.filtering.forecast import roll_forward
 from inference.filtering.trees import Rows
 from inference.method import Problem
 from inference.occupancy import Numbers
+from inference.shared import carried, holding
 
 DRAWS = 100
 
@@ -45,7 +46,7 @@ def from_cloud(
         0
     ]
     state = ahead.draw(DRAWS) if named else ahead.draw_with_absence(DRAWS)
-    with blaming(problem.sensor, "distribution"):
+    with blaming(problem.sensor, "distribution"), holding(carried(state)):
         law = problem.sensor.distribution(state).expand((DRAWS, len(read)))
         return law.sample(), law.log_prob(read)
 

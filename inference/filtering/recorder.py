@@ -20,6 +20,7 @@ from inference.filtering.roster import align
 from inference.filtering.statistics_log import StatisticsLog
 from inference.filtering.trees import Rows, datasets
 from inference.method import Problem, Update
+from inference.shared import bare, holding, typical
 
 if TYPE_CHECKING:
     import xarray
@@ -92,7 +93,9 @@ class Recorder:
                 posterior[name].attrs["labels"] = json.dumps(list(labels))
         for name, (axis, labels, _) in shared[0].items() if shared else ():
             draws = np.stack([chain[name][2] for chain in shared])
-            posterior[name] = xarray.DataArray(draws, {axis: labels}, ("chain", "draw", axis))
+            axes, of = ["chain", "draw", *[axis] * bool(axis)], name.removesuffix("_over_time")
+            axes += [f"{of}_dim_{number}" for number in range(draws.ndim - len(axes))]
+            posterior[name] = xarray.DataArray(draws, {axis: labels} if axis else None, axes)
         return xarray.DataTree.from_dict(groups)
 
     def snapshot(self) -> tuple[Any, ...]:
@@ -140,9 +143,9 @@ class Recorder:
             places = [now.numbers.places[row] for row in rows]
             return Rows("posterior", now.time, places, {"people": np.concatenate(people)})
         model, known = self._problem.model, {k: v[agents] for k, v in now.known.items()}
-        with blaming(model, "reported"):
+        with blaming(model, "reported"), holding(typical(now.cloud.state)):
             clouds = [cloud.select(agents) for cloud in now.chains]
-            chains = [model.reported(cloud, cloud.draw(DRAWS), known) for cloud in clouds]
+            chains = [model.reported(cloud, bare(cloud.draw(DRAWS)), known) for cloud in clouds]
         fields = {name: np.stack([c[name] for c in chains]) for name in chains[0]}
         del fields["present"]
         return Rows("posterior", now.time, [now.ids[slot] for slot in agents.tolist()], fields)

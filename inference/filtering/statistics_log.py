@@ -13,7 +13,16 @@ if TYPE_CHECKING:
     import xarray
 
 MOST_TIMES = 20_000
-SUMMED = ("log_evidence", "restarts", "unmixed", "unexplained", "surprising", "gaps")
+SUMMED = (
+    "log_evidence",
+    "restarts",
+    "unmixed",
+    "unexplained",
+    "surprising",
+    "gaps",
+    "renewals",
+    "failures",
+)
 
 
 class StatisticsLog:

@@ -30,6 +30,7 @@ from inference.filtering.trees import for_arviz
 from inference.method import Counting, Leg, Method, Problem, Update
 from inference.occupancy import Numbers
 from inference.runtime import seeded
+from inference.shared import Values
 from inference.state import squared_length
 from inference.tracing.inspection import structure_of
 
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
 GIVE_UP_PRESENCE = 0.05
 # A reading contradicts an estimate that it has left this many noise deviations away.
 CONTRADICTION = 4.5
+BELIEVED = ("belief", "cloud", "numbers", "shared")  # the parts of an update that a restart renews
 
 
 class Stream(IntEnum):
@@ -63,6 +65,8 @@ class Tracker:
         agents: The size of a crowd that is there from the first reading, and is never given up.
             The `known` ids come first, and the rest are "0", "1" and so on.
         beside: For a sensor with channels, a second one, which gives each `Reading.beside`.
+        bare_until: For a pass that wants only the evidence: nothing is recorded or started afresh,
+            and an id is not thought to have left before its time here.
     """
 
     give_up_steps = 2000
@@ -80,6 +84,7 @@ class Tracker:
         first_chain: int = 0,
         agents: int | None = None,
         beside: Sensor | None = None,
+        bare_until: Mapping[str, float] | None = None,
     ) -> None:
         if chains < 1 or seed < 0:
             raise ValueError(f"need chains >= 1 and seed >= 0, not {chains} and {seed}")
@@ -88,6 +93,7 @@ class Tracker:
         self._naming = sensor if sensor.channels is None else beside
         check_sensor(replace(self._problem, sensor=self._naming or sensor))
         check_known(self._problem, known or {})
+        self._bare_until = bare_until
         self._method, self._seed, self._agents = method, seed, agents
         finds_agents = getattr(method, "finds_agents", False)
         self._opens_tracks = finds_agents and sensor.channels is None
@@ -122,8 +128,9 @@ class Tracker:
         before, longest = self._latest, self.give_up_steps * self._problem.model.time_step
         if before and reading.time - before.time > longest:
             before = None  # nothing is predicted across such a gap
-        with seeded(self._seed, Stream.RECORD, self._readings):
-            self._recorder.add(before, estimate, self._updates)
+        if self._bare_until is None:
+            with seeded(self._seed, Stream.RECORD, self._readings):
+                self._recorder.add(before, estimate, self._updates)
         self._latest, self._readings = estimate, self._readings + 1
         return estimate
 
@@ -195,6 +202,9 @@ class Tracker:
         if self._latest is None:
             return
         likely = (self._latest.cloud.presence >= GIVE_UP_PRESENCE).tolist()
+        if until := self._bare_until:
+            due = [time <= until.get(agent, -math.inf) for agent in self._roster.ids]
+            likely = [here or to_come for here, to_come in zip(likely, due, strict=True)]
         # Someone who was never read is followed for as long as the updates keep coming.
         stale = [m.last_read < earliest or self._time < earliest for m in self._roster.members]
         self._drop([slot for slot in range(len(stale)) if stale[slot] or not likely[slot]])
@@ -215,13 +225,13 @@ class Tracker:
         self._update(observation)
         first, ids, named = self._updates, self._roster.ids, observation.beside or observation
         cloud = Cloud.pool([update.cloud for update in first])
-        far = self._far(cloud, named)
+        far = self._far(cloud, named) if self._bare_until is None else []
         if lost := self._lost(cloud, named, far):
             self._restart(lost, reading)
             cloud = Cloud.pool([update.cloud for update in self._updates])
             # The diagnostics are those of the reading as it was first met.
             self._updates = [
-                replace(before, belief=after.belief, cloud=after.cloud, numbers=after.numbers)
+                replace(before, **{name: getattr(after, name) for name in BELIEVED})
                 for before, after in zip(first, self._updates, strict=True)
             ]
         if first[0].tracks:
@@ -241,6 +251,7 @@ class Tracker:
             self._roster.known,
             Numbers.pool(numbers) if numbers else None,
             first[0].set_aside,
+            _pooled([update.shared for update in self._updates if update.shared]),
         )
 
     def _far(self, cloud: Cloud, observation: Observation) -> list[bool]:
@@ -319,3 +330,10 @@ class Tracker:
 
     def _each(self, change: Callable[[Any], Any]) -> None:
         self._beliefs = [change(belief) for belief in self._beliefs]
+
+
+def _pooled(chains: Sequence[tuple[Values, Tensor]]) -> tuple[Values, Tensor] | None:
+    if not chains:
+        return None
+    values = {name: torch.cat([each[name] for each, _ in chains]) for name in chains[0][0]}
+    return values, torch.cat([weights for _, weights in chains]) / len(chains)

@@ -13,7 +13,8 @@ from torch import Tensor
 from torch.distributions import LowRankMultivariateNormal, MultivariateNormal
 
 from inference.distributions import Choice, Gaussian
-from inference.tracing.handlers import Site, give, innermost
+from inference.tracing.handlers import Site, give, innermost, unmasked
+from inference.tracing.regrouped import Regrouped
 
 
 class Place(Messenger):
@@ -43,6 +44,9 @@ class Place(Messenger):
 
 def quantile(law: Any, normals: Tensor) -> Tensor:
     """A law that has no quantile function is drawn from instead."""
+    if isinstance(own := unmasked(law), Regrouped):
+        normals = own.grouping.for_program(normals, own.event_dim)
+        return own.grouping.for_filter(quantile(own.base_dist, normals), own.event_dim)
     whole, law = law, innermost(law)
     if isinstance(law, Gaussian | torch.distributions.Normal):
         return torch.addcmul(law.mean, law.stddev, normals)

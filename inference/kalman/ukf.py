@@ -73,8 +73,9 @@ class UKF:
     def admit(
         self, problem: Problem, belief: Mixture, count: int, known: Known, sight: Observation | None
     ) -> Mixture:
-        for first in range(0, count, ARRIVALS_AT_ONCE):
-            slots = torch.arange(first, min(first + ARRIVALS_AT_ONCE, count))
+        at_once = max(ARRIVALS_AT_ONCE, problem.copies)
+        for first in range(0, count, at_once):
+            slots = torch.arange(first, min(first + at_once, count))
             given = {site: values[slots] for site, values in known.items()}
             seen = sight and sight.select(slots)
             try:

@@ -53,13 +53,15 @@ def unscented_step(
 ) -> Mixture:
     """One traced run holds the sigma points, and after them the points that measure the noise.
 
-    `jitter` is noise per axis on the measured field, beside the program's own.
+    `jitter` is noise per axis on the measured field, beside the program's own. The copies in a
+    bank share their random numbers, so that the evidence is a smooth function of their values.
     """
     layout, (hypotheses, agents, _) = belief.layout, belief.mean.shape
     if belief.skewed:
-        spread, normals, noise_points = _augmented(belief)
+        spread, normals, noise_points = _augmented(belief, problem.copies)
     else:
-        spread, normals, noise_points = _with_noise(_apart(sigma.about(belief.covariance)), belief)
+        spread = _apart(sigma.about(belief.covariance), problem.copies)
+        spread, normals, noise_points = _with_noise(spread, belief, problem.copies)
     points = len(spread.for_mean)
     still = spread.offsets.new_zeros(noise_points, *spread.offsets.shape[1:])
     state = belief.at(torch.cat([spread.offsets, still]))
@@ -135,32 +137,37 @@ def is_skewed(problem: Problem, layout: Layout) -> bool:
     return bool(added.double().mean() < 0.5)
 
 
-def _augmented(belief: Mixture) -> tuple[Spread, dict[str, Tensor], int]:
+def _augmented(belief: Mixture, copies: int) -> tuple[Spread, dict[str, Tensor], int]:
     """As `_with_noise`, but many points fill the space of the state and the noise together."""
     hypotheses, agents, size = belief.mean.shape
     axes = (size + count_axes(belief.layout.noise)) * (agents if belief.joint else 1)
     count = 2 * max(MANY_POINTS // 2 // hypotheses, MANY_POINTS // 8, axes)
     normals = balanced_normals(count, axes, even=True)
-    normals = normals.reshape(count, agents, -1) if belief.joint else staggered(normals, agents)
+    if belief.joint:
+        normals = normals.reshape(count, agents, -1)
+    else:
+        normals = staggered(normals, agents // copies).repeat(1, copies, 1)
     of_state = as_blocks(normals[..., :size], belief.joint)
     offsets = torch.einsum("hbij,pbj->phbi", root(belief.covariance), of_state)
     weights = torch.full((count,), 1 / count, dtype=torch.float64)
     return Spread(offsets, weights, weights), by_site(normals[..., size:], belief.layout.noise), 0
 
 
-def _apart(spread: Spread) -> Spread:
+def _apart(spread: Spread, copies: int) -> Spread:
     """Give each block its outer points in another order. In the same order neighbours would all
     shift together, and no collision would be seen."""
     points, _, blocks, _ = spread.offsets.shape
-    if blocks == 1:
+    if blocks == copies:
         return spread
-    keys = torch.rand(points, blocks)
+    keys = torch.rand(points, blocks // copies)
     keys[0] = -1
-    order = keys.argsort(0)[:, None, :, None].expand_as(spread.offsets)
+    order = keys.argsort(0).repeat(1, copies)[:, None, :, None].expand_as(spread.offsets)
     return replace(spread, offsets=spread.offsets.gather(0, order))
 
 
-def _with_noise(spread: Spread, belief: Mixture) -> tuple[Spread, dict[str, Tensor], int]:
+def _with_noise(
+    spread: Spread, belief: Mixture, copies: int
+) -> tuple[Spread, dict[str, Tensor], int]:
     """The normals of every noise site, and the number of points added to measure it.
 
     A real site rests at its median, and gets a pair of points for each component. A discrete
@@ -174,7 +181,10 @@ def _with_noise(spread: Spread, belief: Mixture) -> tuple[Spread, dict[str, Tens
     axes, points = count_axes(real), len(spread.offsets)
     shared, normals = belief.joint and points > ENOUGH_POINTS, {}
     for name, site in discrete.items():
-        draws = standard_normal((points // 2 + 1 if shared else points, agents, *site.event_shape))
+        rows = points // 2 + 1 if shared else points
+        draws = torch.cat(
+            [standard_normal((rows, agents // copies, *site.event_shape))] * copies, 1
+        )
         at_centre = draws[:1].expand(2 * axes, *draws.shape[1:])
         normals[name] = torch.cat([draws, draws[1:] if shared else -draws, at_centre])
     if discrete and not shared:

@@ -17,7 +17,7 @@ from pyro.distributions.torch_distribution import TorchDistribution
 from torch import Tensor
 
 from inference.contract import LEAVES, Observation, Sensor
-from inference.distributions import Chance, Gaussian
+from inference.distributions import Chance, Gaussian, real
 from inference.state import State, squared_length
 from inference.tracing.handlers import Know, Propose, log_weights
 
@@ -38,6 +38,11 @@ class Lookahead:
     state: State | None = None
     """The particles before the step. None for agents who are being drawn by `start`."""
     dt: float = 0.0
+
+    @property
+    def noise(self) -> Tensor:
+        """The sensor's: one number, or in a bank that learns it, one for each slot."""
+        return real(getattr(self.sensor, "slot_noise", self.sensor.noise))
 
 
 class Guide(Protocol):
@@ -60,7 +65,7 @@ def reading_guide(site: str, prior: TorchDistribution, ahead: Lookahead) -> Torc
         floor = (observation.overdue > 0) * OVERDUE_LEAVING
         return Chance(prior.mean.clamp(min=floor) * ~observation.seen)
     if site == ahead.sensor.measures and ahead.imminent:
-        return _toward_reading(prior, observation, ahead.sensor.noise)
+        return _toward_reading(prior, observation, ahead.noise)
     return prior
 
 
@@ -69,8 +74,8 @@ def first_sight_guide(site: str, prior: TorchDistribution, ahead: Lookahead) -> 
     if site != ahead.sensor.measures:
         return prior
     if _is_normal(prior):
-        return _toward_reading(prior, ahead.observation, ahead.sensor.noise, reach=torch.inf)
-    return Gaussian(ahead.observation.values, ahead.sensor.noise)
+        return _toward_reading(prior, ahead.observation, ahead.noise, reach=torch.inf)
+    return Gaussian(ahead.observation.values, ahead.noise)
 
 
 def _is_normal(prior: TorchDistribution) -> bool:
@@ -81,7 +86,7 @@ def _is_normal(prior: TorchDistribution) -> bool:
 
 
 def _toward_reading(
-    prior: TorchDistribution, observation: Observation, noise: float, reach: float = STEERING_RANGE
+    prior: TorchDistribution, observation: Observation, noise: Tensor, reach: float = STEERING_RANGE
 ) -> TorchDistribution:
     """A normal prior times the reading's likelihood: the optimal proposal for a normal sensor."""
     if not _is_normal(prior):
@@ -93,13 +98,14 @@ def _toward_reading(
         steered = observation.seen & (squared_length(miss) < reach**2 * total)
         loc = torch.addcmul(prior.loc, (steered * variance / total).unsqueeze(-1), miss)
         return Gaussian(loc, _narrowed(variance, noise, steered))
+    noise = noise.unsqueeze(-1)
     total = prior.variance + noise**2
     steered = (observation.seen & (squared_length(miss / total.sqrt()) < reach**2)).unsqueeze(-1)
     loc = prior.mean + steered * prior.variance / total * miss
     return dist.Normal(loc, _narrowed(prior.variance, noise, steered)).to_event(1)
 
 
-def _narrowed(variance: Tensor, noise: float, steered: Tensor) -> Tensor:
+def _narrowed(variance: Tensor, noise: Tensor, steered: Tensor) -> Tensor:
     return (variance / (1 + steered * variance / noise**2)).sqrt()
 
 

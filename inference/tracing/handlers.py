@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.modules.module import register_module_forward_pre_hook
 
 from inference.distributions import Chance
+from inference.tracing.regrouped import Regrouped
 
 if TYPE_CHECKING:
     from pyro.distributions.torch_distribution import TorchDistribution
@@ -149,6 +150,7 @@ def unmasked(law: Any) -> Any:
 
 def innermost(law: Any) -> Any:
     """A distribution without the wrappers of `to_event`, `expand` and `mask`."""
-    while isinstance(law, torch.distributions.Independent | MaskedDistribution | Expanded):
+    wrappers = torch.distributions.Independent, MaskedDistribution, Expanded, Regrouped
+    while isinstance(law, wrappers):
         law = law.base_dist
     return law

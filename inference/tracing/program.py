@@ -12,7 +12,15 @@ from torch import Tensor
 
 from inference.contract import READING, Model, Observation, Sensor
 from inference.errors import ModelError, blaming
-from inference.shared import Switching, ancestral, bare, carried, carry, holding, switched, unfixed
+from inference.shared import (
+    ancestral,
+    bare,
+    carried,
+    carry,
+    holding,
+    switched,
+    switching,
+)
 from inference.state import State
 from inference.tracing.handlers import Precision
 
@@ -55,9 +63,8 @@ def unroll(
     crowd = slots = pyro.plate("agents", agents, dim=-1)
     if sensor is not None and sensor.channels is not None:
         slots = pyro.plate("channels", len(sensor.channels), dim=-1)
-    for name, latent in unfixed(model).items():
-        if isinstance(latent, Switching):
-            raise ModelError(f"`unroll` cannot write out '{name}', which switches; fix it")
+    for name in switching(model):
+        raise ModelError(f"`unroll` cannot write out '{name}', which switches; fix it")
     with pyro.plate("particles", particles, dim=-2), Precision(), ExitStack() as stack:
         stack.enter_context(holding(ancestral(model, pyro.sample)))
         with crowd:
@@ -86,7 +93,7 @@ def start(model: Model, shape: tuple[int, int], midway: bool) -> State:
     """`model.start`, checked; the caller provides the plates."""
     with blaming(model, "start"):
         state = model.start(midway)
-    state = _conform(state, shape, model, "start")
+    state = conform(state, shape, model, "start")
     if "present" not in state:
         state = state.replace(present=torch.ones(shape, dtype=torch.bool))
     return state
@@ -96,7 +103,7 @@ def step(model: Model, state: State, dt: float) -> State:
     """`model.step`, checked, with those who had left kept as they were."""
     with blaming(model, "step"):
         moved = model.step(state, dt)
-    moved = _conform(moved, state.shape, model, "step")
+    moved = conform(moved, state.shape, model, "step")
     if different := set(moved) ^ set(state):
         raise ModelError(
             f"{type(model).__name__}.step must return the fields that it was given, "
@@ -105,7 +112,7 @@ def step(model: Model, state: State, dt: float) -> State:
     return state.replace_where_present(**moved).at(state.time + dt)
 
 
-def _conform(state: object, shape: tuple[int, int], model: Model, method: str) -> State:
+def conform(state: object, shape: tuple[int, int], model: Model, method: str) -> State:
     """Spread constants over the population, and hold real fields in double precision."""
     where = f"{type(model).__name__}.{method}"
     if not isinstance(state, State):

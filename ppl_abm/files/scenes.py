@@ -122,7 +122,7 @@ def scene_sources(scene: object) -> list[Path]:
     with suppress(OSError, ValueError, AttributeError, RecursionError), catch_warnings():
         simplefilter("ignore")
         values = tomllib.loads(read_text(path))
-        named = [values.get("fields"), values.get("roads", {}).get("file")]
+        named = [values.get("fields"), values.get("draws"), values.get("roads", {}).get("file")]
     return [path, *(path.parent / str(name) for name in named if name)]
 
 

@@ -67,12 +67,13 @@ def numbers_of(table: Any, path: str = "") -> Iterator[tuple[str, float, float]]
 
 
 def default_prior(value: float, most: float = math.inf) -> Any:
-    """Log-normal about `value`, or logit-normal if there is a `most`. About zero, half-normal."""
+    """Log-normal about `value`, or half-normal about zero. Logit-normal for a share."""
     if math.isinf(most):
         return dist.LogNormal(real(value).log(), SPREAD) if value else dist.HalfNormal(real(1))
-    odds = dist.Normal(real(value / most).logit(eps=0.05), SPREAD)
-    squeeze = [transforms.SigmoidTransform(), transforms.AffineTransform(0.0, most)]
-    return dist.TransformedDistribution(odds, squeeze)
+    if most != 1:
+        return dist.Uniform(real(0), real(most))
+    odds = dist.Normal(real(value).logit(eps=0.05), SPREAD)
+    return dist.TransformedDistribution(odds, [transforms.SigmoidTransform()])
 
 
 def with_values(scene: Scene, model: Any, values: Mapping[str, Tensor | float]) -> Scene:

@@ -1,0 +1,1 @@
+"""Posteriors of shared latents, from the evidence of a bank of filters."""

@@ -1,0 +1,229 @@
+"""A bank of filters: one for each value of the shared latents, weighted by its evidence."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from inference.calibration.folding import folded, repeated
+from inference.calibration.histories import branch, first_histories
+from inference.cloud import Cloud
+from inference.contract import Observation
+from inference.errors import ImpossibleError, ModelError
+from inference.kalman.ukf import ARRIVALS_AT_ONCE, UKF, LocalUKF
+from inference.kalman.unscented import GONE
+from inference.method import Known, Leg, Method, Problem, Update
+from inference.particles.smc import IMPOSSIBLE, SMC, LocalSMC
+from inference.shared import Values
+from inference.state import State
+
+
+@dataclass(frozen=True)
+class Filters:
+    """A member is a value of the parameters, with one history of the states that switch."""
+
+    inner: Any
+    """The method's own belief, with a slot for each agent of each member."""
+    values: dict[str, Tensor]
+    """`[members, 1, ...]`. A value's histories lie together."""
+    log_weights: Tensor
+    """`[values, histories]`: the evidence so far, times the chance of the history."""
+    failed: Tensor
+    """`[values]`. One whose filter fails gets no weight, and another's filter in its place."""
+    agents: int = 0
+    time: float = math.nan
+    cause: str = ""
+    """Of the first failure."""
+
+    @property
+    def members(self) -> int:
+        return self.log_weights.numel()
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        return self.log_weights.logsumexp(1)
+
+    def slots(self, members: Tensor, agents: Tensor | None = None) -> Tensor:
+        agents = torch.arange(self.agents) if agents is None else agents
+        return (members.unsqueeze(1) * self.agents + agents).flatten()
+
+
+@dataclass(frozen=True)
+class Corrected:
+    """What an update of the bank showed."""
+
+    filters: Filters
+    log_densities: Tensor
+    """`[members, agents]`."""
+    presence: Tensor
+    """`[members, agents]`."""
+    cloud: Callable[[Tensor], Cloud]
+    """Of some slots. A Kalman filter makes none unless it is asked."""
+    statistics: dict[str, float]
+
+
+def usual_method(problem: Problem) -> Method[Any]:
+    """The UKF wherever it honours the program, and otherwise SMC."""
+    try:
+        Bank(LocalUKF()).init(problem)
+    except ModelError:
+        drawn = any(not site.discrete for site in problem.structure.step_sites.values())
+        return LocalSMC(jitter=0.0 if drawn else None)  # a blur would pass for the model's noise
+    return LocalUKF()
+
+
+@dataclass(frozen=True)
+class Bank:
+    """Runs a local method for many values at once, and reports only their evidence."""
+
+    method: Method[Any]
+    histories: int = 6
+    """How many histories of the states that switch are kept for each value."""
+
+    local: ClassVar[bool] = False  # to start an agent afresh would change the evidence
+    learns: ClassVar[bool] = True
+
+    def init(self, problem: Problem) -> Filters:
+        name, method = type(self.method).__name__, self.method
+        if problem.sensor.channels is not None or getattr(method, "finds_agents", False):
+            raise ModelError("shared parameters are learned from readings that name their agents")
+        shipped = type(method).__module__.startswith("inference.")
+        if not method.local or (shipped and not isinstance(method, UKF | SMC)):
+            raise ModelError(
+                f"{name} gives no sound evidence for each agent; use the local UKF or SMC"
+            )
+        if not (trial := problem.structure.shared):
+            raise ModelError(f"{type(problem.model).__name__} has no shared parameter to learn")
+        one = {name: value[:1] for name, value in trial.items()}
+        inner = method.init(folded(problem, one, problem.structure.trial.shape[1]))
+        return Filters(inner, one, torch.zeros(1, 1), torch.zeros(1, dtype=torch.bool))
+
+    def filled(self, problem: Problem, empty: Filters, values: Values, count: int) -> Filters:
+        """A bank with no agents yet, for `count` values `[count, 1, ...]` of the parameters."""
+        states, chances = first_histories(problem.model, self.histories)
+        every = {name: v.repeat_interleave(len(chances), 0) for name, v in values.items()}
+        every |= {name: state.repeat(count).unsqueeze(1) for name, state in states.items()}
+        return Filters(empty.inner, every, chances.repeat(count, 1), torch.zeros(count).bool())
+
+    def picked(self, belief: Filters, members: Tensor) -> Filters:
+        """With these members' filters and values. The caller sees to the weights."""
+        values = {name: value[members] for name, value in belief.values.items()}
+        inner = self.method.select(belief.inner, belief.slots(members))
+        return replace(belief, inner=inner, values=values)
+
+    def admit(
+        self, problem: Problem, belief: Filters, count: int, known: Known, sight: Observation | None
+    ) -> Filters:
+        at_once = max(1, ARRIVALS_AT_ONCE // belief.members)
+        for new in torch.arange(count).split(at_once):
+
+            def admit(problem: Problem, inner: Any, new: Tensor = new) -> Any:
+                slots = new.repeat(problem.copies)
+                given = {site: values[slots] for site, values in known.items()}
+                try:
+                    seen = sight and sight.select(slots)
+                    return self.method.admit(problem, inner, len(slots), given, seen)
+                except ImpossibleError as error:
+                    raise ImpossibleError(str(error), int(slots[error.slot])) from None
+
+            belief, inner = self._guarded(problem, belief, admit, len(new))
+            every = torch.arange(belief.members * (belief.agents + len(new)))
+            parts = every.split([belief.members * belief.agents, belief.members * len(new)])
+            sizes = belief.agents, len(new)
+            order = torch.cat(
+                [p.view(belief.members, n) for p, n in zip(parts, sizes, strict=True)], 1
+            )
+            inner = self.method.select(inner, order.flatten())
+            belief = replace(belief, inner=inner, agents=sum(sizes))
+        return belief
+
+    def select(self, belief: Filters, slots: Tensor) -> Filters:
+        inner = self.method.select(belief.inner, belief.slots(torch.arange(belief.members), slots))
+        return replace(belief, inner=inner, agents=len(slots))
+
+    def predict(self, problem: Problem, belief: Filters, leg: Leg) -> Filters:
+        if belief.log_weights.shape[1] > 1 and (span := leg.end - belief.time) > 0:
+            parents, states, weights = branch(
+                problem.model, belief.values, belief.log_weights, span
+            )
+            belief = self.picked(belief, parents)
+            belief = replace(belief, values=belief.values | states, log_weights=weights)
+
+        def predict(problem: Problem, inner: Any) -> Any:
+            known = {site: values.repeat(problem.copies) for site, values in leg.known.items()}
+            seen = repeated(leg.observation, problem.copies)
+            return self.method.predict(problem, inner, replace(leg, known=known, observation=seen))
+
+        belief, inner = self._guarded(problem, belief, predict, belief.agents)
+        return replace(belief, inner=inner, time=leg.end)
+
+    def update(
+        self, problem: Problem, belief: Filters, observation: Observation
+    ) -> Update[Filters]:
+        """Its cloud says only who is still present under some value."""
+        done = self.correct(problem, belief, observation)
+        alive = done.filters.log_weights.flatten() > -math.inf
+        present = ((done.presence >= GONE) & alive.unsqueeze(1)).any(0, keepdim=True)
+        return Update(done.filters, Cloud(State(present=present), torch.ones(1, 1)), {})
+
+    def correct(self, problem: Problem, belief: Filters, observation: Observation) -> Corrected:
+        def correct(problem: Problem, inner: Any) -> tuple[Any, ...]:
+            seen, method = repeated(observation, problem.copies), self.method
+            if isinstance(method, UKF):
+                inner, statistics = method.correct(problem, inner, seen)
+                densities, presence = inner.log_densities, inner.presence
+                return inner, densities, presence, lambda s: inner.select(s).cloud(), statistics
+            done = method.update(problem, inner, seen)
+            if done.log_densities is None:
+                raise ModelError(f"{type(method).__name__} gives no `log_densities` to learn from")
+            cloud = done.cloud
+            return done.belief, done.log_densities, cloud.presence, cloud.select, done.statistics
+
+        belief, found = self._guarded(problem, belief, correct, belief.agents)
+        inner, densities, presence, cloud, statistics = found
+        shape = (belief.members, belief.agents)
+        densities = densities.reshape(shape) if belief.agents else torch.zeros(shape)
+        evidence = densities.masked_fill(~(densities > IMPOSSIBLE / 10), -math.inf).sum(1)
+        weights = belief.log_weights + evidence.view_as(belief.log_weights)
+        belief = replace(belief, inner=inner, log_weights=weights)
+        return Corrected(belief, densities, presence.reshape(shape), cloud, dict(statistics))
+
+    def _guarded(
+        self, problem: Problem, belief: Filters, run: Callable[[Problem, Any], Any], agents: int
+    ) -> tuple[Filters, Any]:
+        """What `run` returns, and the bank without the values for which it fails.
+
+        They are found by halving. If all fail, the first error is raised.
+        """
+
+        def faults(members: Tensor) -> dict[int, Exception]:
+            part = self.picked(belief, members)
+            try:
+                run(folded(problem, part.values, agents), part.inner)
+            except (ValueError, RuntimeError) as error:
+                if len(members) == 1:
+                    return {int(members): error}
+                return {k: v for half in members.chunk(2) for k, v in faults(half).items()}
+            return {}
+
+        while True:
+            try:
+                return belief, run(folded(problem, belief.values, agents), belief.inner)
+            except (ValueError, RuntimeError):
+                members = torch.arange(belief.members)
+                found = {k: v for half in members.chunk(2) for k, v in faults(half).items()}
+                bad = torch.isin(members, torch.tensor([*found], dtype=torch.long))
+                if not found or bad.all():
+                    raise
+            failed = belief.failed | bad.view_as(belief.log_weights).any(1)
+            belief = replace(
+                self.picked(belief, torch.where(bad, members[~bad][0], members)),
+                log_weights=belief.log_weights.masked_fill(failed.unsqueeze(1), -math.inf),
+                failed=failed,
+                cause=belief.cause or str(next(iter(found.values()))),
+            )
