@@ -24,7 +24,7 @@ Noise = Annotated[
 Seed = Annotated[int, Option("--seed", help="The same seed gives the same result.")]
 
 # Each is a field of `ReadOptions`: its type, the name of its value, and its help.
-READ_OPTIONS: dict[str, tuple[type, str, str]] = {
+READ_OPTIONS: dict[str, tuple[Any, str, str]] = {
     "fps": (float, "RATE", "Frames a second, if times are frame numbers."),
     "unit": (str, "UNIT", "m, cm, mm, ft, degrees, or metres to the pixel, such as 1/14."),
     "format": (str, "NAME", f"{', '.join(FORMATS)}. Default: recognised by content."),
@@ -34,6 +34,9 @@ READ_OPTIONS: dict[str, tuple[type, str, str]] = {
     "dates": (str, "ORDER", "dmy or mdy, for dates such as 03/04/2024."),
     "crs": (str, "EPSG:N", "The projection for longitude and latitude. Default: the UTM zone."),
     "origin": (str, "DATE", "The clock time that counts as zero."),
+    "keep": (list[str], "COLUMN=VALUES", "Read only these rows, as class=person; may be repeated."),
+    "drop": (list[str], "COLUMN=VALUES", "Leave out these rows; may be repeated."),
+    "interval": (float, "SECONDS", "Put tracks or detections on one clock, with this step."),
 }
 
 

@@ -11,6 +11,7 @@ import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -35,6 +36,15 @@ DAMAGE = (OSError, EOFError, RuntimeError, UnicodeError, zlib.error, lzma.LZMAEr
 
 def is_archive(data: bytes) -> bool:
     return data.startswith(ZIP) or _is_tar(data) or any(re.match(mark, data) for mark in PACKED)
+
+
+def is_workbook(data: bytes) -> bool:
+    with (
+        suppress(*DAMAGE, ValueError, zipfile.BadZipFile),
+        zipfile.ZipFile(io.BytesIO(data)) as archive,
+    ):
+        return "xl/workbook.xml" in archive.namelist()
+    return False
 
 
 def in_folder(folder: PathLike) -> dict[str, bytes]:
@@ -86,7 +96,9 @@ def _zipped(data: bytes, name: str) -> Iterator[Entry]:
 
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-            raise InputError(f"{name}: a spreadsheet or a document; save it as CSV")
+            raise InputError(
+                f"{name}: OpenDocument, or an Office file other than .xlsx; save it as CSV"
+            )
         members = (member for member in archive.infolist() if not member.is_dir())
         entries = ((member.filename, member.file_size, partial(read, member)) for member in members)
         yield from _listed_first(entries, name)

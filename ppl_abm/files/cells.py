@@ -85,15 +85,15 @@ class Numbers:
         return value
 
     def count(self, cell: str) -> float:
-        """A whole number of people. Counters report -1 when they are down, which is NaN."""
+        """A whole number of people. One below 0, from a counter that is down or adrift, is NaN."""
         if MAYBE_THOUSANDS.fullmatch(cell) and self.bare_integers:
             if "." in cell or self.decimal_commas:
                 raise _two_meanings(cell)
             cell = cell.replace(",", "")
         value = self.number(cell)
-        if value == -1 or math.isnan(value):
+        if value < 0 or math.isnan(value):
             return math.nan
-        if value < 0 or not value.is_integer():
+        if not value.is_integer():
             raise BadCell(f"is '{cell}', but a count is a whole number from 0, or -1 if missing")
         if value > COUNT.most:
             raise BadCell(f"is '{cell}', over the limit of {COUNT.most:,.0f} {COUNT.what}")

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+import shlex
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from numpy.typing import NDArray
 from ppl_abm import limits
 from ppl_abm.errors import InputError, warn
 from ppl_abm.files.cells import NO_NAME, BadCell, BadRow, Numbers, is_missing, looks_grouped
+from ppl_abm.files.choosing import telling_apart
 from ppl_abm.files.clocks import DAY, Calendar, Stopwatch, date_and_time, is_clock_time
-from ppl_abm.files.columns import KINDS
+from ppl_abm.files.columns import KINDS, PLACING, candidates, parse_columns, role_of
 from ppl_abm.files.layouts import Layout
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.scales import Points, Scale
@@ -23,21 +25,36 @@ from ppl_abm.files.tables import Table
 from ppl_abm.labels import label
 
 Floats = NDArray[np.float64]
-NUMERIC = ("frame", "x", "y", "width", "height")
+NUMERIC = ("frame", *PLACING)
 MOT_PEOPLE = (-1, 1, 2, 7)  # unlabelled, walking, riding and still
+# Metres between two fixes that may be one person's at one time, by satellite and by other sensors.
+NEAR_FIXES, NEAR = 15.0, 0.5
+# A fix is a spike if it is this many metres from its neighbours, beyond a drive at this speed.
+SPIKE, DRIVING = 200.0, 30.0
 
 
-def positions(layout: Layout, x: Floats, y: Floats, *box: Floats) -> Points:
-    """`[n, 2]` in the file's unit. A person stands at the middle of the foot of their box."""
-    points = np.column_stack([x + box[0] / 2, y + box[1]] if box else [x, y])
-    if layout.format == "mot" and not box:
+def positions(layout: Layout, columns: Mapping[str, Floats]) -> Points:
+    """`[n, 2]` in the file's unit, from the columns of `PLACING`.
+
+    A person stands at the middle of the foot of their box, and y runs down an image.
+    """
+    at = columns
+    if "left" in at:
+        x = (at["left"] + at["right"]) / 2 if "right" in at else at["left"] + at["width"] / 2
+        return np.column_stack([x, at["bottom"] if "bottom" in at else at["top"] + at["height"]])
+    points = np.column_stack([at["x"], at["y"] + at["height"] / 2 if "height" in at else at["y"]])
+    if layout.format == "mot":
         points[(points == -1).all(axis=1)] = np.nan
     return points
 
 
 def describe(layout: Layout, clock: Stopwatch | Calendar | None, scale: Scale | None) -> list[str]:
     used = [role if role == name else f"{role}={name}" for role, name in layout.roles.items()]
-    unused = [name for name in layout.dialect.names if name and name not in layout.roles.values()]
+    unused = layout.unused
+    if layout.sensors:
+        used[-2:] = [f"a count for each of {', '.join(layout.sensors.values())[:300]}"]
+    elif "left" in layout.roles or "width" in layout.roles:
+        used[-1] += ", as boxes that are read at their feet"
     return [
         f"format: {layout.format}, holding {layout.kind}",
         f"columns: {', '.join(used)}" + (f"; not used: {', '.join(unused)}" if unused else ""),
@@ -53,6 +70,29 @@ def warn_of_unused_fps(layout: Layout, options: ReadOptions, name: str) -> None:
         warn(f"{name}: --fps is not used, since there are no frame numbers; {advice}")
 
 
+def warn_of_doubts(layout: Layout, options: ReadOptions, name: str) -> None:
+    """Of an `--interval` that does nothing, and of `x, y, w, h`, which has three meanings."""
+    if options.interval and layout.kind == "counts":
+        warn(f"{name}: --interval is not used, since it is for tracks and detections")
+    found = candidates(layout.dialect.names, {})
+    sized = {"x", "y", "width", "height"} <= set(found) and layout.kind != "counts"
+    if not sized or set(parse_columns(options.columns)[0]) & set(PLACING[2:]):
+        return
+    x, y, width, height = (found[role][0] for role in ("x", "y", "width", "height"))
+    if role_of(layout.roles.get("left", "")) == "x":
+        centre = shlex.quote(f"x={x},y={y},width={width},height={height}")
+        warn(
+            f"{name}: '{x}' and '{y}' are taken for the top left corner of a box; if they are its "
+            f"centre, give --columns {centre}, and if its foot, --columns width=none"
+        )
+    elif layout.roles.get("x") == x and "width" not in layout.roles:
+        corner = shlex.quote(f"left={x},top={y}")
+        warn(
+            f"{name}: '{width}' and '{height}' are left out; for boxes in an image, give their "
+            f"--unit and --columns {corner}, and otherwise --columns width=none"
+        )
+
+
 def read_times(
     source: Table, layout: Layout, options: ReadOptions, style: Numbers
 ) -> tuple[Floats, Stopwatch | Calendar]:
@@ -63,8 +103,14 @@ def read_times(
     first = next((cell for cell in cells if not is_missing(cell)), "")
     if "frame" in layout.roles or ("time" in layout.roles and not is_clock_time(first)):
         watch = Stopwatch(layout, options, source.path)
+        numbers = source.numbers(name, style)
+        if layout.format == "mot" and layout.guessed and (parts := numbers % 1 > 0).any():
+            cause = (
+                "no frame number, so this is not MOT; name the columns, as in --columns time,id,x,y"
+            )
+            raise source.fault(int(parts.argmax()), f"{name} is {cause}")
         with np.errstate(over="ignore"):
-            seconds = watch.seconds(source.numbers(name, style))
+            seconds = watch.seconds(numbers)
         if not np.isnan(seconds).all():
             row = int(np.nanargmax(np.abs(seconds)))
             try:
@@ -134,16 +180,23 @@ def read_values(source: Table, layout: Layout, scale: Scale | None, style: Numbe
         counts = source.cells(name)
         values["count"] = source.apply(source.style([name]).count, counts, name)
         return pd.DataFrame(values)
-    numbers = [source.numbers(name, style) for name in layout.columns("x", "y", "width", "height")]
+    placing = (role for role in PLACING if role in layout.roles)
+    points = positions(
+        layout, {role: source.numbers(layout.roles[role], style) for role in placing}
+    )
+    if scale.in_degrees:
+        values["wild"] = scale.wild(points)
+        points[values["wild"]] = np.nan
     try:
-        values["x"], values["y"] = scale.metres(positions(layout, *numbers)).T
+        values["x"], values["y"] = scale.metres(points).T
     except BadRow as error:
         raise source.fault(error.row, error) from None
     except InputError as error:
         raise InputError(f"{source.path}: {error}") from None
-    if "class" in layout.roles:  # which only MOT has
-        others = ~np.isin(source.numbers(layout.roles["class"]), MOT_PEOPLE)
-        _warn_of_rows(source, others, "kept {} row(s) whose class is not a person")
+    if layout.format == "mot" and "class" in source.columns:
+        others = ~np.isin(source.numbers("class"), MOT_PEOPLE)
+        if others.all():  # else the warning of groups has said so
+            source.warn_of(others, "kept {} row(s) whose class is not a person")
     return pd.DataFrame(values, copy=False)
 
 
@@ -161,33 +214,83 @@ def _warn_of_alike(sensors: Iterable[str], name: str) -> None:
             warn(f"{name}: '{twin}' and '{sensor}' are taken to be two sensors")
 
 
-def tidy(table: pd.DataFrame, source: Table, kind: str) -> tuple[pd.DataFrame, int]:
+def tidy(
+    table: pd.DataFrame, source: Table, layout: Layout, scale: Scale | None, interval: float | None
+) -> tuple[pd.DataFrame, int]:
     """The complete rows, each once and sorted by time, and how many were skipped."""
+    kind, wild = layout.kind, np.zeros(len(table), dtype=bool)
+    if "wild" in table:
+        wild = table["wild"].to_numpy() | (_spikes(table) if kind == "tracks" else False)
+        source.warn_of(wild, "skipped {} wild fix(es), at 0, 0 or far from the rest")
     table = table[list(KINDS[kind])]
-    skip = table.isna().any(axis=1).to_numpy()
-    _warn_of_rows(source, skip, "skipped {} row(s) with a missing value")
+    missing = table.isna().to_numpy()
+    skip = missing.any(axis=1)
+    # A message may list nobody.
+    empty = missing[:, 1:].all(axis=1) if layout.format == "jsonl" else np.zeros_like(skip)
+    what = "a missing value" + (" or a negative count" if kind == "counts" else "")
+    source.warn_of(skip & ~wild & ~empty, f"skipped {{}} row(s) with {what}")
+    skip = skip | wild
     if kind != "detections":
-        skip = skip | _repeats(table, skip, source)
+        table, repeats = _merged(table, skip, source, layout, near(scale), bool(interval and scale))
+        skip = skip | repeats
     rows = np.flatnonzero(~skip)
     rows = rows[np.argsort(table["time"].to_numpy()[rows], kind="stable")]
     clean = {name: column.to_numpy()[rows] for name, column in table.items()}
     if kind == "counts":
         clean["count"] = clean["count"].astype(np.int64)
-    return pd.DataFrame(clean, copy=False), int(skip.sum())
+    return pd.DataFrame(clean, copy=False), int((skip & ~empty).sum())
 
 
-def _repeats(
-    table: pd.DataFrame, incomplete: NDArray[np.bool_], source: Table
-) -> NDArray[np.bool_]:
-    key = list(table.columns[:2])
-    shared = table[table.duplicated(key, keep=False).to_numpy() & ~incomplete]
-    same = shared.duplicated()
-    if len(clashes := shared.index[shared.duplicated(key) & ~same]):
-        raise source.fault(clashes[0], _clash(key[1], *table.loc[clashes[0], key]))
-    repeats = np.zeros(len(table), dtype=bool)
-    repeats[shared.index[same]] = True
-    _warn_of_rows(source, repeats, "skipped {} row(s) that repeat another")
-    return repeats
+def near(scale: Scale | None) -> float:
+    """How far apart two rows of one id and time may be, and still be merged."""
+    return 0.0 if scale is None else NEAR_FIXES if scale.in_degrees else NEAR
+
+
+def _spikes(table: pd.DataFrame) -> NDArray[np.bool_]:
+    """Fixes that nobody could have reached from the middle of their own five nearest in time."""
+    rows = table.dropna().sort_values("time", kind="stable")
+    person = rows.groupby("id", observed=True)[["time", "x", "y"]]
+    near = np.stack([person.shift(by).to_numpy() for by in range(-2, 3)])
+    middle = np.nanmedian(near[..., 1:], axis=0)
+    span = np.nanmax(np.abs(near[..., 0] - near[2, :, 0]), axis=0, initial=0)
+    far = np.hypot(*(near[2, :, 1:] - middle).T) > SPIKE + DRIVING * span
+    return np.asarray(table.index.isin(rows.index[far & (np.isfinite(near[..., 0]).sum(0) > 2)]))
+
+
+def _merged(
+    table: pd.DataFrame,
+    skip: NDArray[np.bool_],
+    source: Table,
+    layout: Layout,
+    near: float,
+    always: bool,
+) -> tuple[pd.DataFrame, NDArray[np.bool_]]:
+    """One id's rows at one time become their mean if they are `near`, or `always`.
+
+    Returns the table with those means, and which rows are then repeats.
+    """
+    key, values = list(table.columns[:2]), list(table.columns[2:])
+    shared = table[table.duplicated(key, keep=False).to_numpy() & ~skip]
+    repeats, merged = np.zeros((2, len(table)), dtype=bool)
+    repeats[shared.index[shared.duplicated()]] = True
+    source.warn_of(repeats, "skipped {} row(s) that repeat another")
+    shared = shared.drop_duplicates()
+    if not (later := shared.duplicated(key)).any():
+        return table, repeats
+    groups = shared.groupby(key, observed=True)[values]
+    far = np.linalg.norm(shared[values] - groups.transform("first"), axis=1) > near
+    if far.any() and not always:
+        row = shared.index[far][0]
+        first = shared.index[(shared[key] == shared.loc[row, key]).all(axis=1)][0]
+        otherwise = "; to merge them, give --interval SECONDS" if near else ""
+        advice = next(telling_apart(source, layout.roles.values(), first, row), otherwise)
+        raise source.fault(row, _clash(key[1], *table.loc[row, key]) + advice)
+    merged[shared.index[later]] = True
+    if not always:
+        source.warn_of(merged, "merged {} row(s) with a near one of the same id and time")
+    table = table.copy()
+    table.loc[shared.index, values] = groups.transform("mean")
+    return table, repeats | merged
 
 
 def _clash(role: str, time: float, name: str) -> str:
@@ -219,9 +322,3 @@ def check_column_order(table: pd.DataFrame, layout: Layout, name: str) -> None:
             f"look swapped; give --columns {order[1]},{order[0]},x,y if they are, or "
             f"--format {layout.format} if not"
         )
-
-
-def _warn_of_rows(source: Table, rows: NDArray[np.bool_], message: str) -> None:
-    if count := int(rows.sum()):
-        first = source.where(int(rows.argmax()))
-        warn(f"{source.path}: {message.format(count)}, the first on {first}")

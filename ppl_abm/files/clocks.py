@@ -45,6 +45,8 @@ USUAL_RATES = {
     "petrack": ", and --unit cm or m if it does not state that either",
     "obsmat": ". The ETH scene has 15, and the hotel scene 25",
     "mot": ". It is frameRate in the sequence's seqinfo.ini",
+    "sdd": ". The Stanford Drone videos have 30",
+    "TrajNet++": ". Its scenes' fps counts rows, so give that times the frames between two rows",
 }
 
 
@@ -82,11 +84,11 @@ class Stopwatch:
     def __init__(self, layout: Layout, options: ReadOptions, name: str) -> None:
         if "frame" in layout.roles:
             fps = options.fps or layout.fps
+            form = "TrajNet++" if layout.roles["frame"] == "track.f" else layout.format
             if fps is None:
                 raise InputError(
-                    f"{name}: times are frame numbers (read as {layout.format}), and the file does "
-                    "not say how many make a second; give --fps"
-                    + USUAL_RATES.get(layout.format, "")
+                    f"{name}: times are frame numbers (read as {form}), and the file does "
+                    "not say how many make a second; give --fps" + USUAL_RATES.get(form, "")
                 )
             if layout.fps and not math.isclose(fps, layout.fps):
                 warn(f"{name} states {layout.fps:g} frames a second; using --fps {fps:g}")
@@ -97,6 +99,7 @@ class Stopwatch:
             self.unit, self.understood = SECONDS[unit], "seconds" if unit == "s" else f"in {unit}"
         self.assumed = not ("frame" in layout.roles or options.time_unit or layout.time_unit)
         self.dated = layout.roles["time"] if {"date", "time"} <= set(layout.roles) else None
+        self.in_parts = self.assumed and {"year", "month"} <= set(layout.dialect.names)
 
     def seconds(self, values: Values) -> Values:
         if self.unit >= 1:
@@ -108,6 +111,11 @@ class Stopwatch:
         if abs(seconds) > LATEST:
             raise Unsettled(
                 f"the time {seconds:g} is too large for seconds; give --time-unit ms, us or ns"
+            )
+        if self.in_parts and seconds <= 24:
+            raise Unsettled(
+                "the time is a number beside a year and a month; save the date in one column, or "
+                "give --time-unit h for the hours of one day"
             )
         if self.dated and seconds < 1e9:  # a Unix time needs no date
             raise Unsettled(
@@ -174,8 +182,11 @@ class Calendar:
     def seconds(self, instants: Values, earliest: float) -> Values:
         """From the origin, which the first call sets."""
         if self.start is None:
-            self.start = earliest if self.given is None else self._given_start(self.given)
+            self.start = self.zero(earliest)
         return (instants - self.start) / SECOND
+
+    def zero(self, earliest: float) -> float:
+        return earliest if self.given is None else self._given_start(self.given)
 
     @property
     def has_dates(self) -> bool:

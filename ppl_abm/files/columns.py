@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 from ppl_abm.errors import InputError
-from ppl_abm.files.options import METRES, OTHER_UNITS, SECONDS
+from ppl_abm.files.options import METRES, OTHER_UNITS, SECONDS, ReadOptions
 
 Roles = dict[str, str]
 """The column for each role."""
@@ -18,20 +19,53 @@ KINDS = {
 }
 WHO = "track person pedestrian ped agent object obj trajectory traj tracker tag device user"
 AXIS = "{0} pos{0} {0}pos position{0} {0}position {0}coord coord{0} {0}coordinate world{0} "
-AXIS += "{0}world center{0} centre{0} {0}center {0}centre loc{0} location{0} start{0} p{0} c{0}"
+AXIS += "{0}world center{0} centre{0} {0}center {0}centre loc{0} location{0} start{0} p{0} c{0} "
+AXIS += "{0}c coordcent{0} person{0} foot{0}"
+BOXED = ("", "box", "bbox", "bb", "boundingbox", "rect")
+BOX = ("left", "top", "right", "bottom", "width", "height")
+PLACING = ("x", "y", *BOX)
+CENTRES = re.compile("cent|^c[xy]$|^[xy]c$")
+
+
+def _of_a_box(names: str, others: str = "") -> str:
+    return " ".join(box + name for box in BOXED for name in names.split()) + " " + others
+
+
+def _near_side(side: str, axis: str, place: int) -> str:
+    names = (
+        f"{side} {axis}min min{axis} {axis}1 {axis}0 {axis}tl tl{axis} topleft{axis} {axis}{side}"
+    )
+    others = [box + axis for box in BOXED[1:]] + [f"{o}{place}" for o in ("xyxy", "tlwh", "ltwh")]
+    return _of_a_box(names, " ".join(others))
+
+
+def _far_side(side: str, axis: str, place: int) -> str:
+    names = f"{side} {axis}max max{axis} {axis}2 {axis}br br{axis} bottomright{axis} {axis}{side}"
+    return _of_a_box(names, f"xyxy{place}")
+
+
 # Names without case or punctuation, the likeliest first.
 NAMES = {
     role: names.split()
     for role, names in {
         "time": "time t timestamp datetime ts simtime seconds secs sec elapsed elapsedtime "
-        "unixtime timeofday clock timeutc timestamputc datetimeutc",
+        "unixtime timeofday clock timeutc timestamputc datetimeutc simsec timesteptime",
         "frame": "frame frameid framenumber frameno framenum frameindex frameidx fr frames "
-        "timestep step tick",
+        "timestep step tick trackf",
         "date": "date",
         "hour": "hour hourofday hr",
-        "id": "id pid persid " + " ".join(f"{who} {who}id" for who in WHO.split()),
-        "x": AXIS.format("x") + " easting",
-        "y": AXIS.format("y") + " northing",
+        "id": "id pid persid trackp pedestrianno trackingid peopleid "
+        + " ".join(f"{who} {who}id {who}sid" for who in WHO.split()),
+        "x": AXIS.format("x") + " easting position0 pos0 xy0 " + _of_a_box("cx xc xcenter centerx"),
+        "y": AXIS.format("y")
+        + " northing position1 pos1 xy1 "
+        + _of_a_box("cy yc ycenter centery"),
+        "left": _near_side("left", "x", 0),
+        "top": _near_side("top", "y", 1),
+        "right": _far_side("right", "x", 2),
+        "bottom": _far_side("bottom", "y", 3),
+        "width": _of_a_box("width w", "tlwh2 ltwh2"),
+        "height": _of_a_box("height h", "tlwh3 ltwh3"),
         "lon": "lon longitude lng long",
         "lat": "lat latitude",
         "sensor": "sensor sensorname sensorid counter countername counterid locationname location "
@@ -45,23 +79,50 @@ NOTES = "unnamed0|notes?|comments?|remarks?"
 # Columns that detectors add, and that cannot be a person's id under another name.
 NOT_IDS = re.compile(
     r"|z|posz|v[xyz]|w|h|width|height|speed|heading|conf|confidence|score|probability|class|"
-    + NOTES
+    r"classid|classname|cls|label|category|area|accuracy|" + NOTES
 )
+NOT_PLACES = re.compile(r"(^|\.)(v|vel|velocity|speed|acc|accel|acceleration|size|heading)\.")
+DATE_PARTS = {"year", "month", "day", "mdate", "weekday", "dayofweek", "week", "minute"}
+# The words by which columns count the people who pass a door, and not those who are present.
+INWARD = {"in", "ins", "incount", "inbound", "entry", "entries", "enter", "enters", "entered"}
+OUTWARD = {"out", "outs", "outcount", "outbound", "exit", "exits", "exited", "leave", "left"}
 UNITS = "|".join([*METRES, *OTHER_UNITS, *SECONDS])
 WITH_UNIT = re.compile(rf"(.+?)[ _/(\[]+(?:in )?({UNITS})[)\]]?")
 NONE = "none"
 
 
+@lru_cache(maxsize=4096)
 def plain_name(name: str) -> tuple[str, str | None]:
-    """`Pos_X (cm)` is `posx` in `cm`."""
-    name, unit = re.sub(r"-pid[0-9]+$", "", name.lower()), None  # Vadere numbers its processors
+    """`Pos_X (cm)` is `posx` in `cm`. A nested `people.box.x_min` is `boxxmin`."""
+    name = re.sub(r"-pid[0-9]+$", "", name.lower())  # Vadere numbers its processors
+    ways: list[tuple[str, str | None]] = [(name, None)]
     if found := WITH_UNIT.fullmatch(name):
-        name, unit = found[1], found[2]
-    return re.sub(r"[\W_]", "", name), unit
+        ways.append((found[1], found[2]))
+    for text, unit in ways:
+        parts = [text] if NOT_PLACES.search(text) else text.split(".")[-4:]
+        for start in range(len(parts)):
+            if (bare := _bare("".join(parts[start:]))) in ROLE_OF:
+                return bare, unit
+    return _bare(ways[-1][0]), ways[-1][1]
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"[\W_]", "", name)
 
 
 def role_of(name: str) -> str | None:
     return ROLE_OF.get(plain_name(name)[0])
+
+
+def is_nested(name: str) -> bool:
+    """Whether only the end of a dotted name says what it holds."""
+    return "." in name and not _bare(name).startswith(plain_name(name)[0])
+
+
+def counts_a_door(names: Sequence[str]) -> bool:
+    """Whether columns, in their own case, are named for the directions through a door."""
+    words = {word.lower() for name in names for word in re.findall("[A-Z]?[a-z]+|[A-Z]+", name)}
+    return bool((words & INWARD and words & OUTWARD) or {"in", "out"} & set(map(str.lower, names)))
 
 
 def renamed(names: Sequence[str], wanted: Sequence[str]) -> tuple[str, ...]:
@@ -90,14 +151,18 @@ def parse_columns(flag: str | None) -> tuple[Roles, tuple[str, ...]]:
 
 def candidates(names: Sequence[str], chosen: Mapping[str, str]) -> dict[str, list[str]]:
     """The columns that could fill each role, the likeliest first."""
-    picked = {role: _column(names, name) for role, name in chosen.items() if name != NONE}
+    picked = {role: column_at(names, name) for role, name in chosen.items() if name != NONE}
     found: dict[str, list[str]] = {}
     for name in dict.fromkeys(names):
         role = role_of(name)
         if role and role not in chosen and name not in picked.values():
             found.setdefault(role, []).append(name)
     for role, columns in found.items():
+        columns[:] = [name for name in columns if not is_nested(name)] or columns
         columns.sort(key=lambda name: NAMES[role].index(plain_name(name)[0]))
+    if len(found.get("time", ())) > 1 and ("count" in found or DATE_PARTS & set(names)):
+        # Beside a full date and time, a counter's `time` is the hour.
+        found["time"].sort(key=lambda name: not re.match("datetime|timestamp", _bare(name)))
     # Choosing one way to give times or places rules out the other.
     for ours, theirs in (("frame", "time"), ("hour", "time"), ("lon", "x"), ("lat", "y")):
         if ours in picked:
@@ -107,52 +172,99 @@ def candidates(names: Sequence[str], chosen: Mapping[str, str]) -> dict[str, lis
     return found | {role: [name] for role, name in picked.items() if name}
 
 
-def lacking(found: Mapping[str, object], timed: bool = True) -> list[str]:
+def lacking(found: Mapping[str, list[str]], timed: bool = True) -> list[str]:
     """The roles that are missing for the nearest kind of readings."""
     has = set(found) | ({"time"} if {"frame", "date"} & set(found) or not timed else set())
     has |= {"sensor"} if {"id", "count"} <= has else set()
+    has |= {"x", "y"} if _box_of(found) or len(found.get("left", ())) == 2 else set()
     ways = (("time", "x", "y"), ("time", "lon", "lat"), KINDS["counts"])
     return min(([role for role in way if role not in has] for way in ways), key=len)
 
 
-def assign_roles(
-    names: Sequence[str], chosen: Mapping[str, str], by_frame: bool, where: str, timed: bool = True
-) -> Roles:
+def _box_of(found: Mapping[str, object]) -> tuple[str, ...]:
+    """The roles of two corners, or of a corner and a size."""
+    ways = (BOX[:4], (*BOX[:2], *BOX[4:]), ("left", "bottom", *BOX[4:]))
+    return next((way for way in ways if set(way) <= set(found)), ())
+
+
+def _places(found: dict[str, list[str]], chosen: Mapping[str, str], pixels: bool) -> Sequence[str]:
+    """The roles that give a position. With a size, `x` and `y` are the centre of a box."""
+    if [plain_name(name)[0][-2:] for name in found.get("left", ())] == ["x1", "x0"]:
+        for near, far in (("left", "right"), ("top", "bottom")):  # x0, y0, x1, y1
+            if len(found.get(near, ())) == 2 and far not in found:
+                found[far] = [found[near].pop(0)]
+    point = next((pair for pair in (("x", "y"), ("lon", "lat")) if set(pair) <= set(found)), ())
+    box, asked = _box_of(found), any(chosen.get(role, NONE) != NONE for role in BOX)
+    in_image = pixels and not {"x", "y"} & set(chosen) and "world" not in found.get("x", [""])[0]
+    if box and (asked or in_image or not point):
+        return box
+    if point != ("x", "y") or not {"width", "height"} <= set(found) or not (asked or in_image):
+        return point
+    if asked or CENTRES.search(
+        plain_name(found["x"][0])[0].removeprefix("bbox").removeprefix("box")
+    ):
+        return (*point, *BOX[4:])
+    if plain_name(found["x"][0])[0] != "x":
+        return point
+    found["left"], found["top"] = found["x"], found["y"]
+    return (*BOX[:2], *BOX[4:])
+
+
+def clock_roles(found: Mapping[str, list[str]], by_frame: bool) -> Roles:
     """`by_frame` prefers frame numbers to times, where there are both."""
+    clock = [role for role in ("date", "time" if "time" in found else "hour") if role in found]
+    if "frame" in found and (by_frame or "time" not in found):
+        clock = ["frame"]
+    return {role: found[role][0] for role in clock if clock != ["hour"]}
+
+
+def assign_roles(
+    names: Sequence[str], chosen: Mapping[str, str], options: ReadOptions, where: str, timed: bool
+) -> Roles:
     found = candidates(names, chosen)
     if absent := [name for role, name in chosen.items() if name != NONE and role not in found]:
         raise InputError(f"{where}: --columns names '{absent[0]}', but {_has(names)}")
+    axes = _places(found, chosen, options.scales_pixels)
     if missing := lacking(found, timed):
+        if "x" in missing and (
+            vector := [n[:-2] for n in names if re.search(r"(box|rect)\.3$", n)]
+        ):
+            corners = ",".join(f"{role}={vector[0]}.{at}" for at, role in enumerate(BOX[:4]))
+            raise InputError(
+                f"{where}: if '{vector[0]}' is two corners, give --columns {corners}; if it is a "
+                "corner and a size, put width and height for right and bottom"
+            )
         raise InputError(
             f"{where}: missing column {', '.join(map(repr, missing))}; {_has(names)}. "
             f"If it has another name, give --columns {missing[0]}=NAME"
         )
-    clock_roles: list[str] = ["date", "time" if "time" in found else "hour"]
-    clock = [role for role in clock_roles if role in found]
-    if "frame" in found and (by_frame or "time" not in found):
-        clock = ["frame"]
-    roles = {role: found[role][0] for role in clock if clock != ["hour"]}
-    axes = next((pair for pair in (("x", "y"), ("lon", "lat")) if set(pair) <= set(found)), None)
+    roles = clock_roles(found, options.fps is not None)
     if axes and "count" in found and "id" in found and "id" not in chosen and "count" not in chosen:
         raise InputError(
             f"{where}: this could be tracks or counts; give --columns count=none for tracks, or "
             f"--columns sensor={found['id'][0]} for counts"
         )
     counted = "count" in found and "id" not in chosen and ("sensor" in found or "id" in found)
-    if counted or not axes:
+    if not (counted or axes):
+        raise InputError(f"{where}: a box needs two corners, or one and a size; {_has(names)}")
+    if counted:
         sensor = (found.get("sensor") or found["id"])[0]
         return roles | {"sensor": sensor, "count": found["count"][0]}
     for role in [role for role in ("id", *axes) if role in found]:
         first, *others = found[role]
         # An `id` beside a `track_id` is often the row's number.
-        if others and (role == "id" or first != role):
+        if others and (role == "id" or first != role) and role not in BOX:
             raise InputError(
                 f"{where}: '{first}' or '{others[0]}' could be the {role}; "
                 f"choose with --columns {role}=NAME"
             )
         roles[role] = first
     if "id" not in roles and "id" not in chosen:
-        _require_anonymous([name for name in names if name not in roles.values()], where)
+        used = {
+            *roles.values(),
+            *(c.partition("=")[0].lower() for c in (*options.keep, *options.drop)),
+        }
+        _require_anonymous([name for name in names if name not in used], where)
     return roles
 
 
@@ -163,14 +275,15 @@ def _require_anonymous(unused: Sequence[str], where: str) -> None:
                 f"{where}: missing column 'sensor'. If these are counts, give --columns "
                 "sensor=NAME; if each row is one anonymous detection, --columns id=none"
             )
-        if role_of(name) in (None, "sensor") and not NOT_IDS.fullmatch(plain_name(name)[0]):
+        last = plain_name(name.rpartition(".")[2])[0]
+        if role_of(name) in (None, "sensor") and not NOT_IDS.fullmatch(last):
             raise InputError(
                 f"{where}: missing column 'id'. If '{name}' says who is who, give "
                 f"--columns 'id={name}'; if these are anonymous detections, --columns id=none"
             )
 
 
-def _column(names: Sequence[str], choice: str) -> str:
+def column_at(names: Sequence[str], choice: str) -> str:
     """The column of that name, or at that place counting from 1; empty if there is none."""
     if choice in names:
         return choice

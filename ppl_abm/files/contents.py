@@ -7,12 +7,33 @@ from contextlib import suppress
 from pathlib import Path
 
 from ppl_abm.errors import InputError
-from ppl_abm.files.archives import is_archive
+from ppl_abm.files.archives import is_archive, is_workbook
 from ppl_abm.files.text import FENCE, PathLike, encoding_of
 
 HEAD = 8192
 SQLITE = b"SQLite format 3\0"
-NOT_READ = {b"PAR1": "Parquet", b"\x89HDF": "HDF5", b"\xd0\xcf\x11\xe0": "Excel"}
+PARQUET = b"PAR1"
+NOT_READ = {
+    b"\x89HDF": "HDF5 or netCDF",
+    b"CDF\x01": "netCDF",
+    b"\xd0\xcf\x11\xe0": "Excel's older .xls, or a workbook with a password,",
+    b"ARROW1": "Arrow (Feather)",
+    b"Obj\x01": "Avro",
+    b"\x93NUMPY": "NumPy's .npy",
+    b"MATLAB": "MATLAB's .mat",
+    b"#ROSBAG": "A ROS bag",
+    b"\x89MCAP": "MCAP",
+    b"%PDF": "PDF",
+    b"\x80\x04\x95": "A Python pickle",
+    b"\x80\x05\x95": "A Python pickle",
+    b"\x00\x00\x27\x0a": "A shapefile",
+    b"\x28\xb5\x2f\xfd": "Zstandard",
+    b"7z\xbc\xaf": "7-Zip",
+}
+XML = {"gpx": "GPX", "kml": "KML", "fcd-export": "SUMO's FCD XML", "annotations": "CVAT's XML"}
+XML |= {"TrainingCenterDatabase": "TCX", "html": "HTML", "osm": "OpenStreetMap's XML"}
+SAVE_AS = "is not read; save it as CSV, with columns such as time,id,x,y or time,id,lon,lat"
+GEOJSON = re.compile(r'"type"\s*:\s*"(Feature|(Multi)?Polygon|GeometryCollection)|"features"')
 TEXTS = {
     "geojson": re.compile(r"(//.*\s+)*+\{\s*\""),
     "wkt": re.compile(
@@ -24,17 +45,30 @@ NOT_READINGS = {"wkt": "a floor plan", "geojson": "JSON, such as a floor plan", 
 
 
 def content_of(data: bytes, name: object) -> str:
-    """`archive`, `jupedsim`, one of `TEXTS`, or else `table`."""
+    """`archive`, `jupedsim`, `parquet`, `xlsx`, one of `TEXTS`, or else `table`."""
     if data.startswith(SQLITE):
         return "jupedsim"
+    if data.startswith(PARQUET):
+        return "parquet"
     if is_archive(data):
-        return "archive"
+        return "xlsx" if is_workbook(data) else "archive"
     for mark, kind in NOT_READ.items():
         if data.startswith(mark):
-            raise InputError(f"{name}: {kind} is not read; save it as CSV, or open it with pandas")
+            raise InputError(f"{name}: {kind} {SAVE_AS}")
     text = data[:HEAD].decode(encoding_of(data), errors="ignore").lstrip("\ufeff \t\r\n")
     text = re.sub(rf"\A{FENCE}.*\s*", "", text)
+    # A first line that ends at a brace, or that is longer than was seen, is a whole message.
+    if re.match(r'\{ *".*(\} *,?\s*$|\Z)', text.replace("\r", "\n"), re.M) and not GEOJSON.search(
+        text
+    ):
+        return "table"
     return next((kind for kind, start in TEXTS.items() if start.match(text)), "table")
+
+
+def refuse_xml(text: str, name: object) -> None:
+    if re.match(r"\s*<(\?xml|!|[\w:-]+( +[\w:]+=|>\s*<))", text[:HEAD]):
+        kind = next((kind for root, kind in XML.items() if f"<{root}" in text[:HEAD]), "XML")
+        raise InputError(f"{name}: {kind} {SAVE_AS}")
 
 
 def content_at(path: PathLike) -> str:

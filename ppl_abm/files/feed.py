@@ -6,7 +6,7 @@ import codecs
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice, tee
 from typing import TYPE_CHECKING, BinaryIO
 
@@ -15,15 +15,15 @@ import numpy as np
 from ppl_abm import limits
 from ppl_abm.errors import InputError, warn
 from ppl_abm.files import cleaning
-from ppl_abm.files.cells import NO_NAME, BadCell, Numbers, Unsettled, is_missing
+from ppl_abm.files.cells import NO_NAME, BadCell, Unsettled, is_missing
 from ppl_abm.files.clocks import SECOND, Calendar, Stopwatch, date_and_time, is_clock_time
+from ppl_abm.files.contents import content_of, refuse_xml
+from ppl_abm.files.feed_rows import LONGEST_MESSAGE, Rows, named
 from ppl_abm.files.instants import Instant, Timeline
+from ppl_abm.files.intervals import not_seen_again, ticks
 from ppl_abm.files.layouts import recognise
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.readings import as_reading
-from ppl_abm.files.scales import Scale
-from ppl_abm.files.splitting import split_line
-from ppl_abm.files.tables import LONGEST_LINE
 from ppl_abm.files.text import NOT_UTF8, UNDECODED, WINDOWS, encoding_of
 from ppl_abm.labels import label
 
@@ -46,21 +46,20 @@ class Feed:
     ) -> None:
         self.name, self._options = name, options or ReadOptions()
         self._faults: Counter[str] = Counter()
-        head, lines = tee(self._decoded(stream))
-        self._layout = layout = recognise(head, self._options, name)
+        head, ahead, lines = tee(self._decoded(stream), 3)
+        layout = recognise(head, self._options, name)
         self._lines = islice(enumerate(lines, start=1), layout.dialect.start, None)
-        self.kind = layout.kind
+        self._rows = Rows(layout, self._options, name)
+        self._rows.look_ahead(islice(ahead, layout.dialect.start, None))
+        self.kind = self._rows.layout.kind
         cleaning.warn_of_unused_fps(layout, self._options, name)
-        self._places = {role: layout.dialect.names.index(c) for role, c in layout.roles.items()}
-        self._numbers = Numbers(layout.dialect.delimiter)
-        self._counts = Numbers(layout.dialect.delimiter)
-        self._scale = None if self.kind == "counts" else Scale(layout.unit, self._options, name)
+        cleaning.warn_of_doubts(layout, self._options, name)
+        self._interval = None if self.kind == "counts" else self._options.interval
+        self._tick_zero: float | None = None
         self._clock: Stopwatch | Calendar | None = None
         if "frame" in layout.roles:
             self._clock = Stopwatch(layout, self._options, name)
         self._timeline = Timeline()
-        self._numeric = [role for role in ("time", *cleaning.NUMERIC) if role in layout.roles]
-        self._placing = [role for role in ("x", "y", "width", "height") if role in layout.roles]
         self._timing = next(r for r in ("frame", "time", "hour", "date") if r in layout.roles)
         self._last_time: tuple[object, float] = (None, math.nan)
 
@@ -90,14 +89,11 @@ class Feed:
 
     @property
     def understood(self) -> list[str]:
-        return cleaning.describe(self._layout, self._clock, self._scale)
+        return cleaning.describe(self._rows.layout, self._clock, self._rows.scale)
 
     def __iter__(self) -> Iterator[Reading]:
         timeline = self._timeline
-        for number, line in self._lines:
-            if (row := self._row(number, line)) is None:
-                continue
-            time, name, values = row
+        for number, time, name, values in self._each_row():
             if math.isnan(time):
                 self._skip("incomplete or repeated", number, "a value is missing")
                 continue
@@ -125,55 +121,77 @@ class Feed:
             self._skip("late", held.line, "a later time has already begun", len(held.rows))
 
     def _add(self, instant: Instant, number: int, name: str | None, values: list[float]) -> None:
+        """`values` end with the row's own time and 1, the number of rows that it stands for."""
         if name is None or any(map(math.isnan, values)):
-            self._skip("incomplete or repeated", number, "a value is missing")
-        elif name not in instant.rows:
+            if self._rows.layout.format != "jsonl" or not all(map(math.isnan, values[:-2])):
+                self._skip("incomplete or repeated", number, "a value is missing")
+        elif (held := instant.rows.get(name)) is None or held[-2] < values[-2]:
             instant.rows[name] = values
             limits.PEOPLE_AT_ONCE.check(len(instant.rows), f"{self.name}, line {number}")
-        elif instant.rows[name] == values:
+        elif held[-2] > values[-2]:
+            return  # the interval has a later row
+        elif held[:-2] == values[:-2]:
             self._skip("incomplete or repeated", number, "it repeats another row")
+        elif self._interval or math.dist(held[:-2], values[:-2]) <= cleaning.near(self._rows.scale):
+            held[-1] += 1
+            held[:2] = (held[at] + (values[at] - held[at]) / held[-1] for at in (0, 1))
+            if not self._interval:
+                self._skip("incomplete or repeated", number, "it is merged with a near row")
         else:
             self._skip("malformed", number, f"{name} already has another value at this time")
 
     def _reading(self, instant: Instant) -> Reading:
         time, rows = instant.time, instant.rows
+        values = np.array(list(rows.values()), dtype=float).reshape(
+            -1, 3 if self.kind == "counts" else 4
+        )
+        if self._interval and self.kind == "detections":
+            values = values[np.argsort(values[:, 2], kind="stable")]
+            values = values[not_seen_again(values[:, 2], np.zeros(len(values)), values[:, :2])]
         if isinstance(self._clock, Calendar):
             microseconds = float(round(time * SECOND))
             time = self._clock.seconds(microseconds, microseconds)
-        return as_reading(self.kind, time, list(rows), np.array(list(rows.values()), dtype=float))
+        return as_reading(self.kind, time, list(rows), values[:, :-2])
 
-    def _row(self, number: int, line: str) -> tuple[float, str | None, list[float]] | None:
-        try:
-            if len(line) > LONGEST_LINE or "\0" in line:
-                raise BadCell("is not a line of text")
-            cells = split_line(line, self._layout.dialect.delimiter)
-            if not self._layout.dialect.is_row(cells):
-                return None
-            row = {role: cells[place] for role, place in self._places.items()}
-            self._numbers.learn([row[role] for role in self._numeric])
-            values = self._values(row)
-            # No two detections are the same.
-            name = row["id"] if "id" in row else row.get("sensor", str(number))
-            return self._time(row), None if name.lower() in NO_NAME else label(name), values
-        except BadCell as error:
-            if self._timeline.now is None:
-                if isinstance(error, Unsettled):  # every row would go the same way
-                    raise InputError(f"{self.name}, line {number}: {error}") from None
-                self._clock = self._clock if "frame" in self._places else None
-            self._skip("malformed", number, error)
-            return None
+    def _each_row(self) -> Iterator[tuple[int, float, str | None, list[float]]]:
+        """The line, the time on the feed's clock, the name, and values as `_add` takes them."""
+        for number, line in self._lines:
+            try:
+                rows = self._rows.of(line, f"{self.name}, line {number}")
+            except BadCell as error:
+                self._skip("malformed", number, error)
+                continue
+            for place, row in enumerate(rows):
+                try:
+                    values, time = self._rows.values(row), self._time(row)
+                except BadCell as error:
+                    self._refuse(number, error)
+                    continue
+                # No two detections are the same.
+                name = row["id"] if "id" in row else row.get("sensor", f"{number} {place}")
+                known = None if name.lower() in NO_NAME else label(name)
+                yield number, self._tick(time), known, [*values, time, 1]
+        if (counts := self._rows.left_out).total() > counts[""]:
+            rules = self._rows.layout.rules
+            if not counts[""] or any(rule.mark and counts[rule.column] for rule in rules):
+                by = ", ".join(f"{rows} by '{column}'" for column, rows in counts.items() if column)
+                warn(f"{self.name}: read {counts['']} row(s), and left out {by}")
 
-    def _values(self, row: dict[str, str]) -> list[float]:
-        if self._scale is None:
-            self._counts.learn([row["count"]])
-            return [_named("count", self._counts.count, row["count"])]
-        numbers = [_named(role, self._numbers.number, row[role]) for role in self._placing]
-        if len(numbers) > 2 or self._layout.format == "mot":
-            numbers = cleaning.positions(self._layout, *np.array(numbers)[:, None])[0].tolist()
-        try:
-            return self._scale.point(*numbers)
-        except InputError as error:
-            raise BadCell(error) from None
+    def _refuse(self, number: int, error: BadCell) -> None:
+        if self._timeline.now is None:
+            if isinstance(error, Unsettled):  # every row would go the same way
+                raise InputError(f"{self.name}, line {number}: {error}") from None
+            self._clock = self._clock if self._timing == "frame" else None
+        self._skip("malformed", number, error)
+
+    def _tick(self, time: float) -> float:
+        """With `--interval`, the end of the interval, counted from the origin as in a file."""
+        if not self._interval or math.isnan(time):
+            return time
+        if self._tick_zero is None:
+            dated = self._clock if isinstance(self._clock, Calendar) else None
+            self._tick_zero = dated.zero(time * SECOND) / SECOND if dated else 0.0
+        return self._tick_zero + float(ticks(time - self._tick_zero, self._interval))
 
     def _time(self, row: dict[str, str]) -> float:
         """A crowd's rows share a time, which is read once."""
@@ -188,10 +206,10 @@ class Feed:
         if is_missing(cell):
             return math.nan
         if self._clock is None and "time" in row and not is_clock_time(cell):
-            self._clock = Stopwatch(self._layout, self._options, self.name)
-        self._clock = self._clock or Calendar(self._layout, self._options)
+            self._clock = Stopwatch(self._rows.layout, self._options, self.name)
+        self._clock = self._clock or Calendar(self._rows.layout, self._options)
         if isinstance(self._clock, Stopwatch):
-            time = self._clock.seconds(_named("time", self._numbers.number, cell))
+            time = self._clock.seconds(named("time", self._rows.numbers.number, cell))
             self._clock.check(time)
         else:
             if "date" in row and ("time" in row or "hour" in row):
@@ -206,7 +224,7 @@ class Feed:
     def _clock_time(self, calendar: Calendar, cell: str) -> float:
         """Seconds since 1970. The origin waits for the first time that is not a stray."""
         calendar.learn([cell])
-        instant = _named("time", calendar.instant, cell)
+        instant = named("time", calendar.instant, cell)
         now = self._timeline.now
         if now and not calendar.has_dates and not math.isnan(instant):
             latest, period = now.time * SECOND, calendar.period
@@ -223,7 +241,7 @@ class Feed:
 
     def _decoded(self, stream: BinaryIO) -> Iterator[str]:
         warned = False
-        for line in _lines(_text(stream)):
+        for line in _lines(_text(stream, self.name)):
             if UNDECODED.search(line):
                 line = line.translate(WINDOWS)
                 if not warned:
@@ -232,20 +250,16 @@ class Feed:
             yield line.lstrip("\ufeff").rstrip("\x1a")
 
 
-def _named(role: str, rule: Callable[[str], float], cell: str) -> float:
-    try:
-        return rule(cell)
-    except BadCell as error:
-        raise type(error)(f"{role} {error}") from None
-
-
-def _text(stream: BinaryIO) -> Iterator[str]:
+def _text(stream: BinaryIO, name: str) -> Iterator[str]:
     """Whatever has arrived, without waiting for a buffer to fill."""
     read = getattr(stream, "read1", stream.read)
     data = b""
     while len(data) < 4 and (more := read(CHUNK)):
         data += more
+    if content_of(data, name) in ("archive", "jupedsim", "parquet", "xlsx"):
+        raise InputError(f"{name}: a feed is lines of text; give this file by its name")
     encoding = encoding_of(data)
+    refuse_xml(data.decode(encoding, errors="ignore").lstrip("\ufeff"), name)
     errors = "surrogateescape" if encoding == "utf-8" else "replace"
     decoder = codecs.getincrementaldecoder(encoding)(errors)
     while data:
@@ -261,6 +275,6 @@ def _lines(pieces: Iterator[str]) -> Iterator[str]:
         ends_in_return = piece.endswith("\r")
         *lines, rest = LINE_END.split(rest + (piece.removeprefix("\n") if after_return else piece))
         yield from lines
-        rest, after_return = rest[: LONGEST_LINE + 1], ends_in_return
+        rest, after_return = rest[: LONGEST_MESSAGE + 1], ends_in_return
     if rest:
         yield rest

@@ -4,23 +4,34 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from itertools import islice
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import chain, islice
+from typing import Any
 
 from ppl_abm.errors import InputError
 from ppl_abm.files.cells import BadCell, Numbers, is_missing, is_number
+from ppl_abm.files.choosing import NO_ID, Rule, rules_for
 from ppl_abm.files.columns import (
+    BOX,
+    DATE_PARTS,
     KINDS,
     NONE,
+    NOTES,
+    PLACING,
     Roles,
     assign_roles,
     candidates,
+    clock_roles,
+    counts_a_door,
+    is_nested,
     lacking,
     parse_columns,
     plain_name,
     role_of,
 )
+from ppl_abm.files.messages import MESSAGE, MOST_FIELDS, parse_message, records
 from ppl_abm.files.options import DEGREES, METRES, OTHER_UNITS, PIXELS, SECONDS, ReadOptions
 from ppl_abm.files.splitting import DELIMITERS, SPACES, Dialect, split_line
 from ppl_abm.files.tables import HEADER_WITHIN, LONGEST_LINE, header_names, require_distinct
@@ -32,7 +43,11 @@ ORDERS = {
     "obsmat": ("frame", "id", "x", "z", "y"),
     "petrack": ("id", "frame", "x", "y"),
     "mot": ("frame", "id", "left", "top", "width", "height"),
+    "sdd": ("id", *BOX[:4], "frame", "lost", "occluded", "generated", "label"),
 }
+COMMENT = ("#", "*")
+CLOCK = ("frame", "date", "time", "hour")
+UNIX = 1e9  # a frame number as large as this is a time
 RATE = r"([0-9]+(?:[.,][0-9]+)?)"
 STATED_RATE = re.compile(rf"(?:frame[ _]?rate|\bfps)[^\w\n]*{RATE}|{RATE} *fps\b")
 LENGTHS = "|".join([*METRES, *OTHER_UNITS])
@@ -53,6 +68,9 @@ class Layout:
     time_unit: str | None = None
     guessed: bool = False
     """The order of the columns comes from their number alone."""
+    rules: tuple[Rule, ...] = ()
+    sensors: dict[str, str] = field(default_factory=dict)
+    """For counts with a column for each sensor, the sensor of each such column."""
 
     @property
     def kind(self) -> str:
@@ -63,18 +81,58 @@ class Layout:
     def columns(self, *roles: str) -> list[str]:
         return [self.roles[role] for role in roles if role in self.roles]
 
+    @property
+    def clock_columns(self) -> list[str]:
+        return self.columns(*CLOCK)
+
+    @property
+    def timed(self) -> bool:
+        return bool(self.clock_columns)
+
+    @property
+    def unused(self) -> list[str]:
+        used = {"", *self.roles.values(), *self.sensors}
+        return [name for name in self.dialect.names if name not in used]
+
+    @property
+    def along(self) -> str:
+        """The column whose values make a JSON message's rows."""
+        return next(iter(self.sensors), None) or self.columns("count", *PLACING)[0]
+
+    def without_ids(self) -> Layout:
+        """As detections, for a file in which nobody has an id."""
+        roles = {role: name for role, name in self.roles.items() if role != "id"}
+        rules = tuple(rule for rule in self.rules if not (rule.mark and rule.values == NO_ID))
+        return replace(self, roles=roles, rules=rules)
+
+    def ruled(self, options: ReadOptions, where: str) -> Layout:
+        """With the rules that choose its rows."""
+        return replace(self, rules=rules_for(self.dialect.names, self.roles, options, where))
+
 
 def recognise(lines: Iterable[str], options: ReadOptions, name: str, timed: bool = True) -> Layout:
     """Takes lines up to the header, or up to the first row if the header is in doubt.
 
     A file that is one frame of many is not `timed`: it needs no column of times.
     """
+    return _recognise(iter(lines), options, name, timed).ruled(options, name)
+
+
+def _recognise(lines: Iterator[str], options: ReadOptions, name: str, timed: bool) -> Layout:
     chosen, listed = parse_columns(options.columns)
     above: list[str] = []
     header: Dialect | None = None
+    wide: Dialect | None = None
     for number, whole in enumerate(islice(lines, HEADER_WITHIN), start=1):
         line = whole[:LONGEST_LINE].rstrip("\n")
-        comment = line.lstrip().startswith("#")
+        comment = line.lstrip().startswith(COMMENT)
+        if MESSAGE.match(line):
+            layout = message_layout(_parsed(chain([whole], lines)), options, name, timed)
+            return replace(layout, dialect=replace(layout.dialect, start=number - 1))
+        if wide and (counts := wide_layout(wide, split_line(line, wide.delimiter), options, name)):
+            return counts
+        if line.strip(DELIMITERS + SPACES) and not comment:
+            wide = None if listed else _as_wide_header(line, number, chosen)
         if found := _as_header(line, number, chosen, listed, timed):
             header = found
             if not comment and found.delimiter != SPACES:  # else it may be a sentence
@@ -93,6 +151,110 @@ def recognise(lines: Iterable[str], options: ReadOptions, name: str, timed: bool
     return _with_statements(layout, above)
 
 
+def _parsed(lines: Iterable[str]) -> Iterator[Any]:
+    for line in lines:
+        with suppress(BadCell):  # its line is named when the rows are read
+            yield parse_message(line)
+
+
+def message_layout(
+    messages: Iterable[Any], options: ReadOptions, name: str, timed: bool = True
+) -> Layout:
+    """Takes JSON messages until they have shown a whole reading, since the first may be empty."""
+    chosen, _ = parse_columns(options.columns)
+    seen: dict[str, str] = {}
+    named = [chosen["id"]] if chosen.get("id", NONE) != NONE else []  # it may come only later
+    for message in messages:
+        with suppress(BadCell):
+            for record in records(message):
+                seen |= record
+        if len(seen) > MOST_FIELDS:
+            raise InputError(f"{name}: over {MOST_FIELDS} fields; give people as a list of objects")
+        written = {key.lower(): key for key in [*named, *seen]}
+        dialect = Dialect(",", tuple(written), 0, written=tuple(written.values()))
+        found = candidates(tuple(map(str.lower, seen)), chosen)
+        if not lacking(found, timed) or any(key.endswith(".3") for key in seen):
+            break
+        # A message that lists nobody, or that says only how the sensor is, is no count.
+        lists = not isinstance(message, dict) or any(isinstance(v, list) for v in message.values())
+        cells = [seen.get(key, "") for key in dialect.written]
+        counts = None if lists else wide_layout(dialect, cells, options, name)
+        if counts and len(counts.sensors) > 1:
+            return replace(counts, format="jsonl")
+    if not seen:
+        raise InputError(f"{name}: no line is valid JSON; JSON Lines has one object on each line")
+    layout = named_layout(dialect, options, name, timed)
+    for column in layout.unused if not {"x", "lon"} & set(chosen) else ():
+        if is_nested(column) and role_of(column) == role_of(layout.along) != "count":
+            raise InputError(
+                f"{name}: '{layout.along}' or '{column}' could be the position; choose with "
+                "--columns x=NAME,y=NAME"
+            )
+    return replace(layout, format="jsonl")
+
+
+def _as_wide_header(line: str, number: int, chosen: Roles) -> Dialect | None:
+    for delimiter in DELIMITERS:
+        names = header_names(line, delimiter)
+        if len(names) > 1 and clock_roles(candidates(names, chosen), False):
+            return Dialect(delimiter, names, number, written=tuple(split_line(line, delimiter)))
+    return None
+
+
+def wide_layout(
+    dialect: Dialect, row: Sequence[str], options: ReadOptions, where: str
+) -> Layout | None:
+    """Counts with a column for each sensor, if the header has times and the row only counts."""
+    found = candidates(dialect.names, parse_columns(options.columns)[0])
+    roles = clock_roles(found, options.fps is not None)
+    if not roles or set(found) & {"id", "sensor", "x", "y", "lon", "lat"}:
+        return None
+    sensors = {
+        name: written
+        for name, written in zip(dialect.names, dialect.written, strict=True)
+        if role_of(name) not in (*CLOCK, "count")
+        and name not in roles.values()
+        and name not in DATE_PARTS
+        and not re.fullmatch(f"|{NOTES}", plain_name(name)[0])
+    }
+    if not sensors or not any(row) or len(row) < dialect.width:
+        return None
+    cells = [row[dialect.names.index(name)] for name in sensors]
+    if counts_a_door(list(sensors.values())) or not all(
+        is_missing(cell) or re.fullmatch(r"-?[0-9]+([,. ][0-9]{3})*([.,]0+)?", cell)
+        for cell in cells
+    ):
+        return None
+    require_distinct(dialect.names, sensors, where)
+    unit = plain_name(roles.get("time", ""))[1]
+    roles |= {"sensor": "sensor", "count": "count"}
+    return Layout(
+        "csv", dialect, roles, time_unit=unit if unit in SECONDS else None, sensors=sensors
+    )
+
+
+def with_units_row(layout: Layout, line: str, where: str) -> Layout | None:
+    """The layout with the units that the line below its header gives, if that is such a line."""
+    dialect = layout.dialect
+    cells = split_line(line[:LONGEST_LINE], dialect.delimiter) if dialect.headed else []
+    units = {
+        name: cell.strip("[]() ").lower() for name, cell in zip(dialect.names, cells, strict=False)
+    }
+    time = units.get(layout.roles.get("time", ""), "")
+    lengths = {units.get(name, "") for name in layout.columns(*PLACING)} - {""}
+    known = {*METRES, *OTHER_UNITS}
+    if any(map(is_number, cells)) or not (time in SECONDS or lengths & known):
+        return None
+    if len(lengths) > 1 or lengths - known or (time and time not in SECONDS):
+        raise InputError(f"{where}: the row of units is not understood; remove it, and give --unit")
+    return replace(
+        layout,
+        dialect=replace(dialect, start=dialect.start + 1),
+        unit=next(iter(lengths), layout.unit),
+        time_unit=time or layout.time_unit,
+    )
+
+
 def named_layout(dialect: Dialect, options: ReadOptions, where: str, timed: bool = True) -> Layout:
     """The layout of columns that have names."""
     chosen, listed = parse_columns(options.columns)
@@ -101,13 +263,15 @@ def named_layout(dialect: Dialect, options: ReadOptions, where: str, timed: bool
         chosen = _as_choices(listed, timed)
     elif listed:
         chosen = {} if "id" in candidates(names, {}) else {"id": NONE}
-    roles = assign_roles(names, chosen, options.fps is not None, where, timed)
+    roles = assign_roles(names, chosen, options, where, timed)
     require_distinct(names, roles.values(), where)
     units = {role: plain_name(column)[1] for role, column in roles.items()}
     unit, time_unit = units.get("x") or units.get("y"), units.get("time")
+    if "left" in roles or "width" in roles:
+        unit = units.get("left") or unit or PIXELS
     if "lon" in roles:
         unit, roles["x"], roles["y"] = DEGREES, roles.pop("lon"), roles.pop("lat")
-    elif units.get("y") not in (None, unit) or unit in SECONDS:
+    elif "x" in roles and (units.get("y") not in (None, unit) or unit in SECONDS):
         raise InputError(f"{where}: '{roles['x']}' and '{roles['y']}' need one unit of length")
     if time_unit and time_unit not in SECONDS and not options.time_unit:
         raise InputError(f"{where}: the unit of '{roles['time']}' is not clear; give --time-unit")
@@ -171,9 +335,16 @@ def _as_first_row(line: str, chosen: Roles, listed: Sequence[str]) -> tuple[str,
         numbers = sum(map(is_number, cells))
         if described and numbers and len(cells) >= max(2, len(listed)):
             return delimiter, cells
+        if delimiter == SPACES and _is_sdd(cells):
+            return delimiter, cells
         if numbers > 1 and all(is_number(cell) or is_missing(cell) for cell in cells):
             return delimiter, cells[:-1] if len(cells) > 6 and not cells[-1] else cells
     return None
+
+
+def _is_sdd(cells: Sequence[str]) -> bool:
+    flagged = len(cells) == len(ORDERS["sdd"]) and set(cells[6:9]) <= {"0", "1"}
+    return flagged and all(map(_is_whole, cells[:6])) and not is_number(cells[9])
 
 
 def _without_header(
@@ -189,7 +360,10 @@ def _without_header(
     numbered = tuple(f"column {place}" for place in range(1, len(cells) + 1))
 
     def dialect(order: Sequence[str]) -> Dialect:
-        named = (name if role_of(name) else numbered[at] for at, name in enumerate(order))
+        named = (
+            name if role_of(name) or (name.isalpha() and order.count(name) == 1) else numbered[at]
+            for at, name in enumerate(order)
+        )
         return Dialect(delimiter, (*named, *numbered[len(order) :]), len(above), headed=False)
 
     if listed or any(name.isdecimal() for name in chosen.values()):
@@ -215,12 +389,16 @@ def _without_header(
         raise InputError(
             f"{where}: there is no header, and these {len(cells)} columns are no known format; "
             "name them in order, as in --columns time,id,x,y"
+            + (" --unit mm, which reads ATC's files" if len(cells) == 8 else "")
         )
     if len(cells) < len(ORDERS[known]):
         cause = f"has {len(cells)} values, but {known} rows start {' '.join(ORDERS[known])}"
         raise InputError(f"{where}: {cause}")
     if known == "mot":
         layout = _mot(dialect(()), cells, options)
+    elif known == "sdd":
+        roles = {role: role for role in ORDERS[known][:6]}
+        layout = Layout(known, dialect(ORDERS[known]), roles, unit=PIXELS)
     else:
         roles = {role: numbered[at] for at, role in enumerate(ORDERS[known]) if role != "z"}
         layout = Layout(known, dialect(()), roles, guessed=options.format is None)
@@ -230,8 +408,10 @@ def _without_header(
 
 
 def _by_shape(delimiter: str, cells: list[str]) -> str | None:
-    if not all(map(_is_whole, cells[:2])):
+    if not all(map(_is_whole, cells[:2])) or (len(cells) > 5 and _value(cells[0]) >= UNIX):
         return None
+    if _is_sdd(cells):
+        return "sdd"
     if len(cells) == 8 and _value(cells[3]) == _value(cells[6]) == 0:  # heights, never used
         return "obsmat"
     if delimiter == SPACES and len(cells) < 9:
@@ -241,14 +421,15 @@ def _by_shape(delimiter: str, cells: list[str]) -> str | None:
 
 def _mot(dialect: Dialect, cells: list[str], options: ReadOptions) -> Layout:
     """Positions are the world coordinates if there are any, or else the foot of each box."""
-    frame, person, left, top, width, height, *rest = dialect.names
-    roles = {"frame": frame} if _value(cells[1]) == -1 else {"frame": frame, "id": person}
+    more = ("class", "visibility") if len(cells) == 9 else dialect.names[7:]
+    more = ("considered", *more)[: len(cells) - 6]
+    dialect = replace(dialect, names=(*dialect.names[:6], *more))
+    roles = dict(zip(ORDERS["mot"], dialect.names, strict=False))
     world = len(cells) == 10 and [_value(cell) for cell in cells[7:9]] not in ([-1, -1], [0, 0])
     if world and not options.homography:
-        return Layout("mot", dialect, roles | {"x": rest[1], "y": rest[2]}, unit="m")
-    roles |= {"x": left, "y": top, "width": width, "height": height}
+        roles = {"frame": roles["frame"], "id": roles["id"], "x": more[1], "y": more[2]}
     return Layout(
-        "mot", dialect, roles | ({"class": rest[1]} if len(cells) == 9 else {}), unit=PIXELS
+        "mot", dialect, roles, unit="m" if "x" in roles else PIXELS, guessed=not options.format
     )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
@@ -33,9 +33,10 @@ SECONDS = {
     **dict.fromkeys(["d", "days"], Fraction(86_400)),
 }
 READING_FORMATS = ("csv", "eth", "obsmat", "petrack", "jupedsim", "vadere", "mot", "frames")
+READING_FORMATS += ("sdd", "jsonl", "parquet", "xlsx")
 FORMATS = (*READING_FORMATS, "wkt", "geojson", "graphml")
 SAME_FORMAT = {"tsv": "csv", "ucy": "eth", "eth-ucy": "eth", "trajnet": "eth"}
-SAME_FORMAT |= {"motchallenge": "mot", "sqlite": "jupedsim"}
+SAME_FORMAT |= {"motchallenge": "mot", "sqlite": "jupedsim", "ndjson": "jsonl"}
 SCALE = re.compile(r"([0-9./]{1,40}(?:e-?[0-9]{1,2})?) *(m|m/px|px/m)?")
 
 
@@ -61,8 +62,20 @@ class ReadOptions:
     """The clock time that becomes 0. Default: the earliest."""
     crs: str | None = None
     """The map to put longitude and latitude on, such as EPSG:27700. Default: their UTM zone."""
+    keep: Sequence[str] = ()
+    """Each is `COLUMN=VALUE[,VALUE]`: only rows with one of those values are read."""
+    drop: Sequence[str] = ()
+    """The same, for rows to leave out."""
+    interval: float | None = None
+    """Seconds between the times of the one clock that tracks or detections are put on."""
 
     def __post_init__(self) -> None:
+        for flag in ("keep", "drop"):
+            given = getattr(self, flag) or ()
+            object.__setattr__(self, flag, (given,) if isinstance(given, str) else tuple(given))
+            for choice in getattr(self, flag):
+                parse_choice(flag, choice)
+        require_range("--interval", self.interval, 1e-3, 1e6)
         require_range("--fps", self.fps, 1e-6, 1e9)
         self._choose("format", FORMATS, SAME_FORMAT)
         self._choose("dates", ("dmy", "mdy", "ymd"), {})
@@ -71,12 +84,25 @@ class ReadOptions:
         if self.unit is not None and parse_unit(self.unit) != PIXELS and self.homography:
             raise InputError("give --unit or --homography, not both: a homography gives metres")
 
+    @property
+    def scales_pixels(self) -> bool:
+        """Whether positions are given a scale or a homography, as those in an image are."""
+        return bool(self.homography or SCALE.fullmatch(str(self.unit).strip().lower()))
+
     def _choose(self, field: str, choices: Collection[str], same: dict[str, str]) -> None:
         if (typed := getattr(self, field)) is not None:
             value = same.get(typed.lower(), typed.lower())
             if value not in choices:
                 _refuse(f"--{field}", typed, choices)
             object.__setattr__(self, field, value)
+
+
+def parse_choice(flag: str, choice: str) -> tuple[str, list[str]]:
+    """The column and the values of a `--keep` or a `--drop`."""
+    column, equals, values = str(choice).partition("=")
+    if not (equals and column.strip()):
+        raise InputError(f"--{flag} needs COLUMN=VALUE[,VALUE], as in class=person; not '{choice}'")
+    return column.strip().lower(), [value.strip() for value in values.split(",")]
 
 
 def parse_unit(unit: str | float) -> Fraction | str:

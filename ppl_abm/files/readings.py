@@ -16,12 +16,18 @@ from numpy.typing import NDArray
 from ppl_abm.errors import InputError
 from ppl_abm.files import cleaning
 from ppl_abm.files.archives import in_archive, in_folder
+from ppl_abm.files.binary import from_parquet, from_workbook
+from ppl_abm.files.choosing import NO_ID, chosen_rows, passing, warn_of_groups
 from ppl_abm.files.clocks import Calendar, Stopwatch
-from ppl_abm.files.contents import NOT_READINGS, content_of
+from ppl_abm.files.contents import NOT_READINGS, content_of, refuse_xml
+from ppl_abm.files.folders import from_files
+from ppl_abm.files.intervals import on_one_clock, ticks
 from ppl_abm.files.jupedsim import from_jupedsim
+from ppl_abm.files.layouts import Layout
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.scales import Scale
-from ppl_abm.files.sources import Source, from_frames, from_pandas, from_text
+from ppl_abm.files.sources import Source, from_pandas, from_text, melted
+from ppl_abm.files.tables import Table
 from ppl_abm.files.text import PathLike, decoded, read_bytes
 from ppl_abm.files.tracks import resampled
 
@@ -105,7 +111,7 @@ def _open(source: PathLike | pd.DataFrame, options: ReadOptions) -> Source:
         raise InputError(f"readings must be a path or a pandas table, not {type(source).__name__}")
     name = str(source)
     if Path(source).is_dir():
-        return from_frames(in_folder(source), options, name)
+        return from_files(in_folder(source), options, name)
     data = read_bytes(source)
     content = content_of(data, name)
     if content == "jupedsim" or options.format == "jupedsim":
@@ -113,22 +119,41 @@ def _open(source: PathLike | pd.DataFrame, options: ReadOptions) -> Source:
     if content == "archive":
         files = in_archive(data, name)
         if len(files) != 1 or options.format == "frames":
-            return from_frames(files, options, name)
+            return from_files(files, options, name)
         data = files.popitem()[1]
         content = content_of(data, name)
         if content in ("jupedsim", "archive"):
             raise InputError(f"{name}: holds a database or another archive; unpack it first")
     elif options.format == "frames":
         raise InputError(f"{name}: --format frames needs a folder or an archive")
+    if content in ("parquet", "xlsx"):
+        return (from_parquet if content == "parquet" else from_workbook)(data, options, name)
     if other := NOT_READINGS.get(options.format or content):
         raise InputError(f"{name}: this is {other}, but readings are needed")
     text = decoded(data, name)
     del data
+    refuse_xml(text, name)
     return from_text(text, options, name)
 
 
+def _chosen(source: Source) -> tuple[Table, Layout, list[str]]:
+    rows, layout = source.table, source.layout
+    if layout.sensors:
+        rows = melted(rows, layout.sensors)
+    for rule in layout.rules:
+        if rule.mark and rule.values == NO_ID and len(rows.lines) and not passing(rows, rule).any():
+            layout = layout.without_ids()
+    nobody = np.zeros(len(rows.lines), dtype=bool)
+    if layout.format == "jsonl" and layout.kind != "counts":  # such a message is still a time
+        nobody = rows.apply(lambda cell: not cell, rows.cells(layout.along), layout.along, bool)
+    rows, notes = chosen_rows(rows, layout.rules, nobody)
+    if layout.kind != "counts":
+        warn_of_groups(rows, layout.roles, layout.rules)
+    return rows, layout, notes
+
+
 def clean(source: Source, options: ReadOptions, allow_nobody: bool = False) -> Readings:
-    rows, layout, name = source.table, source.layout, source.table.path
+    (rows, layout, left_out), name = _chosen(source), source.table.path
     style = rows.style(layout.columns("time", *cleaning.NUMERIC))
     seconds, clock = cleaning.read_times(rows, layout, options, style)
     scale = None if layout.kind == "counts" else Scale(layout.unit, options, name)
@@ -139,10 +164,10 @@ def clean(source: Source, options: ReadOptions, allow_nobody: bool = False) -> R
     may_be_empty = len(times) and (allow_nobody or layout.kind == "counts")
     if not may_be_empty and values.isna().any(axis=1).all():
         raise InputError(f"{name}: the file has no readings, only a header or incomplete rows")
-    table, skipped = cleaning.tidy(values, rows, layout.kind)
-    if layout.guessed and layout.kind == "tracks" and layout.format != "obsmat":
+    table, skipped = cleaning.tidy(values, rows, layout, scale, options.interval)
+    if layout.guessed and layout.kind == "tracks" and layout.format in ("eth", "petrack"):
         cleaning.check_column_order(table, layout, name)
-    understood = [*cleaning.describe(layout, clock, scale), *source.notes]
+    understood = [*cleaning.describe(layout, clock, scale), *source.notes, *left_out]
     if layout.format == "vadere" and options.fps and len(table):
         table = resampled(table, options.fps, name)
         if not len(times := np.unique(table["time"])):
@@ -150,6 +175,11 @@ def clean(source: Source, options: ReadOptions, allow_nobody: bool = False) -> R
         understood.append(f"footsteps: interpolated to {options.fps:g} frames a second")
     else:
         cleaning.warn_of_unused_fps(layout, options, name)
+    cleaning.warn_of_doubts(layout, options, name)
+    if options.interval and scale:
+        table = on_one_clock(table, options.interval)
+        times = np.unique(ticks(times, options.interval))
+        understood.append(f"clock: everyone's latest position, every {options.interval:g} s")
     cleaning.check_size(times, table["time"].to_numpy(), name)
     understood += _summary(table, times, skipped)
     origin = clock.origin if isinstance(clock, Calendar) else None

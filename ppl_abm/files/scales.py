@@ -19,6 +19,7 @@ from ppl_abm.files.text import PathLike, read_text
 from ppl_abm.limits import FARTHEST
 
 Points = NDArray[np.float64]
+EARTH, OFF_SITE = 6.371e6, 1e5  # metres: its radius, and how far a fix may be from the rest
 
 
 class Scale:
@@ -28,6 +29,7 @@ class Scale:
         self.matrix = None if options.homography is None else read_homography(options.homography)
         self.projection = Projection(options.crs) if options.crs else None
         self.facing: float | None = None
+        self._site: Points | None = None
         self.unit = Fraction(1) if self.matrix is not None else _settle(stated, options.unit, name)
         self.said = "as the file states" if stated else "by default"
         if options.unit is not None:
@@ -44,6 +46,27 @@ class Scale:
             return f"longitude and latitude, as metres in {self.projection or 'their UTM zone'}"
         unit = "metres" if self.unit == 1 else f"{float(self.unit):g} m to the unit"
         return f"{unit}, {self.said}"
+
+    @property
+    def in_degrees(self) -> bool:
+        return self.unit == DEGREES
+
+    def wild(self, fixes: Points) -> NDArray[np.bool_]:
+        """Which longitudes and latitudes `[n, 2]` are 0, 0, or far from most of the first given."""
+        wild = np.asarray((fixes == 0).all(axis=1))
+        lon, lat = np.radians(fixes.clip(-1e3, 1e3)).T
+        # On the globe, so that a site may lie across the date line.
+        places = np.column_stack(
+            [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+        )
+        on_earth = (np.abs(fixes) <= (180, 90)).all(axis=1) & ~wild
+        if self._site is None:
+            if on_earth.sum() <= (np.abs(fixes) > (180, 90)).any(axis=1).sum():
+                return wild  # they are refused, as being no degrees
+            usable = places[on_earth]
+            self._site = usable[np.abs(usable - np.median(usable, axis=0)).sum(axis=1).argmin()]
+        far = EARTH * np.linalg.norm(places - self._site, axis=1) > OFF_SITE
+        return np.asarray((far | ~on_earth) & ~np.isnan(fixes).any(axis=1))
 
     def metres(self, points: Points) -> Points:
         """`[n, 2]`, with NaN where it was."""

@@ -3,32 +3,42 @@
 from __future__ import annotations
 
 import re
-from bisect import bisect_left
-from collections.abc import Collection, Mapping
+from array import array
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from itertools import accumulate
-from typing import TYPE_CHECKING
+from itertools import islice
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from pandas.api.types import is_scalar
 
-from ppl_abm.errors import InputError, warn
+from ppl_abm.errors import InputError
+from ppl_abm.files.cells import BadCell
+from ppl_abm.files.choosing import FEW, is_grouping, may_group
 from ppl_abm.files.cleaning import NUMERIC
 from ppl_abm.files.clocks import is_clock_time
-from ppl_abm.files.layouts import Layout, named_layout, recognise
+from ppl_abm.files.layouts import (
+    Layout,
+    message_layout,
+    named_layout,
+    recognise,
+    wide_layout,
+    with_units_row,
+)
+from ppl_abm.files.messages import MOST_FIELDS, parse_message, records
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.splitting import Cells, Column, Dialect, lines_of, offset_of_line, split_line
 from ppl_abm.files.tables import LONGEST_LINE, Place, Table, on_line, split_table
-from ppl_abm.files.text import decoded
 from ppl_abm.limits import ROWS
 
 if TYPE_CHECKING:
     from ppl_abm.scene import FloorPlan
 
 TABLE = "the table"
-NUMBERED = re.compile(r"(.*?)(?<![0-9])([0-9]{1,15}(?:\.[0-9]+)?)((?:\.[A-Za-z]\w*)|[^0-9/]*)")
-FRAME = "the file's name"
+SAMPLED = 100  # rows that show whether an unused column has few enough values to be worth reading
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,33 +50,130 @@ class Source:
     floor: FloorPlan | None = None
     notes: list[str] = field(default_factory=list)
 
+    def named(self, format: str) -> Source:
+        return replace(self, layout=replace(self.layout, format=format))
+
 
 def from_text(text: str, options: ReadOptions, name: str) -> Source:
+    if re.match(r"\s*\[\s*\{", text):
+        with suppress(BadCell):  # else each line may be a list
+            whole = parse_message(text)
+            return from_messages(lambda: enumerate(whole, start=1), options, name, "item")
     layout = recognise(lines_of(text), options, name)
+    if layout.format == "jsonl":
+        return from_messages(lambda: _messages(text, layout.dialect.start, name), options, name)
+    below = next(lines_of(text, offset_of_line(text, layout.dialect.start)), "")
+    layout = with_units_row(layout, below, name) or layout
     return Source(split_as(layout, text, name), layout)
 
 
 def split_as(layout: Layout, text: str, name: str, place: Place = on_line) -> Table:
     dialect, numeric = layout.dialect, layout.columns(*NUMERIC)
-    first = next(lines_of(text, offset_of_line(text, dialect.start)), "")[:LONGEST_LINE]
-    if not any(map(is_clock_time, split_line(first, dialect.delimiter))):
+    lines = islice(lines_of(text, offset_of_line(text, dialect.start)), SAMPLED)
+    sample = [split_line(line[:LONGEST_LINE], dialect.delimiter) for line in lines]
+    if not any(map(is_clock_time, sample[0] if sample else ())):
         numeric += layout.columns("time")
-    wanted = list(dict.fromkeys(layout.roles.values()))
-    return split_table(name, text, dialect, wanted, numeric, place)
+    varied = {
+        column
+        for at, column in enumerate(dialect.names)
+        if len({row[at] for row in sample if at < len(row)}) > 2 * FEW and not is_grouping(column)
+    }
+    return split_table(name, text, dialect, _wanted(layout, varied), numeric, place)
+
+
+def _wanted(layout: Layout, varied: Collection[str] = ()) -> list[str]:
+    """The columns with a role or a rule, and those that may split the rows into groups."""
+    names = layout.dialect.names
+    # The other columns of a known format are known to be measurements.
+    could = may_group if layout.format in ("csv", "jsonl", "frames") else is_grouping
+    others = [n for n in layout.unused if could(n) and n not in varied and names.count(n) == 1]
+    ruled = (rule.column for rule in layout.rules)
+    wanted = dict.fromkeys([*layout.roles.values(), *layout.sensors, *ruled, *others])
+    return [name for name in wanted if name in names]
+
+
+def _messages(text: str, start: int, name: str) -> Iterator[tuple[int, Any]]:
+    for number, line in islice(enumerate(lines_of(text), start=1), start, None):
+        if line.strip() and not line.lstrip().startswith(("#", "//")):
+            try:
+                yield number, parse_message(line)
+            except BadCell as error:
+                raise InputError(f"{name}, line {number}: {error}") from None
+
+
+def from_messages(
+    numbered: Callable[[], Iterable[tuple[int, Any]]],
+    options: ReadOptions,
+    name: str,
+    place: str = "line",
+) -> Source:
+    """Nested objects, each with its number. A field that an object lacks is an empty cell."""
+    layout = message_layout((message for _, message in numbered()), options, name)
+    cells: dict[str, list[str]] = {column: [] for column in layout.dialect.names}
+    lines, along, sensors = array("i"), layout.along, dict(layout.sensors)
+    for number, message in numbered():
+        try:
+            found = records(message, along)
+        except BadCell as error:
+            raise InputError(f"{name}, {place} {number}: {error}") from None
+        for record in found:
+            for key, cell in record.items():
+                if sensors and key.lower() not in cells:
+                    sensors[key.lower()] = key
+                column = cells.setdefault(key.lower(), [])
+                if len(column) > len(lines):
+                    raise InputError(f"{name}, {place} {number}: the field '{key}' appears twice")
+                column += [""] * (len(lines) - len(column)) + [cell]
+            lines.append(number)
+        ROWS.check(len(lines), name)
+        if len(cells) > MOST_FIELDS:
+            raise InputError(f"{name}: over {MOST_FIELDS} fields; give people as a list of objects")
+    dialect = Dialect(",", tuple(cells), 0)
+    if sensors:
+        layout = replace(layout, dialect=dialect, sensors=sensors)
+    elif dialect.names != layout.dialect.names:  # an id may first come with a later message
+        layout = replace(named_layout(dialect, options, name), format="jsonl")
+    layout = layout.ruled(options, name)
+    columns: dict[str, Column] = {
+        key: Cells.of(np.array(cells[key] + [""] * (len(lines) - len(cells[key])), dtype=object))
+        for key in _wanted(layout)
+    }
+    return Source(Table(name, columns, lines, place=lambda number: f"{place} {number}"), layout)
 
 
 def from_pandas(table: pd.DataFrame, options: ReadOptions, name: str = TABLE) -> Source:
     ROWS.check(len(table), name)
     if levels := [level for level in table.index.names if level and level not in table.columns]:
         table = table.reset_index(levels)
-    names = tuple(str(column).strip().lower() for column in table.columns)
-    layout = named_layout(Dialect(",", names, 0), options, name)
+    written = tuple(str(column).strip() for column in table.columns)
+    names = tuple(map(str.lower, written))
+    dialect, head = Dialect(",", names, 0, written=written), table.head(SAMPLED)
+    sample = [Cells.of(column.map(str, na_action="ignore")).distinct for _, column in head.items()]
+    first = [cells[0] for cells in sample if cells]
+    layout = wide_layout(dialect, first, options, name) or named_layout(dialect, options, name)
+    layout = layout.ruled(options, name)
     numeric = layout.columns("time", *NUMERIC)
+    varied = {
+        column
+        for column, cells, (_, values) in zip(names, sample, head.items(), strict=True)
+        if (len(cells) > 2 * FEW and not is_grouping(column)) or not all(map(is_scalar, values))
+    }
     columns = {
         column: _column(table.iloc[:, names.index(column)], column in numeric)
-        for column in layout.roles.values()
+        for column in _wanted(layout, varied)
     }
     return Source(Table(name, columns, range(len(table)), place=lambda row: f"row {row}"), layout)
+
+
+def melted(table: Table, sensors: Mapping[str, str]) -> Table:
+    """A row for each cell of the sensors' columns."""
+    others = {name: column for name, column in table.columns.items() if name not in sensors}
+    rows = np.repeat(np.arange(len(table.lines)), len(sensors))
+    long, counts = replace(table, columns=others).only(rows), map(table.cells, sensors)
+    cells = [np.array(column.distinct, dtype=object)[column.codes] for column in counts]
+    long.columns["count"] = Cells.of(np.column_stack(cells).ravel())
+    long.columns["sensor"] = Cells(np.arange(len(rows)) % len(sensors), list(sensors.values()))
+    return long
 
 
 def _column(values: pd.Series, numeric: bool) -> Column:
@@ -77,71 +184,3 @@ def _column(values: pd.Series, numeric: bool) -> Column:
         if not np.isinf(numbers).any():  # else the rules for text name the row
             return numbers
     return Cells.of(values)
-
-
-def from_frames(files: Mapping[str, bytes], options: ReadOptions, name: str) -> Source:
-    """A file for each frame, with the frame's number in its name.
-
-    The files are joined and split as one. A frame with no rows is still a time.
-    """
-    frames = _frame_numbers(files, name)
-    texts = {file: decoded(files[file], f"{name}, {file}") for file in frames}
-    fullest = max(texts, key=lambda file: len(texts[file]))
-    layout = recognise(lines_of(texts[fullest]), options, f"{name}, {fullest}", timed=False)
-    head = texts[fullest][: offset_of_line(texts[fullest], layout.dialect.start)]
-    starts, bodies = [], []
-    for file, text in texts.items():
-        starts.append(_start(text, head, layout, options, f"{name}, {file}"))
-        rows = text[offset_of_line(text, starts[-1]) :].rstrip("\n")
-        bodies.append(rows and rows + "\n")
-    ends, order = list(accumulate(body.count("\n") for body in bodies)), list(frames)
-
-    def place(line: int) -> str:
-        at = bisect_left(ends, line)
-        return f"{order[at]}, line {line - (ends[at - 1] if at else 0) + starts[at]}"
-
-    layout = replace(layout, format="frames", dialect=replace(layout.dialect, start=0))
-    table = split_as(layout, "".join(bodies), name, place)
-    notes = [f"files: {len(order):,}, from {order[0]} to {order[-1]}"]
-    if layout.columns("frame", "time", "date"):
-        return Source(table, layout, notes=notes)
-    numbers = np.array(list(frames.values()))
-    of_rows = numbers[np.searchsorted(ends, np.asarray(table.lines))]
-    table = replace(table, columns={**table.columns, FRAME: of_rows})
-    return Source(
-        table, replace(layout, roles={"frame": FRAME, **layout.roles}), numbers, notes=notes
-    )
-
-
-def _start(text: str, head: str, layout: Layout, options: ReadOptions, where: str) -> int:
-    """The number of lines above a file's rows."""
-    if text.startswith(head):
-        return layout.dialect.start
-    if all(not line.strip() or line.lstrip().startswith("#") for line in lines_of(text)):
-        return text.count("\n") + 1
-    own = recognise(lines_of(text), options, where, timed=False)
-    if replace(own, dialect=replace(own.dialect, start=layout.dialect.start)) != layout:
-        raise InputError(f"{where}: its columns or units are not those of the other files")
-    return own.dialect.start
-
-
-def _frame_numbers(files: Collection[str], name: str) -> dict[str, float]:
-    """The numbered files, in order."""
-    numbered = {file: found for file in sorted(files) if (found := NUMBERED.fullmatch(file))}
-    if not numbered:
-        raise InputError(
-            f"{name}: holds no file with a frame number in its name, such as frame_12.txt"
-        )
-    series = list({(found[1], found[3].lower()): file for file, found in numbered.items()}.values())
-    if len(series) > 1:
-        raise InputError(
-            f"{name}: {series[0]} and {series[1]} differ in more than a frame number; "
-            "keep one series of files"
-        )
-    if others := sorted(set(files) - set(numbered)):
-        warn(f"{name}: ignored {len(others)} file(s) with no frame number, such as {others[0]}")
-    by_number: dict[float, str] = {}
-    for file, found in numbered.items():
-        if (twin := by_number.setdefault(float(found[2]), file)) != file:
-            raise InputError(f"{name}: {twin} and {file} are the same frame")
-    return {by_number[number]: number for number in sorted(by_number)}

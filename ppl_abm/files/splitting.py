@@ -7,7 +7,7 @@ import io
 import re
 from array import array
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -40,6 +40,10 @@ class Cells:
         text = pd.Series(distinct, dtype=object).where(pd.notna(distinct), "").tolist()
         return cls(codes.astype(np.int32), [str(cell).strip() for cell in text])
 
+    def at(self, rows: NDArray[Any]) -> Cells:
+        codes, used = pd.factorize(self.codes[rows])
+        return Cells(codes.astype(np.int32), [self.distinct[code] for code in used.tolist()])
+
 
 Column = Cells | NDArray[np.float64]
 
@@ -52,6 +56,8 @@ class Dialect:
     start: int
     """The number of lines above the first row."""
     headed: bool = True
+    written: tuple[str, ...] = field(default=(), compare=False)
+    """The names in their own case, where they may be those of sensors."""
 
     @cached_property
     def width(self) -> int:

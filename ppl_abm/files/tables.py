@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import csv
+import re
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, TextIO
@@ -12,7 +13,7 @@ from typing import Any, TextIO
 import numpy as np
 from numpy.typing import NDArray
 
-from ppl_abm.errors import InputError
+from ppl_abm.errors import InputError, warn
 from ppl_abm.files.cells import NUMBER, BadCell, BadRow, Numbers, looks_grouped
 from ppl_abm.files.columns import renamed
 from ppl_abm.files.splitting import (
@@ -57,6 +58,20 @@ class Table:
 
     def fault(self, row: int, cause: object) -> InputError:
         return InputError(f"{self.path}, {self.where(row)}: {cause}")
+
+    def warn_of(self, rows: NDArray[np.bool_], message: str) -> None:
+        """If any of `rows` is true. Their number takes the place of `{}` in the message."""
+        if count := int(rows.sum()):
+            first = self.where(int(rows.argmax()))
+            warn(f"{self.path}: {message.replace('{}', str(count))}, the first on {first}")
+
+    def only(self, rows: NDArray[Any]) -> Table:
+        """These rows, given as a mask or as indices."""
+        columns = {
+            name: column.at(rows) if isinstance(column, Cells) else column[rows]
+            for name, column in self.columns.items()
+        }
+        return replace(self, columns=columns, lines=np.asarray(self.lines)[rows].tolist())
 
     def cells(self, name: str) -> Cells:
         column = self.columns[name]
@@ -131,7 +146,11 @@ def require_distinct(names: Sequence[str], wanted: Iterable[str], where: str) ->
 
 def header_names(line: str, delimiter: str) -> tuple[str, ...]:
     cells = split_line(line[:LONGEST_LINE].lstrip("# "), delimiter)
-    return tuple(cell.lower() for cell in cells)
+    names = tuple(cell.lower() for cell in cells)
+    if names and (table := re.match(r"\$(\w+):", names[0])):  # Viswalk's `$PEDESTRIAN:NO`
+        names = (names[0][table.end() :], *names[1:])
+        return tuple(f"{table[1]} no" if name == "no" else name for name in names)
+    return names
 
 
 def _find_header(path: PathLike, text: str, required: Sequence[str]) -> Dialect:

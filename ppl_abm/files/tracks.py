@@ -5,6 +5,8 @@ A wrong frame rate or unit cannot be seen in a file, but it shows in the speeds.
 
 from __future__ import annotations
 
+import shlex
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -15,6 +17,8 @@ from ppl_abm.limits import ROWS
 # Metres a second. A crowd walks at about 1.3, and the ETH scene read at 25 frames a second for its
 # true 15 seems to walk at over 2.3.
 FASTEST, SLOWEST = 2.1, 0.1
+RUNNING = 3.5  # metres a second that few keep up in a crowd, and most cyclists do
+LEG = 5.0  # seconds
 LEAST_ROWS = 10
 NARROWEST = 0.1  # metres that detections may span; as degrees, it is 10 km
 IF_DEGREES = "; for longitude and latitude give --unit degrees"
@@ -22,11 +26,28 @@ ON_THE_FRAME = 1e-6  # of a frame; nearer than this is rounding
 
 
 def walking_speeds(tracks: pd.DataFrame, slack: float = 0.0) -> NDArray[np.float64]:
-    """For each row of anyone read twice, their speed from start to end, less `slack` metres."""
-    walks = tracks.groupby("id", sort=False)[["time", "x", "y"]]
-    moves = (walks.last() - walks.first()).assign(rows=walks.size()).query("time > 0")
-    speeds = (np.hypot(moves["x"], moves["y"]) - slack) / moves["time"]
-    return np.repeat(speeds.to_numpy(), moves["rows"].to_numpy())
+    """For each row of anyone read twice, their usual speed."""
+    people = _people(tracks, slack)
+    return np.repeat(people["speed"].to_numpy(), people["rows"].to_numpy())
+
+
+def _people(tracks: pd.DataFrame, slack: float) -> pd.DataFrame:
+    """By id, the number of rows, the seconds, and the median speed over legs less `slack` metres.
+
+    Legs are long enough to outweigh noise, and too short for a turn or a swap of ids to matter.
+    """
+    elapsed = tracks["time"] - tracks.groupby("id", sort=False)["time"].transform("first")
+    rows = tracks.assign(leg=elapsed // LEG)
+    marks = rows[~rows.duplicated(["id", "leg"]) | ~rows.duplicated("id", keep="last")]
+    legs = marks.groupby("id", sort=False)[["time", "x", "y"]].diff().assign(id=marks["id"])
+    legs = legs[legs["time"] > 0]
+    legs = legs[legs["time"] >= legs.groupby("id")["time"].transform("max").clip(upper=LEG) / 2]
+    speeds = (np.hypot(legs["x"], legs["y"]) - slack) / legs["time"]
+    people = pd.DataFrame(
+        {"speed": speeds.groupby(legs["id"]).quantile(0.5, interpolation="lower")}
+    )
+    sizes = elapsed.groupby(tracks["id"]).agg(rows="size", seconds="max")
+    return people.join(sizes)
 
 
 def warn_of_implausible_speed(
@@ -39,6 +60,7 @@ def warn_of_implausible_speed(
             if 0 < across < NARROWEST:
                 warn(f"{name}: all positions are within {across:.2g} m{IF_DEGREES}")
         return
+    people = _people(tracks, noise)
     speeds = walking_speeds(tracks)
     if not len(speeds):
         if len(tracks) >= LEAST_ROWS and tracks["time"].nunique() > 1:
@@ -48,11 +70,21 @@ def warn_of_implausible_speed(
         return
     median = np.median(speeds)
     # Most of a queue may stand still, but not nearly all of it.
-    if np.median(walking_speeds(tracks, noise)) > FASTEST or np.quantile(speeds, 0.9) < SLOWEST:
+    if (
+        np.median(people["speed"].repeat(people["rows"])) > FASTEST
+        or np.quantile(speeds, 0.9) < SLOWEST
+    ):
         degrees = IF_DEGREES if median < 1e-3 else ""
         warn(
             f"{name}: the median speed is {median:.3g} m/s, and people walk at about 1.3; are the "
             f"readings in metres and seconds? Check --fps, --time-unit and --unit{degrees}"
+            + ("; if some are vehicles, choose the people with --keep" if median > FASTEST else "")
+        )
+    elif len(fast := people.query(f"speed > {RUNNING} and rows > 3 and seconds >= 1")):
+        ids = shlex.quote("id=" + ",".join(map(str, fast.index[:20])))
+        warn(
+            f"{name}: {len(fast)} track(s) move at {fast['speed'].min():.1f} m/s or more, too fast "
+            f"for people on foot; choose rows with --keep COLUMN=VALUE, or give --drop {ids}"
         )
 
 

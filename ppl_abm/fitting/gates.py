@@ -35,6 +35,8 @@ class FoundGates:
     """For each person, whether the track ended before the file did."""
     took_exit: Array
     found_inside: float
+    entrance: Array
+    took_entrance: Array
 
 
 def find_gates(walks: Walks) -> FoundGates:
@@ -65,7 +67,17 @@ def find_gates(walks: Walks) -> FoundGates:
         for k, row in enumerate(table)
     ]
     found_inside = ((~at_entrance).sum() + 1) / (len(starts) + 2)
-    return FoundGates(entrances, exits, real(popularity), exit, left, at_exit, float(found_inside))
+    return FoundGates(
+        entrances,
+        exits,
+        real(popularity),
+        exit,
+        left,
+        at_exit,
+        float(found_inside),
+        entry,
+        at_entrance,
+    )
 
 
 def _or_all(whole: Array) -> Array:

@@ -13,9 +13,10 @@ from ppl_abm.fitting.exit_network import learn_exit_network
 from ppl_abm.fitting.fields import learn_fields
 from ppl_abm.fitting.gates import find_gates
 from ppl_abm.fitting.leaving import learn_leaving
+from ppl_abm.fitting.mending import mended_walks
 from ppl_abm.fitting.motion import figure, learn_motion
 from ppl_abm.fitting.rethinking import learn_rethinking
-from ppl_abm.fitting.walks import LONGEST_GAP, Walks, personal_speeds, prepare_walks
+from ppl_abm.fitting.walks import LONGEST_GAP, Walks, personal_speeds
 from ppl_abm.models.concourse_scenes import ConcourseParameters
 from ppl_abm.models.exit_choice import ExitNetwork
 from ppl_abm.progress import with_progress
@@ -29,7 +30,7 @@ LATE = 1.5  # of the usual interval, as in the tracker
 def learn_scene(
     table: pd.DataFrame, plan: FloorPlan | None, noise: float | None, seed: int, progress: bool
 ) -> Scene:
-    walks = prepare_walks(table, noise)
+    walks = mended_walks(table, noise)
     if plan:
         check_on_floor(walks.position, plan.walkable(), walks.noise, refused_above=0.5)
     found = find_gates(walks)

@@ -38,6 +38,8 @@ class Walks:
     stretch: Array
     jumps: Array
     """The lengths of the moves that were too fast to be walked."""
+    ids: Array
+    """Each person's id in the table."""
 
     @property
     def first(self) -> Array:
@@ -69,14 +71,15 @@ class Walks:
 
 
 def prepare_walks(table: pd.DataFrame, noise: float | None) -> Walks:
-    table = table.assign(id=pd.factorize(table["id"])[0]).sort_values(["id", "time"])
+    codes, ids = pd.factorize(table["id"])
+    table = table.assign(id=codes).sort_values(["id", "time"])
     table = table[table.groupby("id")["time"].transform("size") > 1]
     if (people := table["id"].nunique()) < FEWEST_PEOPLE:
         raise InputError(f"fitting needs {FEWEST_PEOPLE} people read twice or more, not {people}")
     interval = float(table.groupby("id")["time"].diff().median())
     step = round(interval * max(1, round(STEP / interval)), 6)
     table = _thinned(table, step, interval)
-    person, time = pd.factorize(table["id"])[0], table["time"].to_numpy()
+    (person, kept), time = pd.factorize(table["id"]), table["time"].to_numpy()
     read = table[["x", "y"]].to_numpy()
 
     gaps, moves = np.diff(time), np.linalg.norm(np.diff(read, axis=0), axis=1)
@@ -93,8 +96,20 @@ def prepare_walks(table: pd.DataFrame, noise: float | None) -> Walks:
     arriving, leaving = np.vstack([[0, 0], onward]), np.vstack([onward, [0, 0]])
     velocity = np.where(np.append(False, joined)[:, None], arriving, leaving)
     stretch = np.append(0, np.cumsum(~joined))
-    walks = Walks(step, guess, person, time, read, position, velocity, stretch, moves[jumped])
-    _check_speed(walks)
+    walks = Walks(
+        step,
+        guess,
+        person,
+        time,
+        read,
+        position,
+        velocity,
+        stretch,
+        moves[jumped],
+        np.asarray(ids)[kept],
+    )
+    if not walks.moving.any():
+        raise InputError("nobody in the tracks moves")
     return walks
 
 
@@ -125,9 +140,7 @@ def _smoothed(read: Array, gaps: Array, joined: Array, penalty: float) -> Array:
     return smoothed
 
 
-def _check_speed(walks: Walks) -> None:
-    if not walks.moving.any():
-        raise InputError("nobody in the tracks moves")
+def check_speed(walks: Walks) -> None:
     usual = float(np.median(walks.speed[walks.moving]))
     if not PLAUSIBLE_SPEEDS[0] <= usual <= PLAUSIBLE_SPEEDS[1]:
         warn(f"people walk at {usual:.3g} m/s; are the tracks in metres and seconds?")

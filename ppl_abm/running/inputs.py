@@ -35,10 +35,11 @@ class Inputs:
     ) -> None:
         options = options or ReadOptions()
         self.live = isinstance(readings, io.IOBase)
+        own = options if phones is None else replace(options, interval=None)  # it is for the phones
         self._main: Readings | Feed = (
-            Feed(cast(BinaryIO, readings), options)
+            Feed(cast(BinaryIO, readings), own)
             if self.live
-            else read_readings(readings, options, allow_nobody=allow_nobody)
+            else read_readings(readings, own, allow_nobody=allow_nobody)
         )
         self.file = self._main if isinstance(self._main, Readings) else None
         self.kind, self.name = self._main.kind, self._main.name
@@ -83,8 +84,10 @@ class Inputs:
         return record
 
     def _read_phones(self) -> Readings | None:
-        # --format and --columns describe the counts.
-        shared = replace(self._options, format=None, columns=None, origin=self.origin())
+        # --format, --columns, --keep and --drop describe the counts.
+        shared = replace(
+            self._options, format=None, columns=None, keep=(), drop=(), origin=self.origin()
+        )
         return None if self._phones is None else read_tracks(self._phones, shared)
 
 

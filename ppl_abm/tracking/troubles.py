@@ -48,9 +48,10 @@ def warn_of_misfit(table: pd.DataFrame, scene: Scene) -> None:
         return
     updates = table["time"].rank(method="dense").groupby(table["id"]).diff().median()
     if updates > STAGGERED:
+        usual = float(f"{max(table.groupby('id')['time'].diff().median(), 0.1):.1g}")
         warn(
             f"people are read at different times, with {updates:.0f} updates of the whole crowd "
-            "for each reading; rounding the times to a common clock would be that much faster"
+            f"for each reading; one common clock is that much faster: give --interval {usual:g}"
         )
 
 

@@ -11,7 +11,7 @@ def test_a_counters_export_gives_the_totals_of_each_camera(rows):
     assert rows(text) == [[0, "High St", 3], [3600, "High St", 1250]]
 
 
-@pytest.mark.parametrize("cell", ["-1", "-1.0", "", "NaN", "?"])
+@pytest.mark.parametrize("cell", ["-1", "-1.0", "-2", "", "NaN", "?"])
 def test_a_count_of_minus_one_is_missing_and_its_time_is_kept(cell, read):
     with pytest.warns(InputWarning, match="skipped 1 row.*line 3"):
         counts = read(f"{HEAD}1,a,{cell}\n")
@@ -27,7 +27,6 @@ def test_every_count_may_be_missing(read):
 @pytest.mark.parametrize(
     ("row", "cause"),
     [
-        ("1,a,-2", "whole number from 0"),
         ("1,a,2.5", "whole number from 0"),
         ("1,a,1.000", "thousands"),
         ("0,a,6", "two different counts"),

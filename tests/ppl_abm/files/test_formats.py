@@ -78,7 +78,7 @@ UNSETTLED = {
     "line 1: column 3 is '1e999'": ("0 1 1e999 2\n", AT_10),
     "line 1: there is no header": ("1e999 1 2 2\n", AT_10),
     "a floor plan, but readings": ("POLYGON ((0 0, 1 0, 1 1, 0 0))", {}),
-    "Parquet is not read": (b"PAR1\0\0", {}),
+    "cannot be read as Parquet": (b"PAR1\0\0", {}),
 }
 
 
@@ -190,7 +190,7 @@ def test_a_file_for_each_frame(pack, head, saved, tmp_path):
         ({"frame_20.0.dat": "# pedestrianID x y\n1 far 2\n"}, "frame_20.0.dat, line 2: x is 'far'"),
         ({"frame_20.0.dat": "# pedestrianID y x\n1 1 2\n"}, "not those of the other files"),
         ({"frame_04.dat": ""}, "the same frame"),
-        ({"camera_2.dat": ""}, "keep one series"),
+        ({"camera_2.dat": "1 2 3"}, "keep one series"),
         ({"[Content_Types].xml": ""}, "save it as CSV"),
     ],
 )
