@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import shlex
+import unicodedata
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -52,7 +53,7 @@ class Rule:
 
 
 def _spelling(cell: str) -> str:
-    text = label(cell).casefold()
+    text = unicodedata.normalize("NFKC", label(cell)).casefold().removesuffix(".")
     return text.rstrip("0") if "." in text and NUMBER.fullmatch(text) and "e" not in text else text
 
 
@@ -94,10 +95,12 @@ def passing(table: Table, rule: Rule) -> NDArray[np.bool_]:
 def chosen_rows(
     table: Table, rules: Sequence[Rule], nobody: NDArray[np.bool_]
 ) -> tuple[Table, list[str]]:
-    """The rows that pass, and lines that count the others. Rows of `nobody` always pass."""
+    """The rows that pass, and lines that count the others. Rows of `nobody` pass by an empty cell."""
     kept, notes = np.ones(len(table.lines), dtype=bool), []
     for rule in rules:
-        out = kept & ~passing(table, rule) & ~nobody
+        out = kept & ~passing(table, rule)
+        if nobody.any():
+            out &= ~nobody | table.apply(bool, table.cells(rule.column), rule.column, bool)
         if rule.mark is None:
             held = table.cells(rule.column).distinct
             absent = sorted(rule.values - set(map(_spelling, held)))

@@ -58,9 +58,9 @@ def content_of(data: bytes, name: object) -> str:
     text = data[:HEAD].decode(encoding_of(data), errors="ignore").lstrip("\ufeff \t\r\n")
     text = re.sub(rf"\A{FENCE}.*\s*", "", text)
     # A first line that ends at a brace, or that is longer than was seen, is a whole message.
-    if re.match(r'\{ *".*(\} *,?\s*$|\Z)', text.replace("\r", "\n"), re.M) and not GEOJSON.search(
-        text
-    ):
+    if re.match(
+        r'((//|#).*\s+)*+\{ *".*(\} *,?\s*$|\Z)', text.replace("\r", "\n"), re.M
+    ) and not GEOJSON.search(text):
         return "table"
     return next((kind for kind, start in TEXTS.items() if start.match(text)), "table")
 

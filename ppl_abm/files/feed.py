@@ -171,11 +171,10 @@ class Feed:
                 name = row["id"] if "id" in row else row.get("sensor", f"{number} {place}")
                 known = None if name.lower() in NO_NAME else label(name)
                 yield number, self._tick(time), known, [*values, time, 1]
-        if (counts := self._rows.left_out).total() > counts[""]:
-            rules = self._rows.layout.rules
-            if not counts[""] or any(rule.mark and counts[rule.column] for rule in rules):
-                by = ", ".join(f"{rows} by '{column}'" for column, rows in counts.items() if column)
-                warn(f"{self.name}: read {counts['']} row(s), and left out {by}")
+        kept, left_out = self._rows.kept, self._rows.left_out
+        if any(rule.mark or not kept for rule in left_out):
+            by = ", ".join(f"{rows} by '{rule.column}'" for rule, rows in left_out.items())
+            warn(f"{self.name}: read {kept} row(s), and left out {by}")
 
     def _refuse(self, number: int, error: BadCell) -> None:
         if self._timeline.now is None:

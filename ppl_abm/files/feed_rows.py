@@ -13,7 +13,7 @@ import numpy as np
 from ppl_abm.errors import InputError, warn
 from ppl_abm.files import cleaning
 from ppl_abm.files.cells import BadCell, Numbers, is_missing
-from ppl_abm.files.choosing import NO_ID, advice_on_groups, is_grouping
+from ppl_abm.files.choosing import NO_ID, Rule, advice_on_groups, is_grouping
 from ppl_abm.files.columns import PLACING, role_of
 from ppl_abm.files.layouts import Layout, with_units_row
 from ppl_abm.files.messages import MOST_FIELDS, Record, parse_message, records
@@ -35,8 +35,8 @@ class Rows:
         self.numbers = Numbers(layout.dialect.delimiter)
         self._counts = Numbers(layout.dialect.delimiter)
         self.scale = None if layout.kind == "counts" else Scale(layout.unit, options, name)
-        self.left_out: Counter[str] = Counter()
-        """Rows by the column that left them out, and under "" those that were kept."""
+        self.left_out: Counter[Rule] = Counter()
+        self.kept = 0
         self._numeric = [role for role in ("time", *cleaning.NUMERIC) if role in layout.roles]
         self._placing = [role for role in PLACING if role in layout.roles]
         self._first_line = True
@@ -127,17 +127,17 @@ class Rows:
         self.layout = layout.ruled(self._options, self._name)
 
     def _is_chosen(self, record: Record, where: str) -> bool:
-        if self.layout.format == "jsonl" and self.layout.along not in record and self.scale:
-            return True  # nobody is listed, and the time is still a reading
+        # A message that lists nobody has no class, and its time is still a reading.
+        nobody = self.layout.format == "jsonl" and self.scale and not record.get(self.layout.along)
         for rule in self.layout.rules:
-            if not rule.passes(record.get(rule.column, "")):
-                self.left_out[rule.column] += 1
-                if rule.mark and self.left_out[rule.column] == 1:
+            if not rule.passes(cell := record.get(rule.column, "")) and (cell or not nobody):
+                self.left_out[rule] += 1
+                if rule.mark and self.left_out[rule] == 1:
                     advice = "; if none has an id, give --columns id=none" * (rule.values == NO_ID)
                     cause = f"rows that '{rule.column}' marks as {rule.mark} are left out"
                     warn(f"{where}: {cause}{advice}")
                 return False
-        self.left_out[""] += 1
+        self.kept += 1
         for column, groups in list(self._groups.items()):
             groups.update({} if is_missing(cell := record.get(column, "")) else {cell: None})
             if len(groups) > 1:

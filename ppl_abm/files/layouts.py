@@ -11,7 +11,7 @@ from itertools import chain, islice
 from typing import Any
 
 from ppl_abm.errors import InputError
-from ppl_abm.files.cells import BadCell, Numbers, is_missing, is_number
+from ppl_abm.files.cells import MAYBE_THOUSANDS, BadCell, Numbers, is_missing, is_number
 from ppl_abm.files.choosing import NO_ID, Rule, rules_for
 from ppl_abm.files.columns import (
     BOX,
@@ -123,6 +123,7 @@ def _recognise(lines: Iterator[str], options: ReadOptions, name: str, timed: boo
     above: list[str] = []
     header: Dialect | None = None
     wide: Dialect | None = None
+    layout: Layout | None
     for number, whole in enumerate(islice(lines, HEADER_WITHIN), start=1):
         line = whole[:LONGEST_LINE].rstrip("\n")
         comment = line.lstrip().startswith(COMMENT)
@@ -220,10 +221,7 @@ def wide_layout(
     if not sensors or not any(row) or len(row) < dialect.width:
         return None
     cells = [row[dialect.names.index(name)] for name in sensors]
-    if counts_a_door(list(sensors.values())) or not all(
-        is_missing(cell) or re.fullmatch(r"-?[0-9]+([,. ][0-9]{3})*([.,]0+)?", cell)
-        for cell in cells
-    ):
+    if counts_a_door(list(sensors.values())) or not all(map(_may_be_count, cells)):
         return None
     require_distinct(dialect.names, sensors, where)
     unit = plain_name(roles.get("time", ""))[1]
@@ -233,12 +231,16 @@ def wide_layout(
     )
 
 
+def _may_be_count(cell: str) -> bool:
+    return is_missing(cell) or _is_whole(cell) or MAYBE_THOUSANDS.fullmatch(cell) is not None
+
+
 def with_units_row(layout: Layout, line: str, where: str) -> Layout | None:
     """The layout with the units that the line below its header gives, if that is such a line."""
     dialect = layout.dialect
     cells = split_line(line[:LONGEST_LINE], dialect.delimiter) if dialect.headed else []
     units = {
-        name: cell.strip("[]() ").lower() for name, cell in zip(dialect.names, cells, strict=False)
+        name: cell.strip("[]()- ").lower() for name, cell in zip(dialect.names, cells, strict=False)
     }
     time = units.get(layout.roles.get("time", ""), "")
     lengths = {units.get(name, "") for name in layout.columns(*PLACING)} - {""}
@@ -332,6 +334,8 @@ def _as_first_row(line: str, chosen: Roles, listed: Sequence[str]) -> tuple[str,
     described = bool(listed) or any(name.isdecimal() for name in chosen.values())
     for delimiter in "\t;|," + SPACES if described else SPACES + ";|,":
         cells = split_line(line, delimiter)
+        if delimiter == SPACES and any(cell.endswith(",") for cell in cells):
+            continue  # `1, 2` has commas between its cells
         numbers = sum(map(is_number, cells))
         if described and numbers and len(cells) >= max(2, len(listed)):
             return delimiter, cells

@@ -45,6 +45,7 @@ TEXTS = {
     "mot": (lines("{f},{i},88,99,61,218,1,{x},{y},0"), AT_10),
     "mot with confidence -1": (lines("{f},{i},88,99,61,218,-1,{x},{y},0"), AT_10),
     "mot through a spreadsheet": (lines("{f};{i};88;99;61;218;1;{x};{y};0;", "A;;;\n"), AT_10),
+    "mot with spaces after commas": (lines("{f}, {i}, 88, 99, 61, 218, 1, {x}, {y}, 0"), AT_10),
     "mot with tabs": (lines("{f},{i},88,99,61,218,1,{x},{y},0").replace(",", "\t"), AT_10),
 }
 

@@ -65,7 +65,7 @@ def test_a_place_on_the_ground_beats_a_box_and_a_box_needs_a_scale(rows):
         rows("t,id,x1,y1,x2,y2\n0,a,10,20,30,80\n")
 
 
-CLASSES = "t,id,x,y,Class Name,floor\n0,a,1,1,Person,1.0\n0,b,far,2,car,1\n0,c,3,3,child,2\n"
+CLASSES = "t,id,x,y,Class Name,floor\n0,a,1,1,Person.,1.0\n0,b,far,2,car,1\n0,c,3,3,child,2\n"
 
 
 @pytest.mark.parametrize(
@@ -83,7 +83,7 @@ def test_rows_are_chosen_before_their_cells_are_read(options, people, either):
 
 @pytest.mark.parametrize(
     ("keep", "cause"),
-    [("kind=a", "names 'kind'"), ("person", "COLUMN=VALUE"), ("5=dog", "no row.*Person, car")],
+    [("kind=a", "names 'kind'"), ("person", "COLUMN=VALUE"), ("5=dog", "no row.*Person., car")],
 )
 def test_a_choice_that_cannot_be_met_is_refused(keep, cause, rows):
     with pytest.raises(InputError, match=cause):
@@ -163,7 +163,7 @@ def test_a_fix_across_town_is_skipped(rows):
 
 
 def test_json_lines_with_nested_fields(either):
-    text = json_lines(
+    text = "// a log\n" + json_lines(
         {"ts": 0, "tag": {"id": "007"}, "position": {"x": 1, "y": 2}, "velocity": {"x": 9, "y": 9}},
         {"position": {"y": 2.5, "x": 1.5}, "ts": 1, "tag": {"id": "007"}, "battery": 3},
     )
