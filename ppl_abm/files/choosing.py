@@ -95,7 +95,7 @@ def passing(table: Table, rule: Rule) -> NDArray[np.bool_]:
 def chosen_rows(
     table: Table, rules: Sequence[Rule], nobody: NDArray[np.bool_]
 ) -> tuple[Table, list[str]]:
-    """The rows that pass, and lines that count the others. Rows of `nobody` pass by an empty cell."""
+    """The rows that pass, and lines that count the rest. Rows of `nobody` pass if empty."""
     kept, notes = np.ones(len(table.lines), dtype=bool), []
     for rule in rules:
         out = kept & ~passing(table, rule)

@@ -124,7 +124,7 @@ def test_a_night_with_no_readings_takes_no_steps(columns, tmp_path):
             steps.append(dt)
             return super().step(state, dt)
 
-    warnings.filterwarnings("ignore", "every track was closed")
+    warnings.filterwarnings("ignore", ".* closed every track")
     day = pd.DataFrame({"time": range(4), "id": "a", "x": [0, 1.2, 2.4, 3.6], "y": 0})
     days, steps = pd.concat([day, day.assign(time=day["time"] + 36_000, id="b")]), []
     track(day[columns], tmp_path / "one", model=Counted, particles=8)
