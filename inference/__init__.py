@@ -58,7 +58,6 @@ from inference.shared import (
     held,
     holding,
     holds_many,
-    typical,
 )
 from inference.simulation import Simulated, draw_agents, simulate, walk
 from inference.state import State, squared_length
@@ -153,7 +152,6 @@ __all__ = [
     "standard_normal",
     "structure_of",
     "train_guide",
-    "typical",
     "unit_uniform",
     "unroll",
     "walk",

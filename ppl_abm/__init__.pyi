@@ -1,5 +1,7 @@
 # The public names. `__init__.py` reads this file to load each on first use.
 
+from .calibration import calibrate as calibrate
+from .calibration import log_likelihood as log_likelihood
 from .comparison import compare as compare
 from .conversion import convert as convert
 from .conversion import to_pedpy as to_pedpy

@@ -47,6 +47,11 @@ class Workers:
         self._client: Any = None
         self._opened = ExitStack()
 
+    @property
+    def here(self) -> bool:
+        """Whether calls run in this process."""
+        return self._count == 0
+
     def __enter__(self) -> Self:
         return self
 

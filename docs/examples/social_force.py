@@ -1,6 +1,7 @@
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.nn import PyroSample
 
 from inference import Choice, Gaussian, State
 from ppl_abm import Scene
@@ -21,8 +22,8 @@ class SocialForce(CrowdModel):
 
     time_step = 0.2
     attributes = ("exit", "speed")
-    relaxation = 0.5  # seconds to regain the desired velocity
-    repulsion = 2.0  # m/s² between two people at one point
+    relaxation = PyroSample(dist.LogNormal(-0.7, 0.5))  # seconds to regain the desired velocity
+    repulsion = PyroSample(dist.HalfNormal(3.0))  # m/s² between two people at one point
 
     @classmethod
     def default_scene(cls):
@@ -43,7 +44,7 @@ class SocialForce(CrowdModel):
         way = self.exit_point(state) - state.position
         distance = way.norm(dim=-1)
         desired = way * (state.speed / distance).unsqueeze(-1)
-        pull = (desired - state.velocity) * torch.as_tensor(1 / self.relaxation).unsqueeze(-1)
+        pull = (desired - state.velocity) / self.relaxation.unsqueeze(-1)
         expected = state.velocity + dt * (pull + push)
         velocity = pyro.sample("velocity", Gaussian(expected, 0.3 * dt**0.5))
         leaves = pyro.sample("leaves", dist.Bernoulli(torch.sigmoid((0.7 - distance) / 0.1)))

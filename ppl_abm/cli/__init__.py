@@ -6,6 +6,7 @@ import gc
 import sys
 import warnings
 
+from ppl_abm.cli import calibration as calibration  # which adds its command
 from ppl_abm.cli.commands import app
 from ppl_abm.errors import InputError, InputWarning
 

@@ -19,6 +19,7 @@ import ppl_abm.report
 from ppl_abm.cli.options import (
     MODELS,
     Folder,
+    Learn,
     Noise,
     SceneFile,
     Seed,
@@ -137,6 +138,7 @@ def track(
         list[str] | None,
         Option("--set", metavar="NAME=VALUE", help="A setting of the method; may be repeated."),
     ] = None,
+    learn: Learn = None,
     lag: Annotated[int, Option(help="Also write smoothed.csv, from this many later readings.")] = 0,
     seed: Seed = 0,
     resume: Annotated[bool, Option("--resume", help="Go on with the run in DIR.")] = False,
@@ -148,7 +150,7 @@ def track(
     read: Any = None,
 ) -> None:
     """Estimate where everyone is, which exit they want, and where they will be."""
-    options: dict[str, Any] = dict(locals(), forecast=forecast or ())
+    options: dict[str, Any] = dict(locals(), forecast=forecast or (), learn=learn or ())
     options["settings"] = dict(map(name_and_value, settings or ()))
     try:
         run = ppl_abm.track(**options, progress=True)

@@ -22,6 +22,10 @@ Noise = Annotated[
     Option("--noise", metavar="SD", help="The sensor's noise per axis. Default: the scene's."),
 ]
 Seed = Annotated[int, Option("--seed", help="The same seed gives the same result.")]
+Learn = Annotated[
+    list[str] | None,
+    Option("--learn", metavar="NAME", help="A parameter, or noise, to learn; may be repeated."),
+]
 
 # Each is a field of `ReadOptions`: its type, the name of its value, and its help.
 READ_OPTIONS: dict[str, tuple[Any, str, str]] = {

@@ -32,9 +32,10 @@ TABLES = {
     "crowding.csv": ("time", "place", "people", "chance_of_more"),
     "choices.csv": ("time", "id", "choice", "option", "probability"),
     "smoothed.csv": ("time", "id", *SPREAD),
+    "parameters.csv": ("time", "parameter", "mean", "sd", "low", "high"),
 }
 READING_COLUMNS = KINDS
-TEXT_COLUMNS = {"id", "exit", "behaviour", "place", "choice", "option", "sensor"}
+TEXT_COLUMNS = {"id", "exit", "behaviour", "place", "choice", "option", "sensor", "parameter"}
 READINGS, PHONES, RECEIVED = "readings.csv", "phone_readings.csv", ".received"
 SCENE, TREE, CHECKPOINT, REPORT = "run-scene.toml", "run.nc", "checkpoint.npz", "report.html"
 RECORD = "run.json"
@@ -100,6 +101,11 @@ class Run:
 
     def crowding(self) -> pd.DataFrame:
         return self._result("crowding.csv")
+
+    def parameters(self) -> pd.DataFrame:
+        """The posterior of each shared latent over time, if the run learned any."""
+        learned = "parameters.csv" in self.record.get("tables", ())
+        return self._result("parameters.csv") if learned else _empty(TABLES["parameters.csv"])
 
     def smoothed(self) -> pd.DataFrame:
         if not (self.folder / "smoothed.csv").exists():

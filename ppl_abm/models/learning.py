@@ -52,9 +52,12 @@ def learning_model(
     sensor's `noise`, gets `default_prior` about its value.
     """
     own = declared(kind)
-    scene = kind.completed(scene)
-    kept = {k: v for k, v in scene.parameters.items() if k not in own or k not in learn}
-    model = build_model(kind, scene.model_copy(update={"parameters": kept}), noise)
+    if scene and (freed := own.keys() & set(learn)):
+        kept = {key: value for key, value in scene.parameters.items() if key not in freed}
+        scene = scene.model_copy(update={"parameters": kept})
+    model = build_model(kind, scene, noise)
+    for name in own.keys() & set(learn):  # the class's default scene may have fixed it too
+        vars(model).pop(name, None)
     sensor = sensor_of(model, model.sensor)
     numbers = {name: rest for name, *rest in numbers_of(model.parameters)}
     noises = [NOISE, *["noise"] * is_sensor_noise(model)]

@@ -22,6 +22,7 @@ from ppl_abm.report.checks.findings import BADGES, verdict
 from ppl_abm.report.contents import AnyRun, Contents, contents_of
 from ppl_abm.report.crowding import Limits, checked_limits
 from ppl_abm.report.flows import Flows, flows_of
+from ppl_abm.report.parameters import over_time
 from ppl_abm.report.payload import Selection, payload, select
 from ppl_abm.report.site import site_of
 
@@ -72,6 +73,7 @@ def _render(contents: Contents, limits: dict[str | None, int]) -> str:
         occupancy_hint=_occupancy_hint(contents),
         flow_hint=_flow_hint(contents, flows),
         span=flows and contents.duration(flows.width),
+        parameters=over_time(contents.run.parameters()),
         checks=checks,
         badges=BADGES,
         record=json.dumps(contents.run.record, indent=2, ensure_ascii=False),

@@ -47,6 +47,7 @@ def track(
     guide: str | None = None,
     jitter: float | None = None,
     settings: Mapping[str, Any] | None = None,
+    learn: Sequence[str] = (),
     lag: int = 0,
     read: ReadOptions | None = None,
     seed: int = 0,
@@ -76,6 +77,7 @@ def track(
         "scene": as_scene(scene),
         "settings": {**(settings or {}), **{k: v for k, v in flags.items() if v is not None}},
         "known": None if known is None else read_table(known, ["id"]),
+        "learn": [learn] if isinstance(learn, str) else list(learn),
         "horizons": sorted({float(horizon) for horizon in forecast}),
         "recorded": _recorded(folder) if resuming else {},
     }
@@ -113,6 +115,8 @@ def track(
     )
     follower: RowSource = (here := Follower(job))
     packages = (*OWN_PACKAGES, type(here.setup.method).__module__.partition(".")[0])
+    if apart and "learn" in follower.settings:
+        raise InputError("a run that learns parameters takes no workers; calibrate does")
     if apart and inputs.file:
         from ppl_abm.tracking.pooled import PooledFollower
 

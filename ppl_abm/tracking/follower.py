@@ -10,8 +10,8 @@ from typing import Any
 
 import torch
 
-from inference import Estimate, Reading, Smoother, seeded
-from ppl_abm.errors import InputError
+from inference import Estimate, Reading, Smoother, holding, seeded
+from ppl_abm.errors import InputError, warn
 from ppl_abm.limits import check_particles
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.running.protocol import Outcome, Rows
@@ -33,6 +33,7 @@ class Follower:
         self.job, self.setup = job, (setup := setup_for(job))
         self.scene, self.settings = setup.model.scene, setup.settings
         self._samples = self.settings.get("particles", 1) * setup.runs * (job.kind != "counts")
+        self._samples *= self.settings.get("values", 1)
         if job.preview is not None and len(job.preview):
             check_particles(self._samples, job.preview["time"].value_counts().max())
         self._tracker, self._smoother = setup.tracker(job), None
@@ -44,6 +45,7 @@ class Follower:
             *OCCUPANCY_TABLES,
             *["occupancy_forecasts.csv"] * (job.kind == "counts" or bool(job.horizons)),
             *["smoothed.csv"] * bool(job.lag),
+            *["parameters.csv"] * ("learn" in self.settings),
         )
         self.arrivals, self._numbers = None, None
         if job.kind != "counts" and isinstance(setup.model, CrowdModel):
@@ -58,7 +60,9 @@ class Follower:
         estimate, model, horizons = self.take_in(reading), self.setup.model, self.job.horizons
         rows: Rows = {}
         ahead = {}
-        with seeded(self.job.seed):
+        if estimate.shared:
+            rows["parameters.csv"] = list(tables.parameter_rows(model, estimate))
+        with seeded(self.job.seed), holding(tables.middle_values(estimate)):
             if isinstance(model, CrowdModel) and estimate.ids:
                 clouds = self._tracker.forecasts(horizons) if horizons else []
                 ahead = dict(zip(horizons, clouds, strict=True))
@@ -85,6 +89,9 @@ class Follower:
         estimate = self._tracker.update(reading)
         if self.arrivals and isinstance(self.setup.model, CrowdModel):
             self.arrivals = self.arrivals.after(self.setup.model, estimate)
+        frames = self._tally["frames"]
+        if estimate.shared and self._numbers and not frames & (frames + 1):  # ever more seldom
+            self._numbers.assume(tables.middle_values(estimate))
         named, statistics = reading.beside or reading, estimate.statistics[0]
         self._tally.update({name: int(statistics[name]) for name in TALLIED if name in statistics})
         self._tally.update(
@@ -103,20 +110,24 @@ class Follower:
         tree = self._tracker.to_datatree()
         statistics = tree["sample_stats"].to_dataset()
         totals = warn_of_troubles(self.job.kind, self.scene, self._tally, self._first, statistics)
+        if "failures" in statistics and (failed := int(statistics["failures"].sum())):
+            warn(f"the filters of {failed} values of the parameters failed, and they got no weight")
         last = self._smoother.finish() if self._smoother else []
         return Outcome(
             tree, totals, {"smoothed.csv": [*tables.smoothed_rows(last)]} if last else {}
         )
 
     def snapshot(self) -> Any:
-        learned = self.arrivals, self._numbers and dict(self._numbers.hindsight)
+        numbers = self._numbers
+        learned = self.arrivals, numbers and dict(numbers.hindsight), numbers and numbers.assumed
         notes = list(self._slots), dict(self._tally), dict(self._first), learned
         return self._tracker.snapshot(), self._smoother and self._smoother.snapshot(), *notes
 
     def restore(self, snapshot: Any) -> None:
-        tracker, smoother, people, tally, first, (self.arrivals, hindsight) = snapshot
+        tracker, smoother, people, tally, first, (self.arrivals, hindsight, assumed) = snapshot
         if self._numbers:
             self._numbers.hindsight = dict(hindsight)
+            self._numbers.assume(assumed)
         self._tracker.restore(tracker)
         if self._smoother:
             self._smoother.restore(smoother)

@@ -40,3 +40,5 @@ class Job:
     """Their name, for messages."""
     preview: pd.DataFrame | None = None
     """A file's whole table, only to refuse it or warn of it early. A live feed has none."""
+    learn: Sequence[str] = ()
+    """Parameters to learn, beside each `PyroSample` that has no value."""

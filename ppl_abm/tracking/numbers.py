@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from inference import Array, Cloud, Estimate, Numbers, roll_forward, run_start, seeded
+from inference import Array, Cloud, Estimate, Numbers, holding, roll_forward, run_start, seeded
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.tracking.arrivals import ArrivalRates, source_of
 from ppl_abm.zoning import Zones
@@ -94,6 +94,13 @@ class NumberForecaster:
         blank = Hindsight(np.zeros((5, len(MEMORIES), len(self._zones.names))))
         self.hindsight = dict.fromkeys(horizons, blank)
         """All that `forecasts` changes."""
+        self.assumed: dict[str, torch.Tensor] = {}
+
+    def assume(self, shared: dict[str, torch.Tensor]) -> None:
+        """Have newcomers walk by these values of the shared latents."""
+        if shared:
+            self.assumed = shared
+            vars(self).pop("_time_spent", None)
 
     def forecasts(
         self, estimate: Estimate, ahead: Mapping[float, Cloud], rates: ArrivalRates
@@ -132,7 +139,10 @@ class NumberForecaster:
         model, horizons = self._model, list(self.hindsight)
         steps = np.linspace(0, np.array(horizons) / model.time_step, AGES).round()
         ages = np.union1d(steps * model.time_step, [0.0])
-        with seeded(self._seed, WALK_STREAM):
+        with (
+            seeded(self._seed, WALK_STREAM),
+            holding({n: v[None, None] for n, v in self.assumed.items()}),
+        ):
             entering = Cloud(run_start(model, (WALKS, 1)), torch.full((WALKS, 1), 1 / WALKS))
             clouds = roll_forward(model, entering, {}, ages.tolist(), WALKS, staying=False)
         sources = source_of(model, clouds[0].state.position[:, 0].numpy())

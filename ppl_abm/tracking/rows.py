@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from inference import Array, Cloud, Estimate, Smoothed, blaming
+from inference import Array, Cloud, Estimate, Smoothed, Switching, blaming, declared
 from ppl_abm.files.tables import escaped
 from ppl_abm.models.crowd import CrowdModel, Departure
 from ppl_abm.models.loading import SceneModel
@@ -33,6 +33,38 @@ def people_rows(model: CrowdModel, estimate: Estimate, forecasts: Mapping[float,
         "choices.csv": list(_choice_rows(model, estimate, leaving)),
         "forecasts.csv": ahead,
     }
+
+
+def parameter_rows(model: SceneModel, estimate: Estimate) -> Iterator[Row]:
+    """For `parameters.csv`. A state that switches has the chance of each value but its first."""
+    assert estimate.shared
+    values, weights = estimate.shared[0], estimate.shared[1].numpy()
+    for name, value in values.items():
+        if isinstance(chain := declared(type(model)).get(name), Switching):
+            for state in range(1, len(chain.first)):
+                chance = round(float(weights @ (value == state).numpy()), DECIMALS)
+                yield estimate.time, escaped(f"{name}={state}"), chance, "", "", ""
+            continue
+        for index in np.ndindex(value.shape[1:]):
+            each = value.double().numpy()[(..., *index)]
+            mean = weights @ each
+            ends = np.quantile(each, [0.05, 0.95], weights=weights, method="inverted_cdf")
+            numbers = (
+                float(f"{n:.6g}") for n in (mean, (weights @ (each - mean) ** 2) ** 0.5, *ends)
+            )
+            yield estimate.time, escaped(name + (str(list(index)) if index else "")), *numbers
+
+
+def middle_values(estimate: Estimate) -> dict[str, Tensor]:
+    """The shared values nearest to their posterior mean, for code that can use only one."""
+    values, weights = estimate.shared or ({}, torch.ones(1))
+    chosen = torch.zeros(len(weights), dtype=torch.float64)
+    for value in values.values():
+        flat = value.double().reshape(len(weights), -1)
+        squares = (flat - weights @ flat).square()
+        chosen += (squares / (weights @ squares).clamp(min=1e-300)).sum(1)
+    row = chosen.masked_fill(weights == 0, math.inf).argmin()
+    return {name: value[row] for name, value in values.items()}
 
 
 def reported(estimate: Estimate) -> list[int]:

@@ -8,8 +8,19 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from pydantic import Field, create_model
 
-from inference import Method, ModelError, Nodes, Sensor, Tracker, blaming, structure_of
+from inference import (
+    Learning,
+    Method,
+    ModelError,
+    Nodes,
+    Sensor,
+    Tracker,
+    blaming,
+    declared,
+    structure_of,
+)
 from ppl_abm.errors import InputError, require_range, warn
 from ppl_abm.files.known import known_values
 from ppl_abm.limits import LEAST_NOISE, check_particles
@@ -17,8 +28,9 @@ from ppl_abm.models.concourse import Concourse
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.evacuation import Evacuation
 from ppl_abm.models.evacuation_worlds import warn_of_pieces
+from ppl_abm.models.learning import learning_model
 from ppl_abm.models.loading import SHIPPED, SceneModel, build_model, model_class, model_name
-from ppl_abm.scene import CounterSettings
+from ppl_abm.scene import CounterSettings, Settings, validated
 from ppl_abm.sensors.counts import require_known_sensors, zone_places
 from ppl_abm.sensors.positions import PositionSensor
 from ppl_abm.tracking.job import Job
@@ -37,6 +49,12 @@ DENSEST, ON_THE_EDGE, MOST_PEOPLE = 10.0, 10.0, 100_000.0
 USUAL_CELLS, FEWEST_PARTICLES, MOST_PARTICLES = 1_000_000, 100, 1000
 # Likewise for thinning times people. It is small crowds that mix slowly, and they are cheap.
 USUAL_MOVES, LEAST_THINNING, MOST_THINNING = 100_000, 8, 256
+FEW_VALUES, FEW_HYPOTHESES = 64, 8
+LEARNING: dict[str, Any] = {
+    "values": (int, Field(256, ge=16, le=4096)),
+    "window": (int, Field(200, ge=2, le=100_000)),
+    "histories": (int, Field(6, ge=2, le=256)),
+}
 
 
 @dataclass(frozen=True)
@@ -69,14 +87,18 @@ def setup_for(job: Job) -> Setup:
         raise InputError("--lag needs readings with ids, and smooths their tracks")
     if job.kind != "tracks" and job.known is not None and not on_roads:
         raise InputError("--known needs readings with ids, or counts on roads")
+    if job.kind != "tracks" and job.learn:
+        raise InputError(f"--learn needs tracks; the methods for {job.kind} give no sound evidence")
     if not issubclass(kind, CrowdModel):
         if job.kind != "counts":
             raise InputError(f"{kind.name} needs counts; give positions with --phones")
         setup = _roads(job, kind)
+    elif job.kind == "tracks":
+        setup = _tracks(job, *learning_model(kind, job.scene, job.noise, job.learn))
     else:
         if job.kind == "counts":
             _require_zones(job)
-        build = {"tracks": _tracks, "detections": _detections, "counts": _zones}[job.kind]
+        build = {"detections": _detections, "counts": _zones}[job.kind]
         setup = build(job, build_model(kind, job.scene, job.noise))
     if job.kind != "counts" or job.phones:
         require_range("noise", setup.model.scene.sensor.noise, LEAST_NOISE)
@@ -86,21 +108,21 @@ def setup_for(job: Job) -> Setup:
     return replace(setup, settings={"model": name, **setup.settings})
 
 
-def _tracks(job: Job, crowd: CrowdModel) -> Setup:
+def _tracks(job: Job, crowd: CrowdModel, sensor: Sensor) -> Setup:
     table = job.known
     if table and not crowd.scene.gates and {"entry", "exit"} & set(table.columns):
         raise InputError(f"{table.path} names gates, but there are none; give a --scene")
     known = known_values(table, crowd.attributes, crowd.labels()) if table else {}
-    with blaming(crowd, "sensor"):
-        sensor = crowd.sensor()
+    learns = bool(job.learn or declared(type(crowd))) and bool(structure_of(crowd).shared)
 
     def under(name: Any) -> Setup:
-        return Setup(crowd, sensor, *chosen_method("tracks", name, job, crowd), {"known": known})
+        found = _learning(name, job, crowd) if learns else chosen_method("tracks", name, job, crowd)
+        return Setup(crowd, sensor, *found, {"known": known})
 
     # The UKF is the default where it is known to do best, and SMC wherever it might not run.
     suits = isinstance(crowd, Concourse) and type(sensor) is PositionSensor and not job.joint
     of_smc = job.settings.keys() & SMC.keys() - {"jitter"}
-    usual = ["ukf", "smc"] if suits and not of_smc else ["smc"]
+    usual = ["ukf", "smc"] if (suits or learns) and not of_smc else ["smc"]
     asked = job.method or job.recorded.get("method")
     setup = _first_that_runs(job, under, [asked] if asked else usual)
     if job.lag > SAMPLED_LAG and (name := setup.settings["method"]) in ("smc", "enkf"):
@@ -109,6 +131,25 @@ def _tracks(job: Job, crowd: CrowdModel) -> Setup:
         warn_of_misfit(job.preview, crowd.scene)
         warn_of_unfollowed(known, job.preview, crowd.time_step)
     return setup
+
+
+def _learning(name: Any, job: Job, crowd: CrowdModel) -> tuple[Method[Any], int, dict[str, Any]]:
+    """As `chosen_method`, with that method run for each value of the shared latents."""
+    structure = structure_of(crowd)
+    names = list(structure.shared)
+    if job.lag or job.joint:
+        flag = "--lag" if job.lag else "--joint"
+        raise InputError(f"{flag} cannot learn '{names[0]}'; give it a value in the scene")
+    # Concourse's filters are large. A filter's own blur would pass for the model's noise.
+    usual = {"values": FEW_VALUES} if isinstance(crowd, Concourse) else {}
+    usual |= {k: v for k, v in {**job.recorded, **job.settings}.items() if k in LEARNING}
+    kind = create_model("learning", __base__=Settings, **LEARNING)
+    own = validated(kind, usual, "the settings of learning").model_dump()
+    drawn = any(not site.discrete for site in structure.step_sites.values())
+    rest = replace(job, settings={k: v for k, v in job.settings.items() if k not in LEARNING})
+    lighter = {"hypotheses": FEW_HYPOTHESES, "jitter": 0.0 if drawn else None}
+    method, runs, settings = chosen_method("tracks", name, rest, crowd, lighter)
+    return Learning(method, **own), runs, settings | own | {"learn": names}
 
 
 def _detections(job: Job, crowd: CrowdModel) -> Setup:
