@@ -27,6 +27,7 @@ def herd():
 
 def corridor():
     model = CROWD["SocialForce"]()
+    inference.fix(model, {"relaxation": 0.5, "repulsion": 2.0})
     return model, model.sensor()
 
 

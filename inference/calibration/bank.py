@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -19,7 +21,7 @@ from inference.kalman.ukf import ARRIVALS_AT_ONCE, UKF, LocalUKF
 from inference.kalman.unscented import GONE
 from inference.method import Known, Leg, Method, Problem, Update
 from inference.particles.smc import IMPOSSIBLE, SMC, LocalSMC
-from inference.shared import Values
+from inference.shared import Values, holding
 from inference.state import State
 
 
@@ -119,27 +121,32 @@ class Bank:
     def admit(
         self, problem: Problem, belief: Filters, count: int, known: Known, sight: Observation | None
     ) -> Filters:
-        at_once = max(1, ARRIVALS_AT_ONCE // belief.members)
-        for new in torch.arange(count).split(at_once):
+        def admit(new: Tensor, problem: Problem, inner: Any) -> Any:
+            slots = new.repeat(problem.copies)
+            given = {site: values[slots] for site, values in known.items()}
+            try:
+                seen = sight and sight.select(slots)
+                return self.method.admit(problem, inner, len(slots), given, seen)
+            except ImpossibleError as error:
+                raise ImpossibleError(str(error), int(slots[error.slot])) from None
 
-            def admit(problem: Problem, inner: Any, new: Tensor = new) -> Any:
-                slots = new.repeat(problem.copies)
-                given = {site: values[slots] for site, values in known.items()}
-                try:
-                    seen = sight and sight.select(slots)
-                    return self.method.admit(problem, inner, len(slots), given, seen)
-                except ImpossibleError as error:
-                    raise ImpossibleError(str(error), int(slots[error.slot])) from None
-
-            belief, inner = self._guarded(problem, belief, admit, len(new))
-            every = torch.arange(belief.members * (belief.agents + len(new)))
-            parts = every.split([belief.members * belief.agents, belief.members * len(new)])
-            sizes = belief.agents, len(new)
-            order = torch.cat(
-                [p.view(belief.members, n) for p, n in zip(parts, sizes, strict=True)], 1
-            )
+        def joined(belief: Filters, inner: Any, arrivals: Tensor) -> Filters:
+            """`arrivals`, `[members, count]`, are each member's among the slots at the end."""
+            old = torch.arange(belief.members * belief.agents).view(belief.members, belief.agents)
+            order = torch.cat([old, old.numel() + arrivals], 1)
             inner = self.method.select(inner, order.flatten())
-            belief = replace(belief, inner=inner, agents=sum(sizes))
+            return replace(belief, inner=inner, agents=order.shape[1])
+
+        # New agents are costly, and mostly the same under every value.
+        first, every = {name: v[:1] for name, v in belief.values.items()}, torch.arange(count)
+        with suppress(ValueError, RuntimeError), holding({}) as read:
+            inner = admit(every, folded(problem, first, count), belief.inner)
+            if not read & first.keys():
+                return joined(belief, inner, every.expand(belief.members, count))
+        for new in every.split(max(1, ARRIVALS_AT_ONCE // belief.members)):
+            belief, inner = self._guarded(problem, belief, partial(admit, new), len(new))
+            arrivals = torch.arange(belief.members * len(new)).view(belief.members, len(new))
+            belief = joined(belief, inner, arrivals)
         return belief
 
     def select(self, belief: Filters, slots: Tensor) -> Filters:

@@ -20,6 +20,7 @@ from inference import (
     ModelError,
     Reading,
     Sensor,
+    State,
     Switching,
     Tracker,
     calibrate,
@@ -68,6 +69,17 @@ def test_agents_interact_only_within_their_own_value():
     likelihood = Likelihood(Herding(), Blurred(), READINGS[:8])
     alone = [likelihood({name: each[n] for name, each in SOME.items()}) for n in range(3)]
     assert torch.allclose(likelihood(SOME), torch.cat(alone))
+
+
+def test_a_start_may_read_a_parameter():
+    class Shifted(Reverting):
+        def start(self, midway):
+            return State(x=pyro.sample("x", dist.Normal(self.keep, 1.0)))
+
+    first = READINGS[0]
+    found = Likelihood(Shifted(), Blurred(), [first])(SOME)
+    wanted = [exact([Reading(0, first.ids, first.values - keep)], 1, 1) for keep in SOME["keep"]]
+    assert found.tolist() == pytest.approx(wanted, abs=1e-5)
 
 
 def test_a_sensor_may_read_a_parameter():

@@ -23,12 +23,12 @@ from inference import (
     Sensor,
     State,
     Tracker,
-    guide_programs,
     reading_guide,
     simulate,
     train_guide,
 )
 from inference.distributions import real
+from inference.tracing import guide_programs
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 from tests.support.toys import (
     DRIFT_READINGS,

@@ -1,0 +1,155 @@
+"""`calibrate` and `track --learn`, on a model that has an exact likelihood."""
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.nn import PyroSample
+
+import ppl_abm
+from inference import Gaussian, Likelihood, State
+from ppl_abm import InputError, Scene
+from ppl_abm.cli import main
+from ppl_abm.models import CrowdModel
+from ppl_abm.sensors.positions import PositionSensor
+from tests.support.shared_toys import NOISE, exact
+
+MODEL = f"{__file__}:Tethered"
+SMALL = {"model": MODEL, "chains": 2, "draws": 40}
+
+
+class Tethered(CrowdModel):
+    keep = PyroSample(dist.Uniform(0.0, 1.0))
+    unused = PyroSample(dist.Normal(0.0, 1.0))
+
+    def start(self, midway):
+        return State(position=pyro.sample("position", Gaussian(torch.zeros(2), 1.0)))
+
+    def step(self, state, dt):
+        ahead = Gaussian(self.keep.unsqueeze(-1) * state.position, 0.8)
+        return state.replace(position=pyro.sample("position", ahead))
+
+
+class Blurry(Tethered):
+    def sensor(self):
+        return Own(self.scene.sensor, self.keep)
+
+
+class Own(PositionSensor):
+    def __init__(self, settings, noise):
+        super().__init__(settings)
+        self.noise = noise
+
+    def distribution(self, state):
+        return Gaussian(state.position, self.noise)
+
+
+def scene(**parameters):
+    return Scene(model="custom", parameters=parameters)
+
+
+@pytest.fixture(scope="module")
+def tracks():
+    made = ppl_abm.simulate(MODEL, scene=scene(keep=0.7), agents=6, steps=11, every=1)
+    return made.observations
+
+
+def kalman(tracks, keep, noise=NOISE):
+    rows = [rows[["x", "y"]].to_numpy().flatten() for _, rows in tracks.groupby("time")]
+    readings = [type("Read", (), {"values": torch.tensor(each)}) for each in rows]
+    return exact(readings, keep, 0.8, noise)
+
+
+def test_the_sensors_noise_has_its_exact_likelihood(tracks):
+    values = {"keep": [0.3, 0.7, 0.7], "noise": [0.5, 0.1, 1.5]}
+    function = ppl_abm.log_likelihood(tracks, model=MODEL, scene=scene(unused=0), learn=["noise"])
+    assert function(values).numpy() == pytest.approx(kalman(tracks, **values), abs=1e-4)
+
+
+def test_a_sensor_may_be_built_from_a_parameter(tracks):
+    function = ppl_abm.log_likelihood(tracks, model=Blurry, scene=scene(unused=0))
+    keep = [0.3, 0.7]
+    assert function({"keep": keep}).numpy() == pytest.approx(kalman(tracks, keep, keep), abs=1e-4)
+
+
+def test_it_writes_a_posterior_a_scene_and_a_report(tracks, tmp_path):
+    found = ppl_abm.calibrate(tracks, tmp_path, **SMALL)
+    assert list(az.summary(found).index) == ["keep", "unused"]
+    stored = az.from_netcdf(tmp_path / "posterior.nc")["posterior"]["keep"].values
+    written = ppl_abm.read_scene(tmp_path / "scene.toml")
+    assert written.parameters["keep"] == pytest.approx(np.median(stored), abs=0.01)
+    assert (written.draws.values["keep"] == stored.flatten()).all()
+    assert "The data did not identify unused:" in (tmp_path / "report.html").read_text()
+    run = ppl_abm.track(tracks, tmp_path / "run", scene=tmp_path / "scene.toml", model=MODEL)
+    assert run.parameters().empty and (run.scene().draws.values["keep"] == stored.flatten()).all()
+
+
+def test_a_stop_loses_no_finished_stage(tracks, tmp_path, monkeypatch):
+    passes, of_bank = [], Likelihood.of_bank
+
+    def counted(self, values):
+        passes.append(values)
+        if len(passes) == 2:
+            raise KeyboardInterrupt
+        return of_bank(self, values)
+
+    whole = ppl_abm.calibrate(tracks, **SMALL)
+    monkeypatch.setattr(Likelihood, "of_bank", counted)
+    with pytest.raises(KeyboardInterrupt):
+        ppl_abm.calibrate(tracks, tmp_path, **SMALL)
+    resumed = ppl_abm.calibrate(tracks, tmp_path, **SMALL)
+    assert len(passes) == int(whole["sample_stats"]["stages"].max()) + 1
+    assert (resumed["posterior"]["keep"] == whole["posterior"]["keep"]).all()
+    assert not (tmp_path / "unfinished-stages.npz").exists()
+
+
+def test_workers_give_the_same_draws(tracks):
+    here, apart = (ppl_abm.calibrate(tracks, **SMALL, workers=count) for count in (0, 1))
+    assert (here["posterior"]["keep"] == apart["posterior"]["keep"]).all()
+
+
+def test_track_learns_online_and_resumes(tracks, tmp_path):
+    options = {"model": MODEL, "forecast": [2], "settings": {"values": 64, "window": 6}}
+    whole = ppl_abm.track(tracks, tmp_path / "whole", **options)
+    ppl_abm.track(tracks[tracks["time"] < 5], tmp_path / "parts", **options)
+    parts = ppl_abm.track(tracks, tmp_path / "parts", **options, resume=True)
+    for table in ("parameters", "forecasts", "occupancy_forecasts"):
+        pd.testing.assert_frame_equal(getattr(whole, table)(), getattr(parts, table)())
+    grid = np.linspace(0, 1, 201)
+    mean = np.average(grid, weights=np.exp(kalman(tracks, grid)))
+    last = whole.parameters().query("parameter == 'keep'").iloc[-1]
+    assert last["mean"] == pytest.approx(mean, abs=0.5 * last["sd"])
+    assert whole.to_datatree()["posterior"]["keep"].shape == (1, 100)
+    assert "Shared parameters" in ppl_abm.write_report(whole).read_text()
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"model": MODEL, "learn": ["kep"]}, "did you mean 'keep'"),
+        ({"model": MODEL, "scene": scene(keep=0.5, unused=0)}, "nothing to learn"),
+        ({"model": "concourse"}, "nothing to learn"),
+    ],
+)
+def test_bad_input_is_refused(tracks, options, cause):
+    with pytest.raises(InputError, match=cause):
+        ppl_abm.calibrate(tracks, **options)
+
+
+def test_the_command_refuses_with_status_2(tracks, tmp_path, capsys):
+    tracks.to_csv(named := tmp_path / "tracks.csv", index=False)
+    tracks.drop(columns="id").to_csv(unnamed := tmp_path / "detections.csv", index=False)
+    ppl_abm.write_scene(scene(keep=2.0), tmp_path / "scene.toml")
+    for arguments, cause in (
+        ([unnamed], "calibrate on tracks"),
+        ([named, "--scene", tmp_path / "scene.toml"], "outside the support"),
+        ([named, "--method", "enkf"], "no sound evidence"),
+    ):
+        with pytest.raises(SystemExit) as stopped:
+            main(
+                ["calibrate", *map(str, arguments), "--model", MODEL, "--out", str(tmp_path / "o")]
+            )
+        assert stopped.value.code == 2 and cause in capsys.readouterr().err
