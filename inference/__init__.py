@@ -30,7 +30,7 @@ from inference.distributions import (
 )
 from inference.errors import ModelError, blaming
 from inference.filtering.estimate import Estimate
-from inference.filtering.forecast import roll_forward
+from inference.filtering.forecast import Paths, roll_forward
 from inference.filtering.smoothing import Smoothed, Smoother
 from inference.filtering.tracker import Tracker
 from inference.filtering.trees import for_arviz
@@ -63,6 +63,7 @@ from inference.simulation import Simulated, draw_agents, simulate, walk
 from inference.state import State, squared_length
 from inference.tracing.guides import Guide, Lookahead, prior_guide, reading_guide
 from inference.tracing.inspection import Structure, structure_of
+from inference.tracing.interventions import Intervention
 from inference.tracing.program import run_start, run_step, split_time, unroll
 from inference.training import train_guide
 
@@ -83,6 +84,7 @@ __all__ = [
     "Finite",
     "Gaussian",
     "Guide",
+    "Intervention",
     "JointEnKF",
     "JointRJUKF",
     "JointSMC",
@@ -105,6 +107,7 @@ __all__ = [
     "Nodes",
     "Numbers",
     "Observation",
+    "Paths",
     "Places",
     "Problem",
     "Reading",

@@ -17,6 +17,7 @@ from .files.scenes import write_scene as write_scene
 from .fitting import fit as fit
 from .placement import place_counters as place_counters
 from .report import write_report as write_report
+from .scenarios import what_if as what_if
 from .scene import Scene as Scene
 from .scoring import score as score
 from .simulation import Simulation as Simulation

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import torch
 from pyro import poutine
@@ -13,6 +14,7 @@ from inference.cloud import Cloud
 from inference.contract import LEAVES, Model
 from inference.distributions import Chance
 from inference.method import Known
+from inference.state import State
 from inference.tracing.handlers import Know, Propose, log_weight, sample_sites, weighs
 from inference.tracing.program import run_step, split_time
 
@@ -38,30 +40,54 @@ def roll_forward(
     """
     usual = min(max(USUAL_CELLS // cloud.state.shape[1], FEWEST_DRAWS), MOST_DRAWS)
     state = (cloud.draw if staying else cloud.draw_with_absence)(particles or usual)
-    step = model.time_step * (stride or model.forecast_stride)
     joint = cloud.joint or cloud.weights.shape[1] == 1
-    scores = torch.zeros((state.shape[0], 1 if joint else state.shape[1]), dtype=torch.float64)
-    held = torch.zeros((), dtype=torch.float64)
-    holding = Propose(_stay) if staying else nullcontext()
+    paths = Paths(model, state, known, joint, stride or model.forecast_stride)
     clouds, reached = {}, 0.0
     for horizon in sorted(set(horizons)):
-        steps, dt = split_time(horizon - reached, step)
+        paths.advance(horizon - reached, Propose(_stay) if staying else nullcontext())
+        clouds[horizon], reached = paths.cloud(staying), horizon
+    return [clouds[horizon] for horizon in horizons]
+
+
+class Paths:
+    """Draws of a population, `[particles, agents]`, on their way forward.
+
+    `known` is as in an `Estimate`. If `joint`, a factor on one agent weighs its whole row.
+    `stride` is how many of the model's steps to take as one.
+    """
+
+    def __init__(
+        self, model: Model, state: State, known: Known, joint: bool = True, stride: int = 1
+    ) -> None:
+        self.model, self.state, self.known = model, state, known
+        self._joint, self._step = joint, model.time_step * stride
+        self._scores = torch.zeros(state.shape[0], 1 if joint else state.shape[1]).double()
+        self._held = torch.zeros((), dtype=torch.float64)
+
+    def advance(self, span: float, handler: AbstractContextManager[Any]) -> None:
+        """Move on by `span`, with the model's sites under a Pyro handler."""
+        steps, dt = split_time(span, self._step)
         for _ in range(steps):
-            if model.is_over(state):
+            if self.model.is_over(self.state):
                 break
-            with poutine.trace() as tracer, holding, Know(known):
-                present, state = state.present, run_step(model, state, dt)
+            with poutine.trace() as tracer, handler, Know(self.known):
+                present, self.state = self.state.present, run_step(self.model, self.state, dt)
             for site in sample_sites(tracer.trace):
                 if (term := log_weight(site)).dim():
                     term = torch.where(present, term, 0.0)
                     if site["name"] == LEAVES and "prior" in site["infer"]:
-                        held = held + term
-                    else:  # in a joint belief, a factor on one agent weighs its whole row
-                        scores = scores + (term.sum(1, True) if joint and weighs(site) else term)
-        weights = (scores + held).clamp(min=-1e12).softmax(0)
-        survival = (scores.clamp(min=-1e12).softmax(0) * held.exp()).sum(0) if staying else None
-        clouds[horizon], reached = Cloud(state, weights, joint=joint, survival=survival), horizon
-    return [clouds[horizon] for horizon in horizons]
+                        self._held = self._held + term
+                    else:
+                        whole = self._joint and weighs(site)
+                        self._scores = self._scores + (term.sum(1, True) if whole else term)
+
+    def cloud(self, held_in: bool = False) -> Cloud:
+        """The weighted paths, with their `survival` if the handler has `held_in` the agents."""
+        free, weights = (
+            s.clamp(min=-1e12).softmax(0) for s in (self._scores, self._scores + self._held)
+        )
+        survival = (free * self._held.exp()).sum(0) if held_in else None
+        return Cloud(self.state, weights, joint=self._joint, survival=survival)
 
 
 def _stay(site: str, prior: TorchDistribution) -> TorchDistribution:

@@ -134,6 +134,11 @@ class Tracker:
         self._latest, self._readings = estimate, self._readings + 1
         return estimate
 
+    @property
+    def latest(self) -> Estimate | None:
+        """What the last `update` returned."""
+        return self._latest
+
     def forecast(self, seconds: float, particles: int | None = None) -> Cloud:
         """The agents of the latest estimate, that much later, given that they are still present."""
         return self.forecasts([seconds], particles)[0]

@@ -26,6 +26,7 @@ from ppl_abm.cli.options import (
     name_and_value,
     reading_a_file,
 )
+from ppl_abm.cli.scenarios import what_if
 from ppl_abm.report.score_table import print_scores
 
 INTERRUPTED = 130
@@ -201,6 +202,9 @@ def convert(
 ) -> None:
     """Print a file as clean CSV, and on standard error what was understood."""
     ppl_abm.convert(file, read)
+
+
+app.command()(what_if)
 
 
 @app.command()

@@ -55,7 +55,7 @@ class Map:
         self._horizon = min(contents.horizons, default=None) if horizon is None else horizon
         self._site = site_of(contents)
         self._shown: list[Artist] = []
-        _draw_site(axes, self._site)
+        draw_site(axes, self._site)
 
     @staticmethod
     def on_new_figure(contents: Contents, horizon: float | None) -> Map:
@@ -125,7 +125,7 @@ class Map:
         return artists
 
 
-def _draw_site(axes: Axes, site: Site) -> None:
+def draw_site(axes: Axes, site: Site) -> None:
     if site.bounds is None:
         raise InputError("the run has no map to draw: no floor, gates, zones, roads or positions")
     if site.outline:

@@ -51,11 +51,8 @@ def _render(contents: Contents, limits: dict[str | None, int]) -> str:
     site, flows, checks = site_of(contents), flows_of(contents), diagnose(contents)
     kept = select(contents, limits)
     script = "\n".join(_asset(f"{name}.js") for name in SCRIPTS)
-    colours = "".join(f"--{name}: {colour};" for name, colour in palette.BY_NAME.items())
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    return environment.from_string(_asset("report.html")).render(
+    return filled(
+        "report.html",
         title=_title(contents),
         facts=_facts(contents),
         verdict=verdict(checks),
@@ -77,11 +74,20 @@ def _render(contents: Contents, limits: dict[str | None, int]) -> str:
         checks=checks,
         badges=BADGES,
         record=json.dumps(contents.run.record, indent=2, ensure_ascii=False),
-        style=f":root {{{colours}}}\n{_asset('report.css')}",
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         data=_packed(payload(contents, kept, site, flows, checks, limits)),
     )
+
+
+def filled(template: str, **values: Any) -> str:
+    """A page of `assets`, with its text escaped and with the `style` that all pages share."""
+    colours = "".join(f"--{name}: {colour};" for name, colour in palette.BY_NAME.items())
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    style = f":root {{{colours}}}\n{_asset('report.css')}"
+    return environment.from_string(_asset(template)).render(style=style, **values)
 
 
 def _asset(name: str) -> str:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import shapely
+from numpy.typing import NDArray
 
 from ppl_abm.report.contents import Contents
-from ppl_abm.scene import Point
+from ppl_abm.scene import Point, Scene
 
 STRAY_SHARE = 0.001  # of the estimates, which may lie off each side of the map
 MARGIN = 0.02
@@ -51,25 +53,33 @@ class Site:
 
 
 def site_of(contents: Contents) -> Site:
-    scene = contents.scene
+    located = contents.estimates if len(contents.estimates) else contents.positions
+    return floor_site(contents.scene, located[["x", "y"]].to_numpy(float), *_network(contents))
+
+
+def floor_site(
+    scene: Scene,
+    located: NDArray[np.float64],
+    nodes: Sequence[Node] = (),
+    roads: Sequence[list[Point]] = (),
+) -> Site:
+    """Its bounds take in nearly all of the points `located`, `[points, 2]`."""
     outline, obstacles = (scene.floor.outline, scene.floor.obstacles) if scene.floor else ([], [])
     gates = [Doorway(gate.name, gate.ends, gate.role != "entrance") for gate in scene.gates]
     zones = [
         Zone(name, ring, shapely.Polygon(ring).point_on_surface().coords[0])
         for name, ring in scene.zones.items()
     ]
-    nodes, roads = _network(contents)
     points = [
         *outline,
         *(end for gate in gates for end in gate.ends),
         *(corner for zone in zones for corner in zone.ring),
         *(node.point for node in nodes),
     ]
-    located = contents.estimates if len(contents.estimates) else contents.positions
     if len(located):
-        points += np.quantile(located[["x", "y"]], [STRAY_SHARE, 1 - STRAY_SHARE], axis=0).tolist()
+        points += np.quantile(located, [STRAY_SHARE, 1 - STRAY_SHARE], axis=0).tolist()
     unit = "units" if scene.model == "station" else "m"
-    return Site(outline, obstacles, gates, zones, nodes, roads, unit, _bounds(points))
+    return Site(outline, obstacles, gates, zones, [*nodes], [*roads], unit, _bounds(points))
 
 
 def _network(contents: Contents) -> tuple[list[Node], list[list[Point]]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import groupby
 from pathlib import Path
 
@@ -69,8 +69,8 @@ class Journal:
         warn(f"the run has gone back to before the wrong clock; its readings are kept as {kept}")
 
     def moments(self) -> Iterator[Reading]:
-        readings = _readings(self.tables[READINGS], self._kind)
-        phones = _readings(self.tables[PHONES], "tracks") if PHONES in self.tables else ()
+        readings = readings_in(self.tables[READINGS].rows(), self._kind)
+        phones = readings_in(self.tables[PHONES].rows(), "tracks") if PHONES in self.tables else ()
         return in_step(readings, phones)
 
     def skip_known(self, moments: Iterator[Reading], source: str) -> Iterator[Reading]:
@@ -129,11 +129,12 @@ def _reading_rows(reading: Reading) -> list[Row]:
     return [(float(reading.time), *row) for row in zip(*names, *values, strict=True)]
 
 
-def _readings(table: GrowingTable, kind: str) -> Iterator[Reading]:
+def readings_in(table: Iterable[list[str]], kind: str) -> Iterator[Reading]:
+    """From the rows of a journal's table, as text."""
     columns = READING_COLUMNS[kind]
     named = columns[1] in TEXT_COLUMNS
     shape = (-1,) if kind == "counts" else (-1, 2)
-    for time, same_time in groupby(table.rows(), key=lambda row: row[0]):
+    for time, same_time in groupby(table, key=lambda row: row[0]):
         rows = [row for row in same_time if row[-1]]
         numbers = [float(cell) for row in rows for cell in row[1 + named :]]
         values = torch.tensor(numbers, dtype=torch.float64).reshape(shape)

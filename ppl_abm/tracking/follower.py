@@ -56,6 +56,10 @@ class Follower:
         self._first: dict[str, str] = {}
         """The first case of each fault, for its warning."""
 
+    @property
+    def latest(self) -> Estimate | None:
+        return self._tracker.latest
+
     def update(self, reading: Reading) -> Rows:
         estimate, model, horizons = self.take_in(reading), self.setup.model, self.job.horizons
         rows: Rows = {}

@@ -1,0 +1,229 @@
+"""`what-if`: against a crowd whose law is known, and then on the shipped models."""
+
+import math
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyro
+import pytest
+from scipy import stats
+
+from inference import Chance, ModelError, real
+from ppl_abm import InputError, InputWarning, read_scene, simulate, track, what_if, write_scene
+from ppl_abm.scenarios import belief
+from ppl_abm.scene import Draws, FloorPlan, rectangle
+from tests.support.stayers import HAZARD, SCENE, Stayers, standing
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*the median speed")
+VARIANT = """
+from ppl_abm.models import Concourse
+
+class Rooted(Concourse):
+    def leaves(self, state, to_gate, dt):
+        return super().leaves(state, to_gate + 99, dt)
+"""
+
+
+@pytest.fixture(scope="module")
+def stayers(tmp_path_factory):
+    """Forty are there from the start, and two more come each second. Nobody has left yet."""
+    entries = [0] * 40 + [*np.arange(1, 41) / 2]
+    readings = standing(entries, [99] * 80, 21)
+    return track(readings, tmp_path_factory.mktemp("run"), scene=SCENE, model=Stayers, method="ukf")
+
+
+@pytest.fixture
+def ask(tmp_path, monkeypatch):
+    monkeypatch.setattr("ppl_abm.scenarios.page.render", lambda *_: "")  # the pictures are slow
+
+    def asked(run, seconds, **options):
+        found = what_if(run, tmp_path / "out", seconds, **{"draws": 32, **options})
+        summary = found.summary.set_index(["scenario", "measure", "place"]).sort_index()
+        return found.occupancy.set_index(["scenario", "place", "time"]).sort_index(), summary
+
+    return asked
+
+
+def test_the_time_to_clear_has_its_exact_law(stayers, ask):
+    _, summary = ask(stayers, 200, at=0, arrivals=0, model=Stayers, draws=1000)
+    gone = -np.expm1(-HAZARD * np.arange(201))
+    for measure, allowed in (("time_to_clear", 2), ("time_to_empty", 0)):
+        reached = stats.binom.cdf(allowed, 40, 1 - gone)
+        times = summary.loc["baseline", measure, "floor"].astype(int)
+        for level, time in zip((0.5, 0.05, 0.95), times, strict=True):
+            error = 4 * math.sqrt(level * (1 - level) / 1000)
+            assert reached[time - 1] - error < level < reached[time] + error
+
+
+def test_arrivals_come_at_the_learned_rate_and_a_surge_multiplies_only_them(stayers, ask):
+    occupancy, _ = ask(stayers, 10, surge=3, model=Stayers, draws=1000)
+    kept = math.exp(-HAZARD)
+    came = 2 * (1 - kept**10) / (1 - kept)
+    for scenario, factor in (("baseline", 1), ("changed", 3)):
+        mean = occupancy.loc[(scenario, "floor", 30), "mean"]
+        assert mean == pytest.approx(80 * kept**10 + factor * came, abs=0.6 * factor)
+
+
+def test_the_scenarios_share_their_random_numbers(hall, hall_run, ask):
+    occupancy, summary = ask(hall_run, 8, at=12, scene=hall / "scene.toml")
+    assert occupancy.loc["baseline"].equals(occupancy.loc["changed"])
+    assert summary.loc["baseline"].equals(summary.loc["changed"])
+    other, _ = ask(hall_run, 8, at=12, seed=1)
+    assert not other.loc["baseline"].equals(occupancy.loc["baseline"])
+
+
+def test_a_surge_changes_nothing_for_those_whom_it_does_not_meet(stayers, ask):
+    _, summary = ask(stayers, 90, at=10, surge=2, model=Stayers)
+    clearing = summary.xs("time_to_clear", level="measure")
+    assert clearing.loc["baseline"].equals(clearing.loc["changed"])
+    assert clearing["median"].notna().all()
+
+
+@pytest.mark.parametrize("method", ["ukf", "smc"])
+def test_those_bound_for_a_closed_gate_leave_by_another(method, hall, ask, tmp_path):
+    early = pd.read_csv(hall / "observations.csv").query("time < 14")
+    run = track(early, tmp_path / "run", scene=hall / "scene.toml", method=method)
+    occupancy, summary = ask(run, 100, close=["platform-1"], arrivals=0)
+    left = summary.xs("left", level="measure")
+    assert left.loc[("baseline", "platform-1"), "median"] >= 2
+    assert left.loc[("changed", "platform-1"), "high"] == 0
+    floor = occupancy.loc["changed", "floor"]["mean"]
+    assert floor.iloc[-1] < 0.1 * floor.iloc[0]
+
+
+def test_nobody_comes_in_by_a_closed_gate(stayers, ask):
+    class Leavers(Stayers):
+        def start(self, midway):
+            return super().start(midway).replace(exit=pyro.sample("exit", Chance(0.5)))
+
+    with pytest.warns(InputWarning, match="made with Stayers"):
+        occupancy, _ = ask(stayers, 5, close="w", model=Leavers, draws=200)
+    end = occupancy.xs(25, level="time")["mean"]
+    assert end["changed", "floor"] == pytest.approx(end["baseline", "floor"], abs=0.8)
+    assert end["changed", "west"] == pytest.approx(80 * math.exp(-5 * HAZARD), abs=1)
+
+
+def test_a_model_with_no_rule_for_choosing_again_takes_the_nearest_exit(ask, tmp_path):
+    simulate("station", tmp_path, agents=6, steps=30)
+    files = {"scene": tmp_path / "scene.toml", "known": tmp_path / "agents.csv"}
+    run = track(tmp_path / "observations.csv", tmp_path / "run", particles=16, **files)
+    left = ask(run, 400, close=["3"], arrivals=0, draws=20)[1].xs("left", level="measure")["median"]
+    assert left["baseline", "3"] > 0
+    assert (left["changed", "3"], left["changed", "4"]) == (0, left["baseline"].sum())
+
+
+def test_the_belief_is_the_runs_own_and_knows_no_later_reading(hall, hall_run, ask, tmp_path):
+    early = pd.read_csv(hall / "observations.csv").query("time <= 12")
+    short = track(early, tmp_path / "short", scene=hall / "scene.toml", chains=2)
+    rebuilt = belief.StoredRun(hall_run.folder).belief(12.3, None, None, None, False).estimate
+    recorded = hall_run.estimates().query("time == 12")
+    assert np.allclose(rebuilt.cloud.mean("position"), recorded[["x", "y"]], atol=1e-5)
+    from_checkpoint = ask(short, 4)[0]
+    assert ask(hall_run, 4, at=12)[0].equals(from_checkpoint)
+    (short.folder / "run.json").unlink()  # as while it is still going
+    assert ask(short.folder, 4)[0].equals(from_checkpoint)
+
+
+@pytest.mark.parametrize("columns", [["time", "id", "x", "y"], ["time", "x", "y"]])
+def test_it_needs_no_scene_and_no_ids(columns, hall, ask, tmp_path):
+    early = pd.read_csv(hall / "observations.csv").query("time < 8")[columns]
+    run = track(early, tmp_path / "run", noise=0.5)
+    floor = ask(run, 8, at=6.1, surge=4)[0].xs("floor", level="place")["mean"]
+    now = run.occupancy().set_index("time")["mean"]
+    assert floor["baseline", 6.1] == pytest.approx(now[5.6], abs=1.5)
+    assert floor["changed", 14.1] > floor["baseline", 14.1] + 5
+
+
+def test_calibrated_draws_widen_the_answer_and_a_value_set_by_hand_is_kept(hall, ask, tmp_path):
+    scene = read_scene(hall / "scene.toml")
+    early = pd.read_csv(hall / "observations.csv").query("time < 14")
+
+    def scene_with(rate, draws):
+        parameters = scene.parameters | {"vanishing_rate": rate}
+        drawn = draws and Draws({"vanishing_rate": np.array(draws * 10)})
+        return scene.model_copy(update={"parameters": parameters, "draws": drawn or None})
+
+    draws = [1e-6, 0.2, 5.0]
+    run = track(early, tmp_path / "run", scene=scene_with(0.2, draws))
+    occupancy, _ = ask(run, 1.6, arrivals=0, scene=scene_with(0.21, draws), draws=60)
+    floor = occupancy.xs("floor", level="place").groupby("scenario")
+    first, last = floor.first(), floor.last()
+    assert last.loc["baseline", "low"] == 0
+    assert last.loc["baseline", "high"] >= first.loc["baseline", "low"] - 1
+    assert last.loc["changed", "low"] > 0
+
+
+def test_a_variant_is_found_again_and_an_uncleared_floor_gets_no_time(
+    hall, command, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    Path("mine.py").write_text(VARIANT)
+    early = pd.read_csv(hall / "observations.csv").query("time < 8")
+    track(early, "run", scene=hall / "scene.toml", model="mine.py:Rooted")
+    before = {path: path.read_bytes() for path in Path("run").iterdir()}
+    question = ["what-if", "run", "--out", "out", "--seconds", 60, "--draws", 20, "--arrivals", 0]
+    done = command(*question, "--close", "metro")
+    assert done.status == 0
+    assert "has not cleared within 60 s" in done.out
+    assert "has not cleared within 60 s" in Path("out/report.html").read_text()
+    summary = Path("out/summary.csv").read_text().splitlines()
+    assert summary[:2] == [
+        "scenario,measure,place,median,low,high",
+        "baseline,time_to_clear,floor,,,",
+    ]
+    assert Path("out/occupancy.csv").read_text().startswith("scenario,time,place,mean,low,high\n")
+    assert {path: path.read_bytes() for path in Path("run").iterdir()} == before
+    shutil.move("mine.py", "moved.py")
+    assert "--model FILE.py:Rooted" in command(*question).err
+    assert command(*question, "--model", "moved.py:Rooted").status == 0
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--close", "stret"], "no gate 'stret'; did you mean 'street'?"),
+        (["--at", 9999], "outside the run"),
+        (["--at", -1], "outside the run"),
+        (["--at", "nan"], "outside the run"),
+        (["--surge", -1], "surge must be"),
+        (["--seconds", 0], "seconds must be"),
+        (["--seconds", 1e9], "seconds must be"),
+        (["--at", 12, "--scene", "walled.toml"], "inside a wall"),
+        (["--scene", "station.toml"], "for the model 'station'"),
+        (
+            [f"--close={g}" for g in ("street", "metro", "shops", "platform-1", "platform-2")],
+            "closes every exit",
+        ),
+    ],
+)
+def test_a_bad_question_is_refused(options, cause, hall_run, command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    floor = FloorPlan(outline=rectangle(0, 0, 40, 24), obstacles=[rectangle(2, 2, 38, 22)])
+    write_scene(hall_run.scene().model_copy(update={"floor": floor}), "walled.toml")
+    Path("station.toml").write_text('format_version = 1\nmodel = "station"\n')
+    done = command("what-if", hall_run.folder, "--out", "out", "--seconds", 5, *options)
+    assert done.status == 2
+    assert cause in done.err
+    assert not Path("out").exists()
+
+
+def test_a_run_is_never_the_output(hall_run):
+    with pytest.raises(InputError, match="never changes"):
+        what_if(hall_run, hall_run.folder, 5)
+
+
+def test_what_a_model_cannot_answer_is_refused_by_the_sites_name(stayers, ask, tmp_path):
+    class Weighed(Stayers):
+        def step(self, state, dt):
+            pyro.factor("liking", real(0.1) * state.position[..., 0])
+            return super().step(state, dt)
+
+    run = track(standing([0], [9], 2), tmp_path / "run", scene=SCENE, model=Weighed)
+    with pytest.raises(ModelError, match="'liking'"):
+        ask(run, 5, model=Weighed)
+    with pytest.raises(ModelError, match="no site and field 'exit'"):
+        ask(stayers, 5, model=Stayers, close=["w"])
+    with pytest.raises(InputError, match="given in Python"):
+        ask(stayers, 5)
