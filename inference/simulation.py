@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import count
 from typing import NamedTuple
 
@@ -108,6 +108,7 @@ def walk(
     entry_steps: Tensor | None = None,
     steps: int | None = None,
     longest_stay: int | None = None,
+    admits: Callable[[State, State], Tensor] | None = None,
 ) -> Iterator[tuple[Tensor, State]]:
     """From step 0, which slots of `entering` are inside, `[inside]`, and their state.
 
@@ -115,6 +116,8 @@ def walk(
     `entry_steps`, `[agents]`, each agent joins at its own, and is dropped after the state in
     which it has left every particle, or stayed `longest_stay` steps. Otherwise all keep their
     slots throughout. Draws come from torch's current stream.
+
+    `admits(inside, due)` says which of those due may join, `[due]`. The rest try at the next step.
     """
     entries = (
         torch.zeros(entering.shape[1], dtype=torch.long) if entry_steps is None else entry_steps
@@ -127,7 +130,11 @@ def walk(
         if step and (values := carried(entering)):  # newcomers meet the crowd's shared state
             values = carried(state) if len(slots) else switched(model, values, model.time_step)
             entering = carry(entering, values)
-        if len(new := (entries == step).nonzero().flatten()):
+        new = (entries == step).nonzero().flatten()
+        if admits and len(new) and not (let_in := admits(state, entering.select(new))).all():
+            entries = entries.index_fill(0, new[~let_in], step + 1)
+            new, last_entry = new[let_in], max(last_entry, step + 1)
+        if len(new):
             slots, order = torch.cat([slots, new]).sort()
             state = State.concatenate([state, entering.select(new)], dim=1).select(order)
         if longest_stay is not None:

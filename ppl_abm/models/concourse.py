@@ -1,4 +1,4 @@
-"""Our model of real people: they follow routes, avoid each other, wait, wander and change plans.
+"""Our model of real people: they follow routes, avoid each other, queue, wait and change plans.
 
 Each decision is a method with one site, so that a variant overrides only what it changes.
 """
@@ -13,20 +13,39 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from inference import Chance, Choice, Cloud, Gaussian, Known, State, Sticky, real
-from ppl_abm.models.behaviours import SwitchRates, of_each, relaxation, with_learned
+from inference import Chance, Choice, Cloud, Gaussian, Known, State, Sticky, real, squared_length
+from ppl_abm.models import queues
+from ppl_abm.models.behaviours import (
+    SwitchRates,
+    of_each,
+    relaxation,
+    switch_probabilities,
+    with_learned,
+)
 from ppl_abm.models.concourse_scenes import ConcourseParameters, example_hall, open_floor
 from ppl_abm.models.crowd import CrowdModel, Departure
 from ppl_abm.models.distributions import Anywhere, FirstSight
-from ppl_abm.models.exit_choice import Rethink, exits_ahead, fitted_network, point_in_likeliest
+from ppl_abm.models.exit_choice import (
+    Divert,
+    Rethink,
+    exits_ahead,
+    fitted_network,
+    point_in_likeliest,
+)
 from ppl_abm.models.parameters import read_parameters
 from ppl_abm.scene import Scene
+from ppl_abm.space import crowding
 from ppl_abm.space.avoidance import avoidance, avoidance_twin
 from ppl_abm.space.gates import exit_table
 from ppl_abm.space.routes import Routes
 
 ANY_EXIT = 1e-3  # the share who ignore the entry-to-exit table, so that no pair is impossible
 OPEN_FLOOR = (0.0, 0.0, 50.0, 50.0)  # assumed only to give first sightings a density
+LANE = 0.5  # metres: the width of a file of walkers, which turns an area each into a gap ahead
+AIMLESS = 0.3  # metres a second, below which a wish to move gives no clear heading
+SQUEEZE = 0.3  # metres of gap that people make for someone who comes the other way
+SHOVE = 1.0  # metres a second: the fastest that bodies push each other apart
+DOORWAY_ROOM = 0.45  # metres from everyone else that a newcomer needs
 
 
 class Concourse(CrowdModel):
@@ -59,6 +78,8 @@ class Concourse(CrowdModel):
             table = exit_table(self.scene.entrances, self.scene.exits, real(elsewhere))
             self.exit_table = (1 - ANY_EXIT) * table + ANY_EXIT / len(self.exits)
             self.exit_shares = self.entrances.share @ self.exit_table
+            self.alternatives = queues.alternatives(self.entrances, self.exits, self.exit_table)
+        self.exit_widths = queues.widths(self.exits)
         self.exit_network = fitted_network(self.scene)
 
     @classmethod
@@ -74,6 +95,12 @@ class Concourse(CrowdModel):
             rate = real(self.parameters.arrival_rate)
             gaps: Tensor = pyro.sample("arrival_gap", dist.Exponential(rate))
         return (gaps.cumsum(0) / self.time_step).long()
+
+    def admits(self, inside: State, due: State) -> Tensor:
+        if not self.parameters.body_width:
+            return super().admits(inside, due)
+        admitted = crowding.admitted if self.compiled else crowding.admitted_twin
+        return admitted(inside.position[0, inside.present[0]], due.position[0], DOORWAY_ROOM)
 
     def start(self, midway: bool) -> State:
         given = self.parameters
@@ -101,7 +128,8 @@ class Concourse(CrowdModel):
         stays = self.leaves(state, to_gate, dt) == 0
         position = self.position(state, self.desired_velocity(state, flow), dt)
         velocity = (position - state.position) / dt
-        return state.replace(position=position, velocity=velocity, present=stays)
+        state = state.replace(position=position, velocity=velocity, present=stays & state.present)
+        return state.replace(position=self.make_room(state, dt))
 
     def place(self, midway: bool) -> tuple[Tensor, Tensor]:
         """A new person's entrance and position."""
@@ -118,12 +146,22 @@ class Concourse(CrowdModel):
         return entry, self.floor.bring_inside(self.entrances.point(entry, along) + inward)
 
     def exit(self, state: State, dt: float) -> Tensor:
-        """A person may choose again, above all when off their route."""
+        """A person may choose again, above all when off their route or far back in a queue."""
         if not self.scene.gates:
             return state.exit
         chance = of_each(-torch.expm1(-self.by_behaviour("rethinking") * dt), state.behaviour)
-        exit: Tensor = pyro.sample("exit", Rethink(state, chance, self.exit_shares, self.choice))
+        usual, turns = Rethink(state, chance, self.exit_shares, self.choice), self.turns(state, dt)
+        exit: Tensor = pyro.sample("exit", usual if turns is None else Divert(usual, turns))
         return exit
+
+    def turns(self, state: State, dt: float) -> Tensor | None:
+        """The chances `[particles, agents, exits]` of giving up a queue. None if nobody queues."""
+        capacity = self.parameters.gate_capacity * self.exit_widths
+        if len(self.exits) == 1 or not queues.anyone_queues(state, capacity):
+            return None
+        saved = queues.savings(state, self.routes.distances(state.position), capacity)
+        rates = real(self.parameters.diverting)[..., None] * saved * self.alternatives[state.exit]
+        return switch_probabilities(rates, dt, dim=-1)[0]
 
     def choice(self, position: Tensor, velocity: Tensor) -> Tensor:
         """The chances of a new exit: as people chose from there, or else by what lies ahead."""
@@ -148,10 +186,12 @@ class Concourse(CrowdModel):
         return rates.boost("waiting", by=self.routes.waiting(state.position))
 
     def leaves(self, state: State, to_gate: Tensor, dt: float) -> Tensor:
+        """People leave near their gate, as fast as its width allows, and seldom elsewhere."""
         given = self.parameters
-        chance = chance_of_leaving(
-            to_gate, given.leaving_rate, given.leaving_reach, given.vanishing_rate, dt
-        )
+        chance = chance_of_leaving(to_gate, given.leaving_rate, given.leaving_reach, 0.0, dt)
+        if self.scene.gates:
+            chance = queues.rationed(chance, state, given.gate_capacity * dt * self.exit_widths)
+        chance = 1 - (1 - chance) * real(-given.vanishing_rate * dt).exp()
         leaves: Tensor = pyro.sample("leaves", Chance(chance))
         return leaves
 
@@ -165,13 +205,51 @@ class Concourse(CrowdModel):
         return torch.addcmul(wish, push, strength.unsqueeze(-1))
 
     def position(self, state: State, desired_velocity: Tensor, dt: float) -> Tensor:
-        """The velocity over the step relaxes towards the desired one, with noise."""
-        tables = relaxation(self.by_behaviour("memory"), self.by_behaviour("spread"), dt)
-        kept, noise = (of_each(table, state.behaviour) for table in tables)
-        velocity = torch.lerp(desired_velocity, state.velocity, kept.unsqueeze(-1))
+        """The velocity over the step relaxes towards the desired one, with noise.
+
+        The denser the crowd ahead, the more it sets that velocity, and how closely it is kept to.
+        """
+        given, ahead = self.parameters, self.crowd_ahead(state, desired_velocity)
+        crowded = 1 - 1 / (1 + (ahead.density / given.crowd_density).square().square())
+        target = self.within_crowd(desired_velocity, ahead, crowded)
+        memory, spread = (
+            of_each(self.by_behaviour(n), state.behaviour) for n in ("memory", "spread")
+        )
+        memory = 1 / ((1 - crowded) / memory + crowded / given.crowd_memory)
+        kept, noise = relaxation(memory, spread.lerp(real(given.crowd_spread), crowded), dt)
+        velocity = torch.lerp(target, state.velocity, kept.unsqueeze(-1))
         expected = torch.add(state.position, velocity, alpha=dt)
         aimed_at = pyro.sample("position", Gaussian(expected, noise * dt))
         return self.floor.stop_at_walls(state.position, aimed_at)
+
+    def crowd_ahead(self, state: State, desired_velocity: Tensor) -> crowding.CrowdAhead:
+        """What each person sees in the way. Walls leave less floor for the same people."""
+        heading = (
+            desired_velocity * (squared_length(desired_velocity) + AIMLESS**2).rsqrt()[..., None]
+        )
+        look = crowding.crowd_ahead if self.compiled else crowding.crowd_ahead_twin
+        ahead = look(state.position, state.velocity, heading, state.present)
+        if self.scene.floor is None:
+            return ahead
+        openness = self.floor.openness(torch.add(state.position, heading, alpha=crowding.AHEAD))
+        return ahead._replace(density=ahead.density / openness)
+
+    def within_crowd(self, wish: Tensor, ahead: crowding.CrowdAhead, crowded: Tensor) -> Tensor:
+        """A velocity that keeps a time gap, edges towards more room, and follows the stream."""
+        given = self.parameters
+        gap = (1 / (ahead.density + 1e-9) - 1 / given.jam_density).clamp(min=1e-9) / LANE
+        gap = gap + SQUEEZE * ahead.oncoming
+        haste = (squared_length(wish).sqrt() * given.time_gap / gap).clamp(min=1e-9)
+        wish = wish * (haste.tanh() / haste).unsqueeze(-1)
+        wish = wish - (given.spreading * crowded).unsqueeze(-1) * ahead.slope
+        return torch.lerp(wish, ahead.stream, (given.following * crowded).unsqueeze(-1))
+
+    def make_room(self, state: State, dt: float) -> Tensor:
+        """Positions after those who overlap have pushed each other apart."""
+        part = crowding.make_room if self.compiled else crowding.make_room_twin
+        shift = part(state.position, state.present, self.parameters.body_width)
+        shoved = state.position + shift.clamp(-SHOVE * dt, SHOVE * dt)
+        return self.floor.stop_at_walls(state.position, shoved)
 
     def by_behaviour(self, name: str) -> Tensor:
         """A setting of the behaviours: `[behaviours]`, or `[particles, behaviours]` if learned."""

@@ -58,6 +58,25 @@ class ConcourseParameters(Settings):
     heading_bias: NonNegativeFloat = 12.0
     """In a new choice, the log odds that an exit gains for each metre a second towards it."""
     avoidance: NonNegativeFloat = 1.0
+    time_gap: NonNegativeFloat = 0.5
+    """The seconds that people keep between themselves and the crowd ahead. Zero is no limit."""
+    jam_density: PositiveFloat = 4.2
+    """People a square metre ahead, at which someone stands still."""
+    crowd_density: PositiveFloat = 1.2
+    """People a square metre ahead, at which someone moves half as one of a crowd."""
+    following: float = Field(default=0.5, ge=0, le=1)
+    """In a crowd, the weight of the stream's velocity against the one that a person wants."""
+    crowd_memory: PositiveFloat = 0.4
+    crowd_spread: PositiveFloat = 0.12
+    """In a crowd, these two replace a behaviour's `memory` and `spread`."""
+    spreading: NonNegativeFloat = 0.12
+    """In a crowd, the metres a second towards more room, for each unit of the density's slope."""
+    body_width: NonNegativeFloat = 0.37
+    """People whose centres come closer than this push each other apart."""
+    gate_capacity: PositiveFloat = 2.0
+    """The most people who leave in a second, for each metre of a gate's width."""
+    diverting: NonNegativeFloat = 0.1
+    """The rate of turning from a queue to an exit that would be far quicker."""
     leaving_rate: NonNegativeFloat = 4.0
     """At one's own gate. It falls by a factor of e for each `leaving_reach` metres from it."""
     leaving_reach: PositiveFloat = 0.4

@@ -73,6 +73,10 @@ class CrowdModel(Model):
         """A Pyro program for the step at which each agent of a simulation enters, `[agents]`."""
         return torch.zeros(agents, dtype=torch.long)
 
+    def admits(self, inside: State, due: State) -> Tensor:
+        """Which of those due to enter a simulation find room, `[due]`. The rest wait outside."""
+        return torch.ones(due.shape[1], dtype=torch.bool)
+
     def sensor(self) -> Sensor:
         return PositionSensor(self.scene.sensor)
 

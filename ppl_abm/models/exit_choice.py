@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
-from inference import Array, State, Sticky, holds_many
+from inference import Array, State, Sticky, holds_many, real
 from ppl_abm.errors import InputError
 from ppl_abm.scene import Scene
 from ppl_abm.space.gates import Gates
@@ -31,6 +31,22 @@ class Rethink(Sticky):
         if holds_many():  # the chooser may read a value for each particle
             return pick(self.chooser(self.state.position, self.state.velocity))
         return self.chooser(pick(self.state.position), pick(self.state.velocity))
+
+
+class Divert(Sticky):
+    """A `Rethink`, or else a turn to another exit with the chances `turns`, `[..., exits]`."""
+
+    def __init__(self, usual: Rethink, turns: Tensor) -> None:
+        self.usual, self.turns = usual, turns
+        self.rethinks = (1 - turns.sum(-1, keepdim=True)).clamp(min=0) * real(usual.redraw)[
+            ..., None
+        ]
+        redraw = (self.rethinks[..., 0] + turns.sum(-1)).clamp(max=1)
+        super().__init__(usual.current, redraw, usual.probs)
+
+    def fresh(self, pick: Callable[[Tensor], Tensor]) -> Tensor:
+        chances = pick(self.rethinks) * self.usual.fresh(pick) + pick(self.turns) + 1e-300
+        return chances / chances.sum(-1, keepdim=True)
 
 
 def exits_ahead(position: Tensor, heading: Tensor, shares: Tensor, centres: Tensor) -> Tensor:

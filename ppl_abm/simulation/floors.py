@@ -76,8 +76,11 @@ def simulate_floor(
             people, sites = draw_agents(crowd, agents)
         attributes = {name: sites[name][0].clone() for name in crowd.attributes}
         last = int(entry_steps.max()) + PATIENCE_STEPS if steps is None else steps
-        walked = islice(walk(crowd, people, entry_steps), last + 1)
+        walked = islice(walk(crowd, people, entry_steps, admits=crowd.admits), last + 1)
         frames = _follow(walked, agents, attributes, progress)
+    entry_steps = torch.full_like(entry_steps, last + 1)  # some may have waited outside
+    for step, (ids, _) in reversed(list(enumerate(frames))):
+        entry_steps[ids] = step
     if steps is None and len(frames[-1][0]):
         warn(f"stopped after {last} steps, with {len(frames[-1][0])} agent(s) still inside")
     with seeded(seed, SENSOR_STREAM), holding(shared):

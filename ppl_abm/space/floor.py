@@ -14,10 +14,13 @@ from torch import Tensor
 from inference import Array, compiled, squared_length
 from ppl_abm.errors import InputError, warn
 from ppl_abm.scene import FloorPlan, Point, Scene
-from ppl_abm.space.grid import Grid
+from ppl_abm.space.crowding import RADIUS
+from ppl_abm.space.grid import Grid, interpolate, interpolate_twin
 
 PLAN_NODES = 40_000
 MARGIN = 2.0
+ELBOW_ROOM = 0.1  # metres beyond each wall that count as floor: people pack tighter along one
+LEAST_OPENNESS = 0.4  # so that a look into a wall does not magnify the crowd without end
 TOLERABLE_SHARE = 0.05  # of readings that do not fit
 
 
@@ -41,6 +44,7 @@ class Floor:
         self.plan = scene.floor
         self.zones = {name: Zone(corners) for name, corners in scene.zones.items()}
         self._stop = stop_at_walls if compiled else stop_at_walls_twin
+        self._interpolate = interpolate if compiled else interpolate_twin
 
     def zone(self, name: str) -> Zone:
         if name not in self.zones:
@@ -63,6 +67,25 @@ class Floor:
         node = grid.nearest(position.numpy())
         inside = torch.from_numpy(free[node]).unsqueeze(-1)
         return torch.where(inside, position, torch.from_numpy(self._nearest_free[node]))
+
+    def openness(self, position: Tensor) -> Tensor | float:
+        """The share of the patch about each point that people can stand on."""
+        if self.plan is None:
+            return 1.0
+        layer = torch.zeros(position.shape[:-1], dtype=torch.long)
+        return self._interpolate(self._openness, self._raster[0], layer, position)[..., 0]
+
+    @cached_property
+    def _openness(self) -> Tensor:
+        from scipy import ndimage  # slow to import
+
+        assert self.plan is not None
+        grid, _ = self._raster
+        roomy = self.plan.walkable().buffer(ELBOW_ROOM)
+        free = shapely.contains_xy(roomy, *np.moveaxis(grid.nodes(), -1, 0)).astype(float)
+        # A normal kernel with the variance of the crowd's quartic one.
+        share = ndimage.gaussian_filter(free, RADIUS / math.sqrt(8) / grid.cell)
+        return torch.from_numpy(share.clip(min=LEAST_OPENNESS))[None, ..., None]
 
     @cached_property
     def _raster(self) -> tuple[Grid, Array]:
@@ -97,7 +120,7 @@ def walkable_nodes(plan: FloorPlan, grid: Grid) -> Array:
 def stop_at_walls(free: Tensor, grid: Grid, start: Tensor, end: Tensor) -> Tensor:
     """Where each move ends. `free` is true at the grid's walkable nodes, and false at its edge.
 
-    Walls stop a move at its last free point. Someone who is already inside one may walk out.
+    A move that meets a wall slides along it. Someone who is already inside one may walk out.
     """
     reached = torch.empty(end.shape, dtype=torch.float64)
     _stop_at_walls(grid, *compiled.arrays(free, start, end, reached))
@@ -120,11 +143,18 @@ def _stop_at_walls(grid: Grid, free: Array, start: Array, end: Array, reached: A
             if not _is_free(free, grid, x, y):
                 continue
             probes = math.ceil(2 * math.sqrt(east * east + north * north) / grid.cell)
-            for probe in range(1, probes + 1):
-                if not _is_free(free, grid, x + east * probe / probes, y + north * probe / probes):
-                    share = (probe - 1) / probes
-                    reached[p, a, 0], reached[p, a, 1] = x + east * share, y + north * share
-                    break
+            touched = False
+            for _ in range(probes):
+                dx, dy = east / probes, north / probes
+                if not _is_free(free, grid, x + dx, y + dy):
+                    eastward = _is_free(free, grid, x + dx, y)
+                    northward = not eastward and _is_free(free, grid, x, y + dy)
+                    dx, dy, touched = dx * eastward, dy * northward, True
+                    if dx == 0 and dy == 0:
+                        break
+                x, y = x + dx, y + dy
+            if touched:
+                reached[p, a, 0], reached[p, a, 1] = x, y
 
 
 def stop_at_walls_twin(free: Tensor, grid: Grid, start: Tensor, end: Tensor) -> Tensor:
@@ -133,12 +163,14 @@ def stop_at_walls_twin(free: Tensor, grid: Grid, start: Tensor, end: Tensor) -> 
 
     move = end - start
     probes = (2 * squared_length(move).sqrt() / grid.cell).ceil().clamp(min=1).unsqueeze(-1)
-    reached, walking = end, is_free(start)
-    for probe in range(1, int(probes.max()) + 1):
-        hits = walking & (probe <= probes[..., 0]) & ~is_free(start + move * probe / probes)
-        reached = torch.where(hits.unsqueeze(-1), start + move * ((probe - 1) / probes), reached)
-        walking = walking & ~hits
-    return reached
+    reached = start
+    for probe in range(int(probes.max())):
+        stride, best = move / probes * (probe < probes), reached
+        for axes in ([0, 1], [1, 0], [1, 1]):  # the last that is free is taken
+            tried = reached + stride * stride.new_tensor(axes)
+            best = torch.where(is_free(tried).unsqueeze(-1), tried, best)
+        reached = best
+    return torch.where(is_free(start).unsqueeze(-1), reached, end)
 
 
 def check_on_floor(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -24,7 +26,7 @@ class Routes:
 
     def __init__(self, scene: Scene, compiled: bool = True) -> None:
         self._interpolate = interpolate if compiled else interpolate_twin
-        self._grid = _grid(scene)
+        self._scene, self._grid = scene, _grid(scene)
         waiting = scene.fields.waiting if scene.fields else np.ones(self._grid.shape)
         self._waiting = torch.from_numpy(waiting).double()[None, ..., None]
         if scene.gates:
@@ -39,6 +41,24 @@ class Routes:
         """The flow `[..., 2]` in units of a person's own speed, and the distance to the gate."""
         values = self._interpolate(self._table, self._grid, exit, position)
         return values[..., :2], values[..., 2]
+
+    def distances(self, position: Tensor) -> Tensor:
+        """`[..., exits]`: about how many metres it is to each exit, round the walls."""
+        return torch.from_numpy(self._distances[self._grid.nearest(position.nan_to_num().numpy())])
+
+    @cached_property
+    def _distances(self) -> Array:
+        scene, grid = self._scene, self._grid
+        if scene.floor is None:
+            return self._table[..., 2].movedim(0, -1).numpy()
+        from ppl_abm.space.shortest_paths import WALL_COST, costs_to  # slow to import
+
+        return np.stack(
+            costs_to(
+                scene.exits, grid, np.where(walkable_nodes(scene.floor, grid), 1.0, WALL_COST)
+            ),
+            -1,
+        )
 
     def waiting(self, position: Tensor) -> Tensor:
         """How many times likelier than usual it is to stop and wait here."""

@@ -16,7 +16,7 @@ from ppl_abm.space.grid import Grid
 
 # Walls are dear, not forbidden, so that a way also leads out of them.
 WALL_COST = 50.0
-WALL_BERTH = 0.7  # metres from a wall within which walking costs up to double
+WALL_BERTH = 0.4  # metres from a wall within which walking costs up to double
 # Hops of up to three cells give 32 headings; the usual eight bend paths by up to 22 degrees.
 HOPS = [(i, j) for i in range(4) for j in range(-3, 4) if math.gcd(i, j) == 1 and (i, j) > (0, 0)]
 
@@ -28,15 +28,23 @@ def walking_cost(free: Array, grid: Grid) -> Array:
 
 def directions_to(gates: Sequence[Gate], grid: Grid, cost: Array) -> list[Array]:
     """For each gate, unit vectors `[columns, rows, 2]`, given the cost of a metre at each node."""
+    return [downhill(to_go) for to_go in costs_to(gates, grid, cost)]
+
+
+def costs_to(gates: Sequence[Gate], grid: Grid, cost: Array) -> list[Array]:
+    """For each gate, the cost of the cheapest way to it from each node, `[columns, rows]`."""
     graph, nodes = _hop_graph(cost), grid.nodes()
     fields = []
     for gate in gates:
         distance = distance_to_gate(nodes, gate)
         sources = np.flatnonzero(distance <= distance.min() + 1.5 * grid.cell)
         to_go = dijkstra(graph, directed=False, indices=sources, min_only=True).reshape(grid.shape)
-        downhill = _unit(-np.stack(np.gradient(to_go), -1))
-        fields.append(_unit(ndimage.gaussian_filter(downhill, (1, 1, 0))))
+        fields.append(to_go * grid.cell)
     return fields
+
+
+def downhill(to_go: Array) -> Array:
+    return _unit(ndimage.gaussian_filter(_unit(-np.stack(np.gradient(to_go), -1)), (1, 1, 0)))
 
 
 def _hop_graph(cost: Array) -> sparse.csr_array:

@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+from ppl_abm.space import crowding
 from ppl_abm.space.avoidance import avoidance, avoidance_twin
 from ppl_abm.space.floor import stop_at_walls, stop_at_walls_twin
 from ppl_abm.space.gates import bumps, points_along, points_along_twin, short_of, short_of_twin
@@ -60,6 +61,32 @@ def test_avoidance(agents):
     given = (position, torch.randn(position.shape), present)
     assert_same([avoidance(*given)], [avoidance_twin(*given)])
     assert avoidance(*given).any() == (agents > 1)
+
+
+@pytest.mark.parametrize("agents", SIZES)
+def test_crowd_ahead(agents):
+    position, present = crowd(agents, 6 if agents > 5 else 2)
+    heading = torch.nn.functional.normalize(torch.randn(position.shape), dim=-1)
+    given = (position, torch.randn(position.shape), 0.9 * heading, present)
+    assert_same(crowding.crowd_ahead(*given), crowding.crowd_ahead_twin(*given))
+    assert crowding.crowd_ahead(*given).oncoming.any() == (agents > 1)
+
+
+@pytest.mark.parametrize("agents", SIZES)
+def test_making_room(agents):
+    position, present = crowd(agents, 4 if agents > 5 else 1)
+    position[:, -1] = position[:, 0]
+    given = (position, present, 0.5 * torch.rand(PARTICLES, 1))
+    found = crowding.make_room(*given)
+    torch.testing.assert_close(found, crowding.make_room_twin(*given), rtol=0, atol=1e-6)
+    assert found.any() == (agents > 1)
+
+
+def test_admission():
+    inside, arriving = 4 * torch.rand(20, 2) - 2, 4 * torch.rand(80, 2) - 2
+    found = crowding.admitted(inside, arriving, 0.45)
+    assert torch.equal(found, crowding.admitted_twin(inside, arriving, 0.45))
+    assert 0 < found.sum() < 40
 
 
 def test_targets():
