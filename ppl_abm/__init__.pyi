@@ -24,6 +24,7 @@ from .simulation import Simulation as Simulation
 from .simulation import simulate as simulate
 from .sweeping import sweep as sweep
 from .tracking import track as track
+from .watching import watch as watch
 from .workers import Workers as Workers
 from .zoning import count_tracks as count_tracks
 from .zoning import grid_zones as grid_zones

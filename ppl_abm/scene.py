@@ -18,6 +18,7 @@ from pydantic import (
     Field,
     InstanceOf,
     NonNegativeFloat,
+    NonNegativeInt,
     PositiveFloat,
     ValidationError,
     model_validator,
@@ -28,6 +29,7 @@ from ppl_abm.labels import label
 from ppl_abm.limits import check_floor_size
 from ppl_abm.roads import RoadGraph
 
+WHOLE_FLOOR = "floor"
 Point = tuple[float, float]
 Value = TypeVar("Value")
 
@@ -184,6 +186,10 @@ class Scene(Settings):
     floor: FloorPlan | None = None
     roads: Roads | None = None
     zones: ByName[list[Point]] = {}
+    capacities: ByName[NonNegativeInt] = {}
+    """The most people that a zone, a road node or the whole `floor` should hold."""
+    alert_chance: float | None = Field(default=None, gt=0, lt=1)
+    """The chance of passing a capacity at which an alert is raised. None is one half."""
     gates: list[Gate] = []
     sensor: SensorSettings = SensorSettings()
     counters: CounterSettings | None = None
@@ -228,6 +234,21 @@ class Scene(Settings):
             if gate.exits and not any(gate.exits.values()):
                 raise ValueError(f"the exits of gate '{gate.name}' all have a share of zero")
         return self
+
+    @model_validator(mode="after")
+    def _capacities_are_of_places(self) -> Self:
+        places = self.places
+        for name in (name for name in self.capacities if name not in places):
+            close = difflib.get_close_matches(name, places, n=1)
+            hint = f"; did you mean '{close[0]}'?" if close else ""
+            kind = "node of the road graph" if self.graph else "zone"
+            raise ValueError(f"capacities: '{name}' is no {kind}{hint}")
+        return self
+
+    @property
+    def places(self) -> list[str]:
+        """Where a run counts people: at each node, or on the whole floor and in each zone."""
+        return list(self.graph.names if self.graph else dict.fromkeys([WHOLE_FLOOR, *self.zones]))
 
     @property
     def entrances(self) -> list[Gate]:

@@ -13,12 +13,12 @@ import pandas as pd
 import shapely
 
 from ppl_abm.errors import InputError
+from ppl_abm.scene import WHOLE_FLOOR as WHOLE_FLOOR
 from ppl_abm.scene import Point, Scene, rectangle
 
 if TYPE_CHECKING:
     from inference import Array
 
-WHOLE_FLOOR = "floor"
 MOST_ZONES = 144  # the filter's tables grow with the square of the number
 GATE_MARGIN = 1.0
 SAME_TIME = 1e-4

@@ -208,6 +208,15 @@ app.command()(what_if)
 
 
 @app.command()
+def watch(
+    run: Annotated[Path, Argument(metavar="RUN", help="A folder that track writes, or wrote.")],
+    port: Annotated[int, Option(metavar="N", help="On 127.0.0.1. 0 picks a free one.")] = 8765,
+) -> None:
+    """Serve a page that follows a run as it is written, until Ctrl-C."""
+    ppl_abm.watch(**locals())
+
+
+@app.command()
 def place(
     scene: Annotated[Path, Argument(help="A scene with roads, or a floor with zones.")],
     budget: Annotated[int, Option(metavar="N", help="How many counters.")],

@@ -24,6 +24,7 @@ from ppl_abm.files.intervals import not_seen_again, ticks
 from ppl_abm.files.layouts import recognise
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.readings import as_reading
+from ppl_abm.files.silences import Patience, Silence, silences
 from ppl_abm.files.text import NOT_UTF8, UNDECODED, WINDOWS, encoding_of
 from ppl_abm.labels import label
 
@@ -47,10 +48,10 @@ class Feed:
         self.name, self._options = name, options or ReadOptions()
         self._faults: Counter[str] = Counter()
         head, ahead, lines = tee(self._decoded(stream), 3)
-        layout = recognise(head, self._options, name)
-        self._lines = islice(enumerate(lines, start=1), layout.dialect.start, None)
+        layout = recognise(_only_text(head), self._options, name)
+        self._lines = _numbered(lines, layout.dialect.start)
         self._rows = Rows(layout, self._options, name)
-        self._rows.look_ahead(islice(ahead, layout.dialect.start, None))
+        self._rows.look_ahead(islice(_only_text(ahead), layout.dialect.start, None))
         self.kind = self._rows.layout.kind
         cleaning.warn_of_unused_fps(layout, self._options, name)
         cleaning.warn_of_doubts(layout, self._options, name)
@@ -92,8 +93,13 @@ class Feed:
         return cleaning.describe(self._rows.layout, self._clock, self._rows.scale)
 
     def __iter__(self) -> Iterator[Reading]:
-        timeline = self._timeline
-        for number, time, name, values in self._each_row():
+        timeline, patience = self._timeline, Patience()
+        for row in self._each_row():
+            if isinstance(row, Silence):
+                if patience.runs_out(row):
+                    yield from self._give(timeline.overdue(patience.clock))
+                continue
+            number, time, name, values = row
             if math.isnan(time):
                 self._skip("incomplete or repeated", number, "a value is missing")
                 continue
@@ -108,13 +114,23 @@ class Feed:
             if stray:
                 cause = "its time is far from those before and after it"
                 self._skip("malformed", stray.line, cause, max(1, len(stray.rows)))
-            yield from map(self._reading, complete)
+            yield from self._give(complete)
             if instant is None:
                 self._skip("late", number, "a later time has already begun")
+                continue
+            patience.hear(time)
+            instant.began = min(instant.began, patience.clock)
+            if instant.given:
+                self._skip("late", number, "the feed had gone quiet, so its time was complete")
             else:
                 self._add(instant, number, name, values)
-        yield from map(self._reading, timeline.rest())
+        yield from self._give(timeline.rest())
         self._skip_held(timeline.held())
+
+    def _give(self, instants: Iterable[Instant]) -> Iterator[Reading]:
+        for instant in (each for each in instants if not each.given):
+            instant.given = True
+            yield self._reading(instant)
 
     def _skip_held(self, late: Iterable[Instant]) -> None:
         for held in late:
@@ -153,9 +169,12 @@ class Feed:
             time = self._clock.seconds(microseconds, microseconds)
         return as_reading(self.kind, time, list(rows), values[:, :-2])
 
-    def _each_row(self) -> Iterator[tuple[int, float, str | None, list[float]]]:
+    def _each_row(self) -> Iterator[tuple[int, float, str | None, list[float]] | Silence]:
         """The line, the time on the feed's clock, the name, and values as `_add` takes them."""
         for number, line in self._lines:
+            if isinstance(line, Silence):
+                yield line
+                continue
             try:
                 rows = self._rows.of(line, f"{self.name}, line {number}")
             except BadCell as error:
@@ -238,9 +257,12 @@ class Feed:
             where = self.name if number is None else f"{self.name}, line {number}"
             warn(f"{where}: {cause}; {fault} rows are counted and skipped")
 
-    def _decoded(self, stream: BinaryIO) -> Iterator[str]:
+    def _decoded(self, stream: BinaryIO) -> Iterator[str | Silence]:
         warned = False
         for line in _lines(_text(stream, self.name)):
+            if isinstance(line, Silence):
+                yield line
+                continue
             if UNDECODED.search(line):
                 line = line.translate(WINDOWS)
                 if not warned:
@@ -249,7 +271,19 @@ class Feed:
             yield line.lstrip("\ufeff").rstrip("\x1a")
 
 
-def _text(stream: BinaryIO, name: str) -> Iterator[str]:
+def _only_text(lines: Iterable[str | Silence]) -> Iterator[str]:
+    return (line for line in lines if isinstance(line, str))
+
+
+def _numbered(lines: Iterable[str | Silence], skipped: int) -> Iterator[tuple[int, str | Silence]]:
+    number = 0
+    for line in lines:
+        number += isinstance(line, str)
+        if number > skipped:
+            yield number, line
+
+
+def _text(stream: BinaryIO, name: str) -> Iterator[str | Silence]:
     """Whatever has arrived, without waiting for a buffer to fill."""
     read = getattr(stream, "read1", stream.read)
     data = b""
@@ -263,14 +297,18 @@ def _text(stream: BinaryIO, name: str) -> Iterator[str]:
     decoder = codecs.getincrementaldecoder(encoding)(errors)
     while data:
         yield decoder.decode(data)
+        yield from silences(stream)
         data = read(CHUNK)
     yield decoder.decode(b"", final=True)
 
 
-def _lines(pieces: Iterator[str]) -> Iterator[str]:
+def _lines(pieces: Iterator[str | Silence]) -> Iterator[str | Silence]:
     """Lines with any kind of end. One that is too long is cut, but stays too long."""
     rest, after_return = "", False
     for piece in filter(None, pieces):
+        if isinstance(piece, Silence):
+            yield piece._replace(mid_line=bool(rest))
+            continue
         ends_in_return = piece.endswith("\r")
         *lines, rest = LINE_END.split(rest + (piece.removeprefix("\n") if after_return else piece))
         yield from lines

@@ -24,6 +24,9 @@ class Instant:
     line: int
     """Where its first row is."""
     rows: dict[str, list[float]] = field(default_factory=dict)
+    began: float = math.inf
+    """How long the feed had been waited for when its first row came."""
+    given: bool = False
 
 
 class Placed(NamedTuple):
@@ -126,8 +129,7 @@ class Timeline:
             elif not (begun or 0 < doubted.time - now.time < TIME_SPAN.most * YEAR):
                 stray, self.now = now, doubted
             else:
-                complete.append(self._move_on(now, doubted))
-                self._leaps.append(Leap(now.time, doubted.time, self._rows))
+                complete.append(self._believe(now, doubted))
             now = self.now
         gap, instant = time - now.time, Instant(time, line)
         if self._is_leap(gap if self._times else abs(gap)):
@@ -141,6 +143,19 @@ class Timeline:
     def rest(self) -> list[Instant]:
         """At the end there is nothing left to speak against a leap."""
         return sorted(filter(None, (self.now, self._doubted)), key=lambda instant: instant.time)
+
+    def overdue(self, waited: float) -> list[Instant]:
+        """What a silence completes. A leap stands once the wall's clock has gone about as far."""
+        now, doubted, complete = self.now, self._doubted, []
+        if now and doubted and 0 < doubted.time - now.time < waited - now.began + LEAP_SECONDS:
+            complete.append(self._believe(now, doubted))
+        return [*complete, self.now] if self.now else []
+
+    def _believe(self, now: Instant, doubted: Instant) -> Instant:
+        self._doubted = None
+        self._move_on(now, doubted)
+        self._leaps.append(Leap(now.time, doubted.time, self._rows))
+        return now
 
     def _is_leap(self, gap: float) -> bool:
         return is_leap(gap, self._gaps, self.first_leap)

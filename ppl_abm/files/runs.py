@@ -30,17 +30,19 @@ TABLES = {
     "occupancy.csv": ("time", "place", "mean", "low", "high"),
     "occupancy_forecasts.csv": ("time", "place", "horizon", "mean", "low", "high"),
     "crowding.csv": ("time", "place", "people", "chance_of_more"),
+    "alerts.csv": ("time", "place", "state", "horizon", "capacity", "chance"),
     "choices.csv": ("time", "id", "choice", "option", "probability"),
     "smoothed.csv": ("time", "id", *SPREAD),
     "parameters.csv": ("time", "parameter", "mean", "sd", "low", "high"),
 }
 READING_COLUMNS = KINDS
 TEXT_COLUMNS = {"id", "exit", "behaviour", "place", "choice", "option", "sensor", "parameter"}
+TEXT_COLUMNS |= {"state"}
 READINGS, PHONES, RECEIVED = "readings.csv", "phone_readings.csv", ".received"
 SCENE, TREE, CHECKPOINT, REPORT = "run-scene.toml", "run.nc", "checkpoint.npz", "report.html"
-RECORD = "run.json"
+RECORD, STATUS = "run.json", ".ppl-abm-status"
 # The record is the last to be written and the first to go, so a folder that has it can be read.
-FILES = (RECORD, CHECKPOINT, RECEIVED, TREE, REPORT, READINGS, PHONES, *TABLES)
+FILES = (RECORD, CHECKPOINT, RECEIVED, STATUS, TREE, REPORT, READINGS, PHONES, *TABLES)
 
 
 def files_in(folder: Path) -> list[Path]:
@@ -106,6 +108,9 @@ class Run:
         """The posterior of each shared latent over time, if the run learned any."""
         learned = "parameters.csv" in self.record.get("tables", ())
         return self._result("parameters.csv") if learned else _empty(TABLES["parameters.csv"])
+
+    def alerts(self) -> pd.DataFrame:
+        return self._result("alerts.csv")
 
     def smoothed(self) -> pd.DataFrame:
         if not (self.folder / "smoothed.csv").exists():

@@ -91,12 +91,16 @@ class Contents:
         return float(self.times[np.abs(self.times - time).argmin()])
 
     def duration(self, length: float) -> str:
-        if self.in_steps:
-            return f"{length:g} step{'' if length == 1 else 's'}"
-        for unit, seconds in (("days", 86400), ("h", 3600), ("min", 60)):
-            if length >= 2 * seconds or (length == seconds and unit != "days"):
-                return f"{round(length / seconds, 1):g} {unit}"
-        return f"{round(length, 3):g} s"
+        return duration_text(length, self.in_steps)
+
+
+def duration_text(length: float, in_steps: bool) -> str:
+    if in_steps:
+        return f"{length:g} step{'' if length == 1 else 's'}"
+    for unit, seconds in (("days", 86400), ("h", 3600), ("min", 60)):
+        if length >= 2 * seconds or (length == seconds and unit != "days"):
+            return f"{round(length / seconds, 1):g} {unit}"
+    return f"{round(length, 3):g} s"
 
 
 AnyRun = Run | PathLike | Contents

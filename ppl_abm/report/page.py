@@ -6,6 +6,7 @@ import base64
 import gzip
 import hashlib
 import json
+from collections.abc import Sequence
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -35,13 +36,16 @@ def write_report(run: AnyRun, out: PathLike | None = None, limits: Limits = None
     """Write the page to `out`, or else as `report.html` in the run's folder, and return its path.
 
     `limits` are the crowding limits that it opens with: a number of people for every place, or a
-    mapping from places to theirs. The reader can change them.
+    mapping from places to theirs, which are otherwise the scene's capacities. The reader can
+    change them.
     """
     contents = contents_of(run)
     path = contents.run.folder / runs.REPORT if out is None else Path(out)
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path}: a report is a web page, so its name must end in .html")
-    page = _render(contents, checked_limits(contents, limits))
+    given = checked_limits(contents, limits)
+    capacities = checked_limits(contents, {} if None in given else contents.scene.capacities)
+    page = _render(contents, capacities | given)
     # A file's name may hold bytes that are not text.
     write_files(path.parent, {path.name: page.encode(errors="replace")}, "report")
     return path
@@ -50,9 +54,10 @@ def write_report(run: AnyRun, out: PathLike | None = None, limits: Limits = None
 def _render(contents: Contents, limits: dict[str | None, int]) -> str:
     site, flows, checks = site_of(contents), flows_of(contents), diagnose(contents)
     kept = select(contents, limits)
-    script = "\n".join(_asset(f"{name}.js") for name in SCRIPTS)
-    return filled(
+    return scripted(
         "report.html",
+        SCRIPTS,
+        payload(contents, kept, site, flows, checks, limits),
         title=_title(contents),
         facts=_facts(contents),
         verdict=verdict(checks),
@@ -74,9 +79,18 @@ def _render(contents: Contents, limits: dict[str | None, int]) -> str:
         checks=checks,
         badges=BADGES,
         record=json.dumps(contents.run.record, indent=2, ensure_ascii=False),
+    )
+
+
+def scripted(template: str, scripts: Sequence[str], data: dict[str, Any], **values: Any) -> str:
+    """A filled template, with those scripts as one module, and the `data` that they read."""
+    script = "\n".join(_asset(f"{name}.js") for name in scripts)
+    return filled(
+        template,
+        **values,
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        data=_packed(payload(contents, kept, site, flows, checks, limits)),
+        data=_packed(data),
     )
 
 

@@ -64,7 +64,7 @@ def payload(
         "decimals": next((d for d in range(3) if np.abs(frames - frames.round(d)).max() < 1e-6), 3),
         "firstFrame": int(np.abs(frames - contents.busiest_time).argmin()),
         "inSteps": contents.in_steps,
-        "clock": _clock(contents.run.record.get("origin")),
+        "clock": clock_of(contents.run.record.get("origin")),
         "horizons": [contents.duration(horizon) for horizon in contents.horizons],
         "colours": palette.BY_NAME | {"options": palette.OPTIONS},
         "site": asdict(site),
@@ -77,7 +77,7 @@ def payload(
     }
 
 
-def _clock(origin: str | None) -> dict[str, Any] | None:
+def clock_of(origin: str | None) -> dict[str, Any] | None:
     """`origin` is the time of day, or the date and time, that time 0 stands for."""
     if origin is None:
         return None
@@ -95,11 +95,11 @@ def _people(contents: Contents, frames: NDArray[np.float64]) -> dict[str, Any]:
     by_horizon = contents.forecasts.groupby("horizon")
     ahead = [keys.merge(table, "left", ["time", "id"]) for _, table in by_horizon]
     options = leading_options(contents.choices[contents.choices["time"].isin(frames)])
-    return _columns(rows, **ELLIPSE, present=3) | {
+    return json_columns(rows, **ELLIPSE, present=3) | {
         "ids": ids.tolist(),
         "start": np.searchsorted(rows["who"], range(len(ids) + 1)).tolist(),
         "frame": np.searchsorted(frames, rows["time"]).tolist(),
-        "forecasts": [_columns(table, **ELLIPSE) for table in ahead],
+        "forecasts": [json_columns(table, **ELLIPSE) for table in ahead],
         "choices": {
             choice: _options(table, len(ids), len(rows))
             for choice, table in options.merge(keys, on=["time", "id"]).groupby("choice")
@@ -120,7 +120,7 @@ def _options(table: pd.DataFrame, people: int, rows: int) -> dict[str, Any]:
 def _readings(positions: pd.DataFrame, frames: NDArray[np.float64]) -> dict[str, Any]:
     rows = positions[positions["time"].isin(frames)].sort_values("time")
     start = [*np.searchsorted(rows["time"], frames).tolist(), len(rows)]
-    return _columns(rows, x=2, y=2) | {"start": start}
+    return json_columns(rows, x=2, y=2) | {"start": start}
 
 
 def _places(
@@ -144,7 +144,7 @@ def _places(
     for name in kept.places:
         own, counts = occupancy[name], counted.get(name, contents.counted[:0])
         listed = crowding[name].sort_values(["time", "people"])
-        place = _columns(own, **INTERVAL) | {
+        place = json_columns(own, **INTERVAL) | {
             "name": name,
             "limit": limits.get(name),
             "time": own["time"].tolist(),
@@ -153,7 +153,7 @@ def _places(
             "chanceOfMore": _numbers(listed["chance_of_more"], 3),
             "counted": {"time": counts["time"].tolist(), "value": _numbers(counts["count"], 0)},
             "forecasts": [
-                _columns(by[name], **INTERVAL) | {"horizon": h} for h, by in ahead.items()
+                json_columns(by[name], **INTERVAL) | {"horizon": h} for h, by in ahead.items()
             ],
         }
         places.append(place)
@@ -180,10 +180,10 @@ def _trace(trace: pd.Series, reference: float | None) -> dict[str, Any]:
     trace = trace[np.isfinite(trace)]
     stretch = np.arange(len(trace)) * MOST_TRACE_POINTS // max(len(trace), 1)
     means = pd.DataFrame({"time": trace.index, "value": trace.to_numpy()}).groupby(stretch).mean()
-    return _columns(means, time=3, value=3) | {"name": trace.name, "reference": reference}
+    return json_columns(means, time=3, value=3) | {"name": trace.name, "reference": reference}
 
 
-def _columns(rows: pd.DataFrame, **decimals: int) -> dict[str, Any]:
+def json_columns(rows: pd.DataFrame, **decimals: int) -> dict[str, Any]:
     return {name: _numbers(rows[name], places) for name, places in decimals.items()}
 
 

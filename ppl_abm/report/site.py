@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,7 +54,8 @@ class Site:
 
 def site_of(contents: Contents) -> Site:
     located = contents.estimates if len(contents.estimates) else contents.positions
-    return floor_site(contents.scene, located[["x", "y"]].to_numpy(float), *_network(contents))
+    roads = network(contents.scene, contents.counted["place"])
+    return floor_site(contents.scene, located[["x", "y"]].to_numpy(float), *roads)
 
 
 def floor_site(
@@ -82,14 +83,14 @@ def floor_site(
     return Site(outline, obstacles, gates, zones, [*nodes], [*roads], unit, _bounds(points))
 
 
-def _network(contents: Contents) -> tuple[list[Node], list[list[Point]]]:
-    settings, graph = contents.scene.roads, contents.scene.graph
+def network(scene: Scene, counted: Iterable[str]) -> tuple[list[Node], list[list[Point]]]:
+    settings, graph = scene.roads, scene.graph
     if settings is None or graph is None:
         return [], []
     holders = {
         "exit": set(settings.exits),
         "rendezvous": set(settings.rendezvous),
-        "counter": set(contents.counted["place"]),
+        "counter": set(counted),
     }
     nodes = [
         Node(name, (x, y), [role for role, names in holders.items() if name in names])

@@ -74,6 +74,12 @@ class Inputs:
         if isinstance(self._main, Feed):
             self._main.skip_late(time, rows)
 
+    def status(self) -> dict[str, float] | None:
+        """How a feed is getting on."""
+        if not isinstance(feed := self._main, Feed):
+            return None
+        return {"malformed": feed.malformed, "late": feed.late, **self._lag.latest()}
+
     def record(self, other_files: dict[str, Any]) -> dict[str, Any]:
         """Their part of `run.json`. A feed's totals are also given as a warning, if any is bad."""
         record: dict[str, Any] = {"inputs": self._hashes | other_files}

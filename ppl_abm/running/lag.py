@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
+import statistics
 import sys
 import time
+from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -30,6 +33,8 @@ class LagMeter:
     worst: float = 0.0
     _closest: float = math.inf
     _last_line: float = -math.inf
+    _behind: float = 0.0
+    _arrivals: deque[float] = field(default_factory=lambda: deque(maxlen=6))
 
     def timing(self, moments: Iterable[Reading]) -> Iterator[Reading]:
         last = -math.inf
@@ -37,14 +42,24 @@ class LagMeter:
             arrived, when = time.monotonic(), moment.time
             closest = self._closest if when > last else math.inf  # back from a wrong clock
             self._closest, last = min(closest, arrived - when), when
+            self._behind = arrived - when - self._closest
+            self._arrivals.append(arrived)
             yield moment
             lag = time.monotonic() - arrived
             self.count, self.total = self.count + 1, self.total + lag
             self.worst = max(self.worst, lag)
             if self.shown and arrived - self._last_line >= SECONDS_BETWEEN_LINES:
-                self._last_line, behind = arrived, arrived - when - self._closest
+                self._last_line, behind = arrived, self._behind
                 line = f"time {when:.15g}: lag {lag:.2f} s, {behind:.1f} s behind the feed's clock"
                 print(line, file=sys.stderr, flush=True)
+
+    def latest(self) -> dict[str, float]:
+        """In seconds, for a time whose rows have just been written. `wait` is the usual one."""
+        if not self._arrivals:
+            return {}
+        wait = statistics.median_low([b - a for a, b in pairwise(self._arrivals)] or [0.0])
+        values = {"lag": time.monotonic() - self._arrivals[-1], "behind": self._behind}
+        return {name: round(value, 3) for name, value in (values | {"wait": wait}).items()}
 
     def totals(self) -> dict[str, float]:
         mean = self.total / max(self.count, 1)

@@ -16,6 +16,7 @@ from ppl_abm.files import runs
 from ppl_abm.running.folder import OpenRun, Plan
 from ppl_abm.running.interrupts import Interrupts
 from ppl_abm.running.replacing import Replacement, discard_replaced
+from ppl_abm.running.status import reporting
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Source:
     """The content of `run.json`, asked for once the readings have ended."""
     skip_late: Callable[[float, int], None]
     """Counts so many of a feed's rows at a time that the run is past."""
+    status: Callable[[], dict[str, float] | None]
+    """How a feed is getting on, for `watch`."""
 
 
 def start(folder: Path, plan: Plan, source: Source) -> None:
@@ -64,9 +67,11 @@ def resume(folder: Path, plan: Plan, source: Source) -> None:
 
 
 def _follow(run: OpenRun, source: Source, moments: Iterator[Reading]) -> None:
-    with Interrupts() as interrupts:
+    with Interrupts() as interrupts, reporting(run.folder, source.status) as report:
+        report(run.time)
         for moment in interrupts.until_asked(moments):
             (run.take_live if source.live else run.take)(moment)
+            report(run.time)
         stopped = interrupts.asked
         if math.isfinite(run.time):
             run.finish(source.record() | {"complete": not stopped})

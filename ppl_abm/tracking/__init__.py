@@ -139,6 +139,7 @@ def track(
             inputs.live,
             lambda: record | inputs.record(files),
             inputs.skip_late,
+            inputs.status,
         )
         (loop.resume if resuming else loop.start)(folder, plan, source)
     return runs.Run(folder)

@@ -16,6 +16,7 @@ from ppl_abm.limits import check_particles
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.running.protocol import Outcome, Rows
 from ppl_abm.tracking import rows as tables
+from ppl_abm.tracking.alerts import Alerts, chances_over
 from ppl_abm.tracking.arrivals import ArrivalRates
 from ppl_abm.tracking.job import Job
 from ppl_abm.tracking.numbers import NumberForecaster
@@ -46,7 +47,9 @@ class Follower:
             *["occupancy_forecasts.csv"] * (job.kind == "counts" or bool(job.horizons)),
             *["smoothed.csv"] * bool(job.lag),
             *["parameters.csv"] * ("learn" in self.settings),
+            *["alerts.csv"] * bool(self.scene.capacities),
         )
+        self.alerts = Alerts(self.scene)
         self.arrivals, self._numbers = None, None
         if job.kind != "counts" and isinstance(setup.model, CrowdModel):
             self.arrivals = ArrivalRates.at_first(setup.model)
@@ -72,15 +75,17 @@ class Follower:
                 ahead = dict(zip(horizons, clouds, strict=True))
                 rows |= tables.people_rows(model, estimate, ahead)
             if estimate.numbers:
-                counted = zip(estimate.numbers.places, estimate.numbers.chances(), strict=True)
-                rows |= occupancy_rows(estimate.time, counted)
-                later = self._tracker.forecast_numbers(horizons)
-                rows |= occupancy_forecast_rows(estimate.time, zip(horizons, later, strict=True))
+                now = [*zip(estimate.numbers.places, estimate.numbers.chances(), strict=True)]
+                later = [*zip(horizons, self._tracker.forecast_numbers(horizons), strict=True)]
             else:
-                rows |= occupancy_rows(estimate.time, tables.occupancies(model, estimate.cloud))
+                now, later = [*tables.occupancies(model, estimate.cloud)], []
             if horizons and self._numbers and self.arrivals:
-                numbers = self._numbers.forecasts(estimate, ahead, self.arrivals)
-                rows |= occupancy_forecast_rows(estimate.time, numbers)
+                later = [*self._numbers.forecasts(estimate, ahead, self.arrivals)]
+            rows |= occupancy_rows(estimate.time, now)
+            if later:
+                rows |= occupancy_forecast_rows(estimate.time, later)
+            if self.scene.capacities:
+                rows |= self.alerts.rows(estimate.time, chances_over(self.scene, now, later))
             if self._smoother:
                 rows["smoothed.csv"] = list(tables.smoothed_rows(self._smoother.update(reading)))
         return rows
@@ -124,11 +129,12 @@ class Follower:
     def snapshot(self) -> Any:
         numbers = self._numbers
         learned = self.arrivals, numbers and dict(numbers.hindsight), numbers and numbers.assumed
-        notes = list(self._slots), dict(self._tally), dict(self._first), learned
+        notes = list(self._slots), dict(self._tally), dict(self._first), self.alerts.states, learned
         return self._tracker.snapshot(), self._smoother and self._smoother.snapshot(), *notes
 
     def restore(self, snapshot: Any) -> None:
-        tracker, smoother, people, tally, first, (self.arrivals, hindsight, assumed) = snapshot
+        tracker, smoother, people, tally, first, self.alerts.states, learned = snapshot
+        self.arrivals, hindsight, assumed = learned
         if self._numbers:
             self._numbers.hindsight = dict(hindsight)
             self._numbers.assume(assumed)

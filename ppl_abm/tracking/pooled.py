@@ -16,6 +16,7 @@ from ppl_abm.files.readings import Readings
 from ppl_abm.files.runs import TABLES
 from ppl_abm.labels import label
 from ppl_abm.running.protocol import Outcome, Row, Rows
+from ppl_abm.tracking.alerts import Alerts, Chances
 from ppl_abm.tracking.follower import Follower
 from ppl_abm.tracking.job import Job
 from ppl_abm.tracking.occupancy import occupancy_rows
@@ -23,6 +24,7 @@ from ppl_abm.tracking.rows import DECIMALS, LEAST_CHANCE
 from ppl_abm.workers import Workers
 
 PERSON = ["time", "id"]
+CHANCES = "chances of passing the capacities"  # beside a chain's tables
 
 
 class PooledFollower:
@@ -37,6 +39,9 @@ class PooledFollower:
         self._rows: dict[float, Rows] = defaultdict(lambda: defaultdict(list))
         for name, row in pooled_rows(tables):
             self._rows[row[0]][name].append(row)
+        alerts = Alerts(self.scene)
+        for time, chances in _chances_over(tables):
+            self._rows[time] |= alerts.rows(time, chances)
 
     def update(self, reading: Reading) -> Rows:
         return self._rows[reading.time]
@@ -75,6 +80,8 @@ def run_chain(job: Job, readings: Readings) -> tuple[Rows, Outcome, list[Warning
     for reading in readings:
         for name, new in follower.update(reading).items():
             rows[name] += new
+        if follower.alerts.chances:
+            rows[CHANCES].append((reading.time, follower.alerts.chances))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         outcome = follower.finish()
@@ -108,6 +115,16 @@ def pooled_rows(chains: Sequence[Rows]) -> Iterator[tuple[str, Row]]:
     for name, table in pooled.items():
         cells = table.reindex(columns=TABLES[name]).round(DECIMALS).assign(time=table["time"])
         yield from ((name, row) for row in cells.astype(object).fillna("").itertuples(False, None))
+
+
+def _chances_over(chains: Sequence[Rows]) -> Iterator[tuple[float, Chances]]:
+    for together in zip(*(rows.get(CHANCES, []) for rows in chains), strict=True):
+        (time, *_), each = zip(*together, strict=True)
+        means = {
+            place: {h: float(np.mean([chain[place][h] for chain in each])) for h in horizons}
+            for place, horizons in each[0].items()
+        }
+        yield time, means
 
 
 def _keys(rows: pd.DataFrame, names: Sequence[str] = PERSON) -> list[pd.Series]:

@@ -10,7 +10,7 @@ import tracemalloc
 
 import pytest
 
-from inference import diagnostics
+from inference.filtering import recorder, statistics_log
 from ppl_abm import InputError, InputWarning, Run, track
 from ppl_abm.running import lag
 from tests.support.runs import tables_of
@@ -94,8 +94,8 @@ def test_the_lag_is_the_work_on_a_time_and_the_queue_before_it(monkeypatch, caps
 
 
 def test_memory_does_not_grow_with_the_length_of_a_feed(tmp_path, monkeypatch):
-    monkeypatch.setattr(diagnostics, "MOST_TIMES", 10)
-    monkeypatch.setattr(diagnostics, "PAST_TIMES", 2)
+    monkeypatch.setattr(statistics_log, "MOST_TIMES", 10)
+    monkeypatch.setattr(recorder, "PAST_TIMES", 2)
     held = {}
 
     def watch(number):
@@ -136,7 +136,7 @@ def test_the_command_follows_a_pipe_until_ctrl_c(tmp_path):
         said = process.stderr.read()
     assert "time 0: lag" in said
     assert "Traceback" not in said
-    assert Run(tmp_path).estimates()["time"].max() == 2
+    assert Run(tmp_path).estimates()["time"].max() in (2, 3)  # the second, if the pipe seemed quiet
 
 
 def test_a_resumed_feed_counts_the_rows_that_it_can_no_longer_use(tmp_path):

@@ -4,7 +4,7 @@ const { site } = data;
 const REACH = 18; // pixels from a click to whatever it picks
 const LARGEST_NODE = 26; // pixels, for the most people that any node holds
 const placeIndex = new Map(places.map((place, index) => [place.name, index]));
-const mostAtANode = Math.max(largest(places.map((place) => largest(place.high))), 1);
+let mostAtANode = Math.max(largest(places.map((place) => largest(place.high))), 1);
 
 const shown = (id) => byId(id)?.checked;
 const middleOf = (points) => [0, 1].map((axis) => points.reduce((sum, p) => sum + p[axis], 0) / points.length);
@@ -123,17 +123,18 @@ function drawLabels(view) {
   }
 }
 
+function nearestTo(view, x, y, items, point) {
+  const distances = items.map((item) => {
+    const at = view.at(...point(item));
+    return Math.hypot(at[0] - x, at[1] - y);
+  });
+  const least = smallest(distances);
+  return least <= REACH ? items[distances.indexOf(least)] : undefined;
+}
+
 function pickAt(view, x, y) {
-  const nearest = (items, point) => {
-    const distances = items.map((item) => {
-      const at = view.at(...point(item));
-      return Math.hypot(at[0] - x, at[1] - y);
-    });
-    const least = smallest(distances);
-    return least <= REACH ? items[distances.indexOf(least)] : undefined;
-  };
-  const row = nearest(rowsAtFrame[state.frame], (each) => pointOf(people, each));
-  const spot = nearest([...site.nodes, ...site.zones], (each) => each.point);
+  const row = nearestTo(view, x, y, rowsAtFrame[state.frame], (each) => pointOf(people, each));
+  const spot = nearestTo(view, x, y, [...site.nodes, ...site.zones], (each) => each.point);
   if (row === undefined && placeIndex.has(spot?.name)) change({ place: placeIndex.get(spot.name) });
   else change({ person: row === undefined ? null : personOfRow[row] });
 }

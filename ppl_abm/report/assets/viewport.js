@@ -6,15 +6,19 @@ const MOST_ZOOM = 64;
 
 class Viewport {
   /** `redraw()` follows every change of view, and `pick(x, y)` a click at those pixels. */
-  constructor(canvas, [left, bottom, right, top], redraw, pick) {
+  constructor(canvas, bounds, redraw, pick) {
     Object.assign(this, { canvas, redraw, zoom: 1, pen: canvas.getContext("2d") });
-    this.extent = [right - left, top - bottom];
-    this.middle = [(left + right) / 2, (bottom + top) / 2];
-    this.centre = this.middle;
-    canvas.style.aspectRatio = this.extent[0] / this.extent[1];
+    this.cover(bounds);
     new ResizeObserver(redraw).observe(canvas);
     this.listenToPointer(pick);
     this.listenToKeys();
+  }
+
+  cover([left, bottom, right, top]) {
+    this.extent = [right - left, top - bottom];
+    this.middle = [(left + right) / 2, (bottom + top) / 2];
+    if (this.zoom === 1) this.centre = this.middle;
+    this.canvas.style.aspectRatio = this.extent[0] / this.extent[1];
   }
 
   /** Clears the canvas, at the screen's resolution. */
