@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ppl_abm.errors import InputError
+from ppl_abm.files.choosing import chosen_rows, rules_for
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.readings import read_tracks
 from ppl_abm.files.runs import Run
@@ -115,6 +116,8 @@ def _true_table(
         )
         return true_occupancy(tracks, scene, times[within])
     table = read_table(truth, ["time", "node"], numeric=["time"])
+    rules = rules_for(list(table.columns), {}, read or ReadOptions(), table.path)
+    table, _ = chosen_rows(table, rules, np.zeros(len(table.lines), dtype=bool))
     nodes = table.labels("node")
     if strange := set(nodes) - scene.graph.index.keys():
         row = min(map(nodes.index, strange))
