@@ -16,7 +16,7 @@ from ppl_abm.errors import InputError, warn
 from ppl_abm.files.cells import NO_NAME, BadCell, BadRow, Numbers, is_missing, looks_grouped
 from ppl_abm.files.choosing import telling_apart
 from ppl_abm.files.clocks import DAY, Calendar, Stopwatch, date_and_time, is_clock_time
-from ppl_abm.files.columns import KINDS, PLACING, candidates, parse_columns, role_of
+from ppl_abm.files.columns import CENTRES, KINDS, PLACING, candidates, parse_columns, role_of
 from ppl_abm.files.layouts import Layout
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.scales import Points, Scale
@@ -79,17 +79,17 @@ def warn_of_doubts(layout: Layout, options: ReadOptions, name: str) -> None:
     if not sized or set(parse_columns(options.columns)[0]) & set(PLACING[2:]):
         return
     x, y, width, height = (found[role][0] for role in ("x", "y", "width", "height"))
+    centre = shlex.quote(f"x={x},y={y},width={width},height={height}")
     if role_of(layout.roles.get("left", "")) == "x":
-        centre = shlex.quote(f"x={x},y={y},width={width},height={height}")
         warn(
             f"{name}: '{x}' and '{y}' are taken for the top left corner of a box; if they are its "
             f"centre, give --columns {centre}, and if its foot, --columns width=none"
         )
     elif layout.roles.get("x") == x and "width" not in layout.roles:
-        corner = shlex.quote(f"left={x},top={y}")
+        box = centre if CENTRES.search(x) else shlex.quote(f"left={x},top={y}")
         warn(
             f"{name}: '{width}' and '{height}' are left out; for boxes in an image, give their "
-            f"--unit and --columns {corner}, and otherwise --columns width=none"
+            f"--unit and --columns {box}, and otherwise --columns width=none"
         )
 
 

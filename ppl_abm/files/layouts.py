@@ -191,6 +191,13 @@ def message_layout(
                 f"{name}: '{layout.along}' or '{column}' could be the position; choose with "
                 "--columns x=NAME,y=NAME"
             )
+    beside = layout.along.partition(".")[0] + "."
+    own_ids = [
+        column for column in layout.unused if column.startswith(beside) and role_of(column) == "id"
+    ]
+    if own_ids and "id" not in chosen and not layout.roles.get("id", beside).startswith(beside):
+        cause = f"'{layout.roles['id']}' or '{own_ids[0]}' could be the id"
+        raise InputError(f"{name}: {cause}; choose with --columns id=NAME")
     return replace(layout, format="jsonl")
 
 

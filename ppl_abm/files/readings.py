@@ -101,7 +101,14 @@ def read_readings(
     if isinstance(source, Readings):
         return source
     options = options or ReadOptions()
-    return clean(_open(source, options), options, allow_nobody)
+    opened = _open(source, options)
+    try:
+        return clean(opened, options, allow_nobody)
+    except InputError as error:
+        if not opened.layout.sensors:
+            raise
+        advice = "if they are positions, give --columns x=NAME,y=NAME"
+        raise InputError(f"{error}. Each column was taken for a sensor; {advice}") from None
 
 
 def _open(source: PathLike | pd.DataFrame, options: ReadOptions) -> Source:

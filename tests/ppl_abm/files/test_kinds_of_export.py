@@ -195,6 +195,13 @@ def test_a_cameras_own_place_is_not_taken_for_its_peoples(either):
     assert either(text, columns="x=seen.x,y=seen.y") == [[0, "1", 1, 2]]
 
 
+def test_a_messages_own_id_is_not_taken_for_a_persons(either):
+    text = json_lines({"t": 0, "id": 9, "seen": [{"id": 1, "x": 1, "y": 2}]})
+    with pytest.raises(InputError, match=r"'id' or 'seen\.id'"):
+        either(text)
+    assert either(text, columns="id=seen.id") == [[0, "1", 1, 2]]
+
+
 def test_a_broken_message_is_refused_in_a_file_and_skipped_in_a_feed(rows):
     text = '{"t":0,"x":1,"y":1}\n{"t":1,"x"\n{"t":2,"x":1,"y":1}\n'
     with pytest.raises(InputError, match="line 2: is not valid JSON"):
