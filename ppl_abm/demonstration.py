@@ -5,11 +5,14 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
+from ppl_abm.errors import InputError
 from ppl_abm.files.outputs import staged
+from ppl_abm.files.runs import READINGS
 from ppl_abm.files.scenes import save_scene
 from ppl_abm.files.text import PathLike
 from ppl_abm.fitting import fit
 from ppl_abm.report import plot_against_truth, write_report
+from ppl_abm.running.owning import sorted_out
 from ppl_abm.scoring import score
 from ppl_abm.simulation import simulate
 from ppl_abm.tracking import track
@@ -26,6 +29,7 @@ def demo(out: PathLike = "demo-run", *, progress: bool = False) -> dict[str, Any
     The page is `run/report.html`, and `demo.png` shows the run beside the truth.
     """
     past, today, scene = Path(out, "past"), Path(out, "today"), Path(out, "scene.toml")
+    _refuse_another_run(Path(out, "run"), today / "observations.csv")
     simulate("concourse", past, agents=PAST_PEOPLE, noise=PAST_NOISE, seed=1, progress=progress)
     hall = simulate("concourse", today, agents=PEOPLE, noise=NOISE, seed=2, progress=progress)
     learned = fit(past / "observations.csv", progress=progress)
@@ -45,3 +49,12 @@ def demo(out: PathLike = "demo-run", *, progress: bool = False) -> dict[str, Any
         plot_against_truth(run, today / "truth.csv").savefig(scratch / "demo.png", dpi=130)
     write_report(run, limits=LIMITS)
     return score(run, today / "truth.csv")
+
+
+def _refuse_another_run(folder: Path, readings: Path) -> None:
+    """The demo replaces only a run of its own crowd, whose first readings say that it is."""
+    if sorted_out(folder)[0] and (journal := folder / READINGS).is_file():
+        taken = journal.read_bytes().splitlines()[1:]
+        known = set(readings.read_bytes().splitlines()) if readings.is_file() else set()
+        if not known.issuperset(taken[:100]):
+            raise InputError(f"{folder} holds a run that is not the demo's; choose another --out")

@@ -5,7 +5,8 @@ from __future__ import annotations
 import re
 import unicodedata
 
-FORMULA_STARTS = ("=", "+", "-", "@")
+# A spreadsheet passes over white space. Text that looks escaped is escaped again, to come back.
+FORMULA = re.compile(r"'*(?:\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r])")
 WHOLE_WITH_ZEROS = re.compile(r"(-?[0-9]+)(?!,000$)[.,]0+")  # 1,000 is not 1
 SCIENTIFIC = re.compile(r"-?[0-9](\.[0-9]+)?[eE]\+0[0-9]")  # as MATLAB saves whole numbers
 
@@ -16,7 +17,7 @@ def label(cell: str) -> str:
         return cell
     cell = unicodedata.normalize("NFC", cell)  # macOS stores an accented letter as two characters
     if cell.startswith("'"):
-        return cell[1:] if cell[1:].startswith(FORMULA_STARTS) else cell  # undoes `tables.escaped`
+        return cell[1:] if FORMULA.match(cell, 1) else cell  # undoes `tables.escaped`
     if SCIENTIFIC.fullmatch(cell) and float(cell).is_integer():
         return str(int(float(cell)))
     whole = WHOLE_WITH_ZEROS.fullmatch(cell)

@@ -16,8 +16,10 @@ import pandas as pd
 
 from ppl_abm.errors import InputError, require_range, warn
 from ppl_abm.files.outputs import staged, write_files
+from ppl_abm.files.tables import escaped
 from ppl_abm.files.text import PathLike
 from ppl_abm.progress import with_progress
+from ppl_abm.users_code import SENT, users_files
 from ppl_abm.workers import Workers
 
 RESULTS = "results.csv"
@@ -72,7 +74,9 @@ def sweep(
     rows = {trial.name: _kept_rows(folder, trial) for trial in trials}
     due, failures = [trial for trial in trials if rows[trial.name] is None], {}
     with pool as running:
-        calls = [{"function": function, "trial": trial} for trial in due]
+        named = users_files(*{value for trial in due for value in trial.settings.values()})
+        files = {file: file.read_bytes() for file in named}
+        calls = [{"function": function, "trial": trial, "files": files} for trial in due]
         outcomes = running.as_finished(_run_trial, calls)
         for outcome in with_progress(outcomes, folder.name, progress and bool(due), len(due)):
             trial = due[outcome.index]
@@ -85,7 +89,11 @@ def sweep(
                 write_files(folder, {kept: outcome.value.encode(), log: None}, "sweep")
                 rows[trial.name] = json.loads(outcome.value)["rows"]
     results = _table(trials, rows, failures)
-    write_whole(folder / RESULTS, results.to_csv(index=False))
+    safe = results.copy()
+    for name in results.select_dtypes(exclude=["number", "bool"]):
+        cells = [escaped(cell) if isinstance(cell, str) else cell for cell in results[name]]
+        safe[name] = pd.Series(cells, dtype=object)
+    write_whole(folder / RESULTS, safe.rename(columns=escaped).to_csv(index=False))
     if failures:
         message = f"{len(failures)} of {len(trials)} trials failed; see {folder / 'trials'}"
         warn(f"{message}/*.failed.txt")
@@ -173,9 +181,13 @@ def _digest(settings: Row) -> str:
     return hashlib.sha256(json.dumps(settings | whole, sort_keys=True).encode()).hexdigest()[:20]
 
 
-def _run_trial(function: Callable[..., Any], trial: Trial) -> str:
+def _run_trial(function: Callable[..., Any], trial: Trial, files: Mapping[Path, bytes]) -> str:
     """The text of the trial's file. It is made on the worker, so a bad result fails one trial."""
-    result = function(**trial.settings, seed=trial.seed)
+    SENT.update(files)
+    try:
+        result = function(**trial.settings, seed=trial.seed)
+    finally:
+        SENT.clear()
     if isinstance(result, pd.DataFrame):
         result = result.to_dict("records")
     rows = [result] if isinstance(result, Mapping) else result

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+import pickle
 import sys
 import threading
 import traceback
@@ -14,6 +15,7 @@ from functools import partial
 from typing import Any, Self
 
 from ppl_abm.errors import InputError, require_range, warn
+from ppl_abm.users_code import pickled
 
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 15
@@ -88,7 +90,12 @@ class Workers:
         distributed, client = _distributed(), self._connected()
         waiting = {}
         for index, given in calls.items():
-            call = partial(_on_worker, function, index, given)  # Dask searches plain arguments
+            try:
+                sent = pickled((function, given), same_files=self._scheduler is None)
+            except Exception as error:
+                yield _failure(index, InputError(f"this cannot be sent to a worker: {error}"))
+                continue
+            call = partial(_on_worker, sent, index)  # Dask searches plain arguments
             waiting[client.submit(call, priority=-index, pure=False)] = index
         suspects = {}
         for future in distributed.as_completed(waiting, loop=client.loop):
@@ -119,8 +126,9 @@ class Workers:
         return self._client
 
 
-def _on_worker(function: Callable[..., Any], index: int, arguments: Arguments) -> Outcome:
+def _on_worker(call: bytes, index: int) -> Outcome:
     with _one_call_at_a_time:
+        function, arguments = pickle.loads(call)
         _keep_to_one_thread()
         return _attempt(function, index, arguments)
 

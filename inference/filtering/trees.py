@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,7 +38,13 @@ def datasets(parts: Sequence[Rows]) -> dict[str, xarray.Dataset]:
 
 def for_arviz(tree: xarray.DataTree) -> Any:
     """ArviZ 1 takes a tree as it is; earlier versions need an `InferenceData`."""
-    import arviz  # slow to import
+    try:
+        import arviz  # slow to import
+    except OSError:  # it notes the day of its last warning, in a home that may be read-only
+        from unittest.mock import patch
+
+        with TemporaryDirectory() as cache, patch.dict(os.environ, XDG_CACHE_HOME=cache):
+            import arviz
 
     return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 

@@ -24,6 +24,7 @@ from inference.tracing.program import split_time
 
 USUAL_JITTER = 0.04  # of the sensor's noise
 ARRIVALS_AT_ONCE = 128  # each takes thousands of points, so a whole crowd would fill the memory
+CHANCES_AT_ONCE = 2**19  # at each point, every combination has a chance for each option of a site
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,9 @@ class UKF:
     def admit(
         self, problem: Problem, belief: Mixture, count: int, known: Known, sight: Observation | None
     ) -> Mixture:
-        at_once = max(ARRIVALS_AT_ONCE, problem.copies)
+        widest = max((len(options) for options in belief.combinations.options.values()), default=1)
+        fitting = CHANCES_AT_ONCE // (belief.combinations.count * widest)
+        at_once = max(min(fitting, ARRIVALS_AT_ONCE), problem.copies, 1)
         for first in range(0, count, at_once):
             slots = torch.arange(first, min(first + at_once, count))
             given = {site: values[slots] for site, values in known.items()}

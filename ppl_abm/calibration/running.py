@@ -27,13 +27,14 @@ from ppl_abm.files.outputs import write_files
 from ppl_abm.files.readings import Readings
 from ppl_abm.files.runs import tree_bytes
 from ppl_abm.files.scenes import scene_files
+from ppl_abm.models.loading import model_class
 from ppl_abm.models.parameters import with_values
 from ppl_abm.report.parameters import calibration_page, doubts
 from ppl_abm.running.checkpoints import DAMAGE, code_hash
-from ppl_abm.running.provenance import users_files
 from ppl_abm.scene import Draws
 from ppl_abm.tracking.job import Job
 from ppl_abm.tracking.setups import LEARNING, setup_for
+from ppl_abm.users_code import users_files
 from ppl_abm.workers import Workers
 
 if TYPE_CHECKING:
@@ -108,7 +109,10 @@ class Calibration:
         if workers.here:
             yield from ((key, self.likelihood.of_bank(bank)) for key, bank in banks.items())
             return
-        common = {"job": replace(self.job, preview=None), "readings": self.readings}
+        job = replace(self.job, preview=None)
+        if users_files(job.model):  # a worker is sent the code itself, since its files may differ
+            job = replace(job, model=model_class(job.model, job.scene))
+        common = {"job": job, "readings": self.readings}
         calls = [{**common, "bank": bank} for bank in banks.values()]
         for outcome in workers.as_finished(evaluate_bank, calls):
             if outcome.error:

@@ -9,6 +9,7 @@ import warnings
 from ppl_abm.cli import calibration as calibration  # which adds its command
 from ppl_abm.cli.commands import app
 from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.limits import within_memory
 
 BAD_INPUT = 2
 
@@ -20,7 +21,8 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = _show_warning
         try:
-            app(arguments, prog_name="ppl-abm")
+            with within_memory("use fewer --agents, --steps or --particles, or split the input"):
+                app(arguments, prog_name="ppl-abm")
         except (ValueError, OSError) as error:
             if not _is_users_to_fix(error):
                 raise

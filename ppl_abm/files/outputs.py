@@ -23,6 +23,10 @@ LEDGER, SCRATCH = ".ppl-abm-wrote", ".ppl-abm-unfinished-"
 ENTRY_START = b'{"written by": '
 
 
+class Unwritable(InputError, OSError):
+    """The fault may be the folder that was asked for, or a disk that has since filled."""
+
+
 class Ledger:
     """The hash of each file that a command has written in a folder.
 
@@ -183,7 +187,7 @@ def writable(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(f"{folder}: cannot write to it as a folder: {error.strerror}") from None
+        raise Unwritable(f"{folder}: cannot write to it as a folder: {error.strerror}") from None
 
 
 def sync(path: Path) -> None:

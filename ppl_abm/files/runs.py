@@ -45,12 +45,6 @@ RECORD, STATUS = "run.json", ".ppl-abm-status"
 FILES = (RECORD, CHECKPOINT, RECEIVED, STATUS, TREE, REPORT, READINGS, PHONES, *TABLES)
 
 
-def files_in(folder: Path) -> list[Path]:
-    """The files of a run that are in a folder, the record first."""
-    named = [folder / name for name in FILES if (folder / name).exists()]
-    return [*named, *sorted(folder.glob(Path(SCENE).stem + ".*"))]
-
-
 def tree_bytes(tree: xarray.DataTree) -> bytes:
     # Beside a Dask cluster, xarray would ask it to lock the buffer, which only works for a path.
     dask = sys.modules.get("dask")

@@ -26,6 +26,7 @@ from ppl_abm.files.text import PathLike, read_text
 from ppl_abm.scene import Draws, FittedFields, Roads, Scene, validated
 
 FORMAT_VERSION = 1
+DEEPEST = 32
 NETWORK, DRAWN = "exit_network.", "posterior."
 # Not plain `.graphml`, which could be the user's own download.
 FIELDS, ROADS, DRAWS = ".fields.npz", ".roads.graphml", ".draws.npz"
@@ -43,7 +44,9 @@ def read_scene(path: PathLike) -> Scene:
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
     except RecursionError:
-        raise InputError(f"{path}: not a scene: its brackets are nested too deeply") from None
+        values = None
+    if values is None or _is_deeper(values, DEEPEST):
+        raise InputError(f"{path}: not a scene: its values are nested too deeply")
     version = values.pop("format_version", 1)
     if str(version) != str(FORMAT_VERSION):
         raise InputError(
@@ -58,6 +61,11 @@ def read_scene(path: PathLike) -> Scene:
         if "file" in roads:
             values["graph"] = read_roads(Path(path).parent / str(roads.pop("file")))
     return validated(Scene, values, str(path))
+
+
+def _is_deeper(value: object, levels: int) -> bool:
+    inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return levels < 0 or any(_is_deeper(each, levels - 1) for each in inner)
 
 
 def as_scene(scene: Scene | PathLike | None) -> Scene | None:

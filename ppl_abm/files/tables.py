@@ -28,7 +28,7 @@ from ppl_abm.files.splitting import (
     split_line,
 )
 from ppl_abm.files.text import PathLike, read_text
-from ppl_abm.labels import FORMULA_STARTS, label
+from ppl_abm.labels import FORMULA, label
 from ppl_abm.limits import ROWS
 
 HEADER_WITHIN = 200  # lines of title or comment that may stand above the header
@@ -179,9 +179,7 @@ def _find_header(path: PathLike, text: str, required: Sequence[str]) -> Dialect:
 
 def escaped(label: str) -> str:
     """Text that a spreadsheet will not run as a formula. Reading it back undoes this."""
-    return (
-        "'" + label if label.startswith(FORMULA_STARTS) and not NUMBER.fullmatch(label) else label
-    )
+    return "'" + label if FORMULA.match(label) and not NUMBER.fullmatch(label) else label
 
 
 def write_table(path: Path, table: Any) -> None:
@@ -192,7 +190,7 @@ def write_table(path: Path, table: Any) -> None:
 def print_table(table: Any, file: TextIO) -> None:
     """Write a pandas table as CSV, with its text escaped."""
     writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(table.columns)
+    writer.writerow(escaped(str(name)) for name in table.columns)
     for start in range(0, len(table), ROWS_AT_ONCE):
         part = table.iloc[start : start + ROWS_AT_ONCE]
         writer.writerows(zip(*(_safe(column) for _, column in part.items()), strict=True))

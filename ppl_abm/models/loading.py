@@ -18,6 +18,7 @@ from ppl_abm.models.evacuation import Evacuation
 from ppl_abm.models.grand_central import GrandCentral
 from ppl_abm.models.station import Station
 from ppl_abm.scene import Scene
+from ppl_abm.users_code import SENT
 
 SceneModel = CrowdModel | Evacuation
 """A model that is built from a scene."""
@@ -80,9 +81,9 @@ def _is_model(value: object, module: str) -> bool:
 
 
 def _run_file(path: Path) -> types.ModuleType:
-    if not path.is_file():
+    if path not in SENT and not path.is_file():
         raise InputError(f"{path}: no such model file")
-    path = path.resolve()
+    source, path = SENT.get(path) or path.read_bytes(), path.resolve()
     # Its own name could hide a real module, and its folder goes last for the same reason.
     module = types.ModuleType(f"ppl_abm_variant_{hashlib.sha256(bytes(path)).hexdigest()[:12]}")
     module.__file__ = str(path)
@@ -90,7 +91,7 @@ def _run_file(path: Path) -> types.ModuleType:
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))
     try:
-        exec(compile(path.read_bytes(), path, "exec"), vars(module))
+        exec(compile(source, path, "exec"), vars(module))
     except SyntaxError as error:
         raise InputError(f"{path.name}, line {error.lineno}: SyntaxError: {error.msg}") from error
     except (Exception, SystemExit) as error:

@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
-import os
 import zipfile
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from collections.abc import Collection
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-import inference
-from inference import Array
 from ppl_abm.errors import InputError, warn
-from ppl_abm.running.plain import from_plain, to_plain
+from ppl_abm.files.outputs import scratch_in, sync
+from ppl_abm.users_code import content_hash, is_users
 
 FORMAT_VERSION = 1
+PARTIAL = ".ppl-abm-unfinished-checkpoint-"
 OWN_PACKAGES = ("inference", "ppl_abm")
-DAMAGE = (OSError, EOFError, KeyError, TypeError, ValueError, IndexError, zipfile.BadZipFile)
+DAMAGE = (OSError, EOFError, AttributeError, LookupError, TypeError, ValueError, zipfile.BadZipFile)
 
 
 @dataclass(frozen=True)
@@ -34,11 +32,15 @@ class Checkpoint:
     """The last reading time that it covers."""
     lengths: dict[str, int]
     """The bytes that each table then had."""
+    checks: dict[str, int] = field(default_factory=dict)
+    """The CRC-32 of those bytes."""
 
 
 def write_checkpoint(
     path: Path, checkpoint: Checkpoint, snapshot: Any, packages: Collection[str] = OWN_PACKAGES
 ) -> None:
+    from ppl_abm.running.plain import to_plain  # brings torch, which reading a header does not
+
     try:
         state, arrays = to_plain(snapshot, packages)
     except TypeError as error:
@@ -46,8 +48,12 @@ def write_checkpoint(
         state, arrays = None, {}
     documents = {"header": {"format_version": FORMAT_VERSION, **asdict(checkpoint)}, "state": state}
     texts = {name: np.frombuffer(json.dumps(d).encode(), np.uint8) for name, d in documents.items()}
-    with atomically(path) as partial, partial.open("wb") as file:
-        np.savez(file, **texts, **arrays)  # type: ignore[arg-type]
+    # Its header shows whose it is, which spares the ledger a line every few seconds.
+    with scratch_in(path.parent, PARTIAL) as scratch:
+        with (partial := scratch / path.name).open("wb") as file:
+            np.savez(file, **texts, **arrays)  # type: ignore[arg-type]
+        sync(partial)
+        partial.replace(path)
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
@@ -64,6 +70,8 @@ def read_checkpoint(path: Path) -> Checkpoint:
 
 def read_snapshot(path: Path, packages: Collection[str] = OWN_PACKAGES) -> Any:
     """None if it is damaged."""
+    from ppl_abm.running.plain import from_plain
+
     try:
         with np.load(path, allow_pickle=False) as arrays:
             return from_plain(_document(arrays["state"]), arrays, packages)
@@ -71,24 +79,19 @@ def read_snapshot(path: Path, packages: Collection[str] = OWN_PACKAGES) -> Any:
         return None
 
 
-def code_hash(*user_files: Path) -> str:
+def code_hash(*user_files: Path, model: object = None, method: object = None) -> str:
+    """Of both packages, and of the model and any method that the user gave, in whatever way."""
+    import pyro
+
+    import inference
+
     packages = (Path(inference.__file__).parent, Path(__file__).parents[1])
     sources = [path for package in packages for path in sorted(package.rglob("*.py"))]
-    return hashlib.sha256(b"".join(map(Path.read_bytes, [*sources, *user_files]))).hexdigest()
+    parts: list[Any] = [path.read_bytes() for path in (*sources, *user_files)]
+    if is_users(type(model).__module__):
+        parts += [model, dict(pyro.get_param_store().items())]
+    return content_hash([*parts, type(model), method])
 
 
-@contextmanager
-def atomically(path: Path) -> Iterator[Path]:
-    """A path to write, whose file takes the place of `path` once it is wholly on the disk."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def _document(text: Array) -> Any:
+def _document(text: NDArray[np.uint8]) -> Any:
     return json.loads(text.tobytes())

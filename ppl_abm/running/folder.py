@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import os
 import time
 from collections import deque
 from copy import deepcopy
@@ -16,18 +17,21 @@ from inference import Reading
 from ppl_abm.errors import InputError, warn
 from ppl_abm.files import runs
 from ppl_abm.files.instants import LEAPS_KEPT, is_leap
-from ppl_abm.files.scenes import write_scene
+from ppl_abm.files.outputs import Ledger, keep_beside, write_files
+from ppl_abm.files.scenes import read_scene, save_scene
 from ppl_abm.running.checkpoints import (
     Checkpoint,
-    atomically,
     read_checkpoint,
     read_snapshot,
     write_checkpoint,
 )
 from ppl_abm.running.growing import End, GrowingTable
 from ppl_abm.running.journal import Journal
+from ppl_abm.running.owning import sorted_out
 from ppl_abm.running.protocol import Rows, RowSource
+from ppl_abm.running.provenance import parts_of
 
+OTHER_CODE = "was written by other code, or with another version of the model or method"
 CHECKPOINT_SECONDS = 5.0
 CHECKPOINT_SHARE = 0.03  # of the running time, at most
 
@@ -72,7 +76,7 @@ class OpenRun:
     @staticmethod
     def create(folder: Path, plan: Plan) -> OpenRun:
         run = OpenRun(folder, plan, Journal.create(folder, plan.kind, plan.phones), None)
-        write_scene(plan.follower.scene, folder / runs.SCENE)
+        save_scene(plan.follower.scene, folder / runs.SCENE, "track")
         run.save()
         return run
 
@@ -80,14 +84,27 @@ class OpenRun:
     def reopen(folder: Path, plan: Plan) -> OpenRun:
         """Nothing in the folder changes until `catch_up`."""
         saved = read_checkpoint(folder / runs.CHECKPOINT)
-        for name, then in saved.recipe.items():
+        recipe = saved.recipe
+        if "road graph" not in recipe:  # the first release left them to the run's own scene
+            recipe = recipe | parts_of(read_scene(folder / runs.SCENE))
+        for name, then in recipe.items():
             if (now := plan.recipe.get(name)) != then:
                 change = "" if len(f"{then}{now}") > 60 else f" ({then}, not {now})"
                 raise InputError(
                     f"{folder} was started with another {name}{change}; "
                     "resume it with the same options, or use --overwrite"
                 )
+        for path in sorted_out(folder)[1]:
+            if path.name in (*saved.lengths, runs.RECEIVED, runs.STATUS):
+                raise InputError(
+                    f"{path} has been changed, or has lost rows, since the run stopped; "
+                    "put it back, or use --overwrite, which keeps it"
+                )
         return OpenRun(folder, plan, Journal.reopen(folder, plan.kind, saved.lengths), saved)
+
+    @property
+    def has_other_code(self) -> bool:
+        return self._saved is not None and self._saved.code != self.plan.code
 
     def catch_up(self) -> None:
         """Go back to the checkpoint, and take in again what the journal has after it."""
@@ -103,10 +120,12 @@ class OpenRun:
             self.plan.follower.restore(snapshot)
             self.time = written
         elif saved.time is not None:
-            cause = "is damaged or holds no state" if same_code else "was written by other code"
+            cause = "is damaged or holds no state" if same_code else OTHER_CODE
             warn(f"the checkpoint {cause}, so its state is rebuilt from {runs.READINGS}")
-        for name in (runs.RECORD, runs.TREE):
-            (self.folder / name).unlink(missing_ok=True)
+        own = sorted_out(self.folder)[0]
+        for path in (self.folder / runs.RECORD, self.folder / runs.TREE):
+            if os.path.lexists(path):
+                (path if path in own else keep_beside(path, "track")).unlink()
         for table in self._all_tables():
             table.cut()
         for moment in self.journal.moments():
@@ -164,9 +183,9 @@ class OpenRun:
             table.sync()
         lengths = {table.path.name: table.length for table in self._all_tables()}
         started = math.isfinite(self.time)
-        checkpoint = Checkpoint(
-            self.plan.recipe, self.plan.code, float(self.time) if started else None, lengths
-        )
+        checks = {table.path.name: table.end.check for table in self._all_tables()}
+        last = float(self.time) if started else None
+        checkpoint = Checkpoint(self.plan.recipe, self.plan.code, last, lengths, checks)
         snapshot = self.plan.follower.snapshot() if started else None
         write_checkpoint(self.folder / runs.CHECKPOINT, checkpoint, snapshot, self.plan.packages)
         now = time.monotonic()
@@ -179,10 +198,10 @@ class OpenRun:
         for table in self._tables.values():
             table.sync()
         # HDF5 cannot recover from a full disk, so it writes to memory.
-        with atomically(self.folder / runs.TREE) as partial:
-            partial.write_bytes(runs.tree_bytes(outcome.tree))
-        with atomically(self.folder / runs.RECORD) as partial:
-            partial.write_text(json.dumps(record | outcome.totals, indent=2) + "\n", "utf-8")
+        tree, text = runs.tree_bytes(outcome.tree), json.dumps(record | outcome.totals, indent=2)
+        grown = [table.path.name for table in self._all_tables() if table.is_intact()]
+        Ledger(self.folder).add([*grown, runs.CHECKPOINT], "track")
+        write_files(self.folder, {runs.TREE: tree, runs.RECORD: f"{text}\n".encode()}, "track")
         (self.folder / runs.RECEIVED).unlink(missing_ok=True)
 
     def close(self) -> None:

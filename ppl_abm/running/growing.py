@@ -74,6 +74,11 @@ class GrowingTable:
             next(reader)
             yield from reader
 
+    def is_intact(self) -> bool:
+        """Whether the file at its name holds just what was written here."""
+        whole = self.path.is_file() and self.path.stat().st_size == self.length
+        return whole and end_of(self.path, self.length) == self.end
+
     def sync(self) -> None:
         os.fsync(self._file.fileno())
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -13,7 +13,7 @@ from typing import Any
 from inference import ModelError, Reading
 from ppl_abm.errors import InputError, warn
 from ppl_abm.files import runs
-from ppl_abm.running.folder import OpenRun, Plan
+from ppl_abm.running.folder import OTHER_CODE, OpenRun, Plan
 from ppl_abm.running.interrupts import Interrupts
 from ppl_abm.running.replacing import Replacement, discard_replaced
 from ppl_abm.running.status import reporting
@@ -40,7 +40,7 @@ def start(folder: Path, plan: Plan, source: Source) -> None:
             _follow(run, source, source.moments)
     except BaseException as error:
         hopeless = isinstance(error, InputError | ModelError) and not source.live
-        if hopeless or run is None or math.isinf(run.time):
+        if (hopeless and not isinstance(error, OSError)) or run is None or math.isinf(run.time):
             replacement.undo()
         elif isinstance(error, OSError):
             raise _unwritable(folder, error) from error
@@ -53,11 +53,15 @@ def resume(folder: Path, plan: Plan, source: Source) -> None:
             new = run.journal.skip_past(source.moments, source.skip_late)
         else:
             new = run.journal.skip_known(source.moments, source.name)
-        finished = (folder / runs.RECORD).exists() and runs.Run(folder).record["complete"]
+        finished = False
+        with suppress(InputError, KeyError):
+            finished = runs.Run(folder).record["complete"]
         # A file is checked against the journal before anything changes.
         first = [next(new, None)] if finished or not source.live else []
         if finished and first == [None]:
             warn(f"{folder} is finished, and {source.name} has no later readings")
+            if run.has_other_code:
+                warn(f"the run {OTHER_CODE}; for rows from this one, use --overwrite")
             return
         try:
             run.catch_up()

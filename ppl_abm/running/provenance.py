@@ -5,15 +5,18 @@ from __future__ import annotations
 import hashlib
 import json
 import platform
+from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.readings import Readings
 from ppl_abm.files.runs import FORMAT_VERSION
 from ppl_abm.files.text import PathLike
 from ppl_abm.running.protocol import RowSource
 from ppl_abm.scene import Scene
+from ppl_abm.users_code import content_hash
 
 LIBRARIES = ("ppl-abm", "pyro-ppl", "torch", "numba", "numpy", "xarray")
 
@@ -53,8 +56,24 @@ def fingerprint(source: Scene | Readings | PathLike) -> dict[str, str]:
     return {"path": str(source), "sha256": hashlib.sha256(Path(source).read_bytes()).hexdigest()}
 
 
-def users_files(*given: object) -> list[Path]:
-    """The file of each model or method that was given as `file.py:Name`."""
-    return [
-        Path(each.rpartition(":")[0]) for each in given if isinstance(each, str) and ":" in each
-    ]
+def parts_of(scene: Scene) -> dict[str, str]:
+    """Hashes of what a scene keeps in the files beside it."""
+    fields, graph = scene.fields, scene.graph
+    arrays = fields and [fields.origin, fields.cell, fields.flows, fields.waiting]
+    network = fields and sorted(fields.exit_network.items())
+    roads = graph and [list(graph.names), graph.points, graph.edges, graph.lengths]
+    draws = scene.draws and sorted(scene.draws.values.items())
+    return {
+        "set of fitted fields": content_hash([arrays, network]),
+        "set of posterior draws": content_hash([draws]),
+        "road graph": content_hash([roads]),
+    }
+
+
+def reading_recipe(read: ReadOptions) -> dict[str, Any]:
+    """The options that decide what a row means. A later file cannot be checked in any other way."""
+    options = {k: v for k, v in asdict(read).items() if k not in ("format", "origin")}
+    if read.homography is not None:
+        options["homography"] = fingerprint(read.homography)["sha256"]
+    plain = json.loads(json.dumps(options, default=str))
+    return {"--" + name.replace("_", "-"): value or None for name, value in plain.items()}

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import shutil
+import os
 import tempfile
 from contextlib import suppress
 from pathlib import Path
 
-from ppl_abm.errors import InputError
-from ppl_abm.files.runs import files_in
+from ppl_abm.files import runs
+from ppl_abm.files.outputs import Ledger, keep_beside, refuse_non_files, warn_of_stranger, writable
+from ppl_abm.running.owning import sorted_out
 
 PREFIX = ".replaced-"
 
@@ -17,30 +18,48 @@ class Replacement:
     """Clears a folder of a run's files, in a way that can be undone."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._created = folder, not folder.exists()
-        if blocked := [path for path in files_in(folder) if path.is_dir()]:
-            raise InputError(f"{blocked[0]}: is a folder, where a file must go")
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
+        self._folder, self._ledger = folder, Ledger(folder)
+        self._earlier, others = sorted_out(folder)
+        refuse_non_files(others)
+        self._noted = self._ledger.path.stat().st_size if self._ledger.is_sound() else 0
+        with writable(folder):
             self._aside = Path(tempfile.mkdtemp(prefix=PREFIX, dir=folder))
-        except OSError as error:
-            cause = f"cannot write to it as a folder: {error.strerror}"
-            raise InputError(f"{folder}: {cause}") from None
-        for path in files_in(folder):
+        Ledger(self._aside).add([path.name for path in self._earlier], "track", folder)
+        # The checkpoint goes last, since it vouches for the tables.
+        for path in sorted(self._earlier, key=lambda path: path.name == runs.CHECKPOINT):
             path.replace(self._aside / path.name)
-        with suppress(OSError):
-            self._aside.rmdir()  # only if it is empty
+        for path in others:
+            if path.name == runs.REPORT:
+                warn_of_stranger(path, "track")
+            else:
+                keep_beside(path, "track").unlink()
+        if not self._earlier:
+            self._aside.rmdir()
 
     def undo(self) -> None:
-        for path in files_in(self._folder):
+        for path in sorted_out(self._folder)[0]:
             path.unlink()
-        for path in reversed(files_in(self._aside)):
-            path.replace(self._folder / path.name)
-        for emptied in (self._aside, *[self._folder] * self._created):
-            with suppress(OSError):
-                emptied.rmdir()
+        for path in reversed(self._earlier):
+            if os.path.lexists(path):
+                keep_beside(path, "track")
+            (self._aside / path.name).replace(path)
+        if self._noted:
+            os.truncate(self._ledger.path, self._noted)
+        elif self._ledger.is_sound():
+            self._ledger.path.unlink()
+        _discard(self._aside)
 
 
 def discard_replaced(folder: Path) -> None:
     for earlier in folder.glob(PREFIX + "*"):
-        shutil.rmtree(earlier)
+        _discard(earlier)
+
+
+def _discard(aside: Path) -> None:
+    if (ledger := Ledger(aside)).is_sound():
+        for path in list(aside.iterdir()):
+            if ledger.shows(path.name, "track"):
+                path.unlink()
+        ledger.path.unlink()
+        with suppress(OSError):
+            aside.rmdir()  # only if it is empty

@@ -19,9 +19,9 @@ from ppl_abm.files.text import PathLike
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.loading import SHIPPED
 from ppl_abm.progress import with_progress
-from ppl_abm.running.checkpoints import code_hash, read_checkpoint, read_snapshot
+from ppl_abm.running.checkpoints import read_checkpoint, read_snapshot
 from ppl_abm.running.journal import readings_in
-from ppl_abm.running.provenance import fingerprint, users_files
+from ppl_abm.running.provenance import fingerprint
 from ppl_abm.tracking.arrivals import ArrivalRates
 from ppl_abm.tracking.follower import Follower
 from ppl_abm.tracking.job import Job
@@ -149,7 +149,7 @@ class StoredRun:
             saved = read_checkpoint(self._checkpoint)
         except InputError:
             return
-        same_code = saved.code == code_hash(*users_files(follower.job.model, follower.job.method))
+        same_code = saved.code == follower.code()
         if same_code and saved.time is not None and saved.time <= time:
             snapshot = read_snapshot(self._checkpoint)
             if snapshot and read_checkpoint(self._checkpoint) == saved:  # a live run rewrites it

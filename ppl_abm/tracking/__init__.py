@@ -12,11 +12,14 @@ from ppl_abm.errors import InputError, require_range
 from ppl_abm.files import runs
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.outputs import refuse_to_replace_inputs
-from ppl_abm.files.scenes import as_scene
+from ppl_abm.files.scenes import as_scene, scene_sources
 from ppl_abm.files.tables import read_table
 from ppl_abm.files.text import PathLike
+from ppl_abm.limits import FEWER, within_memory
+from ppl_abm.running.checkpoints import OWN_PACKAGES, read_checkpoint
 from ppl_abm.running.inputs import Inputs
-from ppl_abm.running.provenance import fingerprint, recipe_of, run_record, users_files
+from ppl_abm.running.owning import sole_writer, sorted_out
+from ppl_abm.running.provenance import fingerprint, parts_of, reading_recipe, recipe_of, run_record
 from ppl_abm.scene import Scene
 from ppl_abm.tracking.job import Job
 from ppl_abm.workers import Workers
@@ -70,78 +73,84 @@ def track(
     for horizon in forecast:
         require_range("forecast", horizon, 0)
     folder = Path(out)
-    refuse_to_replace_inputs([folder / name for name in runs.FILES], readings, known, phones)
-    resuming = _may_write(folder, resume, overwrite)
-    flags = {"particles": particles, "guide": guide, "jitter": jitter}
-    fields: dict[str, Any] = {
-        "scene": as_scene(scene),
-        "settings": {**(settings or {}), **{k: v for k, v in flags.items() if v is not None}},
-        "known": None if known is None else read_table(known, ["id"]),
-        "learn": [learn] if isinstance(learn, str) else list(learn),
-        "horizons": sorted({float(horizon) for horizon in forecast}),
-        "recorded": _recorded(folder) if resuming else {},
-    }
-    given = {"scene": scene, "known": known}
-    files = {role: fingerprint(source) for role, source in given.items() if source is not None}
-    # Dates count from the first one read, which in a resumed feed is not the run's first.
     read = read or ReadOptions()
-    read = replace(read, origin=read.origin or fields["recorded"].get("origin"))
-    if isinstance(readings, str | Path) and str(readings) == "-":
-        readings = sys.stdin.buffer
-    inputs = Inputs(readings, phones, read, allow_nobody=known is not None)
-    apart = workers is not None or scheduler is not None
-    if apart and (inputs.kind != "tracks" or inputs.live or lag):
-        raise InputError("chains run on workers only for a file of tracks, and without --lag")
+    taken = [*(folder / name for name in runs.FILES), *scene_sources(folder / runs.SCENE)]
+    sources = [readings, known, phones, read.homography, *scene_sources(scene)]
+    if resume and (folder / runs.CHECKPOINT).exists():  # which leaves the run's scene alone
+        taken = taken[: len(runs.FILES)]
+    refuse_to_replace_inputs(taken, *sources)
+    with sole_writer(folder), within_memory(FEWER):
+        resuming = _may_write(folder, resume, overwrite)
+        flags = {"particles": particles, "guide": guide, "jitter": jitter}
+        fields: dict[str, Any] = {
+            "scene": as_scene(scene),
+            "settings": {**(settings or {}), **{k: v for k, v in flags.items() if v is not None}},
+            "known": None if known is None else read_table(known, ["id"]),
+            "learn": [learn] if isinstance(learn, str) else list(learn),
+            "horizons": sorted({float(horizon) for horizon in forecast}),
+            "recorded": _recorded(folder) if resuming else {},
+        }
+        given = {"scene": scene, "known": known}
+        files = {role: fingerprint(source) for role, source in given.items() if source is not None}
+        # Dates count from the first one read, which in a resumed feed is not the run's first.
+        read = replace(read, origin=read.origin or fields["recorded"].get("origin"))
+        if isinstance(readings, str | Path) and str(readings) == "-":
+            readings = sys.stdin.buffer
+        inputs = Inputs(readings, phones, read, allow_nobody=known is not None)
+        apart = workers is not None or scheduler is not None
+        if apart and (inputs.kind != "tracks" or inputs.live or lag):
+            raise InputError("chains run on workers only for a file of tracks, and without --lag")
 
-    # Torch takes seconds to import, so all that can be refused without it comes first.
-    from ppl_abm.running import loop
-    from ppl_abm.running.checkpoints import OWN_PACKAGES, code_hash
-    from ppl_abm.running.folder import Plan
-    from ppl_abm.tracking.follower import Follower
+        # Torch takes seconds to import, so all that can be refused without it comes first.
+        from ppl_abm.running import loop
+        from ppl_abm.running.folder import Plan
+        from ppl_abm.tracking.follower import Follower
 
-    job = Job(
-        inputs.kind,
-        model=model,
-        method=method,
-        joint=joint,
-        chains=chains,
-        noise=noise,
-        lag=lag,
-        seed=seed,
-        phones=phones is not None,
-        source=inputs.name,
-        preview=inputs.file.table if inputs.file else None,
-        **fields,
-    )
-    follower: RowSource = (here := Follower(job))
-    packages = (*OWN_PACKAGES, type(here.setup.method).__module__.partition(".")[0])
-    if apart and "learn" in follower.settings:
-        raise InputError("a run that learns parameters takes no workers; calibrate does")
-    if apart and inputs.file:
-        from ppl_abm.tracking.pooled import PooledFollower
+        job = Job(
+            inputs.kind,
+            model=model,
+            method=method,
+            joint=joint,
+            chains=chains,
+            noise=noise,
+            lag=lag,
+            seed=seed,
+            phones=phones is not None,
+            source=inputs.name,
+            preview=inputs.file.table if inputs.file else None,
+            **fields,
+        )
+        follower: RowSource = (here := Follower(job))
+        packages = (*OWN_PACKAGES, type(here.setup.method).__module__.partition(".")[0])
+        code = here.code()
+        if apart and "learn" in follower.settings:
+            raise InputError("a run that learns parameters takes no workers; calibrate does")
+        if apart and inputs.file:
+            from ppl_abm.tracking.pooled import PooledFollower
 
-        follower = PooledFollower(here, inputs.file, Workers(workers, scheduler))
-    with inputs.moments(progress, wait=not resuming) as moments:
-        if follower.scene.graph and inputs.origin():
-            raise InputError(
-                f"{inputs.name} has clock times, but on roads time counts the model's steps from "
-                "the start of the evacuation; with the usual stride, give minutes as plain numbers"
+            follower = PooledFollower(here, inputs.file, Workers(workers, scheduler))
+        with inputs.moments(progress, wait=not resuming) as moments:
+            if follower.scene.graph and inputs.origin():
+                raise InputError(
+                    f"{inputs.name} has clock times, but on roads time counts the model's steps "
+                    "from the start of the evacuation; with the usual stride, give minutes as "
+                    "plain numbers"
+                )
+            record = run_record(
+                follower, job.kind, seed, inputs.origin(), forecast=job.horizons, lag=lag
             )
-        record = run_record(
-            follower, job.kind, seed, inputs.origin(), forecast=job.horizons, lag=lag
-        )
-        recipe = recipe_of(record, files) | {"phones": job.phones, "workers": apart}
-        code = code_hash(*users_files(model, method))
-        plan = Plan(follower, job.kind, job.phones, recipe, code, packages)
-        source = loop.Source(
-            inputs.name,
-            moments,
-            inputs.live,
-            lambda: record | inputs.record(files),
-            inputs.skip_late,
-            inputs.status,
-        )
-        (loop.resume if resuming else loop.start)(folder, plan, source)
+            recipe = recipe_of(record, files) | {"phones": job.phones, "workers": apart}
+            recipe |= parts_of(follower.scene) | reading_recipe(read)
+            plan = Plan(follower, job.kind, job.phones, recipe, code, packages)
+            source = loop.Source(
+                inputs.name,
+                moments,
+                inputs.live,
+                lambda: record | inputs.record(files),
+                inputs.skip_late,
+                inputs.status,
+            )
+            (loop.resume if resuming else loop.start)(folder, plan, source)
     return runs.Run(folder)
 
 
@@ -149,16 +158,22 @@ def _may_write(folder: Path, resume: bool, overwrite: bool) -> bool:
     """Refuse to replace a run unasked, and say whether there is one to resume."""
     if resume and overwrite:
         raise InputError("give --resume or --overwrite, not both")
-    saved, recorded = ((folder / name).exists() for name in (runs.CHECKPOINT, runs.RECORD))
+    own, others = sorted_out(folder)
+    saved, recorded = (folder / name in own for name in (runs.CHECKPOINT, runs.RECORD))
+    if resume and folder / runs.CHECKPOINT in others:
+        read_checkpoint(folder / runs.CHECKPOINT)  # which says what is wrong with it
     if resume and recorded and not saved:
         raise InputError(f"{folder} has no {runs.CHECKPOINT} to resume from; use --overwrite")
-    if not (resume or overwrite) and (taken := runs.files_in(folder)):
+    if own and not (resume or overwrite):
         choices = "--resume, --overwrite" if saved else "--overwrite"
-        raise InputError(f"{folder} already holds {taken[0].name}; give {choices} or another --out")
+        raise InputError(f"{folder} already holds {own[0].name}; give {choices} or another --out")
+    if others and not (overwrite or saved):
+        raise InputError(
+            f"{folder} already holds {others[0].name}, which no run there wrote; "
+            "choose another --out, or give --overwrite, which keeps that file"
+        )
     return resume and saved
 
 
 def _recorded(folder: Path) -> dict[str, Any]:
-    from ppl_abm.running.checkpoints import read_checkpoint
-
     return read_checkpoint(folder / runs.CHECKPOINT).recipe

@@ -12,8 +12,9 @@ import torch
 
 from inference import Estimate, Reading, Smoother, holding, seeded
 from ppl_abm.errors import InputError, warn
-from ppl_abm.limits import check_particles
+from ppl_abm.limits import UNSAMPLED, check_memory, check_particles, memory_allowed
 from ppl_abm.models.crowd import CrowdModel
+from ppl_abm.running.checkpoints import code_hash
 from ppl_abm.running.protocol import Outcome, Rows
 from ppl_abm.tracking import rows as tables
 from ppl_abm.tracking.alerts import Alerts, chances_over
@@ -23,6 +24,7 @@ from ppl_abm.tracking.numbers import NumberForecaster
 from ppl_abm.tracking.occupancy import OCCUPANCY_TABLES, occupancy_forecast_rows, occupancy_rows
 from ppl_abm.tracking.setups import setup_for
 from ppl_abm.tracking.troubles import TALLIED, warn_of_troubles
+from ppl_abm.users_code import users_files
 
 FARTHEST_PHONE = 10  # noise deviations from every node, beyond the longest street
 
@@ -35,8 +37,9 @@ class Follower:
         self.scene, self.settings = setup.model.scene, setup.settings
         self._samples = self.settings.get("particles", 1) * setup.runs * (job.kind != "counts")
         self._samples *= self.settings.get("values", 1)
+        self._room = memory_allowed()
         if job.preview is not None and len(job.preview):
-            check_particles(self._samples, job.preview["time"].value_counts().max())
+            self._check_size(job.preview["time"].value_counts().max())
         self._tracker, self._smoother = setup.tracker(job), None
         if job.lag:
             problem = setup.model, setup.sensor, setup.method, job.lag
@@ -92,7 +95,7 @@ class Follower:
 
     def take_in(self, reading: Reading) -> Estimate:
         """An update without its rows."""
-        check_particles(self._samples, len(reading.values))
+        self._check_size(len(reading.values))
         if self.job.kind == "counts":
             reading = self._usable(reading)
         estimate = self._tracker.update(reading)
@@ -143,6 +146,20 @@ class Follower:
             self._smoother.restore(smoother)
         self._slots = {person: slot for slot, person in enumerate(people)}
         self._tally, self._first = Counter(tally), dict(first)
+
+    def code(self) -> str:
+        """A hash of the code that it runs. Ask before any update, which may change a model."""
+        model, method = self.job.model, self.job.method
+        by_name = method is None or (isinstance(method, str) and ":" not in method)
+        own = None if by_name else self.setup.method
+        return code_hash(*users_files(model, method), model=self.setup.model, method=own)
+
+    def _check_size(self, people: int) -> None:
+        check_particles(self._samples, people)
+        if self._samples:
+            samples = self.settings.get("particles", UNSAMPLED) * self.setup.runs
+            samples *= self.settings.get("values", 1)
+            check_memory(samples, people, len(self.scene.gates), self._room)
 
     def _usable(self, reading: Reading) -> Reading:
         """A live feed goes on past a sensor that the scene lacks. A negative count is missing."""

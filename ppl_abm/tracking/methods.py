@@ -208,7 +208,9 @@ def chosen_method(
         choices = " or ".join(
             ["correspondence"] * ("detections" in readings) + [*METHODS[readings]]
         )
-        raise InputError(f"{readings} need the method {choices}, not '{name}'")
+        known = name == "correspondence" or any(name in each for each in METHODS.values())
+        unknown = "" if known else f"unknown method '{name}'; "
+        raise InputError(f"{unknown}{readings} need the method {choices}, not '{name}'")
     entry, given = METHODS[readings][name], dict(job.settings)
     own, other = (entry.joint, entry.local) if job.joint else (entry.local, entry.joint or {})
     if own is None:

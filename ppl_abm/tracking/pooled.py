@@ -21,6 +21,7 @@ from ppl_abm.tracking.follower import Follower
 from ppl_abm.tracking.job import Job
 from ppl_abm.tracking.occupancy import occupancy_rows
 from ppl_abm.tracking.rows import DECIMALS, LEAST_CHANCE
+from ppl_abm.users_code import users_files
 from ppl_abm.workers import Workers
 
 PERSON = ["time", "id"]
@@ -32,7 +33,12 @@ class PooledFollower:
 
     def __init__(self, like: Follower, readings: Readings, workers: Workers) -> None:
         self.scene, self.tables, self.settings = like.scene, like.tables, like.settings
-        jobs = [replace(like.job, chains=1, first_chain=n) for n in range(like.settings["chains"])]
+        job = like.job  # a worker is sent the code itself, since its files may differ
+        if users_files(job.model):
+            job = replace(job, model=type(like.setup.model))
+        if users_files(job.method):
+            job = replace(job, method=like.setup.method, settings={})
+        jobs = [replace(job, chains=1, first_chain=n) for n in range(like.settings["chains"])]
         with workers:
             chains = workers.map(run_chain, [{"job": j, "readings": readings} for j in jobs])
         tables, self._outcomes, self._warnings = zip(*chains, strict=True)

@@ -8,6 +8,7 @@ import pickle
 import signal
 import subprocess
 import sys
+import tempfile
 import zipfile
 from pathlib import Path
 
@@ -118,7 +119,12 @@ def test_ctrl_c_leaves_a_run_that_opens_and_says_how_to_go_on(
 
 @pytest.mark.parametrize(
     ("owner", "name", "call"),
-    [(GrowingTable, "append", 61), (np, "savez", 6), (open_runs.runs, "tree_bytes", 0)],
+    [
+        (GrowingTable, "append", 61),
+        (np, "savez", 6),
+        (tempfile, "mkdtemp", 12),
+        (open_runs.runs, "tree_bytes", 0),
+    ],
 )
 def test_a_full_disk_is_named_and_loses_nothing(owner, name, call, short, monkeypatch, tmp_path):
     def full():

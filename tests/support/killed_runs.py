@@ -35,7 +35,7 @@ POINTS = {
     "in a row": (growing.GrowingTable, "append", 63, half_a_row),
     "in an update": (Follower, "update", 13, None),
     "in a checkpoint": (np, "savez", 3, half_a_checkpoint),
-    "before a checkpoint is moved into place": (Path, "replace", 4, None),
+    "before a checkpoint is moved into place": (Path, "replace", 10, None),
     "before the tree": (Follower, "finish", 0, None),
     "before the record": (folder.runs, "tree_bytes", 0, None),
 }

@@ -106,7 +106,15 @@ def _arviz(function: str, draws: xarray.Dataset) -> NDArray[np.float64]:
     """A flat array of the statistic, less the quantities that never vary, which have none."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of its next version, and of dividing by no variance
-        import arviz  # slow to import
+        try:
+            import arviz  # slow to import
+        except OSError:  # its cache is in a read-only home
+            import xarray
+
+            from inference import for_arviz
+
+            for_arviz(xarray.DataTree())  # which imports it with a cache elsewhere
+            import arviz
 
         found = getattr(arviz, function)(draws.astype(float))
     values: NDArray[np.float64] = np.concatenate([found[name].to_numpy().ravel() for name in draws])
