@@ -1,0 +1,67 @@
+"""Calibrate `concourse`: a variant's parameter on a simulation, and its own on real tracks."""
+
+from __future__ import annotations
+
+import argparse
+import resource
+import time
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyro.distributions as dist
+from pyro.nn import PyroSample
+from torch import Tensor
+
+import ppl_abm
+from experiments.real_data import SHARED, RealData
+from inference import State
+from ppl_abm.models import Concourse
+from ppl_abm.report.parameters import summary
+
+HASTE, PEOPLE = 1.4, 25
+OWN = ["speed_median", "behaviours.walking.memory", "behaviours.walking.spread"]
+REAL_PEOPLE, LONGEST, FROM_SECONDS = 15, 30, 300
+
+
+class Hurrying(Concourse):
+    """People walk faster in the eastern half of the hall."""
+
+    haste = PyroSample(dist.LogNormal(0.0, 0.5))
+
+    def desired_velocity(self, state: State, flow: Tensor) -> Tensor:
+        east = ((state.position[..., 0] - 20) / 2).sigmoid()
+        factor: Tensor = 1 + (self.haste - 1) * east
+        return super().desired_velocity(state, flow) * factor.unsqueeze(-1)
+
+
+def show(tracks: pd.DataFrame, **options: Any) -> None:
+    began = time.process_time()
+    result = ppl_abm.calibrate(tracks, **options, progress=True)
+    print(summary(result).round(3).to_string())
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    print(f"{len(tracks)} rows, {time.process_time() - began:.0f} CPU seconds, {peak:.2f} GB")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", choices=["simulated", "real"])
+    parser.add_argument("--shared", type=Path, default=SHARED)
+    parser.add_argument("--scene", type=Path, help="fitted to train.csv; by default it is fitted")
+    given = parser.parse_args()
+    if given.data == "simulated":
+        hall = Hurrying.example_scene()
+        true = hall.model_copy(update={"parameters": hall.parameters | {"haste": HASTE}})
+        made = ppl_abm.simulate(Hurrying, scene=true, agents=PEOPLE, steps=60)
+        show(made.observations, model=Hurrying, scene=hall, chains=2, draws=50)
+        return
+    train = RealData(given.shared).train
+    tracks = pd.read_csv(train)
+    first = tracks.groupby("id")["time"].min().sort_values(kind="stable")
+    part = tracks[tracks["id"].isin(first[first > FROM_SECONDS].index[:REAL_PEOPLE])]
+    scene = given.scene or ppl_abm.fit(train)
+    show(part.groupby("id").head(LONGEST), scene=scene, learn=OWN, draws=80)
+
+
+if __name__ == "__main__":
+    main()
