@@ -162,9 +162,13 @@ def held(name: str) -> Tensor | None:
     return values.get(name)
 
 
+def all_held() -> Values:
+    return (_HELD.get() or ({},))[0]
+
+
 def holds_many() -> bool:
     """Whether particles now differ in a shared latent, so that they must keep their axis."""
-    return any(value.dim() and len(value) > 1 for value in (_HELD.get() or ({},))[0].values())
+    return any(value.dim() and len(value) > 1 for value in all_held().values())
 
 
 def ancestral(model: object, choose: Callable[[str, Any], Tensor]) -> dict[str, Tensor]:

@@ -21,7 +21,7 @@ from ppl_abm.report.parameters import summary
 
 HASTE, PEOPLE = 1.4, 25
 OWN = ["speed_median", "behaviours.walking.memory", "behaviours.walking.spread"]
-REAL_PEOPLE, LONGEST, FROM_SECONDS = 15, 30, 300
+REAL_PEOPLE, FROM_SECONDS, SECONDS = 15, 300, 24
 
 
 class Hurrying(Concourse):
@@ -52,15 +52,18 @@ def main() -> None:
     if given.data == "simulated":
         hall = Hurrying.example_scene()
         true = hall.model_copy(update={"parameters": hall.parameters | {"haste": HASTE}})
-        made = ppl_abm.simulate(Hurrying, scene=true, agents=PEOPLE, steps=60)
-        show(made.observations, model=Hurrying, scene=hall, chains=2, draws=50)
+        made = ppl_abm.simulate(Hurrying, scene=true, agents=PEOPLE, steps=45)
+        show(made.observations, model=Hurrying, scene=hall, chains=2, draws=32)
         return
     train = RealData(given.shared).train
     tracks = pd.read_csv(train)
-    first = tracks.groupby("id")["time"].min().sort_values(kind="stable")
+    times = tracks.groupby("id")["time"]
+    first = times.min()[times.agg(lambda t: t.diff().max()) < 1].sort_values(
+        kind="stable"
+    )  # no gaps
     part = tracks[tracks["id"].isin(first[first > FROM_SECONDS].index[:REAL_PEOPLE])]
     scene = given.scene or ppl_abm.fit(train)
-    show(part.groupby("id").head(LONGEST), scene=scene, learn=OWN, draws=80)
+    show(part[part["time"] < part["time"].min() + SECONDS], scene=scene, learn=OWN, draws=64)
 
 
 if __name__ == "__main__":

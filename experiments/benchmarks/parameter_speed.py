@@ -34,7 +34,7 @@ from inference import (
     simulate,
 )
 
-AGENTS, STEPS, NOISE, PEER_SECONDS = 20, 49, 0.5, 15
+AGENTS, STEPS, NOISE, PEER_SECONDS = 20, 49, 0.5, 10
 NAMES = ("keep", "spread")
 
 
@@ -58,7 +58,7 @@ def exact(readings: Array) -> tuple[Array, Array]:
     """The posterior's mean and covariance, by a Kalman filter on a grid."""
     axes = np.meshgrid(np.linspace(0.4, 0.95, 120), np.exp(np.linspace(-0.7, 0.3, 120)))
     keep, spread = (axis.reshape(-1, 1) for axis in axes)
-    mean: Any = 0.0
+    mean: Any = np.zeros_like(keep)
     variance: Any = 1.0
     total = -0.5 * np.log(spread[:, 0]) ** 2
     for values in readings:

@@ -7,9 +7,9 @@ folded into the particle axis, so Pyro's fixed cost is paid once for the whole b
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import torch
 from pyro import poutine
@@ -39,13 +39,22 @@ def folded(problem: Problem, values: Values, agents: int) -> Problem:
     return replace(problem, model=model, sensor=sensor, copies=copies)
 
 
-_NAMED: dict[tuple[type, str], type] = {}
-
-
+@cache
 def _named(kind: type, name: str) -> type:
-    if (kind, name) not in _NAMED:
-        _NAMED[kind, name] = type(name, (kind,), {})
-    return _NAMED[kind, name]
+    return type(name, (kind,), {})
+
+
+def sensor_noise(problem: Problem, values: Values) -> Tensor | float:
+    """`[copies]` if the values decide it, and otherwise the sensor's own figure."""
+    copies, sensor = len(next(iter(values.values()))), problem.sensor
+    one = problem.structure.trial.map(lambda v: v[:1, :1].expand(copies, 1, *v.shape[2:]))
+    with holding(values) as read, poutine.block():
+        law = sensor.distribution(one)
+    with suppress(NotImplementedError):
+        if read & values.keys():
+            noise: Tensor = law.variance.reshape(copies, -1).mean(1).sqrt()
+            return torch.where(noise.isfinite(), noise, sensor.noise)
+    return sensor.noise
 
 
 def repeated(observation: Observation, copies: int) -> Observation:
@@ -116,23 +125,15 @@ class _Model(Model):
 
 class _Sensor(Sensor):
     def __init__(self, problem: Problem, values: Values, copies: int, agents: int) -> None:
-        self.sensor, self.trial = (sensor := problem.sensor), problem.structure.trial
+        self.problem, self.sensor = problem, (sensor := problem.sensor)
         self.values, self.copies, self.agents = values, copies, agents
         self.measures, self.noise, self.patience = sensor.measures, sensor.noise, sensor.patience
 
     @cached_property
     def slot_noise(self) -> Tensor | float:
         """For guides: `[slots]`, if the noise is among the values."""
-        one = self.trial.map(lambda v: v[:1, :1].expand(self.copies, 1, *v.shape[2:]))
-        with holding(self.values) as read, poutine.block():
-            law = self.sensor.distribution(one)
-        if not read & self.values.keys():
-            return self.noise
-        try:
-            noise: Tensor = law.variance.reshape(self.copies, -1).mean(1).sqrt()
-        except NotImplementedError:
-            return self.noise
-        return torch.where(noise.isfinite(), noise, self.noise).repeat_interleave(self.agents)
+        noise = sensor_noise(self.problem, self.values)
+        return noise.repeat_interleave(self.agents) if isinstance(noise, Tensor) else noise
 
     def distribution(self, state: State) -> TorchDistribution:
         state, grouping = _for_program(state, self.copies)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from inference.calibration.bank import Bank, Corrected, Filters
+from inference.calibration.folding import sensor_noise
 from inference.calibration.population import Normals, Stage, moments, resampled, worth
 from inference.calibration.prior import Prior
 from inference.cloud import Cloud
@@ -142,6 +143,10 @@ class Learning:
         densities = (before + met.log_densities.nan_to_num(-math.inf)).logsumexp(0)
         values = {name: value[:, 0] for name, value in belief.filters.values.items()}
         shared = values, belief.log_weights.softmax(0)
+        if problem.sensor.measures and isinstance(
+            noise := sensor_noise(problem, belief.filters.values), Tensor
+        ):
+            statistics["sensor_noise"] = float(shared[1] @ noise)
         return Update(belief, _cloud(belief, done), statistics, densities, shared=shared)
 
     def shared(self, belief: Learned, draws: int) -> dict[str, tuple[str, list[Any], Tensor]]:

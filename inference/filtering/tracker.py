@@ -265,7 +265,8 @@ class Tracker:
         if sensor is None or sensor.measures is None or self._opens_tracks:
             return []
         miss = squared_length(cloud.mean(sensor.measures) - observation.values)
-        return (observation.seen & (miss > (CONTRADICTION * sensor.noise) ** 2)).tolist()
+        noise = self._updates[0].statistics.get("sensor_noise", sensor.noise)  # it may be learned
+        return (observation.seen & (miss > (CONTRADICTION * noise) ** 2)).tolist()
 
     def _lost(self, cloud: Cloud, observation: Observation, far: list[bool]) -> list[int]:
         """The slots of agents who are read though thought gone, or far from their readings."""

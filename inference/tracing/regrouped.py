@@ -10,6 +10,7 @@ from pyro.distributions import constraints
 from torch import Tensor
 
 from inference.distributions import Broadcasting, Gaussian
+from inference.shared import all_held, holding
 
 
 class Grouping(NamedTuple):
@@ -64,12 +65,13 @@ def regroup(law: Any, grouping: Grouping) -> Any:
 
 
 class Regrouped(Broadcasting):
-    """Any other distribution."""
+    """Any other distribution. It keeps the shared values, which a lazy one reads after its run."""
 
     def __init__(self, law: Any, grouping: Grouping) -> None:
         same = law.batch_shape == grouping.program_shape
         self.base_dist = law if same else law.expand(grouping.program_shape)
         self.grouping, self.has_enumerate_support = grouping, law.has_enumerate_support
+        self.values = all_held()
         super().__init__(grouping.filter_shape, law.event_shape)
 
     @property
@@ -94,12 +96,14 @@ class Regrouped(Broadcasting):
         return self.grouping.for_filter(values, self.event_dim) if expand else values
 
     def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
-        drawn = self.base_dist.sample(torch.Size(sample_shape))
+        with holding(self.values):
+            drawn = self.base_dist.sample(torch.Size(sample_shape))
         return self.grouping.for_filter(drawn, self.event_dim)
 
     def log_prob(self, value: Tensor) -> Tensor:
         own = self.grouping.for_program(value, self.event_dim)
-        return self.grouping.for_filter(self.base_dist.log_prob(own))
+        with holding(self.values):
+            return self.grouping.for_filter(self.base_dist.log_prob(own))
 
 
 class _Support(constraints.Constraint):  # type: ignore[misc]

@@ -49,7 +49,7 @@ DENSEST, ON_THE_EDGE, MOST_PEOPLE = 10.0, 10.0, 100_000.0
 USUAL_CELLS, FEWEST_PARTICLES, MOST_PARTICLES = 1_000_000, 100, 1000
 # Likewise for thinning times people. It is small crowds that mix slowly, and they are cheap.
 USUAL_MOVES, LEAST_THINNING, MOST_THINNING = 100_000, 8, 256
-FEW_VALUES, FEW_HYPOTHESES = 64, 8
+FEW_VALUES = 64  # for concourse, whose filters are large
 LEARNING: dict[str, Any] = {
     "values": (int, Field(256, ge=16, le=4096)),
     "window": (int, Field(200, ge=2, le=100_000)),
@@ -140,15 +140,14 @@ def _learning(name: Any, job: Job, crowd: CrowdModel) -> tuple[Method[Any], int,
     if job.lag or job.joint:
         flag = "--lag" if job.lag else "--joint"
         raise InputError(f"{flag} cannot learn '{names[0]}'; give it a value in the scene")
-    # Concourse's filters are large. A filter's own blur would pass for the model's noise.
     usual = {"values": FEW_VALUES} if isinstance(crowd, Concourse) else {}
     usual |= {k: v for k, v in {**job.recorded, **job.settings}.items() if k in LEARNING}
     kind = create_model("learning", __base__=Settings, **LEARNING)
     own = validated(kind, usual, "the settings of learning").model_dump()
     drawn = any(not site.discrete for site in structure.step_sites.values())
     rest = replace(job, settings={k: v for k, v in job.settings.items() if k not in LEARNING})
-    lighter = {"hypotheses": FEW_HYPOTHESES, "jitter": 0.0 if drawn else None}
-    method, runs, settings = chosen_method("tracks", name, rest, crowd, lighter)
+    sharp = {"jitter": 0.0 if drawn else None}  # a filter's blur would pass for the model's noise
+    method, runs, settings = chosen_method("tracks", name, rest, crowd, sharp)
     return Learning(method, **own), runs, settings | own | {"learn": names}
 
 

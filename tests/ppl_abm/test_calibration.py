@@ -13,7 +13,8 @@ import ppl_abm
 from inference import Gaussian, Likelihood, State
 from ppl_abm import InputError, Scene
 from ppl_abm.cli import main
-from ppl_abm.models import CrowdModel
+from ppl_abm.models import Concourse, CrowdModel
+from ppl_abm.models.parameters import with_values
 from ppl_abm.sensors.positions import PositionSensor
 from tests.support.shared_toys import NOISE, exact
 
@@ -73,6 +74,25 @@ def test_a_sensor_may_be_built_from_a_parameter(tracks):
     function = ppl_abm.log_likelihood(tracks, model=Blurry, scene=scene(unused=0))
     keep = [0.3, 0.7]
     assert function({"keep": keep}).numpy() == pytest.approx(kalman(tracks, keep, keep), abs=1e-4)
+
+
+def test_a_learned_parameter_of_concourse_acts_as_it_does_in_a_scene():
+    hall = Concourse.example_scene()
+    made = ppl_abm.simulate("concourse", agents=2, steps=7).observations
+    values = {"heading_bias": 2.0, "behaviours.walking.memory": 1.0, "noise": 0.3}
+    free = ppl_abm.log_likelihood(made, scene=hall, learn=list(values))
+    banked = free({name: [value, 2 * value] for name, value in values.items()})
+    fixed = with_values(hall, Concourse(hall), values)
+    alone = ppl_abm.log_likelihood(made, scene=fixed, learn=["avoidance"])({"avoidance": [1.0]})
+    assert float(banked[0]) == pytest.approx(float(alone), abs=1e-6)
+
+
+def test_online_learning_finds_a_noise_far_from_the_stated_one(tracks, tmp_path):
+    nobody = pd.DataFrame({"time": [-1.0]})
+    options = {"scene": scene(keep=0.7, unused=0), "learn": ["noise"], "settings": {"values": 32}}
+    run = ppl_abm.track(pd.concat([nobody, tracks]), tmp_path, model=MODEL, noise=0.1, **options)
+    last = run.parameters().iloc[-1]
+    assert last["low"] < NOISE < last["high"] and run.record["restarts"] == 0
 
 
 def test_it_writes_a_posterior_a_scene_and_a_report(tracks, tmp_path):
