@@ -118,9 +118,7 @@ class Learning:
         belief = _noted(belief, done.filters, "correct", observation)
         stage = Stage(belief.points, belief.ratios + done.filters.log_likelihood)
         if not (effective := worth(stage.log_weights)):
-            why = f"; the first filter to fail said: {done.filters.cause}" * bool(
-                done.filters.cause
-            )
+            why = done.filters.cause and f"; the first filter to fail said: {done.filters.cause}"
             raise ModelError(
                 f"the reading at time {done.filters.time:g} is impossible under every value of "
                 f"the shared latents of {type(problem.model).__name__}{why}"
@@ -134,18 +132,13 @@ class Learning:
         belief = self._remembered(belief)
         statistics = met.statistics | {"log_evidence": evidence, "effective_values": effective}
         statistics |= {"renewals": float(renews), "failures": failures}
-        if (
-            "nis" in statistics
-            and len(belief.points) > 1
-            and effective < ENOUGH * len(belief.points)
-        ):
+        if renews and "nis" in statistics:
             statistics["nis"] = math.nan  # it is a mean over values, of which many are now wrong
         densities = (before + met.log_densities.nan_to_num(-math.inf)).logsumexp(0)
         values = {name: value[:, 0] for name, value in belief.filters.values.items()}
         shared = values, belief.log_weights.softmax(0)
-        if problem.sensor.measures and isinstance(
-            noise := sensor_noise(problem, belief.filters.values), Tensor
-        ):
+        noise = problem.sensor.measures and sensor_noise(problem, belief.filters.values)
+        if isinstance(noise, Tensor):
             statistics["sensor_noise"] = float(shared[1] @ noise)
         return Update(belief, _cloud(belief, done), statistics, densities, shared=shared)
 
