@@ -41,6 +41,7 @@ from ppl_abm.tracking.troubles import warn_of_misfit, warn_of_unfollowed
 from ppl_abm.zoning import MOST_ZONES, NEEDS_ZONES, Zones
 
 LONGEST_FORECAST_STEPS = 100_000
+MOST_UKF_EXITS = 64  # its work for each new person grows with the square of their number
 SAMPLED_LAG = 5  # beyond it, too few distinct pasts survive in a sample
 LONGEST_GAP_STEPS = 25  # between frames of detections
 # No place holds more than this many to the square metre, and a few on its edge.
@@ -121,6 +122,7 @@ def _tracks(job: Job, crowd: CrowdModel, sensor: Sensor) -> Setup:
 
     # The UKF is the default where it is known to do best, and SMC wherever it might not run.
     suits = isinstance(crowd, Concourse) and type(sensor) is PositionSensor and not job.joint
+    suits = suits and len(crowd.exits) <= MOST_UKF_EXITS
     of_smc = job.settings.keys() & SMC.keys() - {"jitter"}
     usual = ["ukf", "smc"] if (suits or learns) and not of_smc else ["smc"]
     asked = job.method or job.recorded.get("method")
