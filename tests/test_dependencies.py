@@ -11,7 +11,7 @@ PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 EXTRAS = [
     each
     for name, all_ in PROJECT["optional-dependencies"].items()
-    if name != "dev"
+    if name not in ("dev", "docs")
     for each in all_
 ]
 

@@ -2,6 +2,8 @@
 
 import re
 import shutil
+from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -54,3 +56,11 @@ def test_links_lead_somewhere(page):
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", page.read_text().lower(), re.MULTILINE)
     return [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+
+
+def test_the_functions_that_the_mathematics_names_exist():
+    text = "".join(page.read_text() for page in (ROOT / "docs/mathematics").glob("*.md"))
+    named = re.findall(r"`((?:inference|ppl_abm)/[\w/]+)\.py:([\w.]+)`", text)
+    assert len(named) > 40
+    for file, name in named:
+        attrgetter(name)(import_module(file.replace("/", ".")))
