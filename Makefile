@@ -2,12 +2,15 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: install demo test check docs
+.PHONY: install demo quick test check docs
 
 install: $(INSTALLED)
 
 demo: $(INSTALLED)
 	$(BIN)/ppl-abm demo
+
+quick: $(INSTALLED)
+	NUMBA_NUM_THREADS=1 $(BIN)/pytest $$(cat tests/quick.txt)
 
 test: $(INSTALLED)
 	NUMBA_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile

@@ -35,6 +35,7 @@ plugins:
           paths: [.]
           options:
             filters: ["!^_"]
+            inherited_members: true
             members_order: source
             merge_init_into_class: true
             separate_signature: true
@@ -42,6 +43,7 @@ plugins:
             show_root_heading: true
             show_signature_annotations: true
             show_source: false
+            show_labels: false
             docstring_section_style: list
 
 nav:

@@ -62,7 +62,9 @@ def what_if(
         surge: A further factor on those of the changed one.
         scene: The changed one's scene.
         draws: Futures of each scenario. By default 64 to 256, and fewer for a larger crowd.
-        model, method, known: The run's own, if it was given in Python or its file has moved.
+        model: The run's own, if it was given in Python or its file has moved.
+        method: As `model`.
+        known: As `model`.
     """
     require_range("seconds", seconds, 1e-6)
     require_range("arrivals", arrivals, 0, MOST_FACTOR)
