@@ -21,9 +21,10 @@ SURE = 1e-9
 
 @dataclass(frozen=True)
 class Cloud:
-    """Summaries other than `presence` are conditional on the agent being present.
+    """Weighted particles of some agents. `state` has fields `[particles, agents, ...]`.
 
-    For an agent that has left in every particle, they describe where it left.
+    Summaries other than `presence` are conditional on the agent being present. For an agent that
+    has left in every particle, they describe where it left.
     """
 
     state: State
@@ -49,6 +50,7 @@ class Cloud:
         return replace(clouds[0], state=state, weights=weights)
 
     def select(self, agents: Tensor) -> Cloud:
+        """The cloud of the slots `agents`, in that order."""
         shared = self.weights.shape[1] == 1
         weights = self.weights if shared else self.weights[:, agents]
         return replace(self, state=self.state.select(agents), weights=weights)
@@ -60,10 +62,12 @@ class Cloud:
 
     @cached_property
     def weights_if_present(self) -> Tensor:
+        """`[particles, agents]`: the weights given presence. Each column sums to one."""
         kept = self.weights * (self.state.present | (self.presence == 0))
         return kept / kept.sum(0)
 
     def mean(self, field: str) -> Tensor:
+        """The weighted mean of a `field`, `[agents, ...]`, in its own units."""
         return self._moments(field)[0].reshape(self.state[field].shape[1:])
 
     def median(self, field: str) -> Tensor:
@@ -100,7 +104,9 @@ class Cloud:
         return _sum_of_trials(torch.where(counted, kept, added).nan_to_num().clamp(0, 1), rows)
 
     def draw(self, count: int) -> State:
-        """Equally weighted draws of each agent, in random order unless they are a chain."""
+        """`count` equally weighted draws of each agent, `[count, agents, ...]`, in random order
+        unless they are a chain.
+        """
         weights, shared = self.weights_if_present, self.weights.shape[1] == 1
         offsets = unit_uniform((1 if shared or self.joint else weights.shape[1],))
         chosen = systematic(weights, offsets.expand(weights.shape[1]), count)

@@ -58,7 +58,10 @@ class Model(ABC):
 
     @abstractmethod
     def step(self, state: State, dt: float) -> State:
-        """Move the population on from `state.time` by `dt`."""
+        """Move the population on from `state.time` by `dt`, in the unit of the readings' times.
+
+        The fields of `state`, and of the result, are `[particles, agents, ...]`.
+        """
 
     def is_over(self, state: State) -> bool:
         """Whether no further step would change anything."""
@@ -101,11 +104,15 @@ class Observation:
 
     @staticmethod
     def on_time(values: Tensor, seen: Tensor | bool) -> Observation:
-        """With nobody overdue."""
+        """An observation of `values`, `[slots, ...]`, in which nobody is overdue.
+
+        `seen` says which slots were read: `[slots]`, or one truth value for all.
+        """
         never = values.new_zeros(len(values))
         return Observation(values, torch.as_tensor(seen).expand(len(values)), never, never)
 
     def select(self, slots: Tensor) -> Observation:
+        """The part for these `slots`, in this order."""
         parts = self.values, self.seen, self.overdue, self.overdue_before
         values, seen, overdue, before = (part[slots] for part in parts)
         return Observation(values, seen, overdue, before)
@@ -140,5 +147,6 @@ class Sensor(ABC):
         """The law of a reading, with batch shape `[particles, slots]`."""
 
     def observe(self, state: State, observation: Observation) -> None:
+        """Condition the `state` on an `observation`: the site `reading`, for the slots seen."""
         with pyro.poutine.mask(mask=observation.seen):
             pyro.sample(READING, self.distribution(state), obs=observation.values)

@@ -25,15 +25,18 @@ LOG_TWO_PI = math.log(2 * math.pi)
 
 
 def real(value: Any) -> Tensor:
+    """`value` as a tensor in double precision."""
     return torch.as_tensor(value, dtype=torch.float64)
 
 
 def standard_normal(shape: Shape) -> Tensor:
+    """Standard normal draws of this `shape`, as doubles, from torch's current stream."""
     # Torch draws single precision four times as fast, and noise needs no more digits.
     return torch.randn(shape, dtype=torch.float32).double()
 
 
 def unit_uniform(shape: Shape) -> Tensor:
+    """Uniform draws from 0 to 1 of this `shape`, as doubles. Torch's stream decides them."""
     if math.prod(shape) < 10_000:
         return torch.rand(shape, dtype=torch.float64)
     # NumPy draws many three times as fast; torch's stream still decides them.
@@ -50,6 +53,7 @@ class Broadcasting(TorchDistribution):
         super().__init__(torch.Size(batch_shape), torch.Size(event_shape), validate_args=False)
 
     def expand(self, batch_shape: Shape, _instance: None = None) -> Self:
+        """A copy with this `batch_shape`, which shares the parameters."""
         expanded = copy.copy(self)
         expanded._batch_shape = torch.Size(batch_shape)
         return expanded
@@ -67,28 +71,33 @@ class Gaussian(Broadcasting):
 
     @property
     def mean(self) -> Tensor:
+        """`loc`, `[..., axes]`."""
         return self.loc.expand(self.shape())
 
     @property
     def variance(self) -> Tensor:
+        """`scale` squared, `[..., axes]`."""
         return self.scale.square().unsqueeze(-1).expand(self.shape())
 
     @property
     def stddev(self) -> Tensor:
+        """`scale` for each component, `[..., axes]`."""
         return self.scale.unsqueeze(-1).expand(self.shape())
 
     def rsample(self, sample_shape: Shape = ()) -> Tensor:
+        """Draws `[*sample_shape, *batch_shape, axes]`, which pass gradients."""
         noise = standard_normal(self.shape(torch.Size(sample_shape)))
         return torch.addcmul(self.loc, noise, self.scale.unsqueeze(-1))
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """The log density `[...]` of vectors `value`, `[..., axes]`."""
         axes: int = self.event_shape[0]
         distance = squared_length(value - self.loc) / self.scale.square()
         return -0.5 * distance - axes * (self.scale.log() + 0.5 * LOG_TWO_PI)
 
 
 class TruncatedNormal(Broadcasting):
-    """Normal, redrawn until above `low`."""
+    """A normal with mean `loc` and standard deviation `scale`, redrawn until above `low`."""
 
     def __init__(self, loc: Tensor | float, scale: Tensor | float, low: float) -> None:
         self.loc, self.scale, self.low = real(loc), real(scale), low
@@ -97,25 +106,31 @@ class TruncatedNormal(Broadcasting):
 
     @property
     def support(self) -> Any:
+        """The numbers above `low`."""
         return constraints.greater_than_eq(self.low)
 
     @property
     def mean(self) -> Tensor:
+        """The mean after truncation."""
         return (self.loc + self.scale * self._hazard()).expand(self.batch_shape)
 
     @property
     def variance(self) -> Tensor:
+        """The variance after truncation."""
         hazard, cut = self._hazard(), (self.low - self.loc) / self.scale
         return (self.scale.square() * (1 + cut * hazard - hazard.square())).expand(self.batch_shape)
 
     def sample(self, sample_shape: Shape = ()) -> Tensor:
+        """Draws `[*sample_shape, *batch_shape]`."""
         return self.icdf(unit_uniform(self.shape(torch.Size(sample_shape))))
 
     def icdf(self, value: Tensor) -> Tensor:
+        """The number at each quantile `value`, from 0 to 1."""
         deviation: Tensor = torch.special.ndtri((1 - value) * self.kept)
         return (self.loc - self.scale * deviation).clamp(min=self.low)
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """The log density of each `value`."""
         distance = ((value - self.loc) / self.scale).square()
         inside = -0.5 * (distance + LOG_TWO_PI) - (self.scale * self.kept).log()
         return torch.where(value >= self.low, inside, -math.inf)
@@ -135,9 +150,11 @@ class Finite(Broadcasting):
 
     @property
     def support(self) -> Any:
+        """The integers from 0 to `options - 1`."""
         return constraints.integer_interval(0, self.options - 1)
 
     def enumerate_support(self, expand: bool = True) -> Tensor:
+        """Every option along a new first axis; with `expand`, for the whole batch."""
         values = torch.arange(self.options).reshape((-1,) + (1,) * len(self.batch_shape))
         return values.expand(-1, *self.batch_shape) if expand else values
 
@@ -150,13 +167,16 @@ class Choice(Finite):
         super().__init__(probs.shape[:-1], probs.shape[-1])
 
     def sample(self, sample_shape: Shape = ()) -> Tensor:
+        """Whole numbers, `[*sample_shape, *batch_shape]`."""
         return self.icdf(unit_uniform(self.shape(torch.Size(sample_shape))))
 
     def icdf(self, value: Tensor) -> Tensor:
+        """The option at each quantile `value`, from 0 to 1."""
         by_option = self.probs.expand(*value.shape, -1).movedim(-1, 0).reshape(self.options, -1)
         return choose(by_option, value.flatten()).view(value.shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """The log chance of each option in `value`."""
         shape = broadcast(value.shape, self.batch_shape)
         index = value.long().expand(shape).unsqueeze(-1)
         return self.probs.expand(*shape, -1).gather(-1, index).squeeze(-1).log()
@@ -192,12 +212,15 @@ class Chance(Finite):
 
     @property
     def mean(self) -> Tensor:
+        """`probs`, in the batch's shape."""
         return self.probs.expand(self.batch_shape)
 
     def sample(self, sample_shape: Shape = ()) -> Tensor:
+        """Zeros and ones, `[*sample_shape, *batch_shape]`."""
         return (unit_uniform(self.shape(torch.Size(sample_shape))) < self.probs).long()
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """The log chance of each `value`, which is 0 or 1."""
         return (1 - value - self.probs).abs().log()
 
 
@@ -216,6 +239,7 @@ class Sticky(Finite):
         return pick(self.probs)
 
     def sample(self, sample_shape: Shape = ()) -> Tensor:
+        """Whole numbers, `[*sample_shape, *batch_shape]`."""
         shape = self.shape(torch.Size(sample_shape))
         chosen = self.current.expand(shape).flatten().clone()
         rows = torch.from_numpy(np.flatnonzero((unit_uniform(shape) < self.redraw).numpy()))
@@ -225,6 +249,7 @@ class Sticky(Finite):
         return chosen.view(shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """The log chance of each option in `value`, whether kept or chosen afresh."""
         afresh = Choice(self.fresh(lambda vectors: vectors)).log_prob(value).exp()
         return ((1 - self.redraw) * (value == self.current).double() + self.redraw * afresh).log()
 

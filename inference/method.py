@@ -34,7 +34,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Leg:
-    """A stretch of time to predict across."""
+    """A stretch of time to predict across, from `start` to `end` in the model's unit."""
 
     start: float
     end: float
@@ -88,10 +88,13 @@ class Method(Protocol[Belief]):
     def admit(
         self, problem: Problem, belief: Belief, count: int, known: Known, sight: Observation | None
     ) -> Belief:
-        """Append agents: as they enter, or midway if `sight` holds their first readings."""
+        """Append `count` agents: as they enter, or midway if `sight` holds their first readings.
+
+        `known` gives values `[count]` of sites by name, with NaN where one is not known.
+        """
 
     def select(self, belief: Belief, slots: Tensor) -> Belief:
-        """Keep the agents in these slots, in this order."""
+        """Keep the agents in `slots`, a vector of whole numbers, in that order."""
 
     def predict(self, problem: Problem, belief: Belief, leg: Leg) -> Belief:
         """Move the belief from `leg.start` to `leg.end`."""

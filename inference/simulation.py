@@ -27,6 +27,8 @@ CROWD_STREAM, SENSOR_STREAM = 100, 101
 
 
 class Simulated(NamedTuple):
+    """What `simulate` returns: the true states, and a sensor's readings of them."""
+
     truth: list[State]
     """A state `[1, agents, ...]` for each reading. Only those inside are `present`.
     `carried(state)` gives the shared latents that were drawn."""

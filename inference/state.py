@@ -12,7 +12,10 @@ from inference.numerics.indexing import take
 
 
 class State(Mapping[str, Tensor]):
-    """An immutable set of fields at one time. `state.speed` is `state["speed"]`."""
+    """An immutable set of fields at one time. `state.speed` is `state["speed"]`.
+
+    Each field is a tensor `[particles, agents, ...]`, and `time` is in the model's unit.
+    """
 
     __slots__ = ("_fields", "time")
 
@@ -58,9 +61,11 @@ class State(Mapping[str, Tensor]):
         return self.replace(**fields)
 
     def at(self, time: float) -> State:
+        """The same fields at another `time`."""
         return State(time=time, **self._fields)
 
     def map(self, change: Callable[[Tensor], Tensor]) -> State:
+        """A state with the function `change` applied to every field."""
         return State(time=self.time, **{name: change(value) for name, value in self.items()})
 
     def select(self, agents: Tensor) -> State:

@@ -32,7 +32,10 @@ LONGEST_BRIDGED = 5.0  # seconds without a reading, across which a straight line
 
 
 def convert(source: PathLike | pd.DataFrame, read: ReadOptions | None = None) -> None:
-    """Print a file as clean CSV, and on standard error what was understood."""
+    """Print the file `source` as clean CSV, and on standard error what was understood.
+
+    `read` says what the file does not, such as its unit.
+    """
     table, understood = _converted(source, read or ReadOptions())
     print(*understood, sep="\n", file=sys.stderr)
     if isinstance(sys.stdout, io.TextIOWrapper):

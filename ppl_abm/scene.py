@@ -180,6 +180,11 @@ class Draws:
 
 
 class Scene(Settings):
+    """A site: its floor or roads, gates, zones and sensors, and the `parameters` of its `model`.
+
+    The fields are the keys of a scene file. Times are in seconds, and lengths usually in metres.
+    """
+
     model: str = "concourse"
     variant: str | None = None
     """The user's class that simulated it. It is a reminder: a scene never loads code."""
@@ -252,13 +257,16 @@ class Scene(Settings):
 
     @property
     def entrances(self) -> list[Gate]:
+        """The gates by which people may come in."""
         return [gate for gate in self.gates if gate.role != "exit"]
 
     @property
     def exits(self) -> list[Gate]:
+        """The gates by which people may leave."""
         return [gate for gate in self.gates if gate.role != "entrance"]
 
     def with_noise(self, noise: float | None) -> Scene:
+        """The scene with this sensor `noise`, a standard deviation per axis. None keeps its own."""
         if noise is None:
             return self
         return self.model_copy(update={"sensor": self.sensor.model_copy(update={"noise": noise})})

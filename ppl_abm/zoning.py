@@ -48,6 +48,8 @@ def grid_zones(scene: Scene, grid: str) -> Scene:
 
     Columns are lettered along x and rows numbered along y, so `A1` has the least of both.
     A cell that misses the floor plan is left out.
+
+    `grid` is `COLUMNSxROWS`, such as `"4x4"`.
     """
     columns, rows = grid_size(grid)
     if scene.floor:
@@ -115,6 +117,8 @@ def count_tracks(
     """`time,sensor,count`, as the scene's counters would report these tracks.
 
     If the scene lists no counters, every zone has one.
+
+    `tracks` has the columns `time, id, x, y`. `times` are the seconds at which to count.
     """
     from inference import real, seeded  # torch is slow to import
     from ppl_abm.sensors.counts import Counted, CountSensor

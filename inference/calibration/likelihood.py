@@ -26,6 +26,8 @@ CELLS, MOST_VALUES = 200_000, 512
 
 
 class Evaluated(NamedTuple):
+    """The log likelihoods `[values]` of some values of the shared parameters."""
+
     log_likelihood: Tensor
     failed: Tensor
     """Whether each value's filter failed, so that its log likelihood is minus infinity."""
@@ -84,7 +86,9 @@ class Likelihood:
         return self.evaluate(given).log_likelihood
 
     def evaluate(self, values: Values, runner: Runner | None = None) -> Evaluated:
-        """For values `[count, 1, ...]`, in banks whose sizes do not depend on the `runner`."""
+        """Evaluate `values`, `[count, 1, ...]` by name, in banks whose sizes do not depend on the
+        `runner`.
+        """
         count = len(next(iter(values.values())))
         parts = torch.arange(count).chunk(math.ceil(count / self.bank_size))
         banks = [{name: value[part] for name, value in values.items()} for part in parts]
@@ -95,7 +99,7 @@ class Likelihood:
         )
 
     def of_bank(self, values: Values) -> Evaluated:
-        """One pass of the tracker over the readings."""
+        """One pass of the tracker over the readings, for `values`, `[count, 1, ...]` by name."""
         count = len(next(iter(values.values())))
         with seeded(0):
             filters = self._bank.filled(self._problem, self._blank["beliefs"][0], values, count)

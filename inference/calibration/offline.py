@@ -43,6 +43,7 @@ def calibrate(
     `failures`.
 
     Args:
+        likelihood: It holds the model, with its priors, and the readings.
         runner: Runs the banks of a stage, for those who spread or store that work.
         on_stage: Is told each finished stage's number, and the share of the draws that is won.
     """

@@ -160,6 +160,7 @@ class Correspondence:
     def numbers_ahead(
         self, problem: Problem, update: Update[Groups], horizons: Sequence[float]
     ) -> list[Numbers]:
+        """The numbers at the places, at each of the rising `horizons` after an `update`."""
         state, crowds = update.belief.state, update.belief.crowds
         assert crowds is not None
         found, places = [], self._places(problem)

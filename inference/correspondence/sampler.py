@@ -95,6 +95,13 @@ class Sampler:
     def sample(
         self, sightings: Sightings, likelihood: Likelihood, random: np.random.Generator
     ) -> Sampled:
+        """Draw correspondences, setting aside any count that none explains.
+
+        Args:
+            sightings: Each unit's options, and their prior chances.
+            likelihood: From true totals `[rows, counters]` to the log chance of each count.
+            random: The source of all draws.
+        """
         table, evidence = _likelihoods(sightings, likelihood)
         set_aside = evidence < math.log(UNEXPLAINED)
         while True:
@@ -117,7 +124,10 @@ class Sampler:
         )
 
     def run(self, sightings: Sightings, table: Array, random: np.random.Generator) -> Draws:
-        """`table` is the log likelihood, `[counters, true totals]`."""
+        """Run the chains over the options in `sightings`, with draws from `random`.
+
+        `table` is the log likelihood, `[counters, true totals]`.
+        """
         target = Target.of(sightings, _sloped(table))
         warm_up = self._moves(target, 1, informed=True)
         starts = sightings.draw(self.chains, random)

@@ -50,6 +50,7 @@ class View:
         return errors
 
     def watch(self, place: int) -> None:
+        """Condition the covariance, in place, on a counter at the place of this index."""
         gain = self._whiteners()[place] @ self.covariance[place].reshape(self.noise.shape[1], -1)
         self.covariance -= (gain.T @ gain).reshape(self.covariance.shape)
 
@@ -61,7 +62,10 @@ class View:
 
 
 def best_places(views: Sequence[View]) -> Iterator[int]:
-    """Each is the one that adds most to those before it. The views are used up."""
+    """The indices of places for counters, chosen greedily to lower the error in `views`.
+
+    Each is the one that adds most to those before it. The views are used up.
+    """
     taken = np.zeros(len(views[0].noise), bool)
     while not taken.all():
         place = int(np.where(taken, np.inf, sum(view.errors() for view in views)).argmin())

@@ -159,7 +159,10 @@ class Kriging:
     def numbers_ahead(
         self, problem: Problem, update: Update[Tallied], horizons: Sequence[float]
     ) -> list[Numbers]:
-        """They include those who will have come by then, and be followed by name."""
+        """The numbers at the places, at each of the `horizons` after an `update`.
+
+        They include those who will have come by then, and be followed by name.
+        """
         belief, found = update.belief, []
         survey = self._surveys[belief.survey]
         clouds = [update.cloud] * len(horizons)
@@ -175,7 +178,7 @@ class Kriging:
         return found
 
     def shared(self, belief: Tallied, draws: int) -> dict[str, tuple[str, Sequence[str], Tensor]]:
-        """The present arrival rate at each source."""
+        """The present arrival rate at each source, per unit of time: `[draws, sources]`."""
         survey = self._surveys[belief.survey]
         rates = np.array(belief.estimate.rates(survey.traffic))
         # The walks may have missed the last sources.

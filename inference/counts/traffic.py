@@ -22,7 +22,10 @@ STRAYS, STRAY_STEPS = 0.02, 10
 
 @dataclass(frozen=True)
 class Arrivals:
-    """Spreads are standard deviations, as shares of the usual rate. With none it is constant."""
+    """How agents arrive, for `Kriging`. Times are in the model's unit.
+
+    Spreads are standard deviations, as shares of the usual rate. With none it is constant.
+    """
 
     rate: float
     """The usual number a unit of time, at all sources together."""

@@ -19,7 +19,10 @@ from inference.state import State
 
 @dataclass(frozen=True)
 class Smoothed:
-    """The measured field at one time, given later readings too."""
+    """The measured field at one time, given later readings too.
+
+    `means`, `[axes]`, and `covariances`, `[axes, axes]`, are by id.
+    """
 
     time: float
     means: dict[str, Tensor] = field(default_factory=dict)
@@ -27,7 +30,10 @@ class Smoothed:
 
 
 class Smoother:
-    """Runs a filter of its own, so it cannot disturb an online one. `lag` counts reading times."""
+    """A fixed-lag smoother. `lag` counts reading times; the other arguments are a `Tracker`'s.
+
+    It runs a filter of its own, so it cannot disturb an online one.
+    """
 
     def __init__(
         self,
@@ -50,7 +56,7 @@ class Smoother:
         self._open: deque[tuple[Smoothed, str, set[str]]] = deque()
 
     def update(self, reading: Reading) -> list[Smoothed]:
-        """The time `lag` readings ago, if there is one."""
+        """Take in a `reading`, and return the estimate for `lag` readings ago, if there is one."""
         estimate, model = self._tracker.update(reading), self._model
         present = (estimate.cloud.presence > 0.5).tolist()
         slots = {agent: slot for slot, agent in enumerate(estimate.ids) if present[slot]}
@@ -78,6 +84,7 @@ class Smoother:
         return self._tracker.snapshot(), [*self._open], [*model.memories], model.remembered
 
     def restore(self, snapshot: Any) -> None:
+        """Go on from a `snapshot`, as `Tracker.restore` does."""
         tracker, still_open, memories, self._model.remembered = snapshot
         self._tracker.restore(tracker)
         self._open, self._model.memories = deque(still_open), deque(memories)

@@ -57,6 +57,10 @@ class Tracker:
     """Keeps a model in step with readings, one `update` at a time.
 
     Args:
+        model: The population's programs.
+        sensor: The law of a reading.
+        method: Such as `LocalSMC()` or `LocalUKF()`.
+        seed: The same seed gives the same estimates.
         known: For an agent's id, values of the model's attributes. If these include `entry_time`,
             the agent is followed from then on, read or not; anyone else joins when first read.
         chains: Independent runs of the method, pooled in each estimate.
@@ -140,7 +144,10 @@ class Tracker:
         return self._latest
 
     def forecast(self, seconds: float, particles: int | None = None) -> Cloud:
-        """The agents of the latest estimate, that much later, given that they are still present."""
+        """The agents of the latest estimate, `seconds` later, given that they are still present.
+
+        `particles` is the number of paths. By default it suits the size of the crowd.
+        """
         return self.forecasts([seconds], particles)[0]
 
     def forecasts(self, horizons: Sequence[float], particles: int | None = None) -> list[Cloud]:

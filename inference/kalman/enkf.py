@@ -165,13 +165,19 @@ class EnKF:
 
 
 class LocalEnKF(EnKF):
-    """Corrects each agent by its own reading alone."""
+    """An ensemble Kalman filter that corrects each agent by its own reading alone.
+
+    `members` is the ensemble's size, and `analysis` holds the settings of the correction.
+    """
 
     local = True
 
 
 class JointEnKF(EnKF):
-    """Corrects every agent by every reading, as in the paper, unless the analysis has a radius."""
+    """Corrects every agent by every reading, as in the paper, unless the analysis has a radius.
+
+    It takes the arguments of `LocalEnKF`.
+    """
 
     local = False
 

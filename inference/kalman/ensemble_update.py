@@ -21,6 +21,8 @@ from inference.state import State
 
 @dataclass(frozen=True)
 class Analysis:
+    """Settings of the EnKF's analysis step. `radius` is in the units of the measured field."""
+
     perturbed: bool = False
     """Give each member a noisy copy of the reading, as in the paper. The default is Whitaker and
     Hamill's square-root update, which gets the same covariance without that noise."""

@@ -37,7 +37,11 @@ class Contest:
 
 @dataclass(frozen=True)
 class JointRJUKF:
-    """Discrete values stay as they are between jumps, whatever the model's step would draw."""
+    """The reversible-jump UKF of Clay 2021: a current and a candidate `ukf` of the whole crowd.
+
+    `guide` proposes the candidate's discrete values. They stay as they are between jumps, whatever
+    the model's step would draw.
+    """
 
     ukf: JointUKF = field(default_factory=JointUKF)
     guide: JumpGuide = even_guide

@@ -16,6 +16,11 @@ from inference.tracing.program import plates
 
 
 class JumpGuide(Protocol):
+    """A proposal for the RJUKF: a Pyro program `guide(now, earlier)` that samples discrete sites.
+
+    Its arguments are the estimates, `[1, agents, ...]`, at this jump and at the one before.
+    """
+
     def __call__(self, now: State, earlier: State) -> None:
         """A Pyro program that samples discrete sites, by the model's names for them, from the
         estimates now and at the previous jump. Each value needs some chance, or no move that

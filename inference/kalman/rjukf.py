@@ -36,6 +36,11 @@ class Chains:
 
 @dataclass(frozen=True)
 class LocalRJUKF:
+    """A Markov chain for each agent over the hypotheses of a local `ukf`, proposed by `guide`.
+
+    It only samples the mixture that the UKF has already computed.
+    """
+
     ukf: LocalUKF = field(default_factory=LocalUKF)
     guide: JumpGuide = even_guide
     thinning: int = 8

@@ -21,8 +21,12 @@ class Spread:
 
 @dataclass(frozen=True)
 class SigmaPoints:
-    """The papers use `alpha=0.3`. That gives the centre a large negative weight, which magnifies
-    every jump in a model with collisions; the default has none."""
+    """Scaled sigma points: `alpha` and `kappa` set their spread, and `beta` adds to the centre's
+    weight in a covariance.
+
+    The papers use `alpha=0.3`. That gives the centre a large negative weight, which magnifies every
+    jump in a model with collisions; the default has none.
+    """
 
     alpha: float = 1.0
     beta: float = 2.0
@@ -33,7 +37,10 @@ class SigmaPoints:
             raise ValueError(f"sigma points need alpha above zero and finite settings, not {self}")
 
     def about(self, covariance: Tensor) -> Spread:
-        """Components that are certain in every covariance get no points."""
+        """Offsets `[points, ..., size]` and weights, for a `covariance` `[..., size, size]`.
+
+        Components that are certain in every covariance get no points.
+        """
         uncertain = (covariance.diagonal(0, -2, -1) > 0).flatten(0, -2).any(0)
         size = int(uncertain.sum())
         reach = self.alpha**2 * (size + self.kappa) if size else 1.0

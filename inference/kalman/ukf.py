@@ -116,18 +116,26 @@ class UKF:
     def correct(
         self, problem: Problem, belief: Mixture, observation: Observation
     ) -> tuple[Mixture, dict[str, float]]:
+        """As `update`, but it returns only the belief and its statistics, and makes no cloud."""
         belief, statistics = unscented_update(problem, belief, self.sigma, observation)
         return belief.likeliest(self.hypotheses) if self.local else belief, statistics
 
 
 class LocalUKF(UKF):
-    """A covariance for each agent, and a mixture over its discrete values."""
+    """An unscented Kalman filter with a covariance for each agent, and a mixture over its discrete
+    values.
+
+    `sigma` holds the settings of its sigma points.
+    """
 
     local = True
 
 
 class JointUKF(UKF):
-    """One covariance for the whole crowd, as in the papers. Discrete values must be known."""
+    """One covariance for the whole crowd, as in the papers. Discrete values must be known.
+
+    It takes the arguments of `LocalUKF`.
+    """
 
     local = False
 

@@ -191,12 +191,19 @@ class SMC:
 
 
 class LocalSMC(SMC):
-    """Weights and resamples each agent on its own evidence. Exact if agents do not interact."""
+    """A particle filter that weights and resamples each agent on its own evidence.
+
+    It has `particles` for each agent, drawn from `guide`. To treat agents apart adds no error if
+    they do not interact.
+    """
 
     local = True
 
 
 class JointSMC(SMC):
-    """One weight for the whole crowd, as in Malleson 2020. Needs exponentially many particles."""
+    """One weight for the whole crowd, as in Malleson 2020. Needs exponentially many particles.
+
+    It takes the arguments of `LocalSMC`.
+    """
 
     local = False

@@ -46,6 +46,11 @@ class Lookahead:
 
 
 class Guide(Protocol):
+    """A proposal for SMC: a function `guide(site, prior, ahead)` that returns a distribution.
+
+    `site` is a name, `prior` the model's distribution there, and `ahead` a `Lookahead`.
+    """
+
     def __call__(self, site: str, prior: TorchDistribution, ahead: Lookahead) -> TorchDistribution:
         """The distribution to draw `site` from; `prior` itself leaves the site alone. It may
         instead draw the site with `pyro.sample`."""

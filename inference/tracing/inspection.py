@@ -80,6 +80,7 @@ class Structure:
 
     @property
     def sites(self) -> dict[str, SiteInfo]:
+        """The latent sites of both programs, by name."""
         return {**self.midway_sites, **self.start_sites, **self.step_sites}
 
 
@@ -95,7 +96,10 @@ class _Run:
 
 
 def structure_of(model: Model) -> Structure:
-    """Raises `ModelError`, naming the cause, if the model breaks the contract."""
+    """Run a `model` on trial, to learn its sites and fields.
+
+    Raises `ModelError`, naming the cause, if the model breaks the contract.
+    """
     errors = []
     for values in _trial_values(model):
         try:

@@ -50,9 +50,15 @@ def calibrate(
 ) -> Any:
     """Learn each `PyroSample` that has no value, and each parameter of `learn`, from tracks.
 
-    The arguments are the options of `ppl-abm calibrate`. It returns what ArviZ takes, with the
-    groups `posterior`, `prior` and `sample_stats`. Given `out`, it writes `posterior.nc`,
-    `scene.toml` and `report.html` there, and after a stop the same call skips the finished stages.
+    It returns what ArviZ takes, with the groups `posterior`, `prior` and `sample_stats`. Arguments
+    that are not listed are as for `track`.
+
+    Args:
+        out: A folder for `posterior.nc`, `scene.toml` and `report.html`. After a stop, the same
+            call skips the finished stages.
+        method: `ukf` or `smc`. By default the UKF, wherever it honours the model.
+        chains: Independent runs of the sampler.
+        draws: Effective draws in each chain.
     """
     require_range("chains", chains, 1, 100)
     require_range("draws", draws, 10, 100_000)
@@ -93,6 +99,8 @@ def log_likelihood(
 
     Call it as `function({"relaxation": [0.4, 0.5], "repulsion": [2.0, 2.0]})`, to get a log
     likelihood for each pair. Many values at once cost little more than one.
+
+    The arguments are as for `calibrate`.
     """
     job, file = _job(readings, model, scene, noise, known, learn, method, settings, seed, read)
     from ppl_abm.calibration.running import Calibration

@@ -53,7 +53,10 @@ def tree_bytes(tree: xarray.DataTree) -> bytes:
 
 
 class Run:
-    """A run folder. Each method reads one of its files; a table that it lacks is empty."""
+    """A run `folder`. Each method reads one of its files; a table that it lacks is empty.
+
+    Times and horizons are in seconds, and positions in the scene's units, usually metres.
+    """
 
     def __init__(self, folder: PathLike) -> None:
         self.folder = Path(folder)
@@ -81,21 +84,27 @@ class Run:
         return read_scene(self.folder / SCENE)
 
     def estimates(self) -> pd.DataFrame:
+        """`time, id, present, x, y, sd_x, sd_y, corr`, and the likeliest exit and behaviour."""
         return self._result("estimates.csv")
 
     def forecasts(self) -> pd.DataFrame:
+        """`time, id, horizon, x, y, sd_x, sd_y, corr`: the position at `time + horizon`."""
         return self._result("forecasts.csv")
 
     def choices(self) -> pd.DataFrame:
+        """`time, id, choice, option, probability`: the chance of each exit and behaviour."""
         return self._result("choices.csv")
 
     def occupancy(self) -> pd.DataFrame:
+        """`time, place, mean, low, high`: the people at each place, with a 90% interval."""
         return self._result("occupancy.csv")
 
     def occupancy_forecasts(self) -> pd.DataFrame:
+        """As `occupancy`, with a column `horizon`: the people at `time + horizon`."""
         return self._result("occupancy_forecasts.csv")
 
     def crowding(self) -> pd.DataFrame:
+        """`time, place, people, chance_of_more`: the chance of more than that many people."""
         return self._result("crowding.csv")
 
     def parameters(self) -> pd.DataFrame:
@@ -104,22 +113,27 @@ class Run:
         return self._result("parameters.csv") if learned else _empty(TABLES["parameters.csv"])
 
     def alerts(self) -> pd.DataFrame:
+        """`time, place, state, horizon, capacity, chance`, for each change of an alert."""
         return self._result("alerts.csv")
 
     def smoothed(self) -> pd.DataFrame:
+        """`time, id, x, y, sd_x, sd_y, corr`, given later readings too. The run needs a `lag`."""
         if not (self.folder / "smoothed.csv").exists():
             raise InputError(f"{self.folder}: the run was not smoothed; track with --lag")
         return self._result("smoothed.csv")
 
     def readings(self) -> pd.DataFrame:
+        """The tracks, detections or counts that were used."""
         table = self._table(READINGS, READING_COLUMNS[self.kind])
         return table.dropna(ignore_index=True)
 
     def phones(self) -> pd.DataFrame:
+        """`time, id, x, y`: the tracks that were read beside counts."""
         columns = READING_COLUMNS["tracks"]
         return self._table(PHONES, columns) if (self.folder / PHONES).exists() else _empty(columns)
 
     def to_datatree(self) -> xarray.DataTree:
+        """`run.nc`, loaded into memory with ArviZ's groups."""
         import xarray  # slow to import
 
         try:

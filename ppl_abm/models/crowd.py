@@ -78,6 +78,7 @@ class CrowdModel(Model):
         return torch.ones(due.shape[1], dtype=torch.bool)
 
     def sensor(self) -> Sensor:
+        """The sensor that `simulate` and `track` use. By default it reads noisy positions."""
         return PositionSensor(self.scene.sensor)
 
     def count_sensor(self) -> Sensor:

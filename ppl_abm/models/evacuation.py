@@ -86,6 +86,7 @@ class Evacuation(Model):
 
     @classmethod
     def completed(cls, scene: Scene | None) -> Scene:
+        """The `scene`, with what it leaves out taken from the defaults."""
         scene = scene or Scene(model=cls.name)
         defaults = {"model": cls.name, "sensor": SensorSettings(noise=STREET_NOISE)}
         left_out = (defaults.keys() if scene.graph else {"model"}) - scene.model_fields_set
@@ -129,6 +130,7 @@ class Evacuation(Model):
         return self.changed(self.walk(state, moving * real(self.pace(state) * dt)))
 
     def idle_chance(self, state: State) -> Tensor | float:
+        """The chance of standing still for a step: a number, or `[particles, agents]`."""
         return self.parameters.idle
 
     def pace(self, state: State) -> Tensor | float:
@@ -172,6 +174,7 @@ class Evacuation(Model):
         return bool((state.behaviour == EXITED).all())
 
     def sensor(self) -> CountSensor:
+        """The scene's counters, each of which reads the number of people at a node."""
         if self.scene.counters is None:
             raise InputError("the scene has no [counters]")
         places = self.scene.counters.places
@@ -179,6 +182,7 @@ class Evacuation(Model):
         return CountSensor.on_nodes(self.scene.counters, nodes)
 
     def count_sensor(self) -> Sensor:
+        """The sensor for counts, which is `sensor()`."""
         return self.sensor()
 
     def phone_sensor(self) -> Sensor:
@@ -195,6 +199,7 @@ class Evacuation(Model):
         return self.street_length.isinf().take(route)
 
     def at_exit(self, state: State) -> Tensor:
+        """Whether each person is at an exit, `[particles, agents]`."""
         return self.street_length[-1].isinf().take(state.node)
 
 

@@ -71,6 +71,8 @@ def place_counters(
     """Recommend `budget` road nodes or zones, and save the scene with them if `out` is given.
 
     The choice never sees the `trials` simulations that judge it. Each has its own random layout.
+
+    `agents` is the number of people in a simulation, and `model` is as for `track`.
     """
     for name, value, low in (("budget", budget, 1), ("agents", agents, 1), ("trials", trials, 0)):
         require_range(name, value, low)

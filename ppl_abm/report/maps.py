@@ -31,7 +31,7 @@ NODE_MARKS: dict[str, dict[str, Any]] = {
 def plot_moment(run: AnyRun, time: float | None = None, horizon: float | None = None) -> Figure:
     """Everyone at the reading nearest `time`, by default the busiest, with one forecast.
 
-    The default `horizon` is the shortest.
+    `time` and `horizon` are in seconds. The default `horizon` is the shortest.
     """
     contents = contents_of(run)
     picture = Map.on_new_figure(contents, horizon)

@@ -32,6 +32,11 @@ def score(
 
     `now` covers the rows that had a reading, so it compares like for like with `sensor`;
     `unobserved` covers the others. Rows at which the truth has nobody are left out.
+
+    Args:
+        run: A run or its folder.
+        truth: The true tracks; on roads, `time, id, node`. Errors are in their unit of length.
+        read: How to read that file.
     """
     run = run if isinstance(run, Run) else Run(run)
     read = read or ReadOptions()

@@ -17,6 +17,8 @@ GHOST = -100.0
 
 
 class PositionSensor(Sensor):
+    """Reads each person's `position`, with the noise, glitches and gaps of a scene's `settings`."""
+
     measures = "position"
     learned_as: str | None = None
     """The name of the shared latent that stands for `noise`, if that is learned."""
@@ -36,6 +38,7 @@ class PositionSensor(Sensor):
         return Glitchy(state.position, noise, self.settings.glitch_share, glitch_scale)
 
     def observe(self, state: State, observation: Observation) -> None:
+        """Condition on the positions that were read, and on who was read or has been silent."""
         super().observe(state, observation)
         # Being read says that someone is here; a long silence, that they have probably gone.
         silence = self._log_silent(observation.overdue) - self._log_silent(

@@ -24,6 +24,10 @@ from ppl_abm.simulation.roads import simulate_roads
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
+    """What `simulate` returns: the `truth` at every step, the sensors' `observations`, the
+    attributes of the `agents`, and the `scene` to track them with.
+    """
+
     truth: pd.DataFrame
     observations: pd.DataFrame
     agents: pd.DataFrame
@@ -66,9 +70,20 @@ def simulate(
     seed: int = 0,
     progress: bool = False,
 ) -> Simulation:
-    """Simulate a crowd and its readings, and save them if `out` is given.
+    """Simulate a crowd and its readings, as `ppl-abm simulate` does.
 
-    The arguments are the options of `ppl-abm simulate`.
+    Args:
+        model: A built-in model's name, or your own as a class or as `file.py:Name`.
+        out: The folder to save in, if any.
+        scene: A scene or its file. By default the model's example.
+        agents: How many people. By default 30, or 100 for `evacuation`.
+        steps: Model steps. By default until all have left.
+        every: Model steps between readings.
+        noise: The sensor's standard deviation per axis, in the scene's units.
+        observed: The share who are tracked or, beside counts, who have phones.
+        sensors: On a floor `tracks`, `anonymous` or `counts`. On roads `random`, `exit`,
+            `rendezvous` or `both`.
+        counters: How many counters, on roads.
     """
     for name, value, low in (("agents", agents, 1), ("steps", steps, 0), ("every", every, 1)):
         require_range(name, value, low)

@@ -62,9 +62,30 @@ def track(
 ) -> runs.Run:
     """Follow a crowd through tracks, anonymous detections or counts, and write a run folder.
 
-    The arguments are the options of `ppl-abm track`, with `settings` for `--set` and `read` for
-    `--fps`, `--unit` and the like. A binary stream, or "-" for standard input, is a live feed.
-    `method` may be an `inference.Method` of your own, as an object or as `file.py:Name`.
+    Args:
+        readings: A file. A binary stream, or "-" for standard input, is a live feed.
+        out: The run's folder.
+        scene: A scene or its file.
+        model: A built-in name, or your own as a class or as `file.py:Name`. By default the scene's.
+        method: A built-in name, or an `inference.Method` as an object or as `file.py:Name`. By
+            default one that suits the readings.
+        joint: Treat the crowd as one state, as the papers do.
+        known: A table of ids and their known attributes.
+        phones: Tracks of a few people, beside counts.
+        particles: By default the method's own number.
+        chains: Independent runs, pooled in the tables.
+        noise: The sensor's standard deviation per axis, in the scene's units.
+        forecast: Horizons, in seconds.
+        guide: `reading` or `prior` for SMC; `cone` or `even` for the RJUKF.
+        jitter: The standard deviation of noise added to positions at each step.
+        settings: The method's other settings by name, as for `--set`.
+        learn: Parameters, or `noise`, to learn as the readings come.
+        lag: Also write `smoothed.csv`, from this many later readings.
+        read: How to read the file, as for `--fps`, `--unit` and the like.
+        resume: Go on with the run in `out`.
+        overwrite: Replace a run in `out`.
+        workers: Run the chains on this many local Dask workers.
+        scheduler: Run them on the Dask cluster at this address.
     """
     require_range("noise", noise, 0)
     require_range("chains", chains, 1, MOST_CHAINS)
