@@ -27,7 +27,7 @@ def chances_over(scene: Scene, now: Occupancies, later: Iterable[tuple[float, Nu
             if place in chances:
                 over = float(law[scene.capacities[place] + 1 :].sum())
                 chances[place].setdefault(horizon, over)
-    return chances
+    return {place: each for place, each in chances.items() if each}
 
 
 class Alerts:

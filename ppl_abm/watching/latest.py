@@ -22,11 +22,11 @@ from ppl_abm.report.page import scripted
 from ppl_abm.report.payload import ELLIPSE, INTERVAL, clock_of, json_columns
 from ppl_abm.report.site import floor_site, network
 from ppl_abm.running.checkpoints import read_checkpoint
+from ppl_abm.running.owning import LOCK
 from ppl_abm.running.status import has_died, read_status
 from ppl_abm.scene import Scene
 from ppl_abm.watching import tails
 
-LOCK = ".ppl-abm-lock"
 SCRIPTS = ("common", "chart", "places", "viewport", "map", "live")
 # A feed has stalled after this many seconds with no new time, and this many of its usual waits.
 STALL_SECONDS, STALL_WAITS = 5.0, 3

@@ -51,6 +51,6 @@ def live_page(browser, address, width=1280):
     assert faults == []
 
 
-def row_of(page, place):
+def number_at(page, place):
     named = page.get_by_role("button", name=place, exact=True)
-    return page.locator("#places tbody tr", has=named).locator("td")
+    return page.locator("#places tbody tr", has=named).locator("td").nth(1)

@@ -4,6 +4,7 @@ const POLL = 200; // milliseconds between an answer and the next question
 const NO_ANSWER = 10000;
 const MOST_LISTED = 200; // places, beyond which only the notable ones are in the table
 const FAR_BEHIND = 5; // seconds
+const PARTS = ["mean", "low", "high"];
 
 const people = { x: [], y: [], forecasts: [] };
 const rowsAtFrame = [[]];
@@ -16,9 +17,8 @@ function elapsed(seconds) {
 
 function takeIn(frame) {
   const { numbers, crowding } = frame;
-  const one = ({ mean, low, high }, row) => ({ mean: [mean[row]], low: [low[row]], high: [high[row]] });
+  const one = (table, row) => Object.fromEntries(PARTS.map((part) => [part, [table[part][row] ?? null]]));
   const rows = new Map(numbers.place.map((name, row) => [name, row]));
-  if (!places.every(({ name }) => rows.has(name))) return; // caught while it was being cut back
   latest = frame;
   times[0] = frame.time;
   data.step = frame.time - (frame.history.time.at(-2) ?? -Infinity);
@@ -74,13 +74,13 @@ function liveRow(index) {
     [place, ...place.forecasts].forEach((series, i) => setText(cells[i], interval(series, 0)));
     capacity.classList.toggle("likely", latest.alerts.standing.some((alert) => alert.place === place.name));
   });
-  return html("tr", {}, chooser(place.name, "place", index), ...cells, capacity);
+  return html("tr", {}, chooser(place.name, "place", index), capacity, ...cells);
 }
 
 function showHistory(chart) {
   const [place, limit, { time, mean, low, high }] = [places[state.place], state.limits[state.place], latest.history];
   const ahead = [now(), ...place.forecasts.map((_, i) => now() + data.ahead[i])];
-  const [middle, bottom, top] = ["mean", "low", "high"].map((part) => [place, ...place.forecasts].map((each) => each[part][0]));
+  const [middle, bottom, top] = PARTS.map((part) => [place, ...place.forecasts].map((each) => each[part][0]));
   const layers = [
     { kind: "band", time, low, value: high, colour: colours.estimate, opacity: 0.25 },
     { kind: "line", time, value: mean, colour: colours.estimate },
@@ -92,23 +92,28 @@ function showHistory(chart) {
   chart.show({ label: `People at ${place.name} over time`, layers, span: [time[0] ?? now(), ahead.at(-1)] });
 }
 
-function alertText({ place, state: level, horizon, capacity, chance }) {
-  if (level === "clear") return `${place} is clear.`;
-  if (level === "over") return `${place} is over its capacity of ${capacity} (chance ${percent(chance)}).`;
-  const when = horizon ? `in ${data.horizons[data.ahead.indexOf(horizon)]}` : "now";
-  return `${place} may pass its capacity of ${capacity} ${when} (chance ${percent(chance)}).`;
+function alertText({ place, state: level, capacity }) {
+  if (level === "clear") return `${place} is clear`;
+  return `${place} ${level === "over" ? "is over" : "may pass"} its capacity of ${capacity}`;
+}
+
+/** The horizon and the chance are those of that moment, so a standing alert leaves them out. */
+function logText(alert) {
+  const when = alert.horizon ? ` in ${data.horizons[data.ahead.indexOf(alert.horizon)]}` : "";
+  const detail = alert.state === "clear" ? "" : `${when} (chance ${percent(alert.chance)})`;
+  return `${timeText(alert.time)}: ${alertText(alert)}${detail}.`;
 }
 
 function startAlerts() {
   let before = null;
   watch(["frame"], () => {
     const { standing, log } = latest.alerts;
-    const said = (alert) => `${timeText(alert.time)}: ${alertText(alert)}`;
+    const since = (alert) => `${alertText(alert)}, since ${timeText(alert.time)}.`;
     // A screen reader announces every change, so the same alerts are not written again.
-    if (before === (before = [...standing, ...log].map(said).join())) return;
+    if (before === (before = [...standing, ...log].map(logText).join())) return;
     byId("alerts").replaceChildren(...standing.map((alert) =>
-      html("p", { class: `banner ${alert.state === "over" ? "bad" : "caution"}` }, said(alert))));
-    byId("log").replaceChildren(...log.map((alert) => html("li", {}, said(alert))));
+      html("p", { class: `banner ${alert.state === "over" ? "bad" : "caution"}` }, since(alert))));
+    byId("log").replaceChildren(...log.map((alert) => html("li", {}, logText(alert))));
     byId("no-alerts").hidden = log.length > 0;
   });
 }
@@ -128,7 +133,7 @@ function startViews() {
 }
 
 /** The banner's level, its first words, and the rest. */
-function standing({ state: how, quiet, feed, cause }) {
+function banner({ state: how, quiet, feed, cause }) {
   const since = `Nothing new for ${elapsed(quiet)}.`;
   if (how === "live" && feed?.behind > FAR_BEHIND) {
     return ["caution", "Live, but behind.", `The rows are ${elapsed(feed.behind)} behind the feed's clock.`];
@@ -145,7 +150,7 @@ function standing({ state: how, quiet, feed, cause }) {
 }
 
 function showStatus(news) {
-  const [[level, words, why], { feed }] = [standing(news), news];
+  const [[level, words, why], { feed }] = [banner(news), news];
   byId("status").className = `banner ${level}`;
   document.body.dataset.state = news.state;
   setText(byId("state"), words);
@@ -175,6 +180,7 @@ for (let seen = ""; ; await new Promise((wake) => setTimeout(wake, POLL))) {
   if ((news.edition && news.edition !== data.edition) || (latest && news.frame === null)) break;
   if (place !== state.place) continue;
   if (news.frame) takeIn(news.frame);
+  if (data.inSteps) delete news.feed?.behind; // steps keep to no clock
   seen = news.version ?? "";
   showStatus(news);
 }

@@ -17,7 +17,7 @@ from tests.support.live import (
     PATIENCE,
     WAIT,
     live_page,
-    row_of,
+    number_at,
     started,
     wait_until,
     watching,
@@ -86,13 +86,14 @@ def test_messages_reach_the_page_through_junk_and_a_restart(port, browser, tmp_p
 
         # No later message completes this time: the silence does.
         shows("#clock", "1.5 s")
-        expect(row_of(page, "floor").first).to_contain_text("4.0", **WAIT)
+        expect(number_at(page, "floor")).to_contain_text("4.0", **WAIT)
         assert page.inner_text("#alerts") == ""
         shows("#state", "The feed has stalled.")
 
         publish('{"time": 2, "people": [{"id": "p0", "x"')
         walk_until(5.5)
-        shows("#alerts", "middle may pass its capacity of 2 in 2 s")
+        shows("#alerts", "middle may pass its capacity of 2")
+        shows("#log", "middle may pass its capacity of 2 in 2 s")
         shows("#skipped", "1 malformed, 0 late")
 
         broker.terminate()
@@ -100,7 +101,7 @@ def test_messages_reach_the_page_through_junk_and_a_restart(port, browser, tmp_p
         broker = start_broker()
         wait_until(lambda: logged("SUBACK", broker))
         walk_until(7.5)
-        shows("#alerts", "6.0 s: middle is over its capacity of 2")
+        shows("#alerts", "middle is over its capacity of 2, since 6.0 s.")
         walk_until(11)
         shows("#log", "9.5 s: middle is clear.")
         assert page.inner_text("#alerts") == ""

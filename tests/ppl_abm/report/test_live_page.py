@@ -7,7 +7,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.ppl_abm.report.conftest import KINDS
-from tests.support.live import WAIT, live_page, row_of, watching
+from tests.support.live import WAIT, live_page, number_at, watching
 from tests.support.made_runs import room
 from tests.support.runs import run_on, walker
 
@@ -22,7 +22,7 @@ def test_the_page_follows_each_kind_of_run_that_takes_the_folders_place(run_of, 
             expect(page.locator("#state")).to_have_text("The run has ended.", **WAIT)
             last = run.occupancy().groupby("place").last()
             place = last["mean"].idxmax()
-            mean, interval = row_of(page, place).first.inner_text().split()
+            mean, interval = number_at(page, place).inner_text().split()
             assert float(mean) == pytest.approx(last.loc[place, "mean"], abs=0.051)
             assert interval == "({low:.0f}\N{EN DASH}{high:.0f})".format(**last.loc[place])
             assert page.evaluate("document.documentElement.scrollWidth") <= 360
