@@ -27,8 +27,8 @@ from experiments.tables import print_table
 from inference import seeded
 from ppl_abm import grid_zones, track
 
-PEOPLE, READINGS, STEP = 1000, 60, 0.8
-LONG_FEED, MEMORY_AT = 1500, (100, 500, 1000, 1500)
+PEOPLE, READINGS, STEP = 1000, 32, 0.8
+MEMORY_AT, ASKED_EVERY = (200, 1500, 4500), 20  # times; the last makes an hour
 QUIET = ["--disable-gpu", "--disable-background-networking", "--disable-component-update"]
 # Notes each time that the page shows, once the browser has painted it.
 NOTE_PAINTS = """() => {
@@ -87,23 +87,25 @@ def follow(work: Path, stack: ExitStack) -> tuple[str, int, list[float]]:
 
 
 def memory(folder: Path, address: str, server: psutil.Process) -> Iterator[list[str]]:
-    """The run's last rows are written again at later times, and each time is asked for."""
+    """The run's last rows are written again at later times, and the latest is asked for."""
     last, rows = round((READINGS - 1) * STEP, 6), {}
     for name in ("estimates", "forecasts", "crowding", "occupancy_forecasts", "occupancy"):
         text = (path := folder / f"{name}.csv").read_bytes()
         rows[path] = re.findall(rf"(?m)^{re.escape(str(last))}(,.*\n)".encode(), text)
     direct, before = build_opener(ProxyHandler({})), (0, sum(server.cpu_times()[:2]))
-    for number in range(1, LONG_FEED + 1):
+    for number in range(1, MEMORY_AT[-1] + 1):
         now = round(last + number * STEP, 6)
         for path, ends in rows.items():
             with path.open("ab") as table:
                 table.write(str(now).encode().join([b"", *ends]))
+        if number % ASKED_EVERY:
+            continue
         with direct.open(f"{address}news") as answer:
             frame = json.load(answer)["frame"]
         assert frame["time"] == now and len(frame["people"]["x"]) >= PEOPLE
         if number in MEMORY_AT:
             size, used = sum(path.stat().st_size for path in rows), sum(server.cpu_times()[:2])
-            each, before = (used - before[1]) / (number - before[0]), (number, used)
+            each, before = (used - before[1]) * ASKED_EVERY / (number - before[0]), (number, used)
             megabytes = (f"{count / 1e6:.0f} MB" for count in (size, server.memory_info().rss))
             yield [f"{number:,}", *megabytes, f"{1000 * each:.0f} ms"]
 
@@ -117,7 +119,7 @@ def main() -> None:
         cells = [f"{each:.2f} s" for each in np.quantile(delays, [0.5, 0.95, 1])]
         titles = ["Times", "Median delay", "95th percentile", "Worst", "Load average"]
         print_table(titles, [[str(len(delays)), *cells, f"{os.getloadavg()[0]:.1f}"]])
-        titles = ["Further times", "The tables", "The server's memory", "Its CPU for a time"]
+        titles = ["Further times", "The tables", "The server's memory", "Its CPU for an answer"]
         print_table(titles, memory(work / "run", address, psutil.Process(server)))
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -114,13 +114,17 @@ def contents_of(run: AnyRun) -> Contents:
 
 def with_ellipses(rows: pd.DataFrame) -> pd.DataFrame:
     """Adds the 90% ellipse's `major` and `minor` radii, and the first's `angle` in degrees."""
+    return rows.assign(**ellipses(rows))
+
+
+def ellipses(rows: pd.DataFrame | Mapping[str, Any]) -> dict[str, Any]:
     xx, yy, xy = rows["sd_x"] ** 2, rows["sd_y"] ** 2, rows["corr"] * rows["sd_x"] * rows["sd_y"]
     mean, split = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
-    return rows.assign(
-        major=np.sqrt(ELLIPSE_90 * (mean + split)),
-        minor=np.sqrt(ELLIPSE_90 * (mean - split).clip(lower=0)),
-        angle=np.degrees(np.arctan2(2 * xy, xx - yy) / 2),
-    )
+    return {
+        "major": np.sqrt(ELLIPSE_90 * (mean + split)),
+        "minor": np.sqrt(ELLIPSE_90 * np.maximum(mean - split, 0)),
+        "angle": np.degrees(np.arctan2(2 * xy, xx - yy) / 2),
+    }
 
 
 def leading_options(choices: pd.DataFrame) -> pd.DataFrame:

@@ -183,7 +183,7 @@ def _trace(trace: pd.Series, reference: float | None) -> dict[str, Any]:
     return json_columns(means, time=3, value=3) | {"name": trace.name, "reference": reference}
 
 
-def json_columns(rows: pd.DataFrame, **decimals: int) -> dict[str, Any]:
+def json_columns(rows: pd.DataFrame | Mapping[str, Any], **decimals: int) -> dict[str, Any]:
     return {name: _numbers(rows[name], places) for name, places in decimals.items()}
 
 

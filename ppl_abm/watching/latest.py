@@ -17,7 +17,7 @@ from ppl_abm.errors import InputError
 from ppl_abm.files import runs
 from ppl_abm.files.scenes import read_scene
 from ppl_abm.report import palette
-from ppl_abm.report.contents import IN_STEPS, duration_text, with_ellipses
+from ppl_abm.report.contents import IN_STEPS, duration_text, ellipses
 from ppl_abm.report.page import scripted
 from ppl_abm.report.payload import ELLIPSE, INTERVAL, clock_of, json_columns
 from ppl_abm.report.site import floor_site, network
@@ -122,20 +122,25 @@ class Latest:
             tails.rows_at(self.folder / f"{name}.csv", now)
             for name in ("estimates", "forecasts", "occupancy", "occupancy_forecasts", "crowding")
         )
-        ahead, crowding = with_ellipses(ahead), crowding[crowding["place"].isin(setting["limits"])]
+        limited = np.isin(crowding["place"], setting["limits"])
+        crowding = {name: column[limited] for name, column in crowding.items()}
 
-        def later(rows: Any, keys: Any, columns: dict[str, int]) -> list[dict[str, Any]]:
-            each = (rows[rows["horizon"] == horizon] for horizon in setting["ahead"])
-            return [json_columns(keys.merge(one, "left"), **columns) for one in each if len(one)]
+        def later(rows: Any, key: str, names: Any, columns: dict[str, int]) -> list[dict[str, Any]]:
+            """For each horizon, in the order of `names`. One that is missing has no numbers."""
+            found = {pair: n for n, pair in enumerate(zip(rows["horizon"], rows[key], strict=True))}
+            padded = {name: np.append(rows[name], np.nan) for name in columns}
+            orders = ([found.get((h, name), -1) for name in names] for h in setting["ahead"])
+            tables = ({name: values[order] for name, values in padded.items()} for order in orders)
+            return [json_columns(table, **columns) for table in tables] if found else []
 
         past = tails.history(occupancy, place or setting["places"][0]["name"], now, HISTORY_TIMES)
         return {
             "time": now,
-            "people": json_columns(with_ellipses(people), **ELLIPSE, present=3)
-            | {"forecasts": later(ahead, people[["id"]], ELLIPSE)},
+            "people": json_columns(people | ellipses(people), **ELLIPSE, present=3)
+            | {"forecasts": later(ahead | ellipses(ahead), "id", people["id"], ELLIPSE)},
             "numbers": json_columns(numbers, **INTERVAL)
             | {"place": numbers["place"].tolist()}
-            | {"forecasts": later(numbers_ahead, numbers[["place"]], INTERVAL)},
+            | {"forecasts": later(numbers_ahead, "place", numbers["place"], INTERVAL)},
             "crowding": json_columns(crowding, people=0, chance_of_more=3)
             | {"place": crowding["place"].tolist()},
             "history": json_columns(past, time=6, **INTERVAL),

@@ -7,20 +7,24 @@ from __future__ import annotations
 
 import csv
 import io
+import math
 import os
 import re
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-import pandas as pd
+import numpy as np
+from numpy.typing import NDArray
 
 from ppl_abm.files.runs import TABLES, TEXT_COLUMNS
 from ppl_abm.files.tables import escaped
 from ppl_abm.labels import label
 from ppl_abm.running.growing import encoded
 
+Columns = dict[str, NDArray[Any]]
 FIRST_BYTES, MOST_BYTES, HISTORY_BYTES = 2**14, 2**26, 2**21
 ROW = re.compile(rb"\n(-?[0-9][0-9.]*(?:e[+-][0-9]+)?),")
 
@@ -30,7 +34,7 @@ def last_time(path: Path) -> float | None:
     return float(times[-1]) if times else None
 
 
-def rows_at(path: Path, time: float) -> pd.DataFrame:
+def rows_at(path: Path, time: float) -> Columns:
     """`time` must be at or near the table's end."""
     size = FIRST_BYTES
     while True:
@@ -40,16 +44,14 @@ def rows_at(path: Path, time: float) -> pd.DataFrame:
             break
         size *= 4
     start = next((row.start() for row in ROW.finditer(text) if float(row[1]) >= time), len(text))
-    rows = _parsed(path, text[start:])
-    return rows[rows["time"] == time]
+    return _parsed(path, text[start:], time, time)
 
 
-def history(path: Path, place: str, until: float, most: int) -> pd.DataFrame:
+def history(path: Path, place: str, until: float, most: int) -> Columns:
     """A place's latest rows, as far back as a bounded tail of the table goes."""
     name = re.escape(encoded([(escaped(place),)]).removesuffix(b"\n"))
     lines = re.findall(rb"\n[^,\n]+," + name + rb",[^\n]*", _tail(path, HISTORY_BYTES)[0])
-    rows = _parsed(path, b"".join(lines[-most:]))
-    return rows[rows["time"] <= until]
+    return _parsed(path, b"".join(lines[-most:]), -math.inf, until)
 
 
 def alerts(path: Path, most: int) -> dict[str, list[dict[str, str | float]]]:
@@ -80,14 +82,15 @@ def _tail(path: Path, size: int) -> tuple[bytes, bool]:
     return text[: text.rfind(b"\n") + 1], start == 0
 
 
-def _parsed(path: Path, text: bytes) -> pd.DataFrame:
-    columns = TABLES[path.name]
-    numeric = [name for name in columns[1:] if name not in TEXT_COLUMNS]
-    rows = pd.read_csv(
-        io.BytesIO(encoded([columns]) + text),
-        dtype={name: float if name in numeric else str for name in columns},
-        keep_default_na=False,
-        na_values={name: ["", "nan"] for name in numeric},
-    )
-    rows["time"] = rows["time"].map(float).astype(float)  # pandas may be off in the last digit
-    return rows.assign(place=rows["place"].map(label)) if "place" in columns else rows
+def _parsed(path: Path, text: bytes, least: float, most: float) -> Columns:
+    """The rows between two times. For so few, pandas would take several times as long."""
+    names, lines = TABLES[path.name], csv.reader(io.StringIO(text.decode(), newline=""))
+    rows = [row for row in lines if len(row) == len(names) and least <= float(row[0]) <= most]
+    columns: Columns = {}
+    for at, name in enumerate(names):
+        cells = [row[at] for row in rows]
+        if name in TEXT_COLUMNS:
+            columns[name] = np.array([*map(label, cells)] if name == "place" else cells, object)
+        else:
+            columns[name] = np.array([float(cell or "nan") for cell in cells])
+    return columns
