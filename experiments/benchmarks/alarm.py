@@ -11,7 +11,7 @@ from experiments.tables import print_table
 from inference import Array, Learning, LocalUKF, Tracker, carried, simulate
 
 Foyer = runpy.run_path(str(Path(__file__).parents[2] / "docs/examples/alarm.py"))["Foyer"]
-RUNS, PEOPLE, STEPS, AFTER = 30, 8, 160, 12
+RUNS, PEOPLE, STEPS, AFTER = 16, 8, 140, 12
 
 
 def trial(seed: int) -> tuple[Array, Array]:
