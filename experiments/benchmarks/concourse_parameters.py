@@ -20,8 +20,9 @@ from ppl_abm.models import Concourse
 from ppl_abm.report.parameters import summary
 
 HASTE, PEOPLE = 1.4, 25
-OWN = ["speed_median", "behaviours.walking.memory", "behaviours.walking.spread"]
+OWN = [f"behaviours.{name}" for name in ("walking.memory", "swerving.memory", "swerving.spread")]
 REAL_PEOPLE, FROM_SECONDS, SECONDS = 15, 300, 24
+REAL_NOISE = 0.07  # as `fit` finds it
 
 
 class Hurrying(Concourse):
@@ -47,7 +48,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", choices=["simulated", "real"])
     parser.add_argument("--shared", type=Path, default=SHARED)
-    parser.add_argument("--scene", type=Path, help="fitted to train.csv; by default it is fitted")
+    parser.add_argument("--scene", type=Path, help="for the real tracks; by default an open floor")
     given = parser.parse_args()
     if given.data == "simulated":
         hall = Hurrying.example_scene()
@@ -62,8 +63,8 @@ def main() -> None:
         kind="stable"
     )  # no gaps
     part = tracks[tracks["id"].isin(first[first > FROM_SECONDS].index[:REAL_PEOPLE])]
-    scene = given.scene or ppl_abm.fit(train)
-    show(part[part["time"] < part["time"].min() + SECONDS], scene=scene, learn=OWN, draws=64)
+    part = part[part["time"] < part["time"].min() + SECONDS]
+    show(part, model="concourse", scene=given.scene, noise=REAL_NOISE, learn=OWN, draws=64)
 
 
 if __name__ == "__main__":
