@@ -51,14 +51,19 @@ class RealData:
         table = pd.read_csv(path, sep="\t", names=["time", "id", "x", "y"]).astype({"id": int})
         return table.assign(time=(table["time"] / 25).round(2))
 
-    def blur(self, truth: Path, observed: Path) -> Path:
-        self._yardstick("blur", truth, observed)
+    def juelich(self, run: str, interval: float) -> pd.DataFrame:
+        """The frames at whole multiples of `interval` seconds."""
+        table = pd.read_csv(self.folder / f"data/juelich/{run}.csv").sort_values("time")
+        return table[(table["time"] / interval).round(6) % 1 == 0]
+
+    def blur(self, truth: Path, observed: Path, noise: float = NOISE) -> Path:
+        self._yardstick("blur", noise, truth, observed)
         return observed
 
-    def score(self, truth: Path, observed: Path, run: Path) -> dict[str, Any]:
-        scores: dict[str, Any] = json.loads(self._yardstick("score", truth, observed, run))
+    def score(self, truth: Path, observed: Path, run: Path, noise: float = NOISE) -> dict[str, Any]:
+        scores: dict[str, Any] = json.loads(self._yardstick("score", noise, truth, observed, run))
         return scores
 
-    def _yardstick(self, action: str, *files: Path) -> bytes:
-        command = [sys.executable, str(self.scorer), action, *map(str, files), f"--noise={NOISE}"]
+    def _yardstick(self, action: str, noise: float, *files: Path) -> bytes:
+        command = [sys.executable, str(self.scorer), action, *map(str, files), f"--noise={noise}"]
         return subprocess.check_output(command)

@@ -42,8 +42,9 @@ from ppl_abm.space.routes import Routes
 ANY_EXIT = 1e-3  # the share who ignore the entry-to-exit table, so that no pair is impossible
 OPEN_FLOOR = (0.0, 0.0, 50.0, 50.0)  # assumed only to give first sightings a density
 LANE = 0.5  # metres: the width of a file of walkers, which turns an area each into a gap ahead
-AIMLESS = 0.3  # metres a second, below which a wish to move gives no clear heading
+AIMLESS = 0.15  # metres a second, below which a wish to move gives no clear heading
 SQUEEZE = 0.3  # metres of gap that people make for someone who comes the other way
+SIDEWAYS = 0.6  # how much the stream's drift across one's way counts, against its pace along it
 SHOVE = 1.0  # metres a second: the fastest that bodies push each other apart
 DOORWAY_ROOM = 0.45  # metres from everyone else that a newcomer needs
 
@@ -210,7 +211,9 @@ class Concourse(CrowdModel):
         The denser the crowd ahead, the more it sets that velocity, and how closely it is kept to.
         """
         given, ahead = self.parameters, self.crowd_ahead(state, desired_velocity)
-        crowded = 1 - 1 / (1 + (ahead.density / given.crowd_density).square().square())
+        # Those who cross or oppose count only in a crush, where they leave no room to dawdle.
+        felt = torch.maximum(ahead.company, ahead.density / 2) / given.crowd_density
+        crowded = 1 - (-felt.square().square()).exp()
         target = self.within_crowd(desired_velocity, ahead, crowded)
         memory, spread = (
             of_each(self.by_behaviour(n), state.behaviour) for n in ("memory", "spread")
@@ -224,25 +227,27 @@ class Concourse(CrowdModel):
 
     def crowd_ahead(self, state: State, desired_velocity: Tensor) -> crowding.CrowdAhead:
         """What each person sees in the way. Walls leave less floor for the same people."""
-        heading = (
-            desired_velocity * (squared_length(desired_velocity) + AIMLESS**2).rsqrt()[..., None]
-        )
+        heading = _heading(desired_velocity)
         look = crowding.crowd_ahead if self.compiled else crowding.crowd_ahead_twin
         ahead = look(state.position, state.velocity, heading, state.present)
         if self.scene.floor is None:
             return ahead
         openness = self.floor.openness(torch.add(state.position, heading, alpha=crowding.AHEAD))
-        return ahead._replace(density=ahead.density / openness)
+        return ahead._replace(density=ahead.density / openness, company=ahead.company / openness)
 
     def within_crowd(self, wish: Tensor, ahead: crowding.CrowdAhead, crowded: Tensor) -> Tensor:
-        """A velocity that keeps a time gap, edges towards more room, and follows the stream."""
+        """A velocity that follows the stream, keeps a time gap, and edges towards more room."""
         given = self.parameters
+        lag, way = ahead.stream - wish, _heading(wish)
+        lag = torch.lerp(way * (lag * way).sum(-1, keepdim=True), lag, SIDEWAYS)
+        following = given.following if self.scene.floor else given.following_with_no_plan
+        wish = torch.addcmul(wish, lag, (following * crowded).unsqueeze(-1))
         gap = (1 / (ahead.density + 1e-9) - 1 / given.jam_density).clamp(min=1e-9) / LANE
         gap = gap + SQUEEZE * ahead.oncoming
         haste = (squared_length(wish).sqrt() * given.time_gap / gap).clamp(min=1e-9)
         wish = wish * (haste.tanh() / haste).unsqueeze(-1)
-        wish = wish - (given.spreading * crowded).unsqueeze(-1) * ahead.slope
-        return torch.lerp(wish, ahead.stream, (given.following * crowded).unsqueeze(-1))
+        pressed = (ahead.density / given.jam_density).clamp(max=1).square().square()
+        return wish - (given.spreading * pressed).unsqueeze(-1) * ahead.slope
 
     def make_room(self, state: State, dt: float) -> Tensor:
         """Positions after those who overlap have pushed each other apart."""
@@ -301,3 +306,8 @@ def chance_of_leaving(
 ) -> Tensor:
     nearness = (-to_gate / reach).clamp(min=-100).exp()
     return 1 - (-dt * (rate * nearness + vanishing)).exp()
+
+
+def _heading(wish: Tensor) -> Tensor:
+    """Nearly a unit vector, or shorter for someone who hardly wishes to move."""
+    return wish * (squared_length(wish) + AIMLESS**2).rsqrt().unsqueeze(-1)

@@ -58,19 +58,21 @@ class ConcourseParameters(Settings):
     heading_bias: NonNegativeFloat = 12.0
     """In a new choice, the log odds that an exit gains for each metre a second towards it."""
     avoidance: NonNegativeFloat = 1.0
-    time_gap: NonNegativeFloat = 0.5
+    time_gap: NonNegativeFloat = 0.4
     """The seconds that people keep between themselves and the crowd ahead. Zero is no limit."""
     jam_density: PositiveFloat = 4.2
     """People a square metre ahead, at which someone stands still."""
-    crowd_density: PositiveFloat = 1.2
-    """People a square metre ahead, at which someone moves half as one of a crowd."""
-    following: float = Field(default=0.5, ge=0, le=1)
+    crowd_density: PositiveFloat = 0.8
+    """People a square metre ahead, at which someone moves mostly as one of a crowd."""
+    following: float = Field(default=0.75, ge=0, le=1)
     """In a crowd, the weight of the stream's velocity against the one that a person wants."""
-    crowd_memory: PositiveFloat = 0.4
-    crowd_spread: PositiveFloat = 0.12
+    following_with_no_plan: float = Field(default=0.98, ge=0, le=1)
+    """The same with no floor plan, where the stream is the only sign of walls and doors ahead."""
+    crowd_memory: PositiveFloat = 0.7
+    crowd_spread: PositiveFloat = 0.08
     """In a crowd, these two replace a behaviour's `memory` and `spread`."""
-    spreading: NonNegativeFloat = 0.12
-    """In a crowd, the metres a second towards more room, for each unit of the density's slope."""
+    spreading: NonNegativeFloat = 0.1
+    """In a jam, the metres a second towards more room, for each unit of the density's slope."""
     body_width: NonNegativeFloat = 0.37
     """People whose centres come closer than this push each other apart."""
     gate_capacity: PositiveFloat = 2.0

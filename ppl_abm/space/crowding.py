@@ -25,18 +25,20 @@ class CrowdAhead(NamedTuple):
     """`[particles, agents]`: other people a square metre."""
     oncoming: Tensor
     """`[particles, agents]`: the share of that density that comes the other way."""
+    company: Tensor
+    """`[particles, agents]`: the density of those who neither come this way nor cross it."""
     slope: Tensor
     """`[particles, agents, 2]`: the gradient of that density."""
     stream: Tensor
-    """`[particles, agents, 2]`: the mean velocity of those there who do not come the other way."""
+    """`[particles, agents, 2]`: the mean velocity of that company, above all of those in front."""
 
 
 def crowd_ahead(position: Tensor, velocity: Tensor, heading: Tensor, present: Tensor) -> CrowdAhead:
     """Smooth in every input. A `heading` is a unit vector, or shorter for someone with no aim."""
-    sums = torch.zeros((6, *present.shape), dtype=torch.float64)
+    sums = torch.zeros((7, *present.shape), dtype=torch.float64)
     crowd = compiled.arrays(position, velocity, heading, present, sums)
     _crowd_ahead(*crowd, table_side(present.shape[1]))
-    return CrowdAhead(sums[0], sums[5], sums[1:3].movedim(0, -1), sums[3:5].movedim(0, -1))
+    return CrowdAhead(sums[0], sums[5], sums[6], sums[1:3].movedim(0, -1), sums[3:5].movedim(0, -1))
 
 
 @compiled.kernel
@@ -56,8 +58,8 @@ def _crowd_ahead(
                 continue
             east, north = heading[p, i, 0], heading[p, i, 1]
             x, y = here[i, 0] + AHEAD * east, here[i, 1] + AHEAD * north
-            density = oncoming = slope_x = slope_y = 0.0
-            company, stream_x, stream_y = (
+            density = oncoming = company = slope_x = slope_y = 0.0
+            weight, stream_x, stream_y = (
                 OWN_WEIGHT,
                 OWN_WEIGHT * velocity[p, i, 0],
                 OWN_WEIGHT * velocity[p, i, 1],
@@ -72,13 +74,18 @@ def _crowd_ahead(
                 oncoming += counted * nearness * against
                 slope_x += counted * dx
                 slope_y += counted * dy
-                along = (nearness * (1 - against)) ** 2
-                company += along
+                leading = min(max(0.5 + (dx * east + dy * north) / (2 * AHEAD), 0.0), 1.0)
+                across = east * heading[p, j, 1] - north * heading[p, j, 0]
+                along = (nearness * (1 - against) * (1 - across * across)) ** 2
+                company += PEAK * along
+                along *= leading
+                weight += along
                 stream_x += along * velocity[p, j, 0]
                 stream_y += along * velocity[p, j, 1]
             sums[0, p, i], sums[5, p, i] = density, oncoming / (density + 1e-9)
+            sums[6, p, i] = company
             sums[1, p, i], sums[2, p, i] = 4 / RADIUS**2 * slope_x, 4 / RADIUS**2 * slope_y
-            sums[3, p, i], sums[4, p, i] = stream_x / company, stream_y / company
+            sums[3, p, i], sums[4, p, i] = stream_x / weight, stream_y / weight
 
 
 def crowd_ahead_twin(
@@ -89,11 +96,15 @@ def crowd_ahead_twin(
     against = (-heading @ heading.mT).clamp(min=0)
     counted = PEAK * nearness * (1 - (1 - ONCOMING) * against)
     slope = 4 / RADIUS**2 * (counted.unsqueeze(-1) * offset).sum(2)
-    along = (nearness * (1 - against)).square() + OWN_WEIGHT * torch.eye(present.shape[1]).double()
+    leading = (0.5 + (offset * heading.unsqueeze(2)).sum(-1) / (2 * AHEAD)).clamp(0, 1)
+    across = heading[..., :1] @ heading[..., 1:].mT - heading[..., 1:] @ heading[..., :1].mT
+    along = (nearness * (1 - against) * (1 - across.square())).square()
+    company = PEAK * along.sum(2)
+    along = along * leading + OWN_WEIGHT * torch.eye(present.shape[1]).double()
     stream = along @ velocity / along.sum(2, keepdim=True) * present.unsqueeze(-1)
     density = (counted * nearness).sum(2)
     oncoming = (counted * nearness * against).sum(2) / (density + 1e-9)
-    return CrowdAhead(density, oncoming, slope, stream)
+    return CrowdAhead(density, oncoming, company, slope, stream)
 
 
 def make_room(position: Tensor, present: Tensor, width: Tensor | float) -> Tensor:

@@ -1,0 +1,183 @@
+"""`concourse` in a jam: flows beside the Jülich runs and JuPedSim, RiMEA's tests, and tracking."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import json
+import subprocess
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pandas as pd
+
+from experiments import figures, rimea
+from experiments.bottlenecks import corridor, crossings, flow, packing, room, two_streams, walked
+from experiments.real_data import SHARED, RealData
+from experiments.tables import mean_and_range, print_table
+from ppl_abm import Scene, calibrate, fit, track
+
+SEEDS, PEOPLE = range(3), 200
+# The real run, our scene, the line at which both are counted, and how many we send through.
+SETUPS: dict[str, tuple[str, Callable[..., Scene], float, int]] = {
+    "Corridor, exit of 0.7 m": ("uo-180-180-070", partial(corridor, 0.7), -4, PEOPLE),
+    "Corridor, exit of 0.95 m": ("uo-180-180-095", partial(corridor, 0.95), -4, PEOPLE),
+    "Corridor, exit of 1.2 m": ("uo-180-180-120", partial(corridor, 1.2), -4, PEOPLE),
+    "Open corridor of 1.8 m": ("uo-180-180-180", partial(corridor, 1.8), -4, PEOPLE),
+    "Door of 0.5 m": ("040_c_56_h-", partial(room, 0.5, 1.1, beyond=3), -0.5, 75),
+    "Door of 5 m": ("ao-500-400", partial(room, 5.0, 1.0, beyond=6), -0.4, 348),
+    "Two streams in 3.6 m": ("bo-360-120-120", partial(two_streams, 3.6, 6.0), 0, 307),
+}
+PARTS = ("flows", "peer", "rimea", "diagram", "calibration", "tracking")
+TIME_GAPS = (0.8,)  # JuPedSim's; its default is 1
+NOISE, INTERVAL, HORIZONS = 0.2, 0.5, (2.5, 5.0)
+
+
+def cell(runs: list[pd.DataFrame], line: float | None) -> str:
+    close, most = zip(*map(packing, runs), strict=True)
+    flows = [flow(crossings(tracks, line)) for tracks in runs]
+    shown = mean_and_range(flows, ".2f") if len(runs) > 1 else f"{flows[0]:.2f}"
+    return f"{shown}; {np.mean(close):.1%}; {max(most)}"
+
+
+def flows(data: RealData) -> None:
+    rows = [
+        [
+            name,
+            cell([data.juelich(run, 1.0)], line),
+            cell([walked(scene(), people, seed) for seed in SEEDS], line),
+        ]
+        for name, (run, scene, line, people) in SETUPS.items()
+    ]
+    print_table(["", "Real", "`concourse`"], rows)
+
+
+def peer(python: Path) -> None:
+    def run(scene: Scene, people: int, time_gap: float) -> pd.DataFrame:
+        assert scene.floor is not None
+        ways = [(a.ends, b.ends) for a in scene.entrances for b in scene.exits if a != b]
+        job = {"floor": scene.floor.walkable().wkt, "ways": ways, "people": people, "seed": 0}
+        job |= {"rate": scene.parameters["arrival_rate"], "time_gap": time_gap}
+        script = Path(__file__).parents[1] / "jupedsim_peer.py"
+        tracks = subprocess.check_output([python, "-I", script], input=json.dumps(job).encode())
+        return pd.read_csv(io.BytesIO(tracks))
+
+    def outcome(scene: Scene, line: float, people: int, time_gap: float) -> str:
+        tracks = run(scene, people, time_gap)
+        through = len(crossings(tracks, line))
+        return cell([tracks], line) if through == people else f"{through} of {people} pass"
+
+    rows = (
+        [name, *(outcome(scene(), line, people, gap) for gap in TIME_GAPS)]
+        for name, (_, scene, line, people) in SETUPS.items()
+    )
+    print_table(["JuPedSim", *(f"Time gap {gap:g} s" for gap in TIME_GAPS)], rows)
+
+
+def rimea_tests() -> None:
+    speeds = ", ".join(f"{rimea.speed_at(d):.2f}" for d in (0.5, 1, 2, 3, 4, 5, 6))
+    four, two = rimea.time_to_empty(4), rimea.time_to_empty(2)
+    rows = [
+        [1, mean_and_range(map(rimea.corridor_time, range(20)), ".1f") + " s"],
+        [4, f"{speeds} m/s at 0.5, 1, 2, 3, 4, 5 and 6 people a square metre"],
+        [6, "{} round the corner, {} through a wall".format(*rimea.round_a_corner())],
+        [9, f"{four:.0f} s with four doors, {two:.0f} s with two"],
+        [11, f"{rimea.share_by_further_exit():.0%} take the further exit"],
+        [12, "{:.1f} and {:.1f} people a square metre".format(*rimea.queues_at_two_bottlenecks())],
+    ]
+    print_table(["RiMEA test", "Result"], rows)
+
+
+def diagram(data: RealData, picture: Path) -> None:
+    """Both are measured alike: in the middle 4 m of the corridor, every 0.8 s or so."""
+
+    def points(tracks: pd.DataFrame) -> pd.DataFrame:
+        moves = tracks.sort_values("time").groupby("id")[["time", "y"]].diff()
+        inside = tracks.assign(speed=-moves["y"] / moves["time"])[tracks["y"].abs() < 2]
+        frames = inside.groupby("time")["speed"]
+        return pd.DataFrame({"density": frames.size() / (4 * 1.8), "speed": frames.mean()})
+
+    runs = ["050-180-180", "100-180-180", *(f"180-180-{d:03}" for d in (70, 95, 120, 180))]
+    scenes = [corridor(door) for door in (0.7, 0.95, 1.2, 1.8)]
+    scenes += [corridor(1.8, arrival_rate=rate) for rate in (1.0, 2.0)]
+    sets = {
+        "Jülich runs": ([data.juelich(f"uo-{run}", 0.75) for run in runs], figures.PAPER),
+        "concourse": ([walked(scene, 150) for scene in scenes], figures.OURS),
+    }
+    figure, (speed, flux) = figures.panels(2)
+    for name, (tables, colour) in sets.items():
+        found = pd.concat(map(points, tables)).dropna()
+        found["flow"] = found["density"] * found["speed"]
+        means = found.groupby((2 * found["density"]).round()).filter(lambda bin: len(bin) >= 10)
+        means = means.groupby((2 * means["density"]).round()).mean()
+        for axes, column in ((speed, "speed"), (flux, "flow")):
+            axes.plot(found["density"], found[column], ".", color=colour, alpha=0.2, markersize=4)
+            axes.plot(means["density"], means[column], "o-", color=colour, label=name, zorder=3)
+    speed.set(xlabel="People a square metre", ylabel="Speed (m/s)")
+    flux.set(xlabel="People a square metre", ylabel="Flow (people a metre a second)")
+    figures.legend(speed)
+    picture.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(picture, dpi=110)
+
+
+def calibration(data: RealData) -> None:
+    """Twelve seconds of one jam, read once a second so that the sway of heads counts as noise."""
+    tracks = data.juelich("uo-180-180-095", 1.0)
+    posterior = calibrate(
+        tracks[tracks["time"].between(30, 42)],
+        scene=corridor(0.95, **rimea.RESOLUTE, crowd_spread=0.1, crowd_memory=0.7),
+        noise=0.04,
+        learn=["crowd_spread", "crowd_memory"],
+        chains=2,
+        draws=40,
+    ).posterior
+    rows = [
+        [name, *(f"{value:.3g}" for value in np.quantile(posterior[name], [0.5, 0.05, 0.95]))]
+        for name in ("crowd_spread", "crowd_memory")
+    ]
+    print_table(["Parameter", "Median", "5%", "95%"], rows)
+
+
+def tracking(data: RealData) -> None:
+    def row(walls: bool, work: Path) -> list[str]:
+        flowing = data.folder / "data/juelich/uo-100-180-180.csv"
+        scene = fit(flowing, floor=flowing.with_suffix(".wkt") if walls else None)
+        data.juelich("uo-180-180-070", INTERVAL).to_csv(truth := work / "truth.csv", index=False)
+        seen = data.blur(truth, work / "observed.csv", NOISE)
+        run = track(seen, work, scene=scene, noise=NOISE, forecast=HORIZONS, overwrite=True)
+        scores = data.score(truth, seen, run.folder, NOISE)
+        keys = ("now", *(f"in_{horizon:g}_s" for horizon in HORIZONS))
+        shown = ("{error:.2f} m, {ratio:.3f}, {coverage_90:.1%}".format(**scores[k]) for k in keys)
+        return ["With its floor" if walls else "With no floor", *shown]
+
+    with TemporaryDirectory() as folder:
+        rows = [row(walls, Path(folder)) for walls in (False, True)]
+    print_table(["Fitted", "Now", *(f"In {horizon:g} s" for horizon in HORIZONS)], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=PARTS)
+    parser.add_argument("--shared", type=Path, default=SHARED)
+    parser.add_argument("--python", type=Path, help="for `peer`: one that has JuPedSim")
+    parser.add_argument("--picture", type=Path, default="docs/images/jams/fundamental-diagram.png")
+    given = parser.parse_args()
+    if given.part == "peer" and given.python is None:
+        parser.error("peer needs --python")
+    data = RealData(given.shared)
+    parts: dict[str, Callable[[], None]] = {
+        "flows": partial(flows, data),
+        "peer": partial(peer, given.python),
+        "rimea": rimea_tests,
+        "diagram": partial(diagram, data, given.picture),
+        "calibration": partial(calibration, data),
+        "tracking": partial(tracking, data),
+    }
+    parts[given.part]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,122 @@
+"""People in `concourse` take up room: real flows, RiMEA's tests, and queues in forecasts."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.spatial import KDTree
+
+from experiments import rimea
+from experiments.bottlenecks import corridor, crossings, flow, packing, room, two_streams, walked
+from inference import State, real
+from ppl_abm import simulate, track
+from ppl_abm.models import Concourse, queues
+from ppl_abm.models.exit_choice import Divert, Rethink
+from ppl_abm.scene import Gate
+
+
+@pytest.mark.parametrize(("door", "real_flow"), [(0.7, 1.62), (0.95, 1.76), (1.2, 2.32)])
+def test_the_flow_through_an_exit_is_near_the_real_one(door, real_flow):
+    tracks = walked(corridor(door), 200)
+    assert flow(crossings(tracks, -4)) == pytest.approx(real_flow, rel=0.2)
+    close, most = packing(tracks)
+    assert close <= 0.01
+    assert most <= 10
+
+
+def test_people_with_no_bodies_fail_that_check():
+    tracks = walked(corridor(0.7, time_gap=0.0, body_width=0.0, crowd_density=1e3), 200)
+    assert flow(crossings(tracks, -4)) > 2 * 1.62
+    assert packing(tracks)[0] > 0.05
+
+
+@pytest.mark.parametrize(("door", "step"), [(0.8, 0.8), (1.6, 0.8), (1.6, 0.25)])
+def test_a_gate_in_a_wall_lets_two_people_a_metre_through_at_any_step(door, step):
+    tracks = walked(room(door, 0.0, time_step=step), 200)
+    assert flow(crossings(tracks, None)) == pytest.approx(2 * door, rel=3 / np.sqrt(120))
+
+
+def test_two_streams_that_fill_a_narrow_corridor_get_past_each_other():
+    tracks = walked(two_streams(1.8, 8.0), 250)
+    assert tracks["time"].max() < 250
+
+
+def test_arrivals_wait_outside_until_there_is_room():
+    crowd = simulate("concourse", scene=corridor(0.7, arrival_rate=500.0), agents=120, steps=20)
+    firsts = crowd.truth.groupby("id").first()
+    assert 20 < len(firsts) < 120
+    assert crowd.agents.set_index("id")["entry_time"].to_dict() == firsts["time"].to_dict()
+    for time, new in firsts.groupby("time"):
+        everyone = crowd.truth.loc[crowd.truth["time"] == time, ["x", "y"]]
+        assert KDTree(everyone).query(new[["x", "y"]], 2)[0][:, 1].min() > 0.4
+
+
+def test_rimea_1_a_lone_walker_keeps_their_speed():
+    assert 26 <= rimea.corridor_time() <= 34
+
+
+def test_rimea_4_speed_falls_with_density():
+    free, busy, dense, jammed = map(rimea.speed_at, (0.5, 2, 3, 5))
+    assert free > 1 > busy > dense > 0.25 > jammed
+
+
+def test_rimea_6_nobody_cuts_a_corner():
+    assert rimea.round_a_corner() == (20, 0)
+
+
+def test_rimea_9_half_the_exits_take_twice_the_time():
+    assert rimea.time_to_empty(2, 600) / rimea.time_to_empty(4, 600) == pytest.approx(2, abs=0.35)
+
+
+def test_rimea_11_some_take_the_further_exit_but_only_from_a_jam():
+    assert 0.2 < rimea.share_by_further_exit(400) < 0.5
+    assert rimea.share_by_further_exit(15) == 0
+
+
+def test_rimea_12_only_the_first_of_two_bottlenecks_jams():
+    first, second = rimea.queues_at_two_bottlenecks()
+    assert first > 3
+    assert second < 2  # below the density at which a real corridor's flow peaks
+
+
+def test_nobody_gives_up_a_queue_for_the_way_that_they_came_in():
+    scene = two_streams(2.0, 1.0)
+    side = Gate(name="side", ends=((0, 4), (0, 5)), role="exit")
+    model = Concourse(scene.model_copy(update={"gates": [*scene.gates, side]}))
+    south, north, _ = model.alternatives.tolist()
+    assert (south, north) == ([True, False, True], [False, True, True])
+
+
+def test_a_gate_rations_each_particle_by_its_own_capacity():
+    exit = torch.tensor([[0, 0, 0, 1]] * 2)
+    state = State(exit=exit, present=torch.tensor([[True, True, False, True]] * 2))
+    found = queues.rationed(real([[0.6, 0.2, 0.9, 0.5]] * 2), state, real([[0.4, 0.6], [1, 0.1]]))
+    assert found[:, [0, 1, 3]].flatten().tolist() == pytest.approx([0.3, 0.1, 0.5, 0.6, 0.2, 0.1])
+
+
+@pytest.mark.usefixtures("seeded_doubles")
+def test_turning_and_rethinking_are_drawn_as_their_density_says():
+    count, shares = 40_000, real([0.2, 0.3, 0.5])
+    still = torch.zeros(count, 1, 2)
+    state = State(exit=torch.zeros(count, 1).long(), position=still, velocity=still)
+    usual = Rethink(state, real(0.5), shares, lambda at, _: shares.expand(*at.shape[:-1], 3))
+    law = Divert(usual, real([0, 0.2, 0]).expand(count, 1, 3))
+    exact = [0.8 * 0.6, 0.2 + 0.8 * 0.15, 0.8 * 0.25]
+    assert [law.log_prob(state.exit + k).exp()[0].item() for k in range(3)] == pytest.approx(exact)
+    drawn = law.sample().flatten().bincount() / count
+    assert drawn.tolist() == pytest.approx(exact, abs=3.5 * 0.5 / np.sqrt(count))
+
+
+@pytest.mark.parametrize("method", ["ukf", "smc", "enkf"])
+def test_a_filter_forecasts_a_queue_that_it_reads_seldom(method, tmp_path):
+    crowd = simulate(
+        "concourse", tmp_path, scene=room(0.6, 1.0), agents=70, steps=24, every=3, noise=0.1
+    )
+    options = {"scene": crowd.scene, "method": method, "forecast": [4.8]}
+    run = track(tmp_path / "observations.csv", tmp_path / "run", **options)
+    now, ahead = (
+        table.set_index(["time", "id"])["y"] for table in (run.estimates(), run.forecasts())
+    )
+    at_the_back = now[19.2][now[19.2].between(1.5, 3)].index
+    assert len(at_the_back) > 10
+    # Unhindered, all would be at the gate, which is at y = -1.
+    assert ahead[19.2][at_the_back].median() > 0.5
