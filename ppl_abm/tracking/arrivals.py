@@ -11,9 +11,10 @@ from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.space.gates import nearest_gate
 
 # These were tuned on a railway concourse. Times are in seconds.
-MEMORIES = np.array([15.0, 400.0])  # of a burst, and of the usual rate
+MEMORIES = np.array([10.0, 1000.0])  # of a burst, and of the usual rate
 STEADINESS = 10.0  # with the horizon, the time of watching that the usual rate is worth
-RATE_WORTH, SHARES_WORTH = 1.0, 50.0  # the arrivals that the scene's figures are worth
+SURGES = 0.3  # that time for all entrances together, as a share of the time for each
+RATE_WORTH, SHARES_WORTH = 1.0, 100.0  # the arrivals that the scene's figures are worth
 SETTLING_STEPS = 3  # until then, whoever is new was there before the first reading
 SIGHTINGS = 256
 
@@ -63,7 +64,7 @@ class ArrivalRates:
         total = (usual.sum() + RATE_WORTH * bool(rate)) / (long or 1.0)
         shares = (usual + SHARES_WORTH * scene_shares(model)) / (usual.sum() + SHARES_WORTH)
         steady = min(STEADINESS + horizon, long) or 1.0
-        total = (burst.sum() + steady * total) / (lately + steady)
+        total = (burst.sum() + SURGES * steady * total) / (lately + SURGES * steady)
         return (burst + steady * total * shares) / (lately + steady), float(lately + steady)
 
 

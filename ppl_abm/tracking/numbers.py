@@ -23,9 +23,9 @@ from ppl_abm.zoning import Zones
 
 WALKS, AGES, WALK_STREAM = 4096, 48, 104
 # Of a passing error and of a lasting one, in seconds. These were tuned on a railway concourse.
-MEMORIES = np.array([15.0, 900.0])
+MEMORIES = np.array([10.0, 900.0])
 PASSING_TRUST, LASTING_TRUST, SPREAD_TRUST = (
-    50.0,
+    30.0,
     400.0,
     60.0,
 )  # the seconds that the model is worth
