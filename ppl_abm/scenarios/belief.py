@@ -97,7 +97,8 @@ class StoredRun:
         return Belief(crowd, estimate, follower.arrivals, at)
 
     def _job(self, model: Any, method: Any, known: PathLike | None) -> Job:
-        settings, own = self.settings, self.settings["method"] not in _shipped_methods()
+        settings = self.settings
+        own = not any(settings["method"] in table for table in METHODS.values())
         return Job(
             self.kind,
             self.scene,
@@ -112,6 +113,7 @@ class StoredRun:
             known=self._known_table(known),
             chains=settings.get("chains") if own else None,
             seed=self.record["seed"],
+            learn=settings.get("learn", ()),
             recorded=settings,
         )
 
@@ -165,7 +167,3 @@ class StoredRun:
                 yield from readings_in(rows, self.kind)
             except (ValueError, IndexError, RuntimeError, csv.Error) as error:
                 raise InputError(f"{path}, near line {rows.line_num}: damaged: {error}") from None
-
-
-def _shipped_methods() -> set[str]:
-    return {name for table in METHODS.values() for name in table}

@@ -66,8 +66,14 @@ class Future:
         self.waiting = self.waiting.index_put(where, new.present[coming])
 
     def admit(self) -> None:
-        present = self.state.present | self.waiting
-        self.state, self.waiting = self.state.replace(present=present), self.waiting & False
+        state, let_in = self.state, self.waiting.clone()
+        for draw in let_in.any(1).nonzero().flatten().tolist():
+            crowd = State(time=state.time, **{n: v[draw, None] for n, v in state.items()})
+            slots = let_in[draw].nonzero().flatten()
+            due = State(time=state.time, **{n: v.index_select(1, slots) for n, v in crowd.items()})
+            let_in[draw, slots] = self.world.model.admits(crowd, due)
+        self.state = state.replace(present=state.present | let_in)
+        self.waiting = self.waiting & ~let_in
 
     def widen(self, more: int) -> None:
         slots = torch.arange(self.state.shape[1] + more).clamp(max=self.state.shape[1] - 1)
