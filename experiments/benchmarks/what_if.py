@@ -12,11 +12,13 @@ import torch
 
 from experiments.tables import print_table
 from inference import State, run_start, run_step, seeded
-from ppl_abm import Scene, track, what_if
+from ppl_abm import Scene, track
 from ppl_abm.models import Concourse
+from ppl_abm.scenarios.belief import StoredRun
+from ppl_abm.scenarios.comparison import Question, answer
 from ppl_abm.scene import FloorPlan, Gate, SensorSettings, rectangle
 
-CROWDS, PEOPLE, READINGS, NOISE, SECONDS, DRAWS = 30, 100, 8, 0.2, 160.0, 64
+CROWDS, PEOPLE, READINGS, NOISE, SECONDS, DRAWS = 30, 100, 8, 0.2, 72.0, 40
 DOORS = {"south": ((12, 2.5), (12, 3.5)), "north": ((12, 6.5), (12, 7.5))}
 
 
@@ -56,9 +58,8 @@ def trial(seed: int, folder: Path) -> pd.DataFrame:
         truth = time_to_clear(both, state), time_to_clear(one, state.replace(exit=0 * state.exit))
     readings = pd.DataFrame(rows, columns=["time", "id", "x", "y"])
     run = track(readings, folder / "run", scene=both.scene, seed=seed)
-    found = what_if(
-        run, folder / "out", SECONDS, close=["north"], arrivals=0, draws=DRAWS, seed=seed
-    )
+    belief = StoredRun(run.folder).belief(None, None, None, None, progress=False)
+    found = answer(belief, Question(SECONDS, ["north"], arrivals=0, draws=DRAWS, seed=seed))
     return found.summary.query("measure == 'time_to_clear'").fillna(np.inf).assign(truth=truth)
 
 

@@ -31,6 +31,7 @@ PASSING_TRUST, LASTING_TRUST, SPREAD_TRUST = (
 )  # the seconds that the model is worth
 GATELESS_TRUST = 10.0  # with no gates, the model does not know where people come in
 MOST_PENDING = 32  # forecasts of one horizon that wait for their time
+JAM_PEOPLE, JAM_DRAWS = 12, 32  # the first is for each metre of an exit
 TINY = 1e-9
 
 
@@ -108,11 +109,14 @@ class NumberForecaster:
         """`ahead` has the forecast of the estimate's people at each horizon, if there are any."""
         model, cloud = self._model, estimate.cloud
         now = self._numbers(cloud, 1.0)
+        if ahead and self._jams(cloud):
+            free = roll_forward(model, cloud, estimate.known, [*ahead], JAM_DRAWS, staying=False)
+            ahead = dict(zip(ahead, free, strict=True))
         trust = LASTING_TRUST if model.scene.gates else GATELESS_TRUST
         for horizon, past in self.hindsight.items():
             past = past.after(estimate.time, now, max(horizon / 4, model.time_step))
             then = ahead.get(horizon, cloud)
-            stays = cloud.presence * (1.0 if then.survival is None else then.survival)
+            stays = 1.0 if then.survival is None else cloud.presence * then.survival
             staying = self._numbers(then, stays)
             (rate, watched), spent = rates.over(model, horizon), self._time_spent[horizon]
             modelled = staying.mean + rate @ spent
@@ -123,6 +127,14 @@ class NumberForecaster:
                 past = past.awaiting(horizon, modelled, mean, variance)
             self.hindsight[horizon] = past
             yield horizon, replace(now, mean=mean, variance=variance * past.widening())
+
+    def _jams(self, cloud: Cloud) -> bool:
+        """Whether so many are bound for an exit that paths which hold them in would block it."""
+        exits = self._model.exits
+        if not len(exits) or "exit" not in cloud.state:
+            return False
+        bound = cloud.presence @ cloud.probabilities("exit", len(exits))
+        return bool((bound > JAM_PEOPLE * (2 * exits.half.norm(dim=-1)).clamp(min=1)).any())
 
     def _numbers(self, cloud: Cloud, share: torch.Tensor | float) -> Numbers:
         """Of the cloud's people, each counted by `share`, and independently of the others."""

@@ -10,9 +10,11 @@ import pyro
 import pytest
 from scipy import stats
 
-from inference import Chance, ModelError, real
+from experiments.benchmarks.what_if import room
+from inference import Chance, ModelError, carried, real
 from ppl_abm import InputError, InputWarning, read_scene, simulate, track, what_if, write_scene
 from ppl_abm.scenarios import belief
+from ppl_abm.scenarios.comparison import Question, answer
 from ppl_abm.scene import Draws, FloorPlan, rectangle
 from tests.support.stayers import HAZARD, SCENE, Stayers, standing
 
@@ -153,6 +155,29 @@ def test_calibrated_draws_widen_the_answer_and_a_value_set_by_hand_is_kept(hall,
     assert last.loc["baseline", "low"] == 0
     assert last.loc["baseline", "high"] >= first.loc["baseline", "low"] - 1
     assert last.loc["changed", "low"] > 0
+
+
+def test_a_run_that_learns_passes_on_its_doubt(hall, tmp_path):
+    early = pd.read_csv(hall / "observations.csv").head(12)
+    options = {"scene": hall / "scene.toml", "settings": {"values": 16}}
+    run = track(early, tmp_path, learn=["speed_median"], **options)
+    believed = belief.StoredRun(run.folder).belief(None, None, None, None, False)
+    found = answer(believed, Question(2, ["metro"], scene=run.scene(), draws=20))
+    assert found.doubted == ["speed_median"]
+    for measures in found.measures.values():
+        assert carried(measures.world.state)["speed_median"].std() > 0.05
+
+
+def test_a_surge_waits_for_room_and_one_door_lets_out_fewer_than_two(tmp_path, ask):
+    spots = [(11.5 - 0.6 * (n // 14), 1.1 + 0.6 * (n % 14)) for n in range(70)]
+    readings = pd.DataFrame(spots, columns=["x", "y"]).assign(time=0, id=range(70))
+    run = track(readings, tmp_path / "run", scene=room("south", "north"))
+    occupancy, _ = ask(run, 16, close="north", arrivals=0, draws=20)
+    floor = occupancy.xs("floor", level="place")["mean"]
+    assert 1.4 < (70 - floor["changed", 16]) / 16 < 2.3  # a second, through a door of 1 m
+    assert floor["baseline", 16] < floor["changed", 16] - 10
+    _, summary = ask(run, 4, surge=100, draws=20)
+    assert summary.loc[("changed", "peak_density", "floor"), "high"] < 7
 
 
 def test_a_variant_is_found_again_and_an_uncleared_floor_gets_no_time(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from experiments.benchmarks.what_if import room
 from ppl_abm import Run, score, track, write_report
 from ppl_abm.tracking import numbers
 from tests.support.stayers import HAZARD, SCENE, Stayers, standing
@@ -69,6 +70,21 @@ def test_no_row_depends_on_a_later_reading_or_on_a_stop(columns, hall, tmp_path)
         .occupancy_forecasts()
         .equals(whole)
     )
+
+
+def test_a_queue_drains_at_its_doors_capacity(tmp_path, monkeypatch):
+    spots = [(11.6 - 0.5 * (n // 7), 1.5 + 0.5 * (n % 7)) for n in range(49)]
+    readings = pd.DataFrame(spots, columns=["x", "y"]).assign(time=0, id=range(49))
+    scene = room("south").model_copy(update={"parameters": {"arrival_rate": 1e-6}})
+    options = {"scene": scene, "model": None, "forecast": [16], "overwrite": True}
+
+    def leaving_a_second():
+        ahead = forecasts(readings, tmp_path, **options)["mean"]["floor", 0]
+        return (49 - ahead) / 16
+
+    assert 1.5 < leaving_a_second() < 2.3
+    monkeypatch.setattr(numbers, "JAM_PEOPLE", 99)
+    assert leaving_a_second() < 1.5
 
 
 def test_they_are_scored_and_shown(hall, hall_run):
