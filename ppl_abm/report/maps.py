@@ -128,6 +128,7 @@ class Map:
 def draw_site(axes: Axes, site: Site) -> None:
     if site.bounds is None:
         raise InputError("the run has no map to draw: no floor, gates, zones, roads or positions")
+    left, bottom, right, top = site.bounds
     if site.outline:
         axes.add_patch(Polygon(site.outline, fc=palette.FLOOR, ec=palette.WALL, zorder=0))
     for zone in site.zones:
@@ -143,8 +144,10 @@ def draw_site(axes: Axes, site: Site) -> None:
         colour, width = (palette.GATE, 5) if gate.is_exit else (palette.WALL, 2)
         axes.plot(x, y, color=colour, linewidth=width, solid_capstyle="butt", zorder=1)
         if gate.is_exit:
-            _label(axes, x.mean(), y.mean(), gate.name, rotation=90 * (np.ptp(y) > np.ptp(x)))
-    left, bottom, right, top = site.bounds
+            upright = np.ptp(y) > np.ptp(x)  # its name goes outside, so as not to hide it
+            beside = {"ha": "left" if 2 * x.mean() > left + right else "right", "rotation": 90}
+            above = {"va": "bottom" if 2 * y.mean() > bottom + top else "top"}
+            _label(axes, x.mean(), y.mean(), gate.name, **(beside if upright else above))
     axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
     axes.set(xlabel=f"x ({site.unit})", ylabel=f"y ({site.unit})")
 
@@ -165,9 +168,8 @@ def _ellipses(axes: Axes, rows: pd.DataFrame, colour: str, opacity: float) -> Ar
 
 def _label(axes: Axes, x: float, y: float, text: str, **style: Any) -> Artist:
     halo = [withStroke(linewidth=3, foreground="white")]
-    return axes.text(
-        x, y, literal(text), ha="center", va="center", size=9, path_effects=halo, zorder=5, **style
-    )
+    style = {"ha": "center", "va": "center", **style}
+    return axes.text(x, y, literal(text), size=9, path_effects=halo, zorder=5, **style)
 
 
 def _key(label: str, **style: Any) -> Line2D:
