@@ -69,7 +69,7 @@ class Measures:
             self.occupancy.append((time, name, round(float(people.mean()), 3), low, high))
             np.maximum.at(self._densest[:, place], draw[inside], density[inside])
         area = np.diff(self.edges[0])[0] ** 2
-        self.maps[time] = np.histogram2d(*points.T, self.edges)[0] / (draws * area)
+        self.maps[time] = np.histogramdd(points, self.edges)[0] / (draws * area)
 
     def summary(self) -> Iterator[tuple[str, str, float, float, float]]:
         """Measure, place, median, low and high. A time that was not reached is NaN."""
