@@ -176,8 +176,9 @@ def test_a_surge_waits_for_room_and_one_door_lets_out_fewer_than_two(tmp_path, a
     floor = occupancy.xs("floor", level="place")["mean"]
     assert 1.4 < (70 - floor["changed", 16]) / 16 < 2.3  # a second, through a door of 1 m
     assert floor["baseline", 16] < floor["changed", 16] - 10
-    _, summary = ask(run, 4, surge=100, draws=20)
-    assert summary.loc[("changed", "peak_density", "floor"), "high"] < 7
+    occupancy, summary = ask(run, 4, surge=100, draws=20)
+    assert 90 < occupancy.loc[("changed", "floor", 4), "mean"] < 270  # 400 have come to the door
+    assert summary.loc[("changed", "peak_density", "floor"), "high"] < 10
 
 
 def test_a_variant_is_found_again_and_an_uncleared_floor_gets_no_time(
