@@ -98,9 +98,10 @@ def chain(kind: Any, **options: Any) -> dict[str, Any]:
 
 def main() -> None:
     np.random.seed(0)  # noqa: NPY002, since the package draws from this stream
-    by_particles(*GIVEN["mean"], 10)  # compiles its resampling
+    keep, spread = GIVEN["mean"]
+    by_particles(keep, spread, 10)  # compiles its resampling
     count = 16  # doubled until the log likelihood's deviation is 1.2, the usual optimum
-    while np.std([by_particles(*GIVEN["mean"], count) for _ in range(40)]) > 1.2:
+    while np.std([by_particles(keep, spread, count) for _ in range(40)]) > 1.2:
         count *= 2
     pairs = {"ssm_cls": lambda keep, spread: (keep, spread), "fk_cls": Adapted}
     chains = {

@@ -143,7 +143,7 @@ class Bank:
             inner = admit(every, folded(problem, first, count), belief.inner)
             if not read & first.keys():
                 return joined(belief, inner, every.expand(belief.members, count))
-        for new in every.split(max(1, ARRIVALS_AT_ONCE // belief.members)):
+        for new in torch.split(every, max(1, ARRIVALS_AT_ONCE // belief.members)):
             belief, inner = self._guarded(problem, belief, partial(admit, new), len(new))
             arrivals = torch.arange(belief.members * len(new)).view(belief.members, len(new))
             belief = joined(belief, inner, arrivals)

@@ -107,7 +107,7 @@ class Likelihood:
         try:
             for reading in self._readings:
                 self._tracker.update(reading)
-        except (ModelError, torch.linalg.LinAlgError) as error:  # every value has failed
+        except (ModelError, RuntimeError) as error:  # every value has failed
             nothing = torch.full((count,), -math.inf, dtype=torch.float64)
             return Evaluated(nothing, torch.ones(count, dtype=torch.bool), str(error))
         (filters,) = self._tracker.snapshot()["beliefs"]

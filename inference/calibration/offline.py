@@ -77,7 +77,7 @@ def calibrate(
             found = likelihood.evaluate(values, runner)
             weights[possible] += found.log_likelihood
             failed[possible], cause = found.failed, cause or found.cause
-        for chain, rows in zip(going, torch.arange(len(points)).split(size), strict=True):
+        for chain, rows in zip(going, torch.arange(len(points)).view(-1, size), strict=True):
             stages[chain].append(Stage(points[rows], weights[rows]))
             worths[chain] = worth(pooled(stages[chain]).log_weights)
             failures[chain] += int(failed[rows].sum())

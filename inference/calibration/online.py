@@ -147,7 +147,8 @@ class Learning:
         if not belief.past:
             return {}
         times, past = zip(*belief.past, strict=True)
-        rows, found = torch.randperm(PAST_DRAWS)[torch.arange(draws) % PAST_DRAWS], {}
+        rows = torch.randperm(PAST_DRAWS)[torch.arange(draws) % PAST_DRAWS]
+        found: dict[str, tuple[str, list[Any], Tensor]] = {}
         for name in past[0]:
             over_time = torch.stack([each[name][rows] for each in past], 1)
             found[name] = "", [], over_time[:, -1]
@@ -241,7 +242,7 @@ def _cloud(belief: Learned, done: Corrected) -> Cloud:
     """The clouds of some members, one after another, with their values."""
     filters, agents = belief.filters, belief.filters.agents
     count = min(max(SHOWN_SLOTS // max(agents, 1), FEWEST_SHOWN), MOST_SHOWN)
-    members, repeats = _spaced(belief, count).unique_consecutive(return_counts=True)
+    members, repeats = torch.unique_consecutive(_spaced(belief, count), return_counts=True)
     cloud = done.cloud(filters.slots(members))
     rows = cloud.state.shape[0]
 

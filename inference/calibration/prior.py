@@ -73,7 +73,7 @@ class Prior:
 def _stretch(name: str, law: Any) -> Any:
     support = constraints.real if law.support.is_discrete else law.support
     if isinstance(innermost(law), dist.VonMises | dist.SineBivariateVonMises):
-        support = constraints.interval(-math.pi, math.pi)
+        support = dist.constraints.interval(-math.pi, math.pi)
     try:
         return biject_to(support)
     except NotImplementedError:

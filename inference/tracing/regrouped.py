@@ -106,7 +106,7 @@ class Regrouped(Broadcasting):
             return self.grouping.for_filter(self.base_dist.log_prob(own))
 
 
-class _Support(constraints.Constraint):  # type: ignore[misc]
+class _Support(constraints.Constraint):
     def __init__(self, law: Regrouped) -> None:
         self.law = law
 
