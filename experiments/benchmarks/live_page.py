@@ -53,7 +53,7 @@ def follow(work: Path, stack: ExitStack) -> tuple[str, int, list[float]]:
     """Track in real time with the page open. Gives the server's address and id, and the delays."""
     header, *lines = (work / "seen.csv").read_bytes().splitlines(keepends=True)
     times = [(float(t), b"".join(rows)) for t, rows in groupby(lines, lambda r: r.split(b",")[0])]
-    written, seen = {}, dict[str, Any]()
+    written, seen = dict[float, float](), dict[str, Any]()
 
     def pieces() -> Iterator[bytes]:
         yield header + times[0][1] + times[1][1]
@@ -88,7 +88,7 @@ def follow(work: Path, stack: ExitStack) -> tuple[str, int, list[float]]:
 
 def memory(folder: Path, address: str, server: psutil.Process) -> Iterator[list[str]]:
     """The run's last rows are written again at later times, and the latest is asked for."""
-    last, rows = round((READINGS - 1) * STEP, 6), {}
+    last, rows = round((READINGS - 1) * STEP, 6), dict[Path, list[bytes]]()
     for name in ("estimates", "forecasts", "crowding", "occupancy_forecasts", "occupancy"):
         text = (path := folder / f"{name}.csv").read_bytes()
         rows[path] = re.findall(rf"(?m)^{re.escape(str(last))}(,.*\n)".encode(), text)
