@@ -10,6 +10,7 @@ from inference.contract import Model, Observation, Reading, Sensor
 from inference.correspondence.groups import Correspondence
 from inference.correspondence.kernels import KernelCorrespondence
 from inference.correspondence.sampler import Sampler
+from inference.counts.balance import Balance
 from inference.counts.census import CountingSensor, Nodes, Places
 from inference.counts.design import View, best_places
 from inference.counts.kriging import Kriging
@@ -72,6 +73,7 @@ __all__ = [
     "Array",
     "Arrivals",
     "Association",
+    "Balance",
     "Broadcasting",
     "Chance",
     "Choice",

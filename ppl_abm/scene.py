@@ -198,6 +198,8 @@ class Scene(Settings):
     gates: list[Gate] = []
     sensor: SensorSettings = SensorSettings()
     counters: CounterSettings | None = None
+    stays: list[Annotated[float, Field(gt=0, le=1e7)]] | None = None
+    """A sample of how long people stay, in seconds. Door counts use it in place of the model's."""
     parameters: dict[str, Any] = {}
     fields: InstanceOf[FittedFields] | None = Field(default=None, exclude=True, repr=False)
     draws: InstanceOf[Draws] | None = Field(default=None, exclude=True, repr=False)

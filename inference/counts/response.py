@@ -38,7 +38,7 @@ class Response:
         fitted = np.stack([POWERS[:, :2] @ line, POWERS @ noise])
         if not np.allclose(fitted, [means, variances], rtol=0.01, atol=0.01):
             raise ModelError(
-                f"Kriging needs the site '{READING}' of {type(sensor).__name__} to have a mean "
+                f"this method needs the site '{READING}' of {type(sensor).__name__} to have a mean "
                 "that is linear in the number, and a variance at most quadratic; use "
                 "Correspondence or JointSMC"
             )

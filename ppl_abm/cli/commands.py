@@ -68,7 +68,7 @@ def simulate(
         Option(
             metavar="LAYOUT",
             help="On roads: random, exit, rendezvous or both. "
-            "On a floor: tracks, anonymous or counts.",
+            "On a floor: tracks, anonymous, counts or doors.",
         ),
     ] = None,
     counters: Annotated[int | None, Option(help="How many counters, on roads.")] = None,

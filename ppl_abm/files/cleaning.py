@@ -17,6 +17,7 @@ from ppl_abm.files.cells import NO_NAME, BadCell, BadRow, Numbers, is_missing, l
 from ppl_abm.files.choosing import telling_apart
 from ppl_abm.files.clocks import DAY, Calendar, Stopwatch, date_and_time, is_clock_time
 from ppl_abm.files.columns import CENTRES, KINDS, PLACING, candidates, parse_columns, role_of
+from ppl_abm.files.doors import UNKNOWN, warn_of_footfall
 from ppl_abm.files.layouts import Layout
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.scales import Points, Scale
@@ -51,12 +52,14 @@ def positions(layout: Layout, columns: Mapping[str, Floats]) -> Points:
 def describe(layout: Layout, clock: Stopwatch | Calendar | None, scale: Scale | None) -> list[str]:
     used = [role if role == name else f"{role}={name}" for role, name in layout.roles.items()]
     unused = layout.unused
-    if layout.sensors:
+    if layout.doors:
+        used[-2:] = [f"doors and their counts from {', '.join(layout.counted)[:300]}"]
+    elif layout.sensors:
         used[-2:] = [f"a count for each of {', '.join(layout.sensors.values())[:300]}"]
     elif "left" in layout.roles or "width" in layout.roles:
         used[-1] += ", as boxes that are read at their feet"
     return [
-        f"format: {layout.format}, holding {layout.kind}",
+        f"format: {layout.format}, holding {'door ' * bool(layout.doors)}{layout.kind}",
         f"columns: {', '.join(used)}" + (f"; not used: {', '.join(unused)}" if unused else ""),
         *([f"times: {clock.understood}"] if clock else []),
         *([f"positions: {scale.understood}"] if scale else []),
@@ -74,6 +77,8 @@ def warn_of_doubts(layout: Layout, options: ReadOptions, name: str) -> None:
     """Of an `--interval` that does nothing, and of `x, y, w, h`, which has three meanings."""
     if options.interval and layout.kind == "counts":
         warn(f"{name}: --interval is not used, since it is for tracks and detections")
+    if layout.kind == "counts" and not layout.doors:
+        warn_of_footfall(layout.roles["count"], layout.unused, name)
     found = candidates(layout.dialect.names, {})
     sized = {"x", "y", "width", "height"} <= set(found) and layout.kind != "counts"
     if not sized or set(parse_columns(options.columns)[0]) & set(PLACING[2:]):
@@ -179,6 +184,8 @@ def read_values(source: Table, layout: Layout, scale: Scale | None, style: Numbe
         name = layout.roles["count"]
         counts = source.cells(name)
         values["count"] = source.apply(source.style([name]).count, counts, name)
+        if layout.doors:
+            values["count"] = np.nan_to_num(values["count"], nan=UNKNOWN)
         return pd.DataFrame(values)
     placing = (role for role in PLACING if role in layout.roles)
     points = positions(

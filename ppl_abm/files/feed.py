@@ -18,6 +18,7 @@ from ppl_abm.files import cleaning
 from ppl_abm.files.cells import NO_NAME, BadCell, Unsettled, is_missing
 from ppl_abm.files.clocks import SECOND, Calendar, Stopwatch, date_and_time, is_clock_time
 from ppl_abm.files.contents import content_of, refuse_xml
+from ppl_abm.files.doors import Totals
 from ppl_abm.files.feed_rows import LONGEST_MESSAGE, Rows, named
 from ppl_abm.files.instants import Instant, Timeline
 from ppl_abm.files.intervals import not_seen_again, ticks
@@ -52,7 +53,8 @@ class Feed:
         self._lines = _numbered(lines, layout.dialect.start)
         self._rows = Rows(layout, self._options, name)
         self._rows.look_ahead(islice(_only_text(ahead), layout.dialect.start, None))
-        self.kind = self._rows.layout.kind
+        self.kind, self.doors = self._rows.layout.kind, layout.doors
+        self._totals = layout.doors and Totals(layout.doors.totals, name)
         cleaning.warn_of_unused_fps(layout, self._options, name)
         cleaning.warn_of_doubts(layout, self._options, name)
         self._interval = None if self.kind == "counts" else self._options.interval
@@ -158,6 +160,9 @@ class Feed:
 
     def _reading(self, instant: Instant) -> Reading:
         time, rows = instant.time, instant.rows
+        if self._totals:
+            counts = {name: self._totals.count(name, row[0]) for name, row in rows.items()}
+            rows = {name: [n, 0, 0] for name, n in counts.items() if not math.isnan(n)}
         values = np.array(list(rows.values()), dtype=float).reshape(
             -1, 3 if self.kind == "counts" else 4
         )

@@ -15,6 +15,7 @@ from ppl_abm.files import cleaning
 from ppl_abm.files.cells import BadCell, Numbers, is_missing
 from ppl_abm.files.choosing import NO_ID, Rule, advice_on_groups, is_grouping
 from ppl_abm.files.columns import PLACING, role_of
+from ppl_abm.files.doors import UNKNOWN
 from ppl_abm.files.layouts import Layout, with_units_row
 from ppl_abm.files.messages import MOST_FIELDS, Record, parse_message, records
 from ppl_abm.files.options import ReadOptions
@@ -81,6 +82,13 @@ class Rows:
                 self.scale = self.scale and Scale(layout.unit, self._options, self._name)
                 return []
         found, roles = self._records(line), self.layout.roles
+        if doors := self.layout.doors:
+            return [
+                {role: record.get(roles[role], "") for role in roles} | {"sensor": s, "count": c}
+                for record in found
+                if self._is_chosen(record, where)
+                for s, c in doors.channels(record)
+            ]
         if sensors := self.layout.sensors:
             found = [
                 record | {"sensor": sensor, "count": record[column]}
@@ -153,7 +161,8 @@ class Rows:
         self.numbers.learn([row[role] for role in self._numeric])
         if self.scale is None:
             self._counts.learn([row["count"]])
-            return [named("count", self._counts.count, row["count"])]
+            count = named("count", self._counts.count, row["count"])
+            return [UNKNOWN if self.layout.doors and math.isnan(count) else count]
         numbers = [named(role, self.numbers.number, row[role]) for role in self._placing]
         if len(numbers) > 2 or self.layout.format == "mot":
             columns = dict(zip(self._placing, np.array(numbers)[:, None], strict=True))

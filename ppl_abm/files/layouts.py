@@ -31,6 +31,7 @@ from ppl_abm.files.columns import (
     plain_name,
     role_of,
 )
+from ppl_abm.files.doors import Doors, doors_of
 from ppl_abm.files.messages import MESSAGE, MOST_FIELDS, parse_message, records
 from ppl_abm.files.options import DEGREES, METRES, OTHER_UNITS, PIXELS, SECONDS, ReadOptions
 from ppl_abm.files.splitting import DELIMITERS, SPACES, Dialect, split_line
@@ -71,6 +72,8 @@ class Layout:
     rules: tuple[Rule, ...] = ()
     sensors: dict[str, str] = field(default_factory=dict)
     """For counts with a column for each sensor, the sensor of each such column."""
+    doors: Doors | None = None
+    """For counts of those who come in and go out."""
 
     @property
     def kind(self) -> str:
@@ -91,13 +94,19 @@ class Layout:
 
     @property
     def unused(self) -> list[str]:
-        used = {"", *self.roles.values(), *self.sensors}
+        used = {"", *self.roles.values(), *self.counted}
         return [name for name in self.dialect.names if name not in used]
+
+    @property
+    def counted(self) -> list[str]:
+        """The columns from which `sensor` and `count` are made, if they are not given."""
+        return self.doors.columns if self.doors else list(self.sensors)
 
     @property
     def along(self) -> str:
         """The column whose values make a JSON message's rows."""
-        return next(iter(self.sensors), None) or self.columns("count", *PLACING)[0]
+        counts = self.doors.counts if self.doors else self.sensors
+        return next(iter(counts), None) or self.columns("count", *PLACING)[0]
 
     def without_ids(self) -> Layout:
         """As detections, for a file in which nobody has an id."""
@@ -179,8 +188,9 @@ def message_layout(
         # A message that lists nobody, or that says only how the sensor is, is no count.
         lists = not isinstance(message, dict) or any(isinstance(v, list) for v in message.values())
         cells = [seen.get(key, "") for key in dialect.written]
-        counts = None if lists else wide_layout(dialect, cells, options, name)
-        if counts and len(counts.sensors) > 1:
+        counts = door_layout(dialect, options)
+        counts = counts or (None if lists else wide_layout(dialect, cells, options, name))
+        if counts and (counts.doors or len(counts.sensors) > 1):
             return replace(counts, format="jsonl")
     if not seen:
         raise InputError(f"{name}: no line is valid JSON; JSON Lines has one object on each line")
@@ -213,6 +223,8 @@ def wide_layout(
     dialect: Dialect, row: Sequence[str], options: ReadOptions, where: str
 ) -> Layout | None:
     """Counts with a column for each sensor, if the header has times and the row only counts."""
+    if layout := door_layout(dialect, options):
+        return layout
     found = candidates(dialect.names, parse_columns(options.columns)[0])
     roles = clock_roles(found, options.fps is not None)
     if not roles or set(found) & {"id", "sensor", "x", "y", "lon", "lat"}:
@@ -236,6 +248,16 @@ def wide_layout(
     return Layout(
         "csv", dialect, roles, time_unit=unit if unit in SECONDS else None, sensors=sensors
     )
+
+
+def door_layout(dialect: Dialect, options: ReadOptions) -> Layout | None:
+    chosen = parse_columns(options.columns)[0]
+    roles = clock_roles(candidates(dialect.names, chosen), options.fps is not None)
+    if not (doors := doors_of(dialect, chosen, options) if roles else None):
+        return None
+    unit = plain_name(roles.get("time", ""))[1]
+    roles |= {"sensor": "sensor", "count": "count"}
+    return Layout("csv", dialect, roles, time_unit=unit if unit in SECONDS else None, doors=doors)
 
 
 def _may_be_count(cell: str) -> bool:
@@ -266,6 +288,8 @@ def with_units_row(layout: Layout, line: str, where: str) -> Layout | None:
 
 def named_layout(dialect: Dialect, options: ReadOptions, where: str, timed: bool = True) -> Layout:
     """The layout of columns that have names."""
+    if layout := door_layout(dialect, options):
+        return layout
     chosen, listed = parse_columns(options.columns)
     names = dialect.names
     if listed and dialect.headed:
@@ -309,7 +333,8 @@ def _as_header(
         if sum(map(is_number, names)) > 1 and not _names_roles(names):
             continue  # a row, in which --columns would find its places
         if set(listed) <= set(names) if listed else not lacking(candidates(names, chosen), timed):
-            return Dialect(delimiter, names, number)
+            written = tuple(split_line(line, delimiter))
+            return Dialect(delimiter, names, number, written=written * (len(written) == len(names)))
     return None
 
 

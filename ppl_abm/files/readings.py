@@ -20,6 +20,7 @@ from ppl_abm.files.binary import from_parquet, from_workbook
 from ppl_abm.files.choosing import NO_ID, chosen_rows, passing, warn_of_groups
 from ppl_abm.files.clocks import Calendar, Stopwatch
 from ppl_abm.files.contents import NOT_READINGS, content_of, refuse_xml
+from ppl_abm.files.doors import as_channels, door_table
 from ppl_abm.files.folders import from_files
 from ppl_abm.files.intervals import on_one_clock, ticks
 from ppl_abm.files.jupedsim import from_jupedsim
@@ -43,7 +44,7 @@ class Readings:
     """Iterating gives a `Reading` for each time, in order."""
 
     table: pd.DataFrame
-    """`time, id, x, y`, `time, x, y` or `time, sensor, count`, sorted by time."""
+    """`time, id, x, y`, `time, x, y`, `time, sensor, count` or `time, gate, in, out`, by time."""
     times: NDArray[np.float64]
     """Every reading time, including those at which each value was missing."""
     name: str = "the table"
@@ -54,6 +55,8 @@ class Readings:
 
     @property
     def kind(self) -> str:
+        if "gate" in self.table:
+            return "doors"
         if "count" in self.table:
             return "counts"
         return "tracks" if "id" in self.table else "detections"
@@ -69,6 +72,8 @@ class Readings:
 
     def __iter__(self) -> Iterator[Reading]:
         table, kind = self.table, self.kind
+        if kind == "doors":
+            table, kind = as_channels(table), "counts"
         names = np.empty(0) if kind == "detections" else table.iloc[:, 1].to_numpy()
         values = (table["count"] if kind == "counts" else table[["x", "y"]]).to_numpy(float)
         start = 0
@@ -145,6 +150,9 @@ def _open(source: PathLike | pd.DataFrame, options: ReadOptions) -> Source:
 
 def _chosen(source: Source) -> tuple[Table, Layout, list[str]]:
     rows, layout = source.table, source.layout
+    if layout.doors:  # rows are chosen first, since a column of theirs may be named `sensor`
+        rows, notes = chosen_rows(rows, layout.rules, np.zeros(len(rows.lines), dtype=bool))
+        return layout.doors.melted(rows), layout, notes
     if layout.sensors:
         rows = melted(rows, layout.sensors)
     for rule in layout.rules:
@@ -188,6 +196,9 @@ def clean(source: Source, options: ReadOptions, allow_nobody: bool = False) -> R
         times = np.unique(ticks(times, options.interval))
         understood.append(f"clock: everyone's latest position, every {options.interval:g} s")
     cleaning.check_size(times, table["time"].to_numpy(), name)
+    if layout.doors and len(table):
+        table, notes = door_table(table, layout.doors, name)
+        understood += notes
     understood += _summary(table, times, skipped)
     origin = clock.origin if isinstance(clock, Calendar) else None
     return Readings(table, times, name, source.floor, origin, understood)
@@ -195,7 +206,7 @@ def clean(source: Source, options: ReadOptions, allow_nobody: bool = False) -> R
 
 def _summary(table: pd.DataFrame, times: NDArray[np.float64], skipped: int) -> list[str]:
     read = f"read: {len(table):,} rows"
-    for column, noun in (("id", "people"), ("sensor", "sensors")):
+    for column, noun in (("id", "people"), ("sensor", "sensors"), ("gate", "doors")):
         read += f" of {table[column].nunique():,} {noun}" if column in table else ""
     read += f" at {len(times):,} times, from {times[0]:.10g} to {times[-1]:.10g} s"
     lines = [read + (f"; {skipped:,} more skipped" if skipped else "")]

@@ -88,7 +88,7 @@ def _wanted(layout: Layout, varied: Collection[str] = ()) -> list[str]:
     could = may_group if layout.format in ("csv", "jsonl", "frames") else is_grouping
     others = [n for n in layout.unused if could(n) and n not in varied and names.count(n) == 1]
     ruled = (rule.column for rule in layout.rules)
-    wanted = dict.fromkeys([*layout.roles.values(), *layout.sensors, *ruled, *others])
+    wanted = dict.fromkeys([*layout.roles.values(), *layout.counted, *ruled, *others])
     return [name for name in wanted if name in names]
 
 

@@ -16,6 +16,7 @@ from ppl_abm.fitting.leaving import learn_leaving
 from ppl_abm.fitting.mending import mended_walks
 from ppl_abm.fitting.motion import figure, learn_motion
 from ppl_abm.fitting.rethinking import learn_rethinking
+from ppl_abm.fitting.stays import stay_quantiles
 from ppl_abm.fitting.walks import LONGEST_GAP, Walks, personal_speeds
 from ppl_abm.models.concourse_scenes import ConcourseParameters
 from ppl_abm.models.exit_choice import ExitNetwork
@@ -69,6 +70,7 @@ def learn_scene(
         sensor=_sensor(table, walks, motion.noise),
         parameters=parameters.model_dump(mode="json"),
         fields=fields,
+        stays=stay_quantiles(table),
     )
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from inference import Cloud, Model, Sensor, State
 from ppl_abm.errors import InputError
 from ppl_abm.models.parameters import fix_from_scene
-from ppl_abm.scene import Scene, Settings
+from ppl_abm.scene import CounterSettings, Scene, Settings
 from ppl_abm.sensors.counts import CountSensor
 from ppl_abm.sensors.positions import PositionSensor
 from ppl_abm.space.floor import Floor
@@ -85,6 +85,10 @@ class CrowdModel(Model):
         """For counts: `sensor()` if that has channels, and otherwise the scene's counters."""
         own = self.sensor()
         return CountSensor.on_floor(self.scene) if own.channels is None else own
+
+    def door_sensor(self, channels: Sequence[str]) -> Sensor:
+        """For door counts. Each door has two `channels`, such as `street in` and `street out`."""
+        return CountSensor.on_doors(self.scene.counters or CounterSettings(), channels)
 
     def phone_sensor(self) -> Sensor:
         """For the few people who are read by name beside counts."""

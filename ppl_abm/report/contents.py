@@ -53,7 +53,7 @@ class Contents:
     @cached_property
     def counted(self) -> pd.DataFrame:
         """`time, place, count`."""
-        if self.run.kind != "counts":
+        if self.run.kind != "counts" or "doors" in self.settings:
             return pd.DataFrame({"time": [], "place": [], "count": []})
         sensors, counters = self.readings["sensor"], self.scene.counters
         places = counters.places if counters else {}

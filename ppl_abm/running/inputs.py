@@ -43,6 +43,14 @@ class Inputs:
         )
         self.file = self._main if isinstance(self._main, Readings) else None
         self.kind, self.name = self._main.kind, self._main.name
+        self.doors: list[str] | None = None
+        """For door counts, the doors that are known before the first row."""
+        if isinstance(self._main, Feed):
+            self.doors = self._main.doors.fixed if self._main.doors else None
+        elif self.kind == "doors":
+            self.kind, self.doors = "counts", [*self._main.table["gate"].unique()]
+        if phones is not None and self.doors is not None:
+            raise InputError(f"--phones does not go beside door counts, which {self.name} has")
         if phones is not None and self.kind != "counts":
             raise InputError(f"--phones goes beside counts, but {self.name} has {self.kind}")
         self._options, self._phones, self._lag = options, phones, LagMeter(shown=False)

@@ -14,12 +14,13 @@ from scipy.special import gammaln, xlog1py, xlogy
 from torch import Tensor
 
 from inference import Array, Broadcasting, CountingSensor, Nodes, Places, State, real
-from ppl_abm.errors import InputError
+from ppl_abm.errors import InputError, warn
 from ppl_abm.scene import CounterSettings, Point, Scene
 from ppl_abm.zoning import NEEDS_ZONES, Zones
 
 Census = Callable[[State], Tensor]
 """How many people are truly at each counter, `[particles, counters]`."""
+MOST_DOORS = 64
 
 
 def count_log_likelihood(
@@ -117,6 +118,11 @@ class CountSensor(CountingSensor):
         watched = {counter: place_of(counter, settings, zones.names) for counter in counters}
         return cls(settings, list(watched), zone_places(zones, watched))
 
+    @classmethod
+    def on_doors(cls, settings: CounterSettings, channels: Sequence[str]) -> CountSensor:
+        """For a state with a field `crossings`: how many have passed each channel unreported."""
+        return cls(settings.model_copy(update={"places": {}}), channels, lambda s: s["crossings"])
+
     def distribution(self, state: State) -> Counted:
         return Counted(self.census(state), self.settings.detection, self.settings.false_alarms)
 
@@ -139,6 +145,30 @@ def require_known_sensors(table: pd.DataFrame | None, source: str, names: Collec
             place_of(row.sensor, CounterSettings(), names)
         except InputError as error:
             raise InputError(f"{source}, at time {row.time:.15g}: {error}") from None
+
+
+def gates_of_doors(doors: Sequence[str], scene: Scene, source: str) -> dict[str, str | None]:
+    """Each door's gate. A feed names no doors ahead of its rows, so it may use any of the scene."""
+    names = [gate.name for gate in scene.gates]
+    listed = (scene.counters or CounterSettings()).places
+    if not (every := doors or [*names, *(door for door in listed if listed[door] in names)]):
+        raise InputError(f"{source} does not name its doors in advance; give a --scene with gates")
+    if len(every) > MOST_DOORS:
+        advice = f"at most {MOST_DOORS} can be followed, so choose one site's with --keep"
+        raise InputError(f"{source} has {len(every):,} doors; {advice}")
+    gates = {
+        door: next((gate for gate in (door, listed.get(door)) if gate in names), None)
+        for door in every
+    }
+    unplaced = [door for door, gate in gates.items() if gate is None]
+    if names and unplaced and len(gates) > 1:
+        warn(
+            f"{source}: the door '{unplaced[0]}' is no gate of the scene, so its people may come "
+            "by any; give its gate under [counters.places]"
+        )
+    elif not unplaced and (open_gates := [name for name in names if name not in gates.values()]):
+        warn(f"{source}: the gate '{open_gates[0]}' has no counts, so nobody is taken to use it")
+    return gates
 
 
 def place_of(counter: str, settings: CounterSettings, places: Collection[str]) -> str:

@@ -31,10 +31,10 @@ from ppl_abm.models.loading import build_model
 from ppl_abm.progress import with_progress
 from ppl_abm.scene import CounterSettings, Scene
 from ppl_abm.sensors.detections import detect
-from ppl_abm.simulation.records import counts_of, labelled, scene_as_run
+from ppl_abm.simulation.records import counts_of, door_counts, labelled, scene_as_run
 
 USUAL_AGENTS = 30
-FLOOR_SENSORS = ("tracks", "anonymous", "counts")
+FLOOR_SENSORS = ("tracks", "anonymous", "counts", "doors")
 # Without a number of steps, a run ends this long after the last entry even if people remain.
 PATIENCE_STEPS = 50_000
 # Apart, so that a sensor's settings change no walk. Neither is a filter's.
@@ -58,7 +58,7 @@ def simulate_floor(
     agents, sensors = agents or USUAL_AGENTS, sensors or "tracks"
     if sensors not in FLOOR_SENSORS:
         raise InputError(f"on a floor, --sensors is {', '.join(FLOOR_SENSORS)}, not '{sensors}'")
-    if sensors == "anonymous" and observed is not None:
+    if sensors in ("anonymous", "doors") and observed is not None:
         raise InputError("--observed is for tracks; set the scene's sensor.detection")
     share = float(sensors == "tracks") if observed is None else observed
     with blaming(kind, "example_scene"):
@@ -113,6 +113,9 @@ def simulate_floor(
         with holding(shared):
             tables["observations.csv"] = counts_of(crowd, [state for _, state in read], seed)
         scene = scene.model_copy(update={"counters": scene.counters or CounterSettings()})
+    elif sensors == "doors":
+        with holding(shared):
+            tables["observations.csv"] = door_counts(crowd, truth, times, seed)
     elif sensors == "anonymous":
         rates = scene.sensor.model_dump(include={"detection", "clutter"}, exclude_none=True)
         seen = detect(truth, scene.sensor.noise, **rates, seed=seed, times=times)

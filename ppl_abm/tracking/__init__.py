@@ -137,6 +137,7 @@ def track(
             lag=lag,
             seed=seed,
             phones=phones is not None,
+            doors=inputs.doors,
             source=inputs.name,
             preview=inputs.file.table if inputs.file else None,
             **fields,

@@ -165,6 +165,8 @@ class Follower:
         """A live feed goes on past a sensor that the scene lacks. A negative count is missing."""
         channels = set(self.setup.sensor.channels or ())
         known = self._kept("unknown_sensors", reading, [name in channels for name in reading.ids])
+        if self.job.doors is not None:  # here a negative count is an unknown one
+            return known
         counts = known.values.flatten()
         known = replace(known, values=torch.where(counts >= 0, counts, math.nan))
         usable = self._kept("missing", known, known.values.isfinite().tolist())

@@ -32,6 +32,8 @@ class Job:
     seed: int = 0
     phones: bool = False
     """Whether readings may have them beside the counts."""
+    doors: Sequence[str] | None = None
+    """If the counts are of those who come in and go out, the doors that the readings name."""
     first_chain: int = 0
     """Above zero for chains that run apart from the others."""
     recorded: Mapping[str, Any] = field(default_factory=dict)

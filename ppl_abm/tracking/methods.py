@@ -83,6 +83,10 @@ KRIGING = ARRIVALS | {
     "history": (int, Field(32, ge=1, le=1024)),
     "memory": (float, Field(600.0, ge=0, le=1e9)),
 }
+BALANCE = {
+    "particles": (int, Field(2048, ge=16, le=200_000)),
+    "stay_spread": (float, Field(0.5, ge=0.01, le=10)),
+}
 
 
 @dataclass(frozen=True)
@@ -162,6 +166,10 @@ def _kriging(given: Chosen) -> Method[Any]:
     return inference.Kriging(arrivals, **given.site, walks=given.particles, **kept)
 
 
+def _balance(given: Chosen) -> Method[Any]:
+    return inference.Balance(**given.site, stay_spread=given.stay_spread, walks=given.particles)
+
+
 @dataclass(frozen=True)
 class Entry:
     build: Callable[[Chosen], Method[Any]]
@@ -187,6 +195,7 @@ METHODS = {
     },
     "counts on roads": {"correspondence": Entry(_correspondence, ROADS, JOINT_ROADS, True)},
     "counts on a floor": {"kriging": Entry(_kriging, KRIGING)},
+    "door counts": {"balance": Entry(_balance, BALANCE)},
 }
 
 

@@ -22,6 +22,7 @@ from inference import (
     structure_of,
 )
 from ppl_abm.errors import InputError, require_range, warn
+from ppl_abm.files.doors import channels_of
 from ppl_abm.files.known import known_values
 from ppl_abm.limits import LEAST_NOISE, check_particles
 from ppl_abm.models.concourse import Concourse
@@ -31,7 +32,7 @@ from ppl_abm.models.evacuation_worlds import warn_of_pieces
 from ppl_abm.models.learning import learning_model
 from ppl_abm.models.loading import SHIPPED, SceneModel, build_model, model_class, model_name
 from ppl_abm.scene import CounterSettings, Settings, validated
-from ppl_abm.sensors.counts import require_known_sensors, zone_places
+from ppl_abm.sensors.counts import gates_of_doors, require_known_sensors, zone_places
 from ppl_abm.sensors.positions import PositionSensor
 from ppl_abm.tracking.job import Job
 from ppl_abm.tracking.methods import SMC, chosen_method
@@ -46,6 +47,8 @@ SAMPLED_LAG = 5  # beyond it, too few distinct pasts survive in a sample
 LONGEST_GAP_STEPS = 25  # between frames of detections
 # No place holds more than this many to the square metre, and a few on its edge.
 DENSEST, ON_THE_EDGE, MOST_PEOPLE = 10.0, 10.0, 100_000.0
+# How far the true stays may be from those in use, as the deviation of the log of their ratio.
+MEASURED_STAYS, MODELLED_STAYS, UNKNOWN_STAYS = 0.1, 0.4, 4.0
 # On roads, particles times people is kept near this, within the two bounds.
 USUAL_CELLS, FEWEST_PARTICLES, MOST_PARTICLES = 1_000_000, 100, 1000
 # Likewise for thinning times people. It is small crowds that mix slowly, and they are cheap.
@@ -90,7 +93,11 @@ def setup_for(job: Job) -> Setup:
         raise InputError("--known needs readings with ids, or counts on roads")
     if job.kind != "tracks" and job.learn:
         raise InputError(f"--learn needs tracks; the methods for {job.kind} give no sound evidence")
-    if not issubclass(kind, CrowdModel):
+    if job.doors is not None:
+        if not issubclass(kind, CrowdModel):
+            raise InputError(f"{job.source} has door counts, which need a floor, and not roads")
+        setup = _doors(job, build_model(kind, job.scene, job.noise))
+    elif not issubclass(kind, CrowdModel):
         if job.kind != "counts":
             raise InputError(f"{kind.name} needs counts; give positions with --phones")
         setup = _roads(job, kind)
@@ -215,6 +222,30 @@ def _zones(job: Job, crowd: CrowdModel) -> Setup:
         source="entry",
     )
     return Setup(crowd, sensor, *found, {"beside": beside})
+
+
+def _doors(job: Job, crowd: CrowdModel) -> Setup:
+    if "position" not in structure_of(crowd).empty:
+        raise ModelError(f"the state of {type(crowd).__name__} has no field 'position'")
+    scene, zones = crowd.scene, Zones(crowd.scene.zones)
+    gates = gates_of_doors(job.doors or (), scene, job.source)
+    with blaming(crowd, "door_sensor"):
+        sensor = crowd.door_sensor(channels_of(list(gates)))
+    spread = MEASURED_STAYS if scene.stays else MODELLED_STAYS if scene.gates else UNKNOWN_STAYS
+    found = chosen_method(
+        "door counts",
+        job.method or "balance",
+        job,
+        crowd,
+        {"stay_spread": spread},
+        inward={channels_of([door])[0]: gate for door, gate in gates.items()},
+        rate=getattr(crowd.parameters, "arrival_rate", None) or 1.0,
+        places=zone_places(zones, {name: name for name in zones.names}),
+        source="entry",
+        stays=scene.stays or (),
+    )
+    found[2]["doors"] = list(gates)
+    return Setup(crowd, sensor, *found)
 
 
 def _roads(job: Job, kind: type[Evacuation]) -> Setup:

@@ -191,8 +191,3 @@ def test_counts_that_drift_below_zero_are_skipped(convert):
     found = convert("occupancy_negative.csv")
     assert found.table["count"].tolist() == [3, 2, 1, 0, 0, 2]
     assert "skipped 3 row(s)" in found.warnings[0]
-
-
-@pytest.mark.parametrize("name", ["eco.csv", "doors.csv"])
-def test_ins_and_outs_are_not_sensors_of_occupancy(name, convert):
-    assert "holding counts" not in convert(name).err

@@ -129,11 +129,13 @@ def test_floor_plans(name, obstacles, shared):
     assert plan.walkable().equals(shapely.from_wkt(path.read_text()).geoms[0])
 
 
-def test_the_leeds_counts_are_hourly_totals_for_each_camera(shared):
+def test_the_leeds_counts_are_footfall_for_each_camera(shared):
     path = shared / "data/formats/leeds-footfall-2016-06.csv"
-    counts, published = read_readings(path), pd.read_csv(path)
+    with pytest.warns(InputWarning, match="this is footfall"):
+        counts, published = read_readings(path), pd.read_csv(path)
+    assert counts.table["out"].isna().all()
     totals = published.groupby(published["LocationName"].str.strip())["TotalCount"].sum()
-    assert counts.table.groupby("sensor")["count"].sum().to_dict() == totals.to_dict()
+    assert counts.table.groupby("gate")["in"].sum().to_dict() == totals.to_dict()
     assert (len(counts.table), len(totals), counts.origin) == (6720, 8, "2016-05-30T00:00:00")
     assert set(np.diff(counts.times)) == {3600}
 

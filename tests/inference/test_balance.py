@@ -1,0 +1,79 @@
+"""A queue with Poisson arrivals and known stays, read by counters of unknown bias."""
+
+import numpy as np
+import pyro.distributions as dist
+import pytest
+import torch
+
+from inference import Balance, CountingSensor, Reading, Tracker
+from tests.support.monte_carlo import Disagreement, assert_unbiased
+from tests.support.toys import Fading
+
+RATE, STAY, INTERVAL, READINGS = 2.0, 20.0, 10.0, 150
+CAUGHT = np.array([0.95, 0.85])
+STAYS = STAY * (np.arange(100) + 0.5) / 50  # even, from nothing to twice the mean
+
+
+class Turnstile(CountingSensor):
+    channels = ("in", "out")
+
+    def census(self, state):
+        return state["crossings"]
+
+    def distribution(self, state):
+        return dist.Binomial(self.census(state), 0.9)
+
+
+def queue(seed):
+    """The times, the number inside, and the counts."""
+    random, times = np.random.default_rng(seed), INTERVAL * np.arange(READINGS + 1)
+    came = random.uniform(0, times[-1], random.poisson(RATE * times[-1]))
+    left = came + random.uniform(0, 2 * STAY, len(came))
+    true = np.column_stack([np.histogram(each, times)[0] for each in (came, left)])
+    return times[1:], np.cumsum(true[:, 0] - true[:, 1]), random.binomial(true, CAUGHT)
+
+
+def followed(times, counts):
+    method = Balance({"in": None}, RATE, stays=STAYS, stay_spread=0.1, walks=32)
+    tracker = Tracker(Fading(), Turnstile(), method)
+    return tracker, [
+        tracker.update(Reading(time, ["in", "out"], torch.tensor(row).double()))
+        for time, row in zip(times, counts, strict=True)
+    ]
+
+
+@pytest.fixture(scope="module")
+def runs():
+    queues = [queue(seed) for seed in range(6)]
+    return [(people, counts, followed(times, counts)[1]) for times, people, counts in queues]
+
+
+def test_the_estimate_does_not_drift_as_in_minus_out_does(runs):
+    def drift(errors):
+        return errors[-50:].mean() - errors[50:100].mean()
+
+    ours = [np.array([each.numbers.mean[0] for each in found]) - true for true, _, found in runs]
+    assert_unbiased([drift(errors) for errors in ours], 0, "the drift")
+    assert np.abs(ours)[:, 10:].mean() < np.sqrt(RATE * STAY)  # the spread with no counts at all
+    naive = [drift(np.cumsum(counts[:, 0] - counts[:, 1]) - true) for true, counts, _ in runs]
+    with pytest.raises(Disagreement):
+        assert_unbiased(naive, 0, "the drift")
+
+
+def test_the_ratio_of_the_biases_is_learned(runs):
+    last = [found[-1].statistics[0] for _, _, found in runs]
+    ratios = [each["bias_in"] / each["bias_out"] for each in last]
+    assert_unbiased(ratios, CAUGHT[0] / CAUGHT[1], "the ratio")
+    with pytest.raises(Disagreement):
+        assert_unbiased(ratios, 1, "the prior's ratio")
+
+
+def test_a_silent_counter_is_unknown_and_not_zero():
+    times, _, counts = queue(0)
+    silent, zero = counts[:60].copy(), counts[:60].copy()
+    silent[40:], zero[40:, 0] = -1, 0
+    zero[44:, 1] = 0
+    before, *_, unknown = (each.numbers for each in followed(times[:60], silent)[1][39:])
+    assert abs(unknown.mean[0] - RATE * STAY) < 2 * np.sqrt(unknown.variance[0])  # Little's law
+    assert unknown.variance[0] > 2 * before.variance[0]
+    assert followed(times[:60], zero)[1][-1].numbers.mean[0] < 0.1 * RATE * STAY
