@@ -52,8 +52,10 @@ nav:
       - own-data.md
       - from-nothing.md
   - How-to:
+      - first-day.md
       - detections.md
       - counts.md
+      - doors.md
       - evacuation.md
       - what-if.md
       - runs.md

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 import numpy as np
 import shapely
@@ -173,6 +173,17 @@ class FittedFields:
 
 
 @dataclass(frozen=True, eq=False)
+class RouteTallies:
+    """What `track` learns of a floor with no gates: sums by place and heading."""
+
+    SHAPE: ClassVar = (128, 128, 24)
+    cells: NDArray[np.intp]
+    """Flat indices into `SHAPE`."""
+    sums: NDArray[np.float32]
+    """`[cells, 5]`, as `LearnedRoutes` keeps them."""
+
+
+@dataclass(frozen=True, eq=False)
 class Draws:
     """What `calibrate` learns: joint draws of the posterior, `[draws, ...]` by parameter."""
 
@@ -202,6 +213,7 @@ class Scene(Settings):
     """A sample of how long people stay, in seconds. Door counts use it in place of the model's."""
     parameters: dict[str, Any] = {}
     fields: InstanceOf[FittedFields] | None = Field(default=None, exclude=True, repr=False)
+    routes: InstanceOf[RouteTallies] | None = Field(default=None, exclude=True, repr=False)
     draws: InstanceOf[Draws] | None = Field(default=None, exclude=True, repr=False)
     graph: InstanceOf[RoadGraph] | None = Field(default=None, exclude=True, repr=False)
     """In a scene file, `roads.file` names it."""

@@ -199,7 +199,7 @@ class Balance:
         widths = np.gradient(np.log(STRETCHES))
         chances = widths * np.exp(-0.5 * (np.log(STRETCHES) / self.stay_spread) ** 2)
         prior: Array = np.tile(chances / chances.sum() + FAR_OFF * (STRETCHES > 2), len(PARTIES))
-        return prior / prior.sum()
+        return prior / float(prior.sum())
 
     def _inward(self, problem: Problem) -> Array:
         return np.array([name in self.inward for name in problem.sensor.channels or ()])

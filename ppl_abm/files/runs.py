@@ -40,7 +40,7 @@ TEXT_COLUMNS = {"id", "exit", "behaviour", "place", "choice", "option", "sensor"
 TEXT_COLUMNS |= {"state"}
 READINGS, PHONES, RECEIVED = "readings.csv", "phone_readings.csv", ".received"
 SCENE, TREE, CHECKPOINT, REPORT = "run-scene.toml", "run.nc", "checkpoint.npz", "report.html"
-RECORD, STATUS = "run.json", ".ppl-abm-status"
+RECORD, STATUS, LEARNED = "run.json", ".ppl-abm-status", "learned-scene.toml"
 # The record is the last to be written and the first to go, so a folder that has it can be read.
 FILES = (RECORD, CHECKPOINT, RECEIVED, STATUS, TREE, REPORT, READINGS, PHONES, *TABLES)
 

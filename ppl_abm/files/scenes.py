@@ -8,8 +8,8 @@ import os
 import re
 import tomllib
 import zipfile
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -23,13 +23,14 @@ from ppl_abm.files.floors import read_floor
 from ppl_abm.files.outputs import Ledger, is_input, write_files
 from ppl_abm.files.roads import read_roads, write_roads
 from ppl_abm.files.text import PathLike, read_text
-from ppl_abm.scene import Draws, FittedFields, Roads, Scene, validated
+from ppl_abm.scene import Draws, FittedFields, Roads, RouteTallies, Scene, validated
 
 FORMAT_VERSION = 1
 DEEPEST = 32
 NETWORK, DRAWN = "exit_network.", "posterior."
 # Not plain `.graphml`, which could be the user's own download.
 FIELDS, ROADS, DRAWS = ".fields.npz", ".roads.graphml", ".draws.npz"
+ROUTES = ".routes.npz"
 
 
 def read_scene(path: PathLike) -> Scene:
@@ -54,6 +55,8 @@ def read_scene(path: PathLike) -> Scene:
         )
     if "fields" in values:
         values["fields"] = _read_fields(Path(path).parent / str(values["fields"]))
+    if "routes" in values:
+        values["routes"] = _read_routes(Path(path).parent / str(values["routes"]))
     if "draws" in values:
         values["draws"] = _read_draws(Path(path).parent / str(values["draws"]))
     if isinstance(roads := values.get("roads"), dict):
@@ -91,7 +94,7 @@ def scene_files(scene: Scene, path: Path, by: str) -> dict[str, bytes]:
         name = _free_name(path, part, content, by)
         files[name] = content
         if part != ROADS:
-            head["fields" if part == FIELDS else "draws"] = name
+            head[part.split(".")[1]] = name
         else:
             values["roads"] = {"file": name} | values.get("roads", {})
     return files | {path.name: toml_text(head | values).encode()}
@@ -100,6 +103,9 @@ def scene_files(scene: Scene, path: Path, by: str) -> dict[str, bytes]:
 def scene_parts(scene: Scene) -> dict[str, bytes]:
     """What a scene keeps in files beside it, by the ends of their names."""
     parts = {}
+    if scene.routes:
+        np.savez_compressed(buffer := io.BytesIO(), **vars(scene.routes))
+        parts[ROUTES] = buffer.getvalue()
     if scene.draws:
         drawn: dict[str, Any] = {DRAWN + k: v for k, v in scene.draws.values.items()}
         np.savez_compressed(buffer := io.BytesIO(), **drawn)
@@ -130,7 +136,10 @@ def scene_sources(scene: object) -> list[Path]:
     with suppress(OSError, ValueError, AttributeError, RecursionError), catch_warnings():
         simplefilter("ignore")
         values = tomllib.loads(read_text(path))
-        named = [values.get("fields"), values.get("draws"), values.get("roads", {}).get("file")]
+        named = [
+            *map(values.get, ("fields", "draws", "routes")),
+            values.get("roads", {}).get("file"),
+        ]
     return [path, *(path.parent / str(name) for name in named if name)]
 
 
@@ -148,31 +157,45 @@ def _free_name(path: Path, part: str, content: bytes, by: str) -> str:
     return side.name
 
 
-def _read_draws(path: Path) -> Draws:
+@contextmanager
+def _arrays(path: Path, what: str) -> Iterator[Any]:
     try:
         with np.load(path, allow_pickle=False) as arrays:
-            values = {key.removeprefix(DRAWN): arrays[key] for key in arrays}
+            yield arrays
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file; keep it beside the scene that names it") from None
+    except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path}: not {what}: {error}") from None
+
+
+def _read_routes(path: Path) -> RouteTallies:
+    with _arrays(path, "the routes that a run learned") as arrays:
+        cells, sums = arrays["cells"], arrays["sums"]
+        np.unravel_index(cells, RouteTallies.SHAPE)
+        if (
+            sums.shape != (*cells.shape, 5)
+            or not np.isfinite(sums).all()
+            or (sums[:, 2:] < 0).any()
+        ):
+            raise ValueError("its sums are damaged")
+    return RouteTallies(cells, sums)
+
+
+def _read_draws(path: Path) -> Draws:
+    with _arrays(path, "the draws of a calibrated scene") as arrays:
+        values = {key.removeprefix(DRAWN): arrays[key] for key in arrays}
         (count,) = {len(each) for each in values.values()}
         if not count or not all(np.isfinite(each).all() for each in values.values()):
             raise ValueError("a draw is missing")
-    except FileNotFoundError:
-        raise InputError(f"{path}: no such file; keep it beside the scene that names it") from None
-    except (OSError, EOFError, TypeError, ValueError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path}: not the draws of a calibrated scene: {error}") from None
     return Draws(values)
 
 
 def _read_fields(path: Path) -> FittedFields:
-    try:
-        with np.load(path, allow_pickle=False) as arrays:
-            (x, y), cell = arrays["origin"].tolist(), float(arrays["cell"])
-            flows, waiting = arrays["flows"], arrays["waiting"]
-            by_exit = dict(zip(arrays["exits"].tolist(), flows, strict=True))
-            network = {k.removeprefix(NETWORK): arrays[k] for k in arrays if k.startswith(NETWORK)}
-    except FileNotFoundError:
-        raise InputError(f"{path}: no such file; keep it beside the scene that names it") from None
-    except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path}: not the arrays of a fitted scene: {error}") from None
+    with _arrays(path, "the arrays of a fitted scene") as arrays:
+        (x, y), cell = arrays["origin"].tolist(), float(arrays["cell"])
+        flows, waiting = arrays["flows"], arrays["waiting"]
+        by_exit = dict(zip(arrays["exits"].tolist(), flows, strict=True))
+        network = {k.removeprefix(NETWORK): arrays[k] for k in arrays if k.startswith(NETWORK)}
     shaped = waiting.ndim == 2 and min(waiting.shape) > 1 and flows.shape[1:] == (*waiting.shape, 2)
     if not (shaped and cell > 0 and np.isfinite(flows).all() and np.isfinite(waiting).all()):
         raise InputError(f"{path}: its arrays are damaged; fit the scene again")

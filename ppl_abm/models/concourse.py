@@ -22,7 +22,7 @@ from ppl_abm.models.behaviours import (
     switch_probabilities,
     with_learned,
 )
-from ppl_abm.models.concourse_scenes import ConcourseParameters, example_hall, open_floor
+from ppl_abm.models.concourse_scenes import ConcourseParameters, example_hall, first_day
 from ppl_abm.models.crowd import CrowdModel, Departure
 from ppl_abm.models.distributions import Anywhere, FirstSight
 from ppl_abm.models.exit_choice import (
@@ -32,6 +32,7 @@ from ppl_abm.models.exit_choice import (
     fitted_network,
     point_in_likeliest,
 )
+from ppl_abm.models.learned_routes import LearnedRoutes
 from ppl_abm.models.parameters import read_parameters
 from ppl_abm.scene import Scene
 from ppl_abm.space import crowding
@@ -61,6 +62,8 @@ class Concourse(CrowdModel):
         self.parameters, self.time_step = given, given.time_step
         self.forecast_stride = 1 if self.scene.floor else 2  # long steps would cut corners
         self.routes = Routes(self.scene, compiled)
+        if given.learn_routes and not self.scene.gates:
+            self.learned_routes = LearnedRoutes(self.scene.routes)
 
         self.behaviours, kinds = list(given.behaviours), given.behaviours.values()
         self.pull = real([kind.pull for kind in kinds])
@@ -85,7 +88,15 @@ class Concourse(CrowdModel):
 
     @classmethod
     def default_scene(cls) -> Scene:
-        return open_floor()
+        return first_day()
+
+    @classmethod
+    def completed(cls, scene: Scene | None) -> Scene:
+        """A scene's own behaviours were not chosen for learned routes, unless it says so."""
+        if scene and not scene.gates and "behaviours" in scene.parameters:
+            parameters = {"learn_routes": False} | scene.parameters
+            scene = scene.model_copy(update={"parameters": parameters})
+        return super().completed(scene)
 
     @classmethod
     def example_scene(cls) -> Scene:
@@ -116,8 +127,11 @@ class Concourse(CrowdModel):
         first = (share / share.sum(-1, True))[:, None] if share.dim() > 1 else self.first_behaviour
         behaviour = pyro.sample("behaviour", Choice(first))
         flow, _ = self.routes.toward(exit, position)
-        wish = flow * (of_each(self.by_behaviour("pull"), behaviour) * speed).unsqueeze(-1)
+        pull = of_each(self.by_behaviour("pull"), behaviour)
+        wish = flow * (pull * speed).unsqueeze(-1)
         spread = of_each(self.by_behaviour("spread"), behaviour)
+        if self.learned_routes:  # they are under way, in any direction
+            spread = spread.maximum(pull * given.speed_median / 2**0.5)
         velocity = pyro.sample("velocity", Gaussian(wish, spread))
         return State(
             position=position, velocity=velocity, exit=exit, speed=speed, behaviour=behaviour
@@ -126,6 +140,7 @@ class Concourse(CrowdModel):
     def step(self, state: State, dt: float) -> State:
         state = state.replace(exit=self.exit(state, dt), behaviour=self.behaviour(state, dt))
         flow, to_gate = self.routes.toward(state.exit, state.position)
+        flow = self.learned_routes.flow(state) if self.learned_routes else flow
         stays = self.leaves(state, to_gate, dt) == 0
         position = self.position(state, self.desired_velocity(state, flow), dt)
         velocity = (position - state.position) / dt
@@ -192,7 +207,10 @@ class Concourse(CrowdModel):
         chance = chance_of_leaving(to_gate, given.leaving_rate, given.leaving_reach, 0.0, dt)
         if self.scene.gates:
             chance = queues.rationed(chance, state, given.gate_capacity * dt * self.exit_widths)
-        chance = 1 - (1 - chance) * real(-given.vanishing_rate * dt).exp()
+        vanishing = real(given.vanishing_rate)
+        if self.learned_routes:
+            vanishing = self.learned_routes.leaving_rate(state, vanishing)
+        chance = 1 - (1 - chance) * (-vanishing * dt).exp()
         leaves: Tensor = pyro.sample("leaves", Chance(chance))
         return leaves
 

@@ -84,6 +84,8 @@ class ConcourseParameters(Settings):
     leaving_reach: PositiveFloat = 0.4
     vanishing_rate: NonNegativeFloat = 0.0005
     """Of leaving anywhere else, as when a track is lost for good."""
+    learn_routes: bool = False
+    """With no gates: whether people turn and leave as those before them in the run did."""
     behaviours: dict[str, Behaviour] = USUAL_BEHAVIOURS
 
     @model_validator(mode="after")
@@ -111,6 +113,21 @@ def open_floor() -> Scene:
         sensor=SensorSettings(glitch_share=0.002),
         parameters={"vanishing_rate": 0.03, "avoidance": 0.0, "behaviours": behaviours},
     )
+
+
+def first_day() -> Scene:
+    """As `open_floor`, but walkers keep their pace, and follow the routes that the run learns."""
+    own = {
+        "walking": {"memory": 2.0, "spread": 0.12},
+        "swerving": {"memory": 2.0, "spread": 0.3},
+    }
+    behaviours = {
+        name: behaviour.model_dump() | own.get(name, {})
+        for name, behaviour in USUAL_BEHAVIOURS.items()
+    }
+    scene = open_floor()
+    learning = {"learn_routes": True, "behaviours": behaviours}
+    return scene.model_copy(update={"parameters": scene.parameters | learning})
 
 
 def example_hall() -> Scene:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from inference import Cloud, Model, Sensor, State
 from ppl_abm.errors import InputError
+from ppl_abm.models.learned_routes import LearnedRoutes
 from ppl_abm.models.parameters import fix_from_scene
 from ppl_abm.scene import CounterSettings, Scene, Settings
 from ppl_abm.sensors.counts import CountSensor
@@ -37,6 +38,8 @@ class CrowdModel(Model):
     reading_interval: ClassVar[int] = 5
     """Steps between readings in a simulation, unless the user says otherwise."""
     parameters: Settings = Settings()
+    learned_routes: LearnedRoutes | None = None
+    """If the model has them, `track` teaches them from its estimates."""
 
     def __init__(self, scene: Scene | None = None, *, compiled: bool = True) -> None:
         self.scene = self.completed(scene)

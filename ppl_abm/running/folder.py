@@ -197,6 +197,8 @@ class OpenRun:
         self._append(outcome.rows)
         for table in self._tables.values():
             table.sync()
+        if outcome.learned:
+            save_scene(outcome.learned, self.folder / runs.LEARNED, "track")
         # HDF5 cannot recover from a full disk, so it writes to memory.
         tree, text = runs.tree_bytes(outcome.tree), json.dumps(record | outcome.totals, indent=2)
         grown = [table.path.name for table in self._all_tables() if table.is_intact()]

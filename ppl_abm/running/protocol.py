@@ -24,6 +24,8 @@ class Outcome:
     """Plain values for `run.json`."""
     rows: Rows = field(default_factory=dict)
     """Rows that had to wait for the end."""
+    learned: Scene | None = None
+    """The scene with what the run has learned of its routes."""
 
 
 class RowSource(Protocol):

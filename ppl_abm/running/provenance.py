@@ -66,6 +66,7 @@ def parts_of(scene: Scene) -> dict[str, str]:
     return {
         "set of fitted fields": content_hash([arrays, network]),
         "set of posterior draws": content_hash([draws]),
+        "set of learned routes": content_hash([scene.routes and [*vars(scene.routes).values()]]),
         "road graph": content_hash([roads]),
     }
 

@@ -99,7 +99,7 @@ def track(
     sources = [readings, known, phones, read.homography, *scene_sources(scene)]
     if resume and (folder / runs.CHECKPOINT).exists():  # which leaves the run's scene alone
         taken = taken[: len(runs.FILES)]
-    refuse_to_replace_inputs(taken, *sources)
+    refuse_to_replace_inputs([*taken, folder / runs.LEARNED], *sources)
     with sole_writer(folder), within_memory(FEWER):
         resuming = _may_write(folder, resume, overwrite)
         flags = {"particles": particles, "guide": guide, "jitter": jitter}

@@ -53,10 +53,11 @@ class Follower:
             *["alerts.csv"] * bool(self.scene.capacities),
         )
         self.alerts = Alerts(self.scene)
-        self.arrivals, self._numbers = None, None
+        self.arrivals, self._numbers, self._routes = None, None, None
         if job.kind != "counts" and isinstance(setup.model, CrowdModel):
             self.arrivals = ArrivalRates.at_first(setup.model)
             self._numbers = NumberForecaster(setup.model, job.horizons, job.seed)
+            self._routes = setup.model.learned_routes
         self._slots = {person: slot for slot, person in enumerate(setup.people)}
         self._tally: Counter[str] = Counter()
         self._first: dict[str, str] = {}
@@ -101,6 +102,10 @@ class Follower:
         estimate = self._tracker.update(reading)
         if self.arrivals and isinstance(self.setup.model, CrowdModel):
             self.arrivals = self.arrivals.after(self.setup.model, estimate)
+        if self._routes:
+            shown = tables.reported(estimate) if estimate.ids else []
+            slots = [slot for slot in shown if estimate.ids[slot]]
+            self._routes.learn(estimate.time, estimate.ids, estimate.cloud, slots)
         frames = self._tally["frames"]
         if estimate.shared and self._numbers and not frames & (frames + 1):  # ever more seldom
             self._numbers.assume(tables.middle_values(estimate))
@@ -125,23 +130,28 @@ class Follower:
         if "failures" in statistics and (failed := int(statistics["failures"].sum())):
             warn(f"the filters of {failed} values of the parameters failed, and they got no weight")
         last = self._smoother.finish() if self._smoother else []
-        return Outcome(
-            tree, totals, {"smoothed.csv": [*tables.smoothed_rows(last)]} if last else {}
-        )
+        rows = {"smoothed.csv": [*tables.smoothed_rows(last)]} if last else {}
+        learned = None
+        if self._routes:
+            learned = self.scene.model_copy(update={"routes": self._routes.tallies()})
+        return Outcome(tree, totals, rows, learned)
 
     def snapshot(self) -> Any:
         numbers = self._numbers
         learned = self.arrivals, numbers and dict(numbers.hindsight), numbers and numbers.assumed
         notes = list(self._slots), dict(self._tally), dict(self._first), self.alerts.states, learned
-        return self._tracker.snapshot(), self._smoother and self._smoother.snapshot(), *notes
+        parts = self._tracker, self._smoother, self._routes
+        return *(part and part.snapshot() for part in parts), *notes
 
     def restore(self, snapshot: Any) -> None:
-        tracker, smoother, people, tally, first, self.alerts.states, learned = snapshot
+        tracker, smoother, routes, people, tally, first, self.alerts.states, learned = snapshot
         self.arrivals, hindsight, assumed = learned
         if self._numbers:
             self._numbers.hindsight = dict(hindsight)
             self._numbers.assume(assumed)
         self._tracker.restore(tracker)
+        if self._routes:
+            self._routes.restore(routes)
         if self._smoother:
             self._smoother.restore(smoother)
         self._slots = {person: slot for slot, person in enumerate(people)}

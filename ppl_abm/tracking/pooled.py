@@ -71,7 +71,7 @@ class PooledFollower:
         evidence = [value for each in totals for value in each["log_evidence"]]
         restarts = max(each["restarts"] for each in totals)
         pooled = {"log_evidence": evidence, "restarts": restarts}
-        return Outcome(xarray.DataTree.from_dict(groups), pooled)
+        return Outcome(xarray.DataTree.from_dict(groups), pooled, {}, self._outcomes[0].learned)
 
     def snapshot(self) -> Any:
         return ()

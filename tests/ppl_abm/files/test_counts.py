@@ -8,7 +8,8 @@ HEAD = "time,sensor,count\n0,a,5\n"
 def test_a_counters_export_gives_the_totals_of_each_camera(rows):
     text = "Date,Hour,Sitename,LocationName,InCount,TotalCount\n"
     text += '2016-05-30,0,Town,"High St\t",1,3\n2016-05-30,1,Town,High St,1,"1,250"\n'
-    assert rows(text) == [[0, "High St", 3], [3600, "High St", 1250]]
+    with pytest.warns(InputWarning, match="looks like footfall"):
+        assert rows(text) == [[0, "High St", 3], [3600, "High St", 1250]]
 
 
 @pytest.mark.parametrize("cell", ["-1", "-1.0", "-2", "", "NaN", "?"])

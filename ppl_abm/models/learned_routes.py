@@ -1,0 +1,121 @@
+"""Where there are no gates: how earlier people turned, and where they left, learned as they go.
+
+This is kernel regression over place and heading, in a table of a fixed size. A turn is a complex
+number: the velocity over the next few seconds, relative to the heading and to the person's pace.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from inference import Array, Cloud, State
+from ppl_abm.scene import RouteTallies
+
+# A floor wider than CELLS * CELL metres wraps round, so that far-apart places share their tallies.
+CELLS, HEADINGS, CELL = RouteTallies.SHAPE[0], RouteTallies.SHAPE[2], 2.0
+TURN_X, TURN_Y, WEIGHT, ENDS, SECONDS = range(5)
+# These were tuned on a railway concourse.
+BANDWIDTHS = np.array([1.5 / CELL, 1.5 / CELL, 0.15 * HEADINGS / math.tau])  # in cells
+AHEAD, FRAME = 3.2, 0.75  # seconds: over which a turn is measured, and between kept frames
+AIMLESS = 0.3  # metres a second, below which a velocity gives no clear heading
+STRAIGHT_WORTH, USUAL_LEAVING_WORTH = 1.5, 2.0  # in cases, and in seconds
+MOST_SECONDS = 2000.0  # in a cell; beyond it, the oldest cases fade
+AROUND = np.array(list(product((-1, 0, 1), repeat=3)))
+
+
+class Frame(NamedTuple):
+    time: float
+    ids: list[str]
+    motion: Array
+    """`[people, 5]`: position, velocity and pace."""
+
+
+class LearnedRoutes:
+    def __init__(self, tallies: RouteTallies | None) -> None:
+        self._frames: list[Frame]
+        self.restore((tallies, []))
+
+    def flow(self, state: State) -> Tensor:
+        """`[particles, agents, 2]`, in units of a person's own speed."""
+        sums = self._at(state)
+        turn = torch.complex(sums[..., TURN_X] + STRAIGHT_WORTH, sums[..., TURN_Y])
+        velocity = torch.view_as_complex(state.velocity.contiguous())
+        scale = (state.velocity.square().sum(-1) + AIMLESS**2).rsqrt()
+        return torch.view_as_real(turn * velocity * (scale / (sums[..., WEIGHT] + STRAIGHT_WORTH)))
+
+    def leaving_rate(self, state: State, usual: Tensor | float) -> Tensor:
+        sums = self._at(state)
+        ends = sums[..., ENDS] + usual * USUAL_LEAVING_WORTH
+        return ends / (sums[..., SECONDS] + USUAL_LEAVING_WORTH)
+
+    def learn(self, time: float, ids: Sequence[str], cloud: Cloud, slots: list[int]) -> None:
+        """From the estimates of those in `slots`, which show what became of earlier ones."""
+        if self._frames and time - self._frames[-1].time < FRAME:
+            return
+        motion = np.zeros((0, 5))
+        if slots:
+            means = [cloud.mean(name)[slots] for name in ("position", "velocity", "speed")]
+            motion = torch.column_stack(means).numpy()
+        self._frames = [*self._frames, now := Frame(time, [ids[slot] for slot in slots], motion)]
+        while time - (then := self._frames[0]).time > AHEAD - 1e-6:
+            self._frames = self._frames[1:]
+            if time - then.time < 2 * AHEAD and then.ids:  # else the feed has had a gap
+                self._tally(then, now)
+
+    def tallies(self) -> RouteTallies:
+        cells = np.flatnonzero(self._sums[:, SECONDS])
+        return RouteTallies(cells, self._sums[cells])
+
+    def snapshot(self) -> Any:
+        return self.tallies(), self._frames
+
+    def restore(self, snapshot: tuple[RouteTallies | None, list[Frame]]) -> None:
+        tallies, self._frames = snapshot
+        self._sums = np.zeros((CELLS * CELLS * HEADINGS, 5), np.float32)
+        if tallies:
+            self._sums[tallies.cells] = tallies.sums
+
+    def _at(self, state: State) -> Tensor:
+        motion = (each.detach().nan_to_num().numpy() for each in (state.position, state.velocity))
+        return torch.from_numpy(self._sums[_cells(_coordinates(*motion).round())]).double()
+
+    def _tally(self, then: Frame, now: Frame) -> None:
+        position, velocity, pace = then.motion[:, :2], then.motion[:, 2:4], then.motion[:, 4]
+        places = {person: row for row, person in enumerate(now.ids)}
+        later = np.array([places.get(person, -1) for person in then.ids])
+        stayed = later >= 0
+        went = np.zeros_like(position)
+        went[stayed] = now.motion[later[stayed], :2] - position[stayed]
+        heading = velocity @ [1, 1j] / np.sqrt((velocity**2).sum(1) + AIMLESS**2) * stayed
+        turn = went @ [1, 1j] / ((now.time - then.time) * pace) * heading.conj()
+        seen_again = {person for frame in self._frames for person in frame.ids}
+        ended = [person not in seen_again for person in then.ids]
+        seconds = np.full(len(ended), self._frames[0].time - then.time)
+        cases = np.column_stack([turn.real, turn.imag, abs(heading) ** 2, ended, seconds])
+
+        centre = _coordinates(position, velocity)[:, None]
+        near = centre.round() + AROUND
+        weights = np.exp(-0.5 * (((near - centre) / BANDWIDTHS) ** 2).sum(-1))
+        cells = _cells(near).ravel()
+        np.add.at(
+            self._sums, cells, (weights[..., None] * cases[:, None]).reshape(-1, 5).astype("f")
+        )
+        self._sums[cells] /= (self._sums[cells, SECONDS:] / MOST_SECONDS).clip(min=1)
+
+
+def _coordinates(position: Array, velocity: Array) -> Array:
+    """`[..., 3]`, in cells."""
+    heading = np.arctan2(velocity[..., 1:], velocity[..., :1]) * (HEADINGS / math.tau)
+    return np.concatenate([position.clip(-1e12, 1e12) / CELL, heading], -1)
+
+
+def _cells(coordinates: Array) -> Array:
+    indices = tuple(np.moveaxis(coordinates.astype(np.int64), -1, 0))
+    return np.asarray(np.ravel_multi_index(indices, RouteTallies.SHAPE, mode="wrap"))
