@@ -95,26 +95,30 @@ def doubts(tree: xarray.DataTree) -> Iterator[str]:
 
 
 def calibration_page(tree: xarray.DataTree, source: str, rows: int) -> str:
-    settings, evidence = json.loads(tree["posterior"].attrs["settings"]), tree["sample_stats"]
-    evidence = evidence["log_evidence"].values
+    settings = json.loads(tree["posterior"].attrs["settings"])
+    evidence = np.asarray(tree["sample_stats"]["log_evidence"])
     assets = files("ppl_abm.report") / "assets"
     template, style = ((assets / n).read_text("utf-8") for n in ("calibration.html", "report.css"))
     colours = "".join(f"--{name}: {colour};" for name, colour in palette.BY_NAME.items())
     spread = f" ± {evidence.std(ddof=1) / len(evidence) ** 0.5:.2f}" if len(evidence) > 1 else ""
-    return jinja2.Template(template, autoescape=True).render(
-        title=f"{settings['model']} on {source}",
-        facts={
-            "Read": f"{rows:,} positions",
-            "Likelihood": f"the evidence of {settings['method']}",
-            "Draws": f"{settings['chains']} chains of {settings['draws']}",
-            "Log evidence": f"{evidence.mean():.2f}{spread}",
-        },
-        doubts=[doubt[0].upper() + doubt[1:] for doubt in doubts(tree)],
-        findings=list(findings(tree)),
-        table=summary(tree),
-        picture=_embedded(_pairs(tree)),
-        record=json.dumps(settings, indent=2, ensure_ascii=False),
-        style=f":root {{{colours}}}\n{style}",
+    return (
+        jinja2.Environment(autoescape=True)
+        .from_string(template)
+        .render(
+            title=f"{settings['model']} on {source}",
+            facts={
+                "Read": f"{rows:,} positions",
+                "Likelihood": f"the evidence of {settings['method']}",
+                "Draws": f"{settings['chains']} chains of {settings['draws']}",
+                "Log evidence": f"{evidence.mean():.2f}{spread}",
+            },
+            doubts=[doubt[0].upper() + doubt[1:] for doubt in doubts(tree)],
+            findings=list(findings(tree)),
+            table=summary(tree),
+            picture=_embedded(_pairs(tree)),
+            record=json.dumps(settings, indent=2, ensure_ascii=False),
+            style=f":root {{{colours}}}\n{style}",
+        )
     )
 
 
