@@ -1,19 +1,20 @@
-"""Where the real tracks and their scorer are. Neither may be shipped with the project."""
+"""Where the real tracks are, which may not be shipped, and how a run on them is scored."""
 
 from __future__ import annotations
 
 import argparse
-import json
-import subprocess
-import sys
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from experiments.baseline import beside_baseline
+
 NOISE = 0.5
-SHARED = Path(__file__).parents[2] / "shared"
+SHARED = Path(os.environ.get("PPL_ABM_DATA") or Path(__file__).parents[2] / "shared")
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class RealData:
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument("--shared", type=Path, default=SHARED)
         data = RealData(parser.parse_args().shared)
-        if missing := [path for path in (data.train, data.test, data.scorer) if not path.exists()]:
+        if missing := [path for path in (data.train, data.test) if not path.exists()]:
             parser.error(f"{missing[0]} is missing; see docs/results.md")
         return data
 
@@ -41,10 +42,6 @@ class RealData:
     def ternes(self) -> Path:
         return self.folder / "data/grand-central-ternes/frames.tar.gz"
 
-    @property
-    def scorer(self) -> Path:
-        return self.folder / "tools/yardstick.py"
-
     def eth_ucy(self, name: str) -> pd.DataFrame:
         """At the conventional 25 frames a second."""
         path = self.folder / f"data/eth-ucy/{name}.txt"
@@ -57,13 +54,11 @@ class RealData:
         return table[(table["time"] / interval).round(6) % 1 == 0]
 
     def blur(self, truth: Path, observed: Path, noise: float = NOISE) -> Path:
-        self._yardstick("blur", noise, truth, observed)
+        """Write the tracks with normal noise on each axis, the same at every call."""
+        table = pd.read_csv(truth)
+        table[["x", "y"]] += noise * np.random.default_rng(0).standard_normal((len(table), 2))
+        table.round(3).to_csv(observed, index=False)
         return observed
 
     def score(self, truth: Path, observed: Path, run: Path, noise: float = NOISE) -> dict[str, Any]:
-        scores: dict[str, Any] = json.loads(self._yardstick("score", noise, truth, observed, run))
-        return scores
-
-    def _yardstick(self, action: str, noise: float, *files: Path) -> bytes:
-        command = [sys.executable, str(self.scorer), action, *map(str, files), f"--noise={noise}"]
-        return subprocess.check_output(command)
+        return beside_baseline(truth, observed, run, noise)

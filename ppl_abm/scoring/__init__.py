@@ -56,16 +56,16 @@ def score(
     result: dict[str, Any] = {}
     if len(seen := matched[matched["was_read"]]):
         result["sensor"] = _errors(with_truth(readings, true))
-        result["now"] = _errors(seen) | _calibration(seen)
+        result["now"] = _errors(seen) | calibration(seen)
     if len(unread := matched[~matched["was_read"]]):
-        result["unobserved"] = _errors(unread) | _calibration(unread)
+        result["unobserved"] = _errors(unread) | calibration(unread)
     if run.record["settings"].get("lag"):
         smoothed = with_truth(run.smoothed(), true)
-        result["smoothed"] = _errors(smoothed) | _calibration(smoothed)
+        result["smoothed"] = _errors(smoothed) | calibration(smoothed)
     for horizon, rows in run.forecasts().groupby("horizon"):
         if len(ahead := with_truth(rows.assign(time=rows["time"] + horizon), true)):
-            result[f"in_{horizon:g}_s"] = _errors(ahead) | _calibration(ahead)
-    if (exits := _exits_right_at_halfway(matched, true)) is not None:
+            result[f"in_{horizon:g}_s"] = _errors(ahead) | calibration(ahead)
+    if (exits := exits_right_at_halfway(matched, true)) is not None:
         result["exits_right_at_halfway"] = exits
     return result | score_numbers_ahead(run, true)
 
@@ -101,7 +101,7 @@ def _errors(rows: pd.DataFrame) -> dict[str, float]:
     }
 
 
-def _calibration(rows: pd.DataFrame) -> dict[str, float]:
+def calibration(rows: pd.DataFrame) -> dict[str, float]:
     """Measures of the normal distribution that each row states. CRPS is the mean of the axes."""
     sd, correlation = rows[["sd_x", "sd_y"]].to_numpy(), rows["corr"].to_numpy()
     z = _misses(rows) / sd
@@ -115,12 +115,14 @@ def _calibration(rows: pd.DataFrame) -> dict[str, float]:
     }
 
 
-def _exits_right_at_halfway(estimates: pd.DataFrame, true: pd.DataFrame) -> float | None:
+def exits_right_at_halfway(
+    estimates: pd.DataFrame, true: pd.DataFrame, cut_off_too: bool = False
+) -> float | None:
     """The share of walks whose expected exit point, halfway, is near their last true position."""
     walks = true.groupby("id")
     size, place = walks["time"].transform("size"), walks.cumcount()
     # Where the file cuts a walk off, its last position is no exit.
-    ended = walks["time"].transform("max") < true["time"].max()
+    ended = (walks["time"].transform("max") < true["time"].max()) | cut_off_too
     halfway = true[ended & (size >= FEWEST_ROWS_FOR_EXIT) & (place == size // 2)][["time", "id"]]
     # The truth may be finer than the readings, so take the latest estimate by then.
     guesses = pd.merge_asof(
