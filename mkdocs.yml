@@ -69,6 +69,7 @@ nav:
   - Methods:
       - Choosing a method: methods.md
       - models.md
+      - jams.md
       - comparison.md
       - results.md
       - Mathematics:

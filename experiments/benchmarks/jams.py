@@ -18,7 +18,7 @@ from experiments import figures, rimea
 from experiments.bottlenecks import corridor, crossings, flow, packing, room, two_streams, walked
 from experiments.real_data import SHARED, RealData
 from experiments.tables import mean_and_range, print_table
-from ppl_abm import Scene, calibrate, fit, track
+from ppl_abm import Scene, fit, track
 
 SEEDS, PEOPLE = range(3), 200
 # The real run, our scene, the line at which both are counted, and how many we send through.
@@ -31,7 +31,7 @@ SETUPS: dict[str, tuple[str, Callable[..., Scene], float, int]] = {
     "Door of 5 m": ("ao-500-400", partial(room, 5.0, 1.0, beyond=6), -0.4, 348),
     "Two streams in 3.6 m": ("bo-360-120-120", partial(two_streams, 3.6, 6.0), 0, 307),
 }
-PARTS = ("flows", "peer", "rimea", "diagram", "calibration", "tracking")
+PARTS = ("flows", "peer", "rimea", "diagram", "tracking")
 TIME_GAPS = (0.8,)  # JuPedSim's; its default is 1
 NOISE, INTERVAL, HORIZONS = 0.2, 0.5, (2.5, 5.0)
 
@@ -73,6 +73,7 @@ def peer(python: Path) -> None:
     rows = (
         [name, *(outcome(scene(), line, people, gap) for gap in TIME_GAPS)]
         for name, (_, scene, line, people) in SETUPS.items()
+        if "corridor" in name.lower()
     )
     print_table(["JuPedSim", *(f"Time gap {gap:g} s" for gap in TIME_GAPS)], rows)
 
@@ -123,39 +124,17 @@ def diagram(data: RealData, picture: Path) -> None:
     figure.savefig(picture, dpi=110)
 
 
-def calibration(data: RealData) -> None:
-    """Twelve seconds of one jam, read once a second so that the sway of heads counts as noise."""
-    tracks = data.juelich("uo-180-180-095", 1.0)
-    posterior = calibrate(
-        tracks[tracks["time"].between(30, 42)],
-        scene=corridor(0.95, **rimea.RESOLUTE, crowd_spread=0.1, crowd_memory=0.7),
-        noise=0.04,
-        learn=["crowd_spread", "crowd_memory"],
-        chains=2,
-        draws=40,
-    ).posterior
-    rows = [
-        [name, *(f"{value:.3g}" for value in np.quantile(posterior[name], [0.5, 0.05, 0.95]))]
-        for name in ("crowd_spread", "crowd_memory")
-    ]
-    print_table(["Parameter", "Median", "5%", "95%"], rows)
-
-
 def tracking(data: RealData) -> None:
-    def row(walls: bool, work: Path) -> list[str]:
-        flowing = data.folder / "data/juelich/uo-100-180-180.csv"
-        scene = fit(flowing, floor=flowing.with_suffix(".wkt") if walls else None)
+    scene = fit(data.folder / "data/juelich/uo-100-180-180.csv")
+    with TemporaryDirectory() as folder:
+        work = Path(folder)
         data.juelich("uo-180-180-070", INTERVAL).to_csv(truth := work / "truth.csv", index=False)
         seen = data.blur(truth, work / "observed.csv", NOISE)
         run = track(seen, work, scene=scene, noise=NOISE, forecast=HORIZONS, overwrite=True)
         scores = data.score(truth, seen, run.folder, NOISE)
-        keys = ("now", *(f"in_{horizon:g}_s" for horizon in HORIZONS))
-        shown = ("{error:.2f} m, {ratio:.3f}, {coverage_90:.1%}".format(**scores[k]) for k in keys)
-        return ["With its floor" if walls else "With no floor", *shown]
-
-    with TemporaryDirectory() as folder:
-        rows = [row(walls, Path(folder)) for walls in (False, True)]
-    print_table(["Fitted", "Now", *(f"In {horizon:g} s" for horizon in HORIZONS)], rows)
+    keys = ("now", *(f"in_{horizon:g}_s" for horizon in HORIZONS))
+    row = ["{ratio:.3f}, {coverage_90:.1%}".format(**scores[key]) for key in keys]
+    print_table(["Now", *(f"In {horizon:g} s" for horizon in HORIZONS)], [row])
 
 
 def main() -> None:
@@ -173,7 +152,6 @@ def main() -> None:
         "peer": partial(peer, given.python),
         "rimea": rimea_tests,
         "diagram": partial(diagram, data, given.picture),
-        "calibration": partial(calibration, data),
         "tracking": partial(tracking, data),
     }
     parts[given.part]()
