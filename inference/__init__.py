@@ -17,6 +17,7 @@ from inference.counts.kriging import Kriging
 from inference.counts.traffic import Arrivals
 from inference.detections.association import Association
 from inference.detections.detector import Detector
+from inference.detections.sensing import DetectionSensor
 from inference.distributions import (
     Broadcasting,
     Chance,
@@ -80,6 +81,7 @@ __all__ = [
     "Cloud",
     "Correspondence",
     "CountingSensor",
+    "DetectionSensor",
     "Detector",
     "Estimate",
     "Evaluated",

@@ -85,6 +85,8 @@ class Reading:
     values: Tensor
     beside: Reading | None = None
     """Beside a reading of channels, what a second sensor read of some named agents."""
+    scores: Tensor | None = None
+    """For detections, how sure the detector was of each row, on any scale, or NaN."""
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,8 @@ class Observation:
     """`[slots]`, the same at the previous reading."""
     beside: Observation | None = None
     """Beside a reading of channels, that of the second sensor, with a slot for each agent."""
+    scores: Tensor | None = None
+    """`[slots]`, as in a `Reading`."""
 
     @staticmethod
     def on_time(values: Tensor, seen: Tensor | bool) -> Observation:

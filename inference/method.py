@@ -66,6 +66,8 @@ class Update(Generic[Belief]):
     """The channels whose readings it could not explain, and did not use."""
     shared: tuple[Mapping[str, Tensor], Tensor] | None = None
     """If it learns shared latents, their values `[count, ...]` by name, and weights `[count]`."""
+    held: Mapping[str, Tensor] | None = None
+    """Values that it had learned before this reading, which the sensor's program reads."""
 
 
 class Method(Protocol[Belief]):

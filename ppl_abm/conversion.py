@@ -55,7 +55,7 @@ def _converted(source: PathLike | pd.DataFrame, options: ReadOptions) -> Convert
     table = readings.table
     if readings.kind == "detections" and len(empty := np.setdiff1d(readings.times, table["time"])):
         # That nobody was seen is itself a reading.
-        table = pd.concat([table, pd.DataFrame({"time": empty, "x": "", "y": ""})])
+        table = pd.concat([table, pd.DataFrame(dict.fromkeys(table, "") | {"time": empty})])
         table = table.sort_values("time", kind="stable")
     return table, readings.understood
 

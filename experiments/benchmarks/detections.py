@@ -82,7 +82,7 @@ def side_by_side(tracks: pd.DataFrame, scene: Scene) -> Iterator[list[str]]:
         yield trial.row(f"Stone Soup, tuned for {score}", *theirs(trial, *settings))
     runs: dict[str, dict[str, Any]] = {
         "Ours": {"scene": scene},
-        "Ours, `--method ukf`": {"scene": scene, "method": "ukf"},
+        "Ours, `--method smc`": {"scene": scene, "method": "smc"},
         "Ours, no scene": {},
     }
     for name, options in runs.items():

@@ -21,7 +21,7 @@ LEAST_LEARNED_DETECTION = 0.5
 SUREST_DETECTION = 0.999
 # Made-up events, which keep arriving and leaving possible where neither has been seen.
 ARRIVALS_IN_ANY_CELL, ENDS_IN_ANY_CELL = 0.05, 0.1
-# Each frame, a track may end for a reason that the model lacks. Else none could be doubted.
+# Each step, a track may end for a reason that the model lacks. Else none could be doubted.
 UNFORESEEN_END = 1e-3
 # The first frames show little of the view. Taken for all of it, they would make clutter look dense.
 UNSEEN_CELLS = 200
@@ -138,15 +138,17 @@ class Rates:
         kinds = [arriving[0] * law, arriving[1] * mapped, np.full(len(values), found * even)]
         return np.stack(kinds, axis=-1), self.clutter * even
 
-    def staying(self, modelled: Array, cells: Array) -> tuple[Array, Array]:
+    def staying(self, modelled: Array, cells: Array, steps: float) -> tuple[Array, Array]:
         """The chance that a track last detected in each cell goes on, and the model's own.
 
         The model's rate of leaving is scaled by the ends seen there, over those that it foresaw.
+        `steps` is the time since the last frame, in the model's steps.
         """
         there = self.tallies[np.searchsorted(self.cells, cells)].clip(min=0) + ENDS_IN_ANY_CELL
-        foreseen = modelled * (1 - UNFORESEEN_END)
+        most = 1 - UNFORESEEN_END * min(max(steps, 1e-6), 1)
+        foreseen = modelled * most
         scaled = foreseen ** (there[:, Tally.ENDS] / there[:, Tally.FORESEEN_ENDS])
-        return scaled.clip(max=1 - UNFORESEEN_END), foreseen
+        return scaled.clip(max=most), foreseen
 
     def add(self, changes: Array, first_cells: Array, last_cells: Array) -> None:
         """`changes` is `[tracks, tallies]`. An arrival counts where the track was first detected,

@@ -1,6 +1,6 @@
 """How a local filter weighs detections that may or may not be an agent's own.
 
-A predicted belief is read as a mixture of normals for the agent's next reading: a component for
+A predicted belief is read as a mixture for the agent's next reading: a component for
 each particle, or for each of a UKF's hypotheses. Beliefs here are given that the agent is present.
 """
 
@@ -17,48 +17,106 @@ from torch import Tensor
 
 from inference.cloud import Cloud
 from inference.compiled import Array
-from inference.contract import READING, Observation, Sensor
+from inference.contract import Observation
+from inference.detections.sensing import DRIFT, Linear, Sensing, apply, without_drift
 from inference.distributions import Choice, standard_normal
-from inference.errors import ModelError, blaming
+from inference.errors import ModelError
 from inference.jitter import automatic_jitter
 from inference.kalman.mixture import Mixture
 from inference.kalman.ukf import LocalUKF
 from inference.kalman.unscented import LEAST_CHANCE
-from inference.method import Belief, Method, Problem
+from inference.method import Belief, Method
+from inference.numerics.matrices import cholesky, solve
 from inference.numerics.moments import moments
 from inference.particles.smc import IMPOSSIBLE, LocalSMC, Particles
 from inference.state import State
-from inference.tracing.program import run_start
 
 # Particles are widened until about this many lie within reach of a central reading.
 WITHIN_REACH = 30
 LEAST_DENSITY = 1e-100
 
 
+class Reach:
+    """Normals or Student's t, `[..., axes]`, given by their covariances."""
+
+    def __init__(self, centres: Tensor, covariance: Tensor, tails: Tensor | None) -> None:
+        self.centres, self.covariance = centres, covariance
+        self.tails = None if tails is None else tails.unsqueeze(-1)
+        factor = cholesky(covariance)[0]
+        self.precision = solve(factor, torch.eye(centres.shape[-1]).expand_as(factor))
+        self._log_volume = factor.diagonal(0, -2, -1).log().sum(-1, keepdim=True)
+
+    def squares(self, values: Tensor) -> Tensor:
+        """The squared Mahalanobis distances of `values`, `[..., candidates, axes]`."""
+        misses = [values[..., i] - self.centres[..., i, None] for i in range(values.shape[-1])]
+        terms = (
+            (1 + (i != j)) * self.precision[..., i, j, None] * miss * misses[j]
+            for i, miss in enumerate(misses)
+            for j in range(i + 1)
+        )
+        return sum(terms, torch.zeros(())).clamp_(min=0)
+
+    def log_densities(self, values: Tensor) -> Tensor:
+        squares, half, tails = self.squares(values), values.shape[-1] / 2, self.tails
+        if tails is None:
+            return -squares / 2 - half * math.log(2 * math.pi) - self._log_volume
+        peak = (tails / 2 + half).lgamma() - (tails / 2).lgamma()
+        peak = peak - half * (math.pi * (tails - 2)).log()
+        return peak - (tails / 2 + half) * (squares / (tails - 2)).log1p() - self._log_volume
+
+    def trust(self, values: Tensor) -> Tensor:
+        """How much of a normal's pull each value has, at most one."""
+        if self.tails is None:
+            return torch.ones(())
+        typical = self.tails + values.shape[-1]
+        return (typical / (self.tails - 2 + self.squares(values))).clamp(max=1)
+
+
 class Outlook(ABC, Generic[Belief]):
-    """Shapes start with `[components, agents]`, and `values` is `[agents, candidates, axes]`."""
+    """Shapes start with `[components, agents]`, and `values` is `[agents, candidates, axes]`.
+
+    `dt` is the time since the last frame, over which the drift has yet to move.
+    """
 
     presence: Tensor
     """`[agents]`: the chance of not having left since the last update."""
     weights: Tensor
-    centres: Tensor
-    variances: Tensor
-    """Of each component's reading, as a mean over the axes."""
+    reach: Reach
+    """Of each component's reading."""
+    expected: State
+    """One row: the likeliest component, with the mean of the measured field and of the drift."""
 
-    def __init__(self, problem: Problem, method: Method[Belief], belief: Belief) -> None:
-        assert problem.sensor.measures is not None
-        self.problem, self.method, self.belief = problem, method, belief
-        self.field = problem.sensor.measures
+    def __init__(self, sensing: Sensing, method: Method[Belief], belief: Belief, dt: float) -> None:
+        self.sensing, self.method, self.belief, self.dt = sensing, method, belief, dt
+        self.field = sensing.field
+
+    def _summarise(self, state: State, within: Tensor | float) -> None:
+        """`within` is each component's covariance of the measured field and the drift."""
+        both = torch.cat([state[self.field], state[DRIFT]], -1)
+        mean, between = moments(both, self.weights, widened=False)
+        self._joint = between + (self.weights[..., None, None] * within).sum(0)
+        place, drift = mean.unsqueeze(0).chunk(2, -1)
+        likeliest = state.gather(self.weights.argmax(0, keepdim=True))
+        self.expected = likeliest.replace(**{self.field: place, DRIFT: drift})
+
+    def summary(self, agents: Tensor, rows: int = 1) -> Reach:
+        """One law for the reading of each of `agents`, under each row of a bank of values."""
+        state = self.expected.gather(torch.zeros(rows, 1, dtype=torch.long), agents)
+        drift = self.sensing.drifted(state[DRIFT], self.dt)
+        read = self.sensing.reading(state.replace(**{DRIFT: drift.mean}))
+        direct = torch.eye(drift.mean.shape[-1]).expand_as(read.slope)
+        reads = torch.cat([direct, read.slope @ drift.slope], -1)
+        noise = read.slope @ drift.covariance @ read.slope.mT + read.covariance
+        return Reach(read.mean, reads @ self._joint[agents] @ reads.mT + noise, read.tails)
 
     def extent(self) -> tuple[Tensor, Tensor]:
-        """Each agent's expected reading, and the root mean square distance from it."""
-        mean, covariance = moments(self.centres, self.weights, widened=False)
-        own = mean.shape[-1] * (self.weights * self.variances).sum(0)
-        return mean, (covariance.diagonal(0, -2, -1).sum(-1) + own).sqrt()
+        """Each agent's expected reading, and its covariance."""
+        mean, between = moments(self.reach.centres, self.weights, widened=False)
+        return mean, between + (self.weights[..., None, None] * self.reach.covariance).sum(0)
 
-    @abstractmethod
     def densities(self, values: Tensor) -> Tensor:
         """`[components, agents, candidates]`, above zero."""
+        return self.reach.log_densities(values).clamp_(min=math.log(LEAST_DENSITY)).exp_()
 
     def updated(self, values: Tensor, densities: Tensor, chances: Array) -> Belief:
         """The mixture of the posteriors given each candidate, as in probabilistic data association.
@@ -69,11 +127,16 @@ class Outlook(ABC, Generic[Belief]):
         shares = densities * (given / (self.weights.unsqueeze(-1) * densities).sum(0))
         missed = (1 - given.sum(-1)).clamp(min=0)
         factors = shares.sum(-1) + missed
-        return self._updated(values, shares / factors.unsqueeze(-1), self.weights * factors)
+        shares = shares * self.reach.trust(values) / factors.unsqueeze(-1)
+        return self._updated(values, shares, self.weights * factors)
 
     @abstractmethod
     def _updated(self, values: Tensor, shares: Tensor, weights: Tensor) -> Belief:
         """`shares` are the candidates' chances within each component."""
+
+    @abstractmethod
+    def placed(self, values: Tensor) -> Belief:
+        """As if the measured field had been unknown until `values`, `[agents, axes]`, were read."""
 
     @abstractmethod
     def joined(self, belief: Belief, arrivals: Belief) -> Belief: ...
@@ -85,81 +148,49 @@ class Outlook(ABC, Generic[Belief]):
     def renewed(self, belief: Belief) -> tuple[Belief, Mapping[str, float]]:
         """The belief made ready for the next prediction, and its diagnostics."""
 
-    @classmethod
-    def check(cls, problem: Problem) -> None:
-        """Refuses a sensor that it would misread, by a trial on some new agents."""
-        if problem.sensor.measures is None or problem.sensor.channels is not None:
-            name = type(problem.sensor).__name__
-            raise ModelError(f"detections are of a field, but {name} measures none")
-        cls._noise(problem.sensor, run_start(problem.model, (4, 16), midway=True))
-
-    @classmethod
-    def _noise(cls, sensor: Sensor, state: State) -> Tensor:
-        """The sensor's covariance, `[components, agents, axes, axes]`."""
-        place = state[sensor.measures or ""]
-        with blaming(sensor, "distribution"):
-            law = sensor.distribution(state)
-            mean, variance = law.mean, law.variance.expand_as(place)
-        if not ((variance > 0) & (variance < math.inf) & ((mean - place).abs() < 1e-6)).all():
-            raise ModelError(
-                f"detections need the site '{READING}' of {type(sensor).__name__} to have its mean "
-                f"at '{sensor.measures}', and a variance above zero; with ids, use SMC"
-            )
-        full: Tensor | None = getattr(law, "covariance_matrix", None)
-        return torch.diag_embed(variance) if full is None else full.expand(*place.shape, -1)
-
 
 class ParticleOutlook(Outlook[Particles]):
     """No guide can steer particles to a reading that is not yet known to be theirs. So where
     they are sparse beside the sensor's noise, each stands for a small normal about it."""
 
-    def __init__(self, problem: Problem, method: Method[Particles], belief: Particles) -> None:
-        super().__init__(problem, method, belief)
-        cloud = Cloud(belief.state, belief.log_weights.softmax(0))
-        self.centres = belief.state[self.field]
+    def __init__(
+        self, sensing: Sensing, method: Method[Particles], belief: Particles, dt: float
+    ) -> None:
+        super().__init__(sensing, method, belief, dt)
+        cloud, places = Cloud(belief.state, belief.log_weights.softmax(0)), belief.state[self.field]
         self.presence, self.weights = cloud.presence, cloud.weights_if_present
-        noise = self._noise(problem.sensor, belief.state)[..., 0, 0]
+        self._summarise(belief.state, 0.0)
+        drift = sensing.drifted(belief.state[DRIFT], dt)
+        self._state = belief.state.replace(**{DRIFT: drift.mean + _noise(drift.covariance)})
+        self._read = read = sensing.reading(self._state)
         spread = cloud.covariance(self.field).diagonal(0, -2, -1).mean(-1)
-        reach = min(1.0, WITHIN_REACH / len(self.weights)) ** (2 / self.centres.shape[-1])
-        self._blur = (reach * spread - noise).clamp(min=0)
-        if self.field not in problem.structure.step_sites:
-            least = automatic_jitter(self.centres, problem.sensor.noise, torch.tensor(True))
+        share = min(1.0, WITHIN_REACH / len(self.weights)) ** (2 / places.shape[-1])
+        self._blur = (share * spread - read.covariance.diagonal(0, -2, -1).mean(-1)).clamp(min=0)
+        if self.field not in sensing.problem.structure.step_sites:
+            least = automatic_jitter(places, sensing.sensor.noise, torch.tensor(True))
             self._blur = self._blur.maximum(least.square())
-        self.variances = noise + self._blur
-
-    @classmethod
-    def _noise(cls, sensor: Sensor, state: State) -> Tensor:
-        noise = super()._noise(sensor, state)
-        if not torch.allclose(noise[:1], noise[:1, :, :1, :1] * torch.eye(noise.shape[-1])):
-            raise ModelError(
-                f"the site '{READING}' of {type(sensor).__name__} errs more in some directions "
-                "than in others; for detections, that needs the UKF"
-            )
-        return noise
-
-    def densities(self, values: Tensor) -> Tensor:
-        variances = self.variances.unsqueeze(-1)
-        squares = sum(
-            (
-                (mine.unsqueeze(-1) - theirs).square_()
-                for mine, theirs in zip(self.centres.unbind(-1), values.unbind(-1), strict=True)
-            ),
-            torch.zeros(()),
-        )
-        peaks = (2 * math.pi * variances) ** (-values.shape[-1] / 2)
-        return squares.div_(-2 * variances).clamp_(min=math.log(LEAST_DENSITY)).exp_().mul_(peaks)
+        self._blur = self._blur[..., None, None] * torch.eye(places.shape[-1])
+        self.reach = Reach(read.mean, read.covariance + self._blur, read.tails)
 
     def _updated(self, values: Tensor, shares: Tensor, weights: Tensor) -> Particles:
-        state, log_weights = self.belief.state, weights.log().clamp(min=IMPOSSIBLE)
+        state, log_weights = self._state, weights.log().clamp(min=IMPOSSIBLE)
         if not self._blur.any():
             return Particles(state, log_weights)
         missed = (1 - shares.sum(-1, keepdim=True)).clamp(min=0)
         chosen = Choice(torch.cat([shares, missed], dim=-1)).sample()
-        gain = (chosen < shares.shape[-1]) * self._blur / self.variances
+        blur = self._blur[..., :1, :1]
+        gain = (chosen < shares.shape[-1])[..., None, None] * blur * self.reach.precision
         read = values[torch.arange(len(values)), chosen.clamp(max=shares.shape[-1] - 1)]
-        noise = (self._blur * (1 - gain)).sqrt().unsqueeze(-1) * standard_normal(read.shape)
-        moved = torch.lerp(self.centres, read, gain.unsqueeze(-1)) + noise
+        # A draw of the blur, corrected by a perturbed reading, is a draw of its posterior.
+        jolt = blur[..., 0].sqrt() * standard_normal(read.shape)
+        miss = read - self._read.mean - jolt - _noise(self._read.covariance)
+        moved = state[self.field] + jolt + apply(gain, miss)
         return Particles(state.replace(**{self.field: moved}), log_weights)
+
+    def placed(self, values: Tensor) -> Particles:
+        miss = values - self._read.mean - _noise(self._read.covariance)
+        state = self._state.replace(**{self.field: self._state[self.field] + miss})
+        return Particles(state, self.belief.log_weights)
 
     def joined(self, belief: Particles, arrivals: Particles) -> Particles:
         state = State.concatenate([belief.state, arrivals.state], dim=1)
@@ -169,38 +200,49 @@ class ParticleOutlook(Outlook[Particles]):
         gone = belief.state.map(lambda value: value[:1])
         gone = gone.replace(present=torch.zeros_like(gone.present))
         weights = torch.cat([belief.log_weights.softmax(0) * presence, 1 - presence.unsqueeze(0)])
-        return Cloud(State.concatenate([belief.state, gone], dim=0), weights)
+        return Cloud(without_drift(State.concatenate([belief.state, gone], dim=0)), weights)
 
     def renewed(self, belief: Particles) -> tuple[Particles, Mapping[str, float]]:
         nothing = Observation.on_time(torch.zeros(0), False)
-        update = self.method.update(self.problem, belief, nothing)
+        update = self.method.update(self.sensing.problem, belief, nothing)
         return update.belief, {k: v for k, v in update.statistics.items() if k != "log_evidence"}
 
 
 class MixtureOutlook(Outlook[Mixture]):
     """The reading is a part of the state's vector, so each hypothesis has a Kalman update."""
 
-    def __init__(self, problem: Problem, method: Method[Mixture], belief: Mixture) -> None:
-        super().__init__(problem, method, belief)
+    def __init__(
+        self, sensing: Sensing, method: Method[Mixture], belief: Mixture, dt: float
+    ) -> None:
+        super().__init__(sensing, method, belief, dt)
         self.presence, self.weights = belief.presence, belief.weights
-        self._reads = torch.eye(belief.layout.size)[belief.layout.components(self.field)]
-        self.centres = belief.mean @ self._reads.T
-        self._sensor = self._noise(problem.sensor, belief.centres())
-        self._total = self._reads @ belief.covariance @ self._reads.T + self._sensor
-        self._precision = self._total.inverse()
-        self.variances = self._total.diagonal(0, -2, -1).mean(-1)
+        whole, centres = torch.eye(belief.layout.size), belief.centres()
+        self._place, own = (whole[belief.layout.components(name)] for name in (self.field, DRIFT))
+        both = torch.cat([self._place, own])
+        self._summarise(centres, both @ belief.covariance @ both.T)
 
-    def densities(self, values: Tensor) -> Tensor:
-        misses = values - self.centres.unsqueeze(-2)
-        squares = torch.linalg.vecdot(misses @ self._precision, misses)
-        peaks = (2 * math.pi * self._total).det().rsqrt().unsqueeze(-1)
-        densities: Tensor = peaks * (-squares / 2).clamp(min=math.log(LEAST_DENSITY)).exp()
-        return densities
+        drift = sensing.drifted(centres[DRIFT], dt)
+        step = whole + own.T @ (drift.slope @ own - own)
+        self.belief = replace(
+            belief,
+            mean=belief.mean + (drift.mean - centres[DRIFT]) @ own,
+            covariance=step @ belief.covariance @ step.mT + own.T @ drift.covariance @ own,
+        )
+        read: Linear = sensing.reading(centres.replace(**{DRIFT: drift.mean}))
+        self._reads, self._sensor = self._place + read.slope @ own, read.covariance
+        self._cross = self.belief.covariance @ self._reads.mT
+        self.reach = Reach(read.mean, self._reads @ self._cross + self._sensor, read.tails)
 
     def _updated(self, values: Tensor, shares: Tensor, weights: Tensor) -> Mixture:
+        return self._corrected(self._cross @ self.reach.precision, values, shares, weights)
+
+    def placed(self, values: Tensor) -> Mixture:
+        sure = torch.ones(*self.weights.shape, 1)
+        return self._corrected(self._place.T, values.unsqueeze(-2), sure, self.weights)
+
+    def _corrected(self, gain: Tensor, values: Tensor, shares: Tensor, weights: Tensor) -> Mixture:
         prior = self.belief.covariance
-        gain = prior @ self._reads.T @ self._precision
-        misses, shares = values - self.centres.unsqueeze(-2), shares.unsqueeze(-1)
+        misses, shares = values - self.reach.centres.unsqueeze(-2), shares.unsqueeze(-1)
         read = shares.sum(-2, keepdim=True).clamp(max=1)
         mean_miss = (shares * misses).sum(-2, keepdim=True)
         # Every term is a sum of squares, which rounding cannot make negative.
@@ -220,10 +262,21 @@ class MixtureOutlook(Outlook[Mixture]):
         return belief.joined(arrivals)
 
     def cloud(self, belief: Mixture, presence: Tensor) -> Cloud:
-        return replace(belief, presence=presence).cloud()
+        layout, kept = belief.layout, ~belief.layout.components(DRIFT)
+        return replace(
+            belief,
+            layout=replace(layout, shapes={n: s for n, s in layout.shapes.items() if n != DRIFT}),
+            mean=belief.mean[..., kept],
+            covariance=belief.covariance[..., kept, :][..., kept],
+            presence=presence,
+        ).cloud()
 
     def renewed(self, belief: Mixture) -> tuple[Mixture, Mapping[str, float]]:
         return belief.likeliest(len(belief.weights)), {}
+
+
+def _noise(covariance: Tensor) -> Tensor:
+    return apply(cholesky(covariance)[0], standard_normal(covariance.shape[:-1]))
 
 
 def outlook_type(method: Method[Any]) -> type[Outlook[Any]]:

@@ -2,37 +2,52 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from inference.compiled import Array
 from inference.detections.detector import Tally
 
+TINY = 1e-300
+
 
 @dataclass(frozen=True)
 class Tracks:
     """What is kept beside the filter's belief, by slot. Each step also gives its changes to the
-    expected tallies, `[tracks, tallies]`."""
+    expected tallies, `[tracks, tallies]`. Any columns after those of `Tally` are the slopes of the
+    log likelihood in the sensor's learned numbers, which are corrected in the same way."""
 
-    presence: Array = field(default_factory=lambda: np.zeros(0))
-    stakes: Array = field(default_factory=lambda: np.zeros((0, len(Tally))))
+    presence: Array
+    phantom: Array
+    """The chance that it is a false detection which has lingered in every frame so far."""
+    stakes: Array
     """By how much the expected tallies are higher if it is present than if it is not."""
-    first_cells: Array = field(default_factory=lambda: np.zeros(0, np.int64))
-    last_cells: Array = field(default_factory=lambda: np.zeros(0, np.int64))
+    first_cells: Array
+    last_cells: Array
     """Where it was first and last detected."""
-    numbers: Array = field(default_factory=lambda: np.zeros(0, np.int64))
-    """Its id, or zero if it has never been likely enough to need one."""
+    last_places: Array
+    """`[tracks, axes]`: where it was thought to be at that last detection."""
+    missed: Array
+    """The chance that it was missed in the last frame, if present."""
+    silence: Array
+    age: Array
+    """The times since its last and its first detection."""
+    numbers: Array
+    """Its id, or zero if it has never needed one."""
+    forebears: Array
+    """The id of an older track that may be of the same agent, or zero."""
 
     def __len__(self) -> int:
         return len(self.presence)
 
     @staticmethod
-    def opened(presence: Array, arrivals: Array, cells: Array) -> tuple[Tracks, Array]:
-        """One for each detection. `arrivals` is the intensity of each kind of first detection."""
-        stakes = np.zeros((len(cells), len(Tally)))
-        stakes[:, : arrivals.shape[1]] = arrivals / arrivals.sum(-1, keepdims=True)
-        tracks = Tracks(presence, stakes, cells, cells, np.zeros(len(cells), np.int64))
+    def opened(presence: Array, stakes: Array, cells: Array, places: Array) -> tuple[Tracks, Array]:
+        """One for each detection."""
+        zero, nobody = np.zeros(len(cells)), np.zeros(len(cells), np.int64)
+        tracks = Tracks(
+            presence, zero, stakes, cells, cells, places, zero, zero, zero, nobody, nobody
+        )
         return tracks, presence[:, None] * stakes
 
     def select(self, slots: Array) -> Tracks:
@@ -51,22 +66,50 @@ class Tracks:
         changes[:, Tally.FORESEEN_ENDS] = self.presence * (1 - foreseen)
         return replace(self, presence=presence, stakes=stakes), changes
 
-    def after(self, detected: Array, detection: float) -> tuple[Tracks, Array]:
-        """Given each one's chance of having been detected."""
-        presence = (detected + (1 - detected) * self.if_missed(detection)).clip(max=1)
+    def after(
+        self, real: Array, false: Array, detection: Array, slopes: tuple[Array, Array]
+    ) -> tuple[Tracks, Array]:
+        """Given each one's chance of having been detected as an agent, and as a phantom.
+        `slopes` are those of a detection's and a miss's log likelihood."""
+        missed = (1 - real - false).clip(min=0) * self.if_missed(detection)
+        presence = (real + missed).clip(max=1)
         events = np.zeros_like(self.stakes)
-        events[:, Tally.HITS], events[:, Tally.MISSES] = detected, presence - detected
+        events[:, Tally.HITS], events[:, Tally.MISSES] = real, missed
+        events[:, len(Tally) :] = real[:, None] * slopes[0] + missed[:, None] * slopes[1]
         changes = events + (presence - self.presence)[:, None] * self.stakes
-        stakes = self.stakes + events / presence.clip(min=1e-300)[:, None]
-        return replace(self, presence=presence, stakes=stakes), changes
+        stakes = self.stakes + events / presence.clip(min=TINY)[:, None]
+        missed = missed / presence.clip(min=TINY)
+        return replace(
+            self, presence=presence, phantom=false, stakes=stakes, missed=missed
+        ), changes
 
-    def if_missed(self, detection: float) -> Array:
-        return self.presence * (1 - detection) / (1 - self.presence * detection)
+    def if_missed(self, detection: Array) -> Array:
+        return self.presence * (1 - detection) / self.unseen(detection)
 
-    def odds_of_detection(self, detection: float) -> Array:
-        return self.presence * detection / (1 - self.presence * detection)
+    def unseen(self, detection: Array) -> Array:
+        """The chance that it makes no detection."""
+        missed = self.presence * (1 - detection) + TINY
+        unseen: Array = np.maximum(1 - self.presence * detection - self.phantom, missed)
+        return unseen
 
-    def named(self, due: Array, last_number: int) -> Tracks:
-        """With the next numbers given to those that are `due` and have none."""
-        new = due & (self.numbers == 0)
-        return replace(self, numbers=self.numbers + new * (last_number + new.cumsum()))
+    def named(self, shown: Array, last_number: int, overlap: float) -> tuple[Tracks, Array]:
+        """The tracks, and the id that each has in this frame, or zero.
+
+        One that is `shown` borrows its forebear's id while that is not, and keeps it once that has
+        closed. A forebear that is detected later than `overlap` after it opened was someone else.
+        """
+        numbers, forebears = self.numbers.copy(), self.forebears.copy()
+        slots = {number: slot for slot, number in enumerate(numbers.tolist())}
+        ids, heirs = numbers.copy(), np.flatnonzero(forebears)
+        for heir in heirs[np.argsort(-self.presence[heirs], kind="stable")]:
+            number = forebears[heir]
+            older = slots.get(number)
+            if older is not None and self.age[heir] - self.silence[older] > overlap:
+                forebears[heir] = 0
+            elif shown[heir] and number not in ids[shown]:
+                ids[ids == number], ids[heir] = 0, number
+                if older is None:
+                    numbers[heir], forebears[heir], slots[number] = number, 0, heir
+        new = shown & (ids == 0)
+        given = new * (last_number + new.cumsum())
+        return replace(self, numbers=numbers + given, forebears=forebears), ids + given

@@ -129,4 +129,8 @@ def checked_reading(problem: Problem, reading: Reading) -> Reading:
     if problem.beside:
         named = reading.beside or Reading(reading.time, [], values.new_zeros(0))
         beside = checked_reading(replace(problem, sensor=problem.beside, beside=None), named)
-    return Reading(float(reading.time), kept, values[whole], beside)
+    scores = None if reading.scores is None else torch.as_tensor(reading.scores).double()
+    if scores is not None and scores.shape != whole.shape:
+        raise ValueError(f"the reading at {reading.time} needs one score for each row")
+    scores = None if scores is None else scores[whole]
+    return Reading(float(reading.time), kept, values[whole], beside, scores)

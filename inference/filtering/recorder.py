@@ -71,7 +71,8 @@ class Recorder:
             slots = agents if self._named else _some(now.observation.seen, ROWS_A_PAST_TIME)
             rows = [self._posterior(now, updates, agents, ROWS_A_PAST_TIME)]
             if before is not None and len(slots := slots[last.seen[slots]]):
-                rows += self._predictive(before, now, updates, slots, last.values[slots])
+                with holding(updates[0].held or {}):
+                    rows += self._predictive(before, now, updates, slots, last.values[slots])
             self._kept[place : place + 1] = [rows]
 
     def to_tree(self, shared: Sequence[Shared]) -> xarray.DataTree:

@@ -304,7 +304,7 @@ class Tracker:
 
     def _observation(self, reading: Reading) -> Observation:
         if self._opens_tracks:
-            return Observation.on_time(reading.values, True)
+            return replace(Observation.on_time(reading.values, True), scores=reading.scores)
         before = self._latest.time if self._latest else -math.inf
         if (channels := self._problem.sensor.channels) is None:
             return self._roster.observation(reading, before)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
@@ -200,11 +201,21 @@ def read_values(source: Table, layout: Layout, scale: Scale | None, style: Numbe
         raise source.fault(error.row, error) from None
     except InputError as error:
         raise InputError(f"{source.path}: {error}") from None
+    if name := layout.roles.get("score", ""):
+        values["score"] = source.apply(score_of, source.cells(name), name)
     if layout.format == "mot" and "class" in source.columns:
         others = ~np.isin(source.numbers("class"), MOT_PEOPLE)
         if others.all():  # else the warning of groups has said so
             source.warn_of(others, "kept {} row(s) whose class is not a person")
     return pd.DataFrame(values, copy=False)
+
+
+def score_of(cell: str) -> float:
+    """A detection is of use without its score, so one that is no number is only missing."""
+    try:
+        return score if math.isfinite(score := float(cell.replace(",", "."))) else math.nan
+    except ValueError:
+        return math.nan
 
 
 def _names(cells: Cells) -> pd.Categorical:
@@ -229,7 +240,7 @@ def tidy(
     if "wild" in table:
         wild = table["wild"].to_numpy() | (_spikes(table) if kind == "tracks" else False)
         source.warn_of(wild, "skipped {} wild fix(es), at 0, 0 or far from the rest")
-    table = table[list(KINDS[kind])]
+    table, scores = table[list(KINDS[kind])], table.get("score")
     missing = table.isna().to_numpy()
     skip = missing.any(axis=1)
     # A message may list nobody.
@@ -243,6 +254,9 @@ def tidy(
     rows = np.flatnonzero(~skip)
     rows = rows[np.argsort(table["time"].to_numpy()[rows], kind="stable")]
     clean = {name: column.to_numpy()[rows] for name, column in table.items()}
+    # MOT's column is there even if the detector had no scores to put in it.
+    if scores is not None and not (layout.format == "mot" and scores.isin([-1, 1]).all()):
+        clean["score"] = scores.to_numpy()[rows]
     if kind == "counts":
         clean["count"] = clean["count"].astype(np.int64)
     return pd.DataFrame(clean, copy=False), int((skip & ~empty).sum())

@@ -72,6 +72,7 @@ NAMES = {
         "locationid camera cameraname cameraid zone place node site sitename siteid",
         "count": "count totalcount counts total footfall people pedestrians pedestriancount "
         "peoplecount hourlycounts occupancy",
+        "score": "score confidence conf detectionscore detectionconfidence probability",
     }.items()
 }
 ROLE_OF = {name: role for role, names in NAMES.items() for name in names}
@@ -259,6 +260,8 @@ def assign_roles(
                 f"choose with --columns {role}=NAME"
             )
         roles[role] = first
+    if "id" not in roles and "score" in found:
+        roles["score"] = found["score"][0]
     if "id" not in roles and "id" not in chosen:
         used = {
             *roles.values(),

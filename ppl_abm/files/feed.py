@@ -55,6 +55,7 @@ class Feed:
         self._rows.look_ahead(islice(_only_text(ahead), layout.dialect.start, None))
         self.kind, self.doors = self._rows.layout.kind, layout.doors
         self._totals = layout.doors and Totals(layout.doors.totals, name)
+        self.scored = "score" in self._rows.layout.roles
         cleaning.warn_of_unused_fps(layout, self._options, name)
         cleaning.warn_of_doubts(layout, self._options, name)
         self._interval = None if self.kind == "counts" else self._options.interval
@@ -140,7 +141,7 @@ class Feed:
 
     def _add(self, instant: Instant, number: int, name: str | None, values: list[float]) -> None:
         """`values` end with the row's own time and 1, the number of rows that it stands for."""
-        if name is None or any(map(math.isnan, values)):
+        if name is None or any(map(math.isnan, values[:2])):
             if self._rows.layout.format != "jsonl" or not all(map(math.isnan, values[:-2])):
                 self._skip("incomplete or repeated", number, "a value is missing")
         elif (held := instant.rows.get(name)) is None or held[-2] < values[-2]:
@@ -164,11 +165,11 @@ class Feed:
             counts = {name: self._totals.count(name, row[0]) for name, row in rows.items()}
             rows = {name: [n, 0, 0] for name, n in counts.items() if not math.isnan(n)}
         values = np.array(list(rows.values()), dtype=float).reshape(
-            -1, 3 if self.kind == "counts" else 4
+            -1, 3 if self.kind == "counts" else 4 + self.scored
         )
         if self._interval and self.kind == "detections":
-            values = values[np.argsort(values[:, 2], kind="stable")]
-            values = values[not_seen_again(values[:, 2], np.zeros(len(values)), values[:, :2])]
+            values = values[np.argsort(values[:, -2], kind="stable")]
+            values = values[not_seen_again(values[:, -2], np.zeros(len(values)), values[:, :2])]
         if isinstance(self._clock, Calendar):
             microseconds = float(round(time * SECOND))
             time = self._clock.seconds(microseconds, microseconds)
@@ -194,6 +195,7 @@ class Feed:
                 # No two detections are the same.
                 name = row["id"] if "id" in row else row.get("sensor", f"{number} {place}")
                 known = None if name.lower() in NO_NAME else label(name)
+                values += [cleaning.score_of(row["score"])] if self.scored else []
                 yield number, self._tick(time), known, [*values, time, 1]
         kept, left_out = self._rows.kept, self._rows.left_out
         if any(rule.mark or not kept for rule in left_out):

@@ -111,6 +111,8 @@ class Layout:
     def without_ids(self) -> Layout:
         """As detections, for a file in which nobody has an id."""
         roles = {role: name for role, name in self.roles.items() if role != "id"}
+        if self.format == "mot" and "considered" in self.dialect.names:
+            roles["score"] = "considered"  # where a truth has its flag
         rules = tuple(rule for rule in self.rules if not (rule.mark and rule.values == NO_ID))
         return replace(self, roles=roles, rules=rules)
 
@@ -438,8 +440,9 @@ def _without_header(
     else:
         roles = {role: numbered[at] for at, role in enumerate(ORDERS[known]) if role != "z"}
         layout = Layout(known, dialect(()), roles, guessed=options.format is None)
-    if set(chosen.items()) - {("id", NONE)}:
+    if set(chosen.items()) - {("id", NONE), ("score", NONE)}:
         raise InputError(f"{where}: there is no header, so --columns needs places, as in x=3")
+    layout = layout.without_ids() if "id" in chosen else layout
     return replace(layout, roles={r: name for r, name in layout.roles.items() if r not in chosen})
 
 

@@ -44,7 +44,8 @@ class Readings:
     """Iterating gives a `Reading` for each time, in order."""
 
     table: pd.DataFrame
-    """`time, id, x, y`, `time, x, y`, `time, sensor, count` or `time, gate, in, out`, by time."""
+    """`time, id, x, y`, `time, x, y`, `time, sensor, count` or `time, gate, in, out`, by time.
+    Detections may also have a `score`."""
     times: NDArray[np.float64]
     """Every reading time, including those at which each value was missing."""
     name: str = "the table"
@@ -62,6 +63,10 @@ class Readings:
         return "tracks" if "id" in self.table else "detections"
 
     @property
+    def scored(self) -> bool:
+        return "score" in self.table
+
+    @property
     def digest(self) -> str:
         """A SHA-256 hash of what was read, whatever form it came in."""
         rows = pd.util.hash_pandas_object(self.table, index=False).to_numpy()
@@ -75,7 +80,8 @@ class Readings:
         if kind == "doors":
             table, kind = as_channels(table), "counts"
         names = np.empty(0) if kind == "detections" else table.iloc[:, 1].to_numpy()
-        values = (table["count"] if kind == "counts" else table[["x", "y"]]).to_numpy(float)
+        columns = ["count"] if kind == "counts" else ["x", "y", *["score"] * self.scored]
+        values = table[columns].to_numpy(float)
         start = 0
         ends = np.searchsorted(table["time"].to_numpy(), self.times, side="right")
         for time, end in zip(self.times, ends, strict=True):
@@ -86,12 +92,16 @@ class Readings:
 def as_reading(
     kind: str, time: float, names: Sequence[str], values: NDArray[np.float64]
 ) -> Reading:
+    """`values` has a column of counts, or `x` and `y`, and then any scores."""
     import torch  # not at the top: a bad file is refused without waiting for it
 
     from inference import Reading
 
-    shaped = np.array(values, order="C").reshape((-1,) if kind == "counts" else (-1, 2))
-    return Reading(time, () if kind == "detections" else names, torch.from_numpy(shaped))
+    read = torch.from_numpy(
+        np.array(values[:, 0] if kind == "counts" else values[:, :2], order="C")
+    )
+    scores = torch.tensor(values[:, 2]) if values.shape[1] > 2 else None
+    return Reading(time, () if kind == "detections" else names, read, scores=scores)
 
 
 def read_readings(
@@ -177,7 +187,7 @@ def clean(source: Source, options: ReadOptions, allow_nobody: bool = False) -> R
     if source.frames is not None and isinstance(clock, Stopwatch):
         times = np.union1d(times, clock.seconds(source.frames))
     may_be_empty = len(times) and (allow_nobody or layout.kind == "counts")
-    if not may_be_empty and values.isna().any(axis=1).all():
+    if not may_be_empty and values.drop(columns="score", errors="ignore").isna().any(axis=1).all():
         raise InputError(f"{name}: the file has no readings, only a header or incomplete rows")
     table, skipped = cleaning.tidy(values, rows, layout, scale, options.interval)
     if layout.guessed and layout.kind == "tracks" and layout.format in ("eth", "petrack"):

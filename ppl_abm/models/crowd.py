@@ -13,6 +13,7 @@ from ppl_abm.errors import InputError
 from ppl_abm.models.learned_routes import LearnedRoutes
 from ppl_abm.models.parameters import fix_from_scene
 from ppl_abm.scene import CounterSettings, Scene, Settings
+from ppl_abm.sensors.camera import CameraSensor
 from ppl_abm.sensors.counts import CountSensor
 from ppl_abm.sensors.positions import PositionSensor
 from ppl_abm.space.floor import Floor
@@ -83,6 +84,11 @@ class CrowdModel(Model):
     def sensor(self) -> Sensor:
         """The sensor that `simulate` and `track` use. By default it reads noisy positions."""
         return PositionSensor(self.scene.sensor)
+
+    def detection_sensor(self) -> Sensor:
+        """For anonymous detections: `sensor()` if a variant has changed it, and else a camera."""
+        own = self.sensor()
+        return CameraSensor(own.settings) if type(own) is PositionSensor else own
 
     def count_sensor(self) -> Sensor:
         """For counts: `sensor()` if that has channels, and otherwise the scene's counters."""

@@ -45,6 +45,7 @@ class Plan:
     code: str
     packages: tuple[str, ...]
     """Those whose records a checkpoint may hold."""
+    scored: bool = False
 
 
 class Turn(NamedTuple):
@@ -75,7 +76,8 @@ class OpenRun:
 
     @staticmethod
     def create(folder: Path, plan: Plan) -> OpenRun:
-        run = OpenRun(folder, plan, Journal.create(folder, plan.kind, plan.phones), None)
+        journal = Journal.create(folder, plan.kind, plan.phones, plan.scored)
+        run = OpenRun(folder, plan, journal, None)
         save_scene(plan.follower.scene, folder / runs.SCENE, "track")
         run.save()
         return run

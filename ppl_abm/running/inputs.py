@@ -42,7 +42,7 @@ class Inputs:
             else read_readings(readings, own, allow_nobody=allow_nobody)
         )
         self.file = self._main if isinstance(self._main, Readings) else None
-        self.kind, self.name = self._main.kind, self._main.name
+        self.kind, self.name, self.scored = self._main.kind, self._main.name, self._main.scored
         self.doors: list[str] | None = None
         """For door counts, the doors that are known before the first row."""
         if isinstance(self._main, Feed):

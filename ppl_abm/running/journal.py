@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import json
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 
 import torch
 
-from inference import Reading
+from inference import Reading, real
 from ppl_abm.errors import InputError, warn
 from ppl_abm.files.outputs import unused_name, write_files
 from ppl_abm.files.runs import PHONES, READING_COLUMNS, READINGS, RECEIVED, TEXT_COLUMNS
@@ -27,11 +29,14 @@ MARK_BYTES = 128
 class Journal:
     def __init__(self, folder: Path, kind: str, tables: dict[str, GrowingTable]) -> None:
         self.tables, self._kind, self._mark = tables, kind, folder / RECEIVED
+        with tables[READINGS].path.open("rb") as file:
+            self._scored = file.readline().endswith(b",score\n")
 
     @staticmethod
-    def create(folder: Path, kind: str, phones: bool) -> Journal:
-        kinds = {READINGS: kind} | ({PHONES: "tracks"} if phones else {})
-        tables = {n: GrowingTable.create(folder / n, READING_COLUMNS[k]) for n, k in kinds.items()}
+    def create(folder: Path, kind: str, phones: bool, scored: bool = False) -> Journal:
+        columns = {READINGS: (*READING_COLUMNS[kind], *["score"] * scored)}
+        columns |= {PHONES: READING_COLUMNS["tracks"]} if phones else {}
+        tables = {name: GrowingTable.create(folder / name, own) for name, own in columns.items()}
         return Journal(folder, kind, tables)
 
     @staticmethod
@@ -69,12 +74,13 @@ class Journal:
         warn(f"the run has gone back to before the wrong clock; its readings are kept as {kept}")
 
     def moments(self) -> Iterator[Reading]:
-        readings = readings_in(self.tables[READINGS].rows(), self._kind)
+        readings = readings_in(self.tables[READINGS].rows(), self._kind, self._scored)
         phones = readings_in(self.tables[PHONES].rows(), "tracks") if PHONES in self.tables else ()
         return in_step(readings, phones)
 
     def skip_known(self, moments: Iterator[Reading], source: str) -> Iterator[Reading]:
         """What a file holds beyond the journal. It must repeat the journal, or start after it."""
+        moments = map(self._as_kept, moments)
         given, matched = next(moments, None), False
         for kept in self.moments():
             if given is None or (not matched and kept.time < given.time):
@@ -99,6 +105,7 @@ class Journal:
         self, moments: Iterator[Reading], late: Callable[[float, int], None]
     ) -> Iterator[Reading]:
         """What a feed holds beyond the journal. `late` hears of earlier rows that it lacks."""
+        moments = map(self._as_kept, moments)
         given = next(moments, None)
         for kept in self.moments():
             while given is not None and given.time <= kept.time:
@@ -116,8 +123,15 @@ class Journal:
             yield given
         yield from moments
 
+    def _as_kept(self, moment: Reading) -> Reading:
+        """A run goes on as it began, with scores or without."""
+        none = torch.full((len(moment.values),), math.nan) if self._scored else None
+        return (
+            moment if self._scored and moment.scores is not None else replace(moment, scores=none)
+        )
+
     def _rows(self, moment: Reading) -> dict[str, list[Row]]:
-        blank = (float(moment.time), *[""] * (len(READING_COLUMNS[self._kind]) - 1))
+        blank = (float(moment.time), *[""] * (len(READING_COLUMNS[self._kind]) - 1 + self._scored))
         rows = {READINGS: _reading_rows(moment) or [blank]}
         return rows | ({PHONES: _reading_rows(moment.beside)} if moment.beside else {})
 
@@ -126,16 +140,20 @@ def _reading_rows(reading: Reading) -> list[Row]:
     names = [[escaped(name) for name in reading.ids]] if len(reading.ids) else []
     counted = reading.values.dim() == 1
     values = [reading.values.long().tolist()] if counted else reading.values.T.tolist()
+    if reading.scores is not None:
+        values.append(["" if math.isnan(score) else score for score in reading.scores.tolist()])
     return [(float(reading.time), *row) for row in zip(*names, *values, strict=True)]
 
 
-def readings_in(table: Iterable[list[str]], kind: str) -> Iterator[Reading]:
+def readings_in(table: Iterable[list[str]], kind: str, scored: bool = False) -> Iterator[Reading]:
     """From the rows of a journal's table, as text."""
     columns = READING_COLUMNS[kind]
     named = columns[1] in TEXT_COLUMNS
     shape = (-1,) if kind == "counts" else (-1, 2)
     for time, same_time in groupby(table, key=lambda row: row[0]):
-        rows = [row for row in same_time if row[-1]]
-        numbers = [float(cell) for row in rows for cell in row[1 + named :]]
+        rows = [row for row in same_time if row[len(columns) - 1]]
+        numbers = [float(cell) for row in rows for cell in row[1 + named : len(columns)]]
         values = torch.tensor(numbers, dtype=torch.float64).reshape(shape)
-        yield Reading(float(time), [label(row[1]) for row in rows] if named else (), values)
+        scores = real([float(row[-1] or "nan") for row in rows]) if scored else None
+        ids = [label(row[1]) for row in rows] if named else ()
+        yield Reading(float(time), ids, values, scores=scores)

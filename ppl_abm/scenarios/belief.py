@@ -164,7 +164,7 @@ class StoredRun:
             end = self._length or path.stat().st_size
             rows = csv.reader(iter(lambda: file.readline(end - file.tell()).decode(), ""))
             try:
-                next(rows, None)
-                yield from readings_in(rows, self.kind)
+                scored = "score" in next(rows, ())
+                yield from readings_in(rows, self.kind, scored)
             except (ValueError, IndexError, RuntimeError, csv.Error) as error:
                 raise InputError(f"{path}, near line {rows.line_num}: damaged: {error}") from None

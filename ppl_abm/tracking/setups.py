@@ -45,6 +45,8 @@ LONGEST_FORECAST_STEPS = 100_000
 MOST_UKF_EXITS = 64  # its work for each new person grows with the square of their number
 SAMPLED_LAG = 5  # beyond it, too few distinct pasts survive in a sample
 LONGEST_GAP_STEPS = 25  # between frames of detections
+# Tracks of detections may be false or doubles. On an open floor they get in nobody's way.
+NO_BODIES = {"body_width": 0.0, "time_gap": 0.0, "crowd_density": 1e3}
 # No place holds more than this many to the square metre, and a few on its edge.
 DENSEST, ON_THE_EDGE, MOST_PEOPLE = 10.0, 10.0, 100_000.0
 # How far the true stays may be from those in use, as the deviation of the log of their ratio.
@@ -164,7 +166,10 @@ def _detections(job: Job, crowd: CrowdModel) -> Setup:
     if job.preview is not None and len(job.preview):
         warn_of_misfit(job.preview, crowd.scene)
     with blaming(crowd, "sensor"):
-        sensor = crowd.sensor()
+        sensor = crowd.detection_sensor()
+    if isinstance(crowd, Concourse) and not crowd.scene.gates:
+        unset = {k: v for k, v in NO_BODIES.items() if k not in crowd.scene.parameters}
+        crowd.parameters = crowd.parameters.model_copy(update=unset)
     usual = crowd.scene.sensor.model_dump(include={"detection", "clutter"})
     usual["longest_gap"] = LONGEST_GAP_STEPS * crowd.time_step
 
@@ -181,7 +186,9 @@ def _detections(job: Job, crowd: CrowdModel) -> Setup:
     if asked and setting and asked != setting:
         raise InputError(f"--method {asked} contradicts the setting filter={setting}")
     asked = asked or setting or job.recorded.get("filter")
-    return _first_that_runs(job, under, [asked] if asked else ["smc", "ukf"])
+    # As for tracks, the UKF is the default only where it is known to do best.
+    suits = isinstance(crowd, Concourse) and not job.settings.keys() & SMC.keys() - {"jitter"}
+    return _first_that_runs(job, under, [asked] if asked else ["ukf"] * suits + ["smc"])
 
 
 def _first_that_runs(job: Job, under: Any, names: Sequence[Any]) -> Setup:

@@ -8,6 +8,7 @@ from scipy import stats
 from inference import Association, LocalEnKF, LocalSMC, LocalUKF, ModelError, Reading, Tracker
 from inference.detections.detector import Detector, Tally
 from inference.detections.outlook import outlook_type
+from inference.detections.sensing import Sensing
 from inference.detections.tracks import Tracks
 from inference.method import Problem
 from inference.runtime import seeded
@@ -25,8 +26,9 @@ def mixed_moments(method, chances, seed):
         torch.tensor(CANDIDATES)[None],
     )
     with seeded(seed):
-        prior = method.admit(problem, method.init(problem), 1, {}, None)
-        outlook = outlook_type(method)(problem, method, prior)
+        sensing = Sensing(problem)
+        prior = method.admit(sensing.problem, method.init(sensing.problem), 1, {}, None)
+        outlook = outlook_type(method)(sensing, method, prior, 1.0)
         belief = outlook.updated(values, outlook.densities(values), chances[None])
         cloud = outlook.cloud(belief, torch.ones(1))
         return np.append(cloud.mean("place"), cloud.covariance("place")[0].diagonal())
@@ -69,10 +71,11 @@ def test_a_lone_agent_with_a_sure_detector_is_followed_as_by_the_kalman_filter()
 @pytest.mark.parametrize("seen", [(0, 0, 0), (1, 0, 0), (0, 0, 1), (0, 1, 0, 0)], ids=str)
 def test_presence_and_tallies_are_the_expectations_over_every_history(seen):
     real, staying, detection = 0.4, 0.8, 0.7
-    tracks, tallies = Tracks.opened(np.array([real]), np.array([[1.0, 3, 0]]), np.zeros(1, int))
+    stakes, slopes = np.array([[0.25, 0.75, *[0] * 6]]), (np.array([[2.0]]), np.array([[-3.0]]))
+    tracks, tallies = Tracks.opened(np.array([real]), stakes, np.zeros(1, int), np.zeros((1, 2)))
     for hit in seen:
         tracks, ends = tracks.surviving(np.array([staying]), np.array([staying]))
-        tracks, events = tracks.after(np.array([float(hit)]), detection)
+        tracks, events = tracks.after(np.array([float(hit)]), np.zeros(1), detection, slopes)
         tallies = tallies + ends + events
 
     # A history is how many of the frames the agent stayed for, or that it never was.
@@ -85,6 +88,7 @@ def test_presence_and_tallies_are_the_expectations_over_every_history(seen):
     kinds = [Tally.ELSEWHERE, Tally.HITS, Tally.MISSES, Tally.ENDS]
     exact = [0.75 * weights.sum(), weights @ hits, weights @ misses, weights @ ended]
     assert tallies[0, kinds] == pytest.approx(exact)
+    assert tallies[0, -1] == pytest.approx(weights @ (2 * hits - 3 * misses))
 
 
 def test_rates_that_are_not_given_are_learned():

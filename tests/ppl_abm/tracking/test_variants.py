@@ -252,7 +252,8 @@ def test_the_methods_for_counts_run_under_a_plain_tracker():
         assert tracker.to_datatree()["observed_data"]["reading"].values.tolist() == [2]
 
 
-def test_detections_from_a_leaning_sensor_get_the_filter_that_honours_it(tmp_path):
+@pytest.mark.parametrize("method", [None, "smc"])
+def test_detections_from_a_leaning_sensor_keep_its_shape(method, tmp_path):
     class Leaning(PositionSensor):
         def distribution(self, state):
             return dist.Normal(state.position, torch.tensor([0.1, 0.4])).to_event(1)
@@ -262,12 +263,10 @@ def test_detections_from_a_leaning_sensor_get_the_filter_that_honours_it(tmp_pat
             return Leaning(self.scene.sensor)
 
     frames = pd.DataFrame({"time": range(8), "x": np.arange(8) * 1.2, "y": 0.0})
-    run = track(frames, tmp_path, model=Filmed, noise=0.3)
+    run = track(frames, tmp_path, model=Filmed, noise=0.3, method=method)
     last = run.estimates().iloc[-1]
-    assert run.record["settings"]["filter"] == "ukf"
+    assert run.record["settings"]["filter"] == (method or "ukf")
     assert last["sd_y"] > 2.5 * last["sd_x"]
-    with pytest.raises(ModelError, match=r"site 'reading'.*UKF"):
-        track(frames, tmp_path / "smc", model=Filmed, noise=0.3, method="smc")
 
 
 def test_the_table_and_the_tree_give_the_same_chances_of_an_exit(tmp_path):

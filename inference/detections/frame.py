@@ -1,0 +1,204 @@
+"""One frame set against the tracks: the odds of each pair, and what follows from the matchings."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from inference.compiled import Array
+from inference.contract import Observation
+from inference.detections.detector import SUREST_DETECTION, Rates, Tally
+from inference.detections.learning import Learned, slopes
+from inference.detections.matching import MISSED, Candidates, Matchings
+from inference.detections.outlook import Outlook, Reach
+from inference.detections.tracks import TINY, Tracks
+from inference.distributions import real
+from inference.errors import ModelError, blaming
+from inference.kalman.arrivals import weighted_starts
+from inference.shared import holding
+
+CANDIDATES = 8
+GATE = 5.0  # root mean square distances of an agent's reading from its mean
+LEAST_ODDS = 1e-3
+DRAWS_OF_A_START = 16
+LEAST_TEACHING = 0.02  # a pair with a lower chance is not learned from
+# How likely a track is to have lost its agent to a new one, though it has a detection of its own.
+ASTRAY = 0.1
+# How often an agent strays from the forecast, for each `overlap` of time, and in a frame at most.
+STRAYING, MOST_STRAYING = 2.0, 0.4
+STRAY_TAILS = 5.0  # the degrees of freedom of how far it strays
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A frame's effect on the tracks, followed by a new track for each of its rows."""
+
+    tracks: Tracks
+    promising: Array
+    """Whether each is worth following, however unlikely it is so far."""
+    rows: Array
+    """Each one's row in the likeliest matching, or `MISSED`."""
+    presence: Array
+    """Given that matching."""
+    learned: Learned
+
+
+class Frame:
+    """It changes `rates` in place. A `gap` of None starts afresh."""
+
+    def __init__(
+        self,
+        outlook: Outlook[Any],
+        tracks: Tracks,
+        rates: Rates,
+        learned: Learned,
+        values: Tensor,
+        ranks: Array,
+        gap: float | None,
+    ) -> None:
+        self.outlook, self.rates, self.learned, self.values = outlook, rates, learned, values
+        self.sensor, self.numbers = outlook.sensing.sensor, len(learned.offsets)
+        self.bank, self.gradient = learned.values(self.sensor, bank=True), np.zeros(self.numbers)
+        # A row past the frame's end stands for no candidate, and `MISSED` finds it too.
+        self.padded = torch.cat([values, values.new_zeros(1, values.shape[1])])
+        self.arrivals, clutter = rates.begin_frame(values.numpy(), self._law(), gap)
+        with holding(self.bank), blaming(self.sensor, "falseness"):
+            ratios = self.sensor.falseness(real(np.nan_to_num(ranks))[None]) * real(
+                np.isfinite(ranks)
+            )
+        self.of_false, falseness = slopes(ratios, self.numbers), ratios[0].exp().numpy()
+        self.unexplained = self.arrivals.sum(-1) + clutter * falseness
+
+        self.detection, self.of_hit, self.of_miss = self._detection(tracks)
+        steps = outlook.dt / outlook.sensing.problem.model.time_step
+        staying = rates.staying(outlook.presence.numpy(), tracks.last_cells, steps)
+        tracks = self._tallied(*tracks.surviving(*staying))
+        self.prior = replace(tracks, phantom=tracks.phantom * self.sensor.lingering(outlook.dt))
+
+        self.centres, self.spreads = outlook.extent()
+        distances, rows = KDTree(values.numpy()).query(self.centres, [*range(1, CANDIDATES + 1)])
+        near = distances < GATE * self.spreads.diagonal(0, -2, -1).sum(-1, True).sqrt().numpy()
+        self.densities = outlook.densities(self.padded[rows])
+        expected = (outlook.weights.unsqueeze(-1) * self.densities).sum(0).numpy()
+        agent = (self.prior.presence * self.detection)[:, None]
+        either = agent + self.prior.phantom[:, None] * np.append(falseness, 1)[rows]
+        self.genuine = agent / (either + TINY)
+        odds = either * expected / np.append(self.unexplained, 1)[rows]
+        odds = odds / self.prior.unseen(self.detection)[:, None]
+        self.candidates = Candidates(rows, np.where(near & (odds > LEAST_ODDS), odds, 0))
+
+    def verdict(self, matchings: Matchings) -> Verdict:
+        """Update each track's presence, the rates, and what the sensor has learned."""
+        prior, best, spare, dt = self.prior, matchings.best, matchings.spare, self.outlook.dt
+        frame, hit, cells = (
+            self.values.numpy(),
+            best != MISSED,
+            self.rates.cells_of(self.values.numpy()),
+        )
+        chances = matchings.chances * self.genuine
+        false = (matchings.chances - chances).sum(-1)
+        old = self._tallied(
+            *prior.after(chances.sum(-1), false, self.detection, (self.of_hit, self.of_miss))
+        )
+        old = replace(
+            old,
+            last_cells=np.where(hit, np.append(cells, 0)[best], old.last_cells),
+            last_places=np.where(hit[:, None], self.centres, old.last_places),
+            silence=np.where(hit, 0, old.silence + dt),
+            age=old.age + dt,
+        )
+
+        arriving = self.arrivals.sum(-1)
+        arrived, stakes = spare * arriving / self.unexplained, np.zeros((len(frame), len(Tally)))
+        stakes[:, : Tally.HITS] = self.arrivals / arriving[:, None]
+        new = self._tallied(
+            *Tracks.opened(arrived, np.hstack([stakes, -self.of_false]), cells, frame)
+        )
+        new = replace(new, phantom=(spare - arrived).clip(min=0), forebears=self._forebears(hit))
+        self.rates.end_frame(len(frame))
+
+        every_row = np.arange(len(frame))
+        rows = np.append(best, np.where(np.isin(every_row, best), MISSED, every_row))
+        genuine = np.append(
+            (self.genuine * (self.candidates.rows == best[:, None])).max(1), np.ones(len(frame))
+        )
+        unread = np.append(prior.if_missed(self.detection), np.zeros(len(frame)))
+        presence = np.where(
+            rows == MISSED, unread, genuine * np.append(1 - spare + arrived, 0)[rows]
+        )
+        # However rare arrivals have been, one that goes on being detected must get a track.
+        promising = np.append((old.presence > prior.presence) | (old.phantom > 0.5), spare > 0.5)
+        learned = self._learned(chances, spare, new.phantom) if self.numbers else self.learned
+        return Verdict(old.joined(new), promising, rows, presence, learned)
+
+    def _learned(self, chances: Array, spare: Array, false: Array) -> Learned:
+        agents, columns = np.nonzero(chances > LEAST_TEACHING)
+        read, shares = self.padded[self.candidates.rows[agents, columns]], chances[agents, columns]
+        with holding(self.bank):
+            law = self.outlook.summary(torch.from_numpy(agents), 1 + self.numbers)
+        of_place = slopes(law.log_densities(read.unsqueeze(-2)).squeeze(-1), self.numbers)
+        presence, detection = self.prior.presence, self.detection
+        events = [
+            (of_place, shares),
+            (self.of_false, false),
+            (self.of_hit, presence * detection),
+            (self.of_miss, presence * (1 - detection)),
+        ]
+        return self.learned.stepped(
+            self.gradient + shares @ of_place + spare @ self.of_false, events
+        )
+
+    def _detection(self, tracks: Tracks) -> tuple[Array, Array, Array]:
+        """Each track's chance of being detected, and the slopes of a detection and of a miss."""
+        history = {"missed": tracks.missed, "silence": tracks.silence}
+        history["seen"] = tracks.presence * (1 - tracks.missed)
+        state = self.outlook.expected.replace(**{n: real(v)[None] for n, v in history.items()})
+        chances: Tensor | None = None
+        if self.rates.given.detection is None:
+            with holding(self.bank), blaming(self.sensor, "detected"):
+                chances = self.sensor.detected(state, self.outlook.dt)
+        chances = real(self.rates.detection) if chances is None else real(chances)
+        if not ((chances >= 0) & (chances <= 1)).all():
+            raise ModelError(f"{type(self.sensor).__name__}.detected must give chances from 0 to 1")
+        chances = chances.clamp(1 - SUREST_DETECTION, SUREST_DETECTION)
+        chances = chances.expand(1 + self.numbers, len(tracks))
+        of_hit, of_miss = (slopes(each.log(), self.numbers) for each in (chances, 1 - chances))
+        return chances[0].numpy(), of_hit, of_miss
+
+    def _forebears(self, hit: Array) -> Array:
+        """For each row, the id of a track whose agent is likelier to be there than an arrival, if
+        it has strayed from the model's forecast. It may have stopped where it was last detected."""
+        tracks, found = self.prior, np.zeros(len(self.values), np.int64)
+        ids = np.where(tracks.numbers, tracks.numbers, tracks.forebears)
+        if not (self.sensor.overlap and ids.any() and len(found)):
+            return found
+        half = (real(tracks.last_places) - self.centres) / 2
+        spread = 2 * self.spreads + half.square().sum(-1)[:, None, None] * torch.eye(half.shape[-1])
+        wide = Reach(self.centres + half, spread, real(STRAY_TAILS))
+        rows = self.candidates.rows
+        straying = min(STRAYING * self.outlook.dt / self.sensor.overlap, MOST_STRAYING)
+        chances = tracks.presence * (ids > 0) * np.where(hit, ASTRAY, 1) * straying
+        odds = chances[:, None] * wide.log_densities(self.padded[rows]).exp().numpy()
+        odds = odds / np.append(self.arrivals.sum(-1), np.inf)[rows]
+        agents, columns = np.nonzero(odds > 1)
+        for pair in np.argsort(odds[agents, columns], kind="stable"):
+            found[rows[agents[pair], columns[pair]]] = ids[agents[pair]]
+        return found
+
+    def _tallied(self, tracks: Tracks, changes: Array) -> Tracks:
+        self.rates.add(changes[:, : len(Tally)], tracks.first_cells, tracks.last_cells)
+        self.gradient += changes[:, len(Tally) :].sum(0)
+        return tracks
+
+    def _law(self) -> Array:
+        """The model's density of a first reading at each row."""
+        if not len(self.values):
+            return np.zeros(0)
+        shape, sight = (DRAWS_OF_A_START, len(self.values)), Observation.on_time(self.values, True)
+        weights = weighted_starts(self.outlook.sensing.problem, shape, {}, {}, sight)[1]
+        return weights.exp().mean(0).numpy()

@@ -1,0 +1,107 @@
+"""A detector on a camera: its errors lean and linger, and people are hidden for a while."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions.torch_distribution import TorchDistribution
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from inference import DetectionSensor, Gaussian, State, real
+from ppl_abm.scene import SensorSettings
+
+EDGE = 2.5  # standard deviations of the view, beyond which the error changes no further
+MOST_LASTING = 0.95  # of the error's variance
+NEIGHBOURS = 6
+TAILS = (0.5, 5.0)  # the range of that learned number
+
+
+class CameraSensor(DetectionSensor):
+    """The sensor for anonymous detections. It starts from a round error of the scene's `noise`,
+    and learns its `priors` as the run goes. Lengths are in metres, and times in seconds."""
+
+    measures = "position"
+    overlap = 1.0
+    priors: Mapping[str, tuple[Any, Any]] = {
+        # Rows: in the middle of the view, and the change along x and along y. Columns: the log of
+        # the error's size, and its stretch along the axes and along the diagonals.
+        "shape": ([[0.0] * 3] * 3, [[0.7, 0.5, 0.5], [0.2] * 3, [0.2] * 3]),
+        "tails": (1.1, 1.0),  # the log of the error's degrees of freedom, less two
+        "lasting": (0.0, 1.0),  # the log odds of the share of the error that lasts
+        "memory": (-1.2, 0.7),  # the log of the time in which that fades to 1/e
+        # The log odds of a detection, and what they lose by a miss, a long silence and cover.
+        "detection": ([2.2, 3.0, 0.7, 1.5], [1.0, 1.0, 0.5, 1.0]),
+        "depth": ([0.0, 0.0], [1.0, 1.0]),  # which way those stand who do the less covering
+        "score": (1.0, 0.7),  # by how much false detections rank lower
+    }
+    shortest_hiding, longest_hiding = 0.5, 1.5
+    """Frames much further apart than the first miss people independently. Whoever is hidden comes
+    out again within the second, on average."""
+    width = 0.4
+    """How near to someone's line of sight another must be to cover them."""
+    false_life = 0.2
+
+    def __init__(self, settings: SensorSettings) -> None:
+        self.settings, self.noise = settings, settings.noise
+
+    def error(self, position: Tensor) -> Tensor:
+        """The lower factor of the covariance of the error at each place, `[..., 2, 2]`."""
+        rows, place = self.learned("shape"), self.in_view(position).clamp(-EDGE, EDGE)
+        there = (
+            rows[..., 0, :] + place[..., :1] * rows[..., 1, :] + place[..., 1:] * rows[..., 2, :]
+        )
+        size, axial, diagonal = there.unbind(-1)
+        # The exponential of a symmetric matrix, so that no direction is favoured.
+        stretch = 2 * axial.hypot(diagonal) + 1e-12
+        gain = 2 * stretch.sinh() / stretch
+        first = (stretch.cosh() + gain * axial).sqrt()
+        factor = torch.stack([first, 0 * first, gain * diagonal / first, 1 / first], -1)
+        return (self.noise * size.exp().unsqueeze(-1) * factor).reshape(*size.shape, 2, 2)
+
+    def distribution(self, state: State) -> TorchDistribution:
+        place, factor = state.position, self.error(state.position)
+        if "drift" in state:
+            lasting = MOST_LASTING * self.learned("lasting").sigmoid()[..., None, None]
+            place = place + (lasting.sqrt() * factor * state.drift.unsqueeze(-2)).sum(-1)
+            factor = (1 - lasting).sqrt() * factor
+        tails = 2 + self.learned("tails").clamp(*TAILS).exp()
+        scale = factor * (1 - 2 / tails).sqrt()[..., None, None]
+        return dist.MultivariateStudentT(tails, place, scale, validate_args=False)
+
+    def drift(self, last: Tensor, dt: float) -> TorchDistribution:
+        fading = -dt / self.learned("memory").exp()
+        return Gaussian(fading.exp().unsqueeze(-1) * last, (-(2 * fading).expm1()).sqrt())
+
+    def detected(self, state: State, dt: float) -> Tensor:
+        usual, by_miss, by_silence, by_cover = self.learned("detection").unbind(-1)
+        hidden = by_miss * state.missed + by_silence * (state.silence / dt).clamp(min=1).log()
+        covers, ways = self.cover(state)
+        covered = by_cover * (1 - (1 - covers).prod(-1))
+        behind = (self.learned("depth") * (covers.unsqueeze(-1) * ways).sum(-2)).sum(-1)
+        odds = usual - hidden * math.exp(-dt / self.shortest_hiding) - covered + behind
+        least = -math.expm1(-dt / self.longest_hiding)
+        return least + (1 - least) * odds.sigmoid()
+
+    def cover(self, state: State) -> tuple[Tensor, Tensor]:
+        """The chance `[agents, neighbours]` that each neighbour was seen and is in line with each
+        person, and which way they stand. The line of sight is the way that the error leans."""
+        places, seen = state.position[0], state.seen[0]
+        _, others = KDTree(places).query(places, [*range(2, NEIGHBOURS + 2)])
+        factor = self.error(state.position)[0]
+        narrowest = torch.linalg.svdvals(factor)[:, -1:]
+        apart = torch.cat([places, places.new_zeros(1, 2)])[others] - places.unsqueeze(1)
+        distances = (apart @ factor.inverse().mT).norm(dim=-1) * narrowest / self.width
+        chances = torch.cat([seen, real([0])])[others] * (-distances.square() / 2).exp()
+        return chances, (apart / self.width).tanh()
+
+    def falseness(self, ranks: Tensor) -> Tensor:
+        lower = self.learned("score")
+        return -lower * ranks - lower.square() / 2
+
+    def lingering(self, dt: float) -> float:
+        return math.exp(-dt / self.false_life)

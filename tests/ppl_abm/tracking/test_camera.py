@@ -1,0 +1,118 @@
+"""`track` on detections whose errors lean and last, with people who hide, and with scores."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from inference import Association, LocalUKF, Reading, Tracker, holding
+from ppl_abm import ReadOptions, read_readings, track
+from ppl_abm.models import Concourse
+from ppl_abm.scene import SensorSettings
+from ppl_abm.sensors import CameraSensor
+from tests.support.runs import tables_of
+
+RATE = 5
+SCORED = "time,x,y,score\n" + "".join(
+    f"{frame / RATE},{frame / 4},{y},{score}\n"
+    for frame in range(6)
+    for y, score in ((0, 0.9 - frame / 100), (5, "" if frame == 2 else 0.6))
+)
+
+
+def learned(covariance, kept):
+    """The error's covariance and its correlation between frames, after 30 people for 10 s."""
+    random, model = np.random.default_rng(0), Concourse()
+    sensor = CameraSensor(SensorSettings(noise=0.3))
+    tracker = Tracker(model, sensor, Association(LocalUKF()))
+    places, errors = 12.0 * np.mgrid[:6, :5].reshape(2, -1).T, random.normal(size=(30, 2))
+    for frame in range(50):
+        errors = kept * errors + (1 - kept**2) ** 0.5 * random.normal(size=(30, 2))
+        read = (
+            places + np.array([1.2, 0]) * frame / RATE + errors @ np.linalg.cholesky(covariance).T
+        )
+        tracker.update(Reading(frame / RATE, (), torch.from_numpy(read)))
+    with holding(tracker.snapshot()["beliefs"][0].learned.values(sensor)):
+        factor = sensor.error(torch.from_numpy(read.mean(0)))[0, 0].numpy()
+        fades = sensor.drift(torch.ones(2), 1 / RATE).mean.flatten()[0]
+        return factor @ factor.T, float(fades * sensor.learned("lasting").sigmoid())
+
+
+def test_the_shape_of_the_error_and_how_it_lasts_are_learned():
+    way = np.array([0.8, -0.6])
+    covariance, lasts = learned(0.1**2 * np.eye(2) + 0.24 * np.outer(way, way), 0.7)
+    variances, ways = np.linalg.eigh(covariance)
+    # Heavy tails are assumed, and a slow error passes for walking, so sizes are only near.
+    assert variances**0.5 == pytest.approx([0.1, 0.5], rel=0.25)
+    assert abs(ways[:, 1] @ way) > 0.99
+    round_one, fresh = learned(0.3**2 * np.eye(2), 0.0)
+    assert np.linalg.eigvalsh(round_one) ** 0.5 == pytest.approx([0.3, 0.3], rel=0.25)
+    assert fresh < 0.2 < 0.5 < lasts
+
+
+@pytest.mark.filterwarnings("ignore:.*with a missing value")
+@pytest.mark.parametrize(("turn", "until"), [(0, 6), (1, 5.3)], ids=["straight on", "turning"])
+def test_someone_who_is_hidden_for_a_second_or_two_keeps_their_id(turn, until, tmp_path):
+    times = np.arange(8 * RATE) / RATE
+    beyond = turn * 1.2 * (times - 4).clip(min=0)
+    path = pd.DataFrame({"time": times, "x": 1.2 * times - beyond, "y": beyond})
+    path.loc[(times >= 4) & (times < until), ["x", "y"]] = np.nan
+    rows = track(path, tmp_path, noise=0.1).estimates()
+    assert rows["time"].min() < 1
+    assert rows["time"].max() == times[-1]
+    assert rows["id"].nunique() == 1
+
+
+def test_the_lowest_scores_open_no_track_and_high_ones_do(tmp_path):
+    rows = [(f / RATE, f / 4, 3.0 * y, 0.5 + y / 20) for f in range(20) for y in range(5)]
+    rows += [(f / RATE, f / 4, y, s) for f in range(10, 20) for y, s in ((20, 0.1), (26, 0.99))]
+    table = pd.DataFrame(rows, columns=["time", "x", "y", "score"])
+
+    def first_shown(folder, **options):
+        shown = track(table, tmp_path / folder, noise=0.1, **options).estimates()
+        return [shown["time"][(shown["y"] - y).abs() < 1].min() for y in (20, 26)]
+
+    low, high = first_shown("with")
+    assert np.isnan(low)
+    assert high < 2.5
+    low, high = first_shown("without", read=ReadOptions(columns="score=none"))
+    assert high == low
+
+
+def test_scores_reach_the_run_from_a_file_or_a_feed_and_survive_resuming(tmp_path):
+    (tmp_path / "in.csv").write_text(SCORED)
+    whole = tables_of(track(tmp_path / "in.csv", tmp_path / "file", noise=0.1))
+    kept = pd.read_csv(io.StringIO(whole["readings.csv"]))
+    pd.testing.assert_frame_equal(kept, pd.read_csv(tmp_path / "in.csv"), check_dtype=False)
+    early = "".join(SCORED.splitlines(keepends=True)[:9])
+    track(io.BytesIO(early.encode()), tmp_path / "feed", noise=0.1)
+    resumed = track(io.BytesIO(SCORED.encode()), tmp_path / "feed", noise=0.1, resume=True)
+    assert tables_of(resumed) == whole
+
+
+def test_a_run_that_began_without_scores_goes_on_without(tmp_path):
+    table = pd.read_csv(io.StringIO(SCORED))
+    track(table[["time", "x", "y"]][:8], tmp_path / "run", noise=0.1)
+    resumed = track(table, tmp_path / "run", noise=0.1, resume=True)
+    plain = track(table[["time", "x", "y"]], tmp_path / "plain", noise=0.1)
+    assert tables_of(resumed) == tables_of(plain)
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("time,x,y,Confidence\n0,1,2,0.75\n1,2,2,high\n", {}),
+        ("time;x;y;conf\n0;1;2;0,75\n1;2;2;\n", {}),
+        ('{"t": 0, "x": 1, "y": 2, "score": 0.75}\n{"t": 1, "x": 2, "y": 2}\n', {}),
+        ("1,-1,8,9,6,21,0.75,1,2,0\n2,-1,8,9,6,21,nan,2,2,0\n", {"fps": 1}),
+    ],
+    ids=["words", "commas", "json", "mot"],
+)
+def test_a_score_is_read_as_detectors_write_it_and_may_be_missing(text, options, tmp_path):
+    (tmp_path / "in.txt").write_text(text)
+    scores = [
+        each.scores.item() for each in read_readings(tmp_path / "in.txt", ReadOptions(**options))
+    ]
+    assert scores == pytest.approx([0.75, np.nan], nan_ok=True)
