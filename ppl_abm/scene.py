@@ -198,7 +198,7 @@ class Scene(Settings):
 
     model: str = "concourse"
     variant: str | None = None
-    """The user's class that simulated it. It is a reminder: a scene never loads code."""
+    """The user's class that simulated or fitted it. It is a reminder: a scene never loads code."""
     floor: FloorPlan | None = None
     roads: Roads | None = None
     zones: ByName[list[Point]] = {}

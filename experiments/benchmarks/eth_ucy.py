@@ -14,10 +14,12 @@ from inference import LocalUKF, Reading, Tracker
 from inference.compiled import Array
 from inference.runtime import seeded
 from ppl_abm import Scene
-from ppl_abm.fitting.motion import learn_motion
-from ppl_abm.fitting.walks import prepare_walks
+from ppl_abm.fitting.likelihood import Crowds
+from ppl_abm.fitting.motion import learn_motion, learnable
+from ppl_abm.fitting.walks import on_one_clock, prepare_walks
 from ppl_abm.models import Concourse
 from ppl_abm.models.concourse_scenes import open_floor
+from ppl_abm.models.parameters import with_values
 
 SCENES = ("biwi_eth", "biwi_hotel", "students003", "crowds_zara01", "crowds_zara02")
 SEEN, AHEAD, STEP = 8, 12, 0.4
@@ -28,17 +30,14 @@ WINDOWS_AT_ONCE = 100
 
 def trained(tables: Iterable[pd.DataFrame]) -> Scene:
     """No gate or route carries over to another site, so only the behaviours are fitted."""
-    parts = [
-        table.assign(time=table["time"] + 1e4 * number, id=table["id"] + 1e6 * number)
-        for number, table in enumerate(tables)
-    ]
-    walks = prepare_walks(pd.concat(parts, ignore_index=True), None)
+    walks = prepare_walks(on_one_clock(list(tables)), None)
+    scene, people = open_floor(), len(walks.first)
+    scene = with_values(scene, Concourse(), {"avoidance": 0.5, "time_step": walks.step})
+    model = learnable(Concourse, with_values(scene, Concourse(), {"learn_routes": False}))
+    crowds = Crowds(walks, np.zeros(people, int), np.ones(people), np.ones(people, bool))
     with seeded(0), torch.enable_grad():
-        motion = learn_motion(walks, 0 * walks.position, np.ones(len(walks.time)), None, iter)
-    behaviours = {name: kind.model_dump() for name, kind in motion.behaviours.items()}
-    learned = {"behaviours": behaviours, "avoidance": motion.avoidance, "time_step": STEP}
-    scene = open_floor().with_noise(motion.noise)
-    return scene.model_copy(update={"parameters": scene.parameters | learned})
+        values = learn_motion([(model, crowds.spans())], crowds, None)
+    return with_values(scene, model, values | {"time_step": STEP})
 
 
 def windows(table: pd.DataFrame) -> list[Array]:

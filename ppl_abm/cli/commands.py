@@ -82,19 +82,23 @@ def simulate(
 @app.command()
 @reading_a_file
 def fit(
-    tracks: Annotated[Path, Argument(help="Past tracks: time,id,x,y.")],
+    tracks: Annotated[list[Path], Argument(help="Past tracks of one place: time,id,x,y.")],
     out: Annotated[Path, Option(metavar="SCENE.toml", help="The scene file to write.")],
+    model: Annotated[
+        str | None, Option(metavar="FILE.py:NAME", help="A variant of concourse.")
+    ] = None,
     floor: Annotated[Path | None, Option(metavar="FILE", help="WKT or GeoJSON.")] = None,
     noise: Annotated[
         float | None, Option(metavar="SD", help="The tracks' noise per axis. Default: learned.")
     ] = None,
     zones: Annotated[
-        str | None, Option(metavar="COLUMNSxROWS", help="Lay a grid of zones, such as 4x4.")
+        str | None,
+        Option(metavar="GRID|SCENE.toml", help="Zones: a grid such as 4x4, or a scene's."),
     ] = None,
     seed: Seed = 0,
     read: Any = None,
 ) -> None:
-    """Learn a concourse scene from past tracks."""
+    """Learn a scene of concourse, or of a variant, from past tracks."""
     scene = ppl_abm.fit(**locals(), progress=True)
     gates = f"{len(scene.entrances)} entrances and {len(scene.exits)} exits"
     print(f"Wrote {out}: {gates}, sensor noise {scene.sensor.noise:g}")

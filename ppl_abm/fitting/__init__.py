@@ -1,8 +1,9 @@
-"""`fit`: learn a `concourse` scene from past tracks."""
+"""`fit`: learn a scene of `concourse`, or of a variant, from past tracks."""
 
 from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -12,54 +13,67 @@ from ppl_abm.files.floors import read_floor
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.outputs import refuse_to_replace_inputs
 from ppl_abm.files.readings import read_tracks
-from ppl_abm.files.scenes import save_scene
+from ppl_abm.files.scenes import read_scene, save_scene
 from ppl_abm.files.text import PathLike
 from ppl_abm.files.tracks import warn_of_implausible_speed
 from ppl_abm.limits import check_floor_size
 from ppl_abm.scene import Scene
 
+if TYPE_CHECKING:
+    from inference import Model
+
 
 def fit(
-    tracks: PathLike | pd.DataFrame,
+    tracks: PathLike | pd.DataFrame | list[PathLike | pd.DataFrame],
     out: PathLike | None = None,
     *,
+    model: str | type[Model] | None = None,
     floor: PathLike | None = None,
     noise: float | None = None,
-    zones: str | None = None,
+    zones: PathLike | None = None,
     read: ReadOptions | None = None,
     seed: int = 0,
     progress: bool = False,
 ) -> Scene:
     """Learn a scene, and save it if `out` is given. The arguments are those of `ppl-abm fit`.
 
-    Without a `floor`, one that the tracks' file holds is used.
+    A list of `tracks` is of separate recordings of one place. Without a `floor`, one that the
+    first file holds is used.
     """
     require_range("noise", noise, 0)
     require_range("seed", seed, 0)
-    if zones is not None:
-        zoning.grid_size(zones)
-    read = read or ReadOptions()
-    readings = read_tracks(tracks, read)
+    read, site = read or ReadOptions(), Scene()
+    if zones is not None and str(zones).lower().endswith(".toml"):
+        site, zones = Scene(zones=read_scene(zones).zones), None
+    elif zones is not None:
+        zoning.grid_size(str(zones))
+    sources = list(tracks) if isinstance(tracks, list | tuple) else [tracks]
+    if not sources:
+        raise InputError("give at least one file of tracks")
+    every = [read_tracks(source, read) for source in sources]
+    inputs = [*sources, floor, read.homography]
     # The tracks' scale is not the floor's, but the two must be on one map.
-    plan = readings.floor if floor is None else read_floor(floor, ReadOptions(crs=read.crs))
+    plan = every[0].floor if floor is None else read_floor(floor, ReadOptions(crs=read.crs))
     if out is not None:
-        refuse_to_replace_inputs([Path(out)], tracks, floor, read.homography)
+        refuse_to_replace_inputs([Path(out)], *inputs)
         if Path(out).is_dir():
             raise InputError(f"{out} is a folder; name a scene file, such as scene.toml")
+    name = ", ".join(readings.name for readings in every)
     if plan is None:
-        points = readings.table[["x", "y"]]
-        check_floor_size((*points.quantile(0.01), *points.quantile(0.99)), readings.name)
-    warn_of_implausible_speed(readings.table, readings.name)
+        points = [readings.table[["x", "y"]].quantile([0.01, 0.99]) for readings in every]
+        check_floor_size((*pd.concat(points).min(), *pd.concat(points).max()), name)
+    for readings in every:
+        warn_of_implausible_speed(readings.table, readings.name)
 
     # Torch takes seconds to import, so all that can be refused without it comes first.
-    from ppl_abm.fitting.learning import learn_scene
+    from ppl_abm.fitting.learning import fitted_class, learn_scene
 
+    kind, site = fitted_class(model), site.model_copy(update={"floor": plan})
+    tables, grid = [readings.table for readings in every], None if zones is None else str(zones)
     try:
-        scene = learn_scene(readings.table, plan, noise, seed, progress)
+        scene = learn_scene(kind, tables, site, grid, noise, seed, progress)
     except InputError as error:
-        raise InputError(f"{readings.name}: {error}") from None
-    if zones is not None:
-        scene = zoning.grid_zones(scene, zones)
+        raise InputError(f"{name}: {error}") from None
     if out is not None:
-        save_scene(scene, out, "fit", [tracks, floor, read.homography])
+        save_scene(scene, out, "fit", inputs)
     return scene

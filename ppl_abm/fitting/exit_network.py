@@ -5,10 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 
-import pyro
 import torch
-from pyro.infer import SVI, Trace_ELBO
-from pyro.optim import ClippedAdam
 from torch import Tensor
 
 from inference import Array, Choice, real
@@ -18,7 +15,7 @@ from ppl_abm.models.exit_choice import INPUTS, LAYERS, ExitNetwork, exits_ahead
 from ppl_abm.space.gates import Gates
 
 WIDTH, BATCH = 48, 512
-ROUNDS, STEPS_A_ROUND = 20, 100
+STEPS, STEPS_A_ROUND = 2000, 100
 FIRST_RATE, LAST_RATE, WEIGHT_DECAY = 0.01, 0.001, 0.05
 FEWEST_WALKS, HELD_OUT = 100, 5  # one walk in so many
 HEADING_BIASES = (1.0, 2.0, 3.0, 5.0, 8.0, 12.0)
@@ -39,28 +36,23 @@ def learn_exit_network(walks: Walks, found: FoundGates) -> dict[str, Array]:
     teaching, unseen = (~held).nonzero().flatten(), (position[held], velocity[held])
     network = _untrained(torch.cat([position, velocity], dim=-1), len(exits))
 
-    def program() -> None:
-        pyro.module("exit_network", network)
-        batch = teaching[torch.randint(len(teaching), (BATCH,))]
-        with pyro.plate("rows", BATCH):
-            pyro.sample("exit", Choice(network(position[batch], velocity[batch])), obs=taken[batch])
-
     def score(chances: Tensor) -> float:
         return float(Choice(chances).log_prob(taken[held]).mean())
 
     shares = taken.bincount(minlength=len(exits)) / len(taken)
     rules = (exits_ahead(unseen[0], b * unseen[1], shares, exits.centre) for b in HEADING_BIASES)
     best_score, best = max(map(score, rules)), {}
-    with pyro.get_param_store().scope():
-        decay = (LAST_RATE / FIRST_RATE) ** (1 / (ROUNDS * STEPS_A_ROUND))
-        settings = {"lr": FIRST_RATE, "lrd": decay, "weight_decay": WEIGHT_DECAY, "clip_norm": 1e9}
-        svi = SVI(program, lambda: None, ClippedAdam(settings), Trace_ELBO(max_plate_nesting=1))
-        for _ in range(ROUNDS):
-            for _ in range(STEPS_A_ROUND):
-                svi.step()
-            with torch.no_grad():
-                if (now := score(network(*unseen))) > best_score:
-                    best_score, best = now, network.arrays()
+    optimiser = torch.optim.Adam(network.parameters(), weight_decay=WEIGHT_DECAY, fused=True)
+    for step in range(1, STEPS + 1):
+        optimiser.param_groups[0]["lr"] = FIRST_RATE * (LAST_RATE / FIRST_RATE) ** (step / STEPS)
+        batch = teaching[torch.randint(len(teaching), (BATCH,))]
+        fit = Choice(network(position[batch], velocity[batch])).log_prob(taken[batch]).sum()
+        optimiser.zero_grad()
+        torch.autograd.backward(-fit)
+        optimiser.step()
+        with torch.no_grad():
+            if step % STEPS_A_ROUND == 0 and (now := score(network(*unseen))) > best_score:
+                best_score, best = now, network.arrays()
     return best
 
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage
 
@@ -23,51 +26,54 @@ PRIOR_SECONDS = 8.0  # of walking nearby, at which the data count as much as the
 UNTRODDEN_COST = 4.0
 WAITING_BANDWIDTH = 1.0
 WAITING_PRIOR = 2.0  # imagined stops near each place
-FOLDS = 5
 # Slower progress towards the gate than this, as a share of own speed, is another errand.
 LEAST_PROGRESS = 0.2
 
 
-def learn_fields(
-    walks: Walks, found: FoundGates, speeds: Array, plan: FloorPlan | None
-) -> tuple[FittedFields, Array, Array]:
-    """The fields; and at each row the flow to every exit `[rows, exits, 2]` and the waiting factor.
+class Explained(NamedTuple):
+    """What a model itself makes of each row, so that the fields do not count it again."""
 
-    Those at the rows are fitted without the person in question. A route that has seen the walk
-    would explain it too well, and the model would learn too little noise.
-    """
+    pace: Array
+    """The share of their own speed at which a walker settles there."""
+    drift: Array
+    """`[rows, 2]`: the velocity that is added to theirs."""
+    stopping: Array
+    """The chance of stopping to wait."""
+
+
+def shortest_routes(walks: Walks, found: FoundGates, plan: FloorPlan | None) -> FittedFields:
+    """The fields that are assumed where nobody has walked."""
     low, high = np.quantile(walks.position, [0.0005, 0.9995], axis=0)
     grid = plan_grid(plan) if plan else Grid.covering(low, high, MARGIN, NODES)
-    node = grid.nearest(walks.position)
-    exits = found.exits
-    shortest = directions_to(exits, grid, _cost(walks, grid, plan))
+    ways = directions_to(found.exits, grid, _cost(walks, grid, plan))
+    flows = {gate.name: way.astype(np.float32) for gate, way in zip(found.exits, ways, strict=True)}
+    return FittedFields(grid[:2], grid.cell, flows, np.ones(grid.shape, dtype=np.float32))
 
+
+def learn_fields(
+    shortest: FittedFields,
+    walks: Walks,
+    found: FoundGates,
+    speeds: Array,
+    known: Explained,
+    rows: Array,
+) -> FittedFields:
+    """The fields that some `rows` show. `speeds` has each person's own."""
+    grid = Grid(*shortest.origin, shortest.cell, *shortest.waiting.shape)
     later = walks.ahead(max(1, round(LEAD / walks.step)))
-    elapsed = (walks.time[later] - walks.time).clip(min=1e-9) * speeds[walks.person]
-    onward = (walks.position[later] - walks.position) / elapsed[:, None]
-    teaches = walks.moving & walks.continues & found.took_exit[walks.person]
-    fold, exit = walks.person % FOLDS, found.exit[walks.person]
-
-    def flow(index: int, rows: Array) -> Array:
-        rows = rows & teaches & (exit == index)
-        progress = (onward[rows] * shortest[index][node[0][rows], node[1][rows]]).sum(1)
-        rows[rows] = progress > LEAST_PROGRESS
-        return _regress(shortest[index], grid, walks.position[rows], onward[rows], walks.step)
-
-    flows_at_rows = np.empty((len(fold), len(exits), 2), dtype=np.float32)
-    waiting_at_rows = np.empty(len(fold))
-    for held_out in (fold == number for number in range(FOLDS)):
-        nodes = node[0][held_out], node[1][held_out]
-        waiting_at_rows[held_out] = _waiting(walks, grid, ~held_out)[nodes]
-        for index in range(len(exits)):
-            flows_at_rows[held_out, index] = flow(index, ~held_out)[nodes]
-
-    everyone = np.ones(len(fold), dtype=bool)
-    flows = {
-        gate.name: flow(index, everyone).astype(np.float32) for index, gate in enumerate(exits)
-    }
-    waiting = _waiting(walks, grid, everyone).astype(np.float32)
-    return FittedFields(grid[:2], grid.cell, flows, waiting), flows_at_rows, waiting_at_rows
+    rates = np.c_[known.drift, speeds[walks.person] * known.pace]
+    totals = np.pad((rates[:-1] * np.diff(walks.time)[:, None]).cumsum(0), ((1, 0), (0, 0)))
+    drifted, walked = np.hsplit(totals[later] - totals, [2])
+    onward = (walks.position[later] - walks.position - drifted) / (walked + 1e-9)
+    teaches = rows & walks.moving & walks.continues & found.took_exit[walks.person]
+    flows, exit = {}, found.exit[walks.person]
+    for index, (name, prior) in enumerate(shortest.flows.items()):
+        own = np.flatnonzero(teaches & (exit == index))
+        own = own[(onward[own] * prior[grid.nearest(walks.position[own])]).sum(1) > LEAST_PROGRESS]
+        flow = _regress(prior, grid, walks.position[own], onward[own], walks.step)
+        flows[name] = flow.astype(np.float32)
+    waiting = _waiting(walks, grid, rows, known.stopping).astype(np.float32)
+    return replace(shortest, flows=flows, waiting=waiting)
 
 
 def _cost(walks: Walks, grid: Grid, plan: FloorPlan | None) -> Array:
@@ -92,15 +98,15 @@ def _regress(prior: Array, grid: Grid, points: Array, values: Array, step: float
     return field
 
 
-def _waiting(walks: Walks, grid: Grid, rows: Array) -> Array:
+def _waiting(walks: Walks, grid: Grid, rows: Array, stopping: Array) -> Array:
     """Stops near each place, over those expected from the traffic there."""
     moving = rows & walks.moving & walks.continues
     stops = moving & ~np.roll(walks.moving, -1)
     seen, passes = (
-        _blur(_tally(grid, walks.position[which], 1.0), WAITING_BANDWIDTH / grid.cell)
-        for which in (stops, moving)
+        _blur(_tally(grid, walks.position[which], weight), WAITING_BANDWIDTH / grid.cell)
+        for which, weight in ((stops, 1.0), (moving, stopping[moving]))
     )
-    expected = passes * stops.sum() / max(moving.sum(), 1)
+    expected = passes * stops.sum() / max(stopping[moving].sum(), 1e-12)
     factor: Array = (seen + WAITING_PRIOR) / (expected + WAITING_PRIOR)
     return factor
 

@@ -41,8 +41,9 @@ class FoundGates:
 
 def find_gates(walks: Walks) -> FoundGates:
     starts, ends = walks.position[walks.first], walks.position[walks.last]
-    entered = _or_all(walks.time[walks.first] > walks.time.min() + walks.step)
-    left = _or_all(walks.time[walks.last] < walks.time.max() - walks.step)
+    opened, closed = walks.recorded
+    entered = _or_all((walks.time > opened + walks.step)[walks.first])
+    left = _or_all((walks.time < closed - walks.step)[walks.last])
     span = np.ptp(np.quantile(walks.position, [0.01, 0.99], axis=0), axis=0).max()
     width = max(min(WIDEST_GATE, span / GATES_ACROSS), 4 * walks.noise, 1e-3)
     entry, at_entrance = _cluster(starts, entered, width)

@@ -1,84 +1,50 @@
-"""Behaviours, their rates, avoidance and sensor noise, estimated with Pyro.
-
-Given a person's exit and speed, `concourse` is a linear system that switches with behaviour.
-An interacting-multiple-model filter sums out velocity and behaviour, which leaves a likelihood
-that can be differentiated, and that tells a sensor's noise from a walker's.
-"""
+"""The most probable parameters of a model, and the noise of the tracks, by Pyro's SVI."""
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, cast
 
 import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.infer import SVI, Trace_ELBO
+from pyro.infer.autoguide import AutoDelta, init_to_median
+from pyro.optim import ClippedAdam
 from torch import Tensor
 
-from inference import Array, real
-from ppl_abm.fitting.optimise import most_probable
-from ppl_abm.fitting.walks import Walks
-from ppl_abm.models.behaviours import Behaviour, relaxation, switch_probabilities
-from ppl_abm.models.concourse_scenes import USUAL_BEHAVIOURS
-from ppl_abm.space.avoidance import avoidance
+from inference import Array, State, ancestral, declared, holding, real
+from ppl_abm.fitting.fields import Explained
+from ppl_abm.fitting.forcing import Stride, refusal, stride, switches
+from ppl_abm.fitting.likelihood import Crowds, log_likelihood
+from ppl_abm.models.concourse import Concourse
+from ppl_abm.models.loading import build_model
+from ppl_abm.models.parameters import NOISE, Learnable, numbers_of
+from ppl_abm.scene import Scene
 
-WINDOW = 24  # rows of a stretch that are filtered together
-BATCH = 384
-STEPS = 200
-NOISE_FLOOR = 0.01
+Fold = tuple[Concourse, list[Array]]
+"""A model, and the spans of rows that it is to explain."""
+
+BATCH = 4000  # rows
+STEPS, FIRST_RATE, LAST_RATE = 100, 0.15, 0.02
+BETAS = (0.7, 0.9)  # short, so that the steep first steps do not slow the later ones
+AVERAGED = 40  # last steps
+# By the last part of a name: the standard deviation of the prior's logarithm, or log odds.
+FREE = {"pull": 0.3, "memory": 0.5, "spread": 0.5, "share": 0.7, "rates": 1.0, "noise": 1.0}
+FREE |= {"speed_median": 0.2, "avoidance": 1.0}
+FREE |= dict.fromkeys(["leaving_rate", "leaving_reach", "vanishing_rate"], 1.0)
+# These decide how a crowd jams, which tracks show only if the crowd was dense. A fit to a thin one
+# would bend them to explain companions. Each is free if one row in five has this density ahead.
+CROWDED = {"time_gap": 1.2, "crowd_memory": 1.2, "crowd_spread": 1.2, "following": 1.2}
+CROWDED |= {"following_with_no_plan": 1.2, "jam_density": 2.5}
+FREE |= dict.fromkeys(CROWDED, 0.3)
 # Rounded coordinates make some people stand perfectly still, which no noise could explain.
-LEAST_SPREAD = 0.03
-NAMES = list(USUAL_BEHAVIOURS)
-
-
-@dataclass(frozen=True)
-class Motion:
-    behaviours: dict[str, Behaviour]
-    avoidance: float
-    noise: float
-
-
-@dataclass(frozen=True)
-class Windows:
-    """Each is `[rows, ..., windows]`, with axes as `[2, 1]` and scalars as `[1]` between."""
-
-    read: Tensor
-    route: Tensor
-    push: Tensor
-    waiting: Tensor
-    dt: Tensor
-    real: Tensor
-
-    def take(self, index: Tensor) -> Windows:
-        return Windows(*(value[..., index] for value in vars(self).values()))
-
-
-def learn_motion(
-    walks: Walks,
-    route: Array,
-    waiting: Array,
-    noise: float | None,
-    count: Callable[[range], Iterable[int]],
-) -> Motion:
-    """`route` is the velocity that each row's exit and speed ask for."""
-    program = partial(_program, _windows(walks, route, waiting), noise, walks.noise)
-    found = most_probable(program, STEPS, count)
-    behaviours = {
-        name: Behaviour(
-            pull=figure(found["pull"][k]),
-            memory=figure(found["memory"][k]),
-            spread=figure(found["spread"][k] + LEAST_SPREAD),
-            share=figure(found["share"][k]),
-            rates={to: figure(found["rates"][k, j]) for j, to in enumerate(NAMES) if j != k},
-        )
-        for k, name in enumerate(NAMES)
-    }
-    noise = NOISE_FLOOR + (float(found["noise"]) if noise is None else max(0, noise - NOISE_FLOOR))
-    return Motion(behaviours, figure(found["avoidance"]), figure(noise))
+LEAST = {"spread": 0.03, "noise": 0.01}
+SIDEWAYS = ("avoidance", "following", "following_with_no_plan", "spreading", "body_width")
+SLOWEST_PACE = 0.2
 
 
 def figure(value: Any) -> float:
@@ -86,120 +52,128 @@ def figure(value: Any) -> float:
     return float(f"{float(value):.4g}")
 
 
-def _program(windows: Windows, given_noise: float | None, noise_guess: float) -> None:
-    def near(name: str, usual: Any, log_sd: Any) -> Tensor:
-        prior = dist.LogNormal(real(usual).log(), real(log_sd))
-        value: Tensor = pyro.sample(name, prior.to_event(len(prior.batch_shape)))
-        return value
-
-    usual = USUAL_BEHAVIOURS.values()
-    pull = near("pull", [max(kind.pull, 0.01) for kind in usual], 0.3)
-    memory = near("memory", [kind.memory for kind in usual], 0.5)
-    spread = near("spread", [kind.spread for kind in usual], 0.5) + LEAST_SPREAD
-    rates = near("rates", [[kind.rates.get(to, 0.001) for to in NAMES] for kind in usual], 1.0)
-    share = pyro.sample("share", dist.Dirichlet(1.5 + 10 * real([kind.share for kind in usual])))
-    strength = near("avoidance", 0.5, 1.0)
-    if given_noise is None:
-        noise = near("noise", max(noise_guess, NOISE_FLOOR), 1.0) + NOISE_FLOOR
-    else:
-        noise = real(max(given_noise, NOISE_FLOOR))
-    count = windows.dt.shape[-1]
-    with pyro.plate("windows", count, subsample_size=min(count, BATCH)) as index:
-        batch = windows.take(index)
-        wish = pull[:, None] * batch.route + strength * batch.push
-        pyro.factor("tracks", _log_likelihood(batch, wish, memory, spread, rates, share, noise))
+def learnable(kind: type[Concourse], scene: Scene) -> Concourse:
+    """The scene's model, whose parameters give way to those that are held."""
+    model = build_model(kind, scene, None)
+    if not isinstance(cast(Any, model.parameters), Learnable):
+        model.parameters = cast(Any, Learnable(model.parameters))
+    # Noise puts some rows beyond a wall, and a wall passes no gradient.
+    cast(Any, model.floor).stop_at_walls = lambda start, end: end
+    return model
 
 
-def _log_likelihood(
-    data: Windows,
-    wish: Tensor,
-    memory: Tensor,
-    spread: Tensor,
-    rates: Tensor,
-    share: Tensor,
-    noise: Tensor,
-) -> Tensor:
-    """One value a window. Means are `[2, behaviours, windows]`; both axes share one covariance."""
-    kept, gained = relaxation(memory[:, None], spread[:, None], data.dt)
-    identity = torch.eye(len(NAMES))[..., None]
-    boost = torch.where(real([to == "waiting" for to in NAMES])[:, None] > 0, data.waiting, 1.0)
-    # [rows, from, to, windows]
-    leaving = (rates[..., None] * (1 - identity)) * boost.unsqueeze(1)
-    switches, stays = switch_probabilities(leaving, data.dt.unsqueeze(1), dim=2)
-    transition = switches + stays * identity
+def prior_medians(model: Concourse) -> dict[str, Tensor]:
+    """A value `[1, 1, ...]` for each of the model's own parameters that has a prior."""
 
-    chance = share[:, None].expand(-1, data.dt.shape[-1])
-    x, v = data.read[0].expand_as(wish[0]), wish[0]
-    xx, xv, vv = noise**2 + 0 * chance, 0 * chance, spread[:, None] ** 2 + 0 * chance
-    total = torch.zeros(chance.shape[1])
-    rows = zip(
-        transition, kept, gained**2, wish, data.dt, data.read[1:], data.real[1:], strict=False
-    )
-    for switch, a, q, desired, dt, read, real_row in rows:
-        joint = chance.unsqueeze(1) * switch
-        chance = joint.sum(0)
-        x, v, xx, xv, vv = _mix(joint / chance, x, v, xx, xv, vv)
+    def median(name: str, law: Any) -> Tensor:
+        if law.support.is_discrete:
+            raise refusal(model, f"its parameter '{name}' is discrete")
+        middle: Tensor = law.expand((1001, 1)).sample().double().median(0, True).values
+        return middle
 
-        v, vv = desired + a * (v - desired), a * a * vv + q
-        x, xx, xv = x + dt * v, xx + 2 * dt * a * xv + dt * dt * vv, a * xv + dt * vv
-
-        miss, variance = read - x, xx + noise**2
-        log_density = -0.5 * miss.square().sum(0) / variance - (2 * math.pi * variance).log()
-        # A floor under the density, so that one wild reading cannot pull the whole fit.
-        posterior = chance * (log_density.exp() + 1e-6)
-        total = total + real_row[0] * posterior.sum(0).log()
-        chance = posterior / posterior.sum(0)
-        gain_x, gain_v = xx / variance, xv / variance
-        x, v = x + gain_x * miss, v + gain_v * miss
-        xx, xv, vv = xx * (1 - gain_x), xv * (1 - gain_x), vv - gain_v * xv
-    return total
+    return ancestral(model, median)
 
 
-def _mix(
-    came_from: Tensor, x: Tensor, v: Tensor, xx: Tensor, xv: Tensor, vv: Tensor
-) -> tuple[Tensor, ...]:
-    """One normal for each new behaviour, with the moments of those that lead to it."""
-    mean_x, mean_v = ((came_from * value.unsqueeze(2)).sum(1) for value in (x, v))
-    dx, dv = x.unsqueeze(2) - mean_x.unsqueeze(1), v.unsqueeze(2) - mean_v.unsqueeze(1)
-    moments = (
-        (came_from * (own.unsqueeze(1) + (first * second).mean(0))).sum(0)
-        for own, first, second in ((xx, dx, dx), (xv, dx, dv), (vv, dv, dv))
-    )
-    return mean_x, mean_v, *moments
+def explained(model: Concourse, crowds: Crowds) -> Explained:
+    """From the steps of a model whose routes are of unit length, with no places for waiting."""
+    count, walking = len(crowds.frame), int(model.pull.argmax())
+    pace, drift, stopping = np.ones(count), np.zeros((count, 2)), np.ones(count)
+    straight_on = dict.fromkeys(SIDEWAYS, real([[0]]))
+
+    def settled(step: Stride, state: State) -> Tensor:
+        kept = step.kept[walking].unsqueeze(-1)
+        return ((step.velocity[walking] - kept * state.velocity) / (1 - kept)).flatten(0, 1)
+
+    with holding(straight_on), torch.no_grad():
+        for rows in crowds.spans():
+            state, place = crowds.framed(model, rows)
+            step = stride(model, state)
+            aimless = settled(stride(model, state.replace(speed=1e-9 * state.speed)), state)
+            share = (settled(step, state) - aimless).norm(dim=-1) / state.speed.flatten()
+            pace[rows], drift[rows] = share[place].numpy(), aimless[place].numpy()
+            if "waiting" in model.behaviours:
+                into = switches(step, state)[model.behaviours.index("waiting")]
+                stopping[rows] = into.reshape(len(step.kept), -1)[walking, place].numpy() + 1e-9
+    pace = np.where(np.isfinite(pace), pace, 1).clip(SLOWEST_PACE, 1 / SLOWEST_PACE)
+    return Explained(pace, np.where(np.isfinite(drift), drift, 0), stopping)
 
 
-def _windows(walks: Walks, route: Array, waiting: Array) -> Windows:
-    place = np.arange(len(walks.stretch)) - np.searchsorted(walks.stretch, walks.stretch)
-    starts = np.flatnonzero((place % (WINDOW - 1) == 0) & walks.continues)
-    wanted = starts + np.arange(WINDOW)[:, None]
-    rows = np.minimum(wanted, walks.ahead(WINDOW)[starts])
-    dt = np.where(walks.continues, np.diff(walks.time, append=0), walks.step)
+def learn_motion(
+    folds: Sequence[Fold],
+    crowds: Crowds,
+    noise: float | None,
+    count: Callable[[range], Iterable[int]] = iter,
+) -> dict[str, Any]:
+    """Values by dotted name, for `with_values`. `count` wraps the loop, for a progress bar."""
+    model, batches = folds[0][0], _batches(folds)
+    usual = _usual(model, _density(model, crowds)) | {NOISE: (crowds.walks.noise, math.inf)}
+    centre, most = real(list(usual.values())).T
+    kinds = [_kind(name) for name in usual]
+    least, width = real([[LEAST.get(kind, 0), FREE[kind]] for kind in kinds]).T
+    centre = torch.where(centre > least, centre - least, 0.01)
+    fixed = {} if noise is None else {NOISE: real([[max(noise, LEAST["noise"])]])}
 
-    def vectors(values: Array) -> Tensor:
-        return real(values[rows]).permute(0, 2, 1).unsqueeze(2)
+    def values() -> dict[str, Tensor]:
+        # On the scale of logarithms, so that what the tracks do not show stays as it was.
+        factor = pyro.sample("departures", dist.Normal(0 * width, width).to_event(1)).exp()
+        moved = least + centre * factor / (1 + centre / most * (factor - 1))
+        own = ancestral(model, lambda name, law: pyro.sample(name, law.expand((1, 1)).to_event(2)))
+        every = dict(zip(usual, moved.view(-1, 1, 1), strict=True)) | own | fixed
+        return {name: value.double() for name, value in every.items()}
 
-    def scalars(values: Array) -> Tensor:
-        return real(values).unsqueeze(1)
+    def evidence(given: dict[str, Tensor]) -> Tensor:
+        fold, rows = next(batches)
+        with holding(given):
+            found = log_likelihood(fold, crowds, rows, given[NOISE])
+        if not found.isfinite():
+            raise refusal(model, "its steps give no finite density to the tracks")
+        return found * len(crowds.frame) / len(rows)
 
-    return Windows(
-        vectors(walks.read),
-        vectors(route),
-        vectors(_pushes(walks)),
-        scalars(waiting[rows]),
-        scalars(dt[rows]),
-        scalars(rows == wanted),
-    )
+    with pyro.get_param_store().scope():
+        guide = AutoDelta(values, init_loc_fn=init_to_median(num_samples=1001))
+        decay = (LAST_RATE / FIRST_RATE) ** (1 / STEPS)
+        optimiser = ClippedAdam({"lr": FIRST_RATE, "lrd": decay, "betas": BETAS, "clip_norm": 1e9})
+        loss = Trace_ELBO(max_plate_nesting=0)
+        svi = SVI(lambda: pyro.factor("tracks", evidence(values())), guide, optimiser, loss)
+        visited = []
+        for _ in count(range(STEPS)):
+            svi.step()
+            visited.append({name: value.clone() for name, value in guide.median().items()})
+    last = {name: torch.stack([each[name] for each in visited[-AVERAGED:]]) for name in visited[0]}
+    found = pyro.condition(values, {name: each.mean(0) for name, each in last.items()})()
+    found = {name: value.detach().requires_grad_() for name, value in found.items()}
+    slopes = torch.autograd.grad(evidence(found), list(found.values()), allow_unused=True)
+    shown = [name for name, slope in zip(found, slopes, strict=True) if slope is not None]
+    return {name: np.vectorize(figure)(found[name].detach()[0, 0]).tolist() for name in shown}
 
 
-def _pushes(walks: Walks) -> Array:
-    """The model's urge to avoid at each row, among those read in the same step."""
-    frame = np.round((walks.time - walks.time.min()) / walks.step)
-    # Bring everyone to the frame's own instant; a person has one row in it, or is near enough.
-    lag = walks.time - walks.time.min() - frame * walks.step
-    position = real(walks.position - lag[:, None] * walks.velocity)
-    velocity, pushes = real(walks.velocity), np.zeros_like(walks.position)
-    order = np.argsort(frame, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(frame[order])) + 1):
-        present = torch.ones((1, len(rows)), dtype=torch.bool)
-        pushes[rows] = avoidance(position[None, rows], velocity[None, rows], present)[0].numpy()
-    return pushes
+def _kind(name: str) -> str:
+    return "rates" if ".rates." in name else name.rpartition(".")[2]
+
+
+def _density(model: Concourse, crowds: Crowds) -> float:
+    """The people a square metre ahead that one row in five has, or more."""
+    found = []
+    for rows in crowds.spans():
+        state, place = crowds.framed(model, rows)
+        found.append(model.crowd_ahead(state, state.velocity).density.flatten()[place])
+    return float(np.quantile(torch.cat(found), 0.8))
+
+
+def _usual(model: Concourse, density: float) -> dict[str, tuple[float, float]]:
+    """The parameters to fit, each with its value now and the most that it may be."""
+    # Only the product of speed and pull shows, so the walker's pull is kept.
+    kept = {f"behaviours.{model.behaviours[int(model.pull.argmax())]}.pull", *declared(type(model))}
+    return {
+        name: (value, most)
+        for name, value, most in numbers_of(model.parameters)
+        if _kind(name) in FREE and name not in kept and density >= CROWDED.get(name, 0)
+    }
+
+
+def _batches(folds: Sequence[Fold]) -> Iterator[tuple[Concourse, Array]]:
+    """From each fold in turn, the rows of a few spans."""
+    for model, spans in itertools.cycle(folds):
+        shuffled = [spans[index] for index in torch.randperm(len(spans))]
+        enough = np.searchsorted(np.cumsum([len(span) for span in shuffled]), BATCH)
+        yield model, np.sort(np.concatenate(shuffled[: enough + 1]))

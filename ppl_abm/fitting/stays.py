@@ -8,10 +8,10 @@ import pandas as pd
 QUANTILES, FEWEST_STAYS = 100, 30
 
 
-def stay_quantiles(tracks: pd.DataFrame) -> list[float] | None:
-    """In seconds, of the tracks that the recording holds whole. None if they are too few."""
-    times = tracks.groupby("id")["time"].agg(["min", "max"])
-    whole = times[(times["min"] > times["min"].min()) & (times["max"] < times["max"].max())]
+def stay_quantiles(*recordings: pd.DataFrame) -> list[float] | None:
+    """In seconds, of the tracks that a recording holds whole. None if they are too few."""
+    spans = [tracks.groupby("id")["time"].agg(["min", "max"]) for tracks in recordings]
+    whole = pd.concat(t[(t["min"] > t["min"].min()) & (t["max"] < t["max"].max())] for t in spans)
     stays = (whole["max"] - whole["min"]).to_numpy()
     if len(stays := stays[stays > 0]) < FEWEST_STAYS:
         return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ from ppl_abm.errors import InputError, warn
 STEP = 0.8
 FASTEST = 5.0  # metres a second, above which a move is a jump of the track
 LONGEST_GAP = 15.0  # seconds; someone unseen for longer has left, and come back
+RECORDINGS_APART = 1e6  # seconds, when several files are laid on one clock
 SLOWEST_WALK = 0.35  # of the usual speed; anything slower says nothing about a route
 PLAUSIBLE_SPEEDS = (0.2, 3.0)
 TYPICAL_ACCELERATION = 0.3  # metres a second squared; it sets only the smoothing
@@ -50,6 +52,15 @@ class Walks:
         return np.flatnonzero(np.diff(self.person, append=-1))
 
     @property
+    def recorded(self) -> tuple[Array, Array]:
+        """For each row, the times at which its recording begins and ends."""
+        times = np.unique(self.time)
+        cuts = np.flatnonzero(np.diff(times) > RECORDINGS_APART / 2)
+        begins, ends = times[np.append(0, cuts + 1)], times[np.append(cuts, -1)]
+        number = np.searchsorted(ends, self.time)
+        return begins[number], ends[number]
+
+    @property
     def continues(self) -> Array:
         """Whether the next row is in the same stretch."""
         return np.append(np.diff(self.stretch) == 0, False)
@@ -68,6 +79,16 @@ class Walks:
         ends = np.searchsorted(self.stretch, self.stretch, side="right") - 1
         later: Array = np.minimum(np.arange(len(ends)) + rows, ends)
         return later
+
+
+def on_one_clock(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Several recordings as one table, in which they share no id and no time."""
+    parts, people = [tables[0].assign(id=pd.factorize(tables[0]["id"])[0])], 0
+    for table in tables[1:]:
+        people += parts[-1]["id"].nunique()
+        time = table["time"] - table["time"].min() + parts[-1]["time"].max() + RECORDINGS_APART
+        parts.append(table.assign(id=people + pd.factorize(table["id"])[0], time=time))
+    return pd.concat(parts, ignore_index=True)
 
 
 def prepare_walks(table: pd.DataFrame, noise: float | None) -> Walks:
@@ -146,13 +167,14 @@ def check_speed(walks: Walks) -> None:
         warn(f"people walk at {usual:.3g} m/s; are the tracks in metres and seconds?")
 
 
-def personal_speeds(walks: Walks) -> tuple[Array, float, float]:
+def personal_speeds(walks: Walks, pace: Array) -> tuple[Array, float, float]:
     """Each person's speed, and the median and log spread in the population.
 
+    `pace` is the share of that speed to expect at each row.
     A mean of few steps is drawn towards the population's, and its noise is not counted as spread.
     """
     moving = walks.moving
-    people, logs = walks.person[moving], np.log(walks.speed[moving])
+    people, logs = walks.person[moving], np.log((walks.speed / pace)[moving])
     steps = np.bincount(people, minlength=len(walks.first))
     own = np.bincount(people, logs, minlength=len(steps)) / steps.clip(min=1)
     centre = own[steps > 0].mean()

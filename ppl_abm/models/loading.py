@@ -34,7 +34,7 @@ def model_class(model: str | type[Model] | None, scene: Scene | None) -> type[Sc
     if model is None:
         if scene and scene.variant:
             advice = f"give --model FILE.py:{scene.variant} to use it"
-            warn(f"the scene was simulated with the variant {scene.variant}; {advice}")
+            warn(f"the scene was made with the variant {scene.variant}; {advice}")
         return _shipped(scene.model) if scene else Concourse
     if isinstance(model, str):
         in_file = ":" in model or model.endswith(".py")

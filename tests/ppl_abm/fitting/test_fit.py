@@ -12,7 +12,6 @@ from inference.distributions import real
 from ppl_abm import InputError, InputWarning, fit, read_scene, score, simulate, track
 from ppl_abm.fitting import learning
 from ppl_abm.fitting.exit_network import _untrained
-from ppl_abm.fitting.motion import Motion
 from ppl_abm.models import Concourse
 from ppl_abm.models.concourse_scenes import USUAL_BEHAVIOURS, example_hall
 from ppl_abm.space.gates import distance_to_gate
@@ -152,7 +151,7 @@ def test_the_network_is_dropped_with_few_walks_or_other_gates_and_named_if_damag
 
 
 def test_rates_of_rethinking_suit_the_network_that_the_model_will_choose_by(past, monkeypatch):
-    monkeypatch.setattr(learning, "learn_motion", lambda *_: Motion(USUAL_BEHAVIOURS, 0.5, 0.01))
+    monkeypatch.setattr(learning, "learn_motion", lambda *_: {"sensor.noise": 0.01})
     usual = USUAL_BEHAVIOURS["wandering"].rethinking
 
     def always_the_first_exit(walks, found):
@@ -166,6 +165,6 @@ def test_rates_of_rethinking_suit_the_network_that_the_model_will_choose_by(past
         return found["behaviours"]["wandering"]["rethinking"], found["heading_bias"]
 
     rate, bias = fitted_with(lambda *_: {})
-    assert rate < usual / 2  # these people never choose again
+    assert rate < usual  # these people never choose again, though their motion is left unfitted
     # By this network a new choice changes nothing, so the tracks say nothing against the prior.
     assert fitted_with(always_the_first_exit) == (usual, bias)
