@@ -230,7 +230,7 @@ def test_counts_with_a_column_for_each_sensor(text, either):
     assert either(text, keep="sensor=hall") == WIDE[::2]
 
 
-@pytest.mark.parametrize("text", ["time,a,b\n0,1.5,2\n", "time,GateIn,GateOut\n0,1,2\n"])
+@pytest.mark.parametrize("text", ["time,a,b\n0,1.5,2\n", "time,In\n0,1\n"])
 def test_other_columns_are_not_counts_of_those_present(text, read):
     with pytest.raises(InputError, match="missing column"):
         read(text)

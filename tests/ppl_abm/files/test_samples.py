@@ -62,6 +62,9 @@ def test_tracks_are_read_in_seconds_and_metres_then_tracked_and_reported(name, s
     if name in TOO_FAST:
         with pytest.warns(InputWarning, match="median speed is 2.* --fps"):
             warn_of_implausible_speed(table)
+    elif "ternes" in name:  # these four cover 10 to 46 m at a run
+        with pytest.warns(InputWarning, match="--drop id=212,29,51,53"):
+            warn_of_implausible_speed(table)
     else:
         warn_of_implausible_speed(table)
 
