@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: install demo quick test check docs
+.PHONY: install demo quick test check docs tutorials
 
 install: $(INSTALLED)
 
@@ -22,6 +22,9 @@ check: $(INSTALLED)
 
 docs: $(INSTALLED)
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
+tutorials: $(INSTALLED)
+	$(BIN)/python docs/site/tutorials.py $(if $(REDRAW),--redraw) docs/tutorials/*.md
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

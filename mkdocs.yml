@@ -49,9 +49,11 @@ plugins:
 nav:
   - index.md
   - Tutorials:
-      - own-data.md
-      - from-nothing.md
+      - tutorials/export.md
+      - tutorials/new-model.md
+      - tutorials/jam.md
   - How-to:
+      - own-data.md
       - first-day.md
       - detections.md
       - counts.md
@@ -63,6 +65,7 @@ nav:
       - report.md
       - diagnostics.md
       - own-model.md
+      - from-nothing.md
       - calibration.md
       - own-method.md
       - sweeps.md

@@ -14,6 +14,8 @@ from tests.support.manual import run_blocks, run_commands
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+# `make tutorials` runs the tutorials, as notebooks.
+RUN_HERE = [page for page in PAGES[1:] if page.parent.name != "tutorials"]
 EXAMPLES = sorted((ROOT / "docs/examples").glob("*.py"))
 
 
@@ -31,7 +33,7 @@ def test_the_readmes_commands_take_a_users_files_to_a_report(tmp_path, monkeypat
     assert Path("run/report.html").exists()
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES[1:] if blocks(p)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [p for p in RUN_HERE if blocks(p)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(ROOT / "docs/examples", tmp_path / "page"))
     monkeypatch.syspath_prepend(Path.cwd())

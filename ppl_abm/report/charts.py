@@ -29,7 +29,10 @@ def plot_person(run: AnyRun, person: str | int) -> Figure:
     require_among("person", person, contents.estimates["id"].unique().tolist())
     options = leading_options(contents.choices[contents.choices["id"] == person])
     if options.empty:
-        raise InputError("the run has no exits or behaviours to plot; track with a --scene")
+        raise InputError(
+            "the run has no exits or behaviours to plot: that needs a --scene with gates, or a "
+            "model with `behaviours`. The draws of other fields are in run.nc"
+        )
     by_choice = list(options.groupby("choice", sort=False))
     figure, panels = _panels(contents, len(by_choice))
     for axes, (choice, rows) in zip(panels, by_choice, strict=True):

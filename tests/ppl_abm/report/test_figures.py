@@ -82,6 +82,12 @@ def test_what_the_run_lacks_is_named(function, options, cause, run):
         function(run, **options)
 
 
+def test_a_person_with_no_choices_is_refused_with_where_else_to_look(tmp_path):
+    run = made_run(tmp_path / "run", [(0, "ann", 2, 7, 1, {})])
+    with pytest.raises(InputError, match=r"scene with gates.*`behaviours`.*run\.nc"):
+        report.plot_person(run, "ann")
+
+
 def test_a_gif_has_a_frame_for_each_reading_until_there_are_too_many(run, tmp_path, monkeypatch):
     with Image.open(report.animate(run, tmp_path / "a.gif", start=2, stop=4)) as film:
         assert len({frame.convert("RGB").tobytes() for frame in ImageSequence.Iterator(film)}) == 3
