@@ -84,7 +84,8 @@ class Tracks:
         ), changes
 
     def if_missed(self, detection: Array) -> Array:
-        return self.presence * (1 - detection) / self.unseen(detection)
+        presence: Array = self.presence * (1 - detection) / self.unseen(detection)
+        return presence
 
     def unseen(self, detection: Array) -> Array:
         """The chance that it makes no detection."""

@@ -44,7 +44,7 @@ def costs_to(gates: Sequence[Gate], grid: Grid, cost: Array) -> list[Array]:
 
 
 def downhill(to_go: Array) -> Array:
-    return _unit(ndimage.gaussian_filter(_unit(-np.stack(np.gradient(to_go), -1)), (1, 1, 0)))
+    return _unit(ndimage.gaussian_filter(_unit(-np.stack([*np.gradient(to_go)], -1)), (1, 1, 0)))
 
 
 def _hop_graph(cost: Array) -> sparse.csr_array:
