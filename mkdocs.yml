@@ -58,6 +58,8 @@ nav:
       - detections.md
       - counts.md
       - doors.md
+      - first-day.md
+      - doors.md
       - evacuation.md
       - what-if.md
       - runs.md
