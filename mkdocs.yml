@@ -75,6 +75,7 @@ nav:
       - Choosing a method: methods.md
       - models.md
       - jams.md
+      - jams.md
       - comparison.md
       - results.md
       - Mathematics:
