@@ -51,6 +51,12 @@ DOORWAY_ROOM = 0.45  # metres from everyone else that a newcomer needs
 
 
 class Concourse(CrowdModel):
+    """People who follow routes, avoid each other, queue, wait and change their plans.
+
+    A state has `position` in metres and `velocity` in metres a second, `[particles, agents, 2]`,
+    and `speed`, `exit` and `behaviour`, `[particles, agents]`. Every `dt` is in seconds.
+    """
+
     name = "concourse"
     attributes: tuple[str, ...] = ("entry", "exit", "speed")
     reading_interval = 1
@@ -187,10 +193,12 @@ class Concourse(CrowdModel):
         return exits_ahead(position, heading, self.exit_shares, self.exits.centre)
 
     def behaviour(self, state: State, dt: float) -> Tensor:
+        """Draw each person's behaviour after `dt` seconds, `[particles, agents]`."""
         behaviour: Tensor = pyro.sample("behaviour", Choice(self.switch_rates(state).over(dt)))
         return behaviour
 
     def switch_rates(self, state: State) -> SwitchRates:
+        """Each person's rates a second of switching to the other behaviours."""
         kinds = self.parameters.behaviours.values()
         usual = [
             of_each(with_learned(into, [kind.rates.get(to) for kind in kinds]), state.behaviour)
@@ -215,6 +223,10 @@ class Concourse(CrowdModel):
         return leaves
 
     def desired_velocity(self, state: State, flow: Tensor) -> Tensor:
+        """The velocity that each person wants, `[particles, agents, 2]`, in metres a second.
+
+        It follows the route's `flow`, of the same shape, and steers clear of neighbours.
+        """
         pull = of_each(self.by_behaviour("pull"), state.behaviour)
         wish, strength = flow * (pull * state.speed).unsqueeze(-1), real(self.parameters.avoidance)
         if not strength.any():
