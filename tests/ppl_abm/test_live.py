@@ -86,7 +86,7 @@ def test_the_lag_is_the_work_on_a_time_and_the_queue_before_it(monkeypatch, caps
     clock = [100.0]
     monkeypatch.setattr(lag.time, "monotonic", lambda: clock[0])
     meter = lag.LagMeter(shown=True)
-    moments = [lag.Moment(type("Reading", (), {"time": t})) for t in range(3)]
+    moments = [type("Reading", (), {"time": t}) for t in range(3)]
     for _ in meter.timing(moments):
         clock[0] += 3  # three seconds of work for each second of the feed
     assert meter.totals() == {"mean_lag": 3, "worst_lag": 3}
