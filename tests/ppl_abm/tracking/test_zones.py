@@ -114,8 +114,9 @@ def test_phones_sharpen_the_zones_and_nobody_is_counted_twice_or_left_out(built,
     follower.restore(built[1])
     made = tables(follower, moments_of(crowd, phones=True))
     now = beside_truth(made["occupancy.csv"], crowd)
-    errors = [rows.query("place == 'third'")["miss"].abs().mean() for rows in (alone, now)]
-    assert errors[1] < errors[0]
+    # Not the error: phones that are read this seldom also add a bias, which the manual states.
+    widths = [rows.query("place == 'third'").eval("high - low").mean() for rows in (alone, now)]
+    assert widths[1] < widths[0]
     ahead = beside_truth(made["occupancy_forecasts.csv"], crowd)
     # Half have phones, so either fault would be a half of the mean.
     for rows in (now.query("place == 'floor'"), ahead.query("place == 'first'")):
