@@ -10,10 +10,11 @@ from pathlib import Path
 import pytest
 
 import ppl_abm
-from ppl_abm import InputError, InputWarning, demonstration, read_scene, simulate, track
+from ppl_abm import InputError, InputWarning, Scene, demonstration, read_scene, simulate, track
 from ppl_abm.files.outputs import LEDGER
 from ppl_abm.report import animate
 from ppl_abm.running.owning import LOCK
+from tests.ppl_abm.test_calibration import SMALL
 from tests.support.runs import tables_of
 
 STORED = Path(__file__).parents[1] / "release/stored"
@@ -42,6 +43,9 @@ WRITERS = {
     ),
     "sweep": lambda given, out: ppl_abm.sweep(trial, {"size": [1, 2]}, out, workers=0),
     "what-if": lambda given, out: ppl_abm.what_if(given / "run", out, 1, draws=20),
+    "calibrate": lambda given, out: ppl_abm.calibrate(
+        given / "walk.csv", out, scene=Scene(parameters={"unused": 0}), **SMALL, workers=0
+    ),
     "demo": lambda given, out: ppl_abm.demo(out),
 }
 # The demo has no --overwrite, so it refuses what is in the way of its run.
