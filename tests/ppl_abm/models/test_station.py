@@ -27,6 +27,8 @@ def test_judging_who_is_ahead_from_the_start_of_the_step_is_caught(monkeypatch):
     right = station.overtake
 
     def all_at_once(position, target, speed, shift, present, rules):
+        if len(position) > 1:  # the engine is only inspecting the program
+            return right(position, target, speed, shift, present, rules)
         # Row i moves agent i alone, while the others stand still.
         alone = torch.eye(present.shape[1])
         crowd = [v.expand(len(alone), *v.shape[1:]) for v in (position, target, present)]
