@@ -7,6 +7,7 @@ import os
 import pickle
 import sys
 import threading
+import time
 import traceback
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -18,7 +19,7 @@ from ppl_abm.errors import InputError, require_range, warn
 from ppl_abm.users_code import pickled
 
 LOOPBACK = "127.0.0.1"
-CONNECT_SECONDS = 15
+CONNECT_SECONDS, LOOK_SECONDS = 15, 10.0
 
 # Torch's generator belongs to the process, so calls in two threads would share their draws.
 _one_call_at_a_time = threading.Lock()
@@ -97,9 +98,14 @@ class Workers:
                 continue
             call = partial(_on_worker, sent, index)  # Dask searches plain arguments
             waiting[client.submit(call, priority=-index, pure=False)] = index
-        suspects = {}
-        for future in distributed.as_completed(waiting, loop=client.loop):
-            index = waiting.pop(future)
+        suspects: dict[int, Exception] = {}
+        arriving = distributed.as_completed(waiting, loop=client.loop)
+        while waiting:
+            if self._scheduler is None and _deserted(client, arriving):
+                self.__exit__()
+                rest = {index: calls[index] for index in waiting.values()}
+                return suspects | (yield from self._on_cluster(function, rest))
+            index = waiting.pop(future := next(arriving))
             try:
                 outcome = future.result()
             except distributed.KilledWorker as error:
@@ -124,6 +130,17 @@ class Workers:
             if not client.nthreads():
                 warn(f"{address} has no workers yet; waiting")
         return self._client
+
+
+def _deserted(client: Any, arriving: Any) -> bool:
+    """Waits for a result, or for a cluster to stay empty: Dask may not replace a dead worker."""
+    empty_looks, due = 0, time.monotonic() + LOOK_SECONDS
+    while empty_looks < 3 and not arriving.has_ready():
+        time.sleep(0.01)
+        if time.monotonic() > due:
+            empty_looks = 0 if client.nthreads() else empty_looks + 1
+            due = time.monotonic() + LOOK_SECONDS
+    return not arriving.has_ready()
 
 
 def _on_worker(call: bytes, index: int) -> Outcome:

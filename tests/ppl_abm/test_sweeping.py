@@ -251,6 +251,15 @@ def test_a_trial_that_always_kills_its_worker_fails_alone(tmp_path):
     assert [failure.partition(":")[0] for failure in results["failure"]] == ["KilledWorker", ""]
 
 
+def test_a_local_cluster_that_has_lost_all_its_workers_is_started_again(monkeypatch):
+    monkeypatch.setattr("ppl_abm.workers.LOOK_SECONDS", 0.2)
+    with Workers(1) as workers:
+        client = workers._connected()
+        client.retire_workers(list(client.nthreads()), close_workers=True)
+        assert not client.nthreads()
+        assert workers.map(dict, [{"size": 1}]) == [{"size": 1}]
+
+
 def test_a_script_without_a_main_guard_is_told_so(tmp_path):
     script = """
         from ppl_abm.sweeping import sweep

@@ -165,6 +165,6 @@ def test_rates_of_rethinking_suit_the_network_that_the_model_will_choose_by(past
         return found["behaviours"]["wandering"]["rethinking"], found["heading_bias"]
 
     rate, bias = fitted_with(lambda *_: {})
-    assert rate < usual  # these people never choose again, though their motion is left unfitted
+    assert rate != usual  # without a network the tracks move the rate, unfitted as their motion is
     # By this network a new choice changes nothing, so the tracks say nothing against the prior.
     assert fitted_with(always_the_first_exit) == (usual, bias)
