@@ -6,8 +6,8 @@ import codecs
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from itertools import islice, tee
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from itertools import chain, count, islice, tee
 from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
@@ -23,6 +23,7 @@ from ppl_abm.files.feed_rows import LONGEST_MESSAGE, Rows, named
 from ppl_abm.files.instants import Instant, Timeline
 from ppl_abm.files.intervals import not_seen_again, ticks
 from ppl_abm.files.layouts import recognise
+from ppl_abm.files.messages import Record
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.readings import as_reading
 from ppl_abm.files.silences import Patience, Silence, silences
@@ -35,6 +36,10 @@ if TYPE_CHECKING:
 CHUNK = 65_536
 COUNTERS_LEAP = 7200.0  # seconds; many that give clock times report by the hour
 LINE_END = re.compile(r"\r*\n|\r")
+
+Together = tuple[int, float, Sequence[str | None], list[list[float]]]
+"""Rows of one time on lines that follow each other: the first's line, the time on the feed's
+clock, their names, and their values as `Feed._add` takes them."""
 
 
 class Feed:
@@ -102,9 +107,9 @@ class Feed:
                 if patience.runs_out(row):
                     yield from self._give(timeline.overdue(patience.clock))
                 continue
-            number, time, name, values = row
+            number, time, names, values = row
             if math.isnan(time):
-                self._skip("incomplete or repeated", number, "a value is missing")
+                self._skip("incomplete or repeated", number, "a value is missing", len(names))
                 continue
             instant, complete, stray, late, withdrawn = timeline.place(time, number)
             self._skip_held(late)
@@ -119,14 +124,16 @@ class Feed:
                 self._skip("malformed", stray.line, cause, max(1, len(stray.rows)))
             yield from self._give(complete)
             if instant is None:
-                self._skip("late", number, "a later time has already begun")
+                self._skip("late", number, "a later time has already begun", len(names))
                 continue
             patience.hear(time)
             instant.began = min(instant.began, patience.clock)
             if instant.given:
-                self._skip("late", number, "the feed had gone quiet, so its time was complete")
-            else:
-                self._add(instant, number, name, values)
+                cause = "the feed had gone quiet, so its time was complete"
+                self._skip("late", number, cause, len(names))
+            elif len(names) == 1 or not _added_at_once(instant, names, values):
+                for line, name, own in zip(count(number), names, values):
+                    self._add(instant, line, name, own)
         yield from self._give(timeline.rest())
         self._skip_held(timeline.held())
 
@@ -164,9 +171,8 @@ class Feed:
         if self._totals:
             counts = {name: self._totals.count(name, row[0]) for name, row in rows.items()}
             rows = {name: [n, 0, 0] for name, n in counts.items() if not math.isnan(n)}
-        values = np.array(list(rows.values()), dtype=float).reshape(
-            -1, 3 if self.kind == "counts" else 4 + self.scored
-        )
+        width = 3 if self.kind == "counts" else 4 + self.scored
+        values = np.fromiter(chain.from_iterable(rows.values()), float).reshape(-1, width)
         if self._interval and self.kind == "detections":
             values = values[np.argsort(values[:, -2], kind="stable")]
             values = values[not_seen_again(values[:, -2], np.zeros(len(values)), values[:, :2])]
@@ -175,32 +181,55 @@ class Feed:
             time = self._clock.seconds(microseconds, microseconds)
         return as_reading(self.kind, time, list(rows), values[:, :-2])
 
-    def _each_row(self) -> Iterator[tuple[int, float, str | None, list[float]] | Silence]:
-        """The line, the time on the feed's clock, the name, and values as `_add` takes them."""
-        for number, line in self._lines:
-            if isinstance(line, Silence):
-                yield line
+    def _each_row(self) -> Iterator[Together | Silence]:
+        for batch in self._lines:
+            if isinstance(batch, Silence):
+                yield batch
                 continue
-            try:
-                rows = self._rows.of(line, f"{self.name}, line {number}")
-            except BadCell as error:
-                self._skip("malformed", number, error)
-                continue
-            for place, row in enumerate(rows):
-                try:
-                    values, time = self._rows.values(row), self._time(row)
-                except BadCell as error:
-                    self._refuse(number, error)
-                    continue
-                # No two detections are the same.
-                name = row["id"] if "id" in row else row.get("sensor", f"{number} {place}")
-                known = None if name.lower() in NO_NAME else label(name)
-                values += [cleaning.score_of(row["score"])] if self.scored else []
-                yield number, self._tick(time), known, [*values, time, 1]
+            first, lines = batch
+            for start, alike in self._rows.alike(lines):
+                # The first goes through every rule, and the others then fare as it did.
+                row = yield from self._rows_of(first + start, lines[start])
+                if row and len(alike) > 1 and (rest := self._like(row, first + start, alike[1:])):
+                    yield rest
+                else:
+                    for at in range(start + 1, start + len(alike)):
+                        yield from self._rows_of(first + at, lines[at])
         kept, left_out = self._rows.kept, self._rows.left_out
         if any(rule.mark or not kept for rule in left_out):
             by = ", ".join(f"{rows} by '{rule.column}'" for rule, rows in left_out.items())
             warn(f"{self.name}: read {kept} row(s), and left out {by}")
+
+    def _rows_of(self, number: int, line: str) -> Generator[Together, None, Record | None]:
+        """Each row of a line. The last that could be read is returned."""
+        try:
+            rows, last = self._rows.of(line, f"{self.name}, line {number}"), None
+        except BadCell as error:
+            self._skip("malformed", number, error)
+            return None
+        for place, row in enumerate(rows):
+            try:
+                values, time, last = self._rows.values(row), self._time(row), row
+            except BadCell as error:
+                self._refuse(number, error)
+                continue
+            # No two detections are the same.
+            name = row["id"] if "id" in row else row.get("sensor", f"{number} {place}")
+            known = None if name.lower() in NO_NAME else label(name)
+            values += [cleaning.score_of(row["score"])] if self.scored else []
+            yield number, self._tick(time), [known], [[*values, time, 1]]
+        return last
+
+    def _like(self, row: Record, number: int, alike: list[tuple[str, ...]]) -> Together | None:
+        """The lines that follow that of `row`, unless any needs a closer look."""
+        try:
+            time = self._time(row)
+            ids, values = self._rows.at_once(alike)
+        except (BadCell, InputError):
+            return None
+        names = ids or [f"{number + 1 + at} 0" for at in range(len(alike))]
+        ends = np.full((len(alike), 2), [time, 1])
+        return number + 1, self._tick(time), names, np.hstack([values, ends]).tolist()
 
     def _refuse(self, number: int, error: BadCell) -> None:
         if self._timeline.now is None:
@@ -264,30 +293,47 @@ class Feed:
             where = self.name if number is None else f"{self.name}, line {number}"
             warn(f"{where}: {cause}; {fault} rows are counted and skipped")
 
-    def _decoded(self, stream: BinaryIO) -> Iterator[str | Silence]:
+    def _decoded(self, stream: BinaryIO) -> Iterator[list[str] | Silence]:
         warned = False
-        for line in _lines(_text(stream, self.name)):
-            if isinstance(line, Silence):
-                yield line
+        for lines in _lines(_text(stream, self.name)):
+            text = "" if isinstance(lines, Silence) else "".join(lines)
+            if isinstance(lines, Silence) or (text.isascii() and "\x1a" not in text):
+                yield lines
                 continue
-            if UNDECODED.search(line):
-                line = line.translate(WINDOWS)
+            if UNDECODED.search(text):
+                lines = [line.translate(WINDOWS) for line in lines]
                 if not warned:
                     warn(f"{self.name} {NOT_UTF8}")
                 warned = True
-            yield line.lstrip("\ufeff").rstrip("\x1a")
+            yield [line.lstrip("\ufeff").rstrip("\x1a") for line in lines]
 
 
-def _only_text(lines: Iterable[str | Silence]) -> Iterator[str]:
-    return (line for line in lines if isinstance(line, str))
+def _added_at_once(
+    instant: Instant, names: Sequence[str | None], values: list[list[float]]
+) -> bool:
+    """False, with nothing added, unless each name is new and there is room for all."""
+    new = dict(zip(filter(None, names), values, strict=True))
+    room = len(instant.rows) + len(new) <= limits.PEOPLE_AT_ONCE.most
+    if fits := room and len(new) == len(names) and instant.rows.keys().isdisjoint(new):
+        instant.rows |= new
+    return fits
 
 
-def _numbered(lines: Iterable[str | Silence], skipped: int) -> Iterator[tuple[int, str | Silence]]:
+def _only_text(batches: Iterable[list[str] | Silence]) -> Iterator[str]:
+    return chain.from_iterable(lines for lines in batches if isinstance(lines, list))
+
+
+def _numbered(
+    batches: Iterable[list[str] | Silence], skipped: int
+) -> Iterator[tuple[int, list[str]] | Silence]:
+    """The lines below the first `skipped`, with the number of the first of each batch."""
     number = 0
-    for line in lines:
-        number += isinstance(line, str)
-        if number > skipped:
-            yield number, line
+    for lines in batches:
+        if isinstance(lines, Silence):
+            yield lines
+        else:
+            yield max(number, skipped) + 1, lines[max(0, skipped - number) :]
+            number += len(lines)
 
 
 def _text(stream: BinaryIO, name: str) -> Iterator[str | Silence]:
@@ -309,16 +355,17 @@ def _text(stream: BinaryIO, name: str) -> Iterator[str | Silence]:
     yield decoder.decode(b"", final=True)
 
 
-def _lines(pieces: Iterator[str | Silence]) -> Iterator[str | Silence]:
-    """Lines with any kind of end. One that is too long is cut, but stays too long."""
+def _lines(pieces: Iterator[str | Silence]) -> Iterator[list[str] | Silence]:
+    """The lines that each piece ends. One that is too long is cut, but stays too long."""
     rest, after_return = "", False
     for piece in filter(None, pieces):
         if isinstance(piece, Silence):
             yield piece._replace(mid_line=bool(rest))
             continue
         ends_in_return = piece.endswith("\r")
-        *lines, rest = LINE_END.split(rest + (piece.removeprefix("\n") if after_return else piece))
-        yield from lines
+        text = rest + (piece.removeprefix("\n") if after_return else piece)
+        *lines, rest = LINE_END.split(text) if "\r" in text else text.split("\n")
+        yield lines
         rest, after_return = rest[: LONGEST_MESSAGE + 1], ends_in_return
     if rest:
-        yield rest
+        yield [rest]

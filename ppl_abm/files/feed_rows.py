@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
+from itertools import chain, groupby
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
@@ -19,13 +24,16 @@ from ppl_abm.files.doors import UNKNOWN
 from ppl_abm.files.layouts import Layout, with_units_row
 from ppl_abm.files.messages import MOST_FIELDS, Record, parse_message, records
 from ppl_abm.files.options import ReadOptions
-from ppl_abm.files.scales import Scale
-from ppl_abm.files.splitting import split_line
+from ppl_abm.files.scales import Points, Scale
+from ppl_abm.files.splitting import SPACES, split_line
 from ppl_abm.files.tables import LONGEST_LINE
+from ppl_abm.labels import label
 
 LONGEST_MESSAGE = 10_000_000  # characters; one may list a whole crowd
 FIRST_FRAMES = 5  # in which a tracker would have confirmed somebody
 FIRST_FIXES = 5  # that say where on Earth the site is
+PLAIN_ID = r"(?![nN][aA][nN])[0-9A-Za-z][-0-9A-Za-z_:.]*+"
+PLAIN_NUMBER = r"-?+[0-9]++\.?+[0-9]*+(?:[eE][-+]?[0-9]++)?+"
 
 
 class Rows:
@@ -101,6 +109,65 @@ class Rows:
             for record in found
             if self._is_chosen(record, where)
         ]
+
+    def alike(self, lines: list[str]) -> Iterator[tuple[int, list[tuple[str, ...]]]]:
+        """Runs of plain lines that differ in nothing that matters but the id and the position.
+
+        Each comes as its first line's place and its lines' cells. Any other line is a run of one.
+        """
+        if not self._plain or len(lines) < 2 or max(map(len, lines)) > LONGEST_LINE:
+            yield from enumerate([[()]] * len(lines))
+            return
+        pattern, shared, _ = self._plain
+        start = 0
+        for _, run in groupby(pattern.findall("\n".join(lines) + "\n"), shared):
+            cells = list(run)
+            yield from [(start, cells)] if cells[0][-1] else enumerate([[()]] * len(cells), start)
+            start += len(cells)
+
+    def at_once(self, cells: list[tuple[str, ...]]) -> tuple[list[str], Points]:
+        """The ids, if any, and the positions and any scores of a run whose first was chosen."""
+        assert self._plain and self.scale
+        columns = list(zip(*cells, strict=True))
+        of = {role: columns[group] for role, group in self._plain[2].items()}
+        if self.numbers.decimal_commas:
+            raise BadCell("may have thousands separators")
+        if not self.numbers.decimal_points:
+            self.numbers.learn(chain.from_iterable(of[role] for role in self._placing))
+        numbers = np.array([[*map(float, of[role])] for role in self._placing])
+        if not np.isfinite(numbers).all():
+            raise BadCell("is not a number")
+        points = cleaning.positions(self.layout, dict(zip(self._placing, numbers, strict=True)))
+        if np.isnan(points).any() or (self.scale.in_degrees and self.scale.wild(points).any()):
+            raise BadCell("is no position")
+        values = self.scale.metres(points)
+        if "score" in of:
+            values = np.column_stack([values, [*map(cleaning.score_of, of["score"])]])
+        self.kept += len(cells)
+        return [*map(label, of.get("id", ()))], values
+
+    @cached_property
+    def _plain(self) -> tuple[re.Pattern[str], itemgetter[Any], dict[str, int]] | None:
+        """A pattern for every line, with groups that are empty unless it is plain; the cells that
+        a run shares; and the group of each role that is a row's own."""
+        layout, delimiter = self.layout, re.escape(self.layout.dialect.delimiter)
+        own = {r: c for r, c in layout.roles.items() if r in ("id", "score", *PLACING)}
+        ruled = {rule.column for rule in layout.rules if not (rule.mark and rule.values == NO_ID)}
+        shared = {*layout.clock_columns, *ruled, *self._groups}
+        if layout.format == "jsonl" or self.scale is None or shared & {*own.values()}:
+            return None
+        edge, between = " *+", f" *+{delimiter} *+"
+        other = rf'"[^"\n\0]*+"|[^"\n\0{delimiter}]*+'
+        if layout.dialect.delimiter == SPACES:
+            edge, between, other = r"[ \t]*+", r"[ \t]++", r'[^\s"\0]++'
+        forms = dict.fromkeys(shared, other) | {own.get("id"): PLAIN_ID}
+        forms |= {column: PLAIN_NUMBER for role, column in own.items() if role != "id"}
+        names = layout.dialect.names
+        cells = between.join(f"({forms[n]})" if n in forms else f"(?:{other})" for n in names)
+        read = [name for name in names if name in forms]
+        pattern = re.compile(rf"(?m)^(?:{edge}(?!#){cells}{edge}(\n)|.*\n)")
+        groups = {role: read.index(column) for role, column in own.items()}
+        return pattern, itemgetter(-1, *(at for at, n in enumerate(read) if n in shared)), groups
 
     def _records(self, line: str) -> list[Record]:
         layout, dialect = self.layout, self.layout.dialect

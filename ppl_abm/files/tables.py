@@ -179,7 +179,8 @@ def _find_header(path: PathLike, text: str, required: Sequence[str]) -> Dialect:
 
 def escaped(label: str) -> str:
     """Text that a spreadsheet will not run as a formula. Reading it back undoes this."""
-    return "'" + label if FORMULA.match(label) and not NUMBER.fullmatch(label) else label
+    safe = label.isalnum() or not FORMULA.match(label) or NUMBER.fullmatch(label)
+    return label if safe else "'" + label
 
 
 def write_table(path: Path, table: Any) -> None:

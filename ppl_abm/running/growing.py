@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import csv
-import io
 import os
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from ppl_abm.errors import InputError
 from ppl_abm.files.outputs import write_files
-from ppl_abm.running.protocol import Row
+from ppl_abm.running.blocks import Block, Row, encoded
 
 BLOCK = 2**20
 
@@ -49,8 +48,10 @@ class GrowingTable:
     def length(self) -> int:
         return self.end.length
 
-    def append(self, rows: Iterable[Row]) -> None:
+    def append(self, rows: Sequence[Row] | Block) -> None:
         """The rows reach the file at once, and all of them or none."""
+        if not rows:
+            return
         data = memoryview(encoded(rows))
         self._file.seek(self.length)
         try:
@@ -84,9 +85,3 @@ class GrowingTable:
 
     def close(self) -> None:
         self._file.close()
-
-
-def encoded(rows: Iterable[Row]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue().encode()

@@ -16,11 +16,13 @@ from inference import Reading, real
 from ppl_abm.errors import InputError, warn
 from ppl_abm.files.outputs import unused_name, write_files
 from ppl_abm.files.runs import PHONES, READING_COLUMNS, READINGS, RECEIVED, TEXT_COLUMNS
+from ppl_abm.files.splitting import Column
 from ppl_abm.files.tables import escaped
 from ppl_abm.labels import label
+from ppl_abm.running.blocks import Block, Row, text_column
 from ppl_abm.running.growing import GrowingTable
 from ppl_abm.running.inputs import in_step
-from ppl_abm.running.protocol import Row
+from ppl_abm.running.protocol import Rows
 
 # The mark is rewritten in place by one small write, which a kill cannot split.
 MARK_BYTES = 128
@@ -58,8 +60,7 @@ class Journal:
 
     def mark(self) -> None:
         lengths = {name: table.length for name, table in self.tables.items()}
-        self._mark.touch()
-        with self._mark.open("rb+", buffering=0) as mark:
+        with self._mark.open("rb+" if self._mark.exists() else "wb", buffering=0) as mark:
             mark.write(json.dumps(lengths).ljust(MARK_BYTES).encode())
 
     def keep_from(self, length: int) -> None:
@@ -85,7 +86,7 @@ class Journal:
         for kept in self.moments():
             if given is None or (not matched and kept.time < given.time):
                 continue
-            if self._rows(given) != self._rows(kept):
+            if self._listed(given) != self._listed(kept):
                 time = min(given.time, kept.time)
                 if kept.beside and not len(kept.values):
                     raise InputError(
@@ -112,7 +113,7 @@ class Journal:
                 rows = Counter(_reading_rows(given))
                 if lacking := (rows - Counter(_reading_rows(kept))).total():
                     late(given.time, lacking)
-                phones = self._rows(given).get(PHONES), self._rows(kept).get(PHONES)
+                phones = self._listed(given).get(PHONES), self._listed(kept).get(PHONES)
                 if given.time == kept.time and phones[0] != phones[1]:
                     raise InputError(
                         f"the phones differ at time {kept.time:.15g} from those that the run has "
@@ -130,19 +131,27 @@ class Journal:
             moment if self._scored and moment.scores is not None else replace(moment, scores=none)
         )
 
-    def _rows(self, moment: Reading) -> dict[str, list[Row]]:
+    def _rows(self, moment: Reading) -> Rows:
         blank = (float(moment.time), *[""] * (len(READING_COLUMNS[self._kind]) - 1 + self._scored))
-        rows = {READINGS: _reading_rows(moment) or [blank]}
-        return rows | ({PHONES: _reading_rows(moment.beside)} if moment.beside else {})
+        rows: Rows = {READINGS: _reading_rows(moment) or [blank]}
+        if moment.beside:
+            rows[PHONES] = _reading_rows(moment.beside)
+        return rows
+
+    def _listed(self, moment: Reading) -> dict[str, list[Row]]:
+        return {name: list(rows) for name, rows in self._rows(moment).items()}
 
 
-def _reading_rows(reading: Reading) -> list[Row]:
-    names = [[escaped(name) for name in reading.ids]] if len(reading.ids) else []
-    counted = reading.values.dim() == 1
-    values = [reading.values.long().tolist()] if counted else reading.values.T.tolist()
+def _reading_rows(reading: Reading) -> Block:
+    columns: list[Column] = [text_column([*map(escaped, reading.ids)])] if len(reading.ids) else []
+    if reading.values.dim() == 1:
+        columns.append(text_column([*map(str, reading.values.long().tolist())]))
+    else:
+        columns += [*reading.values.double().numpy().T]
     if reading.scores is not None:
-        values.append(["" if math.isnan(score) else score for score in reading.scores.tolist()])
-    return [(float(reading.time), *row) for row in zip(*names, *values, strict=True)]
+        scores = reading.scores.tolist()
+        columns.append(text_column(["" if math.isnan(score) else repr(score) for score in scores]))
+    return Block(len(reading.values), float(reading.time), *columns)
 
 
 def readings_in(table: Iterable[list[str]], kind: str, scored: bool = False) -> Iterator[Reading]:

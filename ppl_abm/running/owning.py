@@ -16,8 +16,9 @@ from ppl_abm.errors import InputError
 from ppl_abm.files import runs
 from ppl_abm.files.outputs import Ledger, head, is_plain, made_folder, writable
 from ppl_abm.files.scenes import scene_sources, toml_text
+from ppl_abm.running.blocks import encoded
 from ppl_abm.running.checkpoints import PARTIAL, Checkpoint, read_checkpoint
-from ppl_abm.running.growing import encoded, end_of
+from ppl_abm.running.growing import end_of
 from ppl_abm.running.status import read_status
 
 LOCK = ".ppl-abm-lock"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import sys
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from torch import Tensor
 from inference import Array, State
 
 COLLECTIONS: dict[str, Any] = {"list": list, "tuple": tuple, "set": set}
+SCALARS = {str, int, float, bool, type(None)}
 
 
 def to_plain(snapshot: Any, packages: Collection[str]) -> tuple[Any, dict[str, Array]]:
@@ -40,10 +41,12 @@ def to_plain(snapshot: Any, packages: Collection[str]) -> tuple[Any, dict[str, A
         if isinstance(value, State):
             return ["state", value.time, plain(dict(value))]
         if isinstance(value, dict):
+            if _are_scalars(value) and _are_scalars(value.values()):
+                return ["dict", *(["tuple", *item] for item in value.items())]
             return ["dict", *map(plain, value.items())]
         kind = tuple if isinstance(value, torch.Size) else type(value)
         if kind in COLLECTIONS.values():
-            return [kind.__name__, *map(plain, value)]
+            return [kind.__name__, *(value if _are_scalars(value) else map(plain, value))]
         if _record_type(kind.__module__, kind.__name__, packages) is not kind:
             raise TypeError(f"a checkpoint cannot hold a {kind.__module__}.{kind.__name__}")
         fields = {name: getattr(value, name) for name in _fields(kind)}
@@ -70,6 +73,11 @@ def from_plain(tree: Any, arrays: Mapping[str, Array], packages: Collection[str]
         case [kind, *items] if kind in COLLECTIONS:
             return COLLECTIONS[kind](from_plain(item, arrays, packages) for item in items)
     raise ValueError(f"not a part of a checkpoint: {str(tree)[:50]}")
+
+
+def _are_scalars(values: Iterable[Any]) -> bool:
+    """A crowd's ids are many, and need no look of their own."""
+    return SCALARS.issuperset(map(type, values))
 
 
 def _packed(tensor: Tensor) -> tuple[Array, list[int]]:

@@ -5,14 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
+from ppl_abm.running.blocks import Block, Row
+
 if TYPE_CHECKING:
     import xarray
 
     from inference import Reading
     from ppl_abm.scene import Scene
 
-Row = tuple[Any, ...]
-Rows = dict[str, list[Row]]
+Rows = dict[str, list[Row] | Block]
 """Rows by the name of their file, as in `runs.TABLES`, with text already escaped."""
 
 

@@ -6,7 +6,8 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from ppl_abm.files.tables import escaped
-from ppl_abm.running.protocol import Row, Rows
+from ppl_abm.running.blocks import Row
+from ppl_abm.running.protocol import Rows
 from ppl_abm.scene import Scene
 
 if TYPE_CHECKING:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ppl_abm.files.tables import escaped
+from ppl_abm.running.blocks import Row
 from ppl_abm.running.protocol import Rows
 
 if TYPE_CHECKING:
@@ -23,14 +24,14 @@ INTERVAL = (0.05, 0.95)
 
 
 def occupancy_rows(time: float, places: Occupancies) -> Rows:
-    rows: Rows = {name: [] for name in OCCUPANCY_TABLES}
+    means: list[Row] = []
+    crowding: list[Row] = []
     for place, chances in places:
-        name, at_most = escaped(place), np.cumsum(chances)
-        rows["occupancy.csv"].append((time, name, *_summary(chances)))
-        for people in np.unique(_quantiles(chances, LEVELS)).tolist():
-            more = round(max(0.0, 1 - float(at_most[people])), 4)
-            rows["crowding.csv"].append((time, name, people, more))
-    return rows
+        name, at_most = escaped(place), chances.cumsum()
+        means.append((time, name, *_summary(chances)))
+        for people in dict.fromkeys(_quantiles(at_most, LEVELS)):
+            crowding.append((time, name, people, round(max(0.0, 1 - at_most.item(people)), 4)))
+    return {"occupancy.csv": means, "crowding.csv": crowding}
 
 
 def occupancy_forecast_rows(time: float, forecasts: Iterable[tuple[float, Numbers]]) -> Rows:
@@ -43,10 +44,10 @@ def occupancy_forecast_rows(time: float, forecasts: Iterable[tuple[float, Number
 
 
 def _summary(chances: Array) -> tuple[float, int, int]:
-    low, high = _quantiles(chances, INTERVAL).tolist()
+    low, high = _quantiles(chances.cumsum(), INTERVAL)
     return round(float(chances @ np.arange(len(chances))), 3), low, high
 
 
-def _quantiles(chances: Array, levels: tuple[float, ...]) -> Array:
-    found: Array = np.searchsorted(np.cumsum(chances), levels).clip(max=len(chances) - 1)
+def _quantiles(at_most: Array, levels: tuple[float, ...]) -> list[int]:
+    found: list[int] = at_most[:-1].searchsorted(levels).tolist()
     return found

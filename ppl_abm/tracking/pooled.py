@@ -15,7 +15,8 @@ from inference import Array, Reading
 from ppl_abm.files.readings import Readings
 from ppl_abm.files.runs import TABLES
 from ppl_abm.labels import label
-from ppl_abm.running.protocol import Outcome, Row, Rows
+from ppl_abm.running.blocks import Row
+from ppl_abm.running.protocol import Outcome, Rows
 from ppl_abm.tracking.alerts import Alerts, Chances
 from ppl_abm.tracking.follower import Follower
 from ppl_abm.tracking.job import Job
@@ -26,6 +27,7 @@ from ppl_abm.workers import Workers
 
 PERSON = ["time", "id"]
 CHANCES = "chances of passing the capacities"  # beside a chain's tables
+Tables = dict[str, list[Row]]
 
 
 class PooledFollower:
@@ -42,15 +44,16 @@ class PooledFollower:
         with workers:
             chains = workers.map(run_chain, [{"job": j, "readings": readings} for j in jobs])
         tables, self._outcomes, self._warnings = zip(*chains, strict=True)
-        self._rows: dict[float, Rows] = defaultdict(lambda: defaultdict(list))
+        self._rows: dict[float, Tables] = defaultdict(lambda: defaultdict(list))
         for name, row in pooled_rows(tables):
             self._rows[row[0]][name].append(row)
         alerts = Alerts(self.scene)
         for time, chances in _chances_over(tables):
-            self._rows[time] |= alerts.rows(time, chances)
+            for name, rows in alerts.rows(time, chances).items():
+                self._rows[time][name] += rows
 
     def update(self, reading: Reading) -> Rows:
-        return self._rows[reading.time]
+        return dict(self._rows[reading.time])
 
     def finish(self) -> Outcome:
         import xarray  # slow to import
@@ -80,9 +83,9 @@ class PooledFollower:
         """There is no state to restore: the chains have been run again."""
 
 
-def run_chain(job: Job, readings: Readings) -> tuple[Rows, Outcome, list[Warning | str]]:
+def run_chain(job: Job, readings: Readings) -> tuple[Tables, Outcome, list[Warning | str]]:
     follower = Follower(replace(job, preview=None))
-    rows: Rows = defaultdict(list)
+    rows: Tables = defaultdict(list)
     for reading in readings:
         for name, new in follower.update(reading).items():
             rows[name] += new
@@ -94,7 +97,7 @@ def run_chain(job: Job, readings: Readings) -> tuple[Rows, Outcome, list[Warning
     return dict(rows), outcome, [each.message for each in caught]
 
 
-def pooled_rows(chains: Sequence[Rows]) -> Iterator[tuple[str, Row]]:
+def pooled_rows(chains: Sequence[Tables]) -> Iterator[tuple[str, Row]]:
     """Each table of the equal mixture of the chains. A person has a row if half of them agree."""
     tables = {
         name: pd.concat(
@@ -123,7 +126,7 @@ def pooled_rows(chains: Sequence[Rows]) -> Iterator[tuple[str, Row]]:
         yield from ((name, row) for row in cells.astype(object).fillna("").itertuples(False, None))
 
 
-def _chances_over(chains: Sequence[Rows]) -> Iterator[tuple[float, Chances]]:
+def _chances_over(chains: Sequence[Tables]) -> Iterator[tuple[float, Chances]]:
     for together in zip(*(rows.get(CHANCES, []) for rows in chains), strict=True):
         (time, *_), each = zip(*together, strict=True)
         means = {
@@ -193,5 +196,6 @@ def _occupancy(
     for (time, place), rows in masses.groupby(["time", "place"], sort=False):
         chances: Array = np.bincount(rows["people"], rows["mass"])
         made = occupancy_rows(time, [(label(place), chances)])
-        yield "occupancy.csv", (time, place, mean[time, place], *made["occupancy.csv"][0][3:])
+        (summary,) = made["occupancy.csv"]
+        yield "occupancy.csv", (time, place, mean[time, place], *summary[3:])
         yield from (("crowding.csv", row) for row in made["crowding.csv"])

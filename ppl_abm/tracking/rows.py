@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import repeat
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from inference import Array, Cloud, Estimate, Smoothed, Switching, blaming, declared
+from ppl_abm.files.splitting import Cells, Column
 from ppl_abm.files.tables import escaped
 from ppl_abm.models.crowd import CrowdModel, Departure
 from ppl_abm.models.loading import SceneModel
-from ppl_abm.running.protocol import Row, Rows
+from ppl_abm.running.blocks import Block, Row, text_column
+from ppl_abm.running.protocol import Rows
 from ppl_abm.zoning import WHOLE_FLOOR
 
 DECIMALS = 6
@@ -26,12 +26,28 @@ PEOPLE_TABLES = ("estimates.csv", "forecasts.csv", "choices.csv")
 
 def people_rows(model: CrowdModel, estimate: Estimate, forecasts: Mapping[float, Cloud]) -> Rows:
     """The rows of `PEOPLE_TABLES` for one time. `forecasts` has a cloud for each horizon."""
-    ahead = [row for pair in forecasts.items() for row in _forecast_rows(estimate, *pair)]
-    leaving = departure(model, estimate)
+    cloud, slots, time = estimate.cloud, reported(estimate), estimate.time
+    ids = [escaped(estimate.ids[slot]) for slot in slots]
+    at = np.array(slots, dtype=int)
+    choices: dict[str, tuple[list[str], Array]] = {}
+    exit: list[Column | str] = [""] * 4
+    behaviour: Cells | str = ""
+    if leaving := departure(model, estimate):
+        chances, options = _values(leaving.chances, at), [*map(escaped, model.exits.names)]
+        choices["exit"] = options, chances
+        point = _values(leaving.point, at).T.round(DECIMALS)
+        exit = [Cells(chances.argmax(1), options), chances.max(1).round(DECIMALS), *point]
+    if model.behaviours and "behaviour" in cloud.state:
+        options = [*map(escaped, model.behaviours)]
+        chances = _values(cloud.probabilities("behaviour", len(options)), at)
+        choices["behaviour"], behaviour = (options, chances), Cells(chances.argmax(1), options)
+    present = _values(cloud.presence, at).round(DECIMALS)
+    place = _place(_values(cloud.mean("position"), at), _values(cloud.covariance("position"), at))
+    estimates = Block(len(ids), time, text_column(ids), present, *place, *exit, behaviour)
     return {
-        "estimates.csv": list(_estimate_rows(model, estimate, leaving)),
-        "choices.csv": list(_choice_rows(model, estimate, leaving)),
-        "forecasts.csv": ahead,
+        "estimates.csv": estimates,
+        "choices.csv": _choice_rows(time, ids, choices) if choices else [],
+        "forecasts.csv": _forecast_rows(time, ids, at, forecasts) if forecasts else [],
     }
 
 
@@ -57,7 +73,9 @@ def parameter_rows(model: SceneModel, estimate: Estimate) -> Iterator[Row]:
 
 def middle_values(estimate: Estimate) -> dict[str, Tensor]:
     """The shared values nearest to their posterior mean, for code that can use only one."""
-    values, weights = estimate.shared or ({}, torch.ones(1))
+    if not estimate.shared:
+        return {}
+    values, weights = estimate.shared
     chosen = torch.zeros(len(weights), dtype=torch.float64)
     for value in values.values():
         flat = value.double().reshape(len(weights), -1)
@@ -69,10 +87,9 @@ def middle_values(estimate: Estimate) -> dict[str, Tensor]:
 
 def reported(estimate: Estimate) -> list[int]:
     """The slots that get a row: everyone read, and anyone else more likely present than not."""
-    shown = (estimate.observation.beside or estimate.observation).seen | (
-        estimate.cloud.presence > 0.5
-    )
-    return shown.nonzero().flatten().tolist()
+    seen = (estimate.observation.beside or estimate.observation).seen.numpy()
+    slots: list[int] = np.flatnonzero(seen | (estimate.cloud.presence.numpy() > 0.5)).tolist()
+    return slots
 
 
 def departure(model: CrowdModel, estimate: Estimate) -> Departure | None:
@@ -83,18 +100,13 @@ def departure(model: CrowdModel, estimate: Estimate) -> Departure | None:
         return model.departure(estimate.cloud, ~given.isnan())
 
 
-def _forecast_rows(estimate: Estimate, horizon: float, cloud: Cloud) -> Iterator[Row]:
-    place = _columns(cloud.median("position"), cloud.covariance("position"))
-    return _rows(estimate, [[horizon] * len(estimate.ids), *place])
-
-
 def smoothed_rows(times: Sequence[Smoothed]) -> Iterator[Row]:
     for done in (each for each in times if each.means):
         means, covariances = (
             torch.stack([*by_id.values()]) for by_id in (done.means, done.covariances)
         )
-        for row in zip(map(escaped, done.means), *_columns(means, covariances), strict=True):
-            yield done.time, *row
+        ids = text_column([*map(escaped, done.means)])
+        yield from Block(len(means), done.time, ids, *_place(means.numpy(), covariances.numpy()))
 
 
 def occupancies(model: SceneModel, cloud: Cloud) -> Iterator[tuple[str, Array]]:
@@ -112,56 +124,38 @@ def occupancies(model: SceneModel, cloud: Cloud) -> Iterator[tuple[str, Array]]:
         yield place, cloud.count_probabilities(inside).numpy()
 
 
-def _estimate_rows(
-    model: CrowdModel, estimate: Estimate, leaving: Departure | None
-) -> Iterator[Row]:
-    cloud, blank = estimate.cloud, [""] * len(estimate.ids)
-    exit: list[list[Any]] = [blank] * 4
-    if leaving:
-        chance, likeliest = leaving.chances.max(-1)
-        exit = [_named(likeliest, model.exits.names), *map(_rounded, (chance, *leaving.point.T))]
-    doing = _behaviours(model, cloud)
-    behaviour = blank if doing is None else _named(doing.argmax(-1), model.behaviours)
-    place = _columns(cloud.mean("position"), cloud.covariance("position"))
-    return _rows(estimate, [_rounded(cloud.presence), *place, *exit, behaviour])
+def _choice_rows(
+    time: float, ids: list[str], choices: Mapping[str, tuple[list[str], Array]]
+) -> Block:
+    """`choices` has the options of each choice, and their chances `[people, options]`."""
+    parts, options = [], list[str]()
+    for number, (names, chances) in enumerate(choices.values()):
+        person, option = (chances >= LEAST_CHANCE).nonzero()
+        chance = chances[person, option].round(3)
+        parts.append((person, np.full(len(person), number), option + len(options), chance))
+        options += names
+    person, choice, option, chance = map(np.concatenate, zip(*parts, strict=True))
+    named = Cells(person, ids), Cells(choice, list(choices)), Cells(option, options)
+    return Block(len(person), time, *named, chance)
 
 
-def _choice_rows(model: CrowdModel, estimate: Estimate, leaving: Departure | None) -> Iterator[Row]:
-    slots = reported(estimate)
-    ids = np.array([escaped(estimate.ids[slot]) for slot in slots], dtype=object)
-    for choice, options, chances in (
-        ("exit", model.exits.names, leaving.chances if leaving else None),
-        ("behaviour", model.behaviours, _behaviours(model, estimate.cloud)),
-    ):
-        if chances is not None:
-            shown = chances[slots]
-            person, option = (shown >= LEAST_CHANCE).nonzero().T
-            rounded = torch.round(shown[person, option], decimals=3).tolist()
-            people, names = ids[person.numpy()].tolist(), _named(option, options)
-            yield from zip(repeat(estimate.time), people, repeat(choice), names, rounded)
+def _forecast_rows(
+    time: float, ids: list[str], slots: Array, forecasts: Mapping[float, Cloud]
+) -> Block:
+    middle = [_values(cloud.median("position"), slots) for cloud in forecasts.values()]
+    spread = [_values(cloud.covariance("position"), slots) for cloud in forecasts.values()]
+    horizons = np.array(list(forecasts), dtype=float).repeat(len(ids))
+    people = Cells(np.tile(np.arange(len(ids)), len(forecasts)), ids)
+    place = _place(np.concatenate(middle), np.concatenate(spread))
+    return Block(len(horizons), time, people, horizons, *place)
 
 
-def _behaviours(model: CrowdModel, cloud: Cloud) -> Tensor | None:
-    has_any = model.behaviours and "behaviour" in cloud.state
-    return cloud.probabilities("behaviour", len(model.behaviours)) if has_any else None
+def _place(mean: Array, covariance: Array) -> Array:
+    """The columns of `runs.SPREAD`, `[5, people]`."""
+    sd = np.sqrt(np.maximum(covariance.diagonal(axis1=1, axis2=2).T, 10.0 ** (-2 * DECIMALS)))
+    correlation = (covariance[:, 0, 1] / (sd[0] * sd[1])).clip(-MOST_CORRELATED, MOST_CORRELATED)
+    return np.concatenate([mean.T, sd, correlation[None]]).round(DECIMALS)
 
 
-def _rows(estimate: Estimate, columns: list[list[Any]]) -> Iterator[Row]:
-    times = [estimate.time] * len(estimate.ids)
-    rows = list(zip(times, map(escaped, estimate.ids), *columns, strict=True))
-    return (rows[slot] for slot in reported(estimate))
-
-
-def _columns(mean: Tensor, covariance: Tensor) -> list[list[float]]:
-    sd = covariance.diagonal(dim1=1, dim2=2).sqrt().clamp(min=10.0**-DECIMALS)
-    correlation = (covariance[:, 0, 1] / sd.prod(-1)).clamp(-MOST_CORRELATED, MOST_CORRELATED)
-    return [_rounded(column) for column in (*mean.T, *sd.T, correlation)]
-
-
-def _named(indices: Tensor, names: Sequence[str]) -> list[str]:
-    safe = [*map(escaped, names)]
-    return [safe[index] for index in indices.tolist()]
-
-
-def _rounded(values: Tensor) -> list[float]:
-    return torch.round(values, decimals=DECIMALS).tolist()
+def _values(tensor: Tensor, slots: Array) -> Array:
+    return tensor.detach().numpy()[slots].astype(float, copy=False)

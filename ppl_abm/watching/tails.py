@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from ppl_abm.files.runs import TABLES, TEXT_COLUMNS
 from ppl_abm.files.tables import escaped
 from ppl_abm.labels import label
-from ppl_abm.running.growing import encoded
+from ppl_abm.running.blocks import encoded
 
 Columns = dict[str, NDArray[Any]]
 FIRST_BYTES, MOST_BYTES, HISTORY_BYTES = 2**14, 2**26, 2**21

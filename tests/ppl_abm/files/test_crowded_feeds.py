@@ -1,0 +1,64 @@
+"""Lines that come together are read together, with the same outcome as one by one."""
+
+import io
+import random
+import warnings
+
+import pytest
+
+from ppl_abm import ReadOptions
+from ppl_abm.files.feed import Feed
+from ppl_abm.files.feed_rows import Rows
+
+DIRT = ["", "nan", "-1", "7.0", "1,250", '"3"', "#", "1e999", "2e9", "0", "car", " 4 ", "é", "\0"]
+FORMS = {
+    "tracks": (",", "time,id,x,y,class", {}),
+    "chosen": (",", "time,id,x,y,class", {"keep": ["class=person"], "unit": "cm"}),
+    "without one": ("\t", "time,id,x,y", {"drop": ["id=3"]}),
+    "intervals": (";", "time,id,x,y", {"interval": 2}),
+    "detections": (" ", "frame,x,y,score", {"fps": 2}),
+    "boxes": (",", "time,id,left,top,width,height", {"unit": 0.1}),
+    "degrees": (",", "time,id,lon,lat", {}),
+}
+
+
+class LineByLine(io.BytesIO):
+    def read1(self, _size):
+        return self.readline()
+
+
+def dirty_feed(delimiter, header, seed):
+    chance, lines = random.Random(seed), [header.split(",")]
+    for time in [0, 1, 2, 1, 3, 900, 4, 5, 5, 6]:
+        for person in range(12):
+            named = {"time": time, "frame": time, "id": person, "class": "person"}
+            cells = [str(named.get(n, round(chance.uniform(1, 1.01), 4))) for n in lines[0]]
+            if len(lines) > 1 and chance.random() < 0.15:
+                cells[chance.randrange(len(cells))] = chance.choice(DIRT)
+            lines.append(cells)
+    return "\n".join(map(delimiter.join, lines)).encode()
+
+
+def outcome(stream, options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        feed = Feed(stream, ReadOptions(**options))
+        read = [(r.time, list(r.ids), r.values.tolist(), repr(r.scores)) for r in feed]
+    return read, feed.late, feed.malformed, feed.skipped, [str(w.message) for w in caught]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_together_or_one_by_one(form):
+    delimiter, header, options = FORMS[form]
+    for seed in range(6):
+        data = dirty_feed(delimiter, header, seed)
+        assert outcome(io.BytesIO(data), options) == outcome(LineByLine(data), options)
+
+
+def test_only_the_first_line_of_a_time_goes_through_every_rule(monkeypatch):
+    looked_at, of = [], Rows.of
+    monkeypatch.setattr(Rows, "of", lambda *given: looked_at.append(given[1]) or of(*given))
+    lines = "".join(f"{time},p{n},{n},-0.5\n" for time in (0, 1) for n in range(50))
+    readings = list(Feed(io.BytesIO(f"time,id,x,y\n{lines}".encode())))
+    assert looked_at == ["0,p0,0,-0.5", "1,p0,0,-0.5"]
+    assert readings[1].values.tolist() == [[n, -0.5] for n in range(50)]
