@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import stats
 from scipy.special import logsumexp, softmax
 
 from inference.compiled import Array
@@ -97,7 +96,7 @@ def with_departures(
     miss, total = counts[channels].sum() - bias * left, (cross * row).sum(1) + own
     squares = miss**2 / total
     # Student's t with 5 degrees of freedom, so that no one count decides between the filters.
-    scores = belief.log_weights + stats.t.logpdf(np.sqrt(squares), 5) - np.log(total) / 2
+    scores = belief.log_weights - 3 * np.log1p(squares / 5) - np.log(total) / 2
     total = total * np.maximum(1, squares / WILD**2)
     corrected = replace(
         belief,

@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
-from scipy import linalg, optimize
+import scipy  # which loads `optimize` on first use, since it is slow to import
+from scipy import linalg
 
 from inference.compiled import Array
 from inference.counts.walks import Walks
@@ -37,7 +38,7 @@ class Stays:
         phases[0, 0] = 1
         for age in range(1, len(phases)):
             phases[age] = step @ phases[age - 1]
-        last = optimize.nnls(phases.cumsum(1), survival)[0] + 1e-6
+        last = scipy.optimize.nnls(phases.cumsum(1), survival)[0] + 1e-6
         reached = last[::-1].cumsum()[::-1] / last.sum()
         rates *= (reached / rates).sum() / self.mean
         self.steady: Array = reached / rates

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import gc
 import sys
 import warnings
@@ -17,6 +18,7 @@ BAD_INPUT = 2
 def main(arguments: list[str] | None = None) -> None:
     # At the usual threshold, looking for cycles among torch's modules takes seconds of a run.
     gc.set_threshold(200_000)
+    atexit.register(gc.freeze)  # and another second as the interpreter ends
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = _show_warning
