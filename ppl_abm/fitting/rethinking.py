@@ -1,7 +1,8 @@
 """How often people choose their exit again, and how much their heading decides the choice.
 
 Exit and behaviour form a hidden Markov chain, of which the steps and the last exit are seen. Its
-chances are the model's own, for someone who walks alone.
+chances are the model's own, for someone who walks alone. A wide door is fitted as several gates, and
+people drift between those without choosing again, so a walk's end shows only its door.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from ppl_abm.fitting.forcing import chances, first_laws, state_at, stride, switc
 from ppl_abm.fitting.likelihood import UNLIKELY, Crowds
 from ppl_abm.fitting.motion import Fold, figure
 from ppl_abm.models.concourse import Concourse
+from ppl_abm.space.gates import Gates
 
 # Tried on the usual rates and the usual bias, each with a log-normal prior of sd 1.
 RATE_FACTORS, BIAS_FACTORS = (0.03, 0.1, 0.3, 0.6, 1.0, 2.0), (0.5, 1.0, 2.0)
@@ -49,7 +51,7 @@ def learn_rethinking(
     counts, into = [len(each) for each in walk], switches(step, state).permute(2, 0, 1)
     densities = _step_densities(folds, crowds, rows, noise)
     share = chances(first_laws(model, state)["behaviour"], len(model.behaviours)).mean((1, 2))
-    taken = crowds.exit[walks.person[last]]
+    taken = _adjoining(model.exits)[crowds.exit[walks.person[last]]]
 
     def values(rate: float, bias: float) -> dict[str, float]:
         rates = {f"behaviours.{n}.rethinking": k.rethinking for n, k in given.behaviours.items()}
@@ -82,9 +84,12 @@ def learn_rethinking(
 
 
 def _log_evidence(
-    belief: Tensor, walk: list[Array], terms: list[tuple[Tensor, ...]], taken: Array
+    belief: Tensor, walk: list[Array], terms: list[tuple[Tensor, ...]], taken: Tensor
 ) -> float:
-    """The belief is `[walks, behaviours, exits]`. At each step `walk` says which walks go on."""
+    """The belief is `[walks, behaviours, exits]`. At each step `walk` says which walks go on.
+
+    `taken`, `[walks, exits]`, marks the gates of the door by which each walk ended.
+    """
     evidence = 0.0
     for which, redraw, fresh, into, density in zip(walk, *terms, strict=True):
         held = belief[which]
@@ -94,7 +99,15 @@ def _log_evidence(
         belief[which] = held / total
         evidence += float(total.log().sum())
     # The floor allows for tracks that were lost near a gate that they did not take.
-    return evidence + float((belief.sum(1)[np.arange(len(taken)), taken] + 1e-3).log().sum())
+    return evidence + float(((belief.sum(1) * taken).sum(1) + 1e-3).log().sum())
+
+
+def _adjoining(gates: Gates) -> Tensor:
+    """`[gates, gates]`: whether the gap between two is no more than their mean width."""
+    half_widths = gates.half.norm(dim=-1)
+    apart = (gates.centre - gates.centre.unsqueeze(1)).norm(dim=-1)
+    adjoining: Tensor = apart <= 2 * (half_widths + half_widths.unsqueeze(1))
+    return adjoining
 
 
 def _alone(model: Concourse, crowds: Crowds, rows: Array, velocity: Array) -> State:

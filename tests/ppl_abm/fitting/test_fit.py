@@ -80,7 +80,7 @@ def test_people_who_never_change_exit_are_told_from_those_who_do(past, tmp_path)
         scene.parameters["behaviours"]["wandering"]["rethinking"] / usual
         for scene in (fit(past / "truth.csv"), fit(tmp_path / "truth.csv"))
     ]
-    assert found[0] < 1 <= found[1]  # truly 0 and 1; both come out high, as the manual says
+    assert found[0] < 0.5 < found[1]  # truly 0 and 1
 
 
 def test_the_fitted_scene_forecasts_better_than_an_open_floor(past, fitted, tmp_path):
@@ -165,6 +165,6 @@ def test_rates_of_rethinking_suit_the_network_that_the_model_will_choose_by(past
         return found["behaviours"]["wandering"]["rethinking"], found["heading_bias"]
 
     rate, bias = fitted_with(lambda *_: {})
-    assert rate != usual  # without a network the tracks move the rate, unfitted as their motion is
+    assert rate < usual / 2  # these people never choose again
     # By this network a new choice changes nothing, so the tracks say nothing against the prior.
     assert fitted_with(always_the_first_exit) == (usual, bias)
