@@ -51,6 +51,10 @@ class Tallied:
     """How many of those have come since the last update."""
     joining: float = 0.0
     """How many come in a unit of time."""
+    watched: float = 0.0
+    """The weight of the time that `joining` is an average of, from 0 at the start to 1."""
+    last_read: Array = field(default_factory=lambda: np.zeros(0))
+    """When each of them was last read by name."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,10 +101,12 @@ class Kriging:
         if not problem.beside:
             raise ValueError("Kriging follows nobody by name without a sensor `beside`")
         followed = self.beside.admit(_named(problem), belief.followed, count, known, sight)
-        return replace(belief, followed=followed, joined=belief.joined + count)
+        last_read = np.append(belief.last_read, np.full(count, math.nan))
+        return replace(belief, followed=followed, joined=belief.joined + count, last_read=last_read)
 
     def select(self, belief: Tallied, slots: Tensor) -> Tallied:
-        return replace(belief, followed=self.beside.select(belief.followed, slots))
+        followed = self.beside.select(belief.followed, slots)
+        return replace(belief, followed=followed, last_read=belief.last_read[slots.numpy()])
 
     def predict(self, problem: Problem, belief: Tallied, leg: Leg) -> Tallied:
         if named := leg.observation.beside:
@@ -116,8 +122,10 @@ class Kriging:
         cloud = Cloud(problem.structure.empty, torch.ones((1, 0), dtype=torch.float64))
         if observation.beside:
             own = self.beside.update(_named(problem), belief.followed, observation.beside)
-            belief, cloud = _with_joining(replace(belief, followed=own.belief)), own.cloud
-        followed = survey.followed(cloud.state, cloud.weights)
+            read = observation.beside.seen.numpy() | np.isnan(belief.last_read)
+            last_read, cloud = np.where(read, time, belief.last_read), own.cloud
+            belief = _with_joining(replace(belief, followed=own.belief, last_read=last_read))
+        followed = _with_unread(survey, belief, cloud, cloud, 0.0)
 
         response = Response.of(problem.sensor, time)
         counters = np.flatnonzero(observation.seen.numpy())
@@ -171,9 +179,7 @@ class Kriging:
                 problem.model, update.cloud, {}, horizons, FORECAST_DRAWS, 1, False
             )
         for horizon, cloud in zip(horizons, clouds, strict=True):
-            here = survey.followed(cloud.state, cloud.weights)
-            coming = belief.joining * survey.traffic.filled_after(horizon)
-            followed = replace(here, mean=here.mean + coming, variance=here.variance + coming)
+            followed = _with_unread(survey, belief, update.cloud, cloud, horizon)
             found.append(survey.reported(belief.estimate, belief.time + horizon, followed))
         return found
 
@@ -216,10 +222,29 @@ def _named(problem: Problem) -> Problem:
 
 def _with_joining(belief: Tallied) -> Tallied:
     """Neither those who were there at first nor those who are started afresh have just come."""
-    gap, joining = belief.time - belief.estimate.time, belief.joining
+    gap, joining, watched = belief.time - belief.estimate.time, belief.joining, belief.watched
     if 0 < gap < math.inf:
-        joining -= math.expm1(-gap / JOINING_TIME) * (belief.joined / gap - joining)
-    return replace(belief, joined=0, joining=joining)
+        weight = -math.expm1(-gap / JOINING_TIME)
+        watched += weight * (1 - watched)
+        joining += weight / watched * (belief.joined / gap - joining)
+    return replace(belief, joined=0, joining=joining, watched=watched)
+
+
+def _with_unread(
+    survey: Survey, belief: Tallied, now: Cloud, then: Cloud, horizon: float
+) -> Numbers:
+    """The numbers after `horizon` of those who are read by name, or will be.
+
+    A newcomer is counted before being read, and has waited as long as the others have since their
+    last readings. To take them for unnamed would count them twice further on.
+    """
+    here, waits, weights = survey.followed(then.state, then.weights), np.zeros(1), np.ones(1)
+    if now.state.shape[1] and (present := now.presence.numpy()).any():
+        waits, which = np.unique(belief.time - belief.last_read, return_inverse=True)
+        weights = np.bincount(which, present) / present.sum()
+    filled = [survey.traffic.filled_after(wait + horizon) for wait in waits]
+    coming = belief.joining * weights @ np.array(filled)
+    return replace(here, mean=here.mean + coming, variance=here.variance + coming)
 
 
 def _counts(

@@ -1,8 +1,8 @@
 """How often people choose their exit again, and how much their heading decides the choice.
 
 Exit and behaviour form a hidden Markov chain, of which the steps and the last exit are seen. Its
-chances are the model's own, for someone who walks alone. A wide door is fitted as several gates, and
-people drift between those without choosing again, so a walk's end shows only its door.
+chances are the model's own, for someone who walks alone. A wide door is fitted as several gates,
+and people drift between those without choosing again, so a walk's end shows only its door.
 """
 
 from __future__ import annotations

@@ -1,3 +1,4 @@
+import itertools
 import json
 import math
 
@@ -109,14 +110,23 @@ def test_a_counter_upstream_tells_of_the_zones_beyond_it_now_and_later(follower,
     assert made["estimates.csv"].empty
 
 
-def test_phones_sharpen_the_zones_and_nobody_is_counted_twice_or_left_out(built, follower, crowd):
-    alone = beside_truth(tables(follower, moments_of(crowd, phones=False))["occupancy.csv"], crowd)
-    follower.restore(built[1])
+def test_phones_lower_the_error_beyond_the_counter(built, follower, crowd, monkeypatch):
+    monkeypatch.setattr(follower, "job", job(horizons=[]))
+    # One crowd is too few: its error varies by as much as the phones gain.
+    another = simulate("concourse", scene=CORRIDOR, agents=250, steps=240, noise=0.3, seed=4)
+    errors = {False: 0.0, True: 0.0}
+    for each, phones in itertools.product((crowd, another), errors):
+        follower.restore(built[1])
+        now = beside_truth(tables(follower, moments_of(each, phones))["occupancy.csv"], each)
+        errors[phones] += now.query("place == 'third'")["miss"].abs().mean()
+    assert errors[True] < errors[False]
+
+
+def test_with_phones_nobody_is_counted_twice_or_left_out(follower, crowd):
     made = tables(follower, moments_of(crowd, phones=True))
     now = beside_truth(made["occupancy.csv"], crowd)
-    # Not the error: phones that are read this seldom also add a bias, which the manual states.
-    widths = [rows.query("place == 'third'").eval("high - low").mean() for rows in (alone, now)]
-    assert widths[1] < widths[0]
+    # Newcomers are counted before their phones are read, which could add 0.4 further on.
+    assert abs(now.query("place == 'second'")["miss"].mean()) < 0.2
     ahead = beside_truth(made["occupancy_forecasts.csv"], crowd)
     # Half have phones, so either fault would be a half of the mean.
     for rows in (now.query("place == 'floor'"), ahead.query("place == 'first'")):
