@@ -66,9 +66,16 @@ class Cloud:
         kept = self.weights * (self.state.present | (self.presence == 0))
         return kept / kept.sum(0)
 
+    @property
+    def centres(self) -> Cloud:
+        """A cloud that is cheap to read, for averages of what changes slowly. A mixture of normals
+        gives one point for each, at its mean. Any other cloud gives itself."""
+        return self
+
     def mean(self, field: str) -> Tensor:
         """The weighted mean of a `field`, `[agents, ...]`, in its own units."""
-        return self._moments(field)[0].reshape(self.state[field].shape[1:])
+        mean = self._moments(field)[0]
+        return mean.reshape(len(mean), *self._event_shape(field))
 
     def median(self, field: str) -> Tensor:
         """The geometric median `[agents, axes]` of a field of vectors. Unlike the mean, it stays on
@@ -103,6 +110,10 @@ class Cloud:
         kept, added = chances / shares, (chances - shares) / (1 - shares)
         return _sum_of_trials(torch.where(counted, kept, added).nan_to_num().clamp(0, 1), rows)
 
+    def count_present(self) -> Tensor:
+        """The distribution, `[agents + 1]`, of how many agents are present."""
+        return self.count_probabilities(self.state.present)
+
     def draw(self, count: int) -> State:
         """`count` equally weighted draws of each agent, `[count, agents, ...]`, in random order
         unless they are a chain.
@@ -129,10 +140,16 @@ class Cloud:
 
     def _moments(self, field: str) -> tuple[Tensor, Tensor]:
         if field not in self._known_moments:
-            values = self.state[field].double()
-            vectors = values if values.dim() == 3 else values.unsqueeze(-1)
-            self._known_moments[field] = moments(vectors, self.weights_if_present, not self.exact)
+            self._known_moments[field] = self._summary(field)
         return self._known_moments[field]
+
+    def _summary(self, field: str) -> tuple[Tensor, Tensor]:
+        values = self.state[field].double()
+        vectors = values if values.dim() == 3 else values.unsqueeze(-1)
+        return moments(vectors, self.weights_if_present, not self.exact)
+
+    def _event_shape(self, field: str) -> tuple[int, ...]:
+        return self.state[field].shape[2:]
 
     @cached_property
     def _known_moments(self) -> dict[str, tuple[Tensor, Tensor]]:

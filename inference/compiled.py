@@ -15,12 +15,19 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# Only `prange` is shared out. Numba would otherwise compile a threaded loop for each array call.
+LOOPS = dict.fromkeys(
+    ["comprehension", "reduction", "setitem", "numpy", "stencil", "fusion"], False
+)
+BLOCK = 32  # agents that a thread takes at once, with one set of scratch arrays
+LONGEST_UNROLLED = 8
 
 _forked_from_threads = False
 
@@ -42,11 +49,14 @@ def _compiled(function: Callable[..., Any], **options: Any) -> Any:
         return numba.njit(error_model="numpy", **options)(function)
 
 
-def kernel(function: Callable[..., None]) -> Callable[..., None]:
+def kernel(function: Callable[..., None], **options: Any) -> Callable[..., None]:
     """Shares its `prange` loop between the cores, except in a fork, which OpenMP would abort."""
     twin = FunctionType(function.__code__, function.__globals__, None, function.__defaults__)
     twin.__qualname__ += "_serial"  # the cache goes by name
-    parallel, serial = _compiled(function, parallel=True), _compiled(twin)
+    parallel, serial = (
+        _compiled(function, parallel={**LOOPS}, **options),
+        _compiled(twin, **options),
+    )
 
     @wraps(function)
     def run(*arguments: Any) -> None:
@@ -55,14 +65,25 @@ def kernel(function: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
+def summing_kernel(function: Callable[..., None]) -> Callable[..., None]:
+    """A `kernel` whose sums may be regrouped for vector instructions, alike in every thread."""
+    return kernel(function, fastmath={"reassoc", "contract"})
+
+
 def light_kernel(function: Callable[..., None]) -> Callable[..., None]:
     """Stays on one core: it does so little to each number that handing data over costs more."""
     return cast(Callable[..., None], _compiled(function))
 
 
-def fixed(length: int) -> tuple[int, ...]:
-    """A tuple's length is part of its type, so a kernel can unroll a loop over `len` of it."""
-    return (0,) * length
+def fixed(length: int) -> Any:
+    """A tuple's length is part of its type, so a kernel can unroll a loop over `len` of it. All
+    long loops share one compilation."""
+    return (0,) * length if length <= LONGEST_UNROLLED else np.empty(length)
+
+
+def empty(*shape: int, dtype: type = np.float64) -> Tensor:
+    """Room for a kernel's results. NumPy makes it in a third of torch's time."""
+    return torch.from_numpy(np.empty(shape, dtype))
 
 
 def helper(function: Function) -> Function:
@@ -71,7 +92,20 @@ def helper(function: Function) -> Function:
     return cast(Function, _compiled(function, forceinline=True, _nrt=False))
 
 
+def by_particle(particles: int, *settings: Tensor | float) -> Array:
+    """`[particles, settings]`, from some that are numbers and some that are `[particles, 1]`."""
+    table = np.empty((particles, len(settings)))
+    if not any(isinstance(setting, Tensor) for setting in settings):
+        table[:] = settings
+        return table
+    for column, setting in enumerate(settings):
+        table[:, column] = np.asarray(setting).ravel()
+    return table
+
+
 def arrays(*tensors: Tensor) -> list[Array]:
     """Views in one memory layout and precision, so that a kernel is compiled only once."""
-    views = [value.numpy() for value in tensors]
-    return [np.ascontiguousarray(v, np.float64 if v.dtype.kind == "f" else None) for v in views]
+    return [
+        np.ascontiguousarray(value.numpy(), np.float64 if value.is_floating_point() else None)
+        for value in tensors
+    ]

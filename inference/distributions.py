@@ -6,7 +6,6 @@ Categorical and Bernoulli, but skip the work that makes those slow on millions o
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -17,7 +16,7 @@ from pyro.distributions import constraints
 from pyro.distributions.torch_distribution import TorchDistribution
 from torch import Tensor
 
-from inference.compiled import Array, arrays, light_kernel
+from inference.compiled import Array, arrays, empty, light_kernel
 from inference.state import squared_length
 
 Shape = torch.Size | tuple[int, ...]
@@ -33,6 +32,17 @@ def standard_normal(shape: Shape) -> Tensor:
     """Standard normal draws of this `shape`, as doubles, from torch's current stream."""
     # Torch draws single precision four times as fast, and noise needs no more digits.
     return torch.randn(shape, dtype=torch.float32).double()
+
+
+def centred_normal(shape: Shape) -> Tensor:
+    """Standard normal draws that sum to zero along the first axis, which steadies their average."""
+    draws = standard_normal(shape)
+    return draws.sub_(draws.mean(0)).mul_((1 - 1 / shape[0]) ** -0.5) if shape[0] > 1 else draws
+
+
+def even_uniform(shape: Shape) -> Tensor:
+    """Uniform draws `[rows, columns]` that are evenly spaced in each column, in a random order."""
+    return (torch.randperm(shape[0]).unsqueeze(-1) / shape[0] + unit_uniform(shape[1:])).frac_()
 
 
 def unit_uniform(shape: Shape) -> Tensor:
@@ -54,8 +64,8 @@ class Broadcasting(TorchDistribution):
 
     def expand(self, batch_shape: Shape, _instance: None = None) -> Self:
         """A copy with this `batch_shape`, which shares the parameters."""
-        expanded = copy.copy(self)
-        expanded._batch_shape = torch.Size(batch_shape)
+        expanded = object.__new__(type(self))
+        vars(expanded).update(vars(self), _batch_shape=torch.Size(batch_shape))
         return expanded
 
 
@@ -175,6 +185,10 @@ class Choice(Finite):
         by_option = self.probs.expand(*value.shape, -1).movedim(-1, 0).reshape(self.options, -1)
         return choose(by_option, value.flatten()).view(value.shape)
 
+    def chances(self) -> Tensor:
+        """`probs`, `[*batch_shape, options]`."""
+        return self.probs.expand(*self.batch_shape, -1)
+
     def log_prob(self, value: Tensor) -> Tensor:
         """The log chance of each option in `value`."""
         shape = broadcast(value.shape, self.batch_shape)
@@ -184,7 +198,7 @@ class Choice(Finite):
 
 def choose(by_option: Tensor, uniform: Tensor) -> Tensor:
     """The option that each uniform number falls in, for chances `[options, rows]`."""
-    chosen = torch.empty(uniform.shape, dtype=torch.long)
+    chosen = empty(len(uniform), dtype=np.int64)
     _choose(*arrays(by_option, uniform, chosen))
     return chosen
 
@@ -240,13 +254,26 @@ class Sticky(Finite):
 
     def sample(self, sample_shape: Shape = ()) -> Tensor:
         """Whole numbers, `[*sample_shape, *batch_shape]`."""
-        shape = self.shape(torch.Size(sample_shape))
-        chosen = self.current.expand(shape).flatten().clone()
-        rows = torch.from_numpy(np.flatnonzero((unit_uniform(shape) < self.redraw).numpy()))
-        if len(rows):
-            chances = self.fresh(lambda v: v.expand(*shape, -1).reshape(len(chosen), -1)[rows])
-            chosen[rows] = Choice(chances).sample()
-        return chosen.view(shape)
+        return self.choose(unit_uniform(self.shape(torch.Size(sample_shape))))
+
+    def choose(self, uniform: Tensor) -> Tensor:
+        """The option that each number from 0 to 1 decides. Those below `redraw` choose afresh."""
+        shape, levels = uniform.shape, (uniform / self.redraw).numpy().ravel()
+        chosen = self.current.expand(shape).numpy().flatten()
+        if len(rows := np.flatnonzero(levels < 1)):
+            index = torch.from_numpy(rows)
+            chances = self.fresh(
+                lambda v: v.expand(*shape, -1).reshape(len(chosen), -1).index_select(0, index)
+            )
+            by_option = chances.expand(len(rows), -1).T
+            chosen[rows] = choose(by_option, torch.from_numpy(levels[rows])).numpy()
+        return torch.from_numpy(chosen.reshape(shape))
+
+    def chances(self) -> Tensor:
+        """Of every option, whether kept or chosen afresh, `[*batch_shape, options]`."""
+        redraw = real(self.redraw).expand(self.batch_shape).unsqueeze(-1)
+        current = self.current.long().expand(self.batch_shape).unsqueeze(-1)
+        return (redraw * self.fresh(lambda vectors: vectors)).scatter_add_(-1, current, 1 - redraw)
 
     def log_prob(self, value: Tensor) -> Tensor:
         """The log chance of each option in `value`, whether kept or chosen afresh."""
@@ -254,6 +281,13 @@ class Sticky(Finite):
         return ((1 - self.redraw) * (value == self.current).double() + self.redraw * afresh).log()
 
 
+def is_plain_choice(law: Any) -> bool:
+    """Whether it is a `Choice` or a `Sticky` whose law no subclass has changed."""
+    kind = type(law)
+    own = getattr(kind, "sample", None), getattr(kind, "log_prob", None)
+    return own in ((Choice.sample, Choice.log_prob), (Sticky.sample, Sticky.log_prob))
+
+
 def broadcast(first: Shape, second: Shape) -> tuple[int, ...]:
     # torch.broadcast_shapes imports a symbolic-shapes package, which takes a second.
-    return np.broadcast_shapes(first, second)
+    return tuple(first) if first == second else np.broadcast_shapes(first, second)

@@ -68,6 +68,8 @@ class Update(Generic[Belief]):
     """If it learns shared latents, their values `[count, ...]` by name, and weights `[count]`."""
     held: Mapping[str, Tensor] | None = None
     """Values that it had learned before this reading, which the sensor's program reads."""
+    predicted: Cloud | None = None
+    """The belief just before the reading, if it is at hand. It spares checks a run of the model."""
 
 
 class Method(Protocol[Belief]):

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, ItemsView, Iterator, Mapping, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from inference.numerics.indexing import take
+from inference.numerics.indexing import taking
 
 
 class State(Mapping[str, Tensor]):
@@ -32,6 +32,13 @@ class State(Mapping[str, Tensor]):
         if name not in self._fields:
             raise AttributeError(f"the state has no field '{name}'; it has {', '.join(self)}")
         return self._fields[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._fields
+
+    def items(self) -> ItemsView[str, Tensor]:
+        """Each field's name and tensor."""
+        return self._fields.items()
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._fields)
@@ -74,13 +81,7 @@ class State(Mapping[str, Tensor]):
 
     def gather(self, particles: Tensor, agents: Tensor | None = None) -> State:
         """Pick particles by an index `[draws, agents]`, or `[draws, 1]` for whole crowds."""
-        rows = particles.contiguous()
-        slots = torch.arange(self.shape[1]) if agents is None else agents
-        # The kernel does not check its indices.
-        for index, size in zip((rows, slots), self.shape, strict=True):
-            if index.numel() and not 0 <= int(index.min()) <= int(index.max()) < size:
-                raise IndexError(f"an index is outside a state of shape {self.shape}")
-        return self.map(lambda value: take(value, rows, slots))
+        return self.map(taking(self.shape, particles, agents))
 
     @staticmethod
     def concatenate(states: Sequence[State], dim: int) -> State:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
@@ -12,14 +12,21 @@ from pyro.distributions.torch_distribution import TorchDistribution
 
 from inference.cloud import Cloud
 from inference.contract import LEAVES, Model
-from inference.distributions import Chance
+from inference.distributions import (
+    Chance,
+    Gaussian,
+    Sticky,
+    centred_normal,
+    even_uniform,
+    is_plain_choice,
+)
 from inference.method import Known
 from inference.state import State
-from inference.tracing.handlers import Know, Propose, log_weight, sample_sites, weighs
+from inference.tracing.handlers import Know, Propose, Site, counts, log_weight, sample_sites, weighs
 from inference.tracing.program import run_step, split_time
 
 # Unless told, draws times agents is kept near this. The fewest add about 1% to a forecast's error.
-USUAL_CELLS, FEWEST_DRAWS, MOST_DRAWS = 5000, 48, 256
+USUAL_CELLS, FEWEST_DRAWS, MOST_DRAWS = 2500, 32, 256
 
 
 def roll_forward(
@@ -38,13 +45,14 @@ def roll_forward(
     `survival`. Without `staying` they come and go as the model says. `stride` replaces the model's
     own, and `known` is as in an `Estimate`.
     """
-    usual = min(max(USUAL_CELLS // cloud.state.shape[1], FEWEST_DRAWS), MOST_DRAWS)
+    outline = cloud.centres
+    usual = min(max(USUAL_CELLS // outline.state.shape[1], FEWEST_DRAWS), MOST_DRAWS)
     state = (cloud.draw if staying else cloud.draw_with_absence)(particles or usual)
-    joint = cloud.joint or cloud.weights.shape[1] == 1
+    joint = cloud.joint or outline.weights.shape[1] == 1
     paths = Paths(model, state, known, joint, stride or model.forecast_stride)
     clouds, reached = {}, 0.0
     for horizon in sorted(set(horizons)):
-        paths.advance(horizon - reached, Propose(_stay) if staying else nullcontext())
+        paths.advance(horizon - reached, _Evenly(staying))
         clouds[horizon], reached = paths.cloud(staying), horizon
     return [clouds[horizon] for horizon in horizons]
 
@@ -73,7 +81,7 @@ class Paths:
             with poutine.trace() as tracer, handler, Know(self.known):
                 present, self.state = self.state.present, run_step(self.model, self.state, dt)
             for site in sample_sites(tracer.trace):
-                if (term := log_weight(site)).dim():
+                if counts(site) and (term := log_weight(site)).dim():
                     term = torch.where(present, term, 0.0)
                     if site["name"] == LEAVES and "prior" in site["infer"]:
                         self._held = self._held + term
@@ -88,6 +96,25 @@ class Paths:
         )
         survival = (free * self._held.exp()).sum(0) if held_in else None
         return Cloud(self.state, weights, joint=self._joint, survival=survival)
+
+
+class _Evenly(Propose):
+    """Spreads the draws of the usual laws evenly over the paths. Each path is still a true draw,
+    but their average is steadier, so that fewer are needed."""
+
+    def __init__(self, staying: bool) -> None:
+        super().__init__(_stay if staying else lambda _, prior: prior)
+
+    def _pyro_sample(self, site: Site) -> None:
+        super()._pyro_sample(site)
+        if site["is_observed"] or site["value"] is not None or len(site["fn"].batch_shape) != 2:
+            return
+        law = site["fn"]
+        if type(law) is Gaussian:
+            site["value"] = torch.addcmul(law.loc, centred_normal(law.shape()), law.stddev)
+        elif is_plain_choice(law):
+            at = law.choose if isinstance(law, Sticky) else law.icdf
+            site["value"] = at(even_uniform(law.batch_shape))
 
 
 def _stay(site: str, prior: TorchDistribution) -> TorchDistribution:

@@ -18,6 +18,7 @@ from inference.filtering.estimate import Estimate
 from inference.filtering.forecast import roll_forward
 from inference.filtering.trees import Rows
 from inference.method import Problem
+from inference.numerics.indexing import put
 from inference.occupancy import Numbers
 from inference.shared import carried, holding
 
@@ -47,6 +48,17 @@ def from_cloud(
     ]
     state = ahead.draw(DRAWS) if named else ahead.draw_with_absence(DRAWS)
     with blaming(problem.sensor, "distribution"), holding(carried(state)):
+        law = problem.sensor.distribution(state).expand((DRAWS, len(read)))
+        return law.sample(), law.log_prob(read)
+
+
+def from_prediction(problem: Problem, cloud: Cloud, slots: Tensor, read: Tensor) -> Replicates:
+    """For some `slots` of a cloud that has not seen the reading. The rest stay at a likely mean."""
+    drawn, rest = cloud.select(slots).draw(DRAWS), cloud.centres.state
+    state = rest.replace(
+        **{n: put(v[:1].expand(DRAWS, *v.shape[1:]), slots, drawn[n]) for n, v in rest.items()}
+    )
+    with blaming(problem.sensor, "distribution"):
         law = problem.sensor.distribution(state).expand((DRAWS, len(read)))
         return law.sample(), law.log_prob(read)
 

@@ -15,7 +15,13 @@ from torch import Tensor
 from inference.contract import Observation, Reading
 from inference.errors import blaming
 from inference.filtering.estimate import Estimate
-from inference.filtering.predictive import DRAWS, from_cloud, from_numbers, predictive_rows
+from inference.filtering.predictive import (
+    DRAWS,
+    from_cloud,
+    from_numbers,
+    from_prediction,
+    predictive_rows,
+)
 from inference.filtering.roster import align
 from inference.filtering.statistics_log import StatisticsLog
 from inference.filtering.trees import Rows, datasets
@@ -61,7 +67,7 @@ class Recorder:
         last = self._remember(now)
         if not (now.numbers or self._worth_showing(now).any()):
             return
-        self._latest = now, [replace(update, belief=None) for update in updates]
+        self._latest = now, [replace(update, belief=None, predicted=None) for update in updates]
         self._offered += 1
         place = len(self._kept)
         if place == PAST_TIMES:
@@ -144,7 +150,7 @@ class Recorder:
             places = [now.numbers.places[row] for row in rows]
             return Rows("posterior", now.time, places, {"people": np.concatenate(people)})
         model, known = self._problem.model, {k: v[agents] for k, v in now.known.items()}
-        with blaming(model, "reported"), holding(typical(now.cloud.state)):
+        with blaming(model, "reported"), holding(typical(now.cloud.centres.state)):
             clouds = [cloud.select(agents) for cloud in now.chains]
             chains = [model.reported(cloud, bare(cloud.draw(DRAWS)), known) for cloud in clouds]
         fields = {name: np.stack([c[name] for c in chains]) for name in chains[0]}
@@ -159,6 +165,8 @@ class Recorder:
         ids, read, columns = [names[slot] for slot in slots.tolist()], now.observation.values, slots
         if expected := [update.expected for update in updates if update.expected]:
             chains = [from_numbers(self._problem, numbers, now) for numbers in expected]
+        elif self._named and (predicted := [u.predicted for u in updates if u.predicted]):
+            chains = [from_prediction(self._problem, cloud, slots, read) for cloud in predicted]
         elif self._named or (before.ids and set(now.ids) <= set(before.ids)):
             if self._named:
                 columns = torch.tensor([before.ids.index(agent) for agent in ids])

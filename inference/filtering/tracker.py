@@ -135,6 +135,7 @@ class Tracker:
         if self._bare_until is None:
             with seeded(self._seed, Stream.RECORD, self._readings):
                 self._recorder.add(before, estimate, self._updates)
+        self._updates = [replace(update, predicted=None) for update in self._updates]
         self._latest, self._readings = estimate, self._readings + 1
         return estimate
 

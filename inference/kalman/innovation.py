@@ -67,7 +67,7 @@ def innovation(
     with blaming(sensor, "distribution"):
         law = sensor.distribution(points)
     rows = (len(for_mean), points.shape[0] // len(for_mean), len(seen))
-    expected, noise = _mean_and_covariance(sensor, law, rows)
+    expected, noise = mean_and_covariance(sensor, law, rows)
     mean = weighted_mean(for_mean, expected)
     offsets, residual = expected - mean, values.reshape(len(seen), -1) - mean
     used, glitches = seen.expand(rows[1:]), torch.zeros(rows[1:], dtype=torch.float64)
@@ -90,7 +90,7 @@ def innovation(
     )
 
 
-def _mean_and_covariance(
+def mean_and_covariance(
     sensor: Sensor, law: torch.distributions.Distribution, rows: tuple[int, int, int]
 ) -> tuple[Tensor, Tensor]:
     """Each point's expected reading, and the sensor's covariance averaged over the points."""

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -86,6 +87,16 @@ class Layout:
         names = [name for name, shape in self.shapes.items() for _ in range(math.prod(shape))]
         return torch.tensor([name == field for name in names])
 
+    def plain_span(self, field: str) -> range | None:
+        """Where the vector holds a field, if it holds it unstretched."""
+        if field not in self.shapes or (
+            field in self.latents and not self.latents[field].unbounded
+        ):
+            return None
+        sizes = [*map(math.prod, self.shapes.values())]
+        index = [*self.shapes].index(field)
+        return range(sum(sizes[:index]), sum(sizes[: index + 1]))
+
     def others(self, state: State) -> State:
         """The fields that are not in the vector."""
         return State(time=state.time, **{k: v for k, v in state.items() if k not in self.shapes})
@@ -116,16 +127,27 @@ class Combinations:
                 f"over {MOST_COMBINATIONS}; use SMC"
             )
         table = torch.tensor(list(itertools.product(*map(Tensor.tolist, options.values()))))
-        return Combinations(count, options, dict(zip(options, table.T, strict=True)))
+        return Combinations(count, options, dict(zip(options, table.T.contiguous(), strict=True)))
 
-    def number(self, state: State) -> Tensor:
+    @cached_property
+    def columns(self) -> Tensor:
+        """`[combinations, sites]`: where each value is, among all sites' options side by side."""
+        ends = itertools.accumulate(map(len, self.options.values()))
+        places = zip(self.values.values(), self.options.values(), ends, strict=True)
+        return torch.stack([values - options[-1] + end - 1 for values, options, end in places], 1)
+
+    def number(self, state: State, but: Collection[str] = ()) -> Tensor:
+        """Of each row's combination or, `but` for some sites, of its values at the others."""
         number = torch.zeros(state.shape, dtype=torch.long)
         for name, options in self.options.items():
-            number = number * len(options) + state[name].long() - options[0]
+            if name not in but:
+                number = number * len(options) + state[name].long() - options[0]
         return number
 
     def assigned(self, state: State, numbers: Tensor) -> State:
-        values = {name: each[numbers].to(state[name].dtype) for name, each in self.values.items()}
+        values = {
+            name: each.take(numbers).to(state[name].dtype) for name, each in self.values.items()
+        }
         return state.replace(**values)
 
     def allowed(self, known: Mapping[str, Tensor], agents: int) -> Tensor:

@@ -6,14 +6,22 @@ A hypothesis is a combination of the lasting discrete sites. The joint form has 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from inference.cloud import Cloud
+from inference.distributions import centred_normal, unit_uniform
 from inference.kalman.layout import Combinations, Layout
 from inference.kalman.placing import balanced_normals, staggered
 from inference.kalman.sigma import as_block_matrices, root
+from inference.numerics.indexing import take_slots, taking
+from inference.numerics.matrices import times
+from inference.numerics.moments import mixture_moments
+from inference.numerics.ranking import heaviest
+from inference.numerics.resampling import systematic
 from inference.state import State
 
 CLOUD_ROWS = 256
@@ -43,12 +51,29 @@ class Mixture:
     """Whether a step's noise is other than normal and added, so that it takes many points."""
     chained: bool = False
     """Whether the chances of a step's discrete sites depend on each other's new values."""
+    sharing: tuple[str, ...] = ()
+    """Hypotheses that differ only at these sites share one linearisation of a step."""
 
-    def at(self, offsets: Tensor) -> State:
-        """States at `[points, hypotheses, ...]` offsets from the means, a row for each pair."""
-        vectors = self.mean + offsets.reshape(len(offsets), *self.mean.shape)
-        others = self.others.map(lambda v: v.expand(len(offsets), *v.shape).flatten(0, 1))
-        return others.replace(**self.layout.unpack(vectors.flatten(0, 1)))
+    def at(self, offsets: Tensor, still: int = 0, before: Mixture | None = None) -> State:
+        """States at `[points, hypotheses, ...]` offsets from the means, a row for each pair, and
+        then `still` more points at the means. The means of another mixture may come `before`."""
+        offsets = offsets.reshape(len(offsets), *self.mean.shape)
+        first, points = len(before.mean) if before else 0, len(offsets) + still
+
+        def laid_out(own: Tensor, other: Tensor | None) -> tuple[Tensor, Tensor]:
+            rows = own.new_empty(first + points * len(own), *own.shape[1:])
+            own_rows = rows[first:].view(points, *own.shape).copy_(own)
+            if other is not None:
+                rows[:first] = other
+            return rows, own_rows
+
+        vectors, own = laid_out(self.mean, before.mean if before else None)
+        own[: len(offsets)] += offsets
+        others = {
+            name: laid_out(value, before.others[name] if before else None)[0]
+            for name, value in self.others.items()
+        }
+        return State(time=self.others.time, **others, **self.layout.unpack(vectors))
 
     def at_time(self, time: float) -> Mixture:
         return replace(self, others=self.others.at(time))
@@ -57,15 +82,18 @@ class Mixture:
         return self.others.replace(**self.layout.unpack(self.mean))
 
     def select(self, slots: Tensor) -> Mixture:
-        size = self.layout.size
-        components = (slots.unsqueeze(-1) * size + torch.arange(size)).flatten()
-        kept = self.covariance[:, :, components][..., components] if self.joint else None
+        if self.joint:
+            size = self.layout.size
+            components = (slots.unsqueeze(-1) * size + torch.arange(size)).flatten()
+            covariance = self.covariance[:, :, components][..., components]
+        else:
+            covariance = take_slots(self.covariance, slots)
         return replace(
             self,
-            others=self.others.select(slots),
-            mean=self.mean[:, slots],
-            covariance=self.covariance[:, slots] if kept is None else kept,
-            weights=self.weights[:, slots],
+            others=self.others.map(lambda value: take_slots(value, slots)),
+            mean=take_slots(self.mean, slots),
+            covariance=covariance,
+            weights=take_slots(self.weights, slots),
             presence=self.presence[slots],
             absorbed=self.absorbed[slots],
             log_evidence=self.log_evidence[slots],
@@ -73,12 +101,12 @@ class Mixture:
 
     def pick(self, hypotheses: Tensor, weights: Tensor) -> Mixture:
         """A local mixture of each agent's `hypotheses`, `[count, agents]`."""
-        index = (hypotheses, torch.arange(hypotheses.shape[1]))
+        take = taking(self.weights.shape, hypotheses)
         return replace(
             self,
-            others=self.others.gather(hypotheses),
-            mean=self.mean[index],
-            covariance=self.covariance[index],
+            others=self.others.map(take),
+            mean=take(self.mean),
+            covariance=take(self.covariance),
             weights=weights,
         )
 
@@ -108,6 +136,9 @@ class Mixture:
         )
 
     def cloud(self) -> Cloud:
+        return self.points() if self.joint else MixtureCloud(self)
+
+    def points(self) -> Cloud:
         """Points that have each hypothesis's mean and covariance exactly."""
         hypotheses, agents, size = self.mean.shape
         if self.joint:
@@ -141,8 +172,71 @@ class Mixture:
         return self.pick(rows.unsqueeze(-1).expand(weights.shape), weights)
 
 
-def heaviest(weights: Tensor, most: int) -> tuple[Tensor, Tensor]:
-    """The rows and weights of each column's largest. A spare place repeats the first row."""
-    needed = int((weights > 0).sum(0).max()) if weights.numel() else 1
-    kept, rows = weights.topk(max(1, min(most, needed)), dim=0)
-    return torch.where(kept > 0, rows, rows[:1]), kept
+class MixtureCloud(Cloud):
+    """A local mixture as a cloud. Its summaries and draws come straight from the normals, and its
+    points are made only for whoever reads `state` or `weights`."""
+
+    mixture: Mixture
+    exact = True
+    _fields = ("mixture",)  # all that a checkpoint needs
+
+    def __new__(cls, mixture: Mixture | None = None, **fields: Any) -> Any:
+        return Cloud(**fields) if fields else super().__new__(cls)  # for `dataclasses.replace`
+
+    def __init__(self, mixture: Mixture) -> None:
+        vars(self)["mixture"] = mixture
+
+    @property
+    def state(self) -> State:  # type: ignore[override]
+        return self._points.state
+
+    @property
+    def weights(self) -> Tensor:  # type: ignore[override]
+        return self._points.weights
+
+    @cached_property
+    def presence(self) -> Tensor:
+        return self.mixture.presence.clamp(max=1.0)
+
+    @cached_property
+    def centres(self) -> Cloud:
+        return self.mixture.with_absence(self.mixture.centres(), self._shares)
+
+    def select(self, agents: Tensor) -> Cloud:
+        return MixtureCloud(self.mixture.select(agents))
+
+    def probabilities(self, field: str, options: int) -> Tensor:
+        totals = self._shares.new_zeros(options, len(self.presence))
+        if field not in self.mixture.others:
+            return super().probabilities(field, options)
+        return totals.scatter_add_(0, self.mixture.others[field].long(), self._shares).T
+
+    def count_present(self) -> Tensor:
+        return self.centres.count_present()
+
+    def draw(self, count: int) -> State:
+        mixture, agents = self.mixture, len(self.presence)
+        chosen = systematic(self._shares, unit_uniform((agents,)), count)[torch.randperm(count)]
+        take = taking(self._shares.shape, chosen)
+        normals = centred_normal((count, agents, mixture.layout.size))
+        vectors = take(mixture.mean) + times(take(root(mixture.covariance)), normals)
+        present = torch.ones(chosen.shape, dtype=torch.bool)
+        return mixture.others.map(take).replace(**mixture.layout.unpack(vectors), present=present)
+
+    def _summary(self, field: str) -> tuple[Tensor, Tensor]:
+        mixture = self.mixture
+        if (span := mixture.layout.plain_span(field)) is None:
+            return super()._summary(field)
+        return mixture_moments(mixture.mean, mixture.covariance, self._shares, span)
+
+    def _event_shape(self, field: str) -> tuple[int, ...]:
+        shapes = self.mixture.layout.shapes
+        return shapes[field] if field in shapes else self.mixture.others[field].shape[2:]
+
+    @cached_property
+    def _shares(self) -> Tensor:
+        return self.mixture.weights / self.mixture.weights.sum(0)
+
+    @cached_property
+    def _points(self) -> Cloud:
+        return self.mixture.points()

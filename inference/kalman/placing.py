@@ -12,7 +12,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import LowRankMultivariateNormal, MultivariateNormal
 
-from inference.distributions import Choice, Gaussian
+from inference.distributions import Choice, Finite, Gaussian
 from inference.tracing.handlers import Site, give, innermost, unmasked
 from inference.tracing.regrouped import Regrouped
 
@@ -31,7 +31,7 @@ class Place(Messenger):
         law, fixed = site["fn"], self.fixed.get(site["name"])
         if fixed is not None and not (fixed.is_floating_point() and fixed.isnan().any()):
             # Nothing is left to draw.
-            site["value"] = fixed.to(_dtype(law)).expand(law.shape())
+            site["value"] = fixed.to(value_type(law)).expand(law.shape())
             site["infer"] = {**site["infer"], "given": torch.tensor(True)}
             return
         normals = self.normals.get(site["name"])
@@ -64,7 +64,9 @@ def quantile(law: Any, normals: Tensor) -> Tensor:
     return value
 
 
-def _dtype(law: Any) -> torch.dtype:
+def value_type(law: Any) -> torch.dtype:
+    if isinstance(law, Finite):
+        return torch.long
     dtype: torch.dtype = (
         law.enumerate_support(False).dtype if law.has_enumerate_support else torch.float64
     )

@@ -2,81 +2,113 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
+from typing import Any
 
 import torch
-from pyro import poutine
+from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
+from inference.distributions import is_plain_choice
 from inference.filtering.checks import refusal
 from inference.kalman.layout import Combinations, Layout
-from inference.kalman.mixture import Mixture, heaviest
-from inference.kalman.placing import Place
+from inference.kalman.mixture import Mixture
+from inference.kalman.placing import Place, value_type
 from inference.kalman.suitability import DEPENDENT, exact
 from inference.method import Known, Problem
+from inference.numerics.mixing import mix
 from inference.runtime import seeded
+from inference.shared import holding
 from inference.state import State
-from inference.tracing.handlers import unmasked
+from inference.tracing.handlers import Site, unmasked
 from inference.tracing.program import run_step
+from inference.tracing.regrouped import Regrouped
 
 
 def switch(problem: Problem, belief: Mixture, dt: float, known: Known, most: int) -> Mixture:
     """The `most` likely hypotheses for the coming step, each a merger of those that lead to it."""
     if not belief.layout.lasting.keys() & problem.structure.step_sites.keys():
         return belief
-    agents = belief.weights.shape[1]
-    flows = _transitions(problem, belief, dt) * belief.weights
-    masses = flows.sum(1) * belief.combinations.allowed(known, agents)
-    numbers, weights = heaviest(masses, most)
-    shares = flows.permute(0, 2, 1)[numbers, torch.arange(agents)].transpose(0, 1)
-    shares = shares / shares.sum(-1, keepdim=True)
-
-    offsets = (belief.mean - belief.mean[:1]).transpose(0, 1)
-    second = belief.covariance.transpose(0, 1) + _outer(offsets)
-    merged = shares @ offsets
-    covariance = (shares @ second.flatten(2)).view(*merged.shape, -1) - _outer(merged)
-    others = belief.others.gather(shares.argmax(-1).T)
+    combinations, agents = belief.combinations, belief.weights.shape[1]
+    tables = _chances(problem, combinations, belief.centres(), dt, belief.chained)
+    if belief.chained:
+        table, columns = reduce(torch.mul, tables.values()), torch.arange(combinations.count)
+    else:
+        table, columns = torch.cat([*tables.values()], -1), combinations.columns
+    mixed = mix(
+        table,
+        columns.view(combinations.count, -1),
+        combinations.allowed(known, agents),
+        belief.weights,
+        belief.mean,
+        belief.covariance,
+        most,
+    )
     return replace(
         belief,
-        others=belief.combinations.assigned(others, numbers),
-        mean=belief.mean[:1] + merged.transpose(0, 1),
-        covariance=covariance.transpose(0, 1),
-        weights=weights / weights.sum(0),
-        log_evidence=belief.log_evidence + masses.sum(0).log(),
+        others=combinations.assigned(belief.others.gather(mixed.sources), mixed.numbers),
+        mean=mixed.mean,
+        covariance=mixed.covariance,
+        weights=mixed.masses / mixed.masses.sum(0),
+        log_evidence=belief.log_evidence + mixed.total.log(),
     )
 
 
-def _transitions(problem: Problem, belief: Mixture, dt: float) -> Tensor:
-    """`[combinations, hypotheses, agents]`, from a step of the means."""
-    chances = _chances(problem, belief.combinations, belief.centres(), dt, belief.chained)
-    return reduce(torch.mul, chances.values())
+class _Done(BaseException):
+    """Ends a step early. It is no `Exception`, so that a model's own `except` lets it pass."""
+
+
+class _Laws(Messenger):
+    """Keeps the laws of some sites, and ends the program once it has them all."""
+
+    def __init__(self, names: set[str]) -> None:
+        super().__init__()
+        self.names = names
+        self.laws: dict[str, Any] = {}
+
+    def _pyro_sample(self, site: Site) -> None:
+        if site["name"] in self.names:
+            self.laws[site["name"]] = unmasked(site["fn"])
+            if len(self.laws) == len(self.names):
+                raise _Done
 
 
 def _chances(
     problem: Problem, combinations: Combinations, state: State, dt: float, chained: bool
 ) -> dict[str, Tensor]:
-    """Each site's factor in the transitions. If `chained`, the step runs for every combination;
-    otherwise one in which nobody switches is enough."""
+    """Each site's factor in the transitions, `[hypotheses, agents, options]`, from a step in which
+    nobody switches. If `chained` it runs for every combination, and those are the last axis."""
     shape, chosen = (combinations.count, *state.shape), state
     if chained:
         state = State.concatenate([state] * combinations.count, dim=0)
         numbers = torch.arange(shape[0]).repeat_interleave(shape[1]).unsqueeze(-1)
         chosen = combinations.assigned(state, numbers.expand(state.shape))
-    with (
-        poutine.trace() as tracer,
-        Place({}, {name: chosen[name] for name in combinations.options}),
-    ):
+    found = _Laws(combinations.options.keys() & problem.structure.step_sites.keys())
+    with suppress(_Done), found, Place({}, {name: chosen[name] for name in combinations.options}):
         run_step(problem.model, state, dt)
     chances = {}
     for name, options in combinations.options.items():
+        law = found.laws.get(name)
+        if not chained and (table := _table(law)) is not None and table.shape[-1] == len(options):
+            chances[name] = table
+            continue
         values = chosen[name] if chained else options.reshape(-1, 1, 1).to(state[name].dtype)
-        if (site := tracer.trace.nodes.get(name)) is None:
-            found = (values == state[name]).double()
+        if law is None:
+            table = (values == state[name]).double()
         else:
-            found = unmasked(site["fn"]).log_prob(values.to(site["value"].dtype)).exp()
-        chances[name] = found.reshape(shape) if chained else combinations.spread(name, found)
+            table = law.log_prob(values.to(value_type(law))).exp()
+        chances[name] = (table.reshape(shape) if chained else table).movedim(0, -1)
     return chances
+
+
+def _table(law: Any) -> Tensor | None:
+    """The chances of all its options, if a law can give them at once."""
+    if isinstance(law, Regrouped) and is_plain_choice(law.base_dist):
+        with holding(law.values):
+            return law.grouping.for_filter(law.base_dist.chances(), 1)
+    return law.chances() if is_plain_choice(law) else None
 
 
 def try_switching(problem: Problem, layout: Layout, combinations: Combinations) -> bool:
@@ -107,8 +139,5 @@ def try_switching(problem: Problem, layout: Layout, combinations: Combinations) 
             raise refusal(
                 model, "the UKF", name, "acts by its old value in the step that redraws it"
             )
-    return not all(torch.allclose(apart[name], together[name]) for name in redrawn)
-
-
-def _outer(vectors: Tensor) -> Tensor:
-    return vectors.unsqueeze(-1) * vectors.unsqueeze(-2)
+    spread = {name: combinations.spread(name, apart[name].movedim(-1, 0)) for name in redrawn}
+    return not all(torch.allclose(spread[n].movedim(0, -1), together[n]) for n in redrawn)

@@ -12,12 +12,14 @@ from inference.contract import Observation
 from inference.errors import ImpossibleError, ModelError
 from inference.jitter import kalman_jitter
 from inference.kalman.arrivals import arriving_mixture
+from inference.kalman.correction import corrected
 from inference.kalman.layout import Combinations
 from inference.kalman.mixture import Mixture
+from inference.kalman.sharing import sharing_sites
 from inference.kalman.sigma import SigmaPoints, as_block_matrices
 from inference.kalman.suitability import checked_layout, exact
 from inference.kalman.switching import switch, try_switching
-from inference.kalman.unscented import GONE, is_skewed, unscented_step, unscented_update
+from inference.kalman.unscented import GONE, is_skewed, unscented_step
 from inference.method import Known, Leg, Problem, Update
 from inference.runtime import seeded
 from inference.tracing.program import split_time
@@ -37,6 +39,8 @@ class UKF:
     model that moves by discrete choices alone."""
     hypotheses: int = 24
     """The most combinations of discrete values that are kept for an agent."""
+    sharing: bool = True
+    """Whether hypotheses that a step treats much alike may share one linearisation of it."""
 
     local: ClassVar[bool]
 
@@ -54,6 +58,8 @@ class UKF:
         with seeded(0):
             skewed = is_skewed(problem, layout)
             chained = self.local and try_switching(problem, layout, combinations)
+            shares = self.local and self.sharing and not skewed
+            sharing = sharing_sites(problem, layout, combinations) if shares else ()
         covariance = torch.zeros((1, 0, layout.size, layout.size), dtype=torch.float64)
         nobody = torch.zeros(0, dtype=torch.float64)
         return Mixture(
@@ -69,6 +75,7 @@ class UKF:
             log_evidence=nobody,
             skewed=skewed,
             chained=chained,
+            sharing=sharing,
         )
 
     def admit(
@@ -110,14 +117,15 @@ class UKF:
     def update(
         self, problem: Problem, belief: Mixture, observation: Observation
     ) -> Update[Mixture]:
+        predicted = belief.cloud() if self.local else None
         belief, statistics = self.correct(problem, belief, observation)
-        return Update(belief, belief.cloud(), statistics, belief.log_densities)
+        return Update(belief, belief.cloud(), statistics, belief.log_densities, predicted=predicted)
 
     def correct(
         self, problem: Problem, belief: Mixture, observation: Observation
     ) -> tuple[Mixture, dict[str, float]]:
         """As `update`, but it returns only the belief and its statistics, and makes no cloud."""
-        belief, statistics = unscented_update(problem, belief, self.sigma, observation)
+        belief, statistics = corrected(problem, belief, self.sigma, observation)
         return belief.likeliest(self.hypotheses) if self.local else belief, statistics
 
 

@@ -1,8 +1,7 @@
-"""The unscented transform of a model's step and of a sensor, for every hypothesis at once."""
+"""The unscented transform of a model's step, for every hypothesis at once."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import torch
@@ -10,14 +9,14 @@ from pyro import poutine
 from pyro.poutine import Trace
 from torch import Tensor
 
-from inference.contract import LEAVES, Observation, Sensor
-from inference.distributions import standard_normal
+from inference.contract import LEAVES
+from inference.distributions import Chance, standard_normal
 from inference.filtering.checks import refusal
 from inference.kalman.arrivals import by_site, count_axes
-from inference.kalman.innovation import fresh_readings, innovation, kalman_statistics
 from inference.kalman.layout import Layout
 from inference.kalman.mixture import Mixture
 from inference.kalman.placing import Place, balanced_normals, staggered
+from inference.kalman.sharing import lend, loans_of
 from inference.kalman.sigma import (
     SigmaPoints,
     Spread,
@@ -29,15 +28,13 @@ from inference.kalman.sigma import (
 from inference.kalman.suitability import (
     DEPENDENT,
     Unweighted,
-    attendance,
     exact,
     require_certain,
-    require_linear,
 )
 from inference.method import Problem
-from inference.numerics.matrices import solve, weighted_products
+from inference.numerics.matrices import weighted_products
 from inference.state import State
-from inference.tracing.handlers import sample_sites
+from inference.tracing.handlers import Site, sample_sites
 from inference.tracing.program import run_step
 
 # Below this presence an agent stands still and is in nobody's way, until it is read again.
@@ -53,53 +50,70 @@ def unscented_step(
 ) -> Mixture:
     """One traced run holds the sigma points, and after them the points that measure the noise.
 
-    `jitter` is noise per axis on the measured field, beside the program's own. The copies in a
-    bank share their random numbers, so that the evidence is a smooth function of their values.
+    If hypotheses share their linearisations, only the lenders have such points, and the run starts
+    with the mean of every hypothesis. `jitter` is noise per axis on the measured field, beside the
+    program's own. The copies in a bank share their random numbers, so that the evidence is a
+    smooth function of their values.
     """
-    layout, (hypotheses, agents, _) = belief.layout, belief.mean.shape
+    layout, loans = belief.layout, loans_of(belief)
+    full = belief.pick(loans.lenders, belief.weights[: len(loans.lenders)]) if loans else belief
+    (hypotheses, agents, _), first = full.mean.shape, len(belief.mean) if loans else 0
     if belief.skewed:
-        spread, normals, noise_points = _augmented(belief, problem.copies)
+        spread, normals, noise_points = _augmented(full, problem.copies)
     else:
-        spread = _apart(sigma.about(belief.covariance), problem.copies)
-        spread, normals, noise_points = _with_noise(spread, belief, problem.copies)
+        spread = _apart(sigma.about(full.covariance), problem.copies)
+        spread, normals, noise_points = _with_noise(spread, full, problem.copies)
     points = len(spread.for_mean)
-    still = spread.offsets.new_zeros(noise_points, *spread.offsets.shape[1:])
-    state = belief.at(torch.cat([spread.offsets, still]))
+    state = full.at(spread.offsets, noise_points, belief if loans else None)
     state = state.replace(present=(belief.presence >= GONE).expand(state.shape))
     fixed = {name: state[name] for name in layout.lasting} | {LEAVES: torch.tensor(0)}
-    if hypotheses > 1:
-        normals = {name: value.repeat_interleave(hypotheses, 0) for name, value in normals.items()}
+    # The means rest, as the first point does.
+    rows = (torch.arange(-first, state.shape[0] - first) // hypotheses).clamp_(min=0)
+    normals = {name: value.index_select(0, rows) for name, value in normals.items()}
     with poutine.trace() as tracer, Unweighted(problem), Place(normals, fixed):
         moved = run_step(problem.model, state, dt)
-    _check_step(problem, belief, tracer.trace, state, moved)
+    _check_step(problem, full, tracer.trace, state, moved, first)
 
-    vectors = layout.pack(moved).reshape(-1, hypotheses, agents, layout.size)
+    every = layout.pack(moved)
+    vectors = every[first:].reshape(-1, hypotheses, agents, layout.size)
     mean = weighted_mean(spread.for_mean, vectors[:points])
     offsets = as_blocks(vectors[:points] - mean, belief.joint)
-    effects = (vectors[points::2] - vectors[points + 1 :: 2]) / 2
-    blur = torch.diag(layout.components(problem.sensor.measures).double() * jitter**2)
-    noise = weighted_products(torch.ones(len(effects)), effects, effects) + blur
+    effects = vectors[points::2] - vectors[points + 1 :: 2]
+    noise = weighted_products(torch.full((len(effects),), 0.25), effects, effects)
+    if jitter:
+        noise = noise + torch.diag(layout.components(problem.sensor.measures).double() * jitter**2)
     covariance = weighted_products(spread.for_covariance, offsets, offsets)
+    covariance = covariance + as_block_matrices(noise, belief.joint)
 
-    stays = (moved.present | ~state.present).double()
+    stayed = (moved.present | ~state.present).double()
     if (site := tracer.trace.nodes.get(LEAVES)) is not None:
-        stays = stays * torch.where(state.present, site["fn"].log_prob(site["value"]).exp(), 1.0)
-    stays = stays.reshape(-1, hypotheses, agents)[:points].mean(0).clamp(min=LEAST_CHANCE)
-    staying = (belief.weights * stays).sum(0)
+        stayed = stayed * torch.where(state.present, _chance_of_staying(site), 1.0)
+    stays = stayed[first:].reshape(-1, hypotheses, agents)[:points].mean(0)
+    if loans:
+        cross = weighted_products(spread.for_covariance, offsets, spread.offsets)
+        mean, covariance = lend(loans, belief.covariance, every[:first], mean, covariance, cross)
+        stays = stayed[:first].scatter(0, loans.lenders, stays)
+    weights = belief.weights * stays.clamp(min=LEAST_CHANCE)
+    staying = weights.sum(0)
     return replace(
         belief,
-        others=layout.others(moved).map(lambda value: value[:hypotheses]),
+        others=layout.others(moved).map(lambda value: value[: len(weights)]),
         mean=mean,
-        covariance=covariance + as_block_matrices(noise, belief.joint),
-        weights=belief.weights * stays / staying,
+        covariance=covariance,
+        weights=weights / staying,
         presence=(belief.presence * staying).clamp(max=1.0),
     )
 
 
+def _chance_of_staying(leaves: Site) -> Tensor:
+    law = leaves["fn"]
+    return 1.0 - law.probs if type(law) is Chance else law.log_prob(leaves["value"]).exp()
+
+
 def _check_step(
-    problem: Problem, belief: Mixture, trace: Trace, state: State, moved: State
+    problem: Problem, belief: Mixture, trace: Trace, state: State, moved: State, first: int
 ) -> None:
-    """Refuse what the trial run did not reach."""
+    """Refuse what the trial run did not reach. The points of `belief` start at row `first`."""
     model, lasting = problem.model, belief.layout.lasting
     for name in (site["name"] for site in sample_sites(trace)):
         if name not in problem.structure.step_sites and name != LEAVES:
@@ -109,7 +123,9 @@ def _check_step(
         if not torch.equal(moved[name], state[name]):
             raise refusal(model, "the UKF", name, "is changed by a step, but not at its site")
         if (site := trace.nodes.get(name)) is not None:
-            chances = site["fn"].log_prob(site["value"]).exp().reshape(-1, *belief.weights.shape)
+            chances = (
+                site["fn"].log_prob(site["value"])[first:].exp().reshape(-1, *belief.weights.shape)
+            )
             if not torch.allclose(chances, chances[0]):
                 raise refusal(model, "the UKF", name, DEPENDENT)
 
@@ -195,62 +211,3 @@ def _with_noise(
     pairs = torch.stack([torch.eye(axes), -torch.eye(axes)], dim=1).flatten(0, 1)
     normals |= by_site(torch.cat([torch.zeros(len(spread.offsets), axes), pairs]), real)
     return spread, normals, 2 * axes
-
-
-def unscented_update(
-    problem: Problem, belief: Mixture, sigma: SigmaPoints, observation: Observation
-) -> tuple[Mixture, dict[str, float]]:
-    """The corrected belief and its statistics."""
-    if not belief.mean.numel():
-        return belief, kalman_statistics(problem, belief.others.time)
-    sensor, nis = problem.sensor, math.nan
-    spread = sigma.about(belief.covariance)
-    points = belief.at(spread.offsets)
-    points = points.replace(present=(belief.presence >= 0.5).expand(points.shape))
-    if (fresh := fresh_readings(sensor, observation, belief.absorbed)).any():
-        belief, nis = _corrected(sensor, belief, spread, points, observation.values, fresh)
-    chances = torch.stack([belief.presence, 1 - belief.presence]).clamp(min=0).log()
-    chances[0].clamp_(min=math.log(LEAST_CHANCE))
-    chances = chances + attendance(sensor, points, observation)
-    evidence = belief.log_evidence + chances.logsumexp(0)
-    updated = replace(
-        belief,
-        presence=chances.softmax(0)[0],
-        absorbed=torch.zeros_like(belief.absorbed),
-        log_evidence=torch.zeros_like(evidence),
-        log_densities=None if belief.joint else evidence,
-    )
-    return updated, kalman_statistics(problem, belief.others.time, float(evidence.sum()), nis)
-
-
-def _corrected(
-    sensor: Sensor, belief: Mixture, spread: Spread, points: State, values: Tensor, fresh: Tensor
-) -> tuple[Mixture, float]:
-    """The belief given the values that were read, and their normalised innovation squared."""
-    weights = (spread.for_mean, spread.for_covariance)
-    found = innovation(sensor, points, weights, values, fresh, belief.joint)
-    factor = found.factor()
-    cross = weighted_products(spread.for_covariance, found.offsets, spread.offsets)
-    gain = solve(factor, cross).mT
-    shift = (gain @ found.residual.unsqueeze(-1)).reshape(belief.mean.shape)
-    if belief.joint:
-        here = (belief.presence >= GONE) | (fresh if sensor.channels is None else False)
-        shift = shift * here.unsqueeze(-1)
-    # Joseph's form: a sum of squares, which rounding cannot make negative.
-    left = spread.offsets - (found.offsets.movedim(0, -2) @ gain.mT).movedim(-2, 0)
-    covariance = weighted_products(spread.for_covariance, left, left) + gain @ found.noise @ gain.mT
-
-    variances = (each.diagonal(0, -2, -1) for each in (belief.covariance, covariance))
-    require_linear(sensor, belief.layout, points, *variances)
-
-    squared, log_density = found.fit(factor)
-    scores = log_density if belief.joint else belief.weights.log() + log_density
-    shares, sharers = scores.softmax(0), len(belief.presence) if belief.joint else 1
-    corrected = replace(
-        belief,
-        mean=belief.mean + shift,
-        covariance=covariance,
-        weights=shares.clamp(min=LEAST_CHANCE) * (belief.weights > 0),
-        log_evidence=belief.log_evidence + scores.logsumexp(0) / sharers,
-    )
-    return corrected, float((shares * squared).sum() / (shares * found.used.sum(-1)).sum())

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from inference.compiled import Array, arrays, fixed, light_kernel
+from inference.compiled import Array, arrays, fixed, helper, light_kernel
 
 LARGEST_LOOPED = 8  # for larger matrices, torch beats the kernels
+DETERMINED = 1e-12  # the share of a variance below which what is left of it is rounding
 
 
 def cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -72,6 +74,41 @@ def solve_twin(factors: Tensor, right: Tensor) -> Tensor:
     return torch.cholesky_solve(right, factors)
 
 
+@helper
+def factorise(matrix: Array, size: int) -> float:
+    """Overwrite a matrix with its lower Cholesky factor, whose diagonal is inverted, and return the
+    product of that diagonal. A component that the earlier ones determine gets a zero there."""
+    product = 1.0
+    for i in range(size):
+        for j in range(i + 1):
+            rest = matrix[i, j]
+            for k in range(j):
+                rest -= matrix[i, k] * matrix[j, k]
+            if j < i:
+                matrix[i, j] = rest * matrix[j, j]
+            else:
+                matrix[i, i] = 1 / math.sqrt(rest) if rest > DETERMINED * abs(matrix[i, i]) else 0.0
+                product *= matrix[i, i]
+    return product
+
+
+@helper
+def substitute(factor: Array, rows: Array, count: int, size: int) -> None:
+    """Multiply some `rows` by the inverse of the matrix that `factorise` made into `factor`."""
+    for r in range(count):
+        for i in range(size):
+            rest = rows[r, i]
+            for k in range(i):
+                rest -= factor[i, k] * rows[r, k]
+            rows[r, i] = rest * factor[i, i]
+        for back in range(size):
+            i = size - 1 - back
+            rest = rows[r, i]
+            for k in range(i + 1, size):
+                rest -= factor[k, i] * rows[r, k]
+            rows[r, i] = rest * factor[i, i]
+
+
 def weighted_products(weights: Tensor, first: Tensor, second: Tensor) -> Tensor:
     """The sum over the first axis of weights times outer products."""
     (*batch, rows), columns = first.shape[1:], second.shape[-1]
@@ -103,6 +140,11 @@ def _weighted_products(
 
 def weighted_products_twin(weights: Tensor, first: Tensor, second: Tensor) -> Tensor:
     return (first.movedim(0, -1) * weights) @ second.movedim(0, -2)
+
+
+def times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Each matrix times its vector."""
+    return torch.from_numpy(np.einsum("...ij,...j->...i", matrices.numpy(), vectors.numpy()))
 
 
 def _stacked(matrices: Tensor) -> Tensor:

@@ -6,6 +6,8 @@ effective sample size.
 
 from __future__ import annotations
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from inference.compiled import Array, arrays, light_kernel
@@ -37,3 +39,13 @@ def _moments(values: Array, weights: Array, mean: Array, covariance: Array, wide
                     product = (values[p, a, i] - centre) * (values[p, a, j] - other)
                     total += (weights[p, a] + floor) * product
                 covariance[a, i, j] = covariance[a, j, i] = total
+
+
+def mixture_moments(
+    means: Tensor, covariances: Tensor, weights: Tensor, span: range
+) -> tuple[Tensor, Tensor]:
+    """The same for a `span` of the components of a mixture of normals, `[normals, agents, ...]`."""
+    part = slice(span.start, span.stop)
+    mean, between = moments(means[..., part], weights, widened=False)
+    within = np.einsum("ha,haij->aij", weights.numpy(), covariances.numpy()[..., part, part])
+    return mean, between + torch.from_numpy(within)

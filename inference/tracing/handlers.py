@@ -115,9 +115,16 @@ def weighs(site: Site) -> bool:
     return bool(site["is_observed"] or isinstance(scale, Tensor) or scale != 1)
 
 
+def counts(site: Site) -> bool:
+    """Whether a site has a weight at all. One that was drawn from its prior has none."""
+    return weighs(site) or "given" in site["infer"] or "prior" in site["infer"]
+
+
 def log_weights(trace: Trace) -> Tensor:
     """Log of target over proposal, `[particles, slots]`; a scalar zero if no site counts."""
-    return sum(map(log_weight, sample_sites(trace)), torch.zeros((), dtype=torch.float64))
+    return sum(
+        map(log_weight, filter(counts, sample_sites(trace))), torch.zeros((), dtype=torch.float64)
+    )
 
 
 def log_weight(site: Site) -> Tensor:
@@ -128,7 +135,7 @@ def log_weight(site: Site) -> Tensor:
     """
     law, value, infer = site["fn"], site["value"], site["infer"]
     term = torch.zeros((), dtype=torch.float64)
-    if not (weighs(site) or "given" in infer or "prior" in infer):
+    if not counts(site):
         return term
     prior = infer.get("prior", law)
     if weighs(site):

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 
 import pyro
 import torch
+from pyro import poutine
 from pyro.contrib.autoname import scope
 from torch import Tensor
 
@@ -27,8 +29,15 @@ from inference.tracing.handlers import Precision
 
 @contextmanager
 def plates(particles: int, slots: int, name: str = "agents") -> Iterator[None]:
-    with pyro.plate("particles", particles, dim=-2), pyro.plate(name, slots, dim=-1):
+    with _plate("particles", particles, -2), _plate(name, slots, -1):
         yield
+
+
+@lru_cache(maxsize=256)
+def _plate(name: str, size: int, dim: int) -> pyro.plate:
+    """Making a plate costs as much as a site does, and one can be entered again and again."""
+    with poutine.block():
+        return pyro.plate(name, size, dim=dim)
 
 
 def run_start(model: Model, shape: tuple[int, int], midway: bool = False) -> State:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 from torch import Tensor
 
+from inference import Choice, Finite
 from ppl_abm.errors import InputError
 from ppl_abm.scene import Settings
 
@@ -53,6 +55,19 @@ class SwitchRates:
         return probabilities.scatter_add_(0, self.current.unsqueeze(0), stays).movedim(0, -1)
 
 
+class Switch(Choice):
+    """The behaviour after `dt`. Its chances are worked out only if they are needed, since a filter
+    often fixes it."""
+
+    def __init__(self, rates: SwitchRates, dt: float) -> None:
+        Finite.__init__(self, rates.current.shape, len(rates.names))
+        self.rates, self.dt = rates, dt
+
+    @cached_property
+    def probs(self) -> Tensor:  # type: ignore[override]
+        return self.rates.over(self.dt)
+
+
 def switch_probabilities(rates: Tensor, dt: Tensor | float, dim: int) -> tuple[Tensor, Tensor]:
     """For rates that compete along `dim`: the chance that each is first, and that none fires."""
     total = rates.sum(dim, keepdim=True).clamp(min=1e-300)
@@ -78,4 +93,6 @@ def of_each(table: Tensor, behaviour: Tensor) -> Tensor:
 def relaxation(memory: Tensor, spread: Tensor, dt: Tensor | float) -> tuple[Tensor, Tensor]:
     """The share of its velocity that an Ornstein-Uhlenbeck process keeps over `dt`, and the
     standard deviation of what it gains."""
-    return (-dt / memory).exp(), spread * (-torch.expm1(-2 * dt / memory)).sqrt()
+    lost = torch.expm1(memory.reciprocal() * -dt)  # below zero
+    kept = lost + 1
+    return kept, spread * torch.addcmul(lost, lost, kept).neg().sqrt()

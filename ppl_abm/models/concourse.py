@@ -6,6 +6,7 @@ Each decision is a method with one site, so that a variant overrides only what i
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pyro
@@ -13,20 +14,19 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from inference import Chance, Choice, Cloud, Gaussian, Known, State, Sticky, real, squared_length
+from inference import Chance, Choice, Cloud, Gaussian, Known, State, Sticky, real
 from ppl_abm.models import queues
 from ppl_abm.models.behaviours import (
+    Switch,
     SwitchRates,
     of_each,
     relaxation,
-    switch_probabilities,
     with_learned,
 )
 from ppl_abm.models.concourse_scenes import ConcourseParameters, example_hall, first_day
 from ppl_abm.models.crowd import CrowdModel, Departure
 from ppl_abm.models.distributions import Anywhere, FirstSight
 from ppl_abm.models.exit_choice import (
-    Divert,
     Rethink,
     exits_ahead,
     fitted_network,
@@ -35,17 +35,13 @@ from ppl_abm.models.exit_choice import (
 from ppl_abm.models.learned_routes import LearnedRoutes
 from ppl_abm.models.parameters import read_parameters
 from ppl_abm.scene import Scene
-from ppl_abm.space import crowding
+from ppl_abm.space import crowding, streams
 from ppl_abm.space.avoidance import avoidance, avoidance_twin
 from ppl_abm.space.gates import exit_table
 from ppl_abm.space.routes import Routes
 
 ANY_EXIT = 1e-3  # the share who ignore the entry-to-exit table, so that no pair is impossible
 OPEN_FLOOR = (0.0, 0.0, 50.0, 50.0)  # assumed only to give first sightings a density
-LANE = 0.5  # metres: the width of a file of walkers, which turns an area each into a gap ahead
-AIMLESS = 0.15  # metres a second, below which a wish to move gives no clear heading
-SQUEEZE = 0.3  # metres of gap that people make for someone who comes the other way
-SIDEWAYS = 0.6  # how much the stream's drift across one's way counts, against its pace along it
 SHOVE = 1.0  # metres a second: the fastest that bodies push each other apart
 DOORWAY_ROOM = 0.45  # metres from everyone else that a newcomer needs
 
@@ -172,8 +168,8 @@ class Concourse(CrowdModel):
         if not self.scene.gates:
             return state.exit
         chance = of_each(-torch.expm1(-self.by_behaviour("rethinking") * dt), state.behaviour)
-        usual, turns = Rethink(state, chance, self.exit_shares, self.choice), self.turns(state, dt)
-        exit: Tensor = pyro.sample("exit", usual if turns is None else Divert(usual, turns))
+        law = Rethink(state, chance, len(self.exits), self.choice, partial(self.turns, state, dt))
+        exit: Tensor = pyro.sample("exit", law)
         return exit
 
     def turns(self, state: State, dt: float) -> Tensor | None:
@@ -181,9 +177,9 @@ class Concourse(CrowdModel):
         capacity = self.parameters.gate_capacity * self.exit_widths
         if len(self.exits) == 1 or not queues.anyone_queues(state, capacity):
             return None
-        saved = queues.savings(state, self.routes.distances(state.position), capacity)
-        rates = real(self.parameters.diverting)[..., None] * saved * self.alternatives[state.exit]
-        return switch_probabilities(rates, dt, dim=-1)[0]
+        turning = queues.turning if self.compiled else queues.turning_twin
+        distances, rate = self.routes.distances(state.position), self.parameters.diverting * dt
+        return turning(state, distances, capacity, rate, self.alternatives)
 
     def choice(self, position: Tensor, velocity: Tensor) -> Tensor:
         """The chances of a new exit: as people chose from there, or else by what lies ahead."""
@@ -194,7 +190,7 @@ class Concourse(CrowdModel):
 
     def behaviour(self, state: State, dt: float) -> Tensor:
         """Draw each person's behaviour after `dt` seconds, `[particles, agents]`."""
-        behaviour: Tensor = pyro.sample("behaviour", Choice(self.switch_rates(state).over(dt)))
+        behaviour: Tensor = pyro.sample("behaviour", Switch(self.switch_rates(state), dt))
         return behaviour
 
     def switch_rates(self, state: State) -> SwitchRates:
@@ -212,13 +208,16 @@ class Concourse(CrowdModel):
     def leaves(self, state: State, to_gate: Tensor, dt: float) -> Tensor:
         """People leave near their gate, as fast as its width allows, and seldom elsewhere."""
         given = self.parameters
-        chance = chance_of_leaving(to_gate, given.leaving_rate, given.leaving_reach, 0.0, dt)
-        if self.scene.gates:
-            chance = queues.rationed(chance, state, given.gate_capacity * dt * self.exit_widths)
         vanishing = real(given.vanishing_rate)
         if self.learned_routes:
             vanishing = self.learned_routes.leaving_rate(state, vanishing)
-        chance = 1 - (1 - chance) * (-vanishing * dt).exp()
+        chance = -torch.expm1(vanishing * -dt)
+        if self.scene.gates:
+            leaving = queues.leaving if self.compiled else queues.leaving_twin
+            rate, places = given.leaving_rate * dt, given.gate_capacity * dt * self.exit_widths
+            chance = leaving(state, to_gate, rate, given.leaving_reach, places).lerp(
+                real(1), chance
+            )
         leaves: Tensor = pyro.sample("leaves", Chance(chance))
         return leaves
 
@@ -240,16 +239,14 @@ class Concourse(CrowdModel):
 
         The denser the crowd ahead, the more it sets that velocity, and how closely it is kept to.
         """
-        given, ahead = self.parameters, self.crowd_ahead(state, desired_velocity)
-        # Those who cross or oppose count only in a crush, where they leave no room to dawdle.
-        felt = torch.maximum(ahead.company, ahead.density / 2) / given.crowd_density
-        crowded = 1 - (-felt.square().square()).exp()
-        target = self.within_crowd(desired_velocity, ahead, crowded)
+        given, (target, crowded) = self.parameters, self.within_crowd(state, desired_velocity)
         memory, spread = (
             of_each(self.by_behaviour(n), state.behaviour) for n in ("memory", "spread")
         )
-        memory = 1 / ((1 - crowded) / memory + crowded / given.crowd_memory)
-        kept, noise = relaxation(memory, spread.lerp(real(given.crowd_spread), crowded), dt)
+        fading = memory.reciprocal().lerp(real(1 / given.crowd_memory), crowded)
+        kept, noise = relaxation(
+            fading.reciprocal(), spread.lerp(real(given.crowd_spread), crowded), dt
+        )
         velocity = torch.lerp(target, state.velocity, kept.unsqueeze(-1))
         expected = torch.add(state.position, velocity, alpha=dt)
         aimed_at = pyro.sample("position", Gaussian(expected, noise * dt))
@@ -257,7 +254,7 @@ class Concourse(CrowdModel):
 
     def crowd_ahead(self, state: State, desired_velocity: Tensor) -> crowding.CrowdAhead:
         """What each person sees in the way. Walls leave less floor for the same people."""
-        heading = _heading(desired_velocity)
+        heading = streams.heading_of(desired_velocity)
         look = crowding.crowd_ahead if self.compiled else crowding.crowd_ahead_twin
         ahead = look(state.position, state.velocity, heading, state.present)
         if self.scene.floor is None:
@@ -265,19 +262,16 @@ class Concourse(CrowdModel):
         openness = self.floor.openness(torch.add(state.position, heading, alpha=crowding.AHEAD))
         return ahead._replace(density=ahead.density / openness, company=ahead.company / openness)
 
-    def within_crowd(self, wish: Tensor, ahead: crowding.CrowdAhead, crowded: Tensor) -> Tensor:
-        """A velocity that follows the stream, keeps a time gap, and edges towards more room."""
+    def within_crowd(self, state: State, wish: Tensor) -> tuple[Tensor, Tensor]:
+        """A velocity that follows the stream, keeps a time gap, and edges towards more room; and
+        how far each person moves as one of a crowd, from 0 to 1."""
         given = self.parameters
-        lag, way = ahead.stream - wish, _heading(wish)
-        lag = torch.lerp(way * (lag * way).sum(-1, keepdim=True), lag, SIDEWAYS)
         following = given.following if self.scene.floor else given.following_with_no_plan
-        wish = torch.addcmul(wish, lag, (following * crowded).unsqueeze(-1))
-        gap = (1 / (ahead.density + 1e-9) - 1 / given.jam_density).clamp(min=1e-9) / LANE
-        gap = gap + SQUEEZE * ahead.oncoming
-        haste = (squared_length(wish).sqrt() * given.time_gap / gap).clamp(min=1e-9)
-        wish = wish * (haste.tanh() / haste).unsqueeze(-1)
-        pressed = (ahead.density / given.jam_density).clamp(max=1).square().square()
-        return wish - (given.spreading * pressed).unsqueeze(-1) * ahead.slope
+        manners = streams.Manners(
+            given.crowd_density, following, given.jam_density, given.time_gap, given.spreading
+        )
+        follow = streams.follow_stream if self.compiled else streams.follow_stream_twin
+        return follow(wish, self.crowd_ahead(state, wish), manners)
 
     def make_room(self, state: State, dt: float) -> Tensor:
         """Positions after those who overlap have pushed each other apart."""
@@ -295,8 +289,8 @@ class Concourse(CrowdModel):
         """Someone far from their gate may yet choose again, and the network knows how that ends."""
         if self.exit_network is None:
             return super().departure(cloud, settled)
-        state = cloud.state
-        keeping = cloud.weights_if_present * self._keeps_exit(state, settled)
+        state = cloud.centres.state
+        keeping = cloud.centres.weights_if_present * self._keeps_exit(state, settled)
         kept = keeping.new_zeros(len(self.exits), state.shape[1])
         kept = kept.scatter_add_(0, state.exit, keeping).T
         afresh = self.choice(cloud.mean("position"), cloud.mean("velocity"))
@@ -325,19 +319,3 @@ class Concourse(CrowdModel):
         corners = [end for gate in self.scene.gates for end in gate.ends]
         points = np.array(corners + (self.scene.floor.outline if self.scene.floor else []))
         return (*(points.min(0) - 1), *(points.max(0) + 1)) if len(points) else OPEN_FLOOR
-
-
-def chance_of_leaving(
-    to_gate: Tensor,
-    rate: Tensor | float,
-    reach: Tensor | float,
-    vanishing: Tensor | float,
-    dt: float,
-) -> Tensor:
-    nearness = (-to_gate / reach).clamp(min=-100).exp()
-    return 1 - (-dt * (rate * nearness + vanishing)).exp()
-
-
-def _heading(wish: Tensor) -> Tensor:
-    """Nearly a unit vector, or shorter for someone who hardly wishes to move."""
-    return wish * (squared_length(wish) + AIMLESS**2).rsqrt().unsqueeze(-1)

@@ -112,8 +112,9 @@ class CrowdModel(Model):
         """How each agent of a belief will leave. `settled` marks those whose exit is known."""
         chances = cloud.probabilities("exit", len(self.exits))
         chance, likeliest = chances.max(-1)
-        weights = cloud.weights_if_present * (cloud.state.exit == likeliest) / chance
-        return Departure(chances, (weights.unsqueeze(-1) * self.exit_point(cloud.state)).sum(0))
+        state, weights = cloud.centres.state, cloud.centres.weights_if_present
+        weights = weights * (state.exit == likeliest) / chance
+        return Departure(chances, (weights.unsqueeze(-1) * self.exit_point(state)).sum(0))
 
     def walled_bounds(self) -> tuple[float, float, float, float]:
         """Left, bottom, right and top, for a model that needs gates in a bare rectangle."""

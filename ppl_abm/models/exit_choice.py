@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from inference import Array, State, Sticky, holds_many, real
+from inference import Array, Finite, State, Sticky, holds_many, real
 from ppl_abm.errors import InputError
 from ppl_abm.scene import Scene
 from ppl_abm.space.gates import Gates
@@ -21,40 +22,53 @@ FARTHEST = 4.0
 
 
 class Rethink(Sticky):
-    """Keeps the exit, or with probability `redraw` lets the `chooser` choose again."""
+    """Keeps the exit, unless someone turns from a queue or, with the `chance`, lets the `chooser`
+    choose again. `turns` gives the first of these, `[..., exits]`, or None if nobody queues.
 
-    def __init__(self, state: State, redraw: Tensor, shares: Tensor, chooser: Chooser) -> None:
-        super().__init__(state.exit, redraw, shares)
-        self.state, self.chooser = state, chooser
+    Nothing is worked out until it is needed, since a filter often fixes the exit.
+    """
+
+    def __init__(
+        self,
+        state: State,
+        chance: Tensor,
+        exits: int,
+        chooser: Chooser,
+        turns: Callable[[], Tensor | None] = lambda: None,
+    ) -> None:
+        Finite.__init__(self, state.shape, exits)
+        self.state, self.current, self.chance = state, state.exit, chance
+        self.chooser, self._find_turns = chooser, turns
+
+    @cached_property
+    def _turns(self) -> tuple[Tensor, Tensor] | None:
+        turns = self._find_turns()
+        return None if turns is None else (turns, turns @ turns.new_ones(self.options))
+
+    @cached_property
+    def redraw(self) -> Tensor:  # type: ignore[override]
+        return self._turns[1].lerp(real(1), self.chance) if self._turns else self.chance
 
     def fresh(self, pick: Callable[[Tensor], Tensor]) -> Tensor:
         if holds_many():  # the chooser may read a value for each particle
-            return pick(self.chooser(self.state.position, self.state.velocity))
-        return self.chooser(pick(self.state.position), pick(self.state.velocity))
-
-
-class Divert(Sticky):
-    """A `Rethink`, or else a turn to another exit with the chances `turns`, `[..., exits]`."""
-
-    def __init__(self, usual: Rethink, turns: Tensor) -> None:
-        self.usual, self.turns = usual, turns
-        self.rethinks = (1 - turns.sum(-1, keepdim=True)).clamp(min=0) * real(usual.redraw)[
-            ..., None
-        ]
-        redraw = (self.rethinks[..., 0] + turns.sum(-1)).clamp(max=1)
-        super().__init__(usual.current, redraw, usual.probs)
-
-    def fresh(self, pick: Callable[[Tensor], Tensor]) -> Tensor:
-        chances = pick(self.rethinks) * self.usual.fresh(pick) + pick(self.turns) + 1e-300
-        return chances / chances.sum(-1, keepdim=True)
+            chosen = pick(self.chooser(self.state.position, self.state.velocity))
+        else:
+            chosen = self.chooser(pick(self.state.position), pick(self.state.velocity))
+        if not self._turns:
+            return chosen
+        turns, turning = self._turns
+        scale = 1 / pick(self.redraw.unsqueeze(-1)).clamp(min=1e-300)
+        return torch.addcmul(chosen * (1 - pick(turning.unsqueeze(-1)) * scale), pick(turns), scale)
 
 
 def exits_ahead(position: Tensor, heading: Tensor, shares: Tensor, centres: Tensor) -> Tensor:
     """Chances `[..., exits]`: each exit's share, times e to the power of `heading` towards it."""
-    east, north = (centres[:, axis] - position[..., axis, None] for axis in (0, 1))
-    distance = (east * east + north * north).sqrt().clamp(min=1e-9)
-    towards = (east * heading[..., :1] + north * heading[..., 1:]) / distance
-    return (shares.log() + towards).softmax(-1)
+    # Torch is far quicker along a long last axis, so the exits come first.
+    spread = (-1, *[1] * (max(position.dim(), heading.dim()) - 1))
+    east, north = (centres[:, axis].view(spread) - position[..., axis] for axis in (0, 1))
+    nearness = (east * east).addcmul_(north, north).clamp_(min=1e-18).rsqrt_()
+    towards = torch.addcmul(east * heading[..., 0], north, heading[..., 1]) * nearness
+    return (towards + shares.log().view(spread)).softmax(0).movedim(0, -1)
 
 
 class ExitNetwork(torch.nn.Module):
@@ -65,15 +79,15 @@ class ExitNetwork(torch.nn.Module):
         given = {name: torch.as_tensor(array) for name, array in arrays.items()}
         self.centre, self.spread = given.pop("centre").double(), given.pop("spread").double()
         self.layers = torch.nn.ParameterDict({name: each.float() for name, each in given.items()})
+        self._pairs = [(self.layers[f"weight{n}"], self.layers[f"bias{n}"]) for n in range(LAYERS)]
 
     def forward(self, position: Tensor, velocity: Tensor) -> Tensor:
         inputs = (torch.cat([position, velocity], dim=-1) - self.centre) / self.spread
         values = inputs.clamp(-FARTHEST, FARTHEST).float()
-        for layer in range(LAYERS):
-            values = torch.nn.functional.silu(values) if layer else values
-            weight, bias = self.layers[f"weight{layer}"], self.layers[f"bias{layer}"]
+        for layer, (weight, bias) in enumerate(self._pairs):
+            values = torch.nn.functional.silu(values, not values.requires_grad) if layer else values
             values = torch.nn.functional.linear(values, weight, bias)
-        return values.double().softmax(-1)
+        return values.softmax(-1).double()
 
     def arrays(self) -> dict[str, Array]:
         every = {"centre": self.centre, "spread": self.spread, **self.layers}

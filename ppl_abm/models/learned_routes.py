@@ -61,7 +61,7 @@ class LearnedRoutes:
             return
         motion = np.zeros((0, 5))
         if slots:
-            means = [cloud.mean(name)[slots] for name in ("position", "velocity", "speed")]
+            means = [cloud.centres.mean(name)[slots] for name in ("position", "velocity", "speed")]
             motion = torch.column_stack(means).numpy()
         self._frames = [*self._frames, now := Frame(time, [ids[slot] for slot in slots], motion)]
         while time - (then := self._frames[0]).time > AHEAD - 1e-6:

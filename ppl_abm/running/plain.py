@@ -97,8 +97,9 @@ def _record_type(module: str, name: str, packages: Collection[str]) -> Any:
 
 
 def _fields(kind: type) -> list[str]:
+    """A dataclass may list fewer in `_fields`, if it derives the rest."""
     if dataclasses.is_dataclass(kind):
-        return [field.name for field in dataclasses.fields(kind)]
+        return list(getattr(kind, "_fields", [field.name for field in dataclasses.fields(kind)]))
     return list(getattr(kind, "_fields", ())) if issubclass(kind, tuple) else []
 
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import torch
 from numba import prange
 from torch import Tensor
 
@@ -21,7 +20,7 @@ BERTH = 0.5  # metres by which people like to miss each other
 
 def avoidance(position: Tensor, velocity: Tensor, present: Tensor) -> Tensor:
     """The sideways urge on each agent, `[particles, agents, 2]`, in metres a second."""
-    push = torch.zeros(position.shape, dtype=torch.float64)
+    push = compiled.empty(*position.shape)
     _avoidance(*compiled.arrays(position, velocity, present, push), table_side(present.shape[1]))
     return push
 
@@ -34,6 +33,7 @@ def _avoidance(position: Array, velocity: Array, present: Array, push: Array, si
         following, found = np.empty(agents, np.int32), np.empty(agents + 1, np.int32)
         here = position[p]
         for i in range(agents):
+            push[p, i, 0] = push[p, i, 1] = 0.0
             if not present[p, i]:
                 continue
             # The cells hold only earlier agents, so each pair is met once. Its urges are opposite.

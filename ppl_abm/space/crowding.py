@@ -35,15 +35,25 @@ class CrowdAhead(NamedTuple):
 
 def crowd_ahead(position: Tensor, velocity: Tensor, heading: Tensor, present: Tensor) -> CrowdAhead:
     """Smooth in every input. A `heading` is a unit vector, or shorter for someone with no aim."""
-    sums = torch.zeros((7, *present.shape), dtype=torch.float64)
-    crowd = compiled.arrays(position, velocity, heading, present, sums)
+    scalars = (compiled.empty(*present.shape) for _ in range(3))
+    ahead = CrowdAhead(*scalars, compiled.empty(*position.shape), compiled.empty(*position.shape))  # type: ignore[call-arg]
+    crowd = compiled.arrays(position, velocity, heading, present, *ahead)
     _crowd_ahead(*crowd, table_side(present.shape[1]))
-    return CrowdAhead(sums[0], sums[5], sums[6], sums[1:3].movedim(0, -1), sums[3:5].movedim(0, -1))
+    return ahead
 
 
 @compiled.kernel
 def _crowd_ahead(
-    position: Array, velocity: Array, heading: Array, present: Array, sums: Array, side: int
+    position: Array,
+    velocity: Array,
+    heading: Array,
+    present: Array,
+    densities: Array,
+    oncomers: Array,
+    companies: Array,
+    slope: Array,
+    stream: Array,
+    side: int,
 ) -> None:
     particles, agents = present.shape
     for p in prange(particles):
@@ -54,8 +64,6 @@ def _crowd_ahead(
             if present[p, i]:
                 add_to_cell(i, here, RADIUS, first, following)
         for i in range(agents):
-            if not present[p, i]:
-                continue
             east, north = heading[p, i, 0], heading[p, i, 1]
             x, y = here[i, 0] + AHEAD * east, here[i, 1] + AHEAD * north
             density = oncoming = company = slope_x = slope_y = 0.0
@@ -64,7 +72,8 @@ def _crowd_ahead(
                 OWN_WEIGHT * velocity[p, i, 0],
                 OWN_WEIGHT * velocity[p, i, 1],
             )
-            for k in range(find_near(x, y, i, here, RADIUS, first, following, found)):
+            near = find_near(x, y, i, here, RADIUS, first, following, found) if present[p, i] else 0
+            for k in range(near):
                 j = found[k]
                 dx, dy = here[j, 0] - x, here[j, 1] - y
                 nearness = 1 - (dx * dx + dy * dy) / RADIUS**2
@@ -82,10 +91,11 @@ def _crowd_ahead(
                 weight += along
                 stream_x += along * velocity[p, j, 0]
                 stream_y += along * velocity[p, j, 1]
-            sums[0, p, i], sums[5, p, i] = density, oncoming / (density + 1e-9)
-            sums[6, p, i] = company
-            sums[1, p, i], sums[2, p, i] = 4 / RADIUS**2 * slope_x, 4 / RADIUS**2 * slope_y
-            sums[3, p, i], sums[4, p, i] = stream_x / weight, stream_y / weight
+            densities[p, i], companies[p, i] = density, company
+            oncomers[p, i] = oncoming / (density + 1e-9)
+            slope[p, i, 0], slope[p, i, 1] = 4 / RADIUS**2 * slope_x, 4 / RADIUS**2 * slope_y
+            scale = present[p, i] / weight
+            stream[p, i, 0], stream[p, i, 1] = stream_x * scale, stream_y * scale
 
 
 def crowd_ahead_twin(
@@ -112,16 +122,15 @@ def make_room(position: Tensor, present: Tensor, width: Tensor | float) -> Tenso
 
     `width` is a body's, in metres: a number, or `[particles, 1]`.
     """
-    widths = torch.as_tensor(width, dtype=torch.float64).expand(len(present), 1)[:, 0]
-    shift = torch.zeros(position.shape, dtype=torch.float64)
-    _make_room(*compiled.arrays(position, present, widths, shift), table_side(present.shape[1]))
+    widths, shift = compiled.by_particle(len(present), width), compiled.empty(*position.shape)
+    _make_room(*compiled.arrays(position, present, shift), widths, table_side(present.shape[1]))
     return shift
 
 
 @compiled.kernel
-def _make_room(position: Array, present: Array, widths: Array, shift: Array, side: int) -> None:
+def _make_room(position: Array, present: Array, shift: Array, widths: Array, side: int) -> None:
     for p in prange(len(present)):
-        _part(position[p], present[p], widths[p], shift[p], side)
+        _part(position[p], present[p], widths[p, 0], shift[p], side)
 
 
 @compiled.light_kernel
@@ -140,7 +149,7 @@ def _part(here: Array, present: Array, width: float, shift: Array, side: int) ->
         for k in range(near):
             pairs[count + k, 0], pairs[count + k, 1] = i, found[k]
         count += near
-    pushes = np.empty((count, 2))
+    pushes, shift[:] = np.empty((count, 2)), 0.0
     for _ in range(SWEEPS):
         for k in range(count):
             i, j = pairs[k, 0], pairs[k, 1]

@@ -43,7 +43,7 @@ class Floor:
     def __init__(self, scene: Scene, compiled: bool = True) -> None:
         self.plan = scene.floor
         self.zones = {name: Zone(corners) for name, corners in scene.zones.items()}
-        self._stop = stop_at_walls if compiled else stop_at_walls_twin
+        self._compiled = compiled
         self._interpolate = interpolate if compiled else interpolate_twin
 
     def zone(self, name: str) -> Zone:
@@ -57,7 +57,9 @@ class Floor:
         if self.plan is None:
             return end
         grid, free = self._raster
-        return self._stop(torch.from_numpy(free), grid, start, end)
+        if self._compiled:
+            return stop_at_walls(self._blocked, grid, start, end)
+        return stop_at_walls_twin(torch.from_numpy(free), grid, start, end)
 
     def bring_inside(self, position: Tensor) -> Tensor:
         """Move points that are not walkable to the nearest one that is."""
@@ -94,6 +96,10 @@ class Floor:
         return grid, walkable_nodes(self.plan, grid)
 
     @cached_property
+    def _blocked(self) -> Array:
+        return blocked_before(self._raster[1])
+
+    @cached_property
     def _nearest_free(self) -> Array:
         from scipy import ndimage  # slow to import, and only simulations come here
 
@@ -117,38 +123,58 @@ def walkable_nodes(plan: FloorPlan, grid: Grid) -> Array:
     return free
 
 
-def stop_at_walls(free: Tensor, grid: Grid, start: Tensor, end: Tensor) -> Tensor:
-    """Where each move ends. `free` is true at the grid's walkable nodes, and false at its edge.
+def blocked_before(free: Array) -> Array:
+    """A summed-area table of the nodes that are not `free`, with a first row and column of zero."""
+    return np.pad(~free, ((1, 0), (1, 0))).cumsum(0, np.int32).cumsum(1, np.int32)
+
+
+def stop_at_walls(blocked: Array, grid: Grid, start: Tensor, end: Tensor) -> Tensor:
+    """Where each move ends. `blocked` is from `blocked_before`; the grid's edge is not free.
 
     A move that meets a wall slides along it. Someone who is already inside one may walk out.
     """
-    reached = torch.empty(end.shape, dtype=torch.float64)
-    _stop_at_walls(grid, *compiled.arrays(free, start, end, reached))
+    reached = compiled.empty(*end.shape)
+    _stop_at_walls(grid, blocked, *compiled.arrays(start, end, reached))
     return reached
 
 
 @compiled.helper
-def _is_free(free: Array, grid: Grid, x: float, y: float) -> bool:
+def _is_clear(blocked: Array, grid: Grid, x: float, y: float, east: float, north: float) -> bool:
+    """Whether all the nodes are free in the box that a move spans."""
     i, j = (x - grid.left) / grid.cell + 0.5, (y - grid.bottom) / grid.cell + 0.5
-    return 0 <= i < grid.columns and 0 <= j < grid.rows and bool(free[int(i), int(j)])
+    k, m = i + east / grid.cell, j + north / grid.cell
+    if not (0 <= i < grid.columns and 0 <= j < grid.rows):
+        return False
+    if not (0 <= k < grid.columns and 0 <= m < grid.rows):
+        return False
+    left, right = np.uint64(min(i, k)), np.uint64(int(max(i, k)) + 1)
+    low, high = np.uint64(min(j, m)), np.uint64(int(max(j, m)) + 1)
+    return bool(
+        blocked[right, high] + blocked[left, low] == blocked[left, high] + blocked[right, low]
+    )
+
+
+@compiled.helper
+def _is_free(blocked: Array, grid: Grid, x: float, y: float) -> bool:
+    return _is_clear(blocked, grid, x, y, 0.0, 0.0)
 
 
 @compiled.kernel
-def _stop_at_walls(grid: Grid, free: Array, start: Array, end: Array, reached: Array) -> None:
+def _stop_at_walls(grid: Grid, blocked: Array, start: Array, end: Array, reached: Array) -> None:
     for p in prange(len(start)):
         for a in range(start.shape[1]):
             x, y = start[p, a, 0], start[p, a, 1]
             east, north = end[p, a, 0] - x, end[p, a, 1] - y
             reached[p, a, 0], reached[p, a, 1] = end[p, a, 0], end[p, a, 1]
-            if not _is_free(free, grid, x, y):
+            if _is_clear(blocked, grid, x, y, east, north) or not _is_free(blocked, grid, x, y):
                 continue
             probes = math.ceil(2 * math.sqrt(east * east + north * north) / grid.cell)
             touched = False
             for _ in range(probes):
                 dx, dy = east / probes, north / probes
-                if not _is_free(free, grid, x + dx, y + dy):
-                    eastward = _is_free(free, grid, x + dx, y)
-                    northward = not eastward and _is_free(free, grid, x, y + dy)
+                if not _is_free(blocked, grid, x + dx, y + dy):
+                    eastward = _is_free(blocked, grid, x + dx, y)
+                    northward = not eastward and _is_free(blocked, grid, x, y + dy)
                     dx, dy, touched = dx * eastward, dy * northward, True
                     if dx == 0 and dy == 0:
                         break

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numba import prange
 from torch import Tensor
 
 from inference import Array, compiled
@@ -53,14 +54,14 @@ def interpolate(table: Tensor, grid: Grid, layer: Tensor, position: Tensor) -> T
 
     Beyond the grid, its edge is continued.
     """
-    values = torch.empty((*layer.shape, table.shape[-1]), dtype=torch.float64)
+    values = compiled.empty(*layer.shape, table.shape[-1])
     _interpolate(
         grid, compiled.fixed(table.shape[-1]), *compiled.arrays(table, layer, position, values)
     )
     return values
 
 
-@compiled.light_kernel
+@compiled.kernel
 def _interpolate(
     grid: Grid,
     channels: tuple[int, ...],
@@ -71,7 +72,7 @@ def _interpolate(
 ) -> None:
     particles, agents, _ = values.shape
     scale = 1 / grid.cell
-    for p in range(particles):
+    for p in prange(particles):
         for a in range(agents):
             x, y = (
                 (position[p, a, 0] - grid.left) * scale,

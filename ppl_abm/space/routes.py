@@ -44,21 +44,19 @@ class Routes:
 
     def distances(self, position: Tensor) -> Tensor:
         """`[..., exits]`: about how many metres it is to each exit, round the walls."""
-        return torch.from_numpy(self._distances[self._grid.nearest(position.nan_to_num().numpy())])
+        column, row = self._grid.nearest(position.nan_to_num().numpy())
+        return torch.from_numpy(self._distances.take(column * self._grid.rows + row, axis=0))
 
     @cached_property
     def _distances(self) -> Array:
+        """`[nodes, exits]`."""
         scene, grid = self._scene, self._grid
         if scene.floor is None:
-            return self._table[..., 2].movedim(0, -1).numpy()
+            return self._table[..., 2].flatten(1).T.contiguous().numpy()
         from ppl_abm.space.shortest_paths import WALL_COST, costs_to  # slow to import
 
-        return np.stack(
-            costs_to(
-                scene.exits, grid, np.where(walkable_nodes(scene.floor, grid), 1.0, WALL_COST)
-            ),
-            -1,
-        )
+        cost = np.where(walkable_nodes(scene.floor, grid), 1.0, WALL_COST)
+        return np.stack([each.ravel() for each in costs_to(scene.exits, grid, cost)], -1)
 
     def waiting(self, position: Tensor) -> Tensor:
         """How many times likelier than usual it is to stop and wait here."""

@@ -41,7 +41,7 @@ JOINT_UKF = JITTER | {
     "beta": (float, Field(2.0, ge=0, le=100)),
     "kappa": (float, Field(0.0, gt=-1, le=100)),
 }
-UKF = JOINT_UKF | {"hypotheses": (int, Field(24, gt=0))}
+UKF = JOINT_UKF | {"hypotheses": (int, Field(24, gt=0)), "sharing": (bool, True)}
 JUMPS = {"guide": (Literal["cone", "even"], "cone")}
 RJUKF = UKF | JUMPS | {"thinning": (int, Field(8, ge=1, le=1000))}
 JOINT_RJUKF = (JOINT_UKF | JUMPS) | {
@@ -121,7 +121,7 @@ def _ukf(given: Chosen) -> Any:
     sigma = inference.SigmaPoints(given.alpha, given.beta, given.kappa)
     if given.joint:
         return inference.JointUKF(sigma, given.jitter)
-    return inference.LocalUKF(sigma, given.jitter, given.hypotheses)
+    return inference.LocalUKF(sigma, given.jitter, given.hypotheses, given.sharing)
 
 
 def _rjukf(given: Chosen) -> Method[Any]:

@@ -131,13 +131,14 @@ class NumberForecaster:
     def _jams(self, cloud: Cloud) -> bool:
         """Whether so many are bound for an exit that paths which hold them in would block it."""
         exits = self._model.exits
-        if not len(exits) or "exit" not in cloud.state:
+        if not len(exits) or "exit" not in cloud.centres.state:
             return False
         bound = cloud.presence @ cloud.probabilities("exit", len(exits))
         return bool((bound > JAM_PEOPLE * (2 * exits.half.norm(dim=-1)).clamp(min=1)).any())
 
     def _numbers(self, cloud: Cloud, share: torch.Tensor | float) -> Numbers:
         """Of the cloud's people, each counted by `share`, and independently of the others."""
+        cloud = cloud if self._model.scene.zones else cloud.centres  # the place does not matter
         weights = (cloud.weights * cloud.state.present * share).numpy()
         inside = self._zones.holding(cloud.state.position.numpy())
         chances = np.einsum("pa,paz->az", weights, inside).clip(0, 1)

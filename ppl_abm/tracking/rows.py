@@ -37,7 +37,7 @@ def people_rows(model: CrowdModel, estimate: Estimate, forecasts: Mapping[float,
         choices["exit"] = options, chances
         point = _values(leaving.point, at).T.round(DECIMALS)
         exit = [Cells(chances.argmax(1), options), chances.max(1).round(DECIMALS), *point]
-    if model.behaviours and "behaviour" in cloud.state:
+    if model.behaviours and "behaviour" in cloud.centres.state:
         options = [*map(escaped, model.behaviours)]
         chances = _values(cloud.probabilities("behaviour", len(options)), at)
         choices["behaviour"], behaviour = (options, chances), Cells(chances.argmax(1), options)
@@ -93,7 +93,7 @@ def reported(estimate: Estimate) -> list[int]:
 
 
 def departure(model: CrowdModel, estimate: Estimate) -> Departure | None:
-    if not len(model.exits) or "exit" not in estimate.cloud.state:
+    if not len(model.exits) or "exit" not in estimate.cloud.centres.state:
         return None
     given = estimate.known.get("exit", torch.full((len(estimate.ids),), math.nan))
     with blaming(model, "exit_point"):
@@ -118,9 +118,10 @@ def occupancies(model: SceneModel, cloud: Cloud) -> Iterator[tuple[str, Array]]:
         return
     zones = model.floor.zones
     for place in dict.fromkeys([WHOLE_FLOOR, *zones]):
-        inside = cloud.state.present
-        if place in zones:
-            inside = inside & zones[place].contains(cloud.state.position)
+        if place not in zones:
+            yield place, cloud.count_present().numpy()
+            continue
+        inside = cloud.state.present & zones[place].contains(cloud.state.position)
         yield place, cloud.count_probabilities(inside).numpy()
 
 

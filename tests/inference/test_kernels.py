@@ -5,15 +5,24 @@ import pytest
 import torch
 
 from inference.distributions import choose, choose_twin
-from inference.numerics.indexing import put, take
+from inference.kalman.sharing import group, lend
+from inference.numerics.conditioning import condition
+from inference.numerics.indexing import put, taking
 from inference.numerics.matrices import cholesky, cholesky_twin, solve, solve_twin
+from inference.numerics.mixing import mix
 from inference.numerics.moments import moments
+from inference.numerics.ranking import heaviest
 from inference.numerics.resampling import systematic
 from inference.numerics.segments import draw_within
 from inference.numerics.shrinkage import shrink
 from inference.numerics.spacing import spacing
 from tests.support.twins import (
+    condition_twin,
     draw_within_twin,
+    group_twin,
+    heaviest_twin,
+    lend_twin,
+    mix_twin,
     moments_twin,
     put_twin,
     shrink_twin,
@@ -35,7 +44,7 @@ def test_take_and_put(dtype, trailing):
     field = torch.randint(0, 3, (9, 5, *trailing)).to(dtype)
     slots = torch.tensor([3, 0, 4])
     for rows in (torch.randint(9, (7, 3)), torch.randint(9, (7, 1))):
-        assert torch.equal(take(field, rows, slots), take_twin(field, rows, slots))
+        assert torch.equal(taking(field.shape, rows, slots)(field), take_twin(field, rows, slots))
     assert torch.equal(put(field, slots, field[:, :3]), put_twin(field, slots, field[:, :3]))
 
 
@@ -95,3 +104,49 @@ def test_draws_within_segments():
     uniform[0] = 0
     given = weights, edges, segments, uniform
     np.testing.assert_array_equal(draw_within(*given), draw_within_twin(*given))
+
+
+def normals(hypotheses=7, agents=70, size=5):
+    """More agents than one thread takes. The last component of the first is certain."""
+    roots = torch.randn(hypotheses, agents, size, size + 2)
+    mean = 100 + torch.randn(hypotheses, agents, size)
+    roots[:, 0, -1], mean[:, 0, -1] = 0.0, 0.1
+    return mean, roots @ roots.mT
+
+
+def assert_all_close(found, expected):
+    for first, second in zip(found, expected, strict=True):
+        torch.testing.assert_close(first, second, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("most", [1, 4, 30])
+def test_heaviest(most):
+    weights = uneven_weights(12, 9) * (torch.rand(12, 9) < 0.5)
+    weights[3] += 0.01
+    assert_all_close(heaviest(weights, most), heaviest_twin(weights, most))
+
+
+@pytest.mark.parametrize("most", [5, 20])
+def test_mix(most):
+    columns = torch.cartesian_prod(torch.arange(4), 4 + torch.arange(3))
+    allowed = (torch.rand(12, 70) < 0.6) | (torch.arange(12) == 5).unsqueeze(1)
+    given = torch.rand(7, 70, 7), columns, allowed, uneven_weights(7, 70), *normals(), most
+    assert_all_close(found := mix(*given), mix_twin(*given))
+    assert (found.mean[:, 0, -1] == 0.1).all()
+    assert not found.covariance[:, 0, -1].any()
+
+
+def test_condition():
+    noise, seen = normals(1, size=2)[1][0] + 0.1 * torch.eye(2), torch.rand(70) < 0.8
+    given = *normals(), range(1, 3), noise, 100 + 5 * torch.randn(70, 2), seen, 3.0
+    assert_all_close(found := condition(*given), condition_twin(*given))
+    assert found.used[:, seen].unique().tolist() == [0, 2]
+
+
+def test_group_and_lend():
+    kinds = torch.randint(3, (7, 70))
+    assert_all_close(loans := group(kinds, 3), group_twin(kinds, 3))
+    centres, before = normals()
+    cross = torch.randn(3, 70, 5, 5) @ before[loans.lenders, torch.arange(70)]
+    given = loans, before, centres, *normals(3), cross
+    assert_all_close(lend(*given), lend_twin(*given))

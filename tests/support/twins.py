@@ -92,3 +92,48 @@ def bumps_twin(position: Tensor, centres: Tensor, axes: Tensor, peaks: Tensor) -
     standard = torch.einsum("gij,...gj->...gi", axes, position.unsqueeze(-2) - centres)
     square = standard.square().sum(-1)
     return peaks * (-0.5 * square).exp() * (square < FARTHEST)
+
+
+def heaviest_twin(weights, most):
+    needed = max(1, min(most, int((weights > 0).sum(0).max())))
+    kept, rows = (each[:needed] for each in weights.sort(dim=0, descending=True, stable=True))
+    return torch.where(kept > 0, rows, rows[:1]), kept
+
+
+def mix_twin(table, columns, allowed, weights, mean, covariance, most):
+    flows = table[..., columns].prod(-1).movedim(-1, 0) * weights * allowed.unsqueeze(1)
+    numbers, masses = heaviest_twin(flows.sum(1), most)
+    shares = flows.gather(0, numbers.unsqueeze(1).expand(-1, *weights.shape))
+    shares = shares / shares.sum(1, keepdim=True)
+    merged = torch.einsum("kha,hai->kai", shares, mean)
+    offsets = mean - merged.unsqueeze(1)
+    spread = torch.einsum("kha,khai,khaj->kaij", shares, offsets, offsets)
+    spread = spread + torch.einsum("kha,haij->kaij", shares, covariance)
+    return (numbers, masses, shares.argmax(1), merged, spread, flows.sum((0, 1)))
+
+
+def condition_twin(mean, covariance, span, noise, values, seen, limit):
+    reads = torch.eye(mean.shape[2], dtype=mean.dtype)[[*span]]
+    residual, spread = values - mean @ reads.T, reads @ covariance @ reads.T + noise
+    used = seen & ((residual.square() / spread.diagonal(0, -2, -1)).sum(-1) <= limit**2)
+    gain = covariance @ reads.T @ spread.inverse() * used[..., None, None]
+    squared = (residual * torch.linalg.solve(spread, residual)).sum(-1) * used
+    log_density = -0.5 * (squared + used * (spread.logdet() + len(span) * math.log(2 * math.pi)))
+    moments = mean + (gain @ residual[..., None])[..., 0], covariance - gain @ reads @ covariance
+    return (*moments, squared, log_density, used * float(len(span)))
+
+
+def group_twin(kinds, most):
+    firsts = (kinds.unsqueeze(1) == kinds).long().argmax(1)
+    lends = firsts == torch.arange(len(kinds)).unsqueeze(1)
+    groups = (lends.cumsum(0) - 1).gather(0, firsts)
+    lenders = torch.zeros(int(groups.max()) + 1, kinds.shape[1], dtype=torch.long)
+    return (lenders.scatter(0, groups, firsts), groups)
+
+
+def lend_twin(loans, before, centres, mean, covariance, cross):
+    agents = torch.arange(mean.shape[1])
+    own, lender = (loans.groups, agents), (loans.lenders[loans.groups, agents], agents)
+    slope = cross[own] @ torch.linalg.pinv(before[lender], hermitian=True)
+    added = slope @ (before - before[lender]) @ slope.mT
+    return mean[own] + centres - centres[lender], covariance[own] + added

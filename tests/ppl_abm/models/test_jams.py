@@ -10,7 +10,7 @@ from experiments.bottlenecks import corridor, crossings, flow, packing, room, tw
 from inference import State, real
 from ppl_abm import simulate, track
 from ppl_abm.models import Concourse, queues
-from ppl_abm.models.exit_choice import Divert, Rethink
+from ppl_abm.models.exit_choice import Rethink
 from ppl_abm.scene import Gate
 
 
@@ -89,7 +89,8 @@ def test_nobody_gives_up_a_queue_for_the_way_that_they_came_in():
 def test_a_gate_rations_each_particle_by_its_own_capacity():
     exit = torch.tensor([[0, 0, 0, 1]] * 2)
     state = State(exit=exit, present=torch.tensor([[True, True, False, True]] * 2))
-    found = queues.rationed(real([[0.6, 0.2, 0.9, 0.5]] * 2), state, real([[0.4, 0.6], [1, 0.1]]))
+    to_gate = -(-torch.log1p(-real([[0.6, 0.2, 0.9, 0.5]] * 2))).log()  # these are the chances
+    found = queues.leaving(state, to_gate, 1.0, 1.0, real([[0.4, 0.6], [1, 0.1]]))
     assert found[:, [0, 1, 3]].flatten().tolist() == pytest.approx([0.3, 0.1, 0.5, 0.6, 0.2, 0.1])
 
 
@@ -97,11 +98,14 @@ def test_a_gate_rations_each_particle_by_its_own_capacity():
 def test_turning_and_rethinking_are_drawn_as_their_density_says():
     count, shares = 40_000, real([0.2, 0.3, 0.5])
     still = torch.zeros(count, 1, 2)
-    state = State(exit=torch.zeros(count, 1).long(), position=still, velocity=still)
-    usual = Rethink(state, real(0.5), shares, lambda at, _: shares.expand(*at.shape[:-1], 3))
-    law = Divert(usual, real([0, 0.2, 0]).expand(count, 1, 3))
+    exit, turns = torch.zeros(count, 1).long(), real([0, 0.2, 0]).expand(count, 1, 3)
+    state = State(exit=exit, position=still, velocity=still, present=exit == 0)
+    law = Rethink(
+        state, real(0.5), 3, lambda at, _: shares.expand(*at.shape[:-1], 3), lambda: turns
+    )
     exact = [0.8 * 0.6, 0.2 + 0.8 * 0.15, 0.8 * 0.25]
     assert [law.log_prob(state.exit + k).exp()[0].item() for k in range(3)] == pytest.approx(exact)
+    assert law.chances()[0, 0].tolist() == pytest.approx(exact)
     drawn = law.sample().flatten().bincount() / count
     assert drawn.tolist() == pytest.approx(exact, abs=3.5 * 0.5 / np.sqrt(count))
 

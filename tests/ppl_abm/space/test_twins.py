@@ -3,9 +3,11 @@
 import pytest
 import torch
 
-from ppl_abm.space import crowding
+from inference import State
+from ppl_abm.models import queues
+from ppl_abm.space import crowding, streams
 from ppl_abm.space.avoidance import avoidance, avoidance_twin
-from ppl_abm.space.floor import stop_at_walls, stop_at_walls_twin
+from ppl_abm.space.floor import blocked_before, stop_at_walls, stop_at_walls_twin
 from ppl_abm.space.gates import bumps, points_along, points_along_twin, short_of, short_of_twin
 from ppl_abm.space.grid import Grid, interpolate, interpolate_twin
 from ppl_abm.space.hard_discs import Arena, move_discs, move_discs_twin
@@ -82,6 +84,29 @@ def test_making_room(agents):
     assert found.any() == (agents > 1)
 
 
+def test_following_the_stream():
+    position, present = crowd(60, 7)
+    wish = torch.randn(position.shape)
+    ahead = crowding.crowd_ahead(position, wish.flip(0), streams.heading_of(wish), present)
+    manners = streams.Manners(0.8, torch.rand(PARTICLES, 1), 2.5, torch.rand(PARTICLES, 1), 0.1)
+    found = streams.follow_stream(wish, ahead, manners)
+    assert_same(found, streams.follow_stream_twin(wish, ahead, manners))
+    assert (ahead.density > manners.jam_density).any()
+    assert (found[1] == 0).any()
+
+
+def test_leaving_and_turning():
+    (_, present), distances = crowd(80, 1), 20 * torch.rand(PARTICLES, 80, 3)
+    exit, speed = torch.randint(3, present.shape), 0.5 + torch.rand(present.shape)
+    state = State(exit=exit, speed=speed, present=present)
+    capacity, rate = 0.1 + 2 * torch.rand(PARTICLES, 3), torch.rand(PARTICLES, 1)
+    given = state, distances[..., 0], 8 * rate, 0.4, capacity
+    assert_same([queues.leaving(*given)], [queues.leaving_twin(*given)])
+    given = state, distances, capacity, rate, torch.tensor([[1, 1, 0], [1, 1, 1], [0, 1, 1]]) > 0
+    assert_same([found := queues.turning(*given)], [queues.turning_twin(*given)])
+    assert 0.1 < found.any(-1).double().mean() < 0.9
+
+
 def test_admission():
     inside, arriving = 4 * torch.rand(20, 2) - 2, 4 * torch.rand(80, 2) - 2
     found = crowding.admitted(inside, arriving, 0.45)
@@ -113,7 +138,7 @@ def test_walls():
     free[1:-1, 1:-1] = torch.rand(10, 7) < 0.8
     start, _ = crowd(40, 8)
     end = start + torch.randn(start.shape)
-    reached = stop_at_walls(free, GRID, start, end)
+    reached = stop_at_walls(blocked_before(free.numpy()), GRID, start, end)
     assert_same([reached], [stop_at_walls_twin(free, GRID, start, end)])
     assert (reached != end).any()
 

@@ -1,0 +1,170 @@
+"""Hypotheses that share one statistical linearisation of a step.
+
+Some discrete sites, such as where an agent is going, move the mean of a step and leave its noise
+and its damping alone. Among hypotheses that differ only at such sites, the likeliest gets sigma
+points. The others run only their means, and borrow its slope and its noise.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numba import prange
+from torch import Tensor
+
+from inference.compiled import BLOCK, Array, arrays, empty, fixed, kernel, summing_kernel
+from inference.contract import LEAVES
+from inference.kalman.arrivals import by_site, count_axes
+from inference.kalman.layout import Combinations, Layout
+from inference.kalman.mixture import Mixture
+from inference.kalman.placing import Place
+from inference.kalman.suitability import exact
+from inference.method import Problem
+from inference.numerics.matrices import factorise, substitute
+from inference.state import State
+from inference.tracing.program import run_step
+
+FEWEST_HYPOTHESES = 6  # below it, sharing saves too little to be worth any error
+NUDGE = 1e-3
+# A site may change a step's noise by this share, for all but this share of a trial's agents.
+NOISE_CHANGE, FEW = 0.02, 0.02
+# Likewise for how much each component keeps of itself, which also varies with the place.
+DAMPING_CHANGE, SOME = 0.15, 0.2
+
+
+class Loans(NamedTuple):
+    lenders: Tensor
+    """`[groups, agents]`: the likeliest hypothesis of each group. A spare repeats the first."""
+    groups: Tensor
+    """`[hypotheses, agents]`."""
+
+
+def sharing_sites(problem: Problem, layout: Layout, combinations: Combinations) -> tuple[str, ...]:
+    """The sites that the model lets a filter approximate, and that pass a trial on lone agents."""
+    candidates = [name for name in layout.lasting if not exact(problem, [name])]
+    drawn = any(site.discrete for site in layout.noise.values())
+    if drawn or not candidates or combinations.count < FEWEST_HYPOTHESES:
+        return ()
+    trial = problem.structure.trial.map(lambda value: value.flatten(0, 1).unsqueeze(1))
+    usual_noise, usual_damping = _response(problem, layout, trial)
+    found = []
+    for name in candidates:
+        options = combinations.options[name].to(trial[name].dtype)
+        turns = torch.arange(trial.shape[0]).unsqueeze(1) % len(options)  # so that all are tried
+        other = options[turns].where(options[turns] != trial[name], options.roll(1)[turns])
+        noise, damping = _response(problem, layout, trial.replace(**{name: other}))
+        noisier = ((noise - usual_noise).abs() > NOISE_CHANGE * usual_noise + 1e-9).any(-1)
+        damped = ((damping - usual_damping).abs() > DAMPING_CHANGE).any(-1)
+        if noisier.double().mean() < FEW and damped.double().mean() < SOME:
+            found.append(name)
+    return tuple(found)
+
+
+def _response(problem: Problem, layout: Layout, state: State) -> tuple[Tensor, Tensor]:
+    """For each component of lone agents: the standard deviation that a step adds to it, and how
+    much of a small change to it the step keeps."""
+    size, axes, agents = layout.size, count_axes(layout.noise), state.shape[0]
+    nudges = NUDGE * torch.eye(1 + size + axes)[:, 1:].repeat_interleave(agents, 0)
+    points = State.concatenate([state] * (1 + size + axes), dim=0)
+    points = points.replace(**layout.unpack(layout.pack(points) + nudges[:, None, :size]))
+    held = {name: points[name] for name in layout.lasting} | {LEAVES: torch.tensor(0)}
+    with Place(by_site(nudges[:, size:], layout.noise), held):
+        ends = layout.pack(run_step(problem.model, points, problem.model.time_step))
+    slopes = (ends[agents:].view(-1, agents, 1, size) - ends[:agents]) / NUDGE
+    return slopes[size:].norm(dim=0), slopes[:size].diagonal(0, 0, -1)
+
+
+def loans_of(belief: Mixture) -> Loans | None:
+    """None if every hypothesis is to have its own points."""
+    combinations, hypotheses = belief.combinations, len(belief.weights)
+    if not belief.sharing or hypotheses < FEWEST_HYPOTHESES:
+        return None
+    kinds = combinations.count // math.prod(len(combinations.options[n]) for n in belief.sharing)
+    loans = group(combinations.number(belief.others, but=belief.sharing), min(kinds, hypotheses))
+    return loans if len(loans.lenders) < hypotheses else None
+
+
+def group(kinds: Tensor, most: int) -> Loans:
+    """The first row of each of an agent's `kinds`, `[hypotheses, agents]`, lends to the rest."""
+    loans = Loans(empty(most, kinds.shape[1], dtype=np.int64), empty(*kinds.shape, dtype=np.int64))
+    _group(*arrays(kinds, *loans))
+    return Loans(loans.lenders[: int(loans.groups.max()) + 1], loans.groups)
+
+
+@kernel
+def _group(kinds: Array, lenders: Array, groups: Array) -> None:
+    for a in prange(kinds.shape[1]):
+        count = 0
+        for g in range(len(lenders)):
+            lenders[g, a] = 0
+        for h in range(len(kinds)):
+            g = 0
+            while g < count and kinds[lenders[g, a], a] != kinds[h, a]:
+                g += 1
+            if g == count:
+                lenders[g, a], count = h, count + 1
+            groups[h, a] = g
+
+
+def lend(
+    loans: Loans, before: Tensor, centres: Tensor, mean: Tensor, covariance: Tensor, cross: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Every hypothesis's mean and covariance after a step.
+
+    `before` has their covariances before it, and `centres` is where it took their means. The rest
+    are the lenders': their moments after it, and the covariance of after with before.
+    """
+    moments = empty(*centres.shape), empty(*before.shape)
+    _lend(fixed(mean.shape[2]), *arrays(*loans, before, centres, mean, covariance, cross, *moments))
+    return moments
+
+
+@summing_kernel
+def _lend(
+    components: tuple[int, ...],
+    lenders: Array,
+    groups: Array,
+    before: Array,
+    centres: Array,
+    mean: Array,
+    covariance: Array,
+    cross: Array,
+    new_mean: Array,
+    new_covariance: Array,
+) -> None:
+    hypotheses, agents = groups.shape
+    for block in prange((agents + BLOCK - 1) // BLOCK):
+        size = len(components)
+        factor, slope, half = np.empty((size, size)), np.empty((size, size)), np.empty((size, size))
+        for a in range(block * BLOCK, min((block + 1) * BLOCK, agents)):
+            for g in range(len(lenders)):
+                lender = np.uint64(lenders[g, a])
+                for i in range(size):
+                    for j in range(size):
+                        factor[i, j], slope[i, j] = before[lender, a, i, j], cross[g, a, i, j]
+                factorise(factor, size)
+                substitute(factor, slope, size, size)
+                for h in range(hypotheses):
+                    if groups[h, a] != g:
+                        continue
+                    for i in range(size):
+                        new_mean[h, a, i] = mean[g, a, i] + (
+                            centres[h, a, i] - centres[lender, a, i]
+                        )
+                        for j in range(size):
+                            factor[i, j] = before[h, a, i, j] - before[lender, a, i, j]
+                    for i in range(size):
+                        for j in range(size):
+                            entry = 0.0
+                            for k in range(size):
+                                entry += slope[i, k] * factor[j, k]
+                            half[i, j] = entry
+                    for i in range(size):
+                        for j in range(i + 1):
+                            entry = covariance[g, a, i, j]
+                            for k in range(size):
+                                entry += half[i, k] * slope[j, k]
+                            new_covariance[h, a, i, j] = new_covariance[h, a, j, i] = entry
