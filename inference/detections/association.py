@@ -22,7 +22,7 @@ from inference.correspondence.sampler import Sampler, random_source
 from inference.detections.detector import Detector, Rates, Tally
 from inference.detections.frame import Frame
 from inference.detections.learning import Learned
-from inference.detections.matching import MISSED, committed, sample_matchings
+from inference.detections.matching import MISSED, committed, weigh_matchings
 from inference.detections.outlook import outlook_type
 from inference.detections.sensing import Sensing
 from inference.detections.tracks import Tracks
@@ -129,7 +129,7 @@ class Association:
         kind, dt = outlook_type(self.filter), gap or problem.model.time_step
         outlook = kind(sensing, self.filter, belief.filtered, dt)
         frame = Frame(outlook, belief.tracks, rates, belief.learned, values, ranks, gap)
-        matchings = sample_matchings(self.sampler, frame.candidates, len(values), random_source())
+        matchings = weigh_matchings(self.sampler, frame.candidates, len(values), random_source())
         matchings = committed(matchings, frame.candidates, self.commitment)
         verdict = frame.verdict(matchings)
 
@@ -143,7 +143,8 @@ class Association:
         kept = (tracks.presence > least) | verdict.promising | (verdict.presence > 0.5)
         if len(new := np.flatnonzero(kept[before:])):
             sight = Observation.on_time(values[new], True)
-            fresh = self.filter.admit(problem, self.filter.init(problem), len(new), {}, sight)
+            nobody = self.filter.select(carried, torch.zeros(0, dtype=torch.long))
+            fresh = self.filter.admit(problem, nobody, len(new), {}, sight)
             fresh = self.filter.update(problem, fresh, sight).belief
             if not sensing.plain:
                 fresh = kind(sensing, self.filter, fresh, dt).placed(values[new])

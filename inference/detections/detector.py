@@ -111,10 +111,11 @@ class Rates:
         keys: Array = places.astype(np.int64) @ strides
         return keys
 
-    def begin_frame(self, values: Array, law: Array, gap: float | None) -> tuple[Array, float]:
+    def begin_frame(self, values: Array, gap: float | None) -> tuple[Array, float]:
         """The intensity of first detections at each row, `[rows, 3]` by kind, and of clutter.
 
-        `law` is the model's density of first sightings there. A `gap` of None starts afresh.
+        The first kind has yet to be multiplied by the model's density of first sightings there.
+        A `gap` of None starts afresh.
         """
         cells = self.cells_of(values)
         self._widen_view(cells)
@@ -135,7 +136,7 @@ class Rates:
         total = weights.sum() + hidden * ARRIVALS_IN_ANY_CELL
         mapped = weights[np.searchsorted(self.cells, cells)] / total / size
         even = 1 / ((len(self.cells) + hidden) * size)
-        kinds = [arriving[0] * law, arriving[1] * mapped, np.full(len(values), found * even)]
+        kinds = np.broadcast_arrays(arriving[0], arriving[1] * mapped, found * even)
         return np.stack(kinds, axis=-1), self.clutter * even
 
     def staying(self, modelled: Array, cells: Array, steps: float) -> tuple[Array, Array]:
@@ -164,7 +165,8 @@ class Rates:
         self.detections = kept * (self.detections + detections)
 
     def _widen_view(self, cells: Array) -> None:
-        new = np.setdiff1d(cells, self.cells)
+        if not (new := sorted(set(cells.tolist()).difference(self.cells.tolist()))):
+            return
         places = np.searchsorted(self.cells, new)
         self.cells = np.insert(self.cells, places, new)
         self.tallies = np.insert(self.tallies, places, 0.0, axis=0)

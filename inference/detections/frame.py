@@ -24,9 +24,11 @@ from inference.shared import holding
 
 CANDIDATES = 8
 GATE = 5.0  # root mean square distances of an agent's reading from its mean
-LEAST_ODDS = 1e-3
+LEAST_ODDS, FIRM_ODDS = 1e-3, 10.0
 DRAWS_OF_A_START = 16
 LEAST_TEACHING = 0.02  # a pair with a lower chance is not learned from
+# The error is learned from each of the first frames, and then from one in so many, for speed.
+FIRST_LESSONS, LATER_LESSONS = 150, 3
 # How likely a track is to have lost its agent to a new one, though it has a detection of its own.
 ASTRAY = 0.1
 # How often an agent strays from the forecast, for each `overlap` of time, and in a frame at most.
@@ -66,13 +68,12 @@ class Frame:
         self.bank, self.gradient = learned.values(self.sensor, bank=True), np.zeros(self.numbers)
         # A row past the frame's end stands for no candidate, and `MISSED` finds it too.
         self.padded = torch.cat([values, values.new_zeros(1, values.shape[1])])
-        self.arrivals, clutter = rates.begin_frame(values.numpy(), self._law(), gap)
+        self.arrivals, clutter = rates.begin_frame(values.numpy(), gap)
         with holding(self.bank), blaming(self.sensor, "falseness"):
             ratios = self.sensor.falseness(real(np.nan_to_num(ranks))[None]) * real(
                 np.isfinite(ranks)
             )
         self.of_false, falseness = slopes(ratios, self.numbers), ratios[0].exp().numpy()
-        self.unexplained = self.arrivals.sum(-1) + clutter * falseness
 
         self.detection, self.of_hit, self.of_miss = self._detection(tracks)
         steps = outlook.dt / outlook.sensing.problem.model.time_step
@@ -88,8 +89,13 @@ class Frame:
         agent = (self.prior.presence * self.detection)[:, None]
         either = agent + self.prior.phantom[:, None] * np.append(falseness, 1)[rows]
         self.genuine = agent / (either + TINY)
-        odds = either * expected / np.append(self.unexplained, 1)[rows]
-        odds = odds / self.prior.unseen(self.detection)[:, None]
+        odds = either * expected / self.prior.unseen(self.detection)[:, None]
+        # The model's law is dear. In a video, whoever arrives soon makes a row that nobody claims.
+        claims = odds / np.append(self.arrivals[:, 1:].sum(-1) + clutter * falseness, np.inf)[rows]
+        claimed = set(rows[np.arange(len(rows)), claims.argmax(1)][claims.max(1) > FIRM_ODDS])
+        self.arrivals[:, 0] *= 0 if steps < 0.5 and len(claimed) == len(values) else self._law()
+        self.unexplained = self.arrivals.sum(-1) + clutter * falseness
+        odds = odds / np.append(self.unexplained, 1)[rows]
         self.candidates = Candidates(rows, np.where(near & (odds > LEAST_ODDS), odds, 0))
 
     def verdict(self, matchings: Matchings) -> Verdict:
@@ -137,11 +143,13 @@ class Frame:
         return Verdict(old.joined(new), promising, rows, presence, learned)
 
     def _learned(self, chances: Array, spare: Array, false: Array) -> Learned:
-        agents, columns = np.nonzero(chances > LEAST_TEACHING)
-        read, shares = self.padded[self.candidates.rows[agents, columns]], chances[agents, columns]
-        with holding(self.bank):
-            law = self.outlook.summary(torch.from_numpy(agents), 1 + self.numbers)
-        of_place = slopes(law.log_densities(read.unsqueeze(-2)).squeeze(-1), self.numbers)
+        of_place, shares = np.zeros((0, self.numbers)), np.zeros(0)
+        if self.learned.frames < FIRST_LESSONS or not self.learned.frames % LATER_LESSONS:
+            pairs = np.nonzero(chances > LEAST_TEACHING)
+            read, shares = self.padded[self.candidates.rows[pairs]], chances[pairs]
+            with holding(self.bank):
+                law = self.outlook.summary(torch.from_numpy(pairs[0]), 1 + self.numbers)
+            of_place = slopes(law.log_densities(read.unsqueeze(-2)).squeeze(-1), self.numbers)
         presence, detection = self.prior.presence, self.detection
         events = [
             (of_place, shares),

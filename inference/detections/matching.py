@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ MISSED = -1
 # How much more often a swap is tried on two agents who want the same detection, than on two who
 # could barely share one.
 KEENEST_RIVALRY = 20
+FEW_DETECTIONS = 10  # up to this many, summing over every matching is quicker than sampling
 
 
 class Candidates(NamedTuple):
@@ -46,13 +48,58 @@ class Matchings:
     """For each chain."""
 
 
+def weigh_matchings(
+    sampler: Sampler, candidates: Candidates, detections: int, random: np.random.Generator
+) -> Matchings:
+    """Exactly if the frame is small, and then the sampler has no statistics."""
+    if not candidates.odds.any():
+        chances = np.zeros(candidates.odds.shape)
+    elif detections <= FEW_DETECTIONS:
+        chances = exact_chances(candidates, detections)
+    else:
+        return sample_matchings(sampler, candidates, detections, random)
+    spare = _spare(candidates.rows, chances, detections)
+    idle = {"r_hat": math.nan, "ess_bulk": math.nan, "sweeps": 0.0, "unmixed": 0.0}
+    return Matchings(chances, spare, likeliest(candidates), idle, [math.nan] * sampler.chains)
+
+
+def exact_chances(candidates: Candidates, detections: int) -> Array:
+    """By the forward-backward algorithm over agents, whose state is the set of rows taken."""
+    rows, odds = candidates.rows.clip(max=detections - 1), candidates.odds
+    without, added = _subsets(detections)
+    missed = 1 / (1 + odds.sum(1))
+    odds, chances = odds * missed[:, None], np.zeros(odds.shape)
+    forward, backward = np.zeros((len(odds) + 1, without.shape[1])), np.ones(without.shape[1])
+    forward[0, 0], backward[-1] = 1, 0
+    for agent, (own, before) in enumerate(zip(rows, forward, strict=False)):
+        forward[agent + 1] = missed[agent] * before + odds[agent] @ before[without[own]]
+    for agent in reversed(range(len(odds))):
+        taking = backward[added[rows[agent]]]
+        chances[agent] = odds[agent] * (taking @ forward[agent])
+        backward = missed[agent] * backward + odds[agent] @ taking
+    shares: Array = chances / backward[0]
+    return shares
+
+
+@cache
+def _subsets(detections: int) -> tuple[Array, Array]:
+    """`[rows, sets + 1]`: each set of rows, as bits, less a row and plus it. The last place
+    stands for a set that cannot be made so."""
+    sets, bits = np.arange(none := 2**detections), 2 ** np.arange(detections)[:, None]
+    both = np.where(sets & bits, sets - bits, none), np.where(sets & bits, none, sets + bits)
+    without, added = (np.column_stack([each, np.full(detections, none)]) for each in both)
+    return without, added
+
+
+def _spare(rows: Array, chances: Array, detections: int) -> Array:
+    spare: Array = 1 - np.bincount(rows.ravel(), chances.ravel(), detections)[:detections]
+    return spare.clip(min=0)
+
+
 def sample_matchings(
     sampler: Sampler, candidates: Candidates, detections: int, random: np.random.Generator
 ) -> Matchings:
     chances, best = np.zeros(candidates.odds.shape), likeliest(candidates)
-    if not candidates.odds.any():
-        idle = {"r_hat": math.nan, "ess_bulk": math.nan, "sweeps": 0.0, "unmixed": 0.0}
-        return Matchings(chances, np.ones(detections), best, idle, [math.nan] * sampler.chains)
     sightings, columns = as_sightings(candidates, detections)
     run = sampler.run(sightings, at_most_one(sightings), random)
     seen = columns != MISSED
@@ -72,8 +119,7 @@ def committed(matchings: Matchings, candidates: Candidates, share: float) -> Mat
     best = matchings.best[:, None]
     uncontested = matchings.chances * (best == MISSED) * ~np.isin(rows, best)
     settled = (rows == best) * odds / (1 + odds) + uncontested
-    taken = np.bincount(rows.ravel(), settled.ravel(), len(matchings.spare))
-    spare = (1 - taken[: len(matchings.spare)]).clip(min=0)
+    spare = _spare(rows, settled, len(matchings.spare))
     return replace(
         matchings,
         chances=(1 - share) * matchings.chances + share * settled,
@@ -113,6 +159,9 @@ def likeliest(candidates: Candidates) -> Array:
     count, (agents, columns) = len(candidates.odds), np.nonzero(candidates.odds > 1)
     if not len(agents):
         return np.full(count, MISSED)
+    favourites = candidates.rows[np.arange(count), candidates.odds.argmax(1)]
+    if len(set(wanted := favourites[keen := candidates.odds.max(1) > 1])) == len(wanted):
+        return np.where(keen, favourites, MISSED)
     # Each agent has a place of its own for being missed. The solver takes zero for no edge,
     # and can cycle on the rounding errors of real weights.
     places, own = count + candidates.rows[agents, columns], np.arange(count)

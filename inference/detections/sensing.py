@@ -15,7 +15,7 @@ from inference.contract import READING, Model, Sensor
 from inference.distributions import Gaussian, real
 from inference.errors import ModelError, blaming
 from inference.method import Problem
-from inference.shared import held
+from inference.shared import all_held, held, holding
 from inference.state import State
 from inference.tracing.inspection import structure_of
 
@@ -129,7 +129,8 @@ class Sensing:
 
     def reading(self, state: State) -> Linear:
         def law(drift: Tensor) -> TorchDistribution:
-            return self.given.sensor.distribution(state.replace(**{DRIFT: drift}))
+            copies = state.map(lambda value: torch.cat([value] * (1 + drift.shape[-1])))
+            return self.given.sensor.distribution(copies.replace(**{DRIFT: drift}))
 
         with blaming(self.given.sensor, "distribution"):
             return _linear(law, state[DRIFT])
@@ -140,11 +141,18 @@ class Sensing:
 
 
 def _linear(law_at: Any, drift: Tensor) -> Linear:
-    law, units = law_at(drift), torch.eye(drift.shape[-1])
-    mean, full = law.mean, getattr(law, "covariance_matrix", None)
-    slope = torch.stack([law_at(drift + unit).mean - mean for unit in units], -1)
-    covariance = torch.diag_embed(law.variance.expand_as(mean)) if full is None else full
-    return Linear(mean, slope, covariance.expand_as(slope), getattr(law, "df", None))
+    """One run of the program, on copies of the particles: as they are, and nudged on each axis."""
+    rows, axes = len(drift), drift.shape[-1]
+    nudged = torch.cat([drift, *(drift + unit for unit in torch.eye(axes))])
+    banks = {n: torch.cat([v] * (1 + axes)) for n, v in all_held().items() if v.shape[:1] > (1,)}
+    with holding(banks):
+        law = law_at(nudged)
+    means, full = law.mean.expand_as(nudged), getattr(law, "covariance_matrix", None)
+    mean, *others = means.tensor_split(1 + axes)
+    slope = torch.stack(others, -1) - mean.unsqueeze(-1)
+    covariance = torch.diag_embed(law.variance.expand_as(means)) if full is None else full
+    tails = law.df.expand(means.shape[:-1])[:rows] if hasattr(law, "df") else None
+    return Linear(mean, slope, covariance.expand(*means.shape, axes)[:rows], tails)
 
 
 def apply(matrices: Tensor, vectors: Tensor) -> Tensor:
