@@ -125,7 +125,12 @@ class Frame:
         new = self._tallied(
             *Tracks.opened(arrived, np.hstack([stakes, -self.of_false]), cells, frame)
         )
-        new = replace(new, phantom=(spare - arrived).clip(min=0), forebears=self._forebears(hit))
+        new = replace(
+            new,
+            phantom=(spare - arrived).clip(min=0),
+        )
+        if hit.sum() < len(frame) or (spare > LEAST_TEACHING).any():  # else none will be kept
+            new = replace(new, forebears=self._forebears(hit))
         self.rates.end_frame(len(frame))
 
         every_row = np.arange(len(frame))

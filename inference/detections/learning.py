@@ -9,13 +9,13 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import torch
 from scipy.special import ndtri
 from torch import Tensor
 
 from inference.compiled import Array
 from inference.detections.detector import MEMORY
 from inference.detections.sensing import LEARNED, DetectionSensor
-from inference.distributions import real
 
 NUDGE = 1e-5
 # The first frames were judged by poor values, so they fade faster, but never faster than this.
@@ -43,14 +43,14 @@ class Learned:
     def values(self, sensor: DetectionSensor, bank: bool = False) -> dict[str, Tensor]:
         """To be held. A `bank` has a further row for each number, in which that one is nudged."""
         size, (_, centre, variance) = len(self.offsets), self.view
-        offsets = real(self.offsets + NUDGE * np.eye(1 + bank * size, size, -1))
+        offsets = self.offsets + NUDGE * np.eye(1 + bank * size, size, -1)
         spread = np.sqrt(variance + (LEAST_VIEW * sensor.noise) ** 2)
-        values = {LEARNED + "view": real(np.append(centre, spread))[None]}
+        values = {"view": np.append(centre, spread)[None]}
         for name, (mean, deviation) in sensor.priors.items():
-            own, offsets = offsets.tensor_split([np.size(mean)], dim=1)
-            shaped = own.reshape(len(own), 1, *np.shape(mean))
-            values[LEARNED + name] = real(mean) + real(deviation) * shaped
-        return values
+            mean = np.asarray(mean)
+            own, offsets = offsets[:, : mean.size], offsets[:, mean.size :]
+            values[name] = mean + np.asarray(deviation) * own.reshape(len(own), 1, *mean.shape)
+        return {LEARNED + name: torch.from_numpy(value) for name, value in values.items()}
 
     def shown(self, frame: Array, scores: Array) -> Learned:
         """With a frame's detections in the view, and its scores among the latest."""

@@ -12,7 +12,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Generic
 
+import numpy as np
 import torch
+from scipy.special import gammaln
 from torch import Tensor
 
 from inference.cloud import Cloud
@@ -48,21 +50,24 @@ class Reach:
 
     def squares(self, values: Tensor) -> Tensor:
         """The squared Mahalanobis distances of `values`, `[..., candidates, axes]`."""
-        misses = [values[..., i] - self.centres[..., i, None] for i in range(values.shape[-1])]
-        terms = (
-            (1 + (i != j)) * self.precision[..., i, j, None] * miss * misses[j]
+        # NumPy is the quicker on the few agents of a usual frame.
+        misses = np.moveaxis(values.numpy() - self.centres.numpy()[..., None, :], -1, 0)
+        precision = self.precision.numpy()[..., None]
+        terms = [
+            (1 + (i != j)) * precision[..., i, j, :] * miss * misses[j]
             for i, miss in enumerate(misses)
             for j in range(i + 1)
-        )
-        return sum(terms, torch.zeros(())).clamp_(min=0)
+        ]
+        return torch.from_numpy(np.maximum(sum(terms), 0))
 
     def log_densities(self, values: Tensor) -> Tensor:
         squares, half, tails = self.squares(values), values.shape[-1] / 2, self.tails
         if tails is None:
             return -squares / 2 - half * math.log(2 * math.pi) - self._log_volume
-        peak = (tails / 2 + half).lgamma() - (tails / 2).lgamma()
-        peak = peak - half * (math.pi * (tails - 2)).log()
-        return peak - (tails / 2 + half) * (squares / (tails - 2)).log1p() - self._log_volume
+        free = tails.numpy()
+        peak = gammaln(free / 2 + half) - gammaln(free / 2) - half * np.log(math.pi * (free - 2))
+        fall = (free / 2 + half) * np.log1p(squares.numpy() / (free - 2))
+        return torch.from_numpy(peak - self._log_volume.numpy() - fall)
 
     def trust(self, values: Tensor) -> Tensor:
         """How much of a normal's pull each value has, at most one."""

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from pyro.distributions.torch_distribution import TorchDistribution
@@ -90,14 +91,13 @@ class CameraSensor(DetectionSensor):
     def cover(self, state: State) -> tuple[Tensor, Tensor]:
         """The chance `[agents, neighbours]` that each neighbour was seen and is in line with each
         person, and which way they stand. The line of sight is the way that the error leans."""
-        places, seen = state.position[0], state.seen[0]
+        places, seen = state.position[0].numpy(), state.seen[0].numpy()
         _, others = KDTree(places).query(places, [*range(2, NEIGHBOURS + 2)])
-        factor = self.error(state.position)[0]
-        narrowest = torch.linalg.svdvals(factor)[:, -1:]
-        apart = torch.cat([places, places.new_zeros(1, 2)])[others] - places.unsqueeze(1)
-        distances = (apart @ factor.inverse().mT).norm(dim=-1) * narrowest / self.width
-        chances = torch.cat([seen, real([0])])[others] * (-distances.square() / 2).exp()
-        return chances, (apart / self.width).tanh()
+        factor = self.error(state.position)[0].numpy()
+        narrowest = np.linalg.svd(factor, compute_uv=False)[:, -1:]
+        apart = (np.vstack([places, [0, 0]])[others] - places[:, None]) / self.width
+        squares = ((apart @ np.linalg.inv(factor).swapaxes(1, 2)) ** 2).sum(-1) * narrowest**2
+        return real(np.append(seen, 0)[others] * np.exp(-squares / 2)), real(np.tanh(apart))
 
     def falseness(self, ranks: Tensor) -> Tensor:
         lower = self.learned("score")

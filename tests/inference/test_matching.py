@@ -15,6 +15,7 @@ from inference.detections.matching import (
     committed,
     likeliest,
     sample_matchings,
+    weigh_matchings,
 )
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 
@@ -59,7 +60,16 @@ def test_the_chances_match_enumeration(seed):
     assert not any(run.statistics["unmixed"] for run in runs)
 
 
-def test_they_do_not_without_the_hastings_factor():
+@pytest.mark.parametrize("seed", range(3))
+def test_those_of_a_small_frame_are_exact(seed):
+    (rows, exact), candidates = enumerated(contest(seed)), contest(seed)
+    found = weigh_matchings(Sampler(), candidates, DETECTIONS, np.random.default_rng(0))
+    holds, spare = rows[..., None] == candidates.rows, rows[..., None] != np.arange(DETECTIONS)
+    assert found.chances == pytest.approx(np.tensordot(exact, holds, 1), abs=1e-12)
+    assert found.spare == pytest.approx(exact @ spare.all(1), abs=1e-12)
+
+
+def test_sampled_ones_do_not_without_the_hastings_factor():
     wrong = Sampler(draws=1000, informed=False, hastings=False, most_thinning=1)
     runs = runs_of(wrong, contest(0))
     with pytest.raises(Disagreement):

@@ -53,6 +53,8 @@ def test_the_estimates_beat_the_detections_and_keep_their_names(crowd, crowd_run
 
 def test_the_samplers_diagnostics_reach_arviz(crowd_run):
     statistics = crowd_run[0].to_datatree()["sample_stats"].isel(time=slice(10, None))
+    statistics = statistics.isel(time=statistics["sweeps"][0] > 0)  # small frames are exact
+    assert statistics.sizes["time"] >= 10
     assert statistics.sizes["chain"] == 3
     assert (statistics["r_hat"] <= 1.05).all()
     assert (statistics["ess_bulk"] >= 100).all()
@@ -153,6 +155,7 @@ def test_detections_that_make_no_tracks_draw_a_warning(tmp_path):
 
 def test_chains_that_have_not_mixed_are_reported(tmp_path, monkeypatch):
     monkeypatch.setattr("inference.correspondence.mixing.GOOD_ESS", 10_000)
+    monkeypatch.setattr("inference.detections.matching.FEW_DETECTIONS", 0)
     with pytest.warns(InputWarning, match=r"3 of 4 frame\(s\) .* not mixed.*most_thinning"):
         followed(frames(walker("a", range(4))), tmp_path, settings={"most_thinning": 2})
 
