@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ppl_abm.errors import InputError, require_range
+from ppl_abm.errors import InputError, lacking_extra, require_range
 from ppl_abm.files.contents import content_at
 from ppl_abm.files.floors import read_described_floor
 from ppl_abm.files.options import ReadOptions
@@ -94,7 +94,7 @@ def to_pedpy(
     try:
         import pedpy
     except ImportError:
-        raise InputError("to_pedpy needs PedPy: pip install 'ppl-abm[pedpy]'") from None
+        raise lacking_extra("to_pedpy needs PedPy", "pedpy") from None
     table = _tracks_of(tracks)
     table = table.assign(id=_whole_ids(table["id"]))
     if fps is None:

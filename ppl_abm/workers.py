@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
-from ppl_abm.errors import InputError, require_range, warn
+from ppl_abm.errors import InputError, lacking_extra, require_range, warn
 from ppl_abm.users_code import pickled
 
 LOOPBACK = "127.0.0.1"
@@ -199,6 +199,5 @@ def _distributed() -> Any:
     try:
         import distributed
     except ImportError:
-        advice = "install it with pip install 'ppl-abm[dask]', or ask for 0 workers"
-        raise InputError(f"workers need Dask; {advice}") from None
+        raise lacking_extra("more than 0 workers need Dask", "dask") from None
     return distributed

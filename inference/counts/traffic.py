@@ -10,7 +10,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+import scipy  # which loads `fft` on first use
 
 from inference.compiled import Array
 from inference.counts.walks import Walks
@@ -127,14 +127,14 @@ def _filtered_covariance(responses: Array, lifetime: float) -> Array:
     table's last lag, the result fades in the same way.
     """
     _, ages, places = responses.shape
-    size = fft.next_fast_len(4 * ages, real=True)
+    size = scipy.fft.next_fast_len(4 * ages, real=True)
     apart = np.minimum(np.arange(size), size - np.arange(size))
-    power = fft.rfft(np.exp(-apart / lifetime)).real
-    spectra = fft.rfft(responses, size, axis=1)
+    power = scipy.fft.rfft(np.exp(-apart / lifetime)).real
+    spectra = scipy.fft.rfft(responses, size, axis=1)
     table = np.empty((ages, places, places))
     for place in range(places):  # all at once would take eight times the memory
         cross = np.einsum("if,ifp->fp", power * spectra[..., place].conj(), spectra)
-        table[:, place] = fft.irfft(cross, size, axis=0)[:ages]
+        table[:, place] = scipy.fft.irfft(cross, size, axis=0)[:ages]
     return table
 
 

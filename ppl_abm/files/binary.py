@@ -11,7 +11,7 @@ from datetime import timedelta
 from importlib import import_module
 from typing import Any
 
-from ppl_abm.errors import InputError, warn
+from ppl_abm.errors import InputError, lacking_extra, warn
 from ppl_abm.files.layouts import recognise
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.sources import Source, from_messages, from_pandas, from_text
@@ -93,4 +93,4 @@ def _extra(module: str, extra: str, name: str) -> Any:
         return import_module(module)
     except ImportError:
         kind = "Parquet" if extra == "parquet" else "Excel"
-        raise InputError(f"{name}: {kind} needs {module}: pip install 'ppl-abm[{extra}]'") from None
+        raise lacking_extra(f"{name}: {kind} needs {module}", extra) from None

@@ -120,12 +120,6 @@ def is_nested(name: str) -> bool:
     return "." in name and not _bare(name).startswith(plain_name(name)[0])
 
 
-def counts_a_door(names: Sequence[str]) -> bool:
-    """Whether columns, in their own case, are named for the directions through a door."""
-    words = {word.lower() for name in names for word in re.findall("[A-Z]?[a-z]+|[A-Z]+", name)}
-    return bool((words & INWARD and words & OUTWARD) or {"in", "out"} & set(map(str.lower, names)))
-
-
 def renamed(names: Sequence[str], wanted: Sequence[str]) -> tuple[str, ...]:
     """`names`, with a wanted role in place of the one column that has a usual name for it."""
     found = candidates([name for name in names if not plain_name(name)[1]], {})

@@ -8,17 +8,15 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from ppl_abm.errors import InputError, warn
 from ppl_abm.files.cells import NO_NAME, BadCell
 from ppl_abm.files.columns import INWARD, NONE, OUTWARD, candidates, plain_name
 from ppl_abm.files.options import ReadOptions
-from ppl_abm.files.splitting import Cells, Dialect
-from ppl_abm.files.tables import Table
+from ppl_abm.files.splitting import Dialect
 from ppl_abm.labels import label
 
 WAYS = ("in", "out")
@@ -69,21 +67,6 @@ class Doors:
             if column in row:
                 yield "" if unnamed else f"{door} {way}", row[column]
 
-    def melted(self, table: Table) -> Table:
-        """A row for each count, with the columns `sensor` and `count`."""
-        cells = {name: table.cells(name) for name in self.columns if name in table.columns}
-        texts = [np.array(each.distinct, dtype=object)[each.codes] for each in cells.values()]
-        found = []
-        for at, row in enumerate(zip(*texts, strict=True)):
-            try:
-                found += [(at, *each) for each in self.channels(dict(zip(cells, row, strict=True)))]
-            except BadCell as error:
-                raise table.fault(at, error) from None
-        rows, names, counts = np.array(found, dtype=object).reshape(-1, 3).T
-        long = table.only(rows.astype(int))
-        added = {"sensor": Cells.of(names), "count": Cells.of(counts)}
-        return replace(long, columns=long.columns | added)
-
 
 def doors_of(dialect: Dialect, chosen: Mapping[str, str], options: ReadOptions) -> Doors | None:
     """None unless the columns count both ways, or one is a direction beside a count."""
@@ -116,6 +99,11 @@ def doors_of(dialect: Dialect, chosen: Mapping[str, str], options: ReadOptions) 
     running = any(RUNNING.fullmatch(w) for name in counts for w in _words(written[name]))
     totals = options.format == "totals" if asked else running or None
     return Doors(counts, tuple(naming), direction if column in counts else None, totals)
+
+
+def may_count_doors(names: Sequence[str]) -> bool:
+    """Whether columns, in their own case, look too much like ways through doors to be zones."""
+    return {*WAYS} <= {*map(_way_of, names)} or any(name.lower() in WAYS for name in names)
 
 
 def _in_pairs(channels: Sequence[tuple[str, str]]) -> bool:

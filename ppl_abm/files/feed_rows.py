@@ -90,24 +90,15 @@ class Rows:
                 self.scale = self.scale and Scale(layout.unit, self._options, self._name)
                 return []
         found, roles = self._records(line), self.layout.roles
-        if doors := self.layout.doors:
-            return [
-                {role: record.get(roles[role], "") for role in roles} | {"sensor": s, "count": c}
-                for record in found
-                if self._is_chosen(record, where)
-                for s, c in doors.channels(record)
-            ]
-        if sensors := self.layout.sensors:
-            found = [
-                record | {"sensor": sensor, "count": record[column]}
-                for record in found
-                for column, sensor in sensors.items()
-                if column in record
-            ]
+        channels, doors = self.layout.channels, self.layout.doors
+        if doors:  # rows are chosen first, since a column of theirs may be named `sensor`
+            found = [record for record in found if self._is_chosen(record, where)]
+        if self.layout.counts:
+            found = [r | {"sensor": s, "count": c} for r in found for s, c in channels(r)]
         return [
             {role: record.get(column, "") for role, column in roles.items()}
             for record in found
-            if self._is_chosen(record, where)
+            if doors or self._is_chosen(record, where)
         ]
 
     def alike(self, lines: list[str]) -> Iterator[tuple[int, list[tuple[str, ...]]]]:

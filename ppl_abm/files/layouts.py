@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice
@@ -24,14 +24,13 @@ from ppl_abm.files.columns import (
     assign_roles,
     candidates,
     clock_roles,
-    counts_a_door,
     is_nested,
     lacking,
     parse_columns,
     plain_name,
     role_of,
 )
-from ppl_abm.files.doors import Doors, doors_of
+from ppl_abm.files.doors import Doors, doors_of, may_count_doors
 from ppl_abm.files.messages import MESSAGE, MOST_FIELDS, parse_message, records
 from ppl_abm.files.options import DEGREES, METRES, OTHER_UNITS, PIXELS, SECONDS, ReadOptions
 from ppl_abm.files.splitting import DELIMITERS, SPACES, Dialect, split_line
@@ -103,10 +102,20 @@ class Layout:
         return self.doors.columns if self.doors else list(self.sensors)
 
     @property
+    def counts(self) -> list[str]:
+        """Those of `counted` that hold the counts."""
+        return list(self.doors.counts if self.doors else self.sensors)
+
+    @property
     def along(self) -> str:
         """The column whose values make a JSON message's rows."""
-        counts = self.doors.counts if self.doors else self.sensors
-        return next(iter(counts), None) or self.columns("count", *PLACING)[0]
+        return (self.counts or self.columns("count", *PLACING))[0]
+
+    def channels(self, row: Mapping[str, str]) -> Iterator[tuple[str, str]]:
+        """The sensor and the cell of each of the `counts` that a row has."""
+        if self.doors:
+            return self.doors.channels(row)
+        return ((sensor, row[column]) for column, sensor in self.sensors.items() if column in row)
 
     def without_ids(self) -> Layout:
         """As detections, for a file in which nobody has an id."""
@@ -242,14 +251,10 @@ def wide_layout(
     if not sensors or not any(row) or len(row) < dialect.width:
         return None
     cells = [row[dialect.names.index(name)] for name in sensors]
-    if counts_a_door(list(sensors.values())) or not all(map(_may_be_count, cells)):
+    if may_count_doors(list(sensors.values())) or not all(map(_may_be_count, cells)):
         return None
     require_distinct(dialect.names, sensors, where)
-    unit = plain_name(roles.get("time", ""))[1]
-    roles |= {"sensor": "sensor", "count": "count"}
-    return Layout(
-        "csv", dialect, roles, time_unit=unit if unit in SECONDS else None, sensors=sensors
-    )
+    return _of_counts(dialect, roles, sensors=sensors)
 
 
 def door_layout(dialect: Dialect, options: ReadOptions) -> Layout | None:
@@ -257,9 +262,13 @@ def door_layout(dialect: Dialect, options: ReadOptions) -> Layout | None:
     roles = clock_roles(candidates(dialect.names, chosen), options.fps is not None)
     if not (doors := doors_of(dialect, chosen, options) if roles else None):
         return None
-    unit = plain_name(roles.get("time", ""))[1]
-    roles |= {"sensor": "sensor", "count": "count"}
-    return Layout("csv", dialect, roles, time_unit=unit if unit in SECONDS else None, doors=doors)
+    return _of_counts(dialect, roles, doors=doors)
+
+
+def _of_counts(dialect: Dialect, clock: Roles, **counted: Any) -> Layout:
+    unit = plain_name(clock.get("time", ""))[1]
+    roles = clock | {"sensor": "sensor", "count": "count"}
+    return Layout("csv", dialect, roles, time_unit=unit if unit in SECONDS else None, **counted)
 
 
 def _may_be_count(cell: str) -> bool:

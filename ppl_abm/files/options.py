@@ -32,9 +32,10 @@ SECONDS = {
     **dict.fromkeys(["h", "hours"], Fraction(3600)),
     **dict.fromkeys(["d", "days"], Fraction(86_400)),
 }
-READING_FORMATS = ("csv", "eth", "obsmat", "petrack", "jupedsim", "vadere", "mot", "frames")
-MORE_FORMATS = ("sdd", "jsonl", "parquet", "xlsx", "doors", "totals")
-FORMATS = (*READING_FORMATS, *MORE_FORMATS, "wkt", "geojson", "graphml")
+FORMATS = (
+    *("csv", "eth", "obsmat", "petrack", "jupedsim", "vadere", "mot", "frames", "sdd", "jsonl"),
+    *("parquet", "xlsx", "doors", "totals", "wkt", "geojson", "graphml"),
+)
 SAME_FORMAT = {"tsv": "csv", "ucy": "eth", "eth-ucy": "eth", "trajnet": "eth"}
 SAME_FORMAT |= {"motchallenge": "mot", "sqlite": "jupedsim", "ndjson": "jsonl"}
 SCALE = re.compile(r"([0-9./]{1,40}(?:e-?[0-9]{1,2})?) *(m|m/px|px/m)?")

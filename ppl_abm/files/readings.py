@@ -162,9 +162,9 @@ def _chosen(source: Source) -> tuple[Table, Layout, list[str]]:
     rows, layout = source.table, source.layout
     if layout.doors:  # rows are chosen first, since a column of theirs may be named `sensor`
         rows, notes = chosen_rows(rows, layout.rules, np.zeros(len(rows.lines), dtype=bool))
-        return layout.doors.melted(rows), layout, notes
+        return melted(rows, layout), layout, notes
     if layout.sensors:
-        rows = melted(rows, layout.sensors)
+        rows = melted(rows, layout)
     for rule in layout.rules:
         if rule.mark and rule.values == NO_ID and len(rows.lines) and not passing(rows, rule).any():
             layout = layout.without_ids()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from array import array
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import islice
@@ -165,14 +165,25 @@ def from_pandas(table: pd.DataFrame, options: ReadOptions, name: str = TABLE) ->
     return Source(Table(name, columns, range(len(table)), place=lambda row: f"row {row}"), layout)
 
 
-def melted(table: Table, sensors: Mapping[str, str]) -> Table:
-    """A row for each cell of the sensors' columns."""
-    others = {name: column for name, column in table.columns.items() if name not in sensors}
-    rows = np.repeat(np.arange(len(table.lines)), len(sensors))
-    long, counts = replace(table, columns=others).only(rows), map(table.cells, sensors)
-    cells = [np.array(column.distinct, dtype=object)[column.codes] for column in counts]
-    long.columns["count"] = Cells.of(np.column_stack(cells).ravel())
-    long.columns["sensor"] = Cells(np.arange(len(rows)) % len(sensors), list(sensors.values()))
+def melted(table: Table, layout: Layout) -> Table:
+    """A row for each cell of the layout's `counts`, with the columns `sensor` and `count`."""
+    counts = [name for name in layout.counts if name in table.columns]
+    others = {name: column for name, column in table.columns.items() if name not in counts}
+    naming = {name: table.cells(name) for name in layout.counted if name in others}
+    kinds = np.zeros(len(table.lines), dtype=np.int64)  # rows of one kind name the same sensors
+    for cells in naming.values():
+        kinds = pd.factorize(kinds * len(cells.distinct) + cells.codes)[0]
+    sensors = np.empty((kinds.max(initial=-1) + 1, len(counts)), dtype=object)
+    for kind, first in enumerate(np.unique(kinds, return_index=True)[1].tolist()):
+        row = {name: cells.distinct[cells.codes[first]] for name, cells in naming.items()}
+        try:
+            sensors[kind] = [name for name, _ in layout.channels(row | dict.fromkeys(counts, ""))]
+        except BadCell as error:
+            raise table.fault(first, error) from None
+    long = replace(table, columns=others).only(np.arange(len(kinds)).repeat(len(counts)))
+    texts = [np.array(each.distinct, dtype=object)[each.codes] for each in map(table.cells, counts)]
+    long.columns["count"] = Cells.of(np.column_stack(texts).ravel())
+    long.columns["sensor"] = Cells.of(sensors[kinds].ravel())
     return long
 
 

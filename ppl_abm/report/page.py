@@ -2,22 +2,13 @@
 
 from __future__ import annotations
 
-import base64
-import gzip
-import hashlib
 import json
-from collections.abc import Sequence
-from importlib.resources import files
 from pathlib import Path
-from typing import Any
-
-import jinja2
 
 from ppl_abm.errors import InputError
 from ppl_abm.files import runs
 from ppl_abm.files.outputs import write_files
 from ppl_abm.files.text import PathLike
-from ppl_abm.report import palette
 from ppl_abm.report.checks import diagnose
 from ppl_abm.report.checks.findings import BADGES, verdict
 from ppl_abm.report.contents import AnyRun, Contents, contents_of
@@ -26,6 +17,7 @@ from ppl_abm.report.flows import Flows, flows_of
 from ppl_abm.report.parameters import over_time
 from ppl_abm.report.payload import Selection, payload, select
 from ppl_abm.report.site import site_of
+from ppl_abm.report.templates import scripted
 
 SCRIPTS = ("common", "chart", "player", "people", "places", "gates", "viewport", "map", "start")
 READING_NAMES = {"tracks": "positions", "detections": "anonymous detections", "counts": "counts"}
@@ -80,38 +72,6 @@ def _render(contents: Contents, limits: dict[str | None, int]) -> str:
         badges=BADGES,
         record=json.dumps(contents.run.record, indent=2, ensure_ascii=False),
     )
-
-
-def scripted(template: str, scripts: Sequence[str], data: dict[str, Any], **values: Any) -> str:
-    """A filled template, with those scripts as one module, and the `data` that they read."""
-    script = "\n".join(_asset(f"{name}.js") for name in scripts)
-    return filled(
-        template,
-        **values,
-        script=script,
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        data=_packed(data),
-    )
-
-
-def filled(template: str, **values: Any) -> str:
-    """A page of `assets`, with its text escaped and with the `style` that all pages share."""
-    colours = "".join(f"--{name}: {colour};" for name, colour in palette.BY_NAME.items())
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    style = f":root {{{colours}}}\n{_asset('report.css')}"
-    return environment.from_string(_asset(template)).render(style=style, **values)
-
-
-def _asset(name: str) -> str:
-    return (files("ppl_abm.report") / "assets" / name).read_text(encoding="utf-8")
-
-
-def _packed(data: dict[str, Any]) -> str:
-    """Base 64 also keeps a user's text from ever being read as markup."""
-    text = json.dumps(data, separators=(",", ":"), allow_nan=False)
-    return base64.b64encode(gzip.compress(text.encode(), compresslevel=4, mtime=0)).decode()
 
 
 def _title(contents: Contents) -> str:

@@ -8,10 +8,8 @@ import itertools
 import json
 import warnings
 from collections.abc import Iterator
-from importlib.resources import files
 from typing import TYPE_CHECKING, Any
 
-import jinja2
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -19,6 +17,7 @@ from numpy.typing import NDArray
 
 from ppl_abm.report import palette
 from ppl_abm.report.maps import literal
+from ppl_abm.report.templates import filled
 
 if TYPE_CHECKING:
     import xarray
@@ -97,28 +96,21 @@ def doubts(tree: xarray.DataTree) -> Iterator[str]:
 def calibration_page(tree: xarray.DataTree, source: str, rows: int) -> str:
     settings = json.loads(tree["posterior"].attrs["settings"])
     evidence = np.asarray(tree["sample_stats"]["log_evidence"])
-    assets = files("ppl_abm.report") / "assets"
-    template, style = ((assets / n).read_text("utf-8") for n in ("calibration.html", "report.css"))
-    colours = "".join(f"--{name}: {colour};" for name, colour in palette.BY_NAME.items())
     spread = f" ± {evidence.std(ddof=1) / len(evidence) ** 0.5:.2f}" if len(evidence) > 1 else ""
-    return (
-        jinja2.Environment(autoescape=True)
-        .from_string(template)
-        .render(
-            title=f"{settings['model']} on {source}",
-            facts={
-                "Read": f"{rows:,} positions",
-                "Likelihood": f"the evidence of {settings['method']}",
-                "Draws": f"{settings['chains']} chains of {settings['draws']}",
-                "Log evidence": f"{evidence.mean():.2f}{spread}",
-            },
-            doubts=[doubt[0].upper() + doubt[1:] for doubt in doubts(tree)],
-            findings=list(findings(tree)),
-            table=summary(tree),
-            picture=_embedded(_pairs(tree)),
-            record=json.dumps(settings, indent=2, ensure_ascii=False),
-            style=f":root {{{colours}}}\n{style}",
-        )
+    return filled(
+        "calibration.html",
+        title=f"{settings['model']} on {source}",
+        facts={
+            "Read": f"{rows:,} positions",
+            "Likelihood": f"the evidence of {settings['method']}",
+            "Draws": f"{settings['chains']} chains of {settings['draws']}",
+            "Log evidence": f"{evidence.mean():.2f}{spread}",
+        },
+        doubts=[doubt[0].upper() + doubt[1:] for doubt in doubts(tree)],
+        findings=list(findings(tree)),
+        table=summary(tree),
+        picture=_embedded(_pairs(tree)),
+        record=json.dumps(settings, indent=2, ensure_ascii=False),
     )
 
 

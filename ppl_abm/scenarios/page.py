@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from ppl_abm.report import palette
 from ppl_abm.report.contents import IN_STEPS
 from ppl_abm.report.maps import draw_site, literal
-from ppl_abm.report.page import filled
 from ppl_abm.report.site import floor_site
+from ppl_abm.report.templates import filled
 from ppl_abm.scenarios.comparison import SCENARIOS, Answer
 from ppl_abm.scenarios.measures import CLEAR_PERCENT
 from ppl_abm.zoning import WHOLE_FLOOR

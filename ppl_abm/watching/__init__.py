@@ -9,7 +9,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ppl_abm.errors import InputError, require_range
+from ppl_abm.errors import InputError, lacking_extra, require_range
 from ppl_abm.files.runs import Run
 from ppl_abm.files.text import PathLike
 from ppl_abm.watching.latest import Latest
@@ -37,7 +37,7 @@ def watch(run: Run | PathLike, port: int = 8765) -> None:
     require_range("port", port, 0, 65535)
     latest = Latest(run.folder if isinstance(run, Run) else Path(run))
     if not (find_spec("starlette") and find_spec("uvicorn")):
-        raise InputError("watch needs Starlette and uvicorn: pip install 'ppl-abm[watch]'")
+        raise lacking_extra("watch needs Starlette and uvicorn", "watch")
     import uvicorn
 
     try:

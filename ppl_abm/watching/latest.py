@@ -18,9 +18,9 @@ from ppl_abm.files import runs
 from ppl_abm.files.scenes import read_scene
 from ppl_abm.report import palette
 from ppl_abm.report.contents import IN_STEPS, duration_text, ellipses
-from ppl_abm.report.page import scripted
 from ppl_abm.report.payload import ELLIPSE, INTERVAL, clock_of, json_columns
 from ppl_abm.report.site import floor_site, network
+from ppl_abm.report.templates import scripted
 from ppl_abm.running.checkpoints import read_checkpoint
 from ppl_abm.running.owning import LOCK
 from ppl_abm.running.status import has_died, read_status

@@ -190,7 +190,7 @@ def test_bad_arguments_are_refused(change, cause, draw, tmp_path):
 
 def test_without_dask_only_this_process_works(draw, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(InputError, match=r"ppl-abm\[dask\]"):
+    with pytest.raises(InputError, match=r"pip install '\.\[dask\]'"):
         sweep(draw, GRID, tmp_path)
     assert len(sweep(draw, GRID, tmp_path, workers=0)) == 6
 

@@ -203,4 +203,4 @@ def test_a_folder_that_is_no_run_is_refused(name, text, cause, tmp_path, command
 def test_without_the_extra_it_says_what_to_install(finished, command, monkeypatch):
     monkeypatch.setitem(sys.modules, "uvicorn", None)
     outcome = command("watch", finished.folder, "--port", 0)
-    assert (outcome.status, "ppl-abm[watch]" in outcome.err) == (2, True)
+    assert (outcome.status, "pip install '.[watch]'" in outcome.err) == (2, True)

@@ -267,7 +267,7 @@ def test_a_workbook_with_a_cover_a_title_and_dates(rows):
 def test_a_missing_extra_is_named(rows, monkeypatch):
     TABLE.to_excel(data := io.BytesIO())
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(InputError, match=re.escape("ppl-abm[xlsx]")):
+    with pytest.raises(InputError, match=re.escape("pip install '.[xlsx]'")):
         rows(data.getvalue())
 
 
