@@ -92,6 +92,11 @@ def helper(function: Function) -> Function:
     return cast(Function, _compiled(function, forceinline=True, _nrt=False))
 
 
+def any_gradient(*values: Tensor | float) -> bool:
+    """A kernel passes no gradient, so where one is wanted its twin must run."""
+    return any(isinstance(value, Tensor) and value.requires_grad for value in values)
+
+
 def by_particle(particles: int, *settings: Tensor | float) -> Array:
     """`[particles, settings]`, from some that are numbers and some that are `[particles, 1]`."""
     table = np.empty((particles, len(settings)))

@@ -38,6 +38,8 @@ def leaving_twin(
 def leaving(state: State, to_gate: Tensor, rate: Setting, reach: Setting, places: Tensor) -> Tensor:
     """The chances of leaving in a step, at a `rate` a step that falls by e for each `reach` metres
     from the gate. They are cut so that no gate expects more than its `places`, `[..., exits]`."""
+    if compiled.any_gradient(to_gate, rate, reach, places):
+        return leaving_twin(state, to_gate, rate, reach, places)
     chance, places = compiled.empty(*state.shape), places.expand(state.shape[0], -1)
     given = compiled.arrays(state.exit, state.present, to_gate, places, chance)
     _leaving(compiled.by_particle(len(chance), rate, reach), *given)

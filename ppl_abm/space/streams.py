@@ -51,6 +51,8 @@ def follow_stream_twin(wish: Tensor, ahead: CrowdAhead, given: Manners) -> tuple
 
 def follow_stream(wish: Tensor, ahead: CrowdAhead, given: Manners) -> tuple[Tensor, Tensor]:
     """The velocity that each person aims at, and how far they move as one of a crowd, 0 to 1."""
+    if compiled.any_gradient(wish, *given):
+        return follow_stream_twin(wish, ahead, given)
     found = compiled.empty(*wish.shape), compiled.empty(*ahead.density.shape)
     _follow_stream(compiled.by_particle(len(wish), *given), *compiled.arrays(wish, *ahead, *found))
     return found
