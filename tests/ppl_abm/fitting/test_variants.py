@@ -58,7 +58,7 @@ def test_a_variant_gets_its_own_parameters_and_concourse_gets_others(monkeypatch
         scene = fit(tracks, model=Altered)
     own, plain = scene.parameters, fit(tracks).parameters
     assert scene.variant == "Altered" and "threshold" not in own
-    assert own["draught"] == pytest.approx(DRAUGHT, abs=0.08)  # the routes take some of it
+    assert own["draught"] == pytest.approx(DRAUGHT, abs=0.06)  # the routes take some of it
     assert own["speed_median"] == pytest.approx(1.25, rel=0.1)
     assert plain["speed_median"] < 0.8
     usual = USUAL_BEHAVIOURS["walking"].rates["swerving"]
