@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
-from pyro.distributions import constraints
+from pyro.distributions import Independent, Normal, constraints
 from pyro.distributions.torch_distribution import TorchDistribution
 from torch import Tensor
 
@@ -279,6 +279,17 @@ class Sticky(Finite):
         """The log chance of each option in `value`, whether kept or chosen afresh."""
         afresh = Choice(self.fresh(lambda vectors: vectors)).log_prob(value).exp()
         return ((1 - self.redraw) * (value == self.current).double() + self.redraw * afresh).log()
+
+
+def quickest(law: Any) -> Any:
+    """The same law: as a `Gaussian`, if it is Pyro's normal with one scale along its event."""
+    if type(law) is not Independent or type(law.base_dist) is not Normal or law.event_dim != 1:
+        return law
+    loc, scale = law.base_dist.loc, law.base_dist.scale
+    if scale.stride(-1):
+        return law
+    first = tuple(slice(None if stride else 1) for stride in scale.stride())
+    return Gaussian(loc, scale[first][..., 0])
 
 
 def is_plain_choice(law: Any) -> bool:

@@ -19,6 +19,7 @@ from inference.distributions import (
     centred_normal,
     even_uniform,
     is_plain_choice,
+    quickest,
 )
 from inference.method import Known
 from inference.state import State
@@ -109,7 +110,7 @@ class _Evenly(Propose):
         super()._pyro_sample(site)
         if site["is_observed"] or site["value"] is not None or len(site["fn"].batch_shape) != 2:
             return
-        law = site["fn"]
+        law = quickest(site["fn"])
         if type(law) is Gaussian:
             site["value"] = torch.addcmul(law.loc, centred_normal(law.shape()), law.stddev)
         elif is_plain_choice(law):

@@ -17,7 +17,7 @@ from pyro.distributions.torch_distribution import TorchDistribution
 from torch import Tensor
 
 from inference.contract import LEAVES, Observation, Sensor
-from inference.distributions import Chance, Gaussian, real
+from inference.distributions import Chance, Gaussian, quickest, real
 from inference.state import State, squared_length
 from inference.tracing.handlers import Know, Propose, log_weights
 
@@ -96,7 +96,7 @@ def _toward_reading(
     """A normal prior times the reading's likelihood: the optimal proposal for a normal sensor."""
     if not _is_normal(prior):
         return prior
-    miss = observation.values - prior.mean
+    miss, prior = observation.values - prior.mean, quickest(prior)
     if isinstance(prior, Gaussian):
         variance = prior.scale.square()
         total = variance + noise**2

@@ -13,7 +13,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.nn.modules.module import register_module_forward_pre_hook
 
-from inference.distributions import Chance
+from inference.distributions import Chance, quickest
 from inference.tracing.regrouped import Regrouped
 
 if TYPE_CHECKING:
@@ -137,7 +137,7 @@ def log_weight(site: Site) -> Tensor:
     term = torch.zeros((), dtype=torch.float64)
     if not counts(site):
         return term
-    prior = infer.get("prior", law)
+    prior = quickest(infer.get("prior", law))
     if weighs(site):
         term = prior.log_prob(value).double() * (site["scale"] - int(not site["is_observed"]))
         if site["mask"] is not None:
