@@ -161,11 +161,14 @@ def _sum_of_trials(chances: Tensor, weights: Tensor) -> Tensor:
     sure = (chances >= 1 - SURE).all(0)
     doubtful = chances[:, ~sure & (chances > SURE).any(0)]
     size, least = doubtful.shape[1] + 1, int(sure.sum())
+    totals = weights.new_zeros(chances.shape[1] + 1)
+    if size == 1:
+        totals[least] = weights.sum()
+        return totals
     roots = torch.polar(weights.new_ones(size), torch.arange(size).double() * (2 * math.pi / size))
     characteristic = sum(
         weight * (1 + row.unsqueeze(-1) * (roots - 1)).prod(0)
         for weight, row in zip(weights, doubtful, strict=True)
     )
-    totals = weights.new_zeros(chances.shape[1] + 1)
     totals[least : least + size] = (torch.fft.fft(characteristic).real / size).clamp(min=0)
     return totals

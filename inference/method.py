@@ -69,7 +69,8 @@ class Update(Generic[Belief]):
     held: Mapping[str, Tensor] | None = None
     """Values that it had learned before this reading, which the sensor's program reads."""
     predicted: Cloud | None = None
-    """The belief just before the reading, if it is at hand. It spares checks a run of the model."""
+    """The belief just before the reading, if it is at hand. With `log_densities`, it spares the
+    predictive checks a run of the model."""
 
 
 class Method(Protocol[Belief]):

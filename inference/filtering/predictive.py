@@ -6,6 +6,7 @@ A posterior has seen the reading, so its replicates fit whatever the model is.
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ from inference.errors import blaming
 from inference.filtering.estimate import Estimate
 from inference.filtering.forecast import roll_forward
 from inference.filtering.trees import Rows
-from inference.method import Problem
+from inference.method import Problem, Update
 from inference.numerics.indexing import put
 from inference.occupancy import Numbers
 from inference.shared import carried, holding
@@ -52,15 +53,18 @@ def from_cloud(
         return law.sample(), law.log_prob(read)
 
 
-def from_prediction(problem: Problem, cloud: Cloud, slots: Tensor, read: Tensor) -> Replicates:
-    """For some `slots` of a cloud that has not seen the reading. The rest stay at a likely mean."""
+def from_prediction(problem: Problem, update: Update[Any], slots: Tensor) -> Replicates:
+    """For some `slots`, if the update has its `predicted` belief. The rest stay at a mean."""
+    cloud, densities = update.predicted, update.log_densities
+    assert cloud
+    assert densities is not None
     drawn, rest = cloud.select(slots).draw(DRAWS), cloud.centres.state
     state = rest.replace(
         **{n: put(v[:1].expand(DRAWS, *v.shape[1:]), slots, drawn[n]) for n, v in rest.items()}
     )
     with blaming(problem.sensor, "distribution"):
-        law = problem.sensor.distribution(state).expand((DRAWS, len(read)))
-        return law.sample(), law.log_prob(read)
+        law = problem.sensor.distribution(state).expand(state.shape)
+        return law.sample(), densities.expand(state.shape)
 
 
 def predictive_rows(

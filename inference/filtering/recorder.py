@@ -165,8 +165,8 @@ class Recorder:
         ids, read, columns = [names[slot] for slot in slots.tolist()], now.observation.values, slots
         if expected := [update.expected for update in updates if update.expected]:
             chains = [from_numbers(self._problem, numbers, now) for numbers in expected]
-        elif self._named and (predicted := [u.predicted for u in updates if u.predicted]):
-            chains = [from_prediction(self._problem, cloud, slots, read) for cloud in predicted]
+        elif self._named and all(u.predicted and u.log_densities is not None for u in updates):
+            chains = [from_prediction(self._problem, update, slots) for update in updates]
         elif self._named or (before.ids and set(now.ids) <= set(before.ids)):
             if self._named:
                 columns = torch.tensor([before.ids.index(agent) for agent in ids])

@@ -18,7 +18,7 @@ from inference.kalman.layout import Combinations, Layout
 from inference.kalman.placing import balanced_normals, staggered
 from inference.kalman.sigma import as_block_matrices, root
 from inference.numerics.indexing import take_slots, taking
-from inference.numerics.matrices import times
+from inference.numerics.matrices import scatter
 from inference.numerics.moments import mixture_moments
 from inference.numerics.ranking import heaviest
 from inference.numerics.resampling import systematic
@@ -74,6 +74,12 @@ class Mixture:
             for name, value in self.others.items()
         }
         return State(time=self.others.time, **others, **self.layout.unpack(vectors))
+
+    def offsets(self, normals: Tensor) -> Tensor:
+        """`[points, hypotheses, blocks, size]`, from standard normals `[points, blocks, size]`."""
+        hypotheses = torch.arange(len(self.mean)).repeat(len(normals)).unsqueeze(1)
+        offsets = scatter(root(self.covariance), hypotheses, normals)
+        return offsets.view(len(normals), *self.covariance.shape[:-1])
 
     def at_time(self, time: float) -> Mixture:
         return replace(self, others=self.others.at(time))
@@ -148,7 +154,7 @@ class Mixture:
         else:
             count = 2 * max(CLOUD_ROWS // 2 // hypotheses, size)
             normals = staggered(balanced_normals(count, size), agents)
-            offsets = torch.einsum("haij,paj->phai", root(self.covariance), normals)
+            offsets = self.offsets(normals)
         # A hypothesis's points lie together. If the weights repeated with a period, evenly
         # spaced draws could fall in step with it, and meet only a few hypotheses.
         vectors = (self.mean + offsets.reshape(count, *self.mean.shape)).transpose(0, 1)
@@ -219,7 +225,7 @@ class MixtureCloud(Cloud):
         chosen = systematic(self._shares, unit_uniform((agents,)), count)[torch.randperm(count)]
         take = taking(self._shares.shape, chosen)
         normals = centred_normal((count, agents, mixture.layout.size))
-        vectors = take(mixture.mean) + times(take(root(mixture.covariance)), normals)
+        vectors = take(mixture.mean) + scatter(root(mixture.covariance), chosen, normals)
         present = torch.ones(chosen.shape, dtype=torch.bool)
         return mixture.others.map(take).replace(**mixture.layout.unpack(vectors), present=present)
 

@@ -89,6 +89,14 @@ def balanced_normals(count: int, axes: int, even: bool = False) -> Tensor:
     return torch.cat([half, -half])
 
 
+@lru_cache(maxsize=16)
+def simplex(axes: int) -> Tensor:
+    """`[axes + 1, axes]`: the fewest points with a mean of zero and the identity as covariance.
+    They are cosines, so that no point lies far out along any one axis."""
+    angles = torch.outer(torch.arange(axes + 1).double() + 0.5, torch.arange(1, axes + 1).double())
+    return 2**0.5 * (angles * (torch.pi / (axes + 1))).cos()
+
+
 def staggered(normals: Tensor, agents: int) -> Tensor:
     """`[count, agents, axes]`. Each agent starts at another point, or all would lean one way."""
     return normals[

@@ -75,6 +75,7 @@ class LocalRJUKF:
         if not len(filters.presence):
             nothing = statistics | {"acceptance_rate": math.nan}
             return Update(Chains(filters, belief.earlier), filters.cloud(), nothing)
+        filters = filters.likeliest(len(filters.weights))
         visits, accepted = self._jump(filters, belief.earlier)
         statistics["acceptance_rate"] = float(accepted.double().mean())
         chains = Chains(filters, filters.centres().gather(visits[-1:]))

@@ -27,9 +27,13 @@ from inference.tracing.program import run_step
 from inference.tracing.regrouped import Regrouped
 
 
+def switches(problem: Problem, belief: Mixture) -> bool:
+    return bool(belief.layout.lasting.keys() & problem.structure.step_sites.keys())
+
+
 def switch(problem: Problem, belief: Mixture, dt: float, known: Known, most: int) -> Mixture:
     """The `most` likely hypotheses for the coming step, each a merger of those that lead to it."""
-    if not belief.layout.lasting.keys() & problem.structure.step_sites.keys():
+    if not switches(problem, belief):
         return belief
     combinations, agents = belief.combinations, belief.weights.shape[1]
     tables = _chances(problem, combinations, belief.centres(), dt, belief.chained)

@@ -18,7 +18,7 @@ from inference.kalman.mixture import Mixture
 from inference.kalman.sharing import sharing_sites
 from inference.kalman.sigma import SigmaPoints, as_block_matrices
 from inference.kalman.suitability import checked_layout, exact
-from inference.kalman.switching import switch, try_switching
+from inference.kalman.switching import switch, switches, try_switching
 from inference.kalman.unscented import GONE, is_skewed, unscented_step
 from inference.method import Known, Leg, Problem, Update
 from inference.runtime import seeded
@@ -126,7 +126,8 @@ class UKF:
     ) -> tuple[Mixture, dict[str, float]]:
         """As `update`, but it returns only the belief and its statistics, and makes no cloud."""
         belief, statistics = corrected(problem, belief, self.sigma, observation)
-        return belief.likeliest(self.hypotheses) if self.local else belief, statistics
+        in_order = not self.local or switches(problem, belief)  # the next mix will sort them
+        return belief if in_order else belief.likeliest(self.hypotheses), statistics
 
 
 class LocalUKF(UKF):

@@ -10,19 +10,18 @@ from pyro.poutine import Trace
 from torch import Tensor
 
 from inference.contract import LEAVES
-from inference.distributions import Chance, standard_normal
+from inference.distributions import Chance, standard_normal, unit_uniform
 from inference.filtering.checks import refusal
 from inference.kalman.arrivals import by_site, count_axes
 from inference.kalman.layout import Layout
 from inference.kalman.mixture import Mixture
-from inference.kalman.placing import Place, balanced_normals, staggered
+from inference.kalman.placing import Place, balanced_normals, simplex, staggered
 from inference.kalman.sharing import lend, loans_of
 from inference.kalman.sigma import (
     SigmaPoints,
     Spread,
     as_block_matrices,
     as_blocks,
-    root,
     weighted_mean,
 )
 from inference.kalman.suitability import (
@@ -58,7 +57,7 @@ def unscented_step(
     layout, loans = belief.layout, loans_of(belief)
     full = belief.pick(loans.lenders, belief.weights[: len(loans.lenders)]) if loans else belief
     (hypotheses, agents, _), first = full.mean.shape, len(belief.mean) if loans else 0
-    if belief.skewed:
+    if belief.skewed or loans:
         spread, normals, noise_points = _augmented(full, problem.copies)
     else:
         spread = _apart(sigma.about(full.covariance), problem.copies)
@@ -67,9 +66,10 @@ def unscented_step(
     state = full.at(spread.offsets, noise_points, belief if loans else None)
     state = state.replace(present=(belief.presence >= GONE).expand(state.shape))
     fixed = {name: state[name] for name in layout.lasting} | {LEAVES: torch.tensor(0)}
-    # The means rest, as the first point does.
-    rows = (torch.arange(-first, state.shape[0] - first) // hypotheses).clamp_(min=0)
-    normals = {name: value.index_select(0, rows) for name, value in normals.items()}
+    if hypotheses > 1 or first:  # the means get no noise
+        for name, value in normals.items():
+            rows = value.repeat_interleave(hypotheses, 0)
+            normals[name] = torch.cat([rows.new_zeros(first, *rows.shape[1:]), rows])
     with poutine.trace() as tracer, Unweighted(problem), Place(normals, fixed):
         moved = run_step(problem.model, state, dt)
     _check_step(problem, full, tracer.trace, state, moved, first)
@@ -78,12 +78,14 @@ def unscented_step(
     vectors = every[first:].reshape(-1, hypotheses, agents, layout.size)
     mean = weighted_mean(spread.for_mean, vectors[:points])
     offsets = as_blocks(vectors[:points] - mean, belief.joint)
-    effects = vectors[points::2] - vectors[points + 1 :: 2]
-    noise = weighted_products(torch.full((len(effects),), 0.25), effects, effects)
-    if jitter:
-        noise = noise + torch.diag(layout.components(problem.sensor.measures).double() * jitter**2)
     covariance = weighted_products(spread.for_covariance, offsets, offsets)
-    covariance = covariance + as_block_matrices(noise, belief.joint)
+    if noise_points:
+        effects = vectors[points::2] - vectors[points + 1 :: 2]
+        noise = weighted_products(torch.full((len(effects),), 0.25), effects, effects)
+        covariance = covariance + as_block_matrices(noise, belief.joint)
+    if jitter:
+        blurred = layout.components(problem.sensor.measures).repeat(agents if belief.joint else 1)
+        covariance = covariance + torch.diag(blurred.double() * jitter**2)
 
     stayed = (moved.present | ~state.present).double()
     if (site := tracer.trace.nodes.get(LEAVES)) is not None:
@@ -154,18 +156,22 @@ def is_skewed(problem: Problem, layout: Layout) -> bool:
 
 
 def _augmented(belief: Mixture, copies: int) -> tuple[Spread, dict[str, Tensor], int]:
-    """As `_with_noise`, but many points fill the space of the state and the noise together."""
+    """As `_with_noise`, but the points lie in the space of the state and the noise together. Many
+    fill it if the noise is skewed. Otherwise they are the fewest that are exact for a linear step,
+    reflected at random so that their errors do not add up."""
     hypotheses, agents, size = belief.mean.shape
     axes = (size + count_axes(belief.layout.noise)) * (agents if belief.joint else 1)
-    count = 2 * max(MANY_POINTS // 2 // hypotheses, MANY_POINTS // 8, axes)
-    normals = balanced_normals(count, axes, even=True)
+    many = 2 * max(MANY_POINTS // 2 // hypotheses, MANY_POINTS // 8, axes)
+    normals = balanced_normals(many, axes, even=True) if belief.skewed else simplex(axes)
     if belief.joint:
-        normals = normals.reshape(count, agents, -1)
+        normals = normals.reshape(many, agents, -1)
     else:
-        normals = staggered(normals, agents // copies).repeat(1, copies, 1)
-    of_state = as_blocks(normals[..., :size], belief.joint)
-    offsets = torch.einsum("hbij,pbj->phbi", root(belief.covariance), of_state)
-    weights = torch.full((count,), 1 / count, dtype=torch.float64)
+        normals = staggered(normals, agents // copies)
+        if not belief.skewed:
+            normals = normals * (unit_uniform(normals.shape[1:]) - 0.5).sign()
+        normals = normals.repeat(1, copies, 1) if copies > 1 else normals
+    offsets = belief.offsets(as_blocks(normals[..., :size], belief.joint))
+    weights = torch.full((len(normals),), 1 / len(normals), dtype=torch.float64)
     return Spread(offsets, weights, weights), by_site(normals[..., size:], belief.layout.noise), 0
 
 

@@ -6,9 +6,10 @@ import math
 
 import numpy as np
 import torch
+from numba import prange
 from torch import Tensor
 
-from inference.compiled import Array, arrays, fixed, helper, light_kernel
+from inference.compiled import Array, arrays, empty, fixed, helper, light_kernel, summing_kernel
 
 LARGEST_LOOPED = 8  # for larger matrices, torch beats the kernels
 DETERMINED = 1e-12  # the share of a variance below which what is left of it is rounding
@@ -115,13 +116,13 @@ def weighted_products(weights: Tensor, first: Tensor, second: Tensor) -> Tensor:
     if max(rows, columns) > LARGEST_LOOPED or first.shape[:-1] != second.shape[:-1]:
         return weighted_products_twin(weights, first, second)
     count = math.prod(batch)
-    sums = torch.zeros((count, rows, columns), dtype=torch.float64)
+    sums = empty(count, rows, columns)
     left, right = (each.reshape(len(each), count, each.shape[-1]) for each in (first, second))
     _weighted_products(fixed(rows), fixed(columns), *arrays(weights, left, right, sums))
     return sums.view(*batch, rows, columns)
 
 
-@light_kernel
+@summing_kernel
 def _weighted_products(
     rows: tuple[int, ...],
     columns: tuple[int, ...],
@@ -130,8 +131,11 @@ def _weighted_products(
     second: Array,
     sums: Array,
 ) -> None:
-    for point in range(len(weights)):
-        for block in range(len(sums)):
+    for block in prange(len(sums)):
+        for i in range(len(rows)):
+            for j in range(len(columns)):
+                sums[block, i, j] = 0.0
+        for point in range(len(weights)):
             for i in range(len(rows)):
                 weighted = weights[point] * first[point, block, i]
                 for j in range(len(columns)):
@@ -142,9 +146,30 @@ def weighted_products_twin(weights: Tensor, first: Tensor, second: Tensor) -> Te
     return (first.movedim(0, -1) * weights) @ second.movedim(0, -2)
 
 
-def times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """Each matrix times its vector."""
-    return torch.from_numpy(np.einsum("...ij,...j->...i", matrices.numpy(), vectors.numpy()))
+def scatter(factors: Tensor, rows: Tensor, normals: Tensor) -> Tensor:
+    """Each agent's factor in each of some `rows`, times a vector: `[draws, agents, size]`.
+
+    `factors` is `[count, agents, size, size]`. `rows` is `[draws, agents]` or `[draws, 1]`, and
+    `normals` is `[vectors, agents, size]`, each of which serves an equal run of the draws.
+    """
+    offsets = empty(len(rows), *normals.shape[1:])
+    _scatter(fixed(factors.shape[-1]), *arrays(factors, rows, normals, offsets))
+    return offsets
+
+
+@summing_kernel
+def _scatter(
+    components: tuple[int, ...], factors: Array, rows: Array, normals: Array, offsets: Array
+) -> None:
+    run = len(rows) // len(normals)
+    for d in prange(len(rows)):
+        for a in range(offsets.shape[1]):
+            row, vector = np.uint64(rows[d, min(a, rows.shape[1] - 1)]), np.uint64(d // run)
+            for i in range(len(components)):
+                offset = 0.0
+                for j in range(len(components)):
+                    offset += factors[row, a, i, j] * normals[vector, a, j]
+                offsets[d, a, i] = offset
 
 
 def _stacked(matrices: Tensor) -> Tensor:

@@ -6,11 +6,10 @@ effective sample size.
 
 from __future__ import annotations
 
-import numpy as np
-import torch
+from numba import prange
 from torch import Tensor
 
-from inference.compiled import Array, arrays, light_kernel
+from inference.compiled import Array, arrays, empty, kernel, light_kernel
 
 
 def moments(values: Tensor, weights: Tensor, widened: bool = True) -> tuple[Tensor, Tensor]:
@@ -45,7 +44,25 @@ def mixture_moments(
     means: Tensor, covariances: Tensor, weights: Tensor, span: range
 ) -> tuple[Tensor, Tensor]:
     """The same for a `span` of the components of a mixture of normals, `[normals, agents, ...]`."""
-    part = slice(span.start, span.stop)
-    mean, between = moments(means[..., part], weights, widened=False)
-    within = np.einsum("ha,haij->aij", weights.numpy(), covariances.numpy()[..., part, part])
-    return mean, between + torch.from_numpy(within)
+    agents, axes = weights.shape[1], len(span)
+    found = empty(agents, axes), empty(agents, axes, axes)
+    _mixture_moments(span.start, *arrays(means, covariances, weights, *found))
+    return found
+
+
+@kernel
+def _mixture_moments(
+    start: int, means: Array, covariances: Array, weights: Array, mean: Array, covariance: Array
+) -> None:
+    for a in prange(len(mean)):
+        for i in range(mean.shape[1]):
+            row, centre = start + i, 0.0
+            for h in range(len(means)):
+                centre += weights[h, a] * means[h, a, row]
+            mean[a, i] = centre
+            for j in range(i + 1):
+                total, column = 0.0, start + j
+                for h in range(len(means)):
+                    between = (means[h, a, row] - centre) * (means[h, a, column] - mean[a, j])
+                    total += weights[h, a] * (between + covariances[h, a, row, column])
+                covariance[a, i, j] = covariance[a, j, i] = total

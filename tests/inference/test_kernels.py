@@ -8,9 +8,9 @@ from inference.distributions import choose, choose_twin
 from inference.kalman.sharing import group, lend
 from inference.numerics.conditioning import condition
 from inference.numerics.indexing import put, taking
-from inference.numerics.matrices import cholesky, cholesky_twin, solve, solve_twin
+from inference.numerics.matrices import cholesky, cholesky_twin, scatter, solve, solve_twin
 from inference.numerics.mixing import mix
-from inference.numerics.moments import moments
+from inference.numerics.moments import mixture_moments, moments
 from inference.numerics.ranking import heaviest
 from inference.numerics.resampling import systematic
 from inference.numerics.segments import draw_within
@@ -23,8 +23,10 @@ from tests.support.twins import (
     heaviest_twin,
     lend_twin,
     mix_twin,
+    mixture_moments_twin,
     moments_twin,
     put_twin,
+    scatter_twin,
     shrink_twin,
     spacing_twin,
     systematic_twin,
@@ -150,3 +152,14 @@ def test_group_and_lend():
     cross = torch.randn(3, 70, 5, 5) @ before[loans.lenders, torch.arange(70)]
     given = loans, before, centres, *normals(3), cross
     assert_all_close(lend(*given), lend_twin(*given))
+
+
+@pytest.mark.parametrize("columns", [1, 70])
+def test_scatter(columns):
+    given = normals()[1], torch.randint(7, (6, columns)), torch.randn(3, 70, 5)
+    assert_all_close([scatter(*given)], [scatter_twin(*given)])
+
+
+def test_mixture_moments():
+    given = *normals(), uneven_weights(7, 70), range(1, 4)
+    assert_all_close(mixture_moments(*given), mixture_moments_twin(*given))

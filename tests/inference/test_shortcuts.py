@@ -96,7 +96,7 @@ def test_goals_that_move_only_the_mean_share_points_and_stay_exact():
     shared, apart = Drawn(), Drawn()
     assert miss(shared) < 1e-9
     assert miss(apart, method=LocalUKF(sharing=False)) < 1e-9
-    assert (shared.rows, apart.rows) == (8 + 5, 8 * 5)
+    assert (shared.rows, apart.rows) == (8 + 3, 8 * 5)
 
 
 @pytest.mark.parametrize("settings", ONE_ODD.values(), ids=ONE_ODD)

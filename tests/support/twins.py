@@ -137,3 +137,15 @@ def lend_twin(loans, before, centres, mean, covariance, cross):
     slope = cross[own] @ torch.linalg.pinv(before[lender], hermitian=True)
     added = slope @ (before - before[lender]) @ slope.mT
     return mean[own] + centres - centres[lender], covariance[own] + added
+
+
+def scatter_twin(factors, rows, normals):
+    vectors = normals.repeat_interleave(len(rows) // len(normals), 0).unsqueeze(-1)
+    return (factors[rows, torch.arange(factors.shape[1])] @ vectors).squeeze(-1)
+
+
+def mixture_moments_twin(means, covariances, weights, span):
+    means, covariances = means[..., [*span]], covariances[..., [*span], :][..., [*span]]
+    offsets = means - (mean := torch.einsum("ha,hai->ai", weights, means))
+    squares = covariances + offsets.unsqueeze(-1) * offsets.unsqueeze(-2)
+    return mean, torch.einsum("ha,haij->aij", weights, squares)
