@@ -6,6 +6,7 @@ import csv
 import io
 import warnings
 import zipfile
+from collections.abc import Iterable
 from contextlib import closing, suppress
 from datetime import timedelta
 from importlib import import_module
@@ -19,12 +20,15 @@ from ppl_abm.files.splitting import lines_of
 from ppl_abm.limits import ARCHIVE_BYTES, ROWS
 
 
-def from_parquet(data: bytes, options: ReadOptions, name: str) -> Source:
+def from_parquet(parts: Iterable[bytes], options: ReadOptions, name: str) -> Source:
+    """One file, or the parts of one table."""
     arrow, parquet = (_extra(module, "parquet", name) for module in ("pyarrow", "pyarrow.parquet"))
     try:
-        file = parquet.ParquetFile(io.BytesIO(data))
-        ROWS.check(file.metadata.num_rows, name)
-        table = file.read()
+        files = [parquet.ParquetFile(io.BytesIO(data)) for data in parts]
+        ROWS.check(sum(file.metadata.num_rows for file in files), name)
+        if len({frozenset(file.schema_arrow.names) for file in files}) > 1:
+            raise InputError(f"{name}: its Parquet files do not all have the same columns")
+        table = arrow.concat_tables([file.read() for file in files], promote_options="permissive")
         while any(arrow.types.is_struct(kind) for kind in table.schema.types):
             table = table.flatten()
         if any(map(arrow.types.is_nested, table.schema.types)):

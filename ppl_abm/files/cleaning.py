@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 import shlex
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -28,6 +29,7 @@ from ppl_abm.labels import label
 
 Floats = NDArray[np.float64]
 NUMERIC = ("frame", *PLACING)
+ONE_WAY = re.compile(r"(?i)(?<!check)[ _](in|out)$")
 MOT_PEOPLE = (-1, 1, 2, 7)  # unlabelled, walking, riding and still
 # Metres between two fixes that may be one person's at one time, by satellite and by other sensors.
 NEAR_FIXES, NEAR = 15.0, 0.5
@@ -80,6 +82,8 @@ def warn_of_doubts(layout: Layout, options: ReadOptions, name: str) -> None:
         warn(f"{name}: --interval is not used, since it is for tracks and detections")
     if layout.kind == "counts" and not layout.doors:
         warn_of_footfall(layout.roles["count"], layout.unused, name)
+        if inward := next(filter(ONE_WAY.search, layout.sensors.values()), None):
+            warn(f"{name}: '{inward}' is taken for the people present, since no door has both ways")
     found = candidates(layout.dialect.names, {})
     sized = {"x", "y", "width", "height"} <= set(found) and layout.kind != "counts"
     if not sized or set(parse_columns(options.columns)[0]) & set(PLACING[2:]):
@@ -181,7 +185,7 @@ def read_values(source: Table, layout: Layout, scale: Scale | None, style: Numbe
         if role in layout.roles
     }
     if scale is None:
-        _warn_of_alike(values["sensor"].categories, source.path)
+        SensorNames(source.path).meet(values["sensor"].categories)
         name = layout.roles["count"]
         counts = source.cells(name)
         values["count"] = source.apply(source.style([name]).count, counts, name)
@@ -225,11 +229,18 @@ def _names(cells: Cells) -> pd.Categorical:
     return pd.Categorical.from_codes(codes[cells.codes], pd.Index(names, dtype=object))
 
 
-def _warn_of_alike(sensors: Iterable[str], name: str) -> None:
-    seen: dict[str, str] = {}
-    for sensor in sensors:
-        if (twin := seen.setdefault(re.sub(r"\s|\.$", "", sensor.casefold()), sensor)) != sensor:
-            warn(f"{name}: '{twin}' and '{sensor}' are taken to be two sensors")
+class SensorNames:
+    """Warns, once, of each name that differs from an earlier one only in how it is typed."""
+
+    def __init__(self, source: str) -> None:
+        self._source, self._met, self._spelled = source, set[str](), dict[str, str]()
+
+    def meet(self, sensors: Iterable[str]) -> None:
+        for sensor in (each for each in sensors if each not in self._met):
+            self._met.add(sensor)
+            plain = re.sub(r"\s|\.(?!\S)", "", unicodedata.normalize("NFKC", sensor).casefold())
+            if (twin := self._spelled.setdefault(plain, sensor)) != sensor:
+                warn(f"{self._source}: '{twin}' and '{sensor}' are taken to be two sensors")
 
 
 def tidy(

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from inference import Reading
 
 CHUNK = 65_536
+FIRST_TIMES = 4
 COUNTERS_LEAP = 7200.0  # seconds; many that give clock times report by the hour
 LINE_END = re.compile(r"\r*\n|\r")
 
@@ -68,7 +69,8 @@ class Feed:
         self._clock: Stopwatch | Calendar | None = None
         if "frame" in layout.roles:
             self._clock = Stopwatch(layout, self._options, name)
-        self._timeline = Timeline()
+        self._timeline, self._sensors = Timeline(), cleaning.SensorNames(name)
+        self._first_times: list[float] = []
         self._timing = next(r for r in ("frame", "time", "hour", "date") if r in layout.roles)
         self._last_time: tuple[object, float] = (None, math.nan)
 
@@ -168,6 +170,9 @@ class Feed:
 
     def _reading(self, instant: Instant) -> Reading:
         time, rows = instant.time, instant.rows
+        self._warn_of_days(time)
+        if self.kind == "counts":
+            self._sensors.meet(rows)
         if self._totals:
             counts = {name: self._totals.count(name, row[0]) for name, row in rows.items()}
             rows = {name: [n, 0, 0] for name, n in counts.items() if not math.isnan(n)}
@@ -180,6 +185,16 @@ class Feed:
             microseconds = float(round(time * SECOND))
             time = self._clock.seconds(microseconds, microseconds)
         return as_reading(self.kind, time, list(rows), values[:, :-2])
+
+    def _warn_of_days(self, time: float) -> None:
+        """A file is refused for this, but a feed's first few times are too little to stop it."""
+        if isinstance(self._clock, Stopwatch) and len(self._first_times) < FIRST_TIMES:
+            self._first_times.append(time)
+            if len(self._first_times) == FIRST_TIMES:
+                try:
+                    self._clock.check_not_days(np.array(self._first_times), self.kind == "counts")
+                except Unsettled as doubt:
+                    warn(f"{self.name}: {doubt}")
 
     def _each_row(self) -> Iterator[Together | Silence]:
         for batch in self._lines:

@@ -7,6 +7,7 @@ import re
 from typing import Any
 
 from ppl_abm.files.cells import BadCell
+from ppl_abm.files.splitting import as_text
 
 Record = dict[str, str]
 """One row's cells, by column."""
@@ -50,7 +51,7 @@ def _gather(value: Any, name: str, along: str | None, own: Record, inner: list[R
         for key, part in value.items():
             _gather(part, lead + key.strip(), along, own, inner)
     elif not isinstance(value, list):
-        own[name] = "" if value is None else str(value).strip()
+        own[name] = "" if value is None else as_text(value)
     elif any(isinstance(part, dict | list) for part in value):
         if along is None or along.startswith(lead.lower()):
             inner.extend(record for part in value for record in _records(part, name, along))

@@ -133,7 +133,7 @@ def _open(source: PathLike | pd.DataFrame, options: ReadOptions) -> Source:
         raise InputError(f"readings must be a path or a pandas table, not {type(source).__name__}")
     name = str(source)
     if Path(source).is_dir():
-        return from_files(in_folder(source), options, name)
+        return _from_many(in_folder(source), options, name)
     data = read_bytes(source)
     content = content_of(data, name)
     if content == "jupedsim" or options.format == "jupedsim":
@@ -141,21 +141,33 @@ def _open(source: PathLike | pd.DataFrame, options: ReadOptions) -> Source:
     if content == "archive":
         files = in_archive(data, name)
         if len(files) != 1 or options.format == "frames":
-            return from_files(files, options, name)
+            return _from_many(files, options, name)
         data = files.popitem()[1]
         content = content_of(data, name)
         if content in ("jupedsim", "archive"):
             raise InputError(f"{name}: holds a database or another archive; unpack it first")
     elif options.format == "frames":
         raise InputError(f"{name}: --format frames needs a folder or an archive")
-    if content in ("parquet", "xlsx"):
-        return (from_parquet if content == "parquet" else from_workbook)(data, options, name)
+    if content == "parquet":
+        return from_parquet([data], options, name)
+    if content == "xlsx":
+        return from_workbook(data, options, name)
     if other := NOT_READINGS.get(options.format or content):
         raise InputError(f"{name}: this is {other}, but readings are needed")
     text = decoded(data, name)
     del data
     refuse_xml(text, name)
     return from_text(text, options, name)
+
+
+def _from_many(files: dict[str, bytes], options: ReadOptions, name: str) -> Source:
+    if not files:
+        raise InputError(f"{name}: holds no file, and the folders within a folder are not read")
+    # Spark and Dask leave files such as `_SUCCESS` and `_metadata` beside a table's parts.
+    parts = [files[file] for file in sorted(files) if not Path(file).name.startswith("_")]
+    if parts and all(data.startswith(b"PAR1") for data in parts):
+        return from_parquet(parts, options, name)
+    return from_files(files, options, name)
 
 
 def _chosen(source: Source) -> tuple[Table, Layout, list[str]]:

@@ -152,14 +152,14 @@ def from_pandas(table: pd.DataFrame, options: ReadOptions, name: str = TABLE) ->
     first = [cells[0] for cells in sample if cells]
     layout = wide_layout(dialect, first, options, name) or named_layout(dialect, options, name)
     layout = layout.ruled(options, name)
-    numeric = layout.columns("time", *NUMERIC)
+    numeric, clock = layout.columns("time", *NUMERIC), layout.clock_columns
     varied = {
         column
         for column, cells, (_, values) in zip(names, sample, head.items(), strict=True)
         if (len(cells) > 2 * FEW and not is_grouping(column)) or not all(map(is_scalar, values))
     }
     columns = {
-        column: _column(table.iloc[:, names.index(column)], column in numeric)
+        column: _column(table.iloc[:, names.index(column)], column in numeric, column in clock)
         for column in _wanted(layout, varied)
     }
     return Source(Table(name, columns, range(len(table)), place=lambda row: f"row {row}"), layout)
@@ -187,7 +187,10 @@ def melted(table: Table, layout: Layout) -> Table:
     return long
 
 
-def _column(values: pd.Series, numeric: bool) -> Column:
+def _column(values: pd.Series, numeric: bool, of_times: bool) -> Column:
+    if of_times and values.dtype == np.float32:  # so that 0.1 is the 0.1 of any other file
+        times, rows = np.unique(values, return_inverse=True)
+        values = pd.Series(times.astype(str).astype(float)[rows])
     if values.dtype.kind == "m":
         values = values.dt.total_seconds()
     if numeric and values.dtype.kind in "iuf":

@@ -38,11 +38,19 @@ class Cells:
     def of(cls, values: Any) -> Cells:
         codes, distinct = pd.factorize(values, use_na_sentinel=False)
         text = pd.Series(distinct, dtype=object).where(pd.notna(distinct), "").tolist()
-        return cls(codes.astype(np.int32), [str(cell).strip() for cell in text])
+        return cls(codes.astype(np.int32), [as_text(cell) for cell in text])
 
     def at(self, rows: NDArray[Any]) -> Cells:
         codes, used = pd.factorize(self.codes[rows])
         return Cells(codes.astype(np.int32), [self.distinct[code] for code in used.tolist()])
+
+
+def as_text(cell: object) -> str:
+    """Parquet may hold text, or a UUID, as bytes."""
+    if not isinstance(cell, bytes):
+        return str(cell).strip()
+    text = cell.decode(errors="surrogateescape")
+    return text.strip() if text.isprintable() else cell.hex()
 
 
 Column = Cells | NDArray[np.float64]
