@@ -76,6 +76,7 @@ class Balance:
     stay_spread: float = 0.2
     """The prior's standard deviation of the log of the true stays over the model's."""
     walks: int = 2048
+    """How many agents are simulated to learn how long they stay, and where."""
     _stays: dict[int, tuple[Stays, Array]] = field(default_factory=dict, init=False, repr=False)
 
     local: ClassVar[bool] = False

@@ -66,6 +66,7 @@ class Kriging:
     """
 
     arrivals: Arrivals = field(default_factory=lambda: Arrivals(1.0, level=1.0, surges=0.4))
+    """The prior of the rates at which agents come."""
     places: Places | None = None
     """Where to report. By default, at the sensor's channels."""
     most: Array | float = 1e5
@@ -73,6 +74,7 @@ class Kriging:
     source: str | None = None
     """A discrete site of `start`, each of whose values has an arrival rate of its own."""
     walks: int = 8192
+    """How many agents are simulated to learn how the numbers at places move together."""
     history: int = 32
     """Counts that each counter keeps, the older ones further apart."""
     memory: float = math.inf

@@ -109,9 +109,14 @@ def read_readings(
     options: ReadOptions | None = None,
     allow_nobody: bool = False,
 ) -> Readings:
-    """Rows may come in any order. Those with a missing value are skipped, with a warning.
+    """Read tracks, detections or counts, in seconds and metres.
 
-    `allow_nobody` accepts times with no positions. Counts may always be all missing.
+    Rows may come in any order. Those with a missing value are skipped, with a warning.
+
+    Args:
+        source: A file, a folder, an archive or a pandas table.
+        options: What the file does not say itself, such as its frame rate or unit.
+        allow_nobody: Accept times with no positions. Counts may always be all missing.
     """
     if isinstance(source, Readings):
         return source

@@ -34,7 +34,10 @@ ROUTES = ".routes.npz"
 
 
 def read_scene(path: PathLike) -> Scene:
-    """A road graph stands for an evacuation on it, and a floor plan for a scene with no gates."""
+    """Read the scene at `path`, with the files beside it that it names.
+
+    A road graph stands for an evacuation on it, and a floor plan for a scene with no gates.
+    """
     content = content_at(path)
     if content == "graphml" or Path(path).suffix.lower() == ".graphml":
         return Scene(model="evacuation", roads=Roads(), graph=read_roads(path))
@@ -76,7 +79,7 @@ def as_scene(scene: Scene | PathLike | None) -> Scene | None:
 
 
 def write_scene(scene: Scene, path: PathLike) -> None:
-    """Save a scene. A file there that this function did not write is kept beside it."""
+    """Save `scene` as TOML at `path`. A file there that this did not write is kept beside it."""
     save_scene(scene, path, "write_scene")
 
 

@@ -35,10 +35,18 @@ def fit(
     seed: int = 0,
     progress: bool = False,
 ) -> Scene:
-    """Learn a scene, and save it if `out` is given. The arguments are those of `ppl-abm fit`.
+    """Learn a scene from past tracks, as `ppl-abm fit` does.
 
-    A list of `tracks` is of separate recordings of one place. Without a `floor`, one that the
-    first file holds is used.
+    Args:
+        tracks: A file or a table of `time, id, x, y`. A list is of separate recordings of a place.
+        out: The scene file to write, if any.
+        model: A variant of `concourse`, as a class or as `file.py:Name`.
+        floor: A floor plan in WKT or GeoJSON. By default any that the first file holds.
+        noise: The tracks' standard deviation per axis, in metres. By default it is learned.
+        zones: A grid such as `4x4`, or a scene file whose zones to take.
+        read: How to read the tracks, as for `--fps`, `--unit` and the like.
+        seed: Decides every random draw.
+        progress: Show a bar on standard error.
     """
     require_range("noise", noise, 0)
     require_range("seed", seed, 0)

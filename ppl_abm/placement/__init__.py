@@ -72,7 +72,12 @@ def place_counters(
 
     The choice never sees the `trials` simulations that judge it. Each has its own random layout.
 
-    `agents` is the number of people in a simulation, and `model` is as for `track`.
+    Args:
+        scene: A scene with roads or zones, or its file.
+        agents: The number of people in a simulation.
+        model: As for `track`.
+        seed: Decides every random draw.
+        progress: Show a bar on standard error.
     """
     for name, value, low in (("budget", budget, 1), ("agents", agents, 1), ("trials", trials, 0)):
         require_range(name, value, low)

@@ -1,5 +1,6 @@
 """A run as a page, as Matplotlib figures, and as the tables behind both.
 
+Each function takes as `run` a `Run` or its folder.
 Names load on first use, since the command line imports this package whatever it is asked.
 """
 

@@ -19,7 +19,10 @@ STAGES = 10  # of a walk, for the exit plot
 
 
 def plot_against_truth(run: AnyRun, truth: PathLike) -> Figure:
-    """The busiest moment, the errors of the sensor and the filter, and how soon exits are known."""
+    """The busiest moment, the errors of the sensor and the filter, and how soon exits are known.
+
+    `truth` is a file of the true `time, id, x, y`, in seconds and metres.
+    """
     contents, true = contents_of(run), read_tracks(truth).table
     if contents.run.kind != "tracks" or with_truth(contents.readings, true).empty:
         raise InputError(f"{truth} shares no time and id with the readings of the run")

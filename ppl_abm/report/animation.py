@@ -26,7 +26,7 @@ def animate(
     horizon: float | None = None,
     fps: int = 10,
 ) -> Path:
-    """Write `plot_moment` at each reading from `start` to `stop` as a `.gif`, or an `.mp4`.
+    """Write `plot_moment` at each reading from `start` to `stop` to `out`, a `.gif` or `.mp4`.
 
     `start`, `stop` and `horizon` are in seconds. `fps` is the film's frames a second.
     """

@@ -24,7 +24,7 @@ USUAL_GATES = 12
 
 
 def plot_person(run: AnyRun, person: str | int) -> Figure:
-    """One person's chances of each exit and behaviour, over their walk."""
+    """The chances of each exit and behaviour, over the walk of the `person` with this id."""
     contents, person = contents_of(run), str(person)
     require_among("person", person, contents.estimates["id"].unique().tolist())
     options = leading_options(contents.choices[contents.choices["id"] == person])
@@ -66,7 +66,7 @@ def plot_gate_flows(run: AnyRun, gates: Sequence[str] | None = None) -> Figure:
 
 
 def plot_occupancy(run: AnyRun, place: str | None = None, limit: int | None = None) -> Figure:
-    """The people at a zone or node, by default the busiest, and the chance of more than `limit`."""
+    """The people at a `place`, by default the busiest, and the chance of more than `limit`."""
     contents = contents_of(run)
     place = contents.places[0] if place is None else str(place)
     require_among("place", place, contents.places)

@@ -41,7 +41,7 @@ def chance_of_passing(run: AnyRun, limits: Limits) -> pd.DataFrame:
 
     `crowding.csv` lists that chance at counts no more than 5% of probability apart. Between them
     this takes the one below, so it never understates by more than rounding, and overstates by
-    less than 0.05.
+    less than 0.05. `limits` is a number of people for every place, or a mapping by place.
     """
     contents = contents_of(run)
     given = checked_limits(contents, limits)

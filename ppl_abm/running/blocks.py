@@ -88,7 +88,8 @@ def _numbers(values: NDArray[np.float64]) -> list[Bytes]:
     size = np.abs(values)
     millionths = np.rint(np.fmin(size, 1e9) * 1e6)
     plain = (millionths / 1e6 == size) & (size < 1e9) & ((size >= 1e-4) | (size == 0))
-    rest, groups = np.where(plain, millionths, 0).astype(np.int64), []
+    rest = np.where(plain, millionths, 0).astype(np.int64)
+    groups: list[tuple[NDArray[np.int64], NDArray[np.bool_]]] = []
     while len(groups) < 3 or rest.any():
         higher = rest // 1000
         groups.append((rest - 1000 * higher, higher > 0))

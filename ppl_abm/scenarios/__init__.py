@@ -65,6 +65,8 @@ def what_if(
         model: The run's own, if it was given in Python or its file has moved.
         method: As `model`.
         known: As `model`.
+        seed: Decides every random draw.
+        progress: Show a bar on standard error.
     """
     require_range("seconds", seconds, 1e-6)
     require_range("arrivals", arrivals, 0, MOST_FACTOR)

@@ -81,9 +81,11 @@ def simulate(
         every: Model steps between readings.
         noise: The sensor's standard deviation per axis, in the scene's units.
         observed: The share who are tracked or, beside counts, who have phones.
-        sensors: On a floor `tracks`, `anonymous` or `counts`. On roads `random`, `exit`,
-            `rendezvous` or `both`.
+        sensors: On a floor `tracks`, `anonymous`, `counts` or `doors`. On roads `random`,
+            `exit`, `rendezvous` or `both`.
         counters: How many counters, on roads.
+        seed: Decides every random draw.
+        progress: Show a bar on standard error.
     """
     for name, value, low in (("agents", agents, 1), ("steps", steps, 0), ("every", every, 1)):
         require_range(name, value, low)

@@ -86,6 +86,8 @@ def track(
         overwrite: Replace a run in `out`.
         workers: Run the chains on this many local Dask workers.
         scheduler: Run them on the Dask cluster at this address.
+        seed: Decides every random draw.
+        progress: Show a bar on standard error.
     """
     require_range("noise", noise, 0)
     require_range("chains", chains, 1, MOST_CHAINS)

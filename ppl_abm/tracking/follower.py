@@ -130,7 +130,7 @@ class Follower:
         if "failures" in statistics and (failed := int(statistics["failures"].sum())):
             warn(f"the filters of {failed} values of the parameters failed, and they got no weight")
         last = self._smoother.finish() if self._smoother else []
-        rows = {"smoothed.csv": [*tables.smoothed_rows(last)]} if last else {}
+        rows: Rows = {"smoothed.csv": [*tables.smoothed_rows(last)]} if last else {}
         learned = None
         if self._routes:
             learned = self.scene.model_copy(update={"routes": self._routes.tallies()})
