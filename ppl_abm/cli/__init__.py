@@ -17,7 +17,7 @@ BAD_INPUT = 2
 
 def main(arguments: list[str] | None = None) -> None:
     # At the usual threshold, looking for cycles among torch's modules takes seconds of a run.
-    gc.set_threshold(1_000_000)
+    gc.set_threshold(200_000)
     atexit.register(gc.freeze)  # and another second as the interpreter ends
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)

@@ -125,7 +125,7 @@ class Rows:
             raise BadCell("may have thousands separators")
         if not self.numbers.decimal_points:
             self.numbers.learn(chain.from_iterable(of[role] for role in self._placing))
-        numbers = np.array([[*map(float, of[role])] for role in self._placing])
+        numbers = np.array([np.fromiter(map(float, of[role]), float) for role in self._placing])
         if not np.isfinite(numbers).all():
             raise BadCell("is not a number")
         points = cleaning.positions(self.layout, dict(zip(self._placing, numbers, strict=True)))
@@ -135,7 +135,8 @@ class Rows:
         if "score" in of:
             values = np.column_stack([values, [*map(cleaning.score_of, of["score"])]])
         self.kept += len(cells)
-        return [*map(label, of.get("id", ()))], values
+        ids = of.get("id", ())
+        return list(map(label, ids) if "." in "".join(ids) else ids), values
 
     @cached_property
     def _plain(self) -> tuple[re.Pattern[str], itemgetter[Any], dict[str, int]] | None:

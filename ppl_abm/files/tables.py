@@ -183,6 +183,11 @@ def escaped(label: str) -> str:
     return label if safe else "'" + label
 
 
+def all_escaped(labels: Sequence[str]) -> list[str]:
+    """A crowd's ids are many, and can usually be passed with one look."""
+    return list(labels if "".join(labels).isalnum() else map(escaped, labels))
+
+
 def write_table(path: Path, table: Any) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         print_table(table, file)

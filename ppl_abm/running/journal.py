@@ -17,7 +17,7 @@ from ppl_abm.errors import InputError, warn
 from ppl_abm.files.outputs import unused_name, write_files
 from ppl_abm.files.runs import PHONES, READING_COLUMNS, READINGS, RECEIVED, TEXT_COLUMNS
 from ppl_abm.files.splitting import Column
-from ppl_abm.files.tables import escaped
+from ppl_abm.files.tables import all_escaped
 from ppl_abm.labels import label
 from ppl_abm.running.blocks import Block, Row, text_column
 from ppl_abm.running.growing import GrowingTable
@@ -143,7 +143,7 @@ class Journal:
 
 
 def _reading_rows(reading: Reading) -> Block:
-    columns: list[Column] = [text_column([*map(escaped, reading.ids)])] if len(reading.ids) else []
+    columns: list[Column] = [text_column(all_escaped(reading.ids))] if len(reading.ids) else []
     if reading.values.dim() == 1:
         columns.append(text_column([*map(str, reading.values.long().tolist())]))
     else:

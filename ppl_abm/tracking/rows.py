@@ -11,7 +11,7 @@ from torch import Tensor
 
 from inference import Array, Cloud, Estimate, Smoothed, Switching, blaming, declared
 from ppl_abm.files.splitting import Cells, Column
-from ppl_abm.files.tables import escaped
+from ppl_abm.files.tables import all_escaped, escaped
 from ppl_abm.models.crowd import CrowdModel, Departure
 from ppl_abm.models.loading import SceneModel
 from ppl_abm.running.blocks import Block, Row, text_column
@@ -27,7 +27,7 @@ PEOPLE_TABLES = ("estimates.csv", "forecasts.csv", "choices.csv")
 def people_rows(model: CrowdModel, estimate: Estimate, forecasts: Mapping[float, Cloud]) -> Rows:
     """The rows of `PEOPLE_TABLES` for one time. `forecasts` has a cloud for each horizon."""
     cloud, slots, time = estimate.cloud, reported(estimate), estimate.time
-    ids = [escaped(estimate.ids[slot]) for slot in slots]
+    ids = all_escaped([*map(estimate.ids.__getitem__, slots)])
     at = np.array(slots, dtype=int)
     choices: dict[str, tuple[list[str], Array]] = {}
     exit: list[Column | str] = [""] * 4
