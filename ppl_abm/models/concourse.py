@@ -43,6 +43,7 @@ from ppl_abm.space.routes import Routes
 ANY_EXIT = 1e-3  # the share who ignore the entry-to-exit table, so that no pair is impossible
 OPEN_FLOOR = (0.0, 0.0, 50.0, 50.0)  # assumed only to give first sightings a density
 SHOVE = 1.0  # metres a second: the fastest that bodies push each other apart
+VIDEO_STEP = 0.2  # seconds, up to which `agility` counts in full; at twice this, not at all
 DOORWAY_ROOM = 0.45  # metres from everyone else that a newcomer needs
 
 
@@ -243,6 +244,8 @@ class Concourse(CrowdModel):
         memory, spread = (
             of_each(self.by_behaviour(n), state.behaviour) for n in ("memory", "spread")
         )
+        if dt < 2 * VIDEO_STEP:
+            spread = spread * given.agility ** min(2 - dt / VIDEO_STEP, 1)
         fading = memory.reciprocal().lerp(real(1 / given.crowd_memory), crowded)
         kept, noise = relaxation(
             fading.reciprocal(), spread.lerp(real(given.crowd_spread), crowded), dt

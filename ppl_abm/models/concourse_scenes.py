@@ -71,6 +71,8 @@ class ConcourseParameters(Settings):
     crowd_memory: PositiveFloat = 0.7
     crowd_spread: PositiveFloat = 0.08
     """In a crowd, these two replace a behaviour's `memory` and `spread`."""
+    agility: PositiveFloat = 1.0
+    """Multiplies each behaviour's `spread` in steps as short as a video's frames."""
     spreading: NonNegativeFloat = 0.1
     """In a jam, the metres a second towards more room, for each unit of the density's slope."""
     body_width: NonNegativeFloat = 0.37
@@ -128,6 +130,18 @@ def first_day() -> Scene:
     scene = open_floor()
     learning = {"learn_routes": True, "behaviours": behaviours}
     return scene.model_copy(update={"parameters": scene.parameters | learning})
+
+
+def for_detections(scene: Scene) -> Scene:
+    """A scene with no gates, as it serves for anonymous detections. What a user set is kept."""
+    if scene.gates:
+        return scene
+    # A track may be false or a double, so it gets in nobody's way.
+    own = {"body_width": 0.0, "time_gap": 0.0, "crowd_density": 1e3} | scene.parameters
+    if all(own.get(name) == value for name, value in first_day().parameters.items()):
+        # A filter that is late to a turn loses the id, and whoever is unseen is mostly hidden.
+        own = {"agility": 2.5} | own | {"vanishing_rate": 0.01}
+    return scene.model_copy(update={"parameters": own})
 
 
 def example_hall() -> Scene:

@@ -32,7 +32,7 @@ class CameraSensor(DetectionSensor):
         # Rows: in the middle of the view, and the change along x and along y. Columns: the log of
         # the error's size, and its stretch along the axes and along the diagonals.
         "shape": ([[0.0] * 3] * 3, [[0.7, 0.5, 0.5], [0.2] * 3, [0.2] * 3]),
-        "tails": (1.1, 1.0),  # the log of the error's degrees of freedom, less two
+        "tails": (2.0, 1.0),  # the log of the error's degrees of freedom, less two
         "lasting": (0.0, 1.0),  # the log odds of the share of the error that lasts
         "memory": (-1.2, 0.7),  # the log of the time in which that fades to 1/e
         # The log odds of a detection, and what they lose by a miss, a long silence and cover.

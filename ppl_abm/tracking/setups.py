@@ -26,6 +26,7 @@ from ppl_abm.files.doors import channels_of
 from ppl_abm.files.known import known_values
 from ppl_abm.limits import LEAST_NOISE, check_particles
 from ppl_abm.models.concourse import Concourse
+from ppl_abm.models.concourse_scenes import for_detections
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.evacuation import Evacuation
 from ppl_abm.models.evacuation_worlds import warn_of_pieces
@@ -45,8 +46,6 @@ LONGEST_FORECAST_STEPS = 100_000
 MOST_UKF_EXITS = 64  # its work for each new person grows with the square of their number
 SAMPLED_LAG = 5  # beyond it, too few distinct pasts survive in a sample
 LONGEST_GAP_STEPS = 25  # between frames of detections
-# Tracks of detections may be false or doubles. On an open floor they get in nobody's way.
-NO_BODIES = {"body_width": 0.0, "time_gap": 0.0, "crowd_density": 1e3}
 # No place holds more than this many to the square metre, and a few on its edge.
 DENSEST, ON_THE_EDGE, MOST_PEOPLE = 10.0, 10.0, 100_000.0
 # How far the true stays may be from those in use, as the deviation of the log of their ratio.
@@ -165,11 +164,11 @@ def _learning(name: Any, job: Job, crowd: CrowdModel) -> tuple[Method[Any], int,
 def _detections(job: Job, crowd: CrowdModel) -> Setup:
     if job.preview is not None and len(job.preview):
         warn_of_misfit(job.preview, crowd.scene)
+    if isinstance(crowd, Concourse) and (own := for_detections(scene := crowd.scene)) != scene:
+        crowd = build_model(type(crowd), own, job.noise)
+        crowd.scene = scene  # which the run saves, and which may later serve for tracks
     with blaming(crowd, "sensor"):
         sensor = crowd.detection_sensor()
-    if isinstance(crowd, Concourse) and not crowd.scene.gates:
-        unset = {k: v for k, v in NO_BODIES.items() if k not in crowd.scene.parameters}
-        crowd.parameters = crowd.parameters.model_copy(update=unset)
     usual = crowd.scene.sensor.model_dump(include={"detection", "clutter"})
     usual["longest_gap"] = LONGEST_GAP_STEPS * crowd.time_step
 
