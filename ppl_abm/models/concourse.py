@@ -245,7 +245,8 @@ class Concourse(CrowdModel):
             of_each(self.by_behaviour(n), state.behaviour) for n in ("memory", "spread")
         )
         if dt < 2 * VIDEO_STEP:
-            spread = spread * given.agility ** min(2 - dt / VIDEO_STEP, 1)
+            freer = given.agility ** min(2 - dt / VIDEO_STEP, 1)
+            memory, spread = memory * freer, spread * freer
         fading = memory.reciprocal().lerp(real(1 / given.crowd_memory), crowded)
         kept, noise = relaxation(
             fading.reciprocal(), spread.lerp(real(given.crowd_spread), crowded), dt

@@ -72,7 +72,7 @@ class ConcourseParameters(Settings):
     crowd_spread: PositiveFloat = 0.08
     """In a crowd, these two replace a behaviour's `memory` and `spread`."""
     agility: PositiveFloat = 1.0
-    """Multiplies each behaviour's `spread` in steps as short as a video's frames."""
+    """Multiplies each behaviour's `memory` and `spread` in steps as short as a video's frames."""
     spreading: NonNegativeFloat = 0.1
     """In a jam, the metres a second towards more room, for each unit of the density's slope."""
     body_width: NonNegativeFloat = 0.37
@@ -140,7 +140,7 @@ def for_detections(scene: Scene) -> Scene:
     own = {"body_width": 0.0, "time_gap": 0.0, "crowd_density": 1e3} | scene.parameters
     if all(own.get(name) == value for name, value in first_day().parameters.items()):
         # A filter that is late to a turn loses the id, and whoever is unseen is mostly hidden.
-        own = {"agility": 2.5} | own | {"vanishing_rate": 0.01}
+        own = {"agility": 6.0} | own | {"vanishing_rate": 0.01}
     return scene.model_copy(update={"parameters": own})
 
 

@@ -40,7 +40,7 @@ class CameraSensor(DetectionSensor):
         "depth": ([0.0, 0.0], [1.0, 1.0]),  # which way those stand who do the less covering
         "score": (1.0, 0.7),  # by how much false detections rank lower
     }
-    shortest_hiding, longest_hiding = 0.5, 1.5
+    shortest_hiding, longest_hiding = 0.5, 3.0
     """Frames much further apart than the first miss people independently. Whoever is hidden comes
     out again within the second, on average."""
     width = 0.4
