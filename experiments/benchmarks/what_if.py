@@ -18,7 +18,7 @@ from ppl_abm.scenarios.belief import StoredRun
 from ppl_abm.scenarios.comparison import Question, answer
 from ppl_abm.scene import FloorPlan, Gate, SensorSettings, rectangle
 
-CROWDS, PEOPLE, READINGS, NOISE, SECONDS, DRAWS = 30, 100, 8, 0.2, 72.0, 40
+CROWDS, PEOPLE, READINGS, NOISE, SECONDS = 30, 100, 8, 0.2, 72.0
 DOORS = {"south": ((12, 2.5), (12, 3.5)), "north": ((12, 6.5), (12, 7.5))}
 
 
@@ -59,7 +59,7 @@ def trial(seed: int, folder: Path) -> pd.DataFrame:
     readings = pd.DataFrame(rows, columns=["time", "id", "x", "y"])
     run = track(readings, folder / "run", scene=both.scene, seed=seed)
     belief = StoredRun(run.folder).belief(None, None, None, None, progress=False)
-    found = answer(belief, Question(SECONDS, ["north"], arrivals=0, draws=DRAWS, seed=seed))
+    found = answer(belief, Question(SECONDS, ["north"], arrivals=0, seed=seed))
     return found.summary.query("measure == 'time_to_clear'").fillna(np.inf).assign(truth=truth)
 
 
