@@ -199,7 +199,7 @@ class Choice(Finite):
 def choose(by_option: Tensor, uniform: Tensor) -> Tensor:
     """The option that each uniform number falls in, for chances `[options, rows]`."""
     chosen = empty(len(uniform), dtype=np.int64)
-    _choose(*arrays(by_option, uniform, chosen))
+    _choose(*arrays(by_option.detach(), uniform, chosen))
     return chosen
 
 
@@ -258,7 +258,7 @@ class Sticky(Finite):
 
     def choose(self, uniform: Tensor) -> Tensor:
         """The option that each number from 0 to 1 decides. Those below `redraw` choose afresh."""
-        shape, levels = uniform.shape, (uniform / self.redraw).numpy().ravel()
+        shape, levels = uniform.shape, (uniform / self.redraw).detach().numpy().ravel()
         chosen = self.current.expand(shape).numpy().flatten()
         if len(rows := np.flatnonzero(levels < 1)):
             index = torch.from_numpy(rows)

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,8 @@ from experiments import figures, rimea
 from experiments.bottlenecks import corridor, crossings, flow, packing, room, two_streams, walked
 from experiments.real_data import SHARED, RealData
 from experiments.tables import mean_and_range, print_table
-from ppl_abm import Scene, fit, track
+from ppl_abm import Scene, calibrate, fit, track
+from ppl_abm.report.parameters import summary
 
 SEEDS, PEOPLE = range(3), 200
 # The real run, our scene, the line at which both are counted, and how many we send through.
@@ -31,9 +33,11 @@ SETUPS: dict[str, tuple[str, Callable[..., Scene], float, int]] = {
     "Door of 5 m": ("ao-500-400", partial(room, 5.0, 1.0, beyond=6), -0.4, 348),
     "Two streams in 3.6 m": ("bo-360-120-120", partial(two_streams, 3.6, 6.0), 0, 307),
 }
-PARTS = ("flows", "peer", "rimea", "diagram", "tracking")
+PARTS = ("flows", "peer", "rimea", "diagram", "tracking", "calibration")
 TIME_GAPS = (0.8,)  # JuPedSim's; its default is 1
 NOISE, INTERVAL, HORIZONS = 0.2, 0.5, (2.5, 5.0)
+LEARNED = ("time_gap", "jam_density", "following", "crowd_memory", "crowd_spread")
+LEARNED_FROM, SPELL, LEAST_BLUR = "uo-180-180-095", (40, 52), 0.05  # a run, seconds, metres
 
 
 def cell(runs: list[pd.DataFrame], line: float | None) -> str:
@@ -43,12 +47,12 @@ def cell(runs: list[pd.DataFrame], line: float | None) -> str:
     return f"{shown}; {np.mean(close):.1%}; {max(most)}"
 
 
-def flows(data: RealData) -> None:
+def flows(data: RealData, **parameters: float) -> None:
     rows = [
         [
             name,
             cell([data.juelich(run, 1.0)], line),
-            cell([walked(scene(), people, seed) for seed in SEEDS], line),
+            cell([walked(scene(**parameters), people, seed) for seed in SEEDS], line),
         ]
         for name, (run, scene, line, people) in SETUPS.items()
     ]
@@ -137,6 +141,18 @@ def tracking(data: RealData) -> None:
     print_table(["Now", *(f"In {horizon:g} s" for horizon in HORIZONS)], [row])
 
 
+def calibration(data: RealData) -> None:
+    """The posterior of the crowd's parameters in a real jam, and the flows at its medians."""
+    tracks = data.juelich(LEARNED_FROM, 0.75)
+    with TemporaryDirectory() as folder:
+        tracks[tracks["time"].between(*SPELL)].to_csv(truth := Path(folder, "t.csv"), index=False)
+        seen = data.blur(truth, Path(folder, "observed.csv"), LEAST_BLUR)
+        given: dict[str, Any] = {"scene": corridor(0.95), "noise": LEAST_BLUR, "learn": LEARNED}
+        result = calibrate(seen, **given, chains=2, draws=32)
+    print(summary(result).round(3).to_string(), flush=True)
+    flows(data, **{name: float(result["posterior"][name].median()) for name in LEARNED})
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=PARTS)
@@ -153,6 +169,7 @@ def main() -> None:
         "rimea": rimea_tests,
         "diagram": partial(diagram, data, given.picture),
         "tracking": partial(tracking, data),
+        "calibration": partial(calibration, data),
     }
     parts[given.part]()
 

@@ -22,7 +22,7 @@ import numpy as np
 import psutil
 from playwright.sync_api import sync_playwright
 
-from experiments.benchmarks.scale import square, write_crowd
+from experiments.benchmarks.squares import square, write_crowd
 from experiments.tables import print_table
 from inference import seeded
 from ppl_abm import grid_zones, track

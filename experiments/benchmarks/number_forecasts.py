@@ -34,7 +34,7 @@ def table(data: RealData, scene: Scene, run: Run) -> None:
             # The baselines have the exact past counts of every zone.
             ridge = best_ridge(train[ZONES], train[places].to_numpy()[steps:], test[ZONES])
             guesses = mean, ridge[made], test[places].to_numpy()[made]
-            errors = [f"{np.abs(guess - true).mean():.2f}" for guess in guesses]
+            errors = [f"{np.abs(guess - true).mean():.3f}" for guess in guesses]
             covered = f"{((low <= true) & (true <= high)).mean():.1%}"
             rows.append([f"{label}, in {horizon:g} s", *errors, covered])
     print_table(["Mean absolute error", "Forecast", "Ridge", "Persistence", "Covered"], rows)

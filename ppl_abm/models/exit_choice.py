@@ -87,7 +87,7 @@ class ExitNetwork(torch.nn.Module):
         for layer, (weight, bias) in enumerate(self._pairs):
             values = torch.nn.functional.silu(values, not values.requires_grad) if layer else values
             values = torch.nn.functional.linear(values, weight, bias)
-        return values.softmax(-1).double()
+        return values.double().softmax(-1)
 
     def arrays(self) -> dict[str, Array]:
         every = {"centre": self.centre, "spread": self.spread, **self.layers}

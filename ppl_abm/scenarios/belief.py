@@ -94,8 +94,8 @@ class StoredRun:
         crowd, estimate = follower.setup.model, follower.latest
         assert isinstance(crowd, CrowdModel)
         assert estimate
-        assert follower.arrivals
-        return Belief(crowd, estimate, follower.arrivals, at)
+        assert follower.numbers
+        return Belief(crowd, estimate, follower.numbers.rates, at)
 
     def _job(self, model: Any, method: Any, known: PathLike | None) -> Job:
         settings = self.settings

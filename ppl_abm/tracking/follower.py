@@ -18,7 +18,6 @@ from ppl_abm.running.checkpoints import code_hash
 from ppl_abm.running.protocol import Outcome, Rows
 from ppl_abm.tracking import rows as tables
 from ppl_abm.tracking.alerts import Alerts, chances_over
-from ppl_abm.tracking.arrivals import ArrivalRates
 from ppl_abm.tracking.job import Job
 from ppl_abm.tracking.numbers import NumberForecaster
 from ppl_abm.tracking.occupancy import OCCUPANCY_TABLES, occupancy_forecast_rows, occupancy_rows
@@ -53,10 +52,9 @@ class Follower:
             *["alerts.csv"] * bool(self.scene.capacities),
         )
         self.alerts = Alerts(self.scene)
-        self.arrivals, self._numbers, self._routes = None, None, None
+        self.numbers, self._routes = None, None
         if job.kind != "counts" and isinstance(setup.model, CrowdModel):
-            self.arrivals = ArrivalRates.at_first(setup.model)
-            self._numbers = NumberForecaster(setup.model, job.horizons, job.seed)
+            self.numbers = NumberForecaster(setup.model, job.horizons, job.seed)
             self._routes = setup.model.learned_routes
         self._slots = {person: slot for slot, person in enumerate(setup.people)}
         self._tally: Counter[str] = Counter()
@@ -83,8 +81,8 @@ class Follower:
                 later = [*zip(horizons, self._tracker.forecast_numbers(horizons), strict=True)]
             else:
                 now, later = [*tables.occupancies(model, estimate.cloud)], []
-            if horizons and self._numbers and self.arrivals:
-                later = [*self._numbers.forecasts(estimate, ahead, self.arrivals)]
+            if horizons and self.numbers:
+                later = [*self.numbers.forecasts(estimate, ahead)]
             rows |= occupancy_rows(estimate.time, now)
             if later:
                 rows |= occupancy_forecast_rows(estimate.time, later)
@@ -100,15 +98,12 @@ class Follower:
         if self.job.kind == "counts":
             reading = self._usable(reading)
         estimate = self._tracker.update(reading)
-        if self.arrivals and isinstance(self.setup.model, CrowdModel):
-            self.arrivals = self.arrivals.after(self.setup.model, estimate)
+        if self.numbers:
+            self.numbers.learn(estimate)
         if self._routes:
             shown = tables.reported(estimate) if estimate.ids else []
             slots = [slot for slot in shown if estimate.ids[slot]]
             self._routes.learn(estimate.time, estimate.ids, estimate.cloud, slots)
-        frames = self._tally["frames"]
-        if estimate.shared and self._numbers and not frames & (frames + 1):  # ever more seldom
-            self._numbers.assume(tables.middle_values(estimate))
         named, statistics = reading.beside or reading, estimate.statistics[0]
         self._tally.update({name: int(statistics[name]) for name in TALLIED if name in statistics})
         self._tally.update(
@@ -137,23 +132,13 @@ class Follower:
         return Outcome(tree, totals, rows, learned)
 
     def snapshot(self) -> Any:
-        numbers = self._numbers
-        learned = self.arrivals, numbers and dict(numbers.hindsight), numbers and numbers.assumed
-        notes = list(self._slots), dict(self._tally), dict(self._first), self.alerts.states, learned
-        parts = self._tracker, self._smoother, self._routes
-        return *(part and part.snapshot() for part in parts), *notes
+        notes = list(self._slots), dict(self._tally), dict(self._first), self.alerts.states
+        return [part.snapshot() for part in self._parts()], *notes
 
     def restore(self, snapshot: Any) -> None:
-        tracker, smoother, routes, people, tally, first, self.alerts.states, learned = snapshot
-        self.arrivals, hindsight, assumed = learned
-        if self._numbers:
-            self._numbers.hindsight = dict(hindsight)
-            self._numbers.assume(assumed)
-        self._tracker.restore(tracker)
-        if self._routes:
-            self._routes.restore(routes)
-        if self._smoother:
-            self._smoother.restore(smoother)
+        parts, people, tally, first, self.alerts.states = snapshot
+        for part, own in zip(self._parts(), parts, strict=True):
+            part.restore(own)
         self._slots = {person: slot for slot, person in enumerate(people)}
         self._tally, self._first = Counter(tally), dict(first)
 
@@ -163,6 +148,10 @@ class Follower:
         by_name = method is None or (isinstance(method, str) and ":" not in method)
         own = None if by_name else self.setup.method
         return code_hash(*users_files(model, method), model=self.setup.model, method=own)
+
+    def _parts(self) -> list[Any]:
+        """Those that change as readings come. Each has `snapshot` and `restore`."""
+        return [*filter(None, (self._tracker, self._smoother, self.numbers, self._routes))]
 
     def _check_size(self, people: int) -> None:
         check_particles(self._samples, people)

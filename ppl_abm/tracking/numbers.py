@@ -11,7 +11,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ import torch
 from inference import Array, Cloud, Estimate, Numbers, holding, roll_forward, run_start, seeded
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.tracking.arrivals import ArrivalRates, source_of
+from ppl_abm.tracking.rows import middle_values
 from ppl_abm.zoning import Zones
 
 WALKS, AGES, WALK_STREAM = 4096, 48, 104
@@ -93,27 +94,38 @@ class NumberForecaster:
     def __init__(self, model: CrowdModel, horizons: Sequence[float], seed: int) -> None:
         self._model, self._zones, self._seed = model, Zones(model.scene.zones), seed
         blank = Hindsight(np.zeros((5, len(MEMORIES), len(self._zones.names))))
-        self.hindsight = dict.fromkeys(horizons, blank)
-        """All that `forecasts` changes."""
-        self.assumed: dict[str, torch.Tensor] = {}
+        self._hindsight = dict.fromkeys(horizons, blank)
+        self.rates = ArrivalRates.at_first(model)
+        self._assumed: dict[str, torch.Tensor] = {}
+        """The values of the shared latents by which newcomers walk."""
+        self._updates = 0
 
-    def assume(self, shared: dict[str, torch.Tensor]) -> None:
-        """Have newcomers walk by these values of the shared latents."""
-        if shared:
-            self.assumed = shared
+    def learn(self, estimate: Estimate) -> None:
+        self.rates = self.rates.after(self._model, estimate)
+        if estimate.shared and not self._updates & (self._updates + 1):  # ever more seldom
+            self._assumed = middle_values(estimate)
             vars(self).pop("_time_spent", None)
+        self._updates += 1
+
+    def snapshot(self) -> Any:
+        return dict(self._hindsight), self.rates, self._assumed, self._updates
+
+    def restore(self, snapshot: Any) -> None:
+        hindsight, self.rates, self._assumed, self._updates = snapshot
+        self._hindsight = dict(hindsight)
+        vars(self).pop("_time_spent", None)
 
     def forecasts(
-        self, estimate: Estimate, ahead: Mapping[float, Cloud], rates: ArrivalRates
+        self, estimate: Estimate, ahead: Mapping[float, Cloud]
     ) -> Iterator[tuple[float, Numbers]]:
         """`ahead` has the forecast of the estimate's people at each horizon, if there are any."""
-        model, cloud = self._model, estimate.cloud
+        model, cloud, rates = self._model, estimate.cloud, self.rates
         now = self._numbers(cloud, 1.0)
         if ahead and self._jams(cloud):
             free = roll_forward(model, cloud, estimate.known, [*ahead], JAM_DRAWS, staying=False)
             ahead = dict(zip(ahead, free, strict=True))
         trust = LASTING_TRUST if model.scene.gates else GATELESS_TRUST
-        for horizon, past in self.hindsight.items():
+        for horizon, past in self._hindsight.items():
             past = past.after(estimate.time, now, max(horizon / 4, model.time_step))
             then = ahead.get(horizon, cloud)
             stays = 1.0 if then.survival is None else cloud.presence * then.survival
@@ -125,7 +137,7 @@ class NumberForecaster:
             variance = variance + (mean - modelled).clip(min=0)
             if rates.watched.any():  # a forecast from before then says nothing of the later ones
                 past = past.awaiting(horizon, modelled, mean, variance)
-            self.hindsight[horizon] = past
+            self._hindsight[horizon] = past
             yield horizon, replace(now, mean=mean, variance=variance * past.widening())
 
     def _jams(self, cloud: Cloud) -> bool:
@@ -149,12 +161,12 @@ class NumberForecaster:
     def _time_spent(self) -> dict[float, Array]:
         """For each horizon, `[sources, places]`: the seconds that a lone newcomer spends there
         before reaching that age."""
-        model, horizons = self._model, list(self.hindsight)
+        model, horizons = self._model, list(self._hindsight)
         steps = np.linspace(0, np.array(horizons) / model.time_step, AGES).round()
         ages = np.union1d(steps * model.time_step, [0.0])
         with (
             seeded(self._seed, WALK_STREAM),
-            holding({n: v[None, None] for n, v in self.assumed.items()}),
+            holding({n: v[None, None] for n, v in self._assumed.items()}),
         ):
             entering = Cloud(run_start(model, (WALKS, 1)), torch.full((WALKS, 1), 1 / WALKS))
             clouds = roll_forward(model, entering, {}, ages.tolist(), WALKS, staying=False)

@@ -1,33 +1,20 @@
-"""Live feeds of up to 10,000 people at once, and of ten times the length. Run it alone."""
+"""Simulated crowds of any size and length, in a square that grows with them."""
 
 from __future__ import annotations
 
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Any
 
 import pandas as pd
 import torch
 
-from experiments.benchmarks.timed_feed import TITLES, timed_track
-from experiments.tables import print_table
 from inference import State
-from inference.runtime import seeded
 from inference.tracing.inspection import structure_of
 from inference.tracing.program import run_start, run_step
-from ppl_abm import Scene, score, write_scene
+from ppl_abm import Scene, write_scene
 from ppl_abm.models import Concourse
 from ppl_abm.scene import FloorPlan, Gate, rectangle
 
 DENSITY = 0.25  # people to the square metre
-# People, readings and options.
-RUNS: list[tuple[int, int, dict[str, Any]]] = [
-    (1000, 40, {"particles": 32}),
-    (10_000, 40, {"particles": 32}),
-    (1000, 40, {}),
-    (100, 200, {}),
-    (100, 2000, {}),
-]
 
 
 def square(people: int) -> Scene:
@@ -66,21 +53,3 @@ def write_crowd(people: int, readings: int, folder: Path) -> None:
     pd.concat(truth).to_csv(folder / "truth.csv", index=False)
     pd.concat(seen).to_csv(folder / "seen.csv", index=False)
     write_scene(model.scene, folder / "scene.toml")
-
-
-def row(people: int, readings: int, options: dict[str, Any]) -> list[str]:
-    with TemporaryDirectory() as folder:
-        work = Path(folder)
-        with seeded(0):
-            write_crowd(people, readings, work)
-        timing = timed_track(work / "seen.csv", work / "run", scene=work / "scene.toml", **options)
-        scores = score(work / "run", work / "truth.csv")
-    method = f"smc, {options['particles']} particles" if options else "Default"
-    now, sensor = scores["now"], scores["sensor"]
-    errors = f"{now['error']:.2f} m", f"{sensor['error']:.2f} m", f"{now['coverage_90']:.0%}"
-    return [f"{people:,}", f"{readings:,}", method, *timing.cells(), *errors]
-
-
-if __name__ == "__main__":
-    titles = ["People", "Readings", "Method", *TITLES, "Error", "The sensor's", "Coverage"]
-    print_table(titles, (row(*run) for run in RUNS))
