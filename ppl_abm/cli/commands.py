@@ -8,8 +8,6 @@ from __future__ import annotations
 import json
 import shlex
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any, cast
 
@@ -159,10 +157,12 @@ def track(
     """Estimate where everyone is, which exit they want, and where they will be."""
     options: dict[str, Any] = dict(locals(), forecast=forecast or (), learn=learn or ())
     options["settings"] = dict(map(name_and_value, settings or ()))
-    plain = workers is None and scheduler is None and ":" not in f"{model}{method}"
+    alone = not {"ppl_abm.tracking", "torch", "xarray"} & sys.modules.keys()  # no caller's process
+    if alone and workers is None and scheduler is None and ":" not in f"{model}{method}":
+        # xarray would take half a second to import Dask, for a file that needs none.
+        sys.modules.setdefault("dask", cast(Any, None))
     try:
-        with _without_dask() if plain else nullcontext():
-            run = ppl_abm.track(**options, progress=True)
+        run = ppl_abm.track(**options, progress=True)
     except KeyboardInterrupt:
         print("Stopped. The same command with --resume goes on from here.", file=sys.stderr)
         raise typer.Exit(INTERRUPTED) from None
@@ -170,17 +170,6 @@ def track(
         lags = f"{feed['mean_lag']:.2f} s on average, {feed['worst_lag']:.2f} s at worst"
         print(f"The feed has ended. Its lag was {lags}.", file=sys.stderr)
     print(f"Wrote the run to {out}. To see it: ppl-abm report {shlex.quote(str(out))}")
-
-
-@contextmanager
-def _without_dask() -> Iterator[None]:
-    """xarray imports Dask if it can, to write a file that needs none. That takes half a second."""
-    hidden = sys.modules.setdefault("dask", cast(Any, None)) is None
-    try:
-        yield
-    finally:
-        if hidden:
-            del sys.modules["dask"]
 
 
 @app.command()

@@ -32,6 +32,15 @@ def test_help_and_a_refused_file_import_neither_torch_nor_arviz(arguments, tmp_p
     assert "Traceback" not in done.stderr
 
 
+def test_a_plain_run_imports_no_library_that_it_does_not_use(tmp_path):
+    (tmp_path / "one.csv").write_text("time,id,x,y\n0,1,2,3\n")
+    program = [sys.executable, "-X", "importtime", COMMAND, "track", "one.csv", "--out", "run"]
+    done = subprocess.run(program, cwd=tmp_path, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "xarray" in imported
+    assert not imported & {"arviz", "dask.array", "matplotlib", "scipy.stats._stats_py"}
+
+
 def test_the_command_works_beside_a_users_inference_py_and_an_import_explains(tmp_path):
     (tmp_path / "inference.py").write_text("print('mine')\n")
     (tmp_path / "mine.py").write_text("from ppl_abm.models import Station\nclass A(Station): ...\n")
