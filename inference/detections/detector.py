@@ -79,6 +79,9 @@ class Rates:
     last_gap: float = math.inf
     unseen: float = 0.0
     """The expected number of agents who are already there, and have never been detected."""
+    doubles: float = 0.0
+    strays: float = 0.0
+    """The expected false detections that were beside an agent, and that were not."""
 
     @property
     def totals(self) -> Array:
@@ -97,6 +100,11 @@ class Rates:
             return self.given.clutter
         real = float(self.totals[: Tally.MISSES].sum())
         return (max(self.detections - real, 0) + 1) / (self.frames + 1)
+
+    @property
+    def doubling(self) -> float:
+        """The share of false detections that are a second one of some agent."""
+        return (self.doubles + 1) / (self.doubles + self.strays + 3)
 
     def statistics(self) -> dict[str, float]:
         """`continued` is the share of the real detections that went on a track."""
@@ -158,8 +166,9 @@ class Rates:
         np.add.at(self.tallies[:, : Tally.HITS], first, changes[:, : Tally.HITS])
         np.add.at(self.tallies[:, Tally.HITS :], last, changes[:, Tally.HITS :])
 
-    def end_frame(self, detections: int) -> None:
+    def end_frame(self, detections: int, doubles: float, strays: float) -> None:
         kept = 1 - 1 / MEMORY
+        self.doubles, self.strays = kept * (self.doubles + doubles), kept * (self.strays + strays)
         self.tallies, self.elapsed = kept * self.tallies, kept * self.elapsed
         self.frames = kept * (self.frames + 1)
         self.detections = kept * (self.detections + detections)

@@ -68,7 +68,8 @@ class Frame:
         self.bank, self.gradient = learned.values(self.sensor, bank=True), np.zeros(self.numbers)
         # A row past the frame's end stands for no candidate, and `MISSED` finds it too.
         self.padded = torch.cat([values, values.new_zeros(1, values.shape[1])])
-        self.arrivals, clutter = rates.begin_frame(values.numpy(), gap)
+        self.arrivals, even = rates.begin_frame(values.numpy(), gap)
+        clutter = np.full(len(values), even)
         with holding(self.bank), blaming(self.sensor, "falseness"):
             ratios = self.sensor.falseness(real(np.nan_to_num(ranks))[None]) * real(
                 np.isfinite(ranks)
@@ -86,6 +87,16 @@ class Frame:
         near = distances < GATE * self.spreads.diagonal(0, -2, -1).sum(-1, True).sqrt().numpy()
         self.densities = outlook.densities(self.padded[rows])
         expected = (outlook.weights.unsqueeze(-1) * self.densities).sum(0).numpy()
+        self.doubles = np.zeros(len(values))
+        if self.sensor.doubling and (seen := tracks.presence * (1 - tracks.missed)).sum() > 0.5:
+            about = Reach(self.centres, self.sensor.doubling**2 * self.spreads, None)
+            beside = (
+                seen[:, None] / seen.sum() * about.log_densities(self.padded[rows]).exp().numpy()
+            )
+            doubles = np.bincount(rows.ravel(), beside.ravel(), len(values))[: len(values)]
+            doubles *= rates.doubling * rates.clutter
+            clutter = (1 - rates.doubling) * clutter + doubles
+            self.doubles = doubles / (clutter + TINY)
         agent = (self.prior.presence * self.detection)[:, None]
         either = agent + self.prior.phantom[:, None] * np.append(falseness, 1)[rows]
         self.genuine = agent / (either + TINY)
@@ -131,7 +142,9 @@ class Frame:
         )
         if hit.sum() < len(frame) or (spare > LEAST_TEACHING).any():  # else none will be kept
             new = replace(new, forebears=self._forebears(hit))
-        self.rates.end_frame(len(frame))
+        self.rates.end_frame(
+            len(frame), new.phantom @ self.doubles, new.phantom @ (1 - self.doubles)
+        )
 
         every_row = np.arange(len(frame))
         rows = np.append(best, np.where(np.isin(every_row, best), MISSED, every_row))

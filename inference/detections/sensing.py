@@ -41,6 +41,10 @@ class DetectionSensor(Sensor):
     """How long a track may go on being detected after another has opened for the same agent.
     Above zero, a new track can take over the id of one that is lost."""
 
+    doubling: float = 0.0
+    """Above zero, a learned share of the false detections lie about the agents, this many times as
+    widely as their own."""
+
     def learned(self, name: str) -> Tensor:
         """The value so far of one of the `priors`, `[particles, 1, ...]`, or else its mean."""
         value = held(LEARNED + name)

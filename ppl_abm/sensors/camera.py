@@ -27,7 +27,7 @@ class CameraSensor(DetectionSensor):
     and learns its `priors` as the run goes. Lengths are in metres, and times in seconds."""
 
     measures = "position"
-    overlap = 1.0
+    overlap, doubling = 1.0, 2.0
     priors: Mapping[str, tuple[Any, Any]] = {
         # Rows: in the middle of the view, and the change along x and along y. Columns: the log of
         # the error's size, and its stretch along the axes and along the diagonals.
