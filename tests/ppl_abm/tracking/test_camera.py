@@ -7,9 +7,11 @@ import pandas as pd
 import pytest
 import torch
 
-from inference import Association, LocalUKF, Reading, Tracker, holding
+from inference import Association, LocalUKF, Reading, State, Tracker, holding
+from inference.runtime import seeded
 from ppl_abm import ReadOptions, read_readings, track
 from ppl_abm.models import Concourse
+from ppl_abm.models.concourse_scenes import first_day, for_detections
 from ppl_abm.scene import SensorSettings
 from ppl_abm.sensors import CameraSensor
 from tests.support.runs import tables_of
@@ -79,6 +81,35 @@ def test_the_lowest_scores_open_no_track_and_high_ones_do(tmp_path):
     assert high < 2.5
     low, high = first_shown("without", read=ReadOptions(columns="score=none"))
     assert high == low
+
+
+def test_false_detections_beside_people_are_told_from_those_elsewhere():
+    def doubling(away):
+        random, sensor = np.random.default_rng(0), CameraSensor(SensorSettings(noise=0.1))
+        tracker = Tracker(Concourse(), sensor, Association(LocalUKF()))
+        for frame in range(30):
+            places = np.array([[frame / 4, 0], [frame / 4, 9]])
+            false = random.normal(places[: frame % 3 == 2], away)
+            read = np.vstack([random.normal(places, 0.1), false])
+            tracker.update(Reading(frame / RATE, (), torch.from_numpy(read)))
+        return tracker.snapshot()["beliefs"][0].rates.doubling
+
+    assert doubling(20) < 0.2 < 0.7 < doubling(0.2)
+
+
+def test_agility_frees_only_short_steps_and_a_scenes_own_value_holds():
+    def spread(scene, dt):
+        model, here = Concourse(scene), torch.zeros(2000, 1, 2, dtype=torch.float64)
+        walking = torch.zeros(2000, 1, dtype=torch.long)
+        state = State(position=here, velocity=here, behaviour=walking)
+        with seeded(0):
+            return float(model.position(state, here, dt).std())
+
+    usual = first_day()
+    own = usual.model_copy(update={"parameters": usual.parameters | {"agility": 1.0}})
+    assert spread(for_detections(usual), 0.1) / spread(usual, 0.1) == pytest.approx(2.5, abs=0.05)
+    assert spread(for_detections(usual), 0.4) == pytest.approx(spread(usual, 0.4))
+    assert spread(for_detections(own), 0.1) == pytest.approx(spread(usual, 0.1))
 
 
 def test_scores_reach_the_run_from_a_file_or_a_feed_and_survive_resuming(tmp_path):
