@@ -101,7 +101,7 @@ def test_agility_frees_only_short_steps_and_a_scenes_own_value_holds():
     def spread(scene, dt):
         model, here = Concourse(scene), torch.zeros(2000, 1, 2, dtype=torch.float64)
         walking = torch.zeros(2000, 1, dtype=torch.long)
-        state = State(position=here, velocity=here, behaviour=walking)
+        state = State(position=here, velocity=here, behaviour=walking, present=walking == 0)
         with seeded(0):
             return float(model.position(state, here, dt).std())
 
