@@ -94,7 +94,7 @@ class Frame:
                 seen[:, None] / seen.sum() * about.log_densities(self.padded[rows]).exp().numpy()
             )
             doubles = np.bincount(rows.ravel(), beside.ravel(), len(values))[: len(values)]
-            doubles *= rates.doubling * rates.clutter
+            doubles = doubles * rates.doubling * rates.clutter
             clutter = (1 - rates.doubling) * clutter + doubles
             self.doubles = doubles / (clutter + TINY)
         agent = (self.prior.presence * self.detection)[:, None]
@@ -142,9 +142,8 @@ class Frame:
         )
         if hit.sum() < len(frame) or (spare > LEAST_TEACHING).any():  # else none will be kept
             new = replace(new, forebears=self._forebears(hit))
-        self.rates.end_frame(
-            len(frame), new.phantom @ self.doubles, new.phantom @ (1 - self.doubles)
-        )
+        doubles = float(new.phantom @ self.doubles)
+        self.rates.end_frame(len(frame), doubles, float(new.phantom.sum()) - doubles)
 
         every_row = np.arange(len(frame))
         rows = np.append(best, np.where(np.isin(every_row, best), MISSED, every_row))
