@@ -25,11 +25,7 @@ from ppl_abm.zoning import Zones
 WALKS, AGES, WALK_STREAM = 4096, 48, 104
 # Of a passing error and of a lasting one, in seconds. These were tuned on a railway concourse.
 MEMORIES = np.array([10.0, 900.0])
-PASSING_TRUST, LASTING_TRUST, SPREAD_TRUST = (
-    30.0,
-    400.0,
-    60.0,
-)  # the seconds that the model is worth
+PASSING_TRUST, LASTING_TRUST, SPREAD_TRUST = 30.0, 150.0, 20.0  # seconds that the model is worth
 GATELESS_TRUST = 10.0  # with no gates, the model does not know where people come in
 MOST_PENDING = 32  # forecasts of one horizon that wait for their time
 JAM_PEOPLE, JAM_DRAWS = 12, 32  # the first is for each metre of an exit
