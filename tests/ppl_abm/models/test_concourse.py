@@ -1,11 +1,16 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import shapely
 import torch
 from scipy.linalg import expm
 
+from inference.compiled import BLOCK
 from inference.tracing.program import run_start, run_step
-from ppl_abm import simulate
+from ppl_abm import simulate, write_scene
 from ppl_abm.models import Concourse
 from ppl_abm.models.concourse_scenes import example_hall
 from ppl_abm.scene import FloorPlan, Gate, Scene, rectangle
@@ -55,3 +60,26 @@ def test_behaviour_follows_its_rates_at_any_step(dt):
     # One switch a step misses those who switch twice, at most at the product of two rates.
     twice = dt * np.prod(np.sort(rates.sum(1))[-2:])
     assert np.abs(shares - exact).max() < 3.5 * 0.5 / np.sqrt(people) + twice
+
+
+ON_EACH_NUMBER_OF_THREADS = """
+import hashlib, numba, ppl_abm, sys
+crowd = ppl_abm.simulate("concourse", scene=sys.argv[1], agents=150, steps=4)
+for threads in (1, 3):
+    numba.set_num_threads(threads)
+    run = ppl_abm.track(crowd.observations, str(threads), scene=crowd.scene, forecast=[1.6])
+    for name in ("estimates", "forecasts", "choices"):
+        print(hashlib.sha1((run.folder / f"{name}.csv").read_bytes()).hexdigest())
+print(len(run.estimates()))
+"""
+
+
+def test_no_result_depends_on_the_number_of_threads(tmp_path):
+    hall = Concourse.example_scene()
+    busy = hall.model_copy(update={"parameters": hall.parameters | {"arrival_rate": 100.0}})
+    write_scene(busy, tmp_path / "busy.toml")
+    command = [sys.executable, "-c", ON_EACH_NUMBER_OF_THREADS, "busy.toml"]
+    threads = os.environ | {"NUMBA_NUM_THREADS": "3", "OMP_WAIT_POLICY": "passive"}
+    *hashes, rows = subprocess.check_output(command, cwd=tmp_path, env=threads).split()
+    assert hashes[:3] == hashes[3:]
+    assert int(rows) > 4 * 2 * BLOCK  # so that the threads did share the people out
