@@ -65,7 +65,7 @@ class Broadcasting(TorchDistribution):
     def expand(self, batch_shape: Shape, _instance: None = None) -> Self:
         """A copy with this `batch_shape`, which shares the parameters."""
         expanded = object.__new__(type(self))
-        vars(expanded).update(vars(self), _batch_shape=torch.Size(batch_shape))
+        expanded.__dict__ = {**self.__dict__, "_batch_shape": torch.Size(batch_shape)}
         return expanded
 
 

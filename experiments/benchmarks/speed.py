@@ -81,7 +81,7 @@ class Comparison:
         return folder
 
     def updates(self) -> None:
-        def row(name: str, people: int, readings: int, **options: str) -> Row:
+        def row(name: str, people: int, readings: int, **options: Any) -> Row:
             medians = []
             for code in self.codes:
                 code.feed(self.crowd(40, 4), **options)  # compiles the kernels

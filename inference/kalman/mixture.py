@@ -193,11 +193,11 @@ class MixtureCloud(Cloud):
         vars(self)["mixture"] = mixture
 
     @property
-    def state(self) -> State:  # type: ignore[override]
+    def state(self) -> State:
         return self._points.state
 
     @property
-    def weights(self) -> Tensor:  # type: ignore[override]
+    def weights(self) -> Tensor:
         return self._points.weights
 
     @cached_property

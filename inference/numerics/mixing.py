@@ -89,9 +89,9 @@ def _mix(
                 for h in range(hypotheses):
                     flows[c, h] = prior[h]
                 for site in range(sites):
-                    option = np.uint64(columns[c, site])
+                    column = np.uint64(columns[c, site])
                     for h in range(hypotheses):
-                        flows[c, h] *= chances[option, h]
+                        flows[c, h] *= chances[column, h]
                 inflow = 0.0
                 for h in range(hypotheses):
                     inflow += flows[c, h]

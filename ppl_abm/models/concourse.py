@@ -178,7 +178,7 @@ class Concourse(CrowdModel):
         capacity = self.parameters.gate_capacity * self.exit_widths
         if len(self.exits) == 1 or not queues.anyone_queues(state, capacity):
             return None
-        turning = queues.turning if self._fused() else queues.turning_twin
+        turning = queues.turning if self.compiled else queues.turning_twin
         distances, rate = self.routes.distances(state.position), self.parameters.diverting * dt
         return turning(state, distances, capacity, rate, self.alternatives)
 
@@ -214,7 +214,7 @@ class Concourse(CrowdModel):
             vanishing = self.learned_routes.leaving_rate(state, vanishing)
         chance = -torch.expm1(vanishing * -dt)
         if self.scene.gates:
-            leaving = queues.leaving if self._fused() else queues.leaving_twin
+            leaving = queues.leaving if self.compiled else queues.leaving_twin
             rate, places = given.leaving_rate * dt, given.gate_capacity * dt * self.exit_widths
             chance = leaving(state, to_gate, rate, given.leaving_reach, places).lerp(
                 real(1), chance
@@ -274,7 +274,7 @@ class Concourse(CrowdModel):
         manners = streams.Manners(
             given.crowd_density, following, given.jam_density, given.time_gap, given.spreading
         )
-        follow = streams.follow_stream if self._fused() else streams.follow_stream_twin
+        follow = streams.follow_stream if self.compiled else streams.follow_stream_twin
         return follow(wish, self.crowd_ahead(state, wish), manners)
 
     def make_room(self, state: State, dt: float) -> Tensor:
@@ -313,10 +313,6 @@ class Concourse(CrowdModel):
     def labels(self) -> dict[str, Sequence[str]]:
         named = super().labels()
         return named | ({"heading_for": named["exit"]} if self.exit_network else {})
-
-    def _fused(self) -> bool:
-        """Kernels pass no gradient, so where one may be wanted the smooth rules run in torch."""
-        return self.compiled and not torch.is_grad_enabled()
 
     def _keeps_exit(self, state: State, settled: Tensor) -> Tensor:
         """The chance of reaching one's gate without choosing again."""

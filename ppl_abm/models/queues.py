@@ -94,6 +94,8 @@ def turning(
     counts: nobody turns to an exit just because it is near. `distances` are in metres, in the
     shape of the result, and `capacity` is in people a second, `[..., exits]`.
     """
+    if compiled.any_gradient(state.speed, capacity, rate):
+        return turning_twin(state, distances, capacity, rate, allowed)
     chances, capacity = compiled.empty(*distances.shape), capacity.expand(state.shape[0], -1)
     people = compiled.arrays(state.exit, state.present, state.speed, distances)
     rates = compiled.by_particle(len(chances), rate)
