@@ -16,6 +16,7 @@ from inference.kalman.mixture import Mixture
 from inference.kalman.placing import Place, balanced_normals
 from inference.kalman.suitability import KALMAN, Unweighted
 from inference.method import Known, Problem
+from inference.numerics.indexing import put
 from inference.numerics.resampling import effective_size
 from inference.state import State
 from inference.tracing.guides import Lookahead, first_sight_guide, following
@@ -45,17 +46,38 @@ def weighted_starts(
     normals: Mapping[str, Tensor],
     fixed: Known,
     sight: Observation | None,
+    blind: bool = False,
 ) -> tuple[State, Tensor]:
-    """New agents and their log weights, which include the first reading if it is absorbed."""
-    ahead = None if sight is None else Lookahead(problem.sensor, sight, imminent=True)
+    """New agents and their log weights, which include the first reading if it is absorbed, and
+    they are not `blind` to it."""
+    ahead = None if sight is None or blind else Lookahead(problem.sensor, sight, imminent=True)
     guide = following(first_sight_guide, ahead)
     with poutine.trace() as tracer, Unweighted(problem), Place(normals, fixed), guide:
         state = run_start(problem.model, shape, midway=sight is not None)
     weights = log_weights(tracer.trace).expand(shape)
-    if absorbs(problem, sight):
+    if absorbs(problem, sight) and not blind:
         reading = poutine.trace(run_sensor).get_trace(problem.sensor, state, sight)
         weights = weights + log_weights(reading)
     return state, weights
+
+
+def first_draws(
+    problem: Problem,
+    shape: tuple[int, int],
+    normals: Mapping[str, Tensor],
+    fixed: Known,
+    sight: Observation | None,
+) -> tuple[State, Tensor, Tensor]:
+    """`weighted_starts`, and whether each agent's first reading is in its weights. Noise can put a
+    reading beyond the prior's range, and it is then left for the update."""
+    state, weights = weighted_starts(problem, shape, normals, fixed, sight)
+    absorbed = torch.full(shape[1:], absorbs(problem, sight))
+    if not (beyond := absorbed & weights.isneginf().all(0)).any():
+        return state, weights, absorbed
+    prior, unread = weighted_starts(problem, shape, normals, fixed, sight, blind=True)
+    slots = beyond.nonzero().flatten()
+    state = state.replace(**{n: put(state[n], slots, v[:, slots]) for n, v in prior.items()})
+    return state, torch.where(beyond, unread, weights), absorbed & ~beyond
 
 
 def searched_starts(
@@ -108,13 +130,13 @@ def arriving_mixture(
     points = SEARCH_POINTS if searches(problem, sight) else points
     listed = {name: values.repeat(points)[:, None] for name, values in combinations.values.items()}
     fixed = {**known, **listed}
+    absorbed = torch.ones(count, dtype=torch.bool)
     if searches(problem, sight):
         state, weights = searched_starts(problem, (points, hypotheses, count), fixed, sight)
     else:
         normals = by_site(balanced_normals(points, axes).repeat_interleave(hypotheses, 0), sites)
-        state, weights = weighted_starts(
-            problem, (points * hypotheses, count), normals, fixed, sight
-        )
+        shape = (points * hypotheses, count)
+        state, weights, absorbed = first_draws(problem, shape, normals, fixed, sight)
     # A site that `start` does not draw has its one value, whatever was listed.
     as_listed = combinations.number(state) == torch.arange(hypotheses).repeat(points)[:, None]
     weights = weights.masked_fill(~as_listed, -math.inf).reshape(points, hypotheses, count)
@@ -135,7 +157,7 @@ def arriving_mixture(
         covariance=(shares * offsets).movedim(0, -1) @ offsets.movedim(0, -2),
         weights=masses.softmax(0),
         presence=torch.ones(count, dtype=torch.float64),
-        absorbed=torch.full((count,), absorbs(problem, sight)),
+        absorbed=absorbed,
         log_evidence=masses.logsumexp(0) - math.log(points),
     )
 

@@ -18,10 +18,9 @@ from inference.filtering.checks import refusal, require_possible
 from inference.jitter import kalman_jitter
 from inference.kalman.arrivals import (
     SEARCH_POINTS,
-    absorbs,
+    first_draws,
     searched_starts,
     searches,
-    weighted_starts,
 )
 from inference.kalman.ensemble_update import Analysis, analyse
 from inference.kalman.innovation import fresh_readings, kalman_statistics
@@ -91,12 +90,12 @@ class EnKF:
         known: Known,
         sight: Observation | None,
     ) -> Ensemble:
-        points = DRAWS_A_MEMBER * self.members
+        points, absorbed = DRAWS_A_MEMBER * self.members, torch.ones(count, dtype=torch.bool)
         if searches(problem, sight):
             points = max(points, SEARCH_POINTS)
             draws, weights = searched_starts(problem, (points, 1, count), known, sight)
         else:
-            draws, weights = weighted_starts(problem, (points, count), {}, known, sight)
+            draws, weights, absorbed = first_draws(problem, (points, count), {}, known, sight)
         require_possible(problem, known, weights)
         chosen = systematic(weights.softmax(0), unit_uniform((count,)), self.members)
         arrivals = draws.gather(chosen)
@@ -104,7 +103,7 @@ class EnKF:
             belief.layout,
             State.concatenate([belief.state, arrivals], dim=1),
             torch.cat([belief.log_weights, weights.new_zeros(arrivals.shape)], dim=1),
-            torch.cat([belief.absorbed, torch.full((count,), absorbs(problem, sight))]),
+            torch.cat([belief.absorbed, absorbed]),
             torch.cat([belief.log_evidence, weights.logsumexp(0) - math.log(points)]),
         )
 

@@ -180,3 +180,18 @@ def test_a_noise_of_a_billionth_runs(method):
     assert mean.isfinite().all()
     if getattr(method, "members", 99) > 4:  # fewer members than values cannot fit them all
         assert np.allclose(mean[0], kalman(readings, "a", noise=1e-9)[0][-1, :2], atol=1e-6)
+
+
+class Boxed(Swirl):
+    def start(self, midway):
+        return State(place=pyro.sample("place", dist.Uniform(real([0, 0]), 30.0).to_event(1)))
+
+
+@pytest.mark.parametrize("method", [LocalUKF(), JointUKF(), LocalEnKF(2000)])
+def test_someone_first_read_beyond_the_priors_range_is_followed_from_there(method):
+    rows = {0.0: {"in": (10, 10), "out": (15, -4)}}
+    estimate = Tracker(Boxed(), Direct(), method).update(readings_of(rows)[0])
+    inside, outside = estimate.cloud.mean("place").tolist()
+    assert inside == pytest.approx([10, 10], abs=0.1)
+    assert outside == pytest.approx([15, -4], abs=0.3)  # a prior of variance 75 pulls by 0.12
+    assert np.isfinite(estimate.statistics[0]["log_evidence"])
