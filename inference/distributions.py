@@ -199,7 +199,10 @@ class Choice(Finite):
 def choose(by_option: Tensor, uniform: Tensor) -> Tensor:
     """The option that each uniform number falls in, for chances `[options, rows]`."""
     chosen = empty(len(uniform), dtype=np.int64)
-    _choose(*arrays(by_option.detach(), uniform, chosen))
+    if by_option.T.is_contiguous():  # it needs no copy
+        _choose(arrays(by_option.detach().T)[0].T, *arrays(uniform, chosen))
+    else:
+        _choose(*arrays(by_option.detach(), uniform, chosen))
     return chosen
 
 

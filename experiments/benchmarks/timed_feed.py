@@ -5,6 +5,7 @@ It takes the readings, the run's folder and `track`'s options as JSON, and print
 
 from __future__ import annotations
 
+import gc
 import io
 import json
 import sys
@@ -40,6 +41,7 @@ def _by_time(path: Path) -> Iterator[bytes]:
 
 if __name__ == "__main__":
     readings, out, options = sys.argv[1:]
+    gc.set_threshold(200_000)  # as the command does
     feed = Feed(Path(readings))
     ppl_abm.track(cast(BinaryIO, feed), out, overwrite=True, **json.loads(options))
     first, *updates = np.diff(feed.asked[2:]).tolist()  # in the first, everybody arrives

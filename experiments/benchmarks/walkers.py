@@ -23,7 +23,7 @@ class Walkers(CrowdModel):
     def start(self, midway: bool) -> State:
         low, high = torch.tensor(self.walled_bounds()).view(2, 2)
         return State(
-            position=pyro.sample("position", dist.Uniform(low - 5, high + 5).to_event(1)),
+            position=pyro.sample("position", dist.Normal((low + high) / 2, high - low).to_event(1)),
             velocity=pyro.sample("velocity", dist.Normal(torch.zeros(2), 1.0).to_event(1)),
             exit=pyro.sample("exit", dist.Categorical(self.exits.share)),
             speed=pyro.sample("speed", dist.LogNormal(0.2, 0.2)),

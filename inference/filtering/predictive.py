@@ -19,7 +19,6 @@ from inference.filtering.estimate import Estimate
 from inference.filtering.forecast import roll_forward
 from inference.filtering.trees import Rows
 from inference.method import Problem, Update
-from inference.numerics.indexing import put
 from inference.occupancy import Numbers
 from inference.shared import carried, holding
 
@@ -53,18 +52,23 @@ def from_cloud(
         return law.sample(), law.log_prob(read)
 
 
-def from_prediction(problem: Problem, update: Update[Any], slots: Tensor) -> Replicates:
-    """For some `slots`, if the update has its `predicted` belief. The rest stay at a mean."""
-    cloud, densities = update.predicted, update.log_densities
-    assert cloud
-    assert densities is not None
-    drawn, rest = cloud.select(slots).draw(DRAWS), cloud.centres.state
-    state = rest.replace(
-        **{n: put(v[:1].expand(DRAWS, *v.shape[1:]), slots, drawn[n]) for n, v in rest.items()}
-    )
-    with blaming(problem.sensor, "distribution"):
-        law = problem.sensor.distribution(state).expand(state.shape)
-        return law.sample(), densities.expand(state.shape)
+def from_prediction(problem: Problem, update: Update[Any], slots: Tensor) -> Replicates | None:
+    """For those `slots` alone. None unless the update has its `predicted` belief, and the sensor
+    reads these agents just as well without the others."""
+    if update.predicted is None or update.log_densities is None:
+        return None
+    sensor, crowd = problem.sensor, update.predicted.centres.state.map(lambda value: value[:1])
+    try:
+        among, alone = (sensor.distribution(state) for state in (crowd, crowd.select(slots)))
+        for moment in ("mean", "variance"):
+            if not torch.equal(getattr(among, moment)[:, slots], getattr(alone, moment)):
+                return None
+    except Exception:  # it is made for a whole crowd
+        return None
+    with blaming(sensor, "distribution"):
+        law = sensor.distribution(update.predicted.select(slots).draw(DRAWS))
+        drawn = law.expand((DRAWS, len(slots))).sample()
+    return drawn, update.log_densities[slots].expand(DRAWS, -1)
 
 
 def predictive_rows(

@@ -17,6 +17,7 @@ from inference.errors import blaming
 from inference.filtering.estimate import Estimate
 from inference.filtering.predictive import (
     DRAWS,
+    Replicates,
     from_cloud,
     from_numbers,
     from_prediction,
@@ -165,8 +166,8 @@ class Recorder:
         ids, read, columns = [names[slot] for slot in slots.tolist()], now.observation.values, slots
         if expected := [update.expected for update in updates if update.expected]:
             chains = [from_numbers(self._problem, numbers, now) for numbers in expected]
-        elif self._named and all(u.predicted and u.log_densities is not None for u in updates):
-            chains = [from_prediction(self._problem, update, slots) for update in updates]
+        elif self._named and len(chains := self._at_hand(updates, slots)) == len(updates):
+            columns = torch.arange(len(slots))
         elif self._named or (before.ids and set(now.ids) <= set(before.ids)):
             if self._named:
                 columns = torch.tensor([before.ids.index(agent) for agent in ids])
@@ -179,6 +180,9 @@ class Recorder:
             fit = fit[:, columns] if exact is None else exact[slots].expand(len(draws), -1)
             chains[number] = draws[:, columns], fit
         return predictive_rows(now.time, ids, now.observation.values[slots], last, chains)
+
+    def _at_hand(self, updates: Updates, slots: Tensor) -> list[Replicates]:
+        return [*filter(None, (from_prediction(self._problem, each, slots) for each in updates))]
 
 
 def _some(eligible: Tensor, most: int) -> Tensor:

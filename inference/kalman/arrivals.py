@@ -24,7 +24,7 @@ from inference.tracing.handlers import log_weights
 from inference.tracing.inspection import SiteInfo
 from inference.tracing.program import run_sensor, run_start
 
-ROWS, FEWEST_POINTS = 1024, 16
+ROWS, FEWEST_POINTS, MANY_HYPOTHESES = 1024, 16, 32
 # A search for new agents ends once its points are worth `ENOUGH`, and fails below `ELITE`.
 SEARCH_POINTS, SEARCH_ROUNDS, ELITE, ENOUGH = 4096, 8, 40, 600
 
@@ -126,7 +126,8 @@ def arriving_mixture(
     """A local mixture with every combination, in order. It is exact for a linear normal start."""
     sites = problem.structure.midway_sites if sight else problem.structure.start_sites
     hypotheses, axes = combinations.count, count_axes(sites)
-    points = 2 * max(ROWS // hypotheses // 2, FEWEST_POINTS // 2, axes)
+    rows = ROWS if hypotheses < MANY_HYPOTHESES else ROWS // 2
+    points = 2 * max(rows // hypotheses // 2, FEWEST_POINTS // 2, axes)
     points = SEARCH_POINTS if searches(problem, sight) else points
     listed = {name: values.repeat(points)[:, None] for name, values in combinations.values.items()}
     fixed = {**known, **listed}

@@ -11,8 +11,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from inference.compiled import empty
 from inference.contract import LEAVES
 from inference.errors import ModelError
+from inference.numerics.indexing import copy_columns
 from inference.state import State
 from inference.tracing.inspection import SiteInfo, Structure
 from inference.tracing.supports import bounded, unbounded, within
@@ -64,23 +66,21 @@ class Layout:
 
     def pack(self, state: State) -> Tensor:
         """`[particles, agents, size]`."""
-        for name in self.shapes.keys() & self.latents.keys():
-            if not within(state[name], self.latents[name]):
+        vectors = empty(*state.shape, self.size)
+        for name, span in self._spans.items():
+            site = self.latents.get(name)
+            if site and not within(state[name], site):
                 raise ModelError(f"the field '{name}' has left the range of its site; use SMC")
-        parts = [
-            unbounded(state[name], self.latents.get(name)).reshape(*state.shape, math.prod(shape))
-            for name, shape in self.shapes.items()
-        ]
-        return torch.cat(parts, dim=-1)
+            part = unbounded(state[name], site).reshape(*state.shape, len(span))
+            copy_columns(part, 0, vectors, span.start, len(span))
+        return vectors
 
     def unpack(self, vectors: Tensor) -> dict[str, Tensor]:
-        parts = torch.split(vectors, [math.prod(shape) for shape in self.shapes.values()], dim=-1)
-        # Packed once here, since a model reads each field many times.
-        packed = map(Tensor.contiguous, parts)
-        return {
-            name: bounded(part, self.latents.get(name)).reshape(*vectors.shape[:-1], *shape)
-            for (name, shape), part in zip(self.shapes.items(), packed, strict=True)
-        }
+        fields, batch = {}, vectors.shape[:-1]
+        for name, span in self._spans.items():
+            copy_columns(vectors, span.start, part := empty(*batch, len(span)), 0, len(span))
+            fields[name] = bounded(part, self.latents.get(name)).view(*batch, *self.shapes[name])
+        return fields
 
     def components(self, field: str | None) -> Tensor:
         """`[size]`, true where the vector holds that field."""
@@ -89,13 +89,13 @@ class Layout:
 
     def plain_span(self, field: str) -> range | None:
         """Where the vector holds a field, if it holds it unstretched."""
-        if field not in self.shapes or (
-            field in self.latents and not self.latents[field].unbounded
-        ):
-            return None
-        sizes = [*map(math.prod, self.shapes.values())]
-        index = [*self.shapes].index(field)
-        return range(sum(sizes[:index]), sum(sizes[: index + 1]))
+        site = self.latents.get(field)
+        return self._spans.get(field) if site is None or site.unbounded else None
+
+    @cached_property
+    def _spans(self) -> dict[str, range]:
+        ends = [0, *itertools.accumulate(map(math.prod, self.shapes.values()))]
+        return {name: range(*ends[n : n + 2]) for n, name in enumerate(self.shapes)}
 
     def others(self, state: State) -> State:
         """The fields that are not in the vector."""

@@ -6,7 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from numba import prange
 from torch import Tensor
+
+from inference.compiled import Array, arrays, kernel
 
 
 def taking(
@@ -31,3 +34,18 @@ def take_slots(field: Tensor, slots: Tensor) -> Tensor:
 def put(field: Tensor, slots: Tensor, values: Tensor) -> Tensor:
     """A copy of `field` with `field[:, slots] = values`."""
     return field.index_copy(1, slots, values.to(field.dtype))
+
+
+def copy_columns(source: Tensor, first: int, target: Tensor, start: int, count: int) -> None:
+    """Copy `count` components of the last axis, from the `first` on, to `start` on in a contiguous
+    `target`. Torch is slow along so short an axis."""
+    _copy_columns(
+        *(a.reshape(-1, a.shape[-1]) for a in arrays(source, target)), first, start, count
+    )
+
+
+@kernel
+def _copy_columns(source: Array, target: Array, first: int, start: int, count: int) -> None:
+    for row in prange(len(target)):
+        for column in range(count):
+            target[row, np.uint64(start + column)] = source[row, np.uint64(first + column)]

@@ -44,6 +44,7 @@ class FirstSight(Broadcasting):
         axes = entrances.along / self.along[:, None], entrances.across / self.across[:, None]
         self._axes = torch.stack(axes, dim=1)
         self._peaks = self.shares[:-1] / (2 * math.pi * self.along * self.across)
+        self._ones = torch.ones_like(self._peaks)  # a product with them is a quick sum
         super().__init__((), (2,))
 
     def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
@@ -56,13 +57,13 @@ class FirstSight(Broadcasting):
         return torch.where((source == gate).unsqueeze(-1), at_gate, self.anywhere.sample(shape))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return (self._at_gates(value).sum(-1) + self._inside(value)).log()
+        return (self._at_gates(value) @ self._ones + self._inside(value)).log()
 
     def entry_probabilities(self, position: Tensor) -> Tensor:
         """`[..., entrances]`. Someone found inside may have come by any entrance."""
         joint = self._at_gates(position)
         joint.addcmul_(self._inside(position)[..., None], self.entrances.share)
-        return joint.div_(joint.sum(-1, keepdim=True))
+        return joint.div_(joint @ self._ones[:, None])
 
     def _at_gates(self, position: Tensor) -> Tensor:
         return bumps(position, self.entrances.centre, self._axes, self._peaks)

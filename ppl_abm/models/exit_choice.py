@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import torch
+from numba import prange
 from torch import Tensor
 
-from inference import Array, Finite, State, Sticky, holds_many, real
+from inference import Array, Finite, State, Sticky, compiled, holds_many, real
 from ppl_abm.errors import InputError
 from ppl_abm.scene import Scene
 from ppl_abm.space.gates import Gates
@@ -63,12 +65,36 @@ class Rethink(Sticky):
 
 def exits_ahead(position: Tensor, heading: Tensor, shares: Tensor, centres: Tensor) -> Tensor:
     """Chances `[..., exits]`: each exit's share, times e to the power of `heading` towards it."""
-    # Torch is far quicker along a long last axis, so the exits come first.
-    spread = (-1, *[1] * (max(position.dim(), heading.dim()) - 1))
-    east, north = (centres[:, axis].view(spread) - position[..., axis] for axis in (0, 1))
-    nearness = (east * east).addcmul_(north, north).clamp_(min=1e-18).rsqrt_()
-    towards = torch.addcmul(east * heading[..., 0], north, heading[..., 1]) * nearness
-    return (towards + shares.log().view(spread)).softmax(0).movedim(0, -1)
+    if compiled.any_gradient(position, heading):
+        return exits_ahead_twin(position, heading, shares, centres)
+    position, heading = torch.broadcast_tensors(position, heading)  # type: ignore[no-untyped-call]
+    chances = compiled.empty(position.numel() // 2, len(shares))
+    rows = position.reshape(-1, 2), heading.reshape(-1, 2)
+    _exits_ahead(*compiled.arrays(*rows, shares.log(), centres, chances))
+    return chances.view(*position.shape[:-1], len(shares))
+
+
+def exits_ahead_twin(position: Tensor, heading: Tensor, shares: Tensor, centres: Tensor) -> Tensor:
+    ways = torch.nn.functional.normalize(centres - position.unsqueeze(-2), dim=-1, eps=1e-9)
+    return (shares.log() + (ways * heading.unsqueeze(-2)).sum(-1)).softmax(-1)
+
+
+@compiled.kernel
+def _exits_ahead(
+    position: Array, heading: Array, log_shares: Array, centres: Array, chances: Array
+) -> None:
+    for row in prange(len(chances)):
+        highest, total = -math.inf, 0.0
+        for e in range(len(centres)):
+            east, north = centres[e, 0] - position[row, 0], centres[e, 1] - position[row, 1]
+            along = east * heading[row, 0] + north * heading[row, 1]
+            score = log_shares[e] + along / max(math.sqrt(east * east + north * north), 1e-9)
+            chances[row, e], highest = score, max(highest, score)
+        for e in range(len(centres)):
+            chances[row, e] = math.exp(chances[row, e] - highest)
+            total += chances[row, e]
+        for e in range(len(centres)):
+            chances[row, e] /= total
 
 
 class ExitNetwork(torch.nn.Module):

@@ -120,18 +120,17 @@ def bumps(position: Tensor, centres: Tensor, axes: Tensor, peaks: Tensor) -> Ten
     `axes` is `[gates, 2, 2]`: each row takes an offset to standard units.
     """
     points = position.reshape(-1, 2)
-    values = torch.zeros((len(points), len(peaks)), dtype=torch.float64)
+    values = compiled.empty(len(points), len(peaks))
     _bumps(*compiled.arrays(points, centres, axes, peaks, values))
     return values.view(*position.shape[:-1], len(peaks))
 
 
-@compiled.light_kernel
+@compiled.kernel
 def _bumps(points: Array, centres: Array, axes: Array, peaks: Array, values: Array) -> None:
-    for row in range(len(points)):
+    for row in prange(len(points)):
         for gate in range(len(peaks)):
             x, y = points[row, 0] - centres[gate, 0], points[row, 1] - centres[gate, 1]
             along = axes[gate, 0, 0] * x + axes[gate, 0, 1] * y
             across = axes[gate, 1, 0] * x + axes[gate, 1, 1] * y
             square = along * along + across * across
-            if square < FARTHEST:
-                values[row, gate] = peaks[gate] * math.exp(-0.5 * square)
+            values[row, gate] = peaks[gate] * math.exp(-0.5 * square) if square < FARTHEST else 0.0

@@ -49,6 +49,23 @@ class Grid(NamedTuple):
         return index[..., 0], index[..., 1]
 
 
+def nearest_values(table: Array, grid: Grid, position: Tensor) -> Tensor:
+    """`[..., channels]`, from the nearest node of a `table` `[columns, rows, channels]`."""
+    values = compiled.empty(position.numel() // 2, table.shape[-1])
+    _nearest_values(grid, table, *compiled.arrays(position.detach().reshape(-1, 2), values))
+    return values.view(*position.shape[:-1], table.shape[-1])
+
+
+@compiled.kernel
+def _nearest_values(grid: Grid, table: Array, points: Array, values: Array) -> None:
+    for p in prange(len(points)):
+        x, y = (points[p, 0] - grid.left) / grid.cell, (points[p, 1] - grid.bottom) / grid.cell
+        column = int(min(x, grid.columns - 1.0) + 0.5) if x > 0 else 0
+        row = int(min(y, grid.rows - 1.0) + 0.5) if y > 0 else 0
+        for c in range(table.shape[2]):
+            values[p, c] = table[column, row, c]
+
+
 def interpolate(table: Tensor, grid: Grid, layer: Tensor, position: Tensor) -> Tensor:
     """Bilinear values `[particles, agents, channels]` from `[layers, columns, rows, channels]`.
 

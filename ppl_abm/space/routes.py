@@ -12,7 +12,7 @@ from inference import Array
 from ppl_abm.scene import Scene
 from ppl_abm.space.floor import PLAN_NODES, plan_grid, walkable_nodes
 from ppl_abm.space.gates import distance_to_gate
-from ppl_abm.space.grid import Grid, interpolate, interpolate_twin
+from ppl_abm.space.grid import Grid, interpolate, interpolate_twin, nearest_values
 
 FAR = 1e6
 OPEN_MARGIN = 10.0
@@ -44,19 +44,17 @@ class Routes:
 
     def distances(self, position: Tensor) -> Tensor:
         """`[..., exits]`: about how many metres it is to each exit, round the walls."""
-        column, row = self._grid.nearest(position.nan_to_num().numpy())
-        return torch.from_numpy(self._distances.take(column * self._grid.rows + row, axis=0))
+        return nearest_values(self._distances, self._grid, position)
 
     @cached_property
     def _distances(self) -> Array:
-        """`[nodes, exits]`."""
         scene, grid = self._scene, self._grid
         if scene.floor is None:
-            return self._table[..., 2].flatten(1).T.contiguous().numpy()
+            return self._table[..., 2].movedim(0, -1).contiguous().numpy()
         from ppl_abm.space.shortest_paths import WALL_COST, costs_to  # slow to import
 
         cost = np.where(walkable_nodes(scene.floor, grid), 1.0, WALL_COST)
-        return np.stack([each.ravel() for each in costs_to(scene.exits, grid, cost)], -1)
+        return np.stack(costs_to(scene.exits, grid, cost), -1)
 
     def waiting(self, position: Tensor) -> Tensor:
         """How many times likelier than usual it is to stop and wait here."""

@@ -7,7 +7,7 @@ import torch
 from inference.distributions import choose, choose_twin
 from inference.kalman.sharing import group, lend
 from inference.numerics.conditioning import condition
-from inference.numerics.indexing import put, taking
+from inference.numerics.indexing import copy_columns, put, taking
 from inference.numerics.matrices import cholesky, cholesky_twin, scatter, solve, solve_twin
 from inference.numerics.mixing import mix
 from inference.numerics.moments import mixture_moments, moments
@@ -18,6 +18,7 @@ from inference.numerics.shrinkage import shrink
 from inference.numerics.spacing import spacing
 from tests.support.twins import (
     condition_twin,
+    copy_columns_twin,
     draw_within_twin,
     group_twin,
     heaviest_twin,
@@ -163,3 +164,10 @@ def test_scatter(columns):
 def test_mixture_moments():
     given = *normals(), uneven_weights(7, 70), range(1, 4)
     assert_all_close(mixture_moments(*given), mixture_moments_twin(*given))
+
+
+def test_copy_columns():
+    source, found, expected = torch.randn(4, 9, 5), torch.zeros(4, 9, 3), torch.zeros(4, 9, 3)
+    copy_columns(source, 2, found, 1, 2)
+    copy_columns_twin(source, 2, expected, 1, 2)
+    assert torch.equal(found, expected)

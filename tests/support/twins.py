@@ -149,3 +149,11 @@ def mixture_moments_twin(means, covariances, weights, span):
     offsets = means - (mean := torch.einsum("ha,hai->ai", weights, means))
     squares = covariances + offsets.unsqueeze(-1) * offsets.unsqueeze(-2)
     return mean, torch.einsum("ha,haij->aij", weights, squares)
+
+
+def copy_columns_twin(source, first, target, start, count):
+    target[..., start : start + count] = source[..., first : first + count]
+
+
+def nearest_values_twin(table, grid, position):
+    return torch.from_numpy(table[grid.nearest(position.numpy())])

@@ -5,14 +5,15 @@ import torch
 
 from inference import State
 from ppl_abm.models import queues
+from ppl_abm.models.exit_choice import exits_ahead, exits_ahead_twin
 from ppl_abm.space import crowding, streams
 from ppl_abm.space.avoidance import avoidance, avoidance_twin
 from ppl_abm.space.floor import blocked_before, stop_at_walls, stop_at_walls_twin
 from ppl_abm.space.gates import bumps, points_along, points_along_twin, short_of, short_of_twin
-from ppl_abm.space.grid import Grid, interpolate, interpolate_twin
+from ppl_abm.space.grid import Grid, interpolate, interpolate_twin, nearest_values
 from ppl_abm.space.hard_discs import Arena, move_discs, move_discs_twin
 from ppl_abm.space.overtaking import Rules, overtake, overtake_twin
-from tests.support.twins import bumps_twin
+from tests.support.twins import bumps_twin, nearest_values_twin
 
 pytestmark = pytest.mark.usefixtures("seeded_doubles")
 
@@ -131,6 +132,16 @@ def test_interpolation_inside_and_beyond_the_grid():
     position, _ = crowd(40, 9)
     given = (torch.randn(3, *GRID.shape, 2), GRID, torch.randint(3, (PARTICLES, 40)), position)
     assert_same([interpolate(*given)], [interpolate_twin(*given)])
+
+
+def test_nearest_values_inside_and_beyond_the_grid():
+    given = (torch.randn(*GRID.shape, 3).numpy(), GRID, crowd(40, 9)[0])
+    assert_same([nearest_values(*given)], [nearest_values_twin(*given)])
+
+
+def test_exits_ahead():
+    given = (crowd(40, 9)[0], 9 * torch.randn(40, 2), torch.tensor([0.3, 0, 0.7]), torch.rand(3, 2))
+    assert_same([exits_ahead(*given)], [exits_ahead_twin(*given)])
 
 
 def test_walls():
