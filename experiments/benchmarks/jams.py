@@ -36,8 +36,8 @@ SETUPS: dict[str, tuple[str, Callable[..., Scene], float, int]] = {
 PARTS = ("flows", "peer", "rimea", "diagram", "tracking", "calibration")
 TIME_GAPS = (0.8,)  # JuPedSim's; its default is 1
 NOISE, INTERVAL, HORIZONS = 0.2, 0.5, (2.5, 5.0)
-LEARNED = ("time_gap", "jam_density", "following", "crowd_memory", "crowd_spread")
-LEARNED_FROM, SPELL, LEAST_BLUR = "uo-180-180-095", (40, 52), 0.05  # a run, seconds, metres
+LEARNED = ("time_gap", "jam_density", "following")
+LEARNED_FROM, SPELL, LEAST_BLUR = "uo-180-180-095", (45, 51), 0.1  # a run, seconds, metres
 
 
 def cell(runs: list[pd.DataFrame], line: float | None) -> str:
@@ -148,7 +148,7 @@ def calibration(data: RealData) -> None:
         tracks[tracks["time"].between(*SPELL)].to_csv(truth := Path(folder, "t.csv"), index=False)
         seen = data.blur(truth, Path(folder, "observed.csv"), LEAST_BLUR)
         given: dict[str, Any] = {"scene": corridor(0.95), "noise": LEAST_BLUR, "learn": LEARNED}
-        result = calibrate(seen, **given, chains=2, draws=32)
+        result = calibrate(seen, **given, chains=2, draws=20)
     print(summary(result).round(3).to_string(), flush=True)
     flows(data, **{name: float(result["posterior"][name].median()) for name in LEARNED})
 

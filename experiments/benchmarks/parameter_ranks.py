@@ -62,7 +62,7 @@ def main() -> None:
         rows.append([name, f"{farthest:.2f}", f"{covered:.0%}", f"{np.median(width):.2f}"])
     panels[0].set_ylabel("distribution function, less uniform")
     panels[0].legend(frameon=False, fontsize="small")
-    figure.savefig(DOCS / "images/calibration/ranks.png", dpi=100)
+    figure.savefig(DOCS / "images/calibration/parameter-ranks.png", dpi=100)
     print_table(["Parameter", "Farthest, over the band", "In the 90% interval", "Width"], rows)
     print(f"{time.process_time() - began:.0f} CPU seconds")
 
