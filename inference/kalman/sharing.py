@@ -29,6 +29,12 @@ from inference.tracing.program import run_step
 
 FEWEST_HYPOTHESES = 6  # below it, sharing saves too little to be worth any error
 NUDGE = 1e-3
+# A slope holds only near the points that found it. A hypothesis that is wider than its lender by
+# more than this, on average over the lender's own axes, is narrowed to that.
+WIDEST = 8.0
+# For a hypothesis that is plainly wrong the slope can have the wrong sign, so that readings drive
+# it ever further off. Below this share of its lender's weight, it starts from its lender's mean.
+LIGHTEST = 1e-5
 # A site may change a step's noise by this share, for all but this share of a trial's agents.
 NOISE_CHANGE, FEW = 0.02, 0.02
 # Likewise for how much each component keeps of itself, which also varies with the place.
@@ -40,6 +46,8 @@ class Loans(NamedTuple):
     """`[groups, agents]`: the likeliest hypothesis of each group. A spare repeats the first."""
     groups: Tensor
     """`[hypotheses, agents]`."""
+    starts: Tensor
+    """`[hypotheses, agents]`: the hypothesis from whose mean each takes its step."""
 
 
 def sharing_sites(problem: Problem, layout: Layout, combinations: Combinations) -> tuple[str, ...]:
@@ -83,19 +91,21 @@ def loans_of(belief: Mixture) -> Loans | None:
     if not belief.sharing or hypotheses < FEWEST_HYPOTHESES:
         return None
     kinds = combinations.count // math.prod(len(combinations.options[n]) for n in belief.sharing)
-    loans = group(combinations.number(belief.others, but=belief.sharing), min(kinds, hypotheses))
+    numbers = combinations.number(belief.others, but=belief.sharing)
+    loans = group(numbers, belief.weights, min(kinds, hypotheses))
     return loans if len(loans.lenders) < hypotheses else None
 
 
-def group(kinds: Tensor, most: int) -> Loans:
+def group(kinds: Tensor, weights: Tensor, most: int) -> Loans:
     """The first row of each of an agent's `kinds`, `[hypotheses, agents]`, lends to the rest."""
-    loans = Loans(empty(most, kinds.shape[1], dtype=np.int64), empty(*kinds.shape, dtype=np.int64))
-    _group(*arrays(kinds, *loans))
-    return Loans(loans.lenders[: int(loans.groups.max()) + 1], loans.groups)
+    shapes = (most, kinds.shape[1]), kinds.shape, kinds.shape
+    loans = Loans(*(empty(*shape, dtype=np.int64) for shape in shapes))
+    _group(*arrays(kinds, weights, *loans))
+    return loans._replace(lenders=loans.lenders[: int(loans.groups.max()) + 1])
 
 
 @kernel
-def _group(kinds: Array, lenders: Array, groups: Array) -> None:
+def _group(kinds: Array, weights: Array, lenders: Array, groups: Array, starts: Array) -> None:
     for a in prange(kinds.shape[1]):
         count = 0
         for g in range(len(lenders)):
@@ -106,7 +116,8 @@ def _group(kinds: Array, lenders: Array, groups: Array) -> None:
                 g += 1
             if g == count:
                 lenders[g, a], count = h, count + 1
-            groups[h, a] = g
+            groups[h, a], lender = g, lenders[g, a]
+            starts[h, a] = lender if weights[h, a] < LIGHTEST * weights[lender, a] else h
 
 
 def lend(
@@ -118,7 +129,10 @@ def lend(
     are the lenders': their moments after it, and the covariance of after with before.
     """
     moments = empty(*centres.shape), empty(*before.shape)
-    _lend(fixed(mean.shape[2]), *arrays(*loans, before, centres, mean, covariance, cross, *moments))
+    _lend(
+        fixed(mean.shape[2]),
+        *arrays(*loans[:2], before, centres, mean, covariance, cross, *moments),
+    )
     return moments
 
 
@@ -138,33 +152,39 @@ def _lend(
     hypotheses, agents = groups.shape
     for block in prange((agents + BLOCK - 1) // BLOCK):
         size = len(components)
-        factor, slope, half = np.empty((size, size)), np.empty((size, size)), np.empty((size, size))
+        factor, half = np.empty((size, size)), np.empty((size, size))
+        both = np.empty((2 * size, size))  # the slope, above the lender's precision
         for a in range(block * BLOCK, min((block + 1) * BLOCK, agents)):
             for g in range(len(lenders)):
                 lender = np.uint64(lenders[g, a])
                 for i in range(size):
                     for j in range(size):
-                        factor[i, j], slope[i, j] = before[lender, a, i, j], cross[g, a, i, j]
+                        factor[i, j], both[i, j] = before[lender, a, i, j], cross[g, a, i, j]
+                        both[size + i, j] = i == j
                 factorise(factor, size)
-                substitute(factor, slope, size, size)
+                substitute(factor, both, 2 * size, size)
                 for h in range(hypotheses):
                     if groups[h, a] != g:
                         continue
+                    width = 0.0
                     for i in range(size):
-                        new_mean[h, a, i] = mean[g, a, i] + (
-                            centres[h, a, i] - centres[lender, a, i]
-                        )
+                        apart = centres[h, a, i] - centres[lender, a, i]
+                        new_mean[h, a, i] = mean[g, a, i] + apart
                         for j in range(size):
-                            factor[i, j] = before[h, a, i, j] - before[lender, a, i, j]
+                            width += both[size + i, j] * before[h, a, i, j]
+                    share = WIDEST * size / max(width, WIDEST * size)
+                    for i in range(size):
+                        for j in range(size):
+                            factor[i, j] = share * before[h, a, i, j] - before[lender, a, i, j]
                     for i in range(size):
                         for j in range(size):
                             entry = 0.0
                             for k in range(size):
-                                entry += slope[i, k] * factor[j, k]
+                                entry += both[i, k] * factor[j, k]
                             half[i, j] = entry
                     for i in range(size):
                         for j in range(i + 1):
                             entry = covariance[g, a, i, j]
                             for k in range(size):
-                                entry += half[i, k] * slope[j, k]
+                                entry += half[i, k] * both[j, k]
                             new_covariance[h, a, i, j] = new_covariance[h, a, j, i] = entry

@@ -31,6 +31,7 @@ from inference.kalman.suitability import (
     require_certain,
 )
 from inference.method import Problem
+from inference.numerics.indexing import taking
 from inference.numerics.matrices import weighted_products
 from inference.state import State
 from inference.tracing.handlers import Site, sample_sites
@@ -55,7 +56,10 @@ def unscented_step(
     smooth function of their values.
     """
     layout, loans = belief.layout, loans_of(belief)
-    full = belief.pick(loans.lenders, belief.weights[: len(loans.lenders)]) if loans else belief
+    full = belief
+    if loans:
+        full = belief.pick(loans.lenders, belief.weights[: len(loans.lenders)])
+        belief = replace(belief, mean=taking(belief.weights.shape, loans.starts)(belief.mean))
     (hypotheses, agents, _), first = full.mean.shape, len(belief.mean) if loans else 0
     if belief.skewed or loans:
         spread, normals, noise_points = _augmented(full, problem.copies)

@@ -170,7 +170,7 @@ def _stop_at_walls(grid: Grid, blocked: Array, start: Array, end: Array, reached
                 continue
             probes = math.ceil(2 * math.sqrt(east * east + north * north) / grid.cell)
             touched = False
-            for _ in range(probes):
+            for _ in range(min(probes, 4 * (grid.columns + grid.rows))):  # however wild the move
                 dx, dy = east / probes, north / probes
                 if not _is_free(blocked, grid, x + dx, y + dy):
                     eastward = _is_free(blocked, grid, x + dx, y)

@@ -148,8 +148,10 @@ def test_condition():
 
 def test_group_and_lend():
     kinds = torch.randint(3, (7, 70))
-    assert_all_close(loans := group(kinds, 3), group_twin(kinds, 3))
+    weights = uneven_weights(7, 70) ** 3
+    assert_all_close(loans := group(kinds, weights, 3), group_twin(kinds, weights, 3))
     centres, before = normals()
+    before[-1] *= 100  # too wide to borrow as it is
     cross = torch.randn(3, 70, 5, 5) @ before[loans.lenders, torch.arange(70)]
     given = loans, before, centres, *normals(3), cross
     assert_all_close(lend(*given), lend_twin(*given))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from inference.compiled import Array
+from inference.kalman.sharing import LIGHTEST, WIDEST
 from inference.numerics.medians import ITERATIONS, SOFTENING, TINY
 from inference.numerics.shrinkage import BORROWED, ENOUGH_TO_CENTRE
 from inference.numerics.spacing import COMPARED, _thinning
@@ -123,19 +124,23 @@ def condition_twin(mean, covariance, span, noise, values, seen, limit):
     return (*moments, squared, log_density, used * float(len(span)))
 
 
-def group_twin(kinds, most):
+def group_twin(kinds, weights, most):
     firsts = (kinds.unsqueeze(1) == kinds).long().argmax(1)
     lends = firsts == torch.arange(len(kinds)).unsqueeze(1)
     groups = (lends.cumsum(0) - 1).gather(0, firsts)
     lenders = torch.zeros(int(groups.max()) + 1, kinds.shape[1], dtype=torch.long)
-    return (lenders.scatter(0, groups, firsts), groups)
+    light = weights < LIGHTEST * weights.gather(0, firsts)
+    starts = torch.where(light, firsts, torch.arange(len(kinds)).unsqueeze(1))
+    return lenders.scatter(0, groups, firsts), groups, starts
 
 
 def lend_twin(loans, before, centres, mean, covariance, cross):
     agents = torch.arange(mean.shape[1])
     own, lender = (loans.groups, agents), (loans.lenders[loans.groups, agents], agents)
-    slope = cross[own] @ torch.linalg.pinv(before[lender], hermitian=True)
-    added = slope @ (before - before[lender]) @ slope.mT
+    precision = torch.linalg.pinv(before[lender], hermitian=True)
+    share = WIDEST * mean.shape[2] / (precision * before).sum((-2, -1), keepdim=True)
+    slope = cross[own] @ precision
+    added = slope @ (share.clamp(max=1) * before - before[lender]) @ slope.mT
     return mean[own] + centres - centres[lender], covariance[own] + added
 
 

@@ -8,6 +8,8 @@ import shapely
 import torch
 from scipy.linalg import expm
 
+from experiments.crowds import follow
+from inference import LocalUKF
 from inference.compiled import BLOCK
 from inference.tracing.program import run_start, run_step
 from ppl_abm import simulate, write_scene
@@ -60,6 +62,16 @@ def test_behaviour_follows_its_rates_at_any_step(dt):
     # One switch a step misses those who switch twice, at most at the product of two rates.
     twice = dt * np.prod(np.sort(rates.sum(1))[-2:])
     assert np.abs(shares - exact).max() < 3.5 * 0.5 / np.sqrt(people) + twice
+
+
+def test_sharing_points_costs_no_evidence_among_walls():
+    """Seeds move it by about 1.2. Hypotheses that drifted off with borrowed slopes lost 15."""
+    crowd = simulate("concourse", agents=60, steps=50, noise=0.3)
+    model, totals = Concourse(crowd.scene), []
+    for sharing in (True, False):
+        estimates = follow(model, LocalUKF(sharing=sharing), crowd, seed=0, known=[])
+        totals.append(sum(each.statistics[0]["log_evidence"] for each in estimates))
+    assert 0 < abs(totals[0] - totals[1]) < 5
 
 
 ON_EACH_NUMBER_OF_THREADS = """
