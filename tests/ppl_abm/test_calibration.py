@@ -1,5 +1,7 @@
 """`calibrate` and `track --learn`, on a model that has an exact likelihood."""
 
+from functools import partial
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -80,10 +82,12 @@ def test_a_learned_parameter_of_concourse_acts_as_it_does_in_a_scene():
     hall = Concourse.example_scene()
     made = ppl_abm.simulate("concourse", agents=2, steps=7).observations
     values = {"heading_bias": 2.0, "behaviours.walking.memory": 1.0, "noise": 0.3}
-    free = ppl_abm.log_likelihood(made, scene=hall, learn=list(values))
+    # Whether hypotheses share their points is decided on trial values, which differ here.
+    likelihood = partial(ppl_abm.log_likelihood, made, settings={"sharing": False})
+    free = likelihood(scene=hall, learn=list(values))
     banked = free({name: [value, 2 * value] for name, value in values.items()})
     fixed = with_values(hall, Concourse(hall), values)
-    alone = ppl_abm.log_likelihood(made, scene=fixed, learn=["avoidance"])({"avoidance": [1.0]})
+    alone = likelihood(scene=fixed, learn=["avoidance"])({"avoidance": [1.0]})
     assert float(banked[0]) == pytest.approx(float(alone), abs=1e-6)
 
 
