@@ -10,7 +10,6 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,8 +18,7 @@ from experiments import figures, rimea
 from experiments.bottlenecks import corridor, crossings, flow, packing, room, two_streams, walked
 from experiments.real_data import SHARED, RealData
 from experiments.tables import mean_and_range, print_table
-from ppl_abm import Scene, calibrate, fit, track
-from ppl_abm.report.parameters import summary
+from ppl_abm import Scene, fit, track
 
 SEEDS, PEOPLE = range(3), 200
 # The real run, our scene, the line at which both are counted, and how many we send through.
@@ -33,11 +31,9 @@ SETUPS: dict[str, tuple[str, Callable[..., Scene], float, int]] = {
     "Door of 5 m": ("ao-500-400", partial(room, 5.0, 1.0, beyond=6), -0.4, 348),
     "Two streams in 3.6 m": ("bo-360-120-120", partial(two_streams, 3.6, 6.0), 0, 307),
 }
-PARTS = ("flows", "peer", "rimea", "diagram", "tracking", "calibration")
+PARTS = ("flows", "peer", "rimea", "diagram", "tracking")
 TIME_GAPS = (0.8,)  # JuPedSim's; its default is 1
 NOISE, INTERVAL, HORIZONS = 0.2, 0.5, (2.5, 5.0)
-LEARNED = ("time_gap", "jam_density", "following")
-LEARNED_FROM, SPELL, LEAST_BLUR = "uo-180-180-095", (45, 51), 0.1  # a run, seconds, metres
 
 
 def cell(runs: list[pd.DataFrame], line: float | None) -> str:
@@ -47,12 +43,12 @@ def cell(runs: list[pd.DataFrame], line: float | None) -> str:
     return f"{shown}; {np.mean(close):.1%}; {max(most)}"
 
 
-def flows(data: RealData, **parameters: float) -> None:
+def flows(data: RealData) -> None:
     rows = [
         [
             name,
             cell([data.juelich(run, 1.0)], line),
-            cell([walked(scene(**parameters), people, seed) for seed in SEEDS], line),
+            cell([walked(scene(), people, seed) for seed in SEEDS], line),
         ]
         for name, (run, scene, line, people) in SETUPS.items()
     ]
@@ -141,18 +137,6 @@ def tracking(data: RealData) -> None:
     print_table(["Now", *(f"In {horizon:g} s" for horizon in HORIZONS)], [row])
 
 
-def calibration(data: RealData) -> None:
-    """The posterior of the crowd's parameters in a real jam, and the flows at its medians."""
-    tracks = data.juelich(LEARNED_FROM, 0.75)
-    with TemporaryDirectory() as folder:
-        tracks[tracks["time"].between(*SPELL)].to_csv(truth := Path(folder, "t.csv"), index=False)
-        seen = data.blur(truth, Path(folder, "observed.csv"), LEAST_BLUR)
-        given: dict[str, Any] = {"scene": corridor(0.95), "noise": LEAST_BLUR, "learn": LEARNED}
-        result = calibrate(seen, **given, chains=2, draws=20)
-    print(summary(result).round(3).to_string(), flush=True)
-    flows(data, **{name: float(result["posterior"][name].median()) for name in LEARNED})
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=PARTS)
@@ -169,7 +153,6 @@ def main() -> None:
         "rimea": rimea_tests,
         "diagram": partial(diagram, data, given.picture),
         "tracking": partial(tracking, data),
-        "calibration": partial(calibration, data),
     }
     parts[given.part]()
 
