@@ -14,7 +14,7 @@ from ppl_abm.space.gates import nearest_gate
 MEMORIES = np.array([10.0, 1000.0])  # of a burst, and of the usual rate
 STEADINESS = 5.0  # with the horizon, the time of watching that the usual rate is worth
 SURGES = 0.15  # that time for all entrances together, as a share of the time for each
-RATE_WORTH, SHARES_WORTH = 1.0, 300.0  # the arrivals that the scene's figures are worth
+RATE_WORTH, SHARES_WORTH = 1.0, 100.0  # the arrivals that the scene's figures are worth
 SETTLING_STEPS = 3  # until then, whoever is new was there before the first reading
 SIGHTINGS = 256
 
