@@ -92,7 +92,7 @@ class Layout:
         site = self.latents.get(field)
         return self._spans.get(field) if site is None or site.unbounded else None
 
-    @cached_property
+    @property
     def _spans(self) -> dict[str, range]:
         ends = [0, *itertools.accumulate(map(math.prod, self.shapes.values()))]
         return {name: range(*ends[n : n + 2]) for n, name in enumerate(self.shapes)}
