@@ -10,19 +10,13 @@ import matplotlib.pyplot as plt
 import pytest
 
 from ppl_abm import simulate
-from tests.support.manual import run_blocks, run_commands
+from tests.support.manual import blocks, run_blocks, run_commands
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # `make tutorials` runs the tutorials, as notebooks.
 RUN_HERE = [page for page in PAGES[1:] if page.parent.name != "tutorials"]
 EXAMPLES = sorted((ROOT / "docs/examples").glob("*.py"))
-
-
-def blocks(page):
-    return re.findall(
-        r"^```(sh|python|toml)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE
-    )
 
 
 def test_the_readmes_commands_take_a_users_files_to_a_report(tmp_path, monkeypatch):

@@ -48,6 +48,21 @@ def names():
     return found
 
 
+def homes():
+    """The module that defines each public class and function, as a traceback or a pickle shows."""
+    values = (
+        getattr(module, name) for module in map(import_module, PACKAGES) for name in module.__all__
+    )
+    found = {
+        (value.__module__, value.__name__)
+        for value in values
+        if inspect.isclass(value) or inspect.isfunction(value)
+    }
+    return sorted(
+        f"{module}:{name}" for module, name in found if module.startswith(("inference", "ppl_abm"))
+    )
+
+
 def commands():
     """For each command, its flags and its positional arguments."""
     group = typer.main.get_command(app)

@@ -1,5 +1,6 @@
 """Runs the commands and the code of a page, in order, in the current folder."""
 
+import re
 import shlex
 from pathlib import Path
 
@@ -7,6 +8,12 @@ import pytest
 
 from ppl_abm import simulate
 from ppl_abm.cli import main
+
+
+def blocks(page):
+    return re.findall(
+        r"^```(sh|python|toml)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE
+    )
 
 
 def run_commands(lines):
