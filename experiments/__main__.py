@@ -11,7 +11,7 @@ from pathlib import Path
 
 from experiments.study import Study
 from ppl_abm.errors import InputError, require_range
-from ppl_abm.workers import Workers
+from ppl_abm.parallel.workers import Workers
 
 EXPERIMENTS = ("malleson2020", "suchak2019", "clay2020", "clay2021", "lueck2019", "compare")
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130

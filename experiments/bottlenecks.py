@@ -10,7 +10,7 @@ import shapely
 from scipy.spatial import KDTree
 
 from ppl_abm import Scene, simulate
-from ppl_abm.scene import FloorPlan, Gate, Point, rectangle
+from ppl_abm.scene.schema import FloorPlan, Gate, Point, rectangle
 
 TOO_CLOSE = 0.2  # metres
 

@@ -22,10 +22,10 @@ from experiments.printed_filters import PrintedUKF
 from experiments.study import Study
 from experiments.twins import estimated, grand_median, model_of, read, true_crowd
 from inference import JointRJUKF, LocalSMC, SigmaPoints
+from ppl_abm.commands.simulate.command import Simulation
+from ppl_abm.estimation.vision import ConeOfVision
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.grand_central import PIXEL
-from ppl_abm.simulation import Simulation
-from ppl_abm.tracking.vision import ConeOfVision
 
 NOISE, WINDOW, ALPHA, REDRAWN = 0.5, 5, 0.3, 5  # table 1
 POPULATIONS, JUMP_WINDOWS = [10, 20, 30], [5, 10, 20]

@@ -12,10 +12,10 @@ from experiments.figures import COLOURS, MODEL, OURS, PAPER, TRUTH, band, legend
 from experiments.intervals import Interval, formatted, mean, median, summarise
 from experiments.study import Study
 from inference.correspondence.kernels import SPIKE
-from ppl_abm.models.evacuation_worlds import LAYOUTS
-from ppl_abm.placement.road_trials import follow_roads
-from ppl_abm.simulation.roads import PAPER_STEPS, simulate_roads
-from ppl_abm.tracking.job import Job
+from ppl_abm.commands.place.road_trials import follow_roads
+from ppl_abm.commands.simulate.roads import PAPER_STEPS, simulate_roads
+from ppl_abm.estimation.job import Job
+from ppl_abm.models.evacuation.worlds import LAYOUTS
 
 NONE = "none"
 PRINTED, JOINT, DEFAULT = "As printed", "Chains that mix", "Our default"

@@ -16,8 +16,8 @@ from experiments.bottlenecks import crossings, joined, scene_of
 from inference import Array, draw_agents, real, seeded, walk
 from ppl_abm import Scene
 from ppl_abm.models import Concourse
-from ppl_abm.models.concourse_scenes import USUAL_BEHAVIOURS
-from ppl_abm.scene import Point
+from ppl_abm.models.concourse.defaults import USUAL_BEHAVIOURS
+from ppl_abm.scene.schema import Point
 
 WALKING = USUAL_BEHAVIOURS["walking"].model_dump() | {"rates": {}, "rethinking": 0.0}
 RESOLUTE: dict[str, Any] = {"behaviours": {"walking": WALKING}, "vanishing_rate": 0.0}

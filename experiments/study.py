@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import pandas as pd
 
 from experiments.tables import markdown
+from ppl_abm.commands.sweep import RESULTS, Grid, Repeats, sweep, write_whole
 from ppl_abm.files.outputs import staged
-from ppl_abm.sweeping import RESULTS, Grid, Repeats, sweep, write_whole
-from ppl_abm.workers import Workers
+from ppl_abm.parallel.workers import Workers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

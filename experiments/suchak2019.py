@@ -27,9 +27,9 @@ from experiments.printed_filters import PrintedEnKF
 from experiments.study import Study
 from experiments.twins import MODEL_ALONE, estimated, model_of, read
 from inference import Analysis, LocalEnKF, LocalSMC
+from ppl_abm.commands.simulate.command import Simulation, simulate
 from ppl_abm.models.station import Station
-from ppl_abm.scene import FloorPlan, Scene, rectangle
-from ppl_abm.simulation import Simulation, simulate
+from ppl_abm.scene.schema import FloorPlan, Scene, rectangle
 
 AGENTS, STEPS, WIDTH, HEIGHT = 20, 300, 200, 100  # tables 3.1 and 3.2
 PAPERS = {"members": 10, "period": 50, "noise": 1.0}

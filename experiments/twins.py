@@ -13,9 +13,9 @@ import pandas as pd
 from experiments.crowds import follow, with_error
 from inference import JointSMC
 from inference.method import Method
+from ppl_abm.commands.simulate.command import Simulation, simulate
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.loading import SHIPPED, build_model
-from ppl_abm.simulation import Simulation, simulate
 
 # One particle that is never corrected is a second run of the model, with the same people.
 MODEL_ALONE = JointSMC(particles=1, jitter=0.0, move=False)

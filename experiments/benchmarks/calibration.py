@@ -20,9 +20,9 @@ from experiments.tables import print_table
 from experiments.twins import model_of
 from inference import Cloud
 from ppl_abm import simulate
-from ppl_abm.tracking.job import Job
-from ppl_abm.tracking.methods import chosen_method
-from ppl_abm.tracking.rows import departure
+from ppl_abm.estimation.job import Job
+from ppl_abm.estimation.methods import chosen_method
+from ppl_abm.estimation.rows import departure
 
 
 class Case(NamedTuple):

@@ -16,7 +16,7 @@ from experiments.real_data import RealData
 from experiments.stone_soup import Showing, Tuning, nearest_neighbour
 from experiments.tables import print_table
 from ppl_abm import Scene, fit, track
-from ppl_abm.scoring.sets import gospa, idf1
+from ppl_abm.report.scores.sets import gospa, idf1
 from ppl_abm.sensors.detections import detect
 
 NOISE, DETECTION, CLUTTER = 0.3, 0.9, 2.0

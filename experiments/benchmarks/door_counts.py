@@ -14,8 +14,8 @@ from experiments.real_data import RealData
 from experiments.tables import print_table
 from inference.compiled import Array
 from ppl_abm import Scene, fit, track
-from ppl_abm.simulation.records import crossings
-from ppl_abm.zoning import WHOLE_FLOOR
+from ppl_abm.commands.simulate.records import crossings
+from ppl_abm.scene.zones import WHOLE_FLOOR
 
 INTERVAL, ENDS, SEEDS = 8.0, 80.0, 8
 CAUGHT, ASSUMED = {"in": 0.95, "out": 0.85}, 0.9

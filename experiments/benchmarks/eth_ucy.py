@@ -14,11 +14,11 @@ from inference import LocalUKF, Reading, Tracker
 from inference.compiled import Array
 from inference.runtime import seeded
 from ppl_abm import Scene
-from ppl_abm.fitting.likelihood import Crowds
-from ppl_abm.fitting.motion import learn_motion, learnable
-from ppl_abm.fitting.walks import on_one_clock, prepare_walks
 from ppl_abm.models import Concourse
-from ppl_abm.models.concourse_scenes import open_floor
+from ppl_abm.models.concourse.defaults import open_floor
+from ppl_abm.models.concourse.fit.likelihood import Crowds
+from ppl_abm.models.concourse.fit.motion import learn_motion, learnable
+from ppl_abm.models.concourse.fit.walks import on_one_clock, prepare_walks
 from ppl_abm.models.parameters import with_values
 
 SCENES = ("biwi_eth", "biwi_hotel", "students003", "crowds_zara01", "crowds_zara02")

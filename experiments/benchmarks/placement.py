@@ -8,8 +8,8 @@ import pandas as pd
 from experiments.intervals import mean
 from experiments.tables import print_table
 from ppl_abm import Scene, grid_zones, simulate
+from ppl_abm.commands.place.command import NONE, PRESENT, RANDOM, RECOMMENDED, place_counters
 from ppl_abm.models import Concourse
-from ppl_abm.placement import NONE, PRESENT, RANDOM, RECOMMENDED, place_counters
 
 WORLDS, COUNTERS = 12, 8
 GRID, ZONES, FLOOR_TRIALS = "4x3", 3, 6

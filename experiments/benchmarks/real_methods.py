@@ -9,7 +9,7 @@ from experiments.benchmarks.real_crowds import TITLES, scored
 from experiments.real_data import RealData
 from experiments.tables import print_table
 from ppl_abm import fit
-from ppl_abm.tracking.methods import METHODS
+from ppl_abm.estimation.methods import METHODS
 
 
 def main() -> None:

@@ -12,7 +12,7 @@ from inference.tracing.inspection import structure_of
 from inference.tracing.program import run_start, run_step
 from ppl_abm import Scene, write_scene
 from ppl_abm.models import Concourse
-from ppl_abm.scene import FloorPlan, Gate, rectangle
+from ppl_abm.scene.schema import FloorPlan, Gate, rectangle
 
 DENSITY = 0.25  # people to the square metre
 

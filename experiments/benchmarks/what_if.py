@@ -13,10 +13,10 @@ import torch
 from experiments.tables import print_table
 from inference import State, run_start, run_step, seeded
 from ppl_abm import Scene, track
+from ppl_abm.commands.what_if.belief import StoredRun
+from ppl_abm.commands.what_if.comparison import Question, answer
 from ppl_abm.models import Concourse
-from ppl_abm.scenarios.belief import StoredRun
-from ppl_abm.scenarios.comparison import Question, answer
-from ppl_abm.scene import FloorPlan, Gate, SensorSettings, rectangle
+from ppl_abm.scene.schema import FloorPlan, Gate, SensorSettings, rectangle
 
 CROWDS, PEOPLE, READINGS, NOISE, SECONDS = 30, 100, 8, 0.2, 72.0
 DOORS = {"south": ((12, 2.5), (12, 3.5)), "north": ((12, 6.5), (12, 7.5))}

@@ -19,7 +19,7 @@ from inference.compiled import Array
 from ppl_abm import Scene, fit, simulate, track
 from ppl_abm.models import Concourse
 from ppl_abm.scene import CounterSettings
-from ppl_abm.zoning import WHOLE_FLOOR, count_tracks, grid_zones, true_occupancy
+from ppl_abm.scene.zones import WHOLE_FLOOR, count_tracks, grid_zones, true_occupancy
 
 STEP, HORIZONS = 0.8, (9.6, 28.8)
 ZONES = [f"{column}{row}" for column, row in product("ABCD", "1234")]

@@ -17,8 +17,8 @@ from inference import LocalSMC, Reading
 from inference.numerics.resampling import effective_size
 from inference.runtime import seeded
 from inference.tracing.program import run_start
+from ppl_abm.commands.simulate.command import Simulation, simulate
 from ppl_abm.models import Station
-from ppl_abm.simulation import Simulation, simulate
 
 WINDOW, NOISE = 100, 1.0  # table 1
 WEIGHTINGS = {"none": None, "printed": printed.inverse_distance, "likelihood": printed.likelihood}

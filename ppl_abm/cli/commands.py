@@ -27,7 +27,7 @@ from ppl_abm.cli.options import (
     reading_a_file,
 )
 from ppl_abm.cli.scenarios import what_if
-from ppl_abm.report.score_table import print_scores
+from ppl_abm.report.scores.table import print_scores
 
 INTERRUPTED = 130
 RunFolder = Annotated[Path, Argument(metavar="DIR", help="A folder that track wrote.")]
@@ -157,7 +157,9 @@ def track(
     """Estimate where everyone is, which exit they want, and where they will be."""
     options: dict[str, Any] = dict(locals(), forecast=forecast or (), learn=learn or ())
     options["settings"] = dict(map(name_and_value, settings or ()))
-    alone = not {"ppl_abm.tracking", "torch", "xarray"} & sys.modules.keys()  # no caller's process
+    alone = (
+        not {"ppl_abm.commands.track.command", "torch", "xarray"} & sys.modules.keys()
+    )  # no caller's process
     if alone and workers is None and scheduler is None and ":" not in f"{model}{method}":
         # xarray would take half a second to import Dask, for a file that needs none.
         sys.modules.setdefault("dask", cast(Any, None))
@@ -245,6 +247,6 @@ def compare(
     runs: Annotated[list[Path], Argument(metavar="DIR...", help="Runs on the same readings.")],
 ) -> None:
     """Rank runs by how well each predicted the next reading."""
-    from ppl_abm.comparison import SHOWN
+    from ppl_abm.commands.compare import SHOWN
 
     print(ppl_abm.compare(runs)[SHOWN].to_string(index=False, float_format="{:.1f}".format))

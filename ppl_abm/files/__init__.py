@@ -1,0 +1,1 @@
+"""What every kind of file needs: decoding, archives, cells, units, and the rule for writing."""

@@ -12,7 +12,7 @@ from inference import Cloud, Model, Sensor, State
 from ppl_abm.errors import InputError
 from ppl_abm.models.learned_routes import LearnedRoutes
 from ppl_abm.models.parameters import fix_from_scene
-from ppl_abm.scene import CounterSettings, Scene, Settings
+from ppl_abm.scene.schema import CounterSettings, Scene, Settings
 from ppl_abm.sensors.camera import CameraSensor
 from ppl_abm.sensors.counts import CountSensor
 from ppl_abm.sensors.positions import PositionSensor

@@ -12,7 +12,7 @@ from inference import Chance, Choice, Gaussian, State, TruncatedNormal, real
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.distributions import Anywhere, FirstSight
 from ppl_abm.models.parameters import read_parameters
-from ppl_abm.scene import FloorPlan, Gate, Point, Scene, Settings, rectangle
+from ppl_abm.scene.schema import FloorPlan, Gate, Point, Scene, Settings, rectangle
 from ppl_abm.space.gates import exit_table, short_of, short_of_twin
 from ppl_abm.space.hard_discs import Arena, move_discs, move_discs_twin
 

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from inference import Array, Cloud, State
-from ppl_abm.scene import RouteTallies
+from ppl_abm.scene.schema import RouteTallies
 
 # A floor wider than CELLS * CELL metres wraps round, so that far-apart places share their tallies.
 CELLS, HEADINGS, CELL = RouteTallies.SHAPE[0], RouteTallies.SHAPE[2], 2.0

@@ -37,7 +37,7 @@ from ppl_abm.models.parameters import (
     numbers_of,
     with_values,
 )
-from ppl_abm.scene import Scene
+from ppl_abm.scene.schema import Scene
 from ppl_abm.sensors.positions import PositionSensor
 
 TRIAL_SHAPE, TRIAL_STEPS = (11, 40), 3

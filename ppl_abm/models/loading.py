@@ -12,13 +12,13 @@ from typing import Any, TypeVar
 
 from inference import Model, blaming
 from ppl_abm.errors import InputError, warn
-from ppl_abm.models.concourse import Concourse
+from ppl_abm.files.users_code import SENT
+from ppl_abm.models.concourse.model import Concourse
 from ppl_abm.models.crowd import CrowdModel
-from ppl_abm.models.evacuation import Evacuation
+from ppl_abm.models.evacuation.model import Evacuation
 from ppl_abm.models.grand_central import GrandCentral
 from ppl_abm.models.station import Station
-from ppl_abm.scene import Scene
-from ppl_abm.users_code import SENT
+from ppl_abm.scene.schema import Scene
 
 SceneModel = CrowdModel | Evacuation
 """A model that is built from a scene."""

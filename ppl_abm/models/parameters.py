@@ -12,7 +12,7 @@ from pyro.distributions import transforms
 from torch import Tensor
 
 from inference import declared, fix, held, real
-from ppl_abm.scene import Scene, SomeSettings, validated
+from ppl_abm.scene.schema import Scene, SomeSettings, validated
 
 NOISE = "sensor.noise"
 SPREAD = 1.0  # of a default prior, on the scale of logarithms or of log odds

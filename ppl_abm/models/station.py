@@ -14,7 +14,7 @@ from inference import Choice, State, TruncatedNormal, real
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.distributions import Anywhere
 from ppl_abm.models.parameters import read_parameters
-from ppl_abm.scene import FloorPlan, Gate, Scene, SensorSettings, Settings, rectangle
+from ppl_abm.scene.schema import FloorPlan, Gate, Scene, SensorSettings, Settings, rectangle
 from ppl_abm.space.gates import exit_table, short_of, short_of_twin
 from ppl_abm.space.overtaking import Rules, overtake, overtake_twin
 

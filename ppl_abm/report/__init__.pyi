@@ -6,7 +6,7 @@ from .charts import plot_diagnostics as plot_diagnostics
 from .charts import plot_gate_flows as plot_gate_flows
 from .charts import plot_occupancy as plot_occupancy
 from .charts import plot_person as plot_person
-from .checks import diagnose as diagnose
+from .checks.diagnosis import diagnose as diagnose
 from .crowding import chance_of_passing as chance_of_passing
 from .crowding import parse_limits as parse_limits
 from .flows import gate_flows as gate_flows

@@ -13,7 +13,7 @@ from matplotlib.ticker import PercentFormatter
 
 from ppl_abm.errors import InputError
 from ppl_abm.report import palette
-from ppl_abm.report.checks import diagnose
+from ppl_abm.report.checks.diagnosis import diagnose
 from ppl_abm.report.checks.findings import BADGES
 from ppl_abm.report.contents import AnyRun, Contents, contents_of, leading_options, require_among
 from ppl_abm.report.crowding import chance_of_passing

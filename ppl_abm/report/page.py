@@ -6,10 +6,9 @@ import json
 from pathlib import Path
 
 from ppl_abm.errors import InputError
-from ppl_abm.files import runs
 from ppl_abm.files.outputs import write_files
 from ppl_abm.files.text import PathLike
-from ppl_abm.report.checks import diagnose
+from ppl_abm.report.checks.diagnosis import diagnose
 from ppl_abm.report.checks.findings import BADGES, verdict
 from ppl_abm.report.contents import AnyRun, Contents, contents_of
 from ppl_abm.report.crowding import Limits, checked_limits
@@ -18,6 +17,7 @@ from ppl_abm.report.parameters import over_time
 from ppl_abm.report.payload import Selection, payload, select
 from ppl_abm.report.site import site_of
 from ppl_abm.report.templates import scripted
+from ppl_abm.runs import run as runs
 
 SCRIPTS = ("common", "chart", "player", "people", "places", "gates", "viewport", "map", "start")
 READING_NAMES = {"tracks": "positions", "detections": "anonymous detections", "counts": "counts"}

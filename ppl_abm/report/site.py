@@ -10,7 +10,7 @@ import shapely
 from numpy.typing import NDArray
 
 from ppl_abm.report.contents import Contents
-from ppl_abm.scene import Point, Scene
+from ppl_abm.scene.schema import Point, Scene
 
 STRAY_SHARE = 0.001  # of the estimates, which may lie off each side of the map
 MARGIN = 0.02

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from inference import DetectionSensor, Gaussian, State, real
-from ppl_abm.scene import SensorSettings
+from ppl_abm.scene.schema import SensorSettings
 
 EDGE = 2.5  # standard deviations of the view, beyond which the error changes no further
 MOST_LASTING = 0.95  # of the error's variance

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from inference import Array, Broadcasting, CountingSensor, Nodes, Places, State, real
 from ppl_abm.errors import InputError, warn
-from ppl_abm.scene import CounterSettings, Point, Scene
-from ppl_abm.zoning import NEEDS_ZONES, Zones
+from ppl_abm.scene.schema import CounterSettings, Point, Scene
+from ppl_abm.scene.zones import NEEDS_ZONES, Zones
 
 Census = Callable[[State], Tensor]
 """How many people are truly at each counter, `[particles, counters]`."""

@@ -10,7 +10,7 @@ from pyro.distributions.torch_distribution import TorchDistribution
 from torch import Tensor
 
 from inference import Gaussian, Observation, Sensor, State, held, real, squared_length, unit_uniform
-from ppl_abm.scene import SensorSettings
+from ppl_abm.scene.schema import SensorSettings
 
 # The log chance of reading someone who has left: finite, so that a filter survives it.
 GHOST = -100.0

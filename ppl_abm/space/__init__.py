@@ -1,0 +1,1 @@
+"""Geometry for models: floors, gates, routes, and compiled kernels for neighbours."""

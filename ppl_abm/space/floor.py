@@ -13,7 +13,7 @@ from torch import Tensor
 
 from inference import Array, compiled, squared_length
 from ppl_abm.errors import InputError, warn
-from ppl_abm.scene import FloorPlan, Point, Scene
+from ppl_abm.scene.schema import FloorPlan, Point, Scene
 from ppl_abm.space.crowding import RADIUS
 from ppl_abm.space.grid import Grid, interpolate, interpolate_twin
 

@@ -14,7 +14,7 @@ from numba import prange
 from torch import Tensor
 
 from inference import Array, compiled, real, squared_length
-from ppl_abm.scene import Gate
+from ppl_abm.scene.schema import Gate
 
 # In squared standard deviations. Further off a bump is zero, which spares most of the work.
 FARTHEST = 80.0

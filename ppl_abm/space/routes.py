@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from inference import Array
-from ppl_abm.scene import Scene
+from ppl_abm.scene.schema import Scene
 from ppl_abm.space.floor import PLAN_NODES, plan_grid, walkable_nodes
 from ppl_abm.space.gates import distance_to_gate
 from ppl_abm.space.grid import Grid, interpolate, interpolate_twin, nearest_values

@@ -10,7 +10,7 @@ from scipy import ndimage, sparse
 from scipy.sparse.csgraph import dijkstra
 
 from inference import Array
-from ppl_abm.scene import Gate
+from ppl_abm.scene.schema import Gate
 from ppl_abm.space.gates import distance_to_gate
 from ppl_abm.space.grid import Grid
 

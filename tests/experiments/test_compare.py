@@ -3,12 +3,12 @@ import time
 import numpy as np
 import pandas as pd
 
-from experiments import compare
+from experiments.compare import plan
 from experiments.compare.cost import measured
 from experiments.compare.problems import crowd_of, scene_of
 from experiments.compare.trials import gates_right, trial
 from experiments.study import Study
-from ppl_abm.workers import Workers
+from ppl_abm.parallel.workers import Workers
 
 
 def test_the_meter_sees_memory_that_was_freed_before_the_end():
@@ -37,8 +37,8 @@ def test_a_method_that_cannot_run_a_problem_gives_its_reason():
 
 
 def test_missing_real_data_is_skipped_with_a_reason(tmp_path, monkeypatch):
-    monkeypatch.setattr(compare, "REAL_FILES", {"yi": [tmp_path / "train.csv"]})
-    problems = compare._problems(Study(tmp_path, Workers(0)))
+    monkeypatch.setattr(plan, "REAL_FILES", {"yi": [tmp_path / "train.csv"]})
+    problems = plan._problems(Study(tmp_path, Workers(0)))
     assert {problem["excerpt"] for problem in problems} == {None}
     assert "train.csv is missing" in (tmp_path / "summary.md").read_text()
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from ppl_abm.files.splitting import Cells
-from ppl_abm.running import blocks
-from ppl_abm.running.blocks import Block, encoded
+from ppl_abm.readings.splitting import Cells
+from ppl_abm.runs import blocks
+from ppl_abm.runs.blocks import Block, encoded
 
 EDGES = [0.0, -0.0, 1e-4, 9.9e-5, -1e-6, 1e3, 1e6 + 1e-3, 1e9 - 1e-6, 1e9, 1e300, np.nan, -np.inf]
 

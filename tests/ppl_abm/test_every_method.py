@@ -8,7 +8,7 @@ import pytest
 
 from inference import ModelError
 from ppl_abm import InputWarning, read_scene, score, simulate, track
-from ppl_abm.tracking.methods import METHODS
+from ppl_abm.estimation.methods import METHODS
 from tests.support.runs import run_on, walker
 
 EXAMPLES = Path(__file__).parents[2] / "docs/examples"

@@ -12,7 +12,7 @@ import pytest
 
 from inference.filtering import recorder, statistics_log
 from ppl_abm import InputError, InputWarning, Run, track
-from ppl_abm.running import lag
+from ppl_abm.commands.track import lag
 from tests.support.runs import tables_of
 
 HEADER = "time,id,x,y\n"

@@ -5,9 +5,9 @@ import inspect
 import pytest
 
 import inference
+from ppl_abm.estimation.job import Job
+from ppl_abm.estimation.methods import METHODS, chosen_method
 from ppl_abm.models import Station
-from ppl_abm.tracking.job import Job
-from ppl_abm.tracking.methods import METHODS, chosen_method
 
 TAKEN_BY = {
     "smc": ([inference.LocalSMC], [inference.JointSMC]),

@@ -10,14 +10,15 @@ from pathlib import Path
 import pytest
 
 import ppl_abm
-from ppl_abm import InputError, InputWarning, Scene, demonstration, read_scene, simulate, track
+from ppl_abm import InputError, InputWarning, Scene, read_scene, simulate, track
+from ppl_abm.commands import demo as demonstration
 from ppl_abm.files.outputs import LEDGER
 from ppl_abm.report import animate
-from ppl_abm.running.owning import LOCK
+from ppl_abm.runs.owning import LOCK
 from tests.ppl_abm.test_calibration import SMALL
 from tests.support.runs import tables_of
 
-STORED = Path(__file__).parents[1] / "release/stored"
+STORED = Path(__file__).parents[1] / "release/5e200f8"
 WALK = "time,id,x,y\n" + "".join(f"{t},a,{1.2 * t:.1f},0\n" for t in range(6))
 
 
@@ -67,7 +68,7 @@ def _quick_fit(monkeypatch):
     scene = read_scene(STORED / "site.toml")
     fields = replace(scene.fields, waiting=2 * scene.fields.waiting)
     learned = scene.model_copy(update={"fields": fields})
-    monkeypatch.setattr("ppl_abm.fitting.learning.learn_scene", lambda *_: learned)
+    monkeypatch.setattr("ppl_abm.models.concourse.fit.stages.learn_scene", lambda *_: learned)
 
 
 @pytest.fixture

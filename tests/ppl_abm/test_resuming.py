@@ -16,9 +16,9 @@ import numpy as np
 import pytest
 
 from ppl_abm import InputError, InputWarning, Run, simulate, track
-from ppl_abm.running import folder as open_runs
-from ppl_abm.running.growing import GrowingTable
-from ppl_abm.running.plain import from_plain
+from ppl_abm.runs import folder as open_runs
+from ppl_abm.runs.growing import GrowingTable
+from ppl_abm.runs.plain import from_plain
 from tests.support.runs import tables_of
 
 KILLER = Path(__file__).parents[1] / "support/killed_runs.py"

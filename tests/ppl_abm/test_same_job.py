@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 
 from ppl_abm import InputError, InputWarning, ReadOptions, simulate, sweep, track
-from ppl_abm.users_code import content_hash
-from tests.release.make import track_arguments
+from ppl_abm.files.users_code import content_hash
+from tests.release.releases import document
 from tests.support.runs import tables_of
 
-STORED = Path(__file__).parents[1] / "release/stored"
+STORED = Path(__file__).parents[1] / "release/5e200f8"
 MODEL = """
 from ppl_abm.models import Concourse
 {}
@@ -62,9 +62,9 @@ def change_roads():
 def test_a_change_to_a_file_beside_the_scene_is_refused(name, change, cause, writer, command):
     shutil.copytree(STORED, ".", dirs_exist_ok=True)
     if writer == "today's":
-        assert command(*track_arguments(name), "--overwrite").status == 0
+        assert command(*document("5e200f8", "commands")[name].split(), "--overwrite").status == 0
     change()
-    outcome = command(*track_arguments(name), "--resume")
+    outcome = command(*document("5e200f8", "commands")[name].split(), "--resume")
     assert (outcome.status, cause in outcome.err) == (2, True)
 
 

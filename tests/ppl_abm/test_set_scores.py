@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from ppl_abm.errors import InputError
-from ppl_abm.scoring.sets import gospa, idf1, score_detections
+from ppl_abm.report.scores.sets import gospa, idf1, score_detections
 from ppl_abm.sensors.detections import detect
 
 

@@ -20,10 +20,10 @@ import pytest
 import xarray
 
 from ppl_abm import InputError, InputWarning
-from ppl_abm import workers as workers_module
-from ppl_abm.files.runs import tree_bytes
-from ppl_abm.sweeping import sweep
-from ppl_abm.workers import Workers
+from ppl_abm.commands.sweep import sweep
+from ppl_abm.parallel import workers as workers_module
+from ppl_abm.parallel.workers import Workers
+from ppl_abm.runs.run import tree_bytes
 
 GRID = {"scale": [1, 2.5, 4], "method": ["a", "b"]}
 PATIENCE = 120
@@ -252,7 +252,7 @@ def test_a_trial_that_always_kills_its_worker_fails_alone(tmp_path):
 
 
 def test_a_local_cluster_that_has_lost_all_its_workers_is_started_again(monkeypatch):
-    monkeypatch.setattr("ppl_abm.workers.LOOK_SECONDS", 0.2)
+    monkeypatch.setattr("ppl_abm.parallel.workers.LOOK_SECONDS", 0.2)
     with Workers(1) as workers:
         client = workers._connected()
         client.retire_workers(list(client.nthreads()), close_workers=True)
@@ -262,7 +262,7 @@ def test_a_local_cluster_that_has_lost_all_its_workers_is_started_again(monkeypa
 
 def test_a_script_without_a_main_guard_is_told_so(tmp_path):
     script = """
-        from ppl_abm.sweeping import sweep
+        from ppl_abm.commands.sweep import sweep
         sweep(lambda seed: {}, {}, "out", workers=1)
     """
     (tmp_path / "script.py").write_text(textwrap.dedent(script))

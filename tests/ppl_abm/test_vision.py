@@ -4,9 +4,9 @@ from pyro import poutine
 
 from inference import State
 from inference.distributions import real
+from ppl_abm.estimation.vision import ConeOfVision
 from ppl_abm.scene import Gate
 from ppl_abm.space.gates import Gates
-from ppl_abm.tracking.vision import ConeOfVision
 
 # From the origin, looking east, the cone's edge crosses x = 10 at y = 5.77.
 ENDS = [((10, -2), (10, 2)), ((10, 3.77), (10, 7.77)), ((-10, -2), (-10, 2))]

@@ -17,10 +17,10 @@ import psutil
 import pytest
 
 from ppl_abm import track
-from ppl_abm.files import runs
-from ppl_abm.running.status import read_status, reporting
-from ppl_abm.watching import latest as module
-from ppl_abm.watching.latest import Latest
+from ppl_abm.commands.watch import latest as module
+from ppl_abm.commands.watch.latest import Latest
+from ppl_abm.runs import run as runs
+from ppl_abm.runs.status import read_status, reporting
 from tests.support.live import PATIENCE, watching
 from tests.support.made_runs import made_run, room
 

@@ -13,9 +13,9 @@ from scipy import stats
 from experiments.benchmarks.what_if import room
 from inference import Chance, ModelError, carried, real
 from ppl_abm import InputError, InputWarning, read_scene, simulate, track, what_if, write_scene
-from ppl_abm.scenarios import belief
-from ppl_abm.scenarios.comparison import Question, answer
-from ppl_abm.scene import Draws, FloorPlan, rectangle
+from ppl_abm.commands.what_if import belief
+from ppl_abm.commands.what_if.comparison import Question, answer
+from ppl_abm.scene.schema import Draws, FloorPlan, rectangle
 from tests.support.stayers import HAZARD, SCENE, Stayers, standing
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*the median speed")
@@ -38,7 +38,9 @@ def stayers(tmp_path_factory):
 
 @pytest.fixture
 def ask(tmp_path, monkeypatch):
-    monkeypatch.setattr("ppl_abm.scenarios.page.render", lambda *_: "")  # the pictures are slow
+    monkeypatch.setattr(
+        "ppl_abm.commands.what_if.page.render", lambda *_: ""
+    )  # the pictures are slow
 
     def asked(run, seconds, **options):
         found = what_if(run, tmp_path / "out", seconds, **{"draws": 32, **options})

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from ppl_abm import InputError, Scene
-from ppl_abm.scene import CounterSettings, FloorPlan, Gate, rectangle
-from ppl_abm.zoning import count_tracks, grid_zones, true_occupancy
+from ppl_abm.scene.schema import CounterSettings, FloorPlan, Gate, rectangle
+from ppl_abm.scene.zones import count_tracks, grid_zones, true_occupancy
 from tests.support.monte_carlo import assert_unbiased
 
 HALVES = Scene(zones={"left": rectangle(0, 0, 5, 5), "wedge": [(0, 0), (10, 0), (10, 5)]})

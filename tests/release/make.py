@@ -84,7 +84,7 @@ def track_the_start(name):
 
 def stop_early(name):
     """Sends this process its signal two readings after a checkpoint."""
-    from ppl_abm.running import folder
+    from ppl_abm.runs import folder
 
     take, taken = folder.OpenRun.take, []
 

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from ppl_abm import track
-from ppl_abm.running import folder, growing, journal
-from ppl_abm.tracking.follower import Follower
+from ppl_abm.estimation.follower import Follower
+from ppl_abm.runs import folder, growing, journal
 
 
 def half_a_row(table, _rows):

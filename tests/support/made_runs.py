@@ -7,10 +7,10 @@ import pandas as pd
 import xarray
 
 from ppl_abm import Run, Scene, write_scene
-from ppl_abm.files import runs
-from ppl_abm.files.tables import escaped, write_table
-from ppl_abm.scene import FloorPlan, Gate, rectangle
-from ppl_abm.tracking.occupancy import occupancy_rows
+from ppl_abm.estimation.occupancy import occupancy_rows
+from ppl_abm.readings.tables import escaped, write_table
+from ppl_abm.runs import run as runs
+from ppl_abm.scene.schema import FloorPlan, Gate, rectangle
 
 SETTINGS = {"model": "concourse", "method": "smc", "joint": False, "particles": 256}
 

@@ -7,7 +7,7 @@ import torch
 from inference import Chance, Gaussian, State, real
 from ppl_abm import Scene
 from ppl_abm.models import CrowdModel
-from ppl_abm.scene import Gate, rectangle
+from ppl_abm.scene.schema import Gate, rectangle
 
 HAZARD = 0.05
 SCENE = Scene(

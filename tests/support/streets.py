@@ -3,8 +3,8 @@
 import numpy as np
 
 from ppl_abm import Scene
-from ppl_abm.roads import RoadGraph
-from ppl_abm.scene import CounterSettings, Roads, SensorSettings
+from ppl_abm.scene.roads import RoadGraph
+from ppl_abm.scene.schema import CounterSettings, Roads, SensorSettings
 
 
 def street(nodes=6, gaps=(), exits=("0",), rendezvous=(), counters=None, **parameters):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from ppl_abm import InputError, InputWarning, read_readings
-from ppl_abm.files.feed import Feed
+from ppl_abm.readings.feeds.feed import Feed
 
 WALK = pd.DataFrame({"time": [0.1, 0.9], "id": "a", "x": [1.5, 2.5], "y": 0.0})
 

@@ -7,8 +7,8 @@ import warnings
 import pytest
 
 from ppl_abm import ReadOptions
-from ppl_abm.files.feed import Feed
-from ppl_abm.files.feed_rows import Rows
+from ppl_abm.readings.feeds.feed import Feed
+from ppl_abm.readings.feeds.lines import Rows
 
 DIRT = ["", "nan", "-1", "7.0", "1,250", '"3"', "#", "1e999", "2e9", "0", "car", " 4 ", "é", "\0"]
 FORMS = {

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from ppl_abm import InputError, InputWarning, ReadOptions, score, simulate, track
-from ppl_abm.files.feed import Feed
-from ppl_abm.files.readings import read_readings
+from ppl_abm.readings.feeds.feed import Feed
+from ppl_abm.readings.reader import read_readings
 
 EXPORTS = Path(__file__).parent / "exports"
 SCENE = EXPORTS / "doors.toml"

@@ -10,11 +10,11 @@ import pandas as pd
 import pytest
 
 from ppl_abm import InputWarning, fit, score, track
-from ppl_abm.fitting.gates import find_gates
-from ppl_abm.fitting.mending import mended_walks
-from ppl_abm.fitting.walks import prepare_walks
-from ppl_abm.models.concourse_scenes import example_hall
-from ppl_abm.tracking.troubles import warn_of_misfit
+from ppl_abm.estimation.troubles import warn_of_misfit
+from ppl_abm.models.concourse.defaults import example_hall
+from ppl_abm.models.concourse.fit.gates import find_gates
+from ppl_abm.models.concourse.fit.mending import mended_walks
+from ppl_abm.models.concourse.fit.walks import prepare_walks
 
 EXPORTS = Path(__file__).parent / "exports"
 BOXES = "--fps 2 --unit 30px/m"

@@ -3,7 +3,7 @@ import io
 import pytest
 
 from ppl_abm import InputError, InputWarning, ReadOptions, track
-from ppl_abm.files.feed import Feed
+from ppl_abm.readings.feeds.feed import Feed
 from tests.support.runs import tables_of
 
 

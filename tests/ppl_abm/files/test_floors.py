@@ -5,7 +5,7 @@ import pytest
 import shapely
 
 from ppl_abm import InputError, InputWarning, ReadOptions, read_scene, track
-from ppl_abm.files.floors import read_floor
+from ppl_abm.scene.floor_plans import read_floor
 
 HALL, PILLAR = shapely.box(0, 0, 9, 5), shapely.box(4, 1, 5, 3)
 FLOOR = HALL - PILLAR

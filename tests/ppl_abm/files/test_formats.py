@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from ppl_abm import InputError, InputWarning, ReadOptions, read_readings
-from ppl_abm.files.tracks import warn_of_implausible_speed
+from ppl_abm.readings.tracks import warn_of_implausible_speed
 
 # frame, id, x, y, at 10 frames a second
 WALKS = [(f, who, 1 + f / 8, 2.5 * who) for f in (0, 4, 8) for who in (1, 2)]

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from ppl_abm import InputError, InputWarning, ReadOptions, read_readings
-from ppl_abm.files.feed import Feed
+from ppl_abm.readings.feeds.feed import Feed
 
 
 def listed(readings):

@@ -1,8 +1,8 @@
 import pytest
 
 from ppl_abm import InputError
-from ppl_abm.files.known import known_values
-from ppl_abm.files.tables import read_table
+from ppl_abm.readings.known import known_values
+from ppl_abm.readings.tables import read_table
 
 CLEAN = "id,entry_time,exit,speed\n07,0.5,Café,\n8,2,street,1.25\n"
 SAVED = {

@@ -12,10 +12,12 @@ import pandas as pd
 import pytest
 
 from ppl_abm import InputError, fit, limits, read_readings, read_scene, track
-from ppl_abm.files import archives, sources, tables
-from ppl_abm.files.feed import Feed
-from ppl_abm.files.floors import read_floor
+from ppl_abm.files import archives
 from ppl_abm.models import Concourse
+from ppl_abm.readings import tables
+from ppl_abm.readings.feeds.feed import Feed
+from ppl_abm.readings.formats import sources
+from ppl_abm.scene.floor_plans import read_floor
 
 HEAD = "time,id,x,y\n"
 

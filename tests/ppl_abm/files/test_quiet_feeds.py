@@ -6,9 +6,9 @@ import warnings
 
 import pytest
 
-from ppl_abm.files import feed as module
-from ppl_abm.files import silences
-from ppl_abm.files.feed import Feed
+from ppl_abm.readings.feeds import feed as module
+from ppl_abm.readings.feeds import silences
+from ppl_abm.readings.feeds.feed import Feed
 
 
 class Script(io.RawIOBase):

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from ppl_abm import InputError
-from ppl_abm.files.roads import read_roads, write_roads
+from ppl_abm.scene.graphml import read_roads, write_roads
 
 KEYS = {"x": "node", "y": "node", "street_count": "node", "length": "edge", "oneway": "edge"}
 NODES = {"a": (0, 0), "b": (30, 0), "c": (30, 40)}

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from ppl_abm import InputError, read_scene, write_scene
-from ppl_abm.models.concourse_scenes import example_hall
-from ppl_abm.scene import FittedFields, rectangle
+from ppl_abm.models.concourse.defaults import example_hall
+from ppl_abm.scene.schema import FittedFields, rectangle
 
 
 def fitted_hall():

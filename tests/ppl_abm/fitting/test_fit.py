@@ -10,10 +10,10 @@ import torch
 from inference import Cloud, State
 from inference.distributions import real
 from ppl_abm import InputError, InputWarning, fit, read_scene, score, simulate, track
-from ppl_abm.fitting import learning
-from ppl_abm.fitting.exit_network import _untrained
 from ppl_abm.models import Concourse
-from ppl_abm.models.concourse_scenes import USUAL_BEHAVIOURS, example_hall
+from ppl_abm.models.concourse.defaults import USUAL_BEHAVIOURS, example_hall
+from ppl_abm.models.concourse.fit import stages as learning
+from ppl_abm.models.concourse.fit.exit_network import _untrained
 from ppl_abm.space.gates import distance_to_gate
 
 PEOPLE, NOISE, SPEED = 400, 0.2, 1.5

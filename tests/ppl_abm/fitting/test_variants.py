@@ -12,11 +12,12 @@ from scipy import stats
 from inference import Chance, ModelError, real, seeded
 from ppl_abm import InputError, InputWarning, fit, read_scene, simulate, write_scene
 from ppl_abm.cli import main
-from ppl_abm.fitting import learning, motion
-from ppl_abm.fitting.likelihood import Crowds, log_likelihood
-from ppl_abm.fitting.walks import prepare_walks
 from ppl_abm.models import Concourse
-from ppl_abm.models.concourse_scenes import USUAL_BEHAVIOURS, example_hall, open_floor
+from ppl_abm.models.concourse.defaults import USUAL_BEHAVIOURS, example_hall, open_floor
+from ppl_abm.models.concourse.fit import motion
+from ppl_abm.models.concourse.fit import stages as learning
+from ppl_abm.models.concourse.fit.likelihood import Crowds, log_likelihood
+from ppl_abm.models.concourse.fit.walks import prepare_walks
 from ppl_abm.space.gates import distance_to_gate
 
 DRAUGHT = 0.2

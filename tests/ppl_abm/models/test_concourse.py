@@ -14,8 +14,8 @@ from inference.compiled import BLOCK
 from inference.tracing.program import run_start, run_step
 from ppl_abm import simulate, write_scene
 from ppl_abm.models import Concourse
-from ppl_abm.models.concourse_scenes import example_hall
-from ppl_abm.scene import FloorPlan, Gate, Scene, rectangle
+from ppl_abm.models.concourse.defaults import example_hall
+from ppl_abm.scene.schema import FloorPlan, Gate, Scene, rectangle
 from ppl_abm.space.gates import distance_to_gate
 
 

@@ -7,8 +7,8 @@ from pyro import poutine
 from inference import unroll
 from ppl_abm import InputError, InputWarning, simulate
 from ppl_abm.models import Evacuation
-from ppl_abm.models.evacuation import EVACUATE, EXITED, RENDEZVOUS, STAY
-from ppl_abm.tracking.road_rules import StayTimer
+from ppl_abm.models.evacuation.model import EVACUATE, EXITED, RENDEZVOUS, STAY
+from ppl_abm.models.evacuation.timers import StayTimer
 from tests.support.monte_carlo import assert_unbiased
 from tests.support.streets import street
 

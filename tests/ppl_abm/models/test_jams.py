@@ -9,8 +9,9 @@ from experiments import rimea
 from experiments.bottlenecks import corridor, crossings, flow, packing, room, two_streams, walked
 from inference import State, real
 from ppl_abm import simulate, track
-from ppl_abm.models import Concourse, queues
-from ppl_abm.models.exit_choice import Rethink
+from ppl_abm.models import Concourse
+from ppl_abm.models.concourse import queues
+from ppl_abm.models.concourse.exit_choice import Rethink
 from ppl_abm.scene import Gate
 
 

@@ -12,7 +12,7 @@ from ppl_abm.errors import InputError
 from ppl_abm.models import Concourse, Station
 from ppl_abm.models.learning import calibrated_model, learning_model
 from ppl_abm.models.parameters import with_values
-from ppl_abm.scene import Draws
+from ppl_abm.scene.schema import Draws
 
 
 class Hurried(Concourse):

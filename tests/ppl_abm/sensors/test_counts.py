@@ -6,7 +6,7 @@ from scipy import special, stats
 from inference import State
 from inference.distributions import real
 from ppl_abm.errors import InputError
-from ppl_abm.scene import CounterSettings, rectangle
+from ppl_abm.scene.schema import CounterSettings, rectangle
 from ppl_abm.sensors.counts import Counted, CountSensor, count_log_likelihood, place_of
 from tests.support.monte_carlo import assert_unbiased
 

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from inference import State
-from ppl_abm.models import queues
-from ppl_abm.models.exit_choice import exits_ahead, exits_ahead_twin
+from ppl_abm.models.concourse import queues
+from ppl_abm.models.concourse.exit_choice import exits_ahead, exits_ahead_twin
 from ppl_abm.space import crowding, streams
 from ppl_abm.space.avoidance import avoidance, avoidance_twin
 from ppl_abm.space.floor import blocked_before, stop_at_walls, stop_at_walls_twin

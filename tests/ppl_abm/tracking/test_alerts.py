@@ -9,8 +9,8 @@ from scipy import stats
 
 from inference import Numbers
 from ppl_abm import InputError, read_scene, simulate, track, write_scene
+from ppl_abm.estimation.alerts import Alerts, chances_over
 from ppl_abm.report import chance_of_passing
-from ppl_abm.tracking.alerts import Alerts, chances_over
 from tests.support.made_runs import room
 from tests.support.runs import tables_of
 

@@ -11,7 +11,7 @@ from inference import Association, LocalUKF, Reading, State, Tracker, holding
 from inference.runtime import seeded
 from ppl_abm import ReadOptions, read_readings, track
 from ppl_abm.models import Concourse
-from ppl_abm.models.concourse_scenes import first_day, for_detections
+from ppl_abm.models.concourse.defaults import first_day, for_detections
 from ppl_abm.scene import SensorSettings
 from ppl_abm.sensors import CameraSensor
 from tests.support.runs import tables_of

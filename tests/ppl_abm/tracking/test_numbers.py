@@ -8,7 +8,7 @@ import pytest
 
 from experiments.benchmarks.what_if import room
 from ppl_abm import Run, score, track, write_report
-from ppl_abm.tracking import numbers
+from ppl_abm.estimation import numbers
 from tests.support.stayers import HAZARD, SCENE, Stayers, standing
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*the median speed")

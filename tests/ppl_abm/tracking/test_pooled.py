@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from ppl_abm import InputError, simulate, track
-from ppl_abm.files.runs import TABLES
-from ppl_abm.tracking.pooled import pooled_rows
+from ppl_abm.commands.track.pooled import pooled_rows
+from ppl_abm.runs.run import TABLES
 from tests.support.runs import tables_of
 
 

@@ -11,10 +11,10 @@ import xarray
 from scipy import stats
 
 from ppl_abm import InputError, InputWarning, simulate, track
-from ppl_abm.placement.road_trials import follow_roads
-from ppl_abm.scoring.occupancy import summed_errors
-from ppl_abm.simulation.roads import simulate_roads
-from ppl_abm.tracking.job import Job
+from ppl_abm.commands.place.road_trials import follow_roads
+from ppl_abm.commands.simulate.roads import simulate_roads
+from ppl_abm.estimation.job import Job
+from ppl_abm.report.scores.occupancy import summed_errors
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 from tests.support.runs import tables_of
 from tests.support.streets import street

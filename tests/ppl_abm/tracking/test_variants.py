@@ -23,11 +23,11 @@ from inference import (
     Update,
 )
 from ppl_abm import InputError, simulate, track, write_report
+from ppl_abm.estimation import methods
 from ppl_abm.models import Concourse, Evacuation
-from ppl_abm.running import folder as open_runs
-from ppl_abm.scene import watched_at
+from ppl_abm.runs import folder as open_runs
+from ppl_abm.scene.schema import watched_at
 from ppl_abm.sensors import CountSensor, PositionSensor
-from ppl_abm.tracking import methods
 from tests.ppl_abm.test_resuming import at_call
 from tests.ppl_abm.tracking.test_zones import CORRIDOR
 from tests.support.runs import tables_of
@@ -270,7 +270,7 @@ def test_detections_from_a_leaning_sensor_keep_its_shape(method, tmp_path):
 
 
 def test_the_table_and_the_tree_give_the_same_chances_of_an_exit(tmp_path):
-    scene = Path(__file__).parents[2] / "release/stored/site.toml"
+    scene = Path(__file__).parents[2] / "release/5e200f8/site.toml"
 
     class Undecided(Concourse):
         """As a fitted scene has it: a network that says where people end up."""

@@ -10,12 +10,12 @@ import torch
 
 from inference import Reading, for_arviz
 from ppl_abm import InputError, InputWarning, Scene, simulate, track
-from ppl_abm.files.runs import TABLES
+from ppl_abm.estimation.follower import Follower
+from ppl_abm.estimation.job import Job
 from ppl_abm.models import Concourse
-from ppl_abm.scene import CounterSettings, Gate, rectangle
-from ppl_abm.tracking.follower import Follower
-from ppl_abm.tracking.job import Job
-from ppl_abm.zoning import count_tracks, true_occupancy
+from ppl_abm.runs.run import TABLES
+from ppl_abm.scene.schema import CounterSettings, Gate, rectangle
+from ppl_abm.scene.zones import count_tracks, true_occupancy
 
 WALKING = {"walking": {"pull": 1.0, "memory": 1.0, "spread": 0.1, "share": 1.0}}
 CORRIDOR = Scene(

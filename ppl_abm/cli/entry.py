@@ -1,0 +1,44 @@
+"""The `ppl-abm` command: a thin layer over the functions of `ppl_abm`."""
+
+from __future__ import annotations
+
+import atexit
+import gc
+import sys
+import warnings
+
+from ppl_abm.cli import calibration as calibration  # which adds its command
+from ppl_abm.cli.commands import app
+from ppl_abm.errors import InputError, InputWarning
+from ppl_abm.limits import within_memory
+
+BAD_INPUT = 2
+
+
+def main(arguments: list[str] | None = None) -> None:
+    # At the usual threshold, looking for cycles among torch's modules takes seconds of a run.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)  # and another second as the interpreter ends
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InputWarning)
+        warnings.showwarning = _show_warning
+        try:
+            with within_memory("use fewer --agents, --steps or --particles, or split the input"):
+                app(arguments, prog_name="ppl-abm")
+        except (ValueError, OSError) as error:
+            if not _is_users_to_fix(error):
+                raise
+            print(f"error: {error}", file=sys.stderr)
+            sys.exit(BAD_INPUT)
+
+
+def _show_warning(message: Warning | str, *_details: object, **_named: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _is_users_to_fix(error: Exception) -> bool:
+    if isinstance(error, InputError | OSError):
+        return True
+    from inference import ModelError  # by now torch has been loaded anyway
+
+    return isinstance(error, ModelError)

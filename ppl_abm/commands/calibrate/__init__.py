@@ -1,0 +1,1 @@
+"""`calibrate`: the posterior of the parameters that all agents share."""

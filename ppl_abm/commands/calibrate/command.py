@@ -1,0 +1,141 @@
+"""`calibrate`: the posterior of a model's shared parameters, given tracks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ppl_abm.errors import InputError, require_range
+from ppl_abm.estimation.job import Job
+from ppl_abm.files.options import ReadOptions
+from ppl_abm.files.outputs import refuse_non_files, refuse_to_replace_inputs
+from ppl_abm.files.text import PathLike
+from ppl_abm.parallel.workers import Workers
+from ppl_abm.readings.reader import Readings, read_readings
+from ppl_abm.readings.tables import read_table
+from ppl_abm.scene.schema import Scene
+from ppl_abm.scene.storage import as_scene, scene_sources
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from inference import Likelihood, Method, Model
+
+POSTERIOR, SCENE, REPORT = "posterior.nc", "scene.toml", "report.html"
+UNSOUND = {
+    "detections": "their filter commits to one matching, so its evidence is no likelihood",
+    "counts": "their methods approximate the numbers at places, and give no sound evidence",
+}
+
+
+def calibrate(
+    readings: PathLike | pd.DataFrame,
+    out: PathLike | None = None,
+    *,
+    model: str | type[Model] | None = None,
+    scene: Scene | PathLike | None = None,
+    noise: float | None = None,
+    known: PathLike | None = None,
+    learn: Sequence[str] = (),
+    method: str | Method[Any] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    chains: int = 4,
+    draws: int = 200,
+    seed: int = 0,
+    read: ReadOptions | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> Any:
+    """Learn each `PyroSample` that has no value, and each parameter of `learn`, from tracks.
+
+    It returns what ArviZ takes, with the groups `posterior`, `prior` and `sample_stats`. Arguments
+    that are not listed are as for `track`.
+
+    Args:
+        out: A folder for `posterior.nc`, `scene.toml` and `report.html`. After a stop, the same
+            call skips the finished stages.
+        method: `ukf` or `smc`. By default the UKF, wherever it honours the model.
+        chains: Independent runs of the sampler.
+        draws: Effective draws in each chain.
+    """
+    require_range("chains", chains, 1, 100)
+    require_range("draws", draws, 10, 100_000)
+    inputs = [readings, model, method, known, *scene_sources(scene)]
+    if out is not None:
+        outputs = [Path(out, name) for name in (POSTERIOR, SCENE, REPORT)]
+        refuse_to_replace_inputs(outputs, *inputs)
+        refuse_non_files(outputs)
+    apart = Workers(0 if workers is None and scheduler is None else workers, scheduler)
+    job, file = _job(readings, model, scene, noise, known, learn, method, settings, seed, read)
+
+    # Torch takes seconds to import, so all that can be refused without it comes first.
+    from inference import for_arviz
+    from ppl_abm.commands.calibrate.stages import Calibration
+
+    calibration = Calibration(job, file, None if out is None else Path(out))
+    with apart:
+        tree = calibration.posterior(chains, draws, apart, progress)
+    if out is not None:
+        calibration.save(tree, inputs)
+    return for_arviz(tree)
+
+
+def log_likelihood(
+    readings: PathLike | pd.DataFrame,
+    *,
+    model: str | type[Model] | None = None,
+    scene: Scene | PathLike | None = None,
+    noise: float | None = None,
+    known: PathLike | None = None,
+    learn: Sequence[str] = (),
+    method: str | Method[Any] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    read: ReadOptions | None = None,
+) -> Likelihood:
+    """The function that `calibrate` weighs values by, for a sampler of your own.
+
+    Call it as `function({"relaxation": [0.4, 0.5], "repulsion": [2.0, 2.0]})`, to get a log
+    likelihood for each pair. Many values at once cost little more than one.
+
+    The arguments are as for `calibrate`.
+    """
+    job, file = _job(readings, model, scene, noise, known, learn, method, settings, seed, read)
+    from ppl_abm.commands.calibrate.stages import Calibration
+
+    return Calibration(job, file, None).likelihood
+
+
+def _job(
+    readings: PathLike | pd.DataFrame,
+    model: str | type[Model] | None,
+    scene: Scene | PathLike | None,
+    noise: float | None,
+    known: PathLike | None,
+    learn: Sequence[str],
+    method: str | Method[Any] | None,
+    settings: Mapping[str, Any] | None,
+    seed: int,
+    read: ReadOptions | None,
+) -> tuple[Job, Readings]:
+    require_range("noise", noise, 0)
+    require_range("seed", seed, 0)
+    file = read_readings(readings, read or ReadOptions())
+    if file.kind in UNSOUND:
+        raise InputError(f"{file.name} has {file.kind}: {UNSOUND[file.kind]}; calibrate on tracks")
+    job = Job(
+        file.kind,
+        as_scene(scene),
+        model,
+        method,
+        settings=dict(settings or {}),
+        known=None if known is None else read_table(known, ["id"]),
+        noise=noise,
+        seed=seed,
+        source=file.name,
+        preview=file.table,
+        learn=[learn] if isinstance(learn, str) else list(learn),
+    )
+    return job, file

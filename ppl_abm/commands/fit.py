@@ -1,0 +1,87 @@
+"""`fit`: learn a scene of `concourse`, or of a variant, from past tracks."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from ppl_abm.errors import InputError, require_range
+from ppl_abm.files.options import ReadOptions
+from ppl_abm.files.outputs import refuse_to_replace_inputs
+from ppl_abm.files.text import PathLike
+from ppl_abm.limits import check_floor_size
+from ppl_abm.readings.reader import read_tracks
+from ppl_abm.readings.tracks import warn_of_implausible_speed
+from ppl_abm.scene.floor_plans import read_floor
+from ppl_abm.scene.schema import Scene
+from ppl_abm.scene.storage import read_scene, save_scene
+from ppl_abm.scene.zones import grid_size
+
+if TYPE_CHECKING:
+    from inference import Model
+
+
+def fit(
+    tracks: PathLike | pd.DataFrame | list[PathLike | pd.DataFrame],
+    out: PathLike | None = None,
+    *,
+    model: str | type[Model] | None = None,
+    floor: PathLike | None = None,
+    noise: float | None = None,
+    zones: PathLike | None = None,
+    read: ReadOptions | None = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> Scene:
+    """Learn a scene from past tracks, as `ppl-abm fit` does.
+
+    Args:
+        tracks: A file or a table of `time, id, x, y`. A list is of separate recordings of a place.
+        out: The scene file to write, if any.
+        model: A variant of `concourse`, as a class or as `file.py:Name`.
+        floor: A floor plan in WKT or GeoJSON. By default any that the first file holds.
+        noise: The tracks' standard deviation per axis, in metres. By default it is learned.
+        zones: A grid such as `4x4`, or a scene file whose zones to take.
+        read: How to read the tracks, as for `--fps`, `--unit` and the like.
+        seed: Decides every random draw.
+        progress: Show a bar on standard error.
+    """
+    require_range("noise", noise, 0)
+    require_range("seed", seed, 0)
+    read, site = read or ReadOptions(), Scene()
+    if zones is not None and str(zones).lower().endswith(".toml"):
+        site, zones = Scene(zones=read_scene(zones).zones), None
+    elif zones is not None:
+        grid_size(str(zones))
+    sources = list(tracks) if isinstance(tracks, list | tuple) else [tracks]
+    if not sources:
+        raise InputError("give at least one file of tracks")
+    every = [read_tracks(source, read) for source in sources]
+    inputs = [*sources, floor, read.homography]
+    # The tracks' scale is not the floor's, but the two must be on one map.
+    plan = every[0].floor if floor is None else read_floor(floor, ReadOptions(crs=read.crs))
+    if out is not None:
+        refuse_to_replace_inputs([Path(out)], *inputs)
+        if Path(out).is_dir():
+            raise InputError(f"{out} is a folder; name a scene file, such as scene.toml")
+    name = ", ".join(readings.name for readings in every)
+    if plan is None:
+        points = [readings.table[["x", "y"]].quantile([0.01, 0.99]) for readings in every]
+        check_floor_size((*pd.concat(points).min(), *pd.concat(points).max()), name)
+    for readings in every:
+        warn_of_implausible_speed(readings.table, readings.name)
+
+    # Torch takes seconds to import, so all that can be refused without it comes first.
+    from ppl_abm.models.concourse.fit.stages import fitted_class, learn_scene
+
+    kind, site = fitted_class(model), site.model_copy(update={"floor": plan})
+    tables, grid = [readings.table for readings in every], None if zones is None else str(zones)
+    try:
+        scene = learn_scene(kind, tables, site, grid, noise, seed, progress)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    if out is not None:
+        save_scene(scene, out, "fit", inputs)
+    return scene

@@ -1,0 +1,1 @@
+"""`place`: choose where counters should go."""

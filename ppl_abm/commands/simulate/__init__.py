@@ -1,0 +1,1 @@
+"""`simulate`: run a model once, and read it with its sensor."""

@@ -1,0 +1,1 @@
+"""`track`: follow a crowd through its readings, and write a run folder."""

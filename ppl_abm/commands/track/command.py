@@ -1,0 +1,203 @@
+"""`track`: check the settings, open the readings, and follow them into a run folder."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+from ppl_abm.commands.track.inputs import Inputs
+from ppl_abm.errors import InputError, require_range
+from ppl_abm.estimation.job import Job
+from ppl_abm.files.options import ReadOptions
+from ppl_abm.files.outputs import refuse_to_replace_inputs
+from ppl_abm.files.text import PathLike
+from ppl_abm.limits import FEWER, within_memory
+from ppl_abm.parallel.workers import Workers
+from ppl_abm.readings.tables import read_table
+from ppl_abm.runs import run as runs
+from ppl_abm.runs.checkpoints import OWN_PACKAGES, read_checkpoint
+from ppl_abm.runs.owning import sole_writer, sorted_out
+from ppl_abm.runs.provenance import fingerprint, parts_of, reading_recipe, recipe_of, run_record
+from ppl_abm.scene.schema import Scene
+from ppl_abm.scene.storage import as_scene, scene_sources
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from inference import Method, Model
+    from ppl_abm.runs.protocol import RowSource
+
+MOST_CHAINS, LONGEST_LAG = 1000, 100
+
+
+def track(
+    readings: PathLike | pd.DataFrame | BinaryIO,
+    out: PathLike,
+    *,
+    scene: Scene | PathLike | None = None,
+    model: str | type[Model] | None = None,
+    method: str | Method[Any] | None = None,
+    joint: bool = False,
+    known: PathLike | None = None,
+    phones: PathLike | pd.DataFrame | None = None,
+    particles: int | None = None,
+    chains: int | None = None,
+    noise: float | None = None,
+    forecast: Sequence[float] = (),
+    guide: str | None = None,
+    jitter: float | None = None,
+    settings: Mapping[str, Any] | None = None,
+    learn: Sequence[str] = (),
+    lag: int = 0,
+    read: ReadOptions | None = None,
+    seed: int = 0,
+    resume: bool = False,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> runs.Run:
+    """Follow a crowd through tracks, anonymous detections or counts, and write a run folder.
+
+    Args:
+        readings: A file. A binary stream, or "-" for standard input, is a live feed.
+        out: The run's folder.
+        scene: A scene or its file.
+        model: A built-in name, or your own as a class or as `file.py:Name`. By default the scene's.
+        method: A built-in name, or an `inference.Method` as an object or as `file.py:Name`. By
+            default one that suits the readings.
+        joint: Treat the crowd as one state, as the papers do.
+        known: A table of ids and their known attributes.
+        phones: Tracks of a few people, beside counts.
+        particles: By default the method's own number.
+        chains: Independent runs, pooled in the tables.
+        noise: The sensor's standard deviation per axis, in the scene's units.
+        forecast: Horizons, in seconds.
+        guide: `reading` or `prior` for SMC; `cone` or `even` for the RJUKF.
+        jitter: The standard deviation of noise added to positions at each step.
+        settings: The method's other settings by name, as for `--set`.
+        learn: Parameters, or `noise`, to learn as the readings come.
+        lag: Also write `smoothed.csv`, from this many later readings.
+        read: How to read the file, as for `--fps`, `--unit` and the like.
+        resume: Go on with the run in `out`.
+        overwrite: Replace a run in `out`.
+        workers: Run the chains on this many local Dask workers.
+        scheduler: Run them on the Dask cluster at this address.
+        seed: Decides every random draw.
+        progress: Show a bar on standard error.
+    """
+    require_range("noise", noise, 0)
+    require_range("chains", chains, 1, MOST_CHAINS)
+    require_range("lag", lag, 0, LONGEST_LAG)
+    require_range("seed", seed, 0)
+    for horizon in forecast:
+        require_range("forecast", horizon, 0)
+    folder = Path(out)
+    read = read or ReadOptions()
+    taken = [*(folder / name for name in runs.FILES), *scene_sources(folder / runs.SCENE)]
+    sources = [readings, known, phones, read.homography, *scene_sources(scene)]
+    if resume and (folder / runs.CHECKPOINT).exists():  # which leaves the run's scene alone
+        taken = taken[: len(runs.FILES)]
+    refuse_to_replace_inputs([*taken, folder / runs.LEARNED], *sources)
+    with sole_writer(folder), within_memory(FEWER):
+        resuming = _may_write(folder, resume, overwrite)
+        flags = {"particles": particles, "guide": guide, "jitter": jitter}
+        fields: dict[str, Any] = {
+            "scene": as_scene(scene),
+            "settings": {**(settings or {}), **{k: v for k, v in flags.items() if v is not None}},
+            "known": None if known is None else read_table(known, ["id"]),
+            "learn": [learn] if isinstance(learn, str) else list(learn),
+            "horizons": sorted({float(horizon) for horizon in forecast}),
+            "recorded": _recorded(folder) if resuming else {},
+        }
+        given = {"scene": scene, "known": known}
+        files = {role: fingerprint(source) for role, source in given.items() if source is not None}
+        # Dates count from the first one read, which in a resumed feed is not the run's first.
+        read = replace(read, origin=read.origin or fields["recorded"].get("origin"))
+        if isinstance(readings, str | Path) and str(readings) == "-":
+            readings = sys.stdin.buffer
+        inputs = Inputs(readings, phones, read, allow_nobody=known is not None)
+        apart = workers is not None or scheduler is not None
+        if apart and (inputs.kind != "tracks" or inputs.live or lag):
+            raise InputError("chains run on workers only for a file of tracks, and without --lag")
+
+        # Torch takes seconds to import, so all that can be refused without it comes first.
+        from ppl_abm.estimation.follower import Follower
+        from ppl_abm.runs import loop
+        from ppl_abm.runs.folder import Plan
+
+        job = Job(
+            inputs.kind,
+            model=model,
+            method=method,
+            joint=joint,
+            chains=chains,
+            noise=noise,
+            lag=lag,
+            seed=seed,
+            phones=phones is not None,
+            doors=inputs.doors,
+            source=inputs.name,
+            preview=inputs.file.table if inputs.file else None,
+            **fields,
+        )
+        follower: RowSource = (here := Follower(job))
+        packages = (*OWN_PACKAGES, type(here.setup.method).__module__.partition(".")[0])
+        code = here.code()
+        if apart and "learn" in follower.settings:
+            raise InputError("a run that learns parameters takes no workers; calibrate does")
+        if apart and inputs.file:
+            from ppl_abm.commands.track.pooled import PooledFollower
+
+            follower = PooledFollower(here, inputs.file, Workers(workers, scheduler))
+        with inputs.moments(progress, wait=not resuming) as moments:
+            if follower.scene.graph and inputs.origin():
+                raise InputError(
+                    f"{inputs.name} has clock times, but on roads time counts the model's steps "
+                    "from the start of the evacuation; with the usual stride, give minutes as "
+                    "plain numbers"
+                )
+            record = run_record(
+                follower, job.kind, seed, inputs.origin(), forecast=job.horizons, lag=lag
+            )
+            recipe = recipe_of(record, files) | {"phones": job.phones, "workers": apart}
+            recipe |= parts_of(follower.scene) | reading_recipe(read)
+            plan = Plan(follower, job.kind, job.phones, recipe, code, packages, inputs.scored)
+            source = loop.Source(
+                inputs.name,
+                moments,
+                inputs.live,
+                lambda: record | inputs.record(files),
+                inputs.skip_late,
+                inputs.status,
+            )
+            (loop.resume if resuming else loop.start)(folder, plan, source)
+    return runs.Run(folder)
+
+
+def _may_write(folder: Path, resume: bool, overwrite: bool) -> bool:
+    """Refuse to replace a run unasked, and say whether there is one to resume."""
+    if resume and overwrite:
+        raise InputError("give --resume or --overwrite, not both")
+    own, others = sorted_out(folder)
+    saved, recorded = (folder / name in own for name in (runs.CHECKPOINT, runs.RECORD))
+    if resume and folder / runs.CHECKPOINT in others:
+        read_checkpoint(folder / runs.CHECKPOINT)  # which says what is wrong with it
+    if resume and recorded and not saved:
+        raise InputError(f"{folder} has no {runs.CHECKPOINT} to resume from; use --overwrite")
+    if own and not (resume or overwrite):
+        choices = "--resume, --overwrite" if saved else "--overwrite"
+        raise InputError(f"{folder} already holds {own[0].name}; give {choices} or another --out")
+    if others and not (overwrite or saved):
+        raise InputError(
+            f"{folder} already holds {others[0].name}, which no run there wrote; "
+            "choose another --out, or give --overwrite, which keeps that file"
+        )
+    return resume and saved
+
+
+def _recorded(folder: Path) -> dict[str, Any]:
+    return read_checkpoint(folder / runs.CHECKPOINT).recipe

@@ -1,0 +1,136 @@
+"""The readings of a run, from a file or a feed, with any phones beside them."""
+
+from __future__ import annotations
+
+import io
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from itertools import chain, islice
+from typing import TYPE_CHECKING, Any, BinaryIO, cast
+
+from ppl_abm.commands.progress import with_progress
+from ppl_abm.commands.track.lag import LagMeter
+from ppl_abm.errors import InputError, warn
+from ppl_abm.files.options import ReadOptions
+from ppl_abm.files.text import PathLike
+from ppl_abm.readings.feeds.feed import Feed
+from ppl_abm.readings.reader import Readings, read_readings, read_tracks
+from ppl_abm.runs.provenance import fingerprint
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from inference import Reading
+
+
+class Inputs:
+    def __init__(
+        self,
+        readings: PathLike | pd.DataFrame | BinaryIO,
+        phones: PathLike | pd.DataFrame | None,
+        options: ReadOptions | None,
+        allow_nobody: bool,
+    ) -> None:
+        options = options or ReadOptions()
+        self.live = isinstance(readings, io.IOBase)
+        own = options if phones is None else replace(options, interval=None)  # it is for the phones
+        self._main: Readings | Feed = (
+            Feed(cast(BinaryIO, readings), own)
+            if self.live
+            else read_readings(readings, own, allow_nobody=allow_nobody)
+        )
+        self.file = self._main if isinstance(self._main, Readings) else None
+        self.kind, self.name, self.scored = self._main.kind, self._main.name, self._main.scored
+        self.doors: list[str] | None = None
+        """For door counts, the doors that are known before the first row."""
+        if isinstance(self._main, Feed):
+            self.doors = self._main.doors.fixed if self._main.doors else None
+        elif self.kind == "doors":
+            self.kind, self.doors = "counts", [*self._main.table["gate"].unique()]
+        if phones is not None and self.doors is not None:
+            raise InputError(f"--phones does not go beside door counts, which {self.name} has")
+        if phones is not None and self.kind != "counts":
+            raise InputError(f"--phones goes beside counts, but {self.name} has {self.kind}")
+        self._options, self._phones, self._lag = options, phones, LagMeter(shown=False)
+        files = {"readings": self.file, "phones": self._read_phones()}
+        self._hashes = {role: fingerprint(file) for role, file in files.items() if file}
+
+    def origin(self) -> str | None:
+        """The clock time of time 0, if times are dates. A feed knows it after its first row."""
+        return self._main.origin or self._options.origin
+
+    @contextmanager
+    def moments(self, progress: bool, wait: bool) -> Iterator[Iterator[Reading]]:
+        """`wait` holds on until a feed's first time is complete, and so its origin known."""
+        readings: Iterator[Reading] = iter(self._main)
+        if self.live and wait:
+            readings = chain(list(islice(readings, 1)), readings)
+        phones = self._read_phones()
+        if phones and (phones.origin is None) != (self.origin() is None):
+            cause = "one has dates and the other plain numbers"
+            raise InputError(f"{phones.name} and {self.name} are not on one clock: {cause}")
+        if self.file is None:
+            self._lag = LagMeter(shown=progress)
+            yield self._lag.timing(in_step(readings, phones or (), past_the_end=False))
+            return
+        with closing(with_progress(readings, "Tracking", progress, len(self.file))) as counted:
+            yield in_step(counted, phones or ())
+
+    def skip_late(self, time: float, rows: int) -> None:
+        if isinstance(self._main, Feed):
+            self._main.skip_late(time, rows)
+
+    def status(self) -> dict[str, float] | None:
+        """How a feed is getting on."""
+        if not isinstance(feed := self._main, Feed):
+            return None
+        return {"malformed": feed.malformed, "late": feed.late, **self._lag.latest()}
+
+    def record(self, other_files: dict[str, Any]) -> dict[str, Any]:
+        """Their part of `run.json`. A feed's totals are also given as a warning, if any is bad."""
+        record: dict[str, Any] = {"inputs": self._hashes | other_files}
+        if isinstance(feed := self._main, Feed):
+            record["feed"] = {"malformed": feed.malformed, "late": feed.late, **self._lag.totals()}
+            if feed.malformed or feed.late:
+                warn(f"skipped {feed.malformed} malformed line(s) and {feed.late} late row(s)")
+        return record
+
+    def _read_phones(self) -> Readings | None:
+        # --format, --columns, --keep and --drop describe the counts.
+        shared = replace(
+            self._options, format=None, columns=None, keep=(), drop=(), origin=self.origin()
+        )
+        return None if self._phones is None else read_tracks(self._phones, shared)
+
+
+def in_step(
+    readings: Iterable[Reading], phones: Iterable[Reading], past_the_end: bool = True
+) -> Iterator[Reading]:
+    """Join two sensors by time. A moment is given as soon as its own reading has come.
+
+    A feed may be resumed, so its phones must not go `past_the_end` of its readings.
+    """
+    import torch  # not at the top: a bad file is refused without waiting for it
+
+    from inference import Reading
+
+    waiting: Iterator[Reading] = (reading for reading in phones if len(reading.values))
+    phone, nothing = next(waiting, None), torch.zeros(0, dtype=torch.float64)
+    last = -math.inf
+    for reading in readings:
+        if reading.time < last:  # a feed has come back from a wrong clock
+            waiting = iter([p for p in phones if len(p.values) and p.time >= reading.time])
+            phone = next(waiting, None)
+        last = reading.time
+        while phone and phone.time < reading.time:
+            yield Reading(phone.time, (), nothing, phone)
+            phone = next(waiting, None)
+        together = phone is not None and phone.time == reading.time
+        yield replace(reading, beside=phone) if together else reading
+        if together:
+            phone = next(waiting, None)
+    while phone and past_the_end:
+        yield Reading(phone.time, (), nothing, phone)
+        phone = next(waiting, None)

@@ -1,0 +1,1 @@
+"""`watch`: serve a page that follows a run as it is written."""

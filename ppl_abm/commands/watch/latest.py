@@ -1,0 +1,192 @@
+"""What the live page shows of a run folder: its site, its latest time, and how it is getting on."""
+
+from __future__ import annotations
+
+import csv
+import hashlib
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ppl_abm.commands.watch import tails
+from ppl_abm.errors import InputError
+from ppl_abm.report import palette
+from ppl_abm.report.contents import IN_STEPS, duration_text, ellipses
+from ppl_abm.report.payload import ELLIPSE, INTERVAL, clock_of, json_columns
+from ppl_abm.report.site import floor_site, network
+from ppl_abm.report.templates import scripted
+from ppl_abm.runs import run as runs
+from ppl_abm.runs.checkpoints import read_checkpoint
+from ppl_abm.runs.owning import LOCK
+from ppl_abm.runs.status import has_died, read_status
+from ppl_abm.scene.schema import Scene
+from ppl_abm.scene.storage import read_scene
+
+SCRIPTS = ("common", "chart", "places", "viewport", "map", "live")
+# A feed has stalled after this many seconds with no new time, and this many of its usual waits.
+STALL_SECONDS, STALL_WAITS = 5.0, 3
+HISTORY_TIMES, LOGGED_ALERTS = 300, 12
+UNREADABLE = (OSError, ValueError, KeyError, TypeError, csv.Error)
+Value = TypeVar("Value")
+
+
+class Latest:
+    """It keeps one answer of each kind, for as long as the files that gave it are unchanged."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._kept: dict[str, tuple[object, Any]] = {}
+        if not folder.is_dir():
+            raise InputError(f"{folder}: {'not a' if folder.exists() else 'no such'} folder")
+        if not (folder / LOCK).exists():  # else `track` may still be waiting for its feed
+            self._setting()
+
+    def page(self) -> str:
+        try:
+            setting = self._setting()
+        except UNREADABLE:
+            setting = _setting_of(Scene(), None, []) | {"edition": None}
+        title = self.folder.resolve().name
+        return scripted("live.html", SCRIPTS, setting, title=title, **setting)
+
+    def news(self, place: str | None, seen: str | None) -> dict[str, Any]:
+        """There is a `frame` unless `seen` is the `version` that it would have.
+
+        A page of another `edition` is of another run, and loads itself again.
+        """
+        try:
+            setting, status = self._setting(), read_status(self.folder / runs.STATUS)
+            tables = self._stamps(*runs.TABLES)
+            news = {"edition": setting["edition"], **self._progress(status)}
+            key = tables, status.get("time"), place
+            news["version"] = version = _digest(key)
+            if version != seen:
+                frame = self._once("frame", key, lambda: self._frame(setting, status, place))
+                news["frame"] = frame
+        except UNREADABLE as error:
+            starting = (self.folder / LOCK).exists() and not (self.folder / runs.STATUS).exists()
+            return (
+                {"state": "waiting"} if starting else {"state": "unreadable", "cause": str(error)}
+            )
+        return news
+
+    def _record(self) -> dict[str, Any]:
+        """`run.json`, or as much of it as the checkpoint of an unfinished run has."""
+
+        def read() -> dict[str, Any]:
+            if (self.folder / runs.RECORD).exists():
+                return runs.Run(self.folder).record
+            if not (self.folder / runs.CHECKPOINT).exists():
+                lacks = f"neither {runs.RECORD} nor {runs.CHECKPOINT}"
+                raise InputError(f"{self.folder}: not a run, since it has {lacks}")
+            recipe = read_checkpoint(self.folder / runs.CHECKPOINT).recipe
+            return {"origin": recipe.get("origin"), "settings": recipe, "unfinished": True}
+
+        return self._once("record", self._stamps(runs.RECORD, runs.CHECKPOINT), read)
+
+    def _setting(self) -> dict[str, Any]:
+        record, path = self._record(), self.folder / runs.SCENE
+        given = record.get("origin"), record.get("settings", {}).get("forecast", [])
+        key = self._stamps(runs.SCENE), given
+        return self._once("setting", key, lambda: _setting_of(read_scene(path), *given))
+
+    def _progress(self, status: dict[str, Any]) -> dict[str, Any]:
+        record = self._record()
+        if not record.get("unfinished"):
+            state = "ended" if record.get("complete", True) else "stopped"
+            return {"state": state, "feed": record.get("feed")}
+        changed = max(stamp[-1] for stamp in self._stamps(runs.STATUS, *runs.TABLES))
+        quiet, feed = max(0.0, time.time() - changed / 1e9), status.get("feed")
+        state = "live"
+        if quiet > STALL_SECONDS:
+            if has_died(status) if status else not (self.folder / LOCK).exists():
+                state = "stopped"
+            elif quiet > STALL_WAITS * (feed or {}).get("wait", 0):
+                state = "stalled"
+        return {"state": state, "quiet": round(quiet, 1), "feed": feed}
+
+    def _frame(
+        self, setting: dict[str, Any], status: dict[str, Any], place: str | None
+    ) -> dict[str, Any] | None:
+        occupancy = self.folder / "occupancy.csv"
+        if (now := tails.last_time(occupancy)) is None:
+            return None
+        # The tables get a time's rows one after another, and then the status names it.
+        now = min(now, now if status.get("time") is None else status["time"])
+        people, ahead, numbers, numbers_ahead, crowding = (
+            tails.rows_at(self.folder / f"{name}.csv", now)
+            for name in ("estimates", "forecasts", "occupancy", "occupancy_forecasts", "crowding")
+        )
+        limited = np.isin(crowding["place"], setting["limits"])
+        crowding = {name: column[limited] for name, column in crowding.items()}
+
+        def later(rows: Any, key: str, names: Any, columns: dict[str, int]) -> list[dict[str, Any]]:
+            """For each horizon, in the order of `names`. One that is missing has no numbers."""
+            found = {pair: n for n, pair in enumerate(zip(rows["horizon"], rows[key], strict=True))}
+            padded = {name: np.append(rows[name], np.nan) for name in columns}
+            orders = ([found.get((h, name), -1) for name in names] for h in setting["ahead"])
+            tables = ({name: values[order] for name, values in padded.items()} for order in orders)
+            return [json_columns(table, **columns) for table in tables] if found else []
+
+        past = tails.history(occupancy, place or setting["places"][0]["name"], now, HISTORY_TIMES)
+        return {
+            "time": now,
+            "people": json_columns(people | ellipses(people), **ELLIPSE, present=3)
+            | {"forecasts": later(ahead | ellipses(ahead), "id", people["id"], ELLIPSE)},
+            "numbers": json_columns(numbers, **INTERVAL)
+            | {"place": numbers["place"].tolist()}
+            | {"forecasts": later(numbers_ahead, "place", numbers["place"], INTERVAL)},
+            "crowding": json_columns(crowding, people=0, chance_of_more=3)
+            | {"place": crowding["place"].tolist()},
+            "history": json_columns(past, time=6, **INTERVAL),
+            "alerts": self._once(
+                "alerts",
+                self._stamps("alerts.csv"),
+                lambda: tails.alerts(self.folder / "alerts.csv", LOGGED_ALERTS),
+            ),
+        }
+
+    def _stamps(self, *names: str) -> list[tuple[int, int, int]]:
+        stamps = dict.fromkeys(names, (0, 0, 0))
+        for name in names:
+            with suppress(FileNotFoundError):
+                found = (self.folder / name).stat()
+                stamps[name] = found.st_ino, found.st_size, found.st_mtime_ns
+        return list(stamps.values())
+
+    def _once(self, name: str, key: object, make: Callable[[], Value]) -> Value:
+        if name not in self._kept or self._kept[name][0] != key:
+            self._kept[name] = key, make()
+        value: Value = self._kept[name][1]
+        return value
+
+
+def _setting_of(scene: Scene, origin: str | None, horizons: list[float]) -> dict[str, Any]:
+    """The `data` of the report's scripts, for a run that has no rows yet."""
+    in_steps = scene.model in IN_STEPS
+    counted = scene.counters.places.values() if scene.counters else ()
+    setting = {
+        "times": [0],
+        "firstFrame": 0,
+        "step": 1,
+        "decimals": 1,
+        "inSteps": in_steps,
+        "clock": clock_of(origin),
+        "ahead": horizons,
+        "horizons": [duration_text(horizon, in_steps) for horizon in horizons],
+        "colours": palette.BY_NAME,
+        "site": asdict(floor_site(scene, np.zeros((0, 2)), *network(scene, counted))),
+        "places": [{"name": name, "high": []} for name in scene.places],
+        "limits": list(scene.capacities),
+        "capacities": [scene.capacities.get(name) for name in scene.places],
+    }
+    return setting | {"edition": _digest(setting)}
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:16]

@@ -1,0 +1,170 @@
+"""What a run believed at some time, worked out again from its folder, which is only read."""
+
+from __future__ import annotations
+
+import csv
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from inference import Estimate, Method, Model, Reading
+from ppl_abm.commands.progress import with_progress
+from ppl_abm.errors import InputError, warn
+from ppl_abm.estimation.arrivals import ArrivalRates
+from ppl_abm.estimation.follower import Follower
+from ppl_abm.estimation.job import Job
+from ppl_abm.estimation.methods import METHODS
+from ppl_abm.files.text import PathLike
+from ppl_abm.models.crowd import CrowdModel
+from ppl_abm.models.loading import SHIPPED
+from ppl_abm.readings.tables import Table, read_table
+from ppl_abm.runs import run as runs
+from ppl_abm.runs.checkpoints import read_checkpoint, read_snapshot
+from ppl_abm.runs.journal import readings_in
+from ppl_abm.runs.provenance import fingerprint
+from ppl_abm.scene.storage import read_scene
+from ppl_abm.scene.zones import SAME_TIME
+
+NOT_OF_THE_METHOD = {"model", "method", "joint", "chains", "noise", "forecast", "lag", "learn"}
+
+
+@dataclass(frozen=True)
+class Belief:
+    model: CrowdModel
+    estimate: Estimate
+    """At the last reading up to `at`."""
+    rates: ArrivalRates
+    at: float
+
+
+class StoredRun:
+    """A finished run, or one that is still going, as far as its checkpoint."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self._checkpoint = folder, folder / runs.CHECKPOINT
+        self._length: int | None = None
+        if self._checkpoint.exists() and not (folder / runs.RECORD).exists():
+            saved = read_checkpoint(self._checkpoint)
+            recipe, self._length = dict(saved.recipe), saved.lengths[runs.READINGS]
+            self.record = {name: recipe.pop(name, None) for name in ("kind", "seed")}
+            self._known = {"sha256": recipe["known"]} if recipe.get("known") else None
+            others = {"origin", "scene", "known", "phones", "workers"}
+            others |= {name for name in recipe if not name.isidentifier()}  # of files, not methods
+            self.settings = {name: it for name, it in recipe.items() if name not in others}
+        else:
+            self.record = runs.Run(folder).record
+            self._known, self.settings = self.record["inputs"].get("known"), self.record["settings"]
+        self.kind = self.record.get("kind", "tracks")
+        if self.kind == "counts":
+            cause = "which do not say where each person is; what-if needs tracks or detections"
+            raise InputError(f"{folder} is a run on counts, {cause}")
+        self.scene = read_scene(folder / runs.SCENE)
+
+    def belief(
+        self,
+        at: float | None,
+        model: str | type[Model] | None,
+        method: str | Method[Any] | None,
+        known: PathLike | None,
+        progress: bool,
+    ) -> Belief:
+        """`model`, `method` and `known` stand in for what the run names, if that is not found."""
+        times = [reading.time for reading in self._readings()]
+        if not times:
+            raise InputError(f"{self.folder} has taken in no readings yet")
+        at = times[-1] if at is None else at
+        if not times[0] - SAME_TIME <= at <= times[-1] + SAME_TIME:
+            span = f"{times[0]:.15g} to {times[-1]:.15g}"
+            raise InputError(f"--at {at:.15g} is outside the run, whose times go from {span}")
+        times = [time for time in times if time <= at + SAME_TIME]
+        job = self._job(model, method, known)
+        follower = Follower(job)
+        if follower.settings["model"].rpartition(":")[2] != self._name("model"):
+            warn(f"the run was made with {self.settings['model']}; its belief is now another's")
+        else:
+            self._skip_ahead(follower, times[-1])
+        reached = follower.latest.time if follower.latest else -math.inf
+        count = sum(time > reached for time in times)
+        left = islice(self._readings(), len(times) - count, len(times))
+        for reading in with_progress(left, "Following the run", progress and count > 0, count):
+            follower.take_in(reading)
+        crowd, estimate = follower.setup.model, follower.latest
+        assert isinstance(crowd, CrowdModel)
+        assert estimate
+        assert follower.numbers
+        return Belief(crowd, estimate, follower.numbers.rates, at)
+
+    def _job(self, model: Any, method: Any, known: PathLike | None) -> Job:
+        settings = self.settings
+        own = not any(settings["method"] in table for table in METHODS.values())
+        return Job(
+            self.kind,
+            self.scene,
+            model or (settings["model"] if settings["model"] in SHIPPED else self._found("model")),
+            method or (self._found("method") if own else None),
+            joint=bool(settings.get("joint")),
+            settings={
+                name: value
+                for name, value in settings.items()
+                if own and name not in NOT_OF_THE_METHOD and isinstance(method or "", str)
+            },
+            known=self._known_table(known),
+            chains=settings.get("chains") if own else None,
+            seed=self.record["seed"],
+            learn=settings.get("learn", ()),
+            recorded=settings,
+        )
+
+    def _name(self, role: str) -> str:
+        return str(self.settings[role]).rpartition(":")[2]
+
+    def _found(self, role: str) -> str:
+        file, _, name = self.settings[role].rpartition(":")
+        if not (path := self._located(file)):
+            where = f"whose file {file} is not found" if file else "which was given in Python"
+            raise InputError(
+                f"the run's {role} is {name}, {where}; give it again with --{role} FILE.py:{name}"
+            )
+        return f"{path}:{name}"
+
+    def _located(self, file: str) -> Path | None:
+        """A path is recorded as it was typed: here, or in the folder that holds the run."""
+        near = Path(file), self.folder.resolve().parent / file
+        return next((path for path in near if path.is_file()), None)
+
+    def _known_table(self, given: PathLike | None) -> Table | None:
+        if self._known is None:
+            if given is not None:
+                raise InputError(f"{self.folder} was not run with --known")
+            return None
+        path = given or self._located(self._known.get("path", ""))
+        if path is None or fingerprint(path)["sha256"] != self._known["sha256"]:
+            fault = "is not found" if path is None else f"is not what {path} now holds"
+            raise InputError(f"the run's table of known values {fault}; give it with --known")
+        return read_table(path, ["id"])
+
+    def _skip_ahead(self, follower: Follower, time: float) -> None:
+        """To the checkpoint, if that is no later, and was written by this code."""
+        try:
+            saved = read_checkpoint(self._checkpoint)
+        except InputError:
+            return
+        same_code = saved.code == follower.code()
+        if same_code and saved.time is not None and saved.time <= time:
+            snapshot = read_snapshot(self._checkpoint)
+            if snapshot and read_checkpoint(self._checkpoint) == saved:  # a live run rewrites it
+                follower.restore(snapshot)
+
+    def _readings(self) -> Iterator[Reading]:
+        path = self.folder / runs.READINGS
+        with path.open("rb") as file:
+            end = self._length or path.stat().st_size
+            rows = csv.reader(iter(lambda: file.readline(end - file.tell()).decode(), ""))
+            try:
+                scored = "score" in next(rows, ())
+                yield from readings_in(rows, self.kind, scored)
+            except (ValueError, IndexError, RuntimeError, csv.Error) as error:
+                raise InputError(f"{path}, near line {rows.line_num}: damaged: {error}") from None

@@ -1,0 +1,141 @@
+"""Run worlds forward side by side, on the same random numbers, while people come and go.
+
+A person has the same slot in every world, and so meets the same chances in each. Arrivals are one
+Poisson stream at the highest of the worlds' rates, which each world thins to its own.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from inference import (
+    Array,
+    Choice,
+    Intervention,
+    Paths,
+    State,
+    carried,
+    carry,
+    holding,
+    real,
+    run_start,
+    seeded,
+    split_time,
+    unit_uniform,
+)
+from ppl_abm.commands.what_if.worlds import World
+from ppl_abm.limits import Limit
+
+STEP, START, ARRIVALS = range(3)
+SLOTS = Limit(5e6, "draws x people at once", "ask for fewer --draws, --seconds or arrivals")
+
+
+class Future:
+    """One world on its way."""
+
+    def __init__(self, world: World) -> None:
+        self.world, self.state = world, world.state
+        self.waiting = torch.zeros_like(world.state.present)
+        """Those who have come, and have not yet found room in their doorway."""
+        self._barred = {"exit": world.barred} if world.barred.any() else {}
+
+    def advance(self, span: float, key: tuple[int, ...]) -> None:
+        time, slots = self.state.time + span, self.state.shape[1]
+        known = {
+            site: torch.nn.functional.pad(values, (0, slots - len(values)), value=math.nan)
+            for site, values in self.world.known.items()
+        }
+        paths = Paths(self.world.model, self.state, known)
+        paths.advance(span, Intervention(key, barred=self._barred))
+        self.state = paths.state.at(time)
+
+    def receive(
+        self, coming: Tensor, slots: Tensor, sites: dict[str, Tensor], key: tuple[int, ...]
+    ) -> None:
+        """Put newcomers, `[draws, most]`, in these slots. `sites` are their `start`'s values."""
+        values = carried(self.state)
+        with holding(values), Intervention(key, sites, self._barred):
+            new = carry(run_start(self.world.model, (len(slots), slots.shape[1])), values)
+        where = coming.nonzero()[:, 0], slots[coming]
+        fields = {name: old.index_put(where, new[name][coming]) for name, old in self.state.items()}
+        self.state = self.state.replace(**fields | {"present": self.state.present})
+        self.waiting = self.waiting.index_put(where, new.present[coming])
+
+    def admit(self) -> None:
+        state, let_in = self.state, self.waiting.clone()
+        for draw in let_in.any(1).nonzero().flatten().tolist():
+            crowd = State(time=state.time, **{n: v[draw, None] for n, v in state.items()})
+            slots = let_in[draw].nonzero().flatten()
+            due = State(time=state.time, **{n: v.index_select(1, slots) for n, v in crowd.items()})
+            let_in[draw, slots] = self.world.model.admits(crowd, due)
+        self.state = state.replace(present=state.present | let_in)
+        self.waiting = self.waiting & ~let_in
+
+    def widen(self, more: int) -> None:
+        slots = torch.arange(self.state.shape[1] + more).clamp(max=self.state.shape[1] - 1)
+        self.waiting, present = (
+            torch.nn.functional.pad(mask, (0, more)) for mask in (self.waiting, self.state.present)
+        )
+        self.state = self.state.select(slots).replace(present=present)
+
+
+def run_worlds(
+    worlds: Sequence[World], seconds: float, sightings: Array, key: tuple[int, ...]
+) -> Iterator[tuple[list[State], list[State]]]:
+    """For each step, each world's state after it, and then after the newcomers have joined.
+
+    With no gates, newcomers appear at the `sightings`, `[points, 2]`.
+    """
+    futures = [Future(world) for world in worlds]
+    steps, dt = split_time(seconds, worlds[0].model.time_step)
+    for step in range(steps):
+        with seeded(*key, STEP, step):  # an intervention then sets the stream site by site
+            for future in futures:
+                future.advance(dt, (*key, STEP, step))
+        stepped = [future.state for future in futures]
+        with seeded(*key, ARRIVALS, step):
+            _arrive(futures, dt, real(sightings), (*key, START, step))
+            for future in futures:
+                future.admit()
+        yield stepped, [future.state for future in futures]
+
+
+def _arrive(futures: Sequence[Future], dt: float, sightings: Tensor, key: tuple[int, ...]) -> None:
+    worlds, draws = [future.world for future in futures], futures[0].state.shape[0]
+    names = list(dict.fromkeys(name for world in worlds for name in world.rates))
+    none = torch.zeros(draws)
+    rates = torch.stack([torch.stack([w.rates.get(n, none) for n in names], 1) for w in worlds])
+    highest = rates.amax(0)
+    counts = torch.poisson(highest.sum(1) * dt)
+    if not (most := int(counts.max())):
+        return
+    slots = _free_slots(futures, counts.long())
+    shares = highest / highest.sum(1, keepdim=True).clamp(min=1e-300)
+    source = Choice(shares.unsqueeze(1)).expand((draws, most)).sample()
+    mark = unit_uniform((draws, most)) * highest.gather(1, source)
+    seen = torch.randint(max(len(sightings), 1), (draws, most))
+    for future, own in zip(futures, rates, strict=True):
+        coming = (torch.arange(most) < counts.unsqueeze(1)) & (mark < own.gather(1, source))
+        if entrances := future.world.model.entrances.names:
+            entry = torch.tensor([entrances.index(n) if n in entrances else 0 for n in names])
+            sites = {"entry": entry[source]}
+        else:
+            sites = {"position": sightings[seen]} if len(sightings) else {}
+        future.receive(coming, slots, sites, key)
+
+
+def _free_slots(futures: Sequence[Future], counts: Tensor) -> Tensor:
+    """`[draws, most]`: in each draw, at least its count of slots that every world has free."""
+    taken = torch.stack([future.state.present | future.waiting for future in futures]).any(0)
+    for values in (values for future in futures for values in future.world.known.values()):
+        taken[:, : len(values)] |= ~values.isnan()
+    if (more := int((counts + taken.sum(1)).max()) - taken.shape[1]) > 0:
+        SLOTS.check(len(taken) * (taken.shape[1] + more))
+        for future in futures:
+            future.widen(more)
+        taken = torch.nn.functional.pad(taken, (0, more))
+    return taken.byte().argsort(dim=1, stable=True)[:, : int(counts.max())]

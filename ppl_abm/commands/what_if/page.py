@@ -1,0 +1,158 @@
+"""The report of a what-if: the two scenarios side by side, in one file that needs no script."""
+
+from __future__ import annotations
+
+import base64
+import io
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ppl_abm.commands.what_if.comparison import SCENARIOS, Answer
+from ppl_abm.commands.what_if.measures import CLEAR_PERCENT
+from ppl_abm.report import palette
+from ppl_abm.report.contents import IN_STEPS
+from ppl_abm.report.maps import draw_site, literal
+from ppl_abm.report.site import floor_site
+from ppl_abm.report.templates import filled
+from ppl_abm.scene.zones import WHOLE_FLOOR
+
+COLOURS = dict(zip(SCENARIOS, (palette.ESTIMATE, palette.READING), strict=True))
+MOST_CHARTS = 12
+TITLES = {
+    "time_to_clear": f"Time until {CLEAR_PERCENT}% of those inside have left",
+    "time_to_empty": "Time until the last of them has left",
+    "left": "People who leave by {}",
+    "peak_density": "Highest density at {}",
+}
+
+
+def findings(found: Answer) -> list[str]:
+    """A sentence on how each scenario clears."""
+    return [f"{name.capitalize()}: {_clearing(found, name)}." for name in SCENARIOS]
+
+
+def render(found: Answer, title: str) -> str:
+    question, first = found.question, found.measures[SCENARIOS[0]]
+    state, unit = first.world.state, _unit(found)
+    facts = {
+        "From": f"{found.at:.10g} {unit}",
+        "For": f"{question.seconds:g} {unit}",
+        "Inside at the start": f"{state.present.sum() / state.shape[0]:.0f} people",
+        "Arrivals": f"{float(np.sum([r.mean() for r in first.world.rates.values()])):.2g} "
+        + ("a second" if unit == "s" else "a step"),
+        "Draws": f"{state.shape[0]} of each scenario",
+        "Uncertain parameters": ", ".join(found.doubted) or "none",
+    }
+    changes = [
+        *[f"{', '.join(question.closed)} closed"] * bool(question.closed),
+        *[f"{question.surge:g} times the arrivals"] * (question.surge != 1),
+        *["another scene"] * (question.scene is not None),
+    ]
+    return filled(
+        "what-if.html",
+        title=f"{title}: {', '.join(changes) or 'no change'}",
+        facts=facts,
+        findings=findings(found),
+        rows=list(_rows(found)),
+        maps=[(caption, [*map(_picture, pair)]) for caption, pair in _maps(found)],
+        charts=[(place, _picture(figure)) for place, figure in _charts(found)],
+        places=found.occupancy["place"].nunique(),
+    )
+
+
+def _unit(found: Answer) -> str:
+    return "steps" if found.measures[SCENARIOS[0]].world.model.scene.model in IN_STEPS else "s"
+
+
+def _clearing(found: Answer, scenario: str) -> str:
+    measures, within = found.measures[scenario], f"{found.question.seconds:g} {_unit(found)}"
+    share, (_, _, *times) = np.isfinite(measures.cleared[0]).mean(), next(measures.summary())
+    if math.isnan(times[0]):
+        some = f" in {1 - share:.0%} of the draws" * bool(share)
+        return f"the floor has not cleared within {within}{some}"
+    rest = f"; in {1 - share:.1%} of the draws it has not cleared within {within}" * bool(share < 1)
+    return f"the floor clears in {_range(found, 'time', *times)}{rest}"
+
+
+def _range(found: Answer, measure: str, median: float, low: float, high: float) -> str:
+    unit, limit = _unit(found), f"{found.question.seconds:g}"
+    if math.isnan(median):
+        return f"not within {limit} {unit}"
+    suffix = {"time": f" {unit}", "left": "", "peak": " /m²" * (unit == "s")}[measure[:4]]
+    numbers = [
+        f"over {limit}" if math.isnan(v) else f"{round(v, 1):g}" for v in (median, low, high)
+    ]
+    return f"{numbers[0]}{suffix} ({numbers[1]} to {numbers[2]})"
+
+
+def _rows(found: Answer) -> Iterator[tuple[str, list[str]]]:
+    order = list(TITLES)
+    summary = found.summary.sort_values("measure", key=lambda m: m.map(order.index), kind="stable")
+    for (measure, place), rows in summary.groupby(["measure", "place"], sort=False):
+        cells = dict.fromkeys(SCENARIOS, "no such gate")
+        for scenario, *values in rows[["scenario", "median", "low", "high"]].to_numpy():
+            shut = measure == "left" and place in found.measures[scenario].world.closed
+            cells[scenario] = "closed" if shut else _range(found, measure, *values)
+        where = "any point" if measure == "peak_density" and place == WHOLE_FLOOR else place
+        yield TITLES[measure].format(where), list(cells.values())
+
+
+def _maps(found: Answer) -> Iterator[tuple[str, list[Figure]]]:
+    """The highest at each place, and then three times while there is a crowd to see."""
+    by_time = [each.maps for each in found.measures.values()]
+    totals = {time: max(maps[time].sum() for maps in by_time) for time in by_time[0]}
+    busy = [time for time, total in totals.items() if total >= 0.1 * max(totals.values())]
+    shown = {"The highest at any time": [np.max([*maps.values()], 0) for maps in by_time]}
+    for time in (busy[(len(busy) - 1) * third // 3] for third in (1, 2, 3)):
+        shown[f"After {time - found.at:.4g} {_unit(found)}"] = [maps[time] for maps in by_time]
+    most = max(float(np.max([*shown.values()])), 1e-3)
+    for caption, pair in shown.items():
+        yield caption, [_map(found, *each, most) for each in zip(SCENARIOS, pair, strict=True)]
+
+
+def _map(found: Answer, scenario: str, density: Any, most: float) -> Figure:
+    measures, (left, bottom, right, top) = found.measures[scenario], found.bounds
+    height = 0.9 + np.clip(4.8 * (top - bottom) / (right - left), 1.2, 6)
+    figure = Figure((6.4, height), layout="constrained")
+    axes, scene = figure.add_subplot(), measures.world.model.scene
+    site = replace(floor_site(scene, np.zeros((0, 2))), bounds=found.bounds)
+    draw_site(axes, site)
+    shown = np.ma.masked_less(density.T, most / 100)
+    mesh = axes.pcolormesh(*measures.edges, shown, cmap="Purples", vmin=0, vmax=most, zorder=-0.5)
+    for patch in axes.patches[: bool(site.outline)]:
+        patch.set_fill(False)
+    for gate in (gate for gate in scene.gates if gate.name in measures.world.closed):
+        axes.plot(*np.transpose(gate.ends), color=palette.CROWDED, linewidth=7, zorder=2)
+    figure.colorbar(
+        mesh, shrink=0.8, label=f"people a square {'metre' if site.unit == 'm' else 'unit'}"
+    )
+    closed = ", ".join(measures.world.closed)
+    axes.set_title(
+        scenario.capitalize() + f": {literal(closed)} closed, in red" * bool(closed), wrap=True
+    )
+    return figure
+
+
+def _charts(found: Answer) -> Iterator[tuple[str, Figure]]:
+    occupancy = found.occupancy
+    peaks = occupancy.groupby("place", sort=False)["mean"].max()
+    for place in peaks.sort_values(ascending=False, kind="stable").index[:MOST_CHARTS]:
+        figure = Figure((5, 2.8), layout="constrained")
+        axes = figure.add_subplot()
+        for scenario, rows in occupancy[occupancy["place"] == place].groupby("scenario"):
+            since, colour = rows["time"] - found.at, COLOURS[scenario]
+            axes.fill_between(since, rows["low"], rows["high"], color=colour, alpha=0.2, lw=0)
+            axes.plot(since, rows["mean"], color=colour, label=scenario)
+        axes.set(xlabel=f"time from the start ({_unit(found)})", ylabel="people", ylim=(0, None))
+        axes.legend(frameon=False)
+        yield place, figure
+
+
+def _picture(figure: Figure) -> str:
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=110)
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -1,0 +1,59 @@
+"""Alerts: a row whenever a place becomes likely to pass its capacity, passes it, or is clear."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from ppl_abm.readings.tables import escaped
+from ppl_abm.runs.blocks import Row
+from ppl_abm.runs.protocol import Rows
+from ppl_abm.scene.schema import Scene
+
+if TYPE_CHECKING:
+    from inference import Numbers
+    from ppl_abm.estimation.occupancy import Occupancies
+
+LIKELY = 0.5
+KEPT = 0.5  # of the chance that raised it, down to which an alert stays, so that none flickers
+Chances = dict[str, dict[float, float]]
+"""Of passing its capacity, by place and then by horizon. The present is horizon 0."""
+
+
+def chances_over(scene: Scene, now: Occupancies, later: Iterable[tuple[float, Numbers]]) -> Chances:
+    chances: Chances = {place: {} for place in scene.capacities}
+    ahead = [(h, zip(numbers.places, numbers.chances(), strict=True)) for h, numbers in later]
+    for horizon, places in ((0.0, now), *ahead):
+        for place, law in places:
+            if place in chances:
+                over = float(law[scene.capacities[place] + 1 :].sum())
+                chances[place].setdefault(horizon, over)
+    return {place: each for place, each in chances.items() if each}
+
+
+class Alerts:
+    def __init__(self, scene: Scene) -> None:
+        self._capacities, self._level = scene.capacities, scene.alert_chance or LIKELY
+        self.states = dict.fromkeys(scene.capacities, "clear")
+        """Each place is `clear`, `expected` or `over`."""
+        self.chances: Chances = {}
+        """The latest, for pooling chains that run apart."""
+
+    def rows(self, time: float, chances: Chances) -> Rows:
+        rows: list[Row] = []
+        self.chances = chances
+        for place, by_horizon in chances.items():
+            state, horizon = self._judged(self.states[place], by_horizon)
+            if state != self.states[place]:
+                self.states, chance = self.states | {place: state}, round(by_horizon[horizon], 4)
+                rows.append((time, escaped(place), state, horizon, self._capacities[place], chance))
+        return {"alerts.csv": rows}
+
+    def _judged(self, before: str, chances: dict[float, float]) -> tuple[str, float]:
+        """The state, and the nearest horizon that bears it out; if clear, the riskiest."""
+        if chances[0] >= self._level * (KEPT if before == "over" else 1):
+            return "over", 0.0
+        enough = self._level * (1 if before == "clear" else KEPT)
+        if likely := [horizon for horizon, chance in chances.items() if chance >= enough]:
+            return "expected", min(likely)
+        return "clear", max(chances, key=chances.__getitem__)

@@ -1,0 +1,198 @@
+"""Feeds a tracker, a time at once, and turns its estimates into the rows of a run."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import replace
+from itertools import compress
+from typing import Any
+
+import torch
+
+from inference import Estimate, Reading, Smoother, holding, seeded
+from ppl_abm.errors import InputError, warn
+from ppl_abm.estimation import rows as tables
+from ppl_abm.estimation.alerts import Alerts, chances_over
+from ppl_abm.estimation.job import Job
+from ppl_abm.estimation.numbers import NumberForecaster
+from ppl_abm.estimation.occupancy import OCCUPANCY_TABLES, occupancy_forecast_rows, occupancy_rows
+from ppl_abm.estimation.setups import setup_for
+from ppl_abm.estimation.troubles import TALLIED, warn_of_troubles
+from ppl_abm.files.users_code import users_files
+from ppl_abm.limits import UNSAMPLED, check_memory, check_particles, memory_allowed
+from ppl_abm.models.crowd import CrowdModel
+from ppl_abm.runs.checkpoints import code_hash
+from ppl_abm.runs.protocol import Outcome, Rows
+
+FARTHEST_PHONE = 10  # noise deviations from every node, beyond the longest street
+
+
+class Follower:
+    """The one way from readings to rows, whatever their kind and the method."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.setup = job, (setup := setup_for(job))
+        self.scene, self.settings = setup.model.scene, setup.settings
+        self._samples = self.settings.get("particles", 1) * setup.runs * (job.kind != "counts")
+        self._samples *= self.settings.get("values", 1)
+        self._room = memory_allowed()
+        if job.preview is not None and len(job.preview):
+            self._check_size(job.preview["time"].value_counts().max())
+        self._tracker, self._smoother = setup.tracker(job), None
+        if job.lag:
+            problem = setup.model, setup.sensor, setup.method, job.lag
+            self._smoother = Smoother(*problem, seed=job.seed, chains=setup.runs, **setup.options)
+        self.tables = (
+            *tables.PEOPLE_TABLES * isinstance(setup.model, CrowdModel),
+            *OCCUPANCY_TABLES,
+            *["occupancy_forecasts.csv"] * (job.kind == "counts" or bool(job.horizons)),
+            *["smoothed.csv"] * bool(job.lag),
+            *["parameters.csv"] * ("learn" in self.settings),
+            *["alerts.csv"] * bool(self.scene.capacities),
+        )
+        self.alerts = Alerts(self.scene)
+        self.numbers, self._routes = None, None
+        if job.kind != "counts" and isinstance(setup.model, CrowdModel):
+            self.numbers = NumberForecaster(setup.model, job.horizons, job.seed)
+            self._routes = setup.model.learned_routes
+        self._slots = {person: slot for slot, person in enumerate(setup.people)}
+        self._tally: Counter[str] = Counter()
+        self._first: dict[str, str] = {}
+        """The first case of each fault, for its warning."""
+
+    @property
+    def latest(self) -> Estimate | None:
+        return self._tracker.latest
+
+    def update(self, reading: Reading) -> Rows:
+        estimate, model, horizons = self.take_in(reading), self.setup.model, self.job.horizons
+        rows: Rows = {}
+        ahead = {}
+        if estimate.shared:
+            rows["parameters.csv"] = list(tables.parameter_rows(model, estimate))
+        with seeded(self.job.seed), holding(tables.middle_values(estimate)):
+            if isinstance(model, CrowdModel) and estimate.ids:
+                clouds = self._tracker.forecasts(horizons) if horizons else []
+                ahead = dict(zip(horizons, clouds, strict=True))
+                rows |= tables.people_rows(model, estimate, ahead)
+            if estimate.numbers:
+                now = [*zip(estimate.numbers.places, estimate.numbers.chances(), strict=True)]
+                later = [*zip(horizons, self._tracker.forecast_numbers(horizons), strict=True)]
+            else:
+                now, later = [*tables.occupancies(model, estimate.cloud)], []
+            if horizons and self.numbers:
+                later = [*self.numbers.forecasts(estimate, ahead)]
+            rows |= occupancy_rows(estimate.time, now)
+            if later:
+                rows |= occupancy_forecast_rows(estimate.time, later)
+            if self.scene.capacities:
+                rows |= self.alerts.rows(estimate.time, chances_over(self.scene, now, later))
+            if self._smoother:
+                rows["smoothed.csv"] = list(tables.smoothed_rows(self._smoother.update(reading)))
+        return rows
+
+    def take_in(self, reading: Reading) -> Estimate:
+        """An update without its rows."""
+        self._check_size(len(reading.values))
+        if self.job.kind == "counts":
+            reading = self._usable(reading)
+        estimate = self._tracker.update(reading)
+        if self.numbers:
+            self.numbers.learn(estimate)
+        if self._routes:
+            shown = tables.reported(estimate) if estimate.ids else []
+            slots = [slot for slot in shown if estimate.ids[slot]]
+            self._routes.learn(estimate.time, estimate.ids, estimate.cloud, slots)
+        named, statistics = reading.beside or reading, estimate.statistics[0]
+        self._tally.update({name: int(statistics[name]) for name in TALLIED if name in statistics})
+        self._tally.update(
+            frames=1,
+            counts=len(reading.ids) * (self.job.kind == "counts"),
+            rows=len(named.ids),
+            restarts=len(estimate.restarted),
+            contradictions=estimate.contradictions,
+        )
+        for name in estimate.set_aside:
+            count = float(reading.values[list(reading.ids).index(name)])
+            self._first.setdefault("unexplained", f"{count:g} at '{name}' at time {reading.time:g}")
+        return estimate
+
+    def finish(self) -> Outcome:
+        tree = self._tracker.to_datatree()
+        statistics = tree["sample_stats"].to_dataset()
+        totals = warn_of_troubles(self.job.kind, self.scene, self._tally, self._first, statistics)
+        if "failures" in statistics and (failed := int(statistics["failures"].sum())):
+            warn(f"the filters of {failed} values of the parameters failed, and they got no weight")
+        last = self._smoother.finish() if self._smoother else []
+        rows: Rows = {"smoothed.csv": [*tables.smoothed_rows(last)]} if last else {}
+        learned = None
+        if self._routes:
+            learned = self.scene.model_copy(update={"routes": self._routes.tallies()})
+        return Outcome(tree, totals, rows, learned)
+
+    def snapshot(self) -> Any:
+        notes = list(self._slots), dict(self._tally), dict(self._first), self.alerts.states
+        return [part.snapshot() for part in self._parts()], *notes
+
+    def restore(self, snapshot: Any) -> None:
+        parts, people, tally, first, self.alerts.states = snapshot
+        for part, own in zip(self._parts(), parts, strict=True):
+            part.restore(own)
+        self._slots = {person: slot for slot, person in enumerate(people)}
+        self._tally, self._first = Counter(tally), dict(first)
+
+    def code(self) -> str:
+        """A hash of the code that it runs. Ask before any update, which may change a model."""
+        model, method = self.job.model, self.job.method
+        by_name = method is None or (isinstance(method, str) and ":" not in method)
+        own = None if by_name else self.setup.method
+        return code_hash(*users_files(model, method), model=self.setup.model, method=own)
+
+    def _parts(self) -> list[Any]:
+        """Those that change as readings come. Each has `snapshot` and `restore`."""
+        return [*filter(None, (self._tracker, self._smoother, self.numbers, self._routes))]
+
+    def _check_size(self, people: int) -> None:
+        check_particles(self._samples, people)
+        if self._samples:
+            samples = self.settings.get("particles", UNSAMPLED) * self.setup.runs
+            samples *= self.settings.get("values", 1)
+            check_memory(samples, people, len(self.scene.gates), self._room)
+
+    def _usable(self, reading: Reading) -> Reading:
+        """A live feed goes on past a sensor that the scene lacks. A negative count is missing."""
+        channels = set(self.setup.sensor.channels or ())
+        known = self._kept("unknown_sensors", reading, [name in channels for name in reading.ids])
+        if self.job.doors is not None:  # here a negative count is an unknown one
+            return known
+        counts = known.values.flatten()
+        known = replace(known, values=torch.where(counts >= 0, counts, math.nan))
+        usable = self._kept("missing", known, known.values.isfinite().tolist())
+        if self.scene.graph is None:
+            return usable
+        if (time := reading.time) < 0:
+            raise InputError(f"an evacuation starts at time 0, but there is a reading at {time:g}")
+        beside = reading.beside and self._on_the_roads(reading.beside)
+        return replace(usable, values=usable.values.round(), beside=beside)
+
+    def _on_the_roads(self, phones: Reading) -> Reading:
+        """The phones near a road, named by slot. A new id goes to someone who has none yet."""
+        graph = self.scene.graph
+        assert graph
+        nearest = torch.cdist(phones.values, torch.from_numpy(graph.points)).amin(1)
+        reach = graph.lengths.max() + FARTHEST_PHONE * self.scene.sensor.noise
+        phones = self._kept("off_the_roads", phones, (nearest <= reach).tolist())
+        for person in phones.ids:
+            if len(self._slots) < self.setup.options["agents"]:
+                self._slots.setdefault(person, len(self._slots))
+        phones = self._kept("unknown_phones", phones, [each in self._slots for each in phones.ids])
+        return replace(phones, ids=[str(self._slots[person]) for person in phones.ids])
+
+    def _kept(self, fault: str, reading: Reading, good: list[bool]) -> Reading:
+        """The good rows. The others are counted as cases of `fault`."""
+        for name in compress(reading.ids, (not each for each in good)):
+            self._tally[fault] += 1
+            self._first.setdefault(fault, name)
+        values = reading.values[torch.tensor(good, dtype=torch.bool)]
+        return replace(reading, ids=[*compress(reading.ids, good)], values=values)

@@ -1,0 +1,300 @@
+"""For each kind of readings, the model, sensor and method that a job asks for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from pydantic import Field, create_model
+
+from inference import (
+    Learning,
+    Method,
+    ModelError,
+    Nodes,
+    Sensor,
+    Tracker,
+    blaming,
+    declared,
+    structure_of,
+)
+from ppl_abm.errors import InputError, require_range, warn
+from ppl_abm.estimation.job import Job
+from ppl_abm.estimation.methods import SMC, chosen_method
+from ppl_abm.estimation.troubles import warn_of_misfit, warn_of_unfollowed
+from ppl_abm.limits import LEAST_NOISE, check_particles
+from ppl_abm.models.concourse.defaults import for_detections
+from ppl_abm.models.concourse.model import Concourse
+from ppl_abm.models.crowd import CrowdModel
+from ppl_abm.models.evacuation.model import Evacuation
+from ppl_abm.models.evacuation.people import known_people, with_known_rendezvous
+from ppl_abm.models.evacuation.timers import with_stay_timer
+from ppl_abm.models.evacuation.worlds import warn_of_pieces
+from ppl_abm.models.learning import learning_model
+from ppl_abm.models.loading import SHIPPED, SceneModel, build_model, model_class, model_name
+from ppl_abm.readings.doors import channels_of
+from ppl_abm.readings.known import known_values
+from ppl_abm.scene.schema import CounterSettings, Settings, validated
+from ppl_abm.scene.zones import MOST_ZONES, NEEDS_ZONES, Zones
+from ppl_abm.sensors.counts import gates_of_doors, require_known_sensors, zone_places
+from ppl_abm.sensors.positions import PositionSensor
+
+LONGEST_FORECAST_STEPS = 100_000
+MOST_UKF_EXITS = 64  # its work for each new person grows with the square of their number
+SAMPLED_LAG = 5  # beyond it, too few distinct pasts survive in a sample
+LONGEST_GAP_STEPS = 25  # between frames of detections
+# No place holds more than this many to the square metre, and a few on its edge.
+DENSEST, ON_THE_EDGE, MOST_PEOPLE = 10.0, 10.0, 100_000.0
+# How far the true stays may be from those in use, as the deviation of the log of their ratio.
+MEASURED_STAYS, MODELLED_STAYS, UNKNOWN_STAYS = 0.1, 0.4, 4.0
+# On roads, particles times people is kept near this, within the two bounds.
+USUAL_CELLS, FEWEST_PARTICLES, MOST_PARTICLES = 1_000_000, 100, 1000
+# Likewise for thinning times people. It is small crowds that mix slowly, and they are cheap.
+USUAL_MOVES, LEAST_THINNING, MOST_THINNING = 100_000, 8, 256
+FEW_VALUES = 64  # for concourse, whose filters are large
+LEARNING: dict[str, Any] = {
+    "values": (int, Field(256, ge=16, le=4096)),
+    "window": (int, Field(200, ge=2, le=100_000)),
+    "histories": (int, Field(6, ge=2, le=256)),
+}
+
+
+@dataclass(frozen=True)
+class Setup:
+    model: SceneModel
+    sensor: Sensor
+    method: Method[Any]
+    runs: int
+    settings: dict[str, Any]
+    """For `run.json`."""
+    options: dict[str, Any] = field(default_factory=dict)
+    """Further arguments of its `Tracker`."""
+    people: Sequence[str] = ()
+    """In a closed crowd, the ids of those who take its first slots."""
+
+    def tracker(self, job: Job) -> Tracker:
+        apart: dict[str, Any] = {
+            "seed": job.seed,
+            "chains": self.runs,
+            "first_chain": job.first_chain,
+        }
+        return Tracker(self.model, self.sensor, self.method, **apart, **self.options)
+
+
+def setup_for(job: Job) -> Setup:
+    # Resolved here once, since a user's file runs each time that it is named.
+    kind = model_class(job.model, job.scene)
+    on_roads = not issubclass(kind, CrowdModel)
+    if job.kind != "tracks" and job.lag:
+        raise InputError("--lag needs readings with ids, and smooths their tracks")
+    if job.kind != "tracks" and job.known is not None and not on_roads:
+        raise InputError("--known needs readings with ids, or counts on roads")
+    if job.kind != "tracks" and job.learn:
+        raise InputError(f"--learn needs tracks; the methods for {job.kind} give no sound evidence")
+    if job.doors is not None:
+        if not issubclass(kind, CrowdModel):
+            raise InputError(f"{job.source} has door counts, which need a floor, and not roads")
+        setup = _doors(job, build_model(kind, job.scene, job.noise))
+    elif not issubclass(kind, CrowdModel):
+        if job.kind != "counts":
+            raise InputError(f"{kind.name} needs counts; give positions with --phones")
+        setup = _roads(job, kind)
+    elif job.kind == "tracks":
+        setup = _tracks(job, *learning_model(kind, job.scene, job.noise, job.learn))
+    else:
+        if job.kind == "counts":
+            _require_zones(job)
+        build = {"detections": _detections, "counts": _zones}[job.kind]
+        setup = build(job, build_model(kind, job.scene, job.noise))
+    if job.kind != "counts" or job.phones:
+        require_range("noise", setup.model.scene.sensor.noise, LEAST_NOISE)
+        farthest = LONGEST_FORECAST_STEPS * setup.model.time_step
+        require_range("a forecast's horizon", max(job.horizons, default=0), 0, farthest)
+    name = job.model if isinstance(job.model, str) else model_name(kind)
+    return replace(setup, settings={"model": name, **setup.settings})
+
+
+def _tracks(job: Job, crowd: CrowdModel, sensor: Sensor) -> Setup:
+    table = job.known
+    if table and not crowd.scene.gates and {"entry", "exit"} & set(table.columns):
+        raise InputError(f"{table.path} names gates, but there are none; give a --scene")
+    known = known_values(table, crowd.attributes, crowd.labels()) if table else {}
+    learns = bool(job.learn or declared(type(crowd))) and bool(structure_of(crowd).shared)
+
+    def under(name: Any) -> Setup:
+        found = _learning(name, job, crowd) if learns else chosen_method("tracks", name, job, crowd)
+        return Setup(crowd, sensor, *found, {"known": known})
+
+    # The UKF is the default where it is known to do best, and SMC wherever it might not run.
+    suits = isinstance(crowd, Concourse) and type(sensor) is PositionSensor and not job.joint
+    suits = suits and len(crowd.exits) <= MOST_UKF_EXITS
+    of_smc = job.settings.keys() & SMC.keys() - {"jitter"}
+    usual = ["ukf", "smc"] if (suits or learns) and not of_smc else ["smc"]
+    asked = job.method or job.recorded.get("method")
+    setup = _first_that_runs(job, under, [asked] if asked else usual)
+    if job.lag > SAMPLED_LAG and (name := setup.settings["method"]) in ("smc", "enkf"):
+        warn(f"at a lag above {SAMPLED_LAG}, {name} smooths overconfidently; use ukf")
+    if job.preview is not None:
+        warn_of_misfit(job.preview, crowd.scene)
+        warn_of_unfollowed(known, job.preview, crowd.time_step)
+    return setup
+
+
+def _learning(name: Any, job: Job, crowd: CrowdModel) -> tuple[Method[Any], int, dict[str, Any]]:
+    """As `chosen_method`, with that method run for each value of the shared latents."""
+    structure = structure_of(crowd)
+    names = list(structure.shared)
+    if job.lag or job.joint:
+        flag = "--lag" if job.lag else "--joint"
+        raise InputError(f"{flag} cannot learn '{names[0]}'; give it a value in the scene")
+    usual = {"values": FEW_VALUES} if isinstance(crowd, Concourse) else {}
+    usual |= {k: v for k, v in {**job.recorded, **job.settings}.items() if k in LEARNING}
+    kind = create_model("learning", __base__=Settings, **LEARNING)
+    own = validated(kind, usual, "the settings of learning").model_dump()
+    drawn = any(not site.discrete for site in structure.step_sites.values())
+    rest = replace(job, settings={k: v for k, v in job.settings.items() if k not in LEARNING})
+    sharp = {"jitter": 0.0 if drawn else None}  # a filter's blur would pass for the model's noise
+    method, runs, settings = chosen_method("tracks", name, rest, crowd, sharp)
+    return Learning(method, **own), runs, settings | own | {"learn": names}
+
+
+def _detections(job: Job, crowd: CrowdModel) -> Setup:
+    if job.preview is not None and len(job.preview):
+        warn_of_misfit(job.preview, crowd.scene)
+    if isinstance(crowd, Concourse) and (own := for_detections(scene := crowd.scene)) != scene:
+        crowd = build_model(type(crowd), own, job.noise)
+        crowd.scene = scene  # which the run saves, and which may later serve for tracks
+    with blaming(crowd, "sensor"):
+        sensor = crowd.detection_sensor()
+    usual = crowd.scene.sensor.model_dump(include={"detection", "clutter"})
+    usual["longest_gap"] = LONGEST_GAP_STEPS * crowd.time_step
+
+    def under(name: Any) -> Setup:
+        found = chosen_method("anonymous detections", name, job, crowd, usual | {"filter": name})
+        if "filter" in found[2]:
+            found[2]["method"] = "correspondence"
+        return Setup(crowd, sensor, *found)
+
+    asked, setting = (
+        None if job.method == "correspondence" else job.method,
+        job.settings.get("filter"),
+    )
+    if asked and setting and asked != setting:
+        raise InputError(f"--method {asked} contradicts the setting filter={setting}")
+    asked = asked or setting or job.recorded.get("filter")
+    # As for tracks, the UKF is the default only where it is known to do best.
+    suits = isinstance(crowd, Concourse) and not job.settings.keys() & SMC.keys() - {"jitter"}
+    return _first_that_runs(job, under, [asked] if asked else ["ukf"] * suits + ["smc"])
+
+
+def _first_that_runs(job: Job, under: Any, names: Sequence[Any]) -> Setup:
+    """The last is not tried, so that its own refusal is the one that is shown."""
+    for name in names[:-1]:
+        with suppress(ModelError):
+            first: Setup = under(name)
+            first.tracker(job)
+            return first
+    last: Setup = under(names[-1])
+    return last
+
+
+def _require_zones(job: Job) -> None:
+    if job.scene is None:
+        raise InputError(f"counts do not say where they were taken; give --scene, {NEEDS_ZONES}")
+    if not job.scene.zones:
+        raise InputError(f"the scene has no zones for the counters; counts need {NEEDS_ZONES}")
+    if len(job.scene.zones) > MOST_ZONES:
+        raise InputError(f"the scene has {len(job.scene.zones)} zones; counts allow {MOST_ZONES}")
+
+
+def _zones(job: Job, crowd: CrowdModel) -> Setup:
+    zones = Zones(crowd.scene.zones)
+    sensor, beside = _counters(job, crowd, zones.names)
+    if crowd.name == "concourse" and not crowd.scene.gates:
+        raise InputError("counts on a floor need a scene with gates, where people come and go")
+    if "position" not in structure_of(crowd).empty:
+        raise ModelError(f"the state of {type(crowd).__name__} has no field 'position'")
+    found = chosen_method(
+        "counts on a floor",
+        job.method or "kriging",
+        job,
+        crowd,
+        {"arrival_rate": getattr(crowd.parameters, "arrival_rate", None)},
+        places=zone_places(zones, {name: name for name in zones.names}),
+        most=np.minimum(DENSEST * zones.areas() + ON_THE_EDGE, MOST_PEOPLE),
+        source="entry",
+    )
+    return Setup(crowd, sensor, *found, {"beside": beside})
+
+
+def _doors(job: Job, crowd: CrowdModel) -> Setup:
+    if "position" not in structure_of(crowd).empty:
+        raise ModelError(f"the state of {type(crowd).__name__} has no field 'position'")
+    scene, zones = crowd.scene, Zones(crowd.scene.zones)
+    gates = gates_of_doors(job.doors or (), scene, job.source)
+    with blaming(crowd, "door_sensor"):
+        sensor = crowd.door_sensor(channels_of(list(gates)))
+    spread = MEASURED_STAYS if scene.stays else MODELLED_STAYS if scene.gates else UNKNOWN_STAYS
+    found = chosen_method(
+        "door counts",
+        job.method or "balance",
+        job,
+        crowd,
+        {"stay_spread": spread},
+        inward={channels_of([door])[0]: gate for door, gate in gates.items()},
+        rate=getattr(crowd.parameters, "arrival_rate", None) or 1.0,
+        places=zone_places(zones, {name: name for name in zones.names}),
+        source="entry",
+        stays=scene.stays or (),
+    )
+    found[2]["doors"] = list(gates)
+    return Setup(crowd, sensor, *found)
+
+
+def _roads(job: Job, kind: type[Evacuation]) -> Setup:
+    if job.joint and job.phones:
+        raise InputError("the paper's estimator (--joint) takes no phones; leave out one of them")
+    scene = with_known_rendezvous(kind.completed(job.scene), job.known)
+    model = build_model(with_stay_timer(kind) if job.joint else kind, scene, job.noise)
+    warn_of_pieces(model)
+    nodes = model.graph.names
+    if job.preview is not None:  # a large graph has far more nodes than a file has counters
+        counted = set(job.preview["sensor"])
+        nodes = [node for node in nodes if node in counted]
+    sensor, beside = _counters(job, model, nodes)
+    ids, known = known_people(model, job.known, job.phones)
+    usual = {"most_thinning": min(max(USUAL_MOVES // len(known), LEAST_THINNING), MOST_THINNING)}
+    if not job.joint:
+        usual["particles"] = min(max(USUAL_CELLS // len(known), FEWEST_PARTICLES), MOST_PARTICLES)
+    found = chosen_method(
+        "counts on roads",
+        job.method or "correspondence",
+        job,
+        model,
+        usual,
+        places=Nodes("node", model.graph.index),
+        possible=model.inhabited,
+        settle=model.relocated,
+        even_start=kind.start_node is Evacuation.start_node,
+    )
+    check_particles(found[2].get("particles", 1), len(known))
+    return Setup(
+        model, sensor, *found, {"known": known, "agents": len(known), "beside": beside}, ids
+    )
+
+
+def _counters(job: Job, model: SceneModel, places: Sequence[str]) -> tuple[Sensor, Sensor | None]:
+    """The model's counters and its phones. A counter that is not listed is named after its place,
+    so the model is asked for one at each of `places` too."""
+    listed = model.scene.counters or CounterSettings()
+    every = listed.places | {place: place for place in places if place not in listed.places}
+    scene = model.scene.model_copy(update={"counters": listed})
+    model.scene = scene.model_copy(update={"counters": listed.model_copy(update={"places": every})})
+    with nullcontext() if type(model) in SHIPPED.values() else blaming(model, "sensor"):
+        sensor, phones = model.count_sensor(), model.phone_sensor() if job.phones else None
+    model.scene = scene
+    require_known_sensors(job.preview, job.source, sensor.channels or ())
+    return sensor, phones

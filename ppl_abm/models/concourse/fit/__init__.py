@@ -1,0 +1,1 @@
+"""Learns a scene of `concourse`, or of a variant, from past tracks."""

@@ -1,0 +1,179 @@
+"""The most probable parameters of a model, and the noise of the tracks, by Pyro's SVI."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, cast
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.infer import SVI, Trace_ELBO
+from pyro.infer.autoguide import AutoDelta, init_to_median
+from pyro.optim import ClippedAdam
+from torch import Tensor
+
+from inference import Array, State, ancestral, declared, holding, real
+from ppl_abm.models.concourse.fit.fields import Explained
+from ppl_abm.models.concourse.fit.forcing import Stride, refusal, stride, switches
+from ppl_abm.models.concourse.fit.likelihood import Crowds, log_likelihood
+from ppl_abm.models.concourse.model import Concourse
+from ppl_abm.models.loading import build_model
+from ppl_abm.models.parameters import NOISE, Learnable, numbers_of
+from ppl_abm.scene.schema import Scene
+
+Fold = tuple[Concourse, list[Array]]
+"""A model, and the spans of rows that it is to explain."""
+
+BATCH = 4000  # rows
+STEPS, FIRST_RATE, LAST_RATE = 100, 0.15, 0.02
+BETAS = (0.7, 0.9)  # short, so that the steep first steps do not slow the later ones
+AVERAGED = 40  # last steps
+# By the last part of a name: the standard deviation of the prior's logarithm, or log odds.
+FREE = {"pull": 0.3, "memory": 0.5, "spread": 0.5, "share": 0.7, "rates": 1.0, "noise": 1.0}
+FREE |= {"speed_median": 0.2, "avoidance": 1.0}
+FREE |= dict.fromkeys(["leaving_rate", "leaving_reach", "vanishing_rate"], 1.0)
+# These decide how a crowd jams, which tracks show only if the crowd was dense. A fit to a thin one
+# would bend them to explain companions. Each is free if one row in five has this density ahead.
+CROWDED = {"time_gap": 1.2, "crowd_memory": 1.2, "crowd_spread": 1.2, "following": 1.2}
+CROWDED |= {"following_with_no_plan": 1.2, "jam_density": 2.5}
+FREE |= dict.fromkeys(CROWDED, 0.3)
+# Rounded coordinates make some people stand perfectly still, which no noise could explain.
+LEAST = {"spread": 0.03, "noise": 0.01}
+SIDEWAYS = ("avoidance", "following", "following_with_no_plan", "spreading", "body_width")
+SLOWEST_PACE = 0.2
+
+
+def figure(value: Any) -> float:
+    """Four significant figures: as many as a person reading a scene wants."""
+    return float(f"{float(value):.4g}")
+
+
+def learnable(kind: type[Concourse], scene: Scene) -> Concourse:
+    """The scene's model, whose parameters give way to those that are held."""
+    model = build_model(kind, scene, None)
+    if not isinstance(cast(Any, model.parameters), Learnable):
+        model.parameters = cast(Any, Learnable(model.parameters))
+    # Noise puts some rows beyond a wall, and a wall passes no gradient.
+    cast(Any, model.floor).stop_at_walls = lambda start, end: end
+    return model
+
+
+def prior_medians(model: Concourse) -> dict[str, Tensor]:
+    """A value `[1, 1, ...]` for each of the model's own parameters that has a prior."""
+
+    def median(name: str, law: Any) -> Tensor:
+        if law.support.is_discrete:
+            raise refusal(model, f"its parameter '{name}' is discrete")
+        middle: Tensor = law.expand((1001, 1)).sample().double().median(0, True).values
+        return middle
+
+    return ancestral(model, median)
+
+
+def explained(model: Concourse, crowds: Crowds) -> Explained:
+    """From the steps of a model whose routes are of unit length, with no places for waiting."""
+    count, walking = len(crowds.frame), int(model.pull.argmax())
+    pace, drift, stopping = np.ones(count), np.zeros((count, 2)), np.ones(count)
+    straight_on = dict.fromkeys(SIDEWAYS, real([[0]]))
+
+    def settled(step: Stride, state: State) -> Tensor:
+        kept = step.kept[walking].unsqueeze(-1)
+        return ((step.velocity[walking] - kept * state.velocity) / (1 - kept)).flatten(0, 1)
+
+    with holding(straight_on), torch.no_grad():
+        for rows in crowds.spans():
+            state, place = crowds.framed(model, rows)
+            step = stride(model, state)
+            aimless = settled(stride(model, state.replace(speed=1e-9 * state.speed)), state)
+            share = (settled(step, state) - aimless).norm(dim=-1) / state.speed.flatten()
+            pace[rows], drift[rows] = share[place].numpy(), aimless[place].numpy()
+            if "waiting" in model.behaviours:
+                into = switches(step, state)[model.behaviours.index("waiting")]
+                stopping[rows] = into.reshape(len(step.kept), -1)[walking, place].numpy() + 1e-9
+    pace = np.where(np.isfinite(pace), pace, 1).clip(SLOWEST_PACE, 1 / SLOWEST_PACE)
+    return Explained(pace, np.where(np.isfinite(drift), drift, 0), stopping)
+
+
+def learn_motion(
+    folds: Sequence[Fold],
+    crowds: Crowds,
+    noise: float | None,
+    count: Callable[[range], Iterable[int]] = iter,
+) -> dict[str, Any]:
+    """Values by dotted name, for `with_values`. `count` wraps the loop, for a progress bar."""
+    model, batches = folds[0][0], _batches(folds)
+    usual = _usual(model, _density(model, crowds)) | {NOISE: (crowds.walks.noise, math.inf)}
+    centre, most = real(list(usual.values())).T
+    kinds = [_kind(name) for name in usual]
+    least, width = real([[LEAST.get(kind, 0), FREE[kind]] for kind in kinds]).T
+    centre = torch.where(centre > least, centre - least, 0.01)
+    fixed = {} if noise is None else {NOISE: real([[max(noise, LEAST["noise"])]])}
+
+    def values() -> dict[str, Tensor]:
+        # On the scale of logarithms, so that what the tracks do not show stays as it was.
+        factor = pyro.sample("departures", dist.Normal(0 * width, width).to_event(1)).exp()
+        moved = least + centre * factor / (1 + centre / most * (factor - 1))
+        own = ancestral(model, lambda name, law: pyro.sample(name, law.expand((1, 1)).to_event(2)))
+        every = dict(zip(usual, moved.view(-1, 1, 1), strict=True)) | own | fixed
+        return {name: value.double() for name, value in every.items()}
+
+    def evidence(given: dict[str, Tensor]) -> Tensor:
+        fold, rows = next(batches)
+        with holding(given):
+            found = log_likelihood(fold, crowds, rows, given[NOISE])
+        if not found.isfinite():
+            raise refusal(model, "its steps give no finite density to the tracks")
+        return found * len(crowds.frame) / len(rows)
+
+    with pyro.get_param_store().scope():
+        guide = AutoDelta(values, init_loc_fn=init_to_median(num_samples=1001))
+        decay = (LAST_RATE / FIRST_RATE) ** (1 / STEPS)
+        optimiser = ClippedAdam({"lr": FIRST_RATE, "lrd": decay, "betas": BETAS, "clip_norm": 1e9})
+        loss = Trace_ELBO(max_plate_nesting=0)
+        svi = SVI(lambda: pyro.factor("tracks", evidence(values())), guide, optimiser, loss)
+        visited = []
+        for _ in count(range(STEPS)):
+            svi.step()
+            visited.append({name: value.clone() for name, value in guide.median().items()})
+    last = {name: torch.stack([each[name] for each in visited[-AVERAGED:]]) for name in visited[0]}
+    found = pyro.condition(values, {name: each.mean(0) for name, each in last.items()})()
+    found = {name: value.detach().requires_grad_() for name, value in found.items()}
+    slopes = torch.autograd.grad(evidence(found), list(found.values()), allow_unused=True)
+    shown = [name for name, slope in zip(found, slopes, strict=True) if slope is not None]
+    return {name: np.vectorize(figure)(found[name].detach()[0, 0]).tolist() for name in shown}
+
+
+def _kind(name: str) -> str:
+    return "rates" if ".rates." in name else name.rpartition(".")[2]
+
+
+def _density(model: Concourse, crowds: Crowds) -> float:
+    """The people a square metre ahead that one row in five has, or more."""
+    found = []
+    for rows in crowds.spans():
+        state, place = crowds.framed(model, rows)
+        found.append(model.crowd_ahead(state, state.velocity).density.flatten()[place])
+    return float(np.quantile(torch.cat(found), 0.8))
+
+
+def _usual(model: Concourse, density: float) -> dict[str, tuple[float, float]]:
+    """The parameters to fit, each with its value now and the most that it may be."""
+    # Only the product of speed and pull shows, so the walker's pull is kept.
+    kept = {f"behaviours.{model.behaviours[int(model.pull.argmax())]}.pull", *declared(type(model))}
+    return {
+        name: (value, most)
+        for name, value, most in numbers_of(model.parameters)
+        if _kind(name) in FREE and name not in kept and density >= CROWDED.get(name, 0)
+    }
+
+
+def _batches(folds: Sequence[Fold]) -> Iterator[tuple[Concourse, Array]]:
+    """From each fold in turn, the rows of a few spans."""
+    for model, spans in itertools.cycle(folds):
+        shuffled = [spans[index] for index in torch.randperm(len(spans))]
+        enough = np.searchsorted(np.cumsum([len(span) for span in shuffled]), BATCH)
+        yield model, np.sort(np.concatenate(shuffled[: enough + 1]))

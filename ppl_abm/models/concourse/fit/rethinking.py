@@ -1,0 +1,139 @@
+"""How often people choose their exit again, and how much their heading decides the choice.
+
+Exit and behaviour form a hidden Markov chain, of which the steps and the last exit are seen. Its
+chances are the model's own, for someone who walks alone. A wide door is fitted as several gates,
+and people drift between those without choosing again, so a walk's end shows only its door.
+"""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from inference import Array, State, Sticky, declared, holding, real
+from ppl_abm.models.concourse.fit.forcing import chances, first_laws, state_at, stride, switches
+from ppl_abm.models.concourse.fit.likelihood import UNLIKELY, Crowds
+from ppl_abm.models.concourse.fit.motion import Fold, figure
+from ppl_abm.models.concourse.model import Concourse
+from ppl_abm.space.gates import Gates
+
+# Tried on the usual rates and the usual bias, each with a log-normal prior of sd 1.
+RATE_FACTORS, BIAS_FACTORS = (0.03, 0.1, 0.3, 0.6, 1.0, 2.0), (0.5, 1.0, 2.0)
+# Metres. In noisier tracks single steps are mostly noise, and every rate seems high.
+NOISIEST = 0.1
+MOST_WALKS, LONGEST_WALK = 500, 60
+
+
+def learn_rethinking(
+    model: Concourse, folds: list[Fold], crowds: Crowds, took_exit: Array, noise: float
+) -> dict[str, float]:
+    """The rates of rethinking and the heading bias, by dotted name.
+
+    The rates suit the network of `model` if it has one, since it will choose by that. The bias is
+    fitted all the same, for a scene whose exits are changed later; the `folds` have no network.
+    """
+    walks, given = crowds.walks, model.parameters
+    last = walks.last[took_exit]
+    last = last[:: -(-len(last) // MOST_WALKS)]
+    rows = (last - np.arange(LONGEST_WALK)[::-1, None]).clip(min=2)
+    usable = (walks.person[rows] == walks.person[last]) & (np.diff(rows, axis=0, prepend=0) > 0)
+    usable &= walks.stretch[rows - 2] == walks.stretch[rows]
+    if noise > NOISIEST or not usable.any():
+        return {}
+    rows, walk = rows[usable], [np.flatnonzero(each) for each in usable]
+    state = _alone(model, crowds, rows - 1, walks.velocity[rows - 1])
+    step = stride(model, state)
+    if not isinstance(step.laws.get("exit"), Sticky):
+        return {}
+    counts, into = [len(each) for each in walk], switches(step, state).permute(2, 0, 1)
+    densities = _step_densities(folds, crowds, rows, noise)
+    share = chances(first_laws(model, state)["behaviour"], len(model.behaviours)).mean((1, 2))
+    taken = _adjoining(model.exits)[crowds.exit[walks.person[last]]]
+
+    def values(rate: float, bias: float) -> dict[str, float]:
+        rates = {f"behaviours.{n}.rethinking": k.rethinking for n, k in given.behaviours.items()}
+        tried = {name: figure(rate * usual) for name, usual in rates.items()}
+        tried["heading_bias"] = figure(bias * given.heading_bias)
+        return {name: value for name, value in tried.items() if name not in declared(type(model))}
+
+    def likeliest(
+        chooser: Concourse, biases: tuple[float, ...], first: Tensor
+    ) -> tuple[float, ...]:
+        scores = {}
+        for factors in itertools.product(RATE_FACTORS, biases):
+            with holding({name: real([[value]]) for name, value in values(*factors).items()}):
+                law = stride(chooser, state).laws["exit"]
+                fresh = law.fresh(lambda each: each.expand(*step.kept[:, 0].shape, -1)[:1])[0]
+            redraw = real(law.redraw).expand(len(share), len(rows)).T.unsqueeze(-1)
+            terms = [each.float().split(counts) for each in (redraw, fresh, into, densities)]
+            evidence = _log_evidence((share[:, None] * first[:, None]).float(), walk, terms, taken)
+            scores[factors] = evidence - 0.5 * np.square(np.log(factors)).sum()
+        return max(scores, key=scores.__getitem__)
+
+    best = likeliest(folds[0][0], BIAS_FACTORS, model.exit_shares.expand(len(last), -1))
+    if model.exit_network is not None:
+        # The network knows where those who set out from a place go. Unless it also gives the first
+        # exit, high rates win only because they let that knowledge in sooner.
+        at = np.maximum(last - LONGEST_WALK, walks.ahead(1)[walks.first[walks.person[last]]])
+        first = model.exit_network(real(walks.position[at]), real(walks.velocity[at]))
+        best = likeliest(model, best[1:], first)
+    return values(*best)
+
+
+def _log_evidence(
+    belief: Tensor, walk: list[Array], terms: list[tuple[Tensor, ...]], taken: Tensor
+) -> float:
+    """The belief is `[walks, behaviours, exits]`. At each step `walk` says which walks go on.
+
+    `taken`, `[walks, exits]`, marks the gates of the door by which each walk ended.
+    """
+    evidence = 0.0
+    for which, redraw, fresh, into, density in zip(walk, *terms, strict=True):
+        held = belief[which]
+        held = (1 - redraw) * held + redraw * held.sum(-1, keepdim=True) * fresh.unsqueeze(1)
+        held = into @ held * density
+        total = held.sum((1, 2), keepdim=True)
+        belief[which] = held / total
+        evidence += float(total.log().sum())
+    # The floor allows for tracks that were lost near a gate that they did not take.
+    return evidence + float(((belief.sum(1) * taken).sum(1) + 1e-3).log().sum())
+
+
+def _adjoining(gates: Gates) -> Tensor:
+    """`[gates, gates]`: whether the gap between two is no more than their mean width."""
+    half_widths = gates.half.norm(dim=-1)
+    apart = (gates.centre - gates.centre.unsqueeze(1)).norm(dim=-1)
+    adjoining: Tensor = apart <= 2 * (half_widths + half_widths.unsqueeze(1))
+    return adjoining
+
+
+def _alone(model: Concourse, crowds: Crowds, rows: Array, velocity: Array) -> State:
+    """`[1, rows]`. Nobody is present, so nobody is in another's way."""
+    position, person = crowds.walks.position[rows[None]], crowds.walks.person[rows[None]]
+    speed = real(crowds.speed[person]) * model.parameters.speed_median
+    return state_at(position, velocity[None], crowds.exit[person], speed, person < 0)
+
+
+def _step_densities(folds: list[Fold], crowds: Crowds, rows: Array, noise: float) -> Tensor:
+    """`[rows, behaviours, exits]`: the density of the step that led to each row."""
+    walks, first = crowds.walks, folds[0][0]
+    densities = torch.empty(len(rows), len(first.behaviours), len(first.exits)).float()
+    for model, spans in folds:
+        if not (own := np.isin(rows, np.concatenate(spans))).any():
+            continue
+        now, before = (
+            (walks.read[at] - walks.read[at - 1]) / (walks.time[at] - walks.time[at - 1])[:, None]
+            for at in (rows[own], rows[own] - 1)
+        )
+        state = _alone(model, crowds, rows[own] - 1, before)
+        for exit in range(len(model.exits)):
+            velocity, kept, gained, _ = stride(model, state.replace(exit=0 * state.exit + exit))
+            variance = gained + 2 * (1 + kept + kept**2) * (noise / walks.step) ** 2
+            power = -0.5 * (real(now) - velocity).square().sum(-1) / variance
+            densities[torch.from_numpy(own), :, exit] = (power.exp() / variance + UNLIKELY)[
+                :, 0
+            ].T.float()
+    return densities

@@ -1,0 +1,37 @@
+"""What the methods for roads add to an evacuation: a timer, and moving someone to their phone."""
+
+from __future__ import annotations
+
+import pyro
+from torch import Tensor
+
+from inference import Chance, State
+from ppl_abm.models.evacuation.model import EVACUATE, EXITED, RENDEZVOUS, STAY, Evacuation
+
+LEAVING_RATE = 0.2
+
+
+class StayTimer(Evacuation):
+    """Lueck 2019, section 3.2: nobody idles, and a timer stands in for waiting for the group."""
+
+    def idle_chance(self, state: State) -> float:
+        return 0.0
+
+    def may_leave(self, state: State) -> Tensor:
+        """P(k) = P(k - 1) (1 - P0) + P0, from P(1) = 0; the step to k starts at k - 1."""
+        leaves: Tensor = pyro.sample("sets_off", Chance(1 - (1 - LEAVING_RATE) ** state.time))
+        return leaves == 1
+
+
+def with_stay_timer(kind: type[Evacuation]) -> type[Evacuation]:
+    """A variant's own rules, but for the two that the paper's estimator replaces."""
+    return StayTimer if kind is Evacuation else type(kind.__name__, (StayTimer, kind), {})
+
+
+def relocated(model: Evacuation, state: State) -> State:
+    """For people who turn out to be at other nodes: nobody stays or has left just anywhere."""
+    astray = (state.behaviour == STAY) & ~model.at_rendezvous(state)
+    astray |= (state.behaviour == EXITED) & ~model.at_exit(state)
+    gathering = (state.rendezvous < len(model.rendezvous)) & (state.time == 0)
+    behaviour = state.behaviour.masked_fill(astray, EVACUATE).masked_fill(gathering, RENDEZVOUS)
+    return model.changed(state.replace(behaviour=behaviour))

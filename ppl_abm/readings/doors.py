@@ -1,0 +1,211 @@
+"""Door counts, in the shapes that counters export: one rule for files and for feeds.
+
+Inside the package each door has two channels, such as `street in` and `street out`.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from ppl_abm.errors import InputError, warn
+from ppl_abm.files.cells import NO_NAME, BadCell
+from ppl_abm.files.labels import label
+from ppl_abm.files.options import ReadOptions
+from ppl_abm.readings.columns import INWARD, NONE, OUTWARD, candidates, plain_name
+from ppl_abm.readings.splitting import Dialect
+
+WAYS = ("in", "out")
+UNKNOWN = -1  # the count of a counter that reported, but did not say how many
+ONLY_DOOR = "door"
+DOOR = re.compile("(door|gate|entrance|turnstile|device|scp)(name|id|no|number)?")
+DIRECTION = re.compile("direction|dir|way|flow")
+# Words in the name of a column that say nothing of which door it counts.
+FILLER = re.compile("(?i)(count|total|people|person|pedestrian|visitor|num|number|n|of|sum)s?")
+RUNNING = re.compile("(?i)cum|cumul|cumulative|running")
+PRESENT = ("count", "counts", "people", "peoplecount", "occupancy")
+FOOTFALL = ("footfall", "hourlycounts", "totalcount", "pedestriancount")
+IF_TOTALS = "if they are running totals, give --format totals"
+MOST_AT_ONCE = 100_000  # through one door between two reports
+# Rises without a fall: that raise a doubt in a file, that settle it, and that raise one in a feed.
+FEW_RISES, RISES, RISES_IN_A_FEED = 4, 12, 24
+
+
+@dataclass(frozen=True)
+class Doors:
+    counts: dict[str, tuple[str, str]]
+    """Each column of counts, with its door and its way. Either is empty if a cell gives it."""
+    naming: tuple[str, ...]
+    """The columns that together name a row's door."""
+    direction: str | None
+    totals: bool | None
+    """Whether the counts are running totals; None if their values must show it."""
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.naming, *filter(None, [self.direction]), *self.counts]
+
+    @property
+    def fixed(self) -> list[str]:
+        """The doors, if the header gives them all."""
+        doors = (door or ONLY_DOOR for door, _ in self.counts.values())
+        return [] if self.naming else list(dict.fromkeys(doors))
+
+    def channels(self, row: Mapping[str, str]) -> Iterator[tuple[str, str]]:
+        """Each channel of a row, with its cell. One of a door that has no name is empty."""
+        names = [label(row.get(column, "")) for column in self.naming]
+        unnamed = any(name.lower() in NO_NAME for name in names)
+        for column, (door, way) in self.counts.items():
+            way = way or _way_of(cell := row.get(self.direction or "", ""))
+            if not way:
+                raise BadCell(f"{self.direction} is '{cell[:80]}', which is neither in nor out")
+            door = " ".join(filter(None, [*names, door])) or ONLY_DOOR
+            if column in row:
+                yield "" if unnamed else f"{door} {way}", row[column]
+
+
+def doors_of(dialect: Dialect, chosen: Mapping[str, str], options: ReadOptions) -> Doors | None:
+    """None unless the columns count both ways, or one is a direction beside a count."""
+    found, asked = candidates(dialect.names, chosen), options.format in ("doors", "totals")
+    if not asked and set(found) & {"x", "y", "lon", "lat", "left"}:
+        return None
+    written = dict(zip(dialect.names, dialect.written or dialect.names, strict=True))
+    naming = [name for name in written if DOOR.fullmatch(plain_name(name)[0].rpartition(".")[2])]
+    if "scp" in naming and "c/a" in written:  # New York numbers its turnstiles by control area
+        naming = ["c/a", "scp"]
+    elif "sensor" in chosen or not naming:
+        naming = (found.get("sensor") or found.get("id") or [])[:1]
+    else:
+        naming = naming[:1]
+    direction = next((name for name in written if DIRECTION.fullmatch(plain_name(name)[0])), None)
+    counts = {n: way for n, text in written.items() if n not in naming and (way := _counted(text))}
+    if naming and (plain := {name: each for name, each in counts.items() if not each[0]}):
+        counts = plain  # the others are derived, such as FactoredInCount
+    column = found.get("count", [""])[0]
+    if direction and column and not counts:
+        counts = {column: ("", "")}
+    elif not asked and (
+        chosen.get("count", NONE) != NONE
+        or plain_name(column)[0] in PRESENT
+        or not _in_pairs(list(counts.values()))
+    ):
+        return None
+    if not counts:
+        raise InputError(f"--format {options.format} needs columns in and out, or direction")
+    running = any(RUNNING.fullmatch(w) for name in counts for w in _words(written[name]))
+    totals = options.format == "totals" if asked else running or None
+    return Doors(counts, tuple(naming), direction if column in counts else None, totals)
+
+
+def may_count_doors(names: Sequence[str]) -> bool:
+    """Whether columns, in their own case, look too much like ways through doors to be zones."""
+    return {*WAYS} <= {*map(_way_of, names)} or any(name.lower() in WAYS for name in names)
+
+
+def _in_pairs(channels: Sequence[tuple[str, str]]) -> bool:
+    """Zones named `Entry hall` and `Exit stairs` are not the two ways through a door."""
+    return any((door, "out") in channels for door, way in channels if way == "in")
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[^\W_A-Z]+", text)
+
+
+def _way_of(text: str) -> str:
+    words = {word.lower() for word in _words(text)} | {plain_name(text)[0]}
+    ways = [way for way, names in zip(WAYS, (INWARD, OUTWARD), strict=True) if words & names]
+    return ways[0] if len(ways) == 1 else ""
+
+
+def _counted(name: str) -> tuple[str, str] | None:
+    """`High Street Pedestrians IN` counts the door `High Street`, inward."""
+    words = [w for w in _words(name) if not (FILLER.fullmatch(w) or RUNNING.fullmatch(w))]
+    for way, door in ((words[-1:], words[:-1]), (words[:1], words[1:])):
+        if way and _way_of(way[0]):
+            whole = re.search(r"[\W_]*".join(map(re.escape, door)), name)
+            return whole[0] if whole else " ".join(door), _way_of(way[0])
+    return None
+
+
+class Totals:
+    """Turns each channel's values, in order of time, into the number since its last report."""
+
+    def __init__(self, running: bool | None, name: str) -> None:
+        self.running, self._name, self._doubted = running, name, running is None
+        self._last: dict[str, tuple[float, int]] = {}
+
+    def count(self, channel: str, value: float) -> float:
+        """NaN stands for no report: the next total covers an empty cell's crossings."""
+        if value == UNKNOWN:
+            return math.nan if self.running else UNKNOWN
+        if self.running is None:
+            self.running = value > MOST_AT_ONCE
+        last, rises = self._last.get(channel, (math.inf, 0))
+        self._last[channel] = value, rises + (value > last) if value >= last else 0
+        if self.running:  # a first total, a reset and a leap say nothing
+            return value - last if 0 <= value - last <= MOST_AT_ONCE else UNKNOWN
+        if self._doubted and rises >= RISES_IN_A_FEED:
+            self._doubted = False
+            warn(f"{self._name}: the counts of '{channel}' only rise; {IF_TOTALS}")
+        return value
+
+
+def door_table(table: pd.DataFrame, doors: Doors, name: str) -> tuple[pd.DataFrame, list[str]]:
+    """From `time, sensor, count`, sorted by time, to `time, gate, in, out`, with notes."""
+    counts = table["count"].where(table["count"] >= 0)
+    running = doors.totals
+    if running is None:
+        steps = counts.dropna().groupby(table["sensor"], observed=True).diff().dropna()
+        rising = (steps > 0).sum() >= RISES and (steps < 0).sum() <= 0.05 * (steps > 0).sum()
+        running = bool(rising or counts.median() > MOST_AT_ONCE)
+        if not running and (steps > 0).sum() >= FEW_RISES and not (steps < 0).any():
+            warn(f"{name}: the counts only rise; {IF_TOTALS}")
+    totals = Totals(running, name)
+    values = pd.Series([*map(totals.count, table["sensor"], table["count"])], dtype=float)
+    if running:  # so that an empty cell and an unknown count stay apart
+        table, values = table[values.notna().to_numpy()], values.dropna()
+    door, way = (table["sensor"].str.rpartition(" ")[part].to_numpy() for part in (0, 2))
+    long = pd.DataFrame({"time": table["time"].to_numpy(), "gate": door, "way": way})
+    long["count"] = values.where(values >= 0).astype("Int64").array
+    wide = long.pivot(index=["time", "gate"], columns="way", values="count")
+    wide = wide.reindex(columns=list(WAYS)).astype("Int64").rename_axis(columns=None).reset_index()
+    if wide["in"].sum() and not wide["out"].sum():
+        warn(
+            f"{name}: nobody is ever counted out, so this is footfall: the number who passed in "
+            "either direction. It says little of the number present"
+        )
+        wide["out"] = pd.array([None] * len(wide), dtype="Int64")
+    return wide, ["counts: running totals, read as the rise since each door's last"] * running
+
+
+def as_channels(table: pd.DataFrame) -> pd.DataFrame:
+    """From `time, gate, in, out` to `time, sensor, count`."""
+    return pd.DataFrame(
+        {
+            "time": table["time"].to_numpy().repeat(len(WAYS)),
+            "sensor": channels_of(table["gate"]),
+            "count": table[list(WAYS)].fillna(UNKNOWN).to_numpy(float).ravel(),
+        }
+    )
+
+
+def channels_of(doors: Sequence[str] | pd.Series) -> list[str]:
+    return [f"{door} {way}" for door in doors for way in WAYS]
+
+
+def warn_of_footfall(column: str, unused: Sequence[str], name: str) -> None:
+    """For counts that are about to be taken for the people present."""
+    if _in_pairs([found for each in unused if (found := _counted(each))]):
+        warn(
+            f"{name}: '{column}' is taken for the people present; to use the counts in and out "
+            "instead, give --format doors"
+        )
+    elif plain_name(column)[0] in FOOTFALL:
+        warn(
+            f"{name}: '{column}' looks like footfall, the number who passed in a period, but with "
+            "no direction it is taken for the number present"
+        )

@@ -1,0 +1,1 @@
+"""Each format that holds readings, opened as named columns."""

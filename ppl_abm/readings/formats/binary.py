@@ -1,0 +1,100 @@
+"""Parquet files and Excel workbooks, through the extras that read them."""
+
+from __future__ import annotations
+
+import csv
+import io
+import warnings
+import zipfile
+from collections.abc import Iterable
+from contextlib import closing, suppress
+from datetime import timedelta
+from importlib import import_module
+from typing import Any
+
+from ppl_abm.errors import InputError, lacking_extra, warn
+from ppl_abm.files.options import ReadOptions
+from ppl_abm.limits import ARCHIVE_BYTES, ROWS
+from ppl_abm.readings.formats.sources import Source, from_messages, from_pandas, from_text
+from ppl_abm.readings.layouts import recognise
+from ppl_abm.readings.splitting import lines_of
+
+
+def from_parquet(parts: Iterable[bytes], options: ReadOptions, name: str) -> Source:
+    """One file, or the parts of one table."""
+    arrow, parquet = (_extra(module, "parquet", name) for module in ("pyarrow", "pyarrow.parquet"))
+    try:
+        files = [parquet.ParquetFile(io.BytesIO(data)) for data in parts]
+        ROWS.check(sum(file.metadata.num_rows for file in files), name)
+        if len({frozenset(file.schema_arrow.names) for file in files}) > 1:
+            raise InputError(f"{name}: its Parquet files do not all have the same columns")
+        table = arrow.concat_tables([file.read() for file in files], promote_options="permissive")
+        while any(arrow.types.is_struct(kind) for kind in table.schema.types):
+            table = table.flatten()
+        if any(map(arrow.types.is_nested, table.schema.types)):
+            source = from_messages(lambda: enumerate(table.to_pylist()), options, name, "row")
+        else:  # as floats, long ids would lose their last digits
+            source = from_pandas(table.to_pandas(integer_object_nulls=True), options, name)
+    except (arrow.ArrowException, OSError) as error:
+        raise InputError(f"{name}: cannot be read as Parquet: {error}") from None
+    return source.named("parquet")
+
+
+def from_workbook(data: bytes, options: ReadOptions, name: str) -> Source:
+    """The first sheet that holds readings, by the rules for text."""
+    sheets = {title: text for title, text in _sheets(data, name).items() if text.strip(',"\n')}
+    if not sheets:
+        raise InputError(f"{name}: the file is empty")
+    readable = []
+    for title, text in sheets.items():
+        with suppress(InputError):
+            recognise(lines_of(text), options, name)
+            readable.append(title)
+    title = readable[0] if readable else max(sheets, key=lambda title: len(sheets[title]))
+    if len(readable) > 1:
+        others = ", ".join(readable[1:])
+        warn(f"{name}: only the sheet '{title}' is read, not {others}; save each as its own file")
+    source = from_text(sheets[title], options, name if len(sheets) == 1 else f"{name}, {title}")
+    source.notes.append(f"sheet: {title}")
+    return source.named("xlsx")
+
+
+def _sheets(data: bytes, name: str) -> dict[str, str]:
+    """Each visible sheet as CSV, with a line for each row."""
+    openpyxl = _extra("openpyxl", "xlsx", name)
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            ARCHIVE_BYTES.check(sum(part.file_size for part in archive.infolist()), name)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of styles and extensions, which hold no readings
+            opened = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            with closing(opened) as book:
+                shown = (sheet for sheet in book.worksheets if sheet.sheet_state == "visible")
+                return {sheet.title: _as_csv(sheet) for sheet in shown}
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
+        raise InputError(f"{name}: cannot be read as an Excel workbook: {error}") from None
+
+
+def _as_csv(sheet: Any) -> str:
+    sheet.reset_dimensions()  # some programs state them wrongly
+    rows = [[_cell(value) for value in row] for row in sheet.iter_rows(values_only=True)]
+    width = max(map(len, rows), default=0)
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(row + [""] * (width - len(row)) for row in rows)
+    return text.getvalue()
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, timedelta):
+        value = value.total_seconds()
+    return "" if value is None else " ".join(str(value).splitlines())
+
+
+def _extra(module: str, extra: str, name: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        kind = "Parquet" if extra == "parquet" else "Excel"
+        raise lacking_extra(f"{name}: {kind} needs {module}", extra) from None

@@ -1,0 +1,209 @@
+"""Delimited tables as people save them, and as a spreadsheet can safely open them."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ppl_abm.errors import InputError, warn
+from ppl_abm.files.cells import NUMBER, BadCell, BadRow, Numbers, looks_grouped
+from ppl_abm.files.labels import FORMULA, label
+from ppl_abm.files.text import PathLike, read_text
+from ppl_abm.limits import ROWS
+from ppl_abm.readings.columns import renamed
+from ppl_abm.readings.splitting import (
+    DELIMITERS,
+    SPACES,
+    Cells,
+    Column,
+    Dialect,
+    lines_of,
+    split_by_line,
+    split_clean,
+    split_line,
+)
+
+HEADER_WITHIN = 200  # lines of title or comment that may stand above the header
+LONGEST_LINE = 100_000
+ROWS_AT_ONCE = 100_000
+
+Place = Callable[[int], str]
+"""Names a line, for a message."""
+
+
+def on_line(line: int) -> str:
+    return f"line {line}"
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Columns by lower-case name, with the line that each row came from."""
+
+    path: str
+    columns: dict[str, Column]
+    lines: Sequence[int]
+    delimiter: str = ","
+    place: Place = on_line
+
+    def where(self, row: int) -> str:
+        return self.place(self.lines[row])
+
+    def fault(self, row: int, cause: object) -> InputError:
+        return InputError(f"{self.path}, {self.where(row)}: {cause}")
+
+    def warn_of(self, rows: NDArray[np.bool_], message: str) -> None:
+        """If any of `rows` is true. Their number takes the place of `{}` in the message."""
+        if count := int(rows.sum()):
+            first = self.where(int(rows.argmax()))
+            warn(f"{self.path}: {message.replace('{}', str(count))}, the first on {first}")
+
+    def only(self, rows: NDArray[Any]) -> Table:
+        """These rows, given as a mask or as indices."""
+        columns = {
+            name: column.at(rows) if isinstance(column, Cells) else column[rows]
+            for name, column in self.columns.items()
+        }
+        return replace(self, columns=columns, lines=np.asarray(self.lines)[rows].tolist())
+
+    def cells(self, name: str) -> Cells:
+        column = self.columns[name]
+        return column if isinstance(column, Cells) else Cells.of(column)
+
+    def labels(self, name: str) -> list[str]:
+        """Ids or names as they were written, except that `7.0` is `7`."""
+        labels: list[str] = self.apply(label, self.cells(name), name, object).tolist()
+        return labels
+
+    def numbers(self, name: str, style: Numbers | None = None) -> NDArray[np.float64]:
+        """NaN stands for an empty cell or a usual mark of one."""
+        column = self.columns[name]
+        if not isinstance(column, Cells):
+            return column
+        return self.apply((style or self.style([name])).number, column, name)
+
+    def style(self, names: Iterable[str]) -> Numbers:
+        """How these columns write their numbers."""
+        style = Numbers(self.delimiter)
+        texts = [found.distinct for name in names if isinstance(found := self.columns[name], Cells)]
+        for cells in texts:
+            style.learn(cells)
+        if self.delimiter == ";" and not style.decimal_points and any(map(looks_grouped, texts)):
+            style.decimal_commas = True
+        return style
+
+    def apply(
+        self, rule: Callable[[str], object], cells: Cells, name: str, dtype: type = float
+    ) -> NDArray[Any]:
+        """A value for each row, at the cost of one call of `rule` for each distinct cell."""
+        values: NDArray[Any] = np.empty(len(cells.distinct), dtype)
+        for code, cell in enumerate(cells.distinct):
+            try:
+                values[code] = rule(cell)
+            except BadCell as error:
+                raise self.fault(int(np.argmax(cells.codes == code)), f"{name} {error}") from None
+        return np.asarray(values[cells.codes])
+
+
+def read_table(path: PathLike, required: Sequence[str], numeric: Collection[str] = ()) -> Table:
+    """The header is the first line that names the required columns, by any of their usual names.
+
+    Naming the `numeric` columns makes a long file quicker to read.
+    """
+    text = read_text(path)
+    dialect = _find_header(path, text, required)
+    return split_table(str(path), text, dialect, [name for name in dialect.names if name], numeric)
+
+
+def split_table(
+    path: str,
+    text: str,
+    dialect: Dialect,
+    wanted: Collection[str],
+    numeric: Collection[str],
+    place: Place = on_line,
+) -> Table:
+    ROWS.check(text.count("\n") - dialect.start, path)
+    require_distinct(dialect.names, wanted, f"{path}, line {dialect.start}")
+    try:
+        split = split_clean(text, dialect, wanted, numeric) or split_by_line(text, dialect, wanted)
+    except BadRow as error:
+        raise InputError(f"{path}, {place(error.row)}: {error}") from None
+    return Table(path, *split, dialect.delimiter, place)
+
+
+def require_distinct(names: Sequence[str], wanted: Iterable[str], where: str) -> None:
+    if repeated := [name for name in wanted if names.count(name) > 1]:
+        raise InputError(f"{where}: the column '{repeated[0]}' appears twice")
+
+
+def header_names(line: str, delimiter: str) -> tuple[str, ...]:
+    cells = split_line(line[:LONGEST_LINE].lstrip("# "), delimiter)
+    names = tuple(cell.lower() for cell in cells)
+    if names and (table := re.match(r"\$(\w+):", names[0])):  # Viswalk's `$PEDESTRIAN:NO`
+        names = (names[0][table.end() :], *names[1:])
+        return tuple(f"{table[1]} no" if name == "no" else name for name in names)
+    return names
+
+
+def _find_header(path: PathLike, text: str, required: Sequence[str]) -> Dialect:
+    candidates = [
+        Dialect(delimiter, renamed(header_names(line, delimiter), required), number)
+        for number, line in enumerate(islice(lines_of(text), HEADER_WITHIN), start=1)
+        for delimiter in DELIMITERS + SPACES
+        if delimiter != SPACES or not set(line) & set(DELIMITERS)
+    ]
+    best = max(
+        candidates,
+        key=lambda found: (
+            len(set(required) & set(found.names)),
+            found.delimiter != SPACES and len(found.names) > 1,  # else it may be a sentence
+            -found.start,
+            len(found.names),
+        ),
+    )
+    if missing := [name for name in required if name not in best.names]:
+        raise InputError(
+            f"{path}, line {best.start}: missing column {', '.join(map(repr, missing))}; the "
+            f"header needs {', '.join(required)}, and this line has: {', '.join(best.names)[:200]}"
+        )
+    return best
+
+
+def escaped(label: str) -> str:
+    """Text that a spreadsheet will not run as a formula. Reading it back undoes this."""
+    safe = label.isalnum() or not FORMULA.match(label) or NUMBER.fullmatch(label)
+    return label if safe else "'" + label
+
+
+def all_escaped(labels: Sequence[str]) -> list[str]:
+    """A crowd's ids are many, and can usually be passed with one look."""
+    return list(labels if "".join(labels).isalnum() else map(escaped, labels))
+
+
+def write_table(path: Path, table: Any) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        print_table(table, file)
+
+
+def print_table(table: Any, file: TextIO) -> None:
+    """Write a pandas table as CSV, with its text escaped."""
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(escaped(str(name)) for name in table.columns)
+    for start in range(0, len(table), ROWS_AT_ONCE):
+        part = table.iloc[start : start + ROWS_AT_ONCE]
+        writer.writerows(zip(*(_safe(column) for _, column in part.items()), strict=True))
+
+
+def _safe(column: Any) -> list[Any]:
+    values: list[Any] = column.tolist()
+    if column.dtype.kind in "iufb":
+        return values
+    return [escaped(value) if isinstance(value, str) else value for value in values]

@@ -1,0 +1,97 @@
+"""The checkpoint file: how far a run has come, and its follower's state at that point."""
+
+from __future__ import annotations
+
+import json
+import zipfile
+from collections.abc import Collection
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ppl_abm.errors import InputError, warn
+from ppl_abm.files.outputs import scratch_in, sync
+from ppl_abm.files.users_code import content_hash, is_users
+
+FORMAT_VERSION = 1
+PARTIAL = ".ppl-abm-unfinished-checkpoint-"
+OWN_PACKAGES = ("inference", "ppl_abm")
+DAMAGE = (OSError, EOFError, AttributeError, LookupError, TypeError, ValueError, zipfile.BadZipFile)
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    recipe: dict[str, Any]
+    """All that decides the rows, other than the readings."""
+    code: str
+    """A hash of the code that wrote it. Other code rebuilds the state from the readings."""
+    time: float | None
+    """The last reading time that it covers."""
+    lengths: dict[str, int]
+    """The bytes that each table then had."""
+    checks: dict[str, int] = field(default_factory=dict)
+    """The CRC-32 of those bytes."""
+
+
+def write_checkpoint(
+    path: Path, checkpoint: Checkpoint, snapshot: Any, packages: Collection[str] = OWN_PACKAGES
+) -> None:
+    from ppl_abm.runs.plain import to_plain  # brings torch, which reading a header does not
+
+    try:
+        state, arrays = to_plain(snapshot, packages)
+    except TypeError as error:
+        warn(f"{error}, so resuming will take in all the readings again")
+        state, arrays = None, {}
+    documents = {"header": {"format_version": FORMAT_VERSION, **asdict(checkpoint)}, "state": state}
+    texts = {name: np.frombuffer(json.dumps(d).encode(), np.uint8) for name, d in documents.items()}
+    # Its header shows whose it is, which spares the ledger a line every few seconds.
+    with scratch_in(path.parent, PARTIAL) as scratch:
+        with (partial := scratch / path.name).open("wb") as file:
+            np.savez(file, **texts, **arrays)  # type: ignore[arg-type]
+        sync(partial)
+        partial.replace(path)
+
+
+def read_checkpoint(path: Path) -> Checkpoint:
+    try:
+        with np.load(path, allow_pickle=False) as arrays:
+            header = _document(arrays["header"])
+        version = header.pop("format_version")
+        if version == FORMAT_VERSION:
+            return Checkpoint(**header)
+    except DAMAGE as error:
+        raise InputError(f"{path}: not a checkpoint: {error}; use --overwrite") from None
+    raise InputError(f"{path}: format_version is {version!r}; this release reads {FORMAT_VERSION}")
+
+
+def read_snapshot(path: Path, packages: Collection[str] = OWN_PACKAGES) -> Any:
+    """None if it is damaged."""
+    from ppl_abm.runs.plain import from_plain
+
+    try:
+        with np.load(path, allow_pickle=False) as arrays:
+            return from_plain(_document(arrays["state"]), arrays, packages)
+    except DAMAGE:
+        return None
+
+
+def code_hash(*user_files: Path, model: object = None, method: object = None) -> str:
+    """Of both packages, and of the model and any method that the user gave, in whatever way."""
+    import pyro
+
+    import inference
+
+    packages = (Path(inference.__file__).parent, Path(__file__).parents[1])
+    sources = [path for package in packages for path in sorted(package.rglob("*.py"))]
+    parts: list[Any] = [path.read_bytes() for path in (*sources, *user_files)]
+    if is_users(type(model).__module__):
+        parts += [model, dict(pyro.get_param_store().items())]
+    return content_hash([*parts, type(model), method])
+
+
+def _document(text: NDArray[np.uint8]) -> Any:
+    return json.loads(text.tobytes())

@@ -1,0 +1,220 @@
+"""A run folder while it is being written."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import time
+from collections import deque
+from copy import deepcopy
+from dataclasses import dataclass
+from itertools import takewhile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from inference import Reading
+from ppl_abm.errors import InputError, warn
+from ppl_abm.files.outputs import Ledger, keep_beside, write_files
+from ppl_abm.readings.feeds.instants import LEAPS_KEPT, is_leap
+from ppl_abm.runs import run as runs
+from ppl_abm.runs.checkpoints import (
+    Checkpoint,
+    read_checkpoint,
+    read_snapshot,
+    write_checkpoint,
+)
+from ppl_abm.runs.growing import End, GrowingTable
+from ppl_abm.runs.journal import Journal
+from ppl_abm.runs.owning import sorted_out
+from ppl_abm.runs.protocol import Rows, RowSource
+from ppl_abm.runs.provenance import parts_of
+from ppl_abm.scene.storage import read_scene, save_scene
+
+OTHER_CODE = "was written by other code, or with another version of the model or method"
+CHECKPOINT_SECONDS = 5.0
+CHECKPOINT_SHARE = 0.03  # of the running time, at most
+
+
+@dataclass(frozen=True)
+class Plan:
+    follower: RowSource
+    kind: str
+    phones: bool
+    recipe: dict[str, Any]
+    code: str
+    packages: tuple[str, ...]
+    """Those whose records a checkpoint may hold."""
+    scored: bool = False
+
+
+class Turn(NamedTuple):
+    """The run as it was before a leap in a feed's time."""
+
+    time: float
+    ends: list[End]
+    snapshot: Any
+
+
+class OpenRun:
+    """Readings go to the journal before the filter, and a checkpoint follows the rows it covers,
+    so whenever the process dies, what is on the disk is enough to go on from."""
+
+    def __init__(self, folder: Path, plan: Plan, journal: Journal, saved: Checkpoint | None):
+        self.folder, self.plan, self.journal = folder, plan, journal
+        self.time = -math.inf
+        self._gaps: deque[float] = deque(maxlen=5)
+        self._turns: deque[Turn] = deque(maxlen=LEAPS_KEPT + 1)
+        self._saved, self._due = saved, time.monotonic() + CHECKPOINT_SECONDS
+        lengths = saved.lengths if saved else {}
+        self._tables = {
+            name: GrowingTable(folder / name, lengths[name])
+            if name in lengths
+            else GrowingTable.create(folder / name, runs.TABLES[name])
+            for name in plan.follower.tables
+        }
+
+    @staticmethod
+    def create(folder: Path, plan: Plan) -> OpenRun:
+        journal = Journal.create(folder, plan.kind, plan.phones, plan.scored)
+        run = OpenRun(folder, plan, journal, None)
+        save_scene(plan.follower.scene, folder / runs.SCENE, "track")
+        run.save()
+        return run
+
+    @staticmethod
+    def reopen(folder: Path, plan: Plan) -> OpenRun:
+        """Nothing in the folder changes until `catch_up`."""
+        saved = read_checkpoint(folder / runs.CHECKPOINT)
+        recipe = saved.recipe
+        if "road graph" not in recipe:  # the first release left them to the run's own scene
+            recipe = recipe | parts_of(read_scene(folder / runs.SCENE))
+        for name, then in recipe.items():
+            if (now := plan.recipe.get(name)) != then:
+                change = "" if len(f"{then}{now}") > 60 else f" ({then}, not {now})"
+                raise InputError(
+                    f"{folder} was started with another {name}{change}; "
+                    "resume it with the same options, or use --overwrite"
+                )
+        for path in sorted_out(folder)[1]:
+            if path.name in (*saved.lengths, runs.RECEIVED, runs.STATUS):
+                raise InputError(
+                    f"{path} has been changed, or has lost rows, since the run stopped; "
+                    "put it back, or use --overwrite, which keeps it"
+                )
+        return OpenRun(folder, plan, Journal.reopen(folder, plan.kind, saved.lengths), saved)
+
+    @property
+    def has_other_code(self) -> bool:
+        return self._saved is not None and self._saved.code != self.plan.code
+
+    def catch_up(self) -> None:
+        """Go back to the checkpoint, and take in again what the journal has after it."""
+        if self._saved is None:
+            return
+        saved, self._saved = self._saved, None
+        written = -math.inf if saved.time is None else saved.time
+        same_code = saved.code == self.plan.code
+        snapshot = (
+            read_snapshot(self.folder / runs.CHECKPOINT, self.plan.packages) if same_code else None
+        )
+        if snapshot is not None:
+            self.plan.follower.restore(snapshot)
+            self.time = written
+        elif saved.time is not None:
+            cause = "is damaged or holds no state" if same_code else OTHER_CODE
+            warn(f"the checkpoint {cause}, so its state is rebuilt from {runs.READINGS}")
+        own = sorted_out(self.folder)[0]
+        for path in (self.folder / runs.RECORD, self.folder / runs.TREE):
+            if os.path.lexists(path):
+                (path if path in own else keep_beside(path, "track")).unlink()
+        for table in self._all_tables():
+            table.cut()
+        for moment in self.journal.moments():
+            if moment.time > self.time:
+                rows, self.time = self.plan.follower.update(moment), moment.time
+                if self.time > written:
+                    self._append(rows)
+
+    def take(self, moment: Reading) -> None:
+        self.journal.add(moment)
+        self._append(self.plan.follower.update(moment))
+        self.time = moment.time
+        if time.monotonic() >= self._due:
+            self.save()
+
+    def take_live(self, moment: Reading) -> None:
+        """A feed's time goes back only when it returns from a wrong clock."""
+        if moment.time <= self.time and self._turns:
+            self._go_back(moment.time)
+        if moment.time <= self.time:  # a resumed feed is sending its old rows again
+            return
+        gap = moment.time - self.time
+        if not self._turns or is_leap(gap, self._gaps):
+            ends = [table.end for table in self._all_tables()]
+            self._turns.append(Turn(self.time, ends, deepcopy(self.plan.follower.snapshot())))
+        if math.isfinite(gap):
+            self._gaps.append(gap)
+        self.take(moment)
+
+    def _go_back(self, time: float) -> None:
+        """Withdraw all from `time` on. The readings on the wrong clock stay in a file beside."""
+        while len(self._turns) > 1 and self._turns[-1].time >= time:
+            self._turns.pop()
+        turn = self._turns[-1]
+        if turn.time == self.time:
+            return
+        since = (moment for moment in self.journal.moments() if moment.time > turn.time)
+        again = list(takewhile(lambda moment: moment.time < time, since))
+        self.journal.keep_from(turn.ends[0].length)
+        self.plan.follower.restore(deepcopy(turn.snapshot))
+        self.time = turn.time
+        self._gaps.clear()
+        for table, end in zip(self._all_tables(), turn.ends, strict=True):
+            table.end = end
+        self.journal.mark()
+        self.save()
+        for table in self._all_tables():
+            table.cut()
+        for moment in again:
+            self.take(moment)
+
+    def save(self) -> None:
+        began = time.monotonic()
+        for table in self._all_tables():
+            table.sync()
+        lengths = {table.path.name: table.length for table in self._all_tables()}
+        started = math.isfinite(self.time)
+        checks = {table.path.name: table.end.check for table in self._all_tables()}
+        last = float(self.time) if started else None
+        checkpoint = Checkpoint(self.plan.recipe, self.plan.code, last, lengths, checks)
+        snapshot = self.plan.follower.snapshot() if started else None
+        write_checkpoint(self.folder / runs.CHECKPOINT, checkpoint, snapshot, self.plan.packages)
+        now = time.monotonic()
+        self._due = now + max(CHECKPOINT_SECONDS, (now - began) / CHECKPOINT_SHARE)
+
+    def finish(self, record: dict[str, Any]) -> None:
+        self.save()
+        outcome = self.plan.follower.finish()
+        self._append(outcome.rows)
+        for table in self._tables.values():
+            table.sync()
+        if outcome.learned:
+            save_scene(outcome.learned, self.folder / runs.LEARNED, "track")
+        # HDF5 cannot recover from a full disk, so it writes to memory.
+        tree, text = runs.tree_bytes(outcome.tree), json.dumps(record | outcome.totals, indent=2)
+        grown = [table.path.name for table in self._all_tables() if table.is_intact()]
+        Ledger(self.folder).add([*grown, runs.CHECKPOINT], "track")
+        write_files(self.folder, {runs.TREE: tree, runs.RECORD: f"{text}\n".encode()}, "track")
+        (self.folder / runs.RECEIVED).unlink(missing_ok=True)
+
+    def close(self) -> None:
+        for table in self._all_tables():
+            table.close()
+
+    def _append(self, rows: Rows) -> None:
+        for name, new in rows.items():
+            self._tables[name].append(new)
+
+    def _all_tables(self) -> list[GrowingTable]:
+        return [*self.journal.tables.values(), *self._tables.values()]

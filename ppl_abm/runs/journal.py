@@ -1,0 +1,168 @@
+"""The readings that a run has taken in. A feed cannot be read twice, so they are kept first."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from itertools import groupby
+from pathlib import Path
+
+import torch
+
+from inference import Reading, real
+from ppl_abm.commands.track.inputs import in_step
+from ppl_abm.errors import InputError, warn
+from ppl_abm.files.labels import label
+from ppl_abm.files.outputs import unused_name, write_files
+from ppl_abm.readings.splitting import Column
+from ppl_abm.readings.tables import all_escaped
+from ppl_abm.runs.blocks import Block, Row, text_column
+from ppl_abm.runs.growing import GrowingTable
+from ppl_abm.runs.protocol import Rows
+from ppl_abm.runs.run import PHONES, READING_COLUMNS, READINGS, RECEIVED, TEXT_COLUMNS
+
+# The mark is rewritten in place by one small write, which a kill cannot split.
+MARK_BYTES = 128
+
+
+class Journal:
+    def __init__(self, folder: Path, kind: str, tables: dict[str, GrowingTable]) -> None:
+        self.tables, self._kind, self._mark = tables, kind, folder / RECEIVED
+        with tables[READINGS].path.open("rb") as file:
+            self._scored = file.readline().endswith(b",score\n")
+
+    @staticmethod
+    def create(folder: Path, kind: str, phones: bool, scored: bool = False) -> Journal:
+        columns = {READINGS: (*READING_COLUMNS[kind], *["score"] * scored)}
+        columns |= {PHONES: READING_COLUMNS["tracks"]} if phones else {}
+        tables = {name: GrowingTable.create(folder / name, own) for name, own in columns.items()}
+        return Journal(folder, kind, tables)
+
+    @staticmethod
+    def reopen(folder: Path, kind: str, saved: Mapping[str, int]) -> Journal:
+        """`saved` are a checkpoint's lengths. Whole moments that came after it are kept too."""
+        lengths = {name: saved[name] for name in (READINGS, PHONES) if name in saved}
+        try:
+            marked = json.loads((folder / RECEIVED).read_bytes())
+            if all(lengths[n] <= marked[n] <= (folder / n).stat().st_size for n in lengths):
+                lengths = {name: marked[name] for name in lengths}
+        except (OSError, KeyError, TypeError, ValueError):
+            pass  # the power failed, and only what the checkpoint covers is sure
+        return Journal(folder, kind, {n: GrowingTable(folder / n, lengths[n]) for n in lengths})
+
+    def add(self, moment: Reading) -> None:
+        for name, rows in self._rows(moment).items():
+            self.tables[name].append(rows)
+        self.mark()
+
+    def mark(self) -> None:
+        lengths = {name: table.length for name, table in self.tables.items()}
+        with self._mark.open("rb+" if self._mark.exists() else "wb", buffering=0) as mark:
+            mark.write(json.dumps(lengths).ljust(MARK_BYTES).encode())
+
+    def keep_from(self, length: int) -> None:
+        """Copy the readings beyond so many bytes, which are about to be withdrawn, to a file."""
+        table = self.tables[READINGS]
+        with table.path.open("rb") as file:
+            header = file.readline()
+            file.seek(length)
+            rows = file.read(table.length - length)
+        kept = unused_name(table.path, "withdrawn")
+        write_files(kept.parent, {kept.name: header + rows}, "track")
+        warn(f"the run has gone back to before the wrong clock; its readings are kept as {kept}")
+
+    def moments(self) -> Iterator[Reading]:
+        readings = readings_in(self.tables[READINGS].rows(), self._kind, self._scored)
+        phones = readings_in(self.tables[PHONES].rows(), "tracks") if PHONES in self.tables else ()
+        return in_step(readings, phones)
+
+    def skip_known(self, moments: Iterator[Reading], source: str) -> Iterator[Reading]:
+        """What a file holds beyond the journal. It must repeat the journal, or start after it."""
+        moments = map(self._as_kept, moments)
+        given, matched = next(moments, None), False
+        for kept in self.moments():
+            if given is None or (not matched and kept.time < given.time):
+                continue
+            if self._listed(given) != self._listed(kept):
+                time = min(given.time, kept.time)
+                if kept.beside and not len(kept.values):
+                    raise InputError(
+                        f"the run has already followed its phones to time {kept.time:.15g} "
+                        f"with no counts, where {source} has some; use --overwrite"
+                    )
+                raise InputError(
+                    f"{source} differs at time {time:.15g} from the readings that the run has "
+                    "taken in; resume with the same ones, or use --overwrite"
+                )
+            given, matched = next(moments, None), True
+        if given is not None:
+            yield given
+        yield from moments
+
+    def skip_past(
+        self, moments: Iterator[Reading], late: Callable[[float, int], None]
+    ) -> Iterator[Reading]:
+        """What a feed holds beyond the journal. `late` hears of earlier rows that it lacks."""
+        moments = map(self._as_kept, moments)
+        given = next(moments, None)
+        for kept in self.moments():
+            while given is not None and given.time <= kept.time:
+                rows = Counter(_reading_rows(given))
+                if lacking := (rows - Counter(_reading_rows(kept))).total():
+                    late(given.time, lacking)
+                phones = self._listed(given).get(PHONES), self._listed(kept).get(PHONES)
+                if given.time == kept.time and phones[0] != phones[1]:
+                    raise InputError(
+                        f"the phones differ at time {kept.time:.15g} from those that the run has "
+                        "taken in; resume with the same ones, or use --overwrite"
+                    )
+                given = next(moments, None)
+        if given is not None:
+            yield given
+        yield from moments
+
+    def _as_kept(self, moment: Reading) -> Reading:
+        """A run goes on as it began, with scores or without."""
+        none = torch.full((len(moment.values),), math.nan) if self._scored else None
+        return (
+            moment if self._scored and moment.scores is not None else replace(moment, scores=none)
+        )
+
+    def _rows(self, moment: Reading) -> Rows:
+        blank = (float(moment.time), *[""] * (len(READING_COLUMNS[self._kind]) - 1 + self._scored))
+        rows: Rows = {READINGS: _reading_rows(moment) or [blank]}
+        if moment.beside:
+            rows[PHONES] = _reading_rows(moment.beside)
+        return rows
+
+    def _listed(self, moment: Reading) -> dict[str, list[Row]]:
+        return {name: list(rows) for name, rows in self._rows(moment).items()}
+
+
+def _reading_rows(reading: Reading) -> Block:
+    columns: list[Column] = [text_column(all_escaped(reading.ids))] if len(reading.ids) else []
+    if reading.values.dim() == 1:
+        columns.append(text_column([*map(str, reading.values.long().tolist())]))
+    else:
+        columns += [*reading.values.double().numpy().T]
+    if reading.scores is not None:
+        scores = reading.scores.tolist()
+        columns.append(text_column(["" if math.isnan(score) else repr(score) for score in scores]))
+    return Block(len(reading.values), float(reading.time), *columns)
+
+
+def readings_in(table: Iterable[list[str]], kind: str, scored: bool = False) -> Iterator[Reading]:
+    """From the rows of a journal's table, as text."""
+    columns = READING_COLUMNS[kind]
+    named = columns[1] in TEXT_COLUMNS
+    shape = (-1,) if kind == "counts" else (-1, 2)
+    for time, same_time in groupby(table, key=lambda row: row[0]):
+        rows = [row for row in same_time if row[len(columns) - 1]]
+        numbers = [float(cell) for row in rows for cell in row[1 + named : len(columns)]]
+        values = torch.tensor(numbers, dtype=torch.float64).reshape(shape)
+        scores = real([float(row[-1] or "nan") for row in rows]) if scored else None
+        ids = [label(row[1]) for row in rows] if named else ()
+        yield Reading(float(time), ids, values, scores=scores)

@@ -1,0 +1,128 @@
+"""Who may write a run folder, and which of its files a run can show that it wrote."""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from ppl_abm.errors import InputError
+from ppl_abm.files.outputs import Ledger, head, is_plain, made_folder, writable
+from ppl_abm.runs import run as runs
+from ppl_abm.runs.blocks import encoded
+from ppl_abm.runs.checkpoints import PARTIAL, Checkpoint, read_checkpoint
+from ppl_abm.runs.growing import end_of
+from ppl_abm.runs.status import read_status
+from ppl_abm.scene.storage import scene_sources, toml_text
+
+LOCK = ".ppl-abm-lock"
+HEADERS = {name: [columns] for name, columns in runs.TABLES.items()} | {
+    runs.READINGS: list(runs.READING_COLUMNS.values()),
+    runs.PHONES: [runs.READING_COLUMNS["tracks"]],
+}
+
+
+@contextmanager
+def sole_writer(folder: Path) -> Iterator[None]:
+    """The system drops the lock of a process that dies."""
+    path, busy = folder / LOCK, f"{folder} is being written by another run"
+    advice = "wait for it to end, or choose another --out"
+    with made_folder(folder):
+        if os.path.lexists(path) and not (is_plain(path) and not path.stat().st_size):
+            raise InputError(f"{path} is in the way; move it, unless a run is writing {folder}")
+        lock = FileLock(path, timeout=0)
+        with writable(folder):
+            path.touch()
+        try:
+            inode = path.stat().st_ino
+            lock.acquire()
+            if path.stat().st_ino != inode:  # a run that was ending has removed what we locked
+                raise Timeout(str(path))
+        except (Timeout, FileNotFoundError):
+            lock.release()
+            raise InputError(f"{busy}; {advice}") from None
+        try:
+            for left in folder.glob(PARTIAL + "*"):
+                shutil.rmtree(left, ignore_errors=True)
+            yield
+        finally:
+            with suppress(OSError):
+                path.unlink()
+            lock.release()
+
+
+def sorted_out(folder: Path) -> tuple[list[Path], list[Path]]:
+    """Of the files at a run's names, its own with the record first, and those of anyone else."""
+    ledger, saved, record = Ledger(folder), None, None
+    with suppress(InputError):
+        saved = read_checkpoint(folder / runs.CHECKPOINT)
+    with suppress(InputError, KeyError):
+        record = runs.Run(folder).record["settings"]
+    # The ledger has all the files of a finished run, unless it is older than ledgers.
+    sealed = (folder / runs.RECORD).exists() and ledger.lists(runs.RECORD)
+
+    def is_own(path: Path) -> bool:
+        name = path.name
+        if ledger.shows(name, "report" if name == runs.REPORT else "track"):
+            return True
+        if not is_plain(path):
+            return False
+        if name == runs.CHECKPOINT:
+            return saved is not None
+        if name == runs.RECEIVED:
+            return _is_mark(path)
+        if name == runs.STATUS:
+            return not path.stat().st_size or bool(read_status(path))
+        if name in HEADERS:
+            return not sealed and saved is not None and _has_grown(path, saved, record is not None)
+        return not ledger.lists(name) and (saved or record) is not None and _looks_own(path)
+
+    beside = [path for path in scene_sources(folder / runs.SCENE)[1:] if _is_part(path, folder)]
+    named = [*(folder / name for name in (*runs.FILES, runs.SCENE)), *beside]
+    found = {path: is_own(path) for path in named if os.path.lexists(path)}
+    if not found.get(folder / runs.SCENE):  # a scene that is kept needs its parts
+        found = {path: own for path, own in found.items() if path not in beside}
+    return [p for p, own in found.items() if own], [p for p, own in found.items() if not own]
+
+
+def _is_part(path: Path, folder: Path) -> bool:
+    return path.parent == folder and path.name.startswith(Path(runs.SCENE).stem)
+
+
+def _is_mark(path: Path) -> bool:
+    with suppress(ValueError, TypeError, KeyError):
+        return not path.stat().st_size or bool(json.loads(head(path, 256))[runs.READINGS])
+    return False
+
+
+def _has_grown(path: Path, saved: Checkpoint, finished: bool) -> bool:
+    """Whether a table is the one that the checkpoint covers, with any rows that came after."""
+    length, size = saved.lengths.get(path.name), path.stat().st_size
+    if length is None or size < length:
+        return False
+    if finished and size > length and path.name != "smoothed.csv":
+        return False
+    if path.name in saved.checks:
+        return end_of(path, length).check == saved.checks[path.name]
+    return head(path, 256).startswith(tuple(encoded([each]) for each in HEADERS[path.name]))
+
+
+def _looks_own(path: Path) -> bool:
+    """For a run with no ledger, whose files can be known only by their form."""
+    if path.name in (runs.RECORD, runs.SCENE):
+        with suppress(ValueError, TypeError, KeyError):
+            text = path.read_text(encoding="utf-8")
+            if path.name == runs.SCENE:
+                return toml_text(tomllib.loads(text)) == text
+            values = json.loads(text)
+            return "tables" in values and json.dumps(values, indent=2) + "\n" == text
+        return False
+    if path.name == runs.REPORT:
+        return b'<script id="data" type="application/gzip;base64">' in path.read_bytes()
+    return path.name != runs.TREE or head(path, 4) == b"\x89HDF"

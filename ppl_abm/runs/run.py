@@ -1,0 +1,165 @@
+"""The run folder that `track` writes."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Sequence
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ppl_abm.errors import InputError
+from ppl_abm.files.text import PathLike, read_text
+from ppl_abm.readings.columns import KINDS
+from ppl_abm.readings.tables import read_table
+from ppl_abm.scene.schema import Scene
+from ppl_abm.scene.storage import read_scene
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT_VERSION = 1
+SPREAD = ("x", "y", "sd_x", "sd_y", "corr")
+EXIT = ("exit", "exit_probability", "exit_x", "exit_y")
+TABLES = {
+    "estimates.csv": ("time", "id", "present", *SPREAD, *EXIT, "behaviour"),
+    "forecasts.csv": ("time", "id", "horizon", *SPREAD),
+    "occupancy.csv": ("time", "place", "mean", "low", "high"),
+    "occupancy_forecasts.csv": ("time", "place", "horizon", "mean", "low", "high"),
+    "crowding.csv": ("time", "place", "people", "chance_of_more"),
+    "alerts.csv": ("time", "place", "state", "horizon", "capacity", "chance"),
+    "choices.csv": ("time", "id", "choice", "option", "probability"),
+    "smoothed.csv": ("time", "id", *SPREAD),
+    "parameters.csv": ("time", "parameter", "mean", "sd", "low", "high"),
+}
+READING_COLUMNS = KINDS
+TEXT_COLUMNS = {"id", "exit", "behaviour", "place", "choice", "option", "sensor", "parameter"}
+TEXT_COLUMNS |= {"state"}
+READINGS, PHONES, RECEIVED = "readings.csv", "phone_readings.csv", ".received"
+SCENE, TREE, CHECKPOINT, REPORT = "run-scene.toml", "run.nc", "checkpoint.npz", "report.html"
+RECORD, STATUS, LEARNED = "run.json", ".ppl-abm-status", "learned-scene.toml"
+# The record is the last to be written and the first to go, so a folder that has it can be read.
+FILES = (RECORD, CHECKPOINT, RECEIVED, STATUS, TREE, REPORT, READINGS, PHONES, *TABLES)
+
+
+def tree_bytes(tree: xarray.DataTree) -> bytes:
+    # Beside a Dask cluster, xarray would ask it to lock the buffer, which only works for a path.
+    dask = sys.modules.get("dask")
+    with dask.config.set(scheduler="synchronous") if dask else nullcontext():
+        return bytes(tree.to_netcdf(engine="h5netcdf"))
+
+
+class Run:
+    """A run `folder`. Each method reads one of its files; a table that it lacks is empty.
+
+    Times and horizons are in seconds, and positions in the scene's units, usually metres.
+    """
+
+    def __init__(self, folder: PathLike) -> None:
+        self.folder = Path(folder)
+        path = self.folder / RECORD
+        if not path.is_file():
+            advice = "; finish it with track --resume" * (self.folder / CHECKPOINT).exists()
+            raise InputError(f"{folder}: not a finished run, since it has no {RECORD}{advice}")
+        try:
+            self.record: dict[str, Any] = json.loads(read_text(path))
+            version = self.record["format_version"]
+        except (json.JSONDecodeError, KeyError, TypeError) as error:
+            raise InputError(f"{path}: not the record of a run: {error}") from None
+        if version != FORMAT_VERSION:
+            raise InputError(
+                f"{path}: format_version is {version!r}; this release reads {FORMAT_VERSION}"
+            )
+
+    @property
+    def kind(self) -> str:
+        """What was read: `tracks`, `detections` or `counts`."""
+        return str(self.record.get("kind", "tracks"))
+
+    def scene(self) -> Scene:
+        """The scene that was used, with its defaults filled in."""
+        return read_scene(self.folder / SCENE)
+
+    def estimates(self) -> pd.DataFrame:
+        """`time, id, present, x, y, sd_x, sd_y, corr`, and the likeliest exit and behaviour."""
+        return self._result("estimates.csv")
+
+    def forecasts(self) -> pd.DataFrame:
+        """`time, id, horizon, x, y, sd_x, sd_y, corr`: the position at `time + horizon`."""
+        return self._result("forecasts.csv")
+
+    def choices(self) -> pd.DataFrame:
+        """`time, id, choice, option, probability`: the chance of each exit and behaviour."""
+        return self._result("choices.csv")
+
+    def occupancy(self) -> pd.DataFrame:
+        """`time, place, mean, low, high`: the people at each place, with a 90% interval."""
+        return self._result("occupancy.csv")
+
+    def occupancy_forecasts(self) -> pd.DataFrame:
+        """As `occupancy`, with a column `horizon`: the people at `time + horizon`."""
+        return self._result("occupancy_forecasts.csv")
+
+    def crowding(self) -> pd.DataFrame:
+        """`time, place, people, chance_of_more`: the chance of more than that many people."""
+        return self._result("crowding.csv")
+
+    def parameters(self) -> pd.DataFrame:
+        """The posterior of each shared latent over time, if the run learned any."""
+        learned = "parameters.csv" in self.record.get("tables", ())
+        return self._result("parameters.csv") if learned else _empty(TABLES["parameters.csv"])
+
+    def alerts(self) -> pd.DataFrame:
+        """`time, place, state, horizon, capacity, chance`, for each change of an alert."""
+        return self._result("alerts.csv")
+
+    def smoothed(self) -> pd.DataFrame:
+        """`time, id, x, y, sd_x, sd_y, corr`, given later readings too. The run needs a `lag`."""
+        if not (self.folder / "smoothed.csv").exists():
+            raise InputError(f"{self.folder}: the run was not smoothed; track with --lag")
+        return self._result("smoothed.csv")
+
+    def readings(self) -> pd.DataFrame:
+        """The tracks, detections or counts that were used."""
+        table = self._table(READINGS, READING_COLUMNS[self.kind])
+        return table.dropna(ignore_index=True)
+
+    def phones(self) -> pd.DataFrame:
+        """`time, id, x, y`: the tracks that were read beside counts."""
+        columns = READING_COLUMNS["tracks"]
+        return self._table(PHONES, columns) if (self.folder / PHONES).exists() else _empty(columns)
+
+    def to_datatree(self) -> xarray.DataTree:
+        """`run.nc`, loaded into memory with ArviZ's groups."""
+        import xarray  # slow to import
+
+        try:
+            with xarray.open_datatree(self.folder / TREE, engine="h5netcdf") as tree:
+                return tree.load()
+        except (OSError, ValueError, KeyError, RuntimeError) as error:  # HDF5 raises any of them
+            raise InputError(f"{self.folder / TREE}: missing or damaged: {error}") from None
+
+    def to_arviz(self) -> Any:
+        """`run.nc`, as the type that the installed ArviZ takes."""
+        from inference import for_arviz  # brings torch
+
+        return for_arviz(self.to_datatree())
+
+    def _result(self, name: str) -> pd.DataFrame:
+        written = name in self.record.get("tables", TABLES)
+        return self._table(name, TABLES[name]) if written else _empty(TABLES[name])
+
+    def _table(self, name: str, columns: Sequence[str]) -> pd.DataFrame:
+        numeric = [column for column in columns if column not in TEXT_COLUMNS]
+        table = read_table(self.folder / name, columns, numeric)
+        rows = pd.DataFrame(
+            {c: table.labels(c) if c in TEXT_COLUMNS else table.numbers(c) for c in columns}
+        )
+        return rows if len(rows) else _empty(columns)  # which keeps the columns' types
+
+
+def _empty(columns: Sequence[str]) -> pd.DataFrame:
+    return pd.DataFrame({c: pd.Series(dtype=str if c in TEXT_COLUMNS else float) for c in columns})
