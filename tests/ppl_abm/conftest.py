@@ -1,8 +1,9 @@
+import warnings
 from dataclasses import dataclass
 
 import pytest
 
-from ppl_abm import simulate, track
+from ppl_abm import InputWarning, ReadOptions, read_readings, simulate, track
 from ppl_abm.cli import main
 
 
@@ -37,3 +38,31 @@ def command(capsys):
         return Outcome(stop.value.code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def saved(tmp_path):
+    """Writes text or bytes to a file, whose name says nothing of its format."""
+
+    def save(content, name="in.dat"):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tmp_path / name
+
+    return save
+
+
+@pytest.fixture
+def read(saved):
+    return lambda content, **options: read_readings(saved(content), ReadOptions(**options))
+
+
+@pytest.fixture
+def rows(read):
+    return lambda content, **options: read(content, **options).table.to_numpy().tolist()
+
+
+@pytest.fixture
+def every_warning_is_expected():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", InputWarning)
+        yield

@@ -4,6 +4,8 @@ import pytest
 from ppl_abm import InputError
 from ppl_abm.files.projection import Projection
 
+pytestmark = pytest.mark.usefixtures("every_warning_is_expected")
+
 LEEDS = [[-1.55, 53.8], [-1.549, 53.8]]  # 65.9 m apart
 
 

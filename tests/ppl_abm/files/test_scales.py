@@ -5,6 +5,8 @@ import pytest
 from ppl_abm import InputError, ReadOptions
 from ppl_abm.files.scales import read_homography
 
+pytestmark = pytest.mark.usefixtures("every_warning_is_expected")
+
 MATRIX = [[0.02, 0, -4.5], [0, 0.04, -1], [0.001, 0, 1]]
 PLAIN = "0.02 0 -4.5\n0 0.04 -1\n1e-3 0 1\n"
 HOMOGRAPHIES = {

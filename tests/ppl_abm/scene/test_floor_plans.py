@@ -7,6 +7,8 @@ import shapely
 from ppl_abm import InputError, InputWarning, ReadOptions, read_scene, track
 from ppl_abm.scene.floor_plans import read_floor
 
+pytestmark = pytest.mark.usefixtures("every_warning_is_expected")
+
 HALL, PILLAR = shapely.box(0, 0, 9, 5), shapely.box(4, 1, 5, 3)
 FLOOR = HALL - PILLAR
 

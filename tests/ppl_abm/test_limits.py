@@ -12,8 +12,8 @@ import pytest
 from ppl_abm import InputError, limits, read_scene, sweep, track
 from ppl_abm.files.labels import label
 from ppl_abm.readings.tables import escaped
+from tests.support.paths import ROOT
 
-ROOT = Path(__file__).parents[2]
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it caps and forks as Linux does")
 CAPPED = """
 import resource

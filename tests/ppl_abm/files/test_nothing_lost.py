@@ -15,10 +15,11 @@ from ppl_abm.commands import demo as demonstration
 from ppl_abm.files.outputs import LEDGER
 from ppl_abm.report import animate
 from ppl_abm.runs.owning import LOCK
-from tests.ppl_abm.test_calibration import SMALL
+from tests.ppl_abm.commands.test_calibrate import SMALL
+from tests.support.paths import ROOT
 from tests.support.runs import tables_of
 
-STORED = Path(__file__).parents[1] / "release/5e200f8"
+STORED = ROOT / "tests/release/5e200f8"
 WALK = "time,id,x,y\n" + "".join(f"{t},a,{1.2 * t:.1f},0\n" for t in range(6))
 
 

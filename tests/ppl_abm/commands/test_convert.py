@@ -5,6 +5,8 @@ import pytest
 
 from ppl_abm import InputError, to_pedpy
 
+pytestmark = pytest.mark.usefixtures("every_warning_is_expected")
+
 
 def test_convert_prints_clean_csv_and_what_it_understood(saved, command):
     text = "Frame;Track ID;X (cm);Y (cm);Note\n25;=A1;150,5;0;\n0;=A1;50;0;\n"

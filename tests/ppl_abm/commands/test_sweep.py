@@ -24,6 +24,7 @@ from ppl_abm.commands.sweep import sweep
 from ppl_abm.parallel import workers as workers_module
 from ppl_abm.parallel.workers import Workers
 from ppl_abm.runs.run import tree_bytes
+from tests.support.paths import ROOT
 
 GRID = {"scale": [1, 2.5, 4], "method": ["a", "b"]}
 PATIENCE = 120
@@ -299,7 +300,7 @@ def test_the_cluster_of_the_manual(tmp_path):
             time.sleep(0.05)
         return {"process": os.getpid()}
 
-    page = (Path(__file__).parents[2] / "docs/sweeps.md").read_text()
+    page = (ROOT / "docs/sweeps.md").read_text()
     port = str(free_port())
     lines = [line for line in page.splitlines() if line.startswith("dask ") and "127.0.0.1" in line]
     assert [line.split()[1] for line in lines] == ["scheduler", "worker", "worker"]

@@ -2,7 +2,6 @@
 
 import signal
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -28,12 +27,13 @@ from ppl_abm.models import Concourse, Evacuation
 from ppl_abm.runs import folder as open_runs
 from ppl_abm.scene.schema import watched_at
 from ppl_abm.sensors import CountSensor, PositionSensor
-from tests.ppl_abm.test_resuming import at_call
-from tests.ppl_abm.tracking.test_zones import CORRIDOR
+from tests.ppl_abm.commands.track.test_zones import CORRIDOR
+from tests.ppl_abm.runs.test_resuming import at_call
+from tests.support.paths import ROOT
 from tests.support.runs import tables_of
 from tests.support.streets import street
 
-NUDGED = f"{Path(__file__).parents[3]}/docs/examples/nudged.py:Nudged"
+NUDGED = f"{ROOT}/docs/examples/nudged.py:Nudged"
 
 
 @pytest.fixture(scope="module")
@@ -270,7 +270,7 @@ def test_detections_from_a_leaning_sensor_keep_its_shape(method, tmp_path):
 
 
 def test_the_table_and_the_tree_give_the_same_chances_of_an_exit(tmp_path):
-    scene = Path(__file__).parents[2] / "release/5e200f8/site.toml"
+    scene = ROOT / "tests/release/5e200f8/site.toml"
 
     class Undecided(Concourse):
         """As a fitted scene has it: a network that says where people end up."""

@@ -13,9 +13,10 @@ import pytest
 from ppl_abm import InputError, InputWarning, ReadOptions, simulate, sweep, track
 from ppl_abm.files.users_code import content_hash
 from tests.release.releases import document
+from tests.support.paths import ROOT
 from tests.support.runs import tables_of
 
-STORED = Path(__file__).parents[1] / "release/5e200f8"
+STORED = ROOT / "tests/release/5e200f8"
 MODEL = """
 from ppl_abm.models import Concourse
 {}
@@ -122,7 +123,7 @@ def test_a_worker_with_other_files_or_none_runs_the_callers_model(tmp_path, monk
         address = cluster.scheduler_address
         command = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--no-nanny"]
         command += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        paths = {"PYTHONPATH": os.pathsep.join([str(other), str(Path(__file__).parents[2])])}
+        paths = {"PYTHONPATH": os.pathsep.join([str(other), str(ROOT)])}
         with subprocess.Popen(command, cwd=other, env=os.environ | paths) as worker:
             try:
                 for model in ("here.py:Drifting", "both.py:Drifting"):

@@ -5,6 +5,8 @@ from ppl_abm import InputError, read_scene, write_scene
 from ppl_abm.models.concourse.defaults import example_hall
 from ppl_abm.scene.schema import FittedFields, rectangle
 
+pytestmark = pytest.mark.usefixtures("every_warning_is_expected")
+
 
 def fitted_hall():
     rng = np.random.default_rng(0)

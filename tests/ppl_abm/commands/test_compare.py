@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from ppl_abm import InputError, compare, simulate, track
-from tests.ppl_abm.test_every_method import MODELS
+from tests.ppl_abm.commands.track.test_every_method import MODELS
 from tests.support.made_runs import crossing, made_run
 from tests.support.runs import run_on
 

@@ -19,9 +19,10 @@ from ppl_abm import InputError, InputWarning, Run, simulate, track
 from ppl_abm.runs import folder as open_runs
 from ppl_abm.runs.growing import GrowingTable
 from ppl_abm.runs.plain import from_plain
+from tests.support.paths import ROOT
 from tests.support.runs import tables_of
 
-KILLER = Path(__file__).parents[1] / "support/killed_runs.py"
+KILLER = ROOT / "tests/support/killed_runs.py"
 
 
 @pytest.fixture(scope="module")

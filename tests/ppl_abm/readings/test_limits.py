@@ -6,7 +6,6 @@ import re
 import warnings
 import zipfile
 from dataclasses import replace
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -18,6 +17,7 @@ from ppl_abm.readings import tables
 from ppl_abm.readings.feeds.feed import Feed
 from ppl_abm.readings.formats import sources
 from ppl_abm.scene.floor_plans import read_floor
+from tests.support.paths import ROOT
 
 HEAD = "time,id,x,y\n"
 
@@ -27,7 +27,7 @@ def crowd(people):
 
 
 def test_the_manual_states_every_limit():
-    page = (Path(__file__).parents[3] / "docs/files.md").read_text()
+    page = (ROOT / "docs/files.md").read_text()
     stated = set(re.findall(r"^\| ([0-9,]+) ", page, re.MULTILINE))
     found = (limit for limit in vars(limits).values() if isinstance(limit, limits.Limit))
     assert stated == {f"{limit.most:,.0f}" for limit in found}

@@ -1,7 +1,5 @@
 """Every shipped model and example under every method, and the awkward inputs under each."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,9 +7,10 @@ import pytest
 from inference import ModelError
 from ppl_abm import InputWarning, read_scene, score, simulate, track
 from ppl_abm.estimation.methods import METHODS
+from tests.support.paths import ROOT
 from tests.support.runs import run_on, walker
 
-EXAMPLES = Path(__file__).parents[2] / "docs/examples"
+EXAMPLES = ROOT / "docs/examples"
 MODELS = {
     **{name: name for name in ("station", "grand-central", "concourse")},
     "shoppers": f"{EXAMPLES}/shoppers.py:Shoppers",

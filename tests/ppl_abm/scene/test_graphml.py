@@ -5,6 +5,8 @@ import pytest
 from ppl_abm import InputError
 from ppl_abm.scene.graphml import read_roads, write_roads
 
+pytestmark = pytest.mark.usefixtures("every_warning_is_expected")
+
 KEYS = {"x": "node", "y": "node", "street_count": "node", "length": "edge", "oneway": "edge"}
 NODES = {"a": (0, 0), "b": (30, 0), "c": (30, 40)}
 
