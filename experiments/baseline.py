@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ppl_abm import Run, read_tracks
-from ppl_abm.commands.score import calibration, distances, exits_right_at_halfway, with_truth
+from ppl_abm.report.scores.tracks import calibration, distances, exits_right_at_halfway, with_truth
 
 DIFFUSIONS = np.array([0.003, 0.01, 0.03, 0.1, 0.3, 1.0])  # of the velocity, in m²/s³
 FEWEST_READINGS = 5  # of a person, before a forecast of them is scored

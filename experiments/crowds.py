@@ -10,11 +10,11 @@ import torch
 
 from inference import Estimate, Reading, Tracker
 from inference.method import Method
-from ppl_abm.commands.score import distances, with_truth
 from ppl_abm.commands.simulate.command import Simulation
 from ppl_abm.estimation.rows import people_rows
 from ppl_abm.models.crowd import CrowdModel
-from ppl_abm.runs.run import TABLES
+from ppl_abm.report.scores.tracks import distances, with_truth
+from ppl_abm.runs.layout import TABLES
 
 
 def readings(observations: pd.DataFrame, times: Iterable[float] = ()) -> Iterator[Reading]:

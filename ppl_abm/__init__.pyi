@@ -26,5 +26,5 @@ from .runs.run import Run as Run
 from .scene.schema import Scene as Scene
 from .scene.storage import read_scene as read_scene
 from .scene.storage import write_scene as write_scene
-from .scene.zones import count_tracks as count_tracks
 from .scene.zones import grid_zones as grid_zones
+from .sensors.counts import count_tracks as count_tracks

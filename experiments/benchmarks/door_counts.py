@@ -15,7 +15,7 @@ from experiments.tables import print_table
 from inference.compiled import Array
 from ppl_abm import Scene, fit, track
 from ppl_abm.commands.simulate.records import crossings
-from ppl_abm.scene.zones import WHOLE_FLOOR
+from ppl_abm.scene.schema import WHOLE_FLOOR
 
 INTERVAL, ENDS, SEEDS = 8.0, 80.0, 8
 CAUGHT, ASSUMED = {"in": 0.95, "out": 0.85}, 0.9

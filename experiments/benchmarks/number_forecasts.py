@@ -12,7 +12,8 @@ from experiments.benchmarks.zone_counts import HORIZONS, STEP, ZONES, best_ridge
 from experiments.real_data import NOISE, RealData
 from experiments.tables import print_table
 from ppl_abm import Run, Scene, fit, track
-from ppl_abm.scene.zones import WHOLE_FLOOR, grid_zones, true_occupancy
+from ppl_abm.scene.schema import WHOLE_FLOOR
+from ppl_abm.scene.zones import grid_zones, true_occupancy
 
 MARGIN = 75  # readings at each end, where a file of whole tracks fills and empties
 

@@ -19,7 +19,9 @@ from inference.compiled import Array
 from ppl_abm import Scene, fit, simulate, track
 from ppl_abm.models import Concourse
 from ppl_abm.scene import CounterSettings
-from ppl_abm.scene.zones import WHOLE_FLOOR, count_tracks, grid_zones, true_occupancy
+from ppl_abm.scene.schema import WHOLE_FLOOR
+from ppl_abm.scene.zones import grid_zones, true_occupancy
+from ppl_abm.sensors.counts import count_tracks
 
 STEP, HORIZONS = 0.8, (9.6, 28.8)
 ZONES = [f"{column}{row}" for column, row in product("ABCD", "1234")]

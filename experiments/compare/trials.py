@@ -15,8 +15,8 @@ from experiments.compare.cost import measured
 from experiments.compare.problems import Crowd, crowd_of, scene_of
 from inference import ModelError
 from ppl_abm import InputError, InputWarning, Run, Scene, score, track
-from ppl_abm.commands.score import EXIT_RADIUS, FEWEST_ROWS_FOR_EXIT
 from ppl_abm.report.scores.sets import score_detections
+from ppl_abm.report.scores.tracks import EXIT_RADIUS, FEWEST_ROWS_FOR_EXIT
 
 ANONYMOUS = "correspondence"
 WARM_UP_READINGS = 3

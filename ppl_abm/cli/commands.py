@@ -26,10 +26,10 @@ from ppl_abm.cli.options import (
     name_and_value,
     reading_a_file,
 )
-from ppl_abm.cli.scenarios import what_if
 from ppl_abm.report.scores.table import print_scores
 
 INTERRUPTED = 130
+AGAIN = "The run's own again, if its file is not found"
 RunFolder = Annotated[Path, Argument(metavar="DIR", help="A folder that track wrote.")]
 
 app = typer.Typer(
@@ -214,7 +214,34 @@ def convert(
     ppl_abm.convert(file, read)
 
 
-app.command()(what_if)
+@app.command()
+def what_if(
+    run: Annotated[Path, Argument(metavar="RUN", help="A run on tracks or detections.")],
+    out: Folder,
+    seconds: Annotated[float, Option(metavar="S", help="How far to run on.")],
+    at: Annotated[
+        float | None, Option(metavar="TIME", help="When to start. Default: the run's last time.")
+    ] = None,
+    close: Annotated[
+        list[str] | None, Option(metavar="GATE", help="Shut a gate; may be repeated.")
+    ] = None,
+    arrivals: Annotated[
+        float, Option(metavar="FACTOR", help="Scales both scenarios' arrivals; 0 stops them.")
+    ] = 1.0,
+    surge: Annotated[float, Option(metavar="FACTOR", help="Scales the changed one's.")] = 1.0,
+    scene: Annotated[
+        Path | None, Option("--scene", metavar="SCENE", help="The changed one's scene.")
+    ] = None,
+    draws: Annotated[int | None, Option(help="Futures of each. Default: 64 to 256.")] = None,
+    model: Annotated[str | None, Option(metavar="FILE.py:Name", help=f"{AGAIN}.")] = None,
+    method: Annotated[str | None, Option(metavar="FILE.py:Name", help=f"{AGAIN}.")] = None,
+    known: Annotated[Path | None, Option(metavar="FILE", help=f"{AGAIN}.")] = None,
+    seed: Seed = 0,
+) -> None:
+    """From a run's belief, run the crowd on as it is and as changed."""
+    close = close or []
+    print(*ppl_abm.what_if(**locals(), progress=True).findings, sep="\n")
+    print(f"Open the report in a browser: {out / 'report.html'}")
 
 
 @app.command()
@@ -250,3 +277,49 @@ def compare(
     from ppl_abm.commands.compare import SHOWN
 
     print(ppl_abm.compare(runs)[SHOWN].to_string(index=False, float_format="{:.1f}".format))
+
+
+@app.command()
+@reading_a_file
+def calibrate(
+    readings: Annotated[Path, Argument(help="Tracks: time,id,x,y.")],
+    out: Folder,
+    model: Annotated[str | None, Option(help=f"{MODELS} Default: the scene's.")] = None,
+    scene: SceneFile = None,
+    noise: Noise = None,
+    known: Annotated[
+        Path | None, Option(metavar="FILE", help="A table of ids and their known attributes.")
+    ] = None,
+    learn: Learn = None,
+    method: Annotated[
+        str | None, Option(help="ukf or smc. Default: ukf, wherever it honours the model.")
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="NAME=VALUE", help="A setting of the method; may be repeated."),
+    ] = None,
+    chains: Annotated[int, Option(help="Independent runs of the sampler.")] = 4,
+    draws: Annotated[int, Option(help="Effective draws in each chain.")] = 200,
+    seed: Seed = 0,
+    workers: Annotated[int | None, Option(help="Run the filters on local Dask workers.")] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run the filters on this Dask cluster.")
+    ] = None,
+    read: Any = None,
+) -> None:
+    """Learn the posterior of the parameters that all agents share."""
+    options: dict[str, Any] = dict(locals(), learn=learn or ())
+    options["settings"] = dict(map(name_and_value, settings or ()))
+    try:
+        result = ppl_abm.calibrate(**options, progress=True)
+    except KeyboardInterrupt:
+        print("Stopped. The same command goes on from the finished stages.", file=sys.stderr)
+        raise typer.Exit(INTERRUPTED) from None
+    from ppl_abm.report.parameters import findings, summary
+
+    shown = summary(result)[["median", "low", "high", "r_hat"]]
+    print(
+        shown.rename(columns={"low": "5%", "high": "95%"}).to_string(float_format="{:.3g}".format)
+    )
+    print(*findings(result), sep="\n")
+    print(f"Wrote posterior.nc, scene.toml and report.html to {out}")

@@ -1,4 +1,4 @@
-"""The `ppl-abm` command: a thin layer over the functions of `ppl_abm`."""
+"""Runs a command, and turns bad input into a message and exit status 2."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ import gc
 import sys
 import warnings
 
-from ppl_abm.cli import calibration as calibration  # which adds its command
 from ppl_abm.cli.commands import app
 from ppl_abm.errors import InputError, InputWarning
 from ppl_abm.limits import within_memory

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from ppl_abm.errors import InputError, lacking_extra, require_range
 from ppl_abm.files.contents import content_at
+from ppl_abm.files.csv_writing import print_table
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.text import PathLike
 from ppl_abm.readings.reader import Readings, read_readings, read_tracks
-from ppl_abm.readings.tables import print_table
 from ppl_abm.readings.tracks import resampled, warn_of_implausible_speed
 from ppl_abm.runs.run import Run
 from ppl_abm.scene.floor_plans import read_described_floor

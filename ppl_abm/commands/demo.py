@@ -13,8 +13,8 @@ from ppl_abm.errors import InputError
 from ppl_abm.files.outputs import staged
 from ppl_abm.files.text import PathLike
 from ppl_abm.report import plot_against_truth, write_report
+from ppl_abm.runs.layout import READINGS
 from ppl_abm.runs.owning import sorted_out
-from ppl_abm.runs.run import READINGS
 from ppl_abm.scene.storage import save_scene
 
 PAST_PEOPLE, PAST_NOISE = 400, 0.05

@@ -16,11 +16,11 @@ import pandas as pd
 
 from ppl_abm.commands.progress import with_progress
 from ppl_abm.errors import InputError, require_range, warn
+from ppl_abm.files.csv_writing import escaped
 from ppl_abm.files.outputs import staged, write_files
 from ppl_abm.files.text import PathLike
 from ppl_abm.files.users_code import SENT, users_files
 from ppl_abm.parallel.workers import Workers
-from ppl_abm.readings.tables import escaped
 
 RESULTS = "results.csv"
 OWN_COLUMNS = ("repeat", "seed", "failure")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from ppl_abm.readings.tables import escaped
+from ppl_abm.files.csv_writing import escaped
 from ppl_abm.runs.blocks import Row
 from ppl_abm.runs.protocol import Rows
 from ppl_abm.scene.schema import Scene

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ppl_abm.readings.tables import escaped
+from ppl_abm.files.csv_writing import escaped
 from ppl_abm.runs.blocks import Row
 from ppl_abm.runs.protocol import Rows
 

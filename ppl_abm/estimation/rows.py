@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from inference import Array, Cloud, Estimate, Smoothed, Switching, blaming, declared
+from ppl_abm.files.csv_writing import all_escaped, escaped
 from ppl_abm.models.crowd import CrowdModel, Departure
 from ppl_abm.models.loading import SceneModel
 from ppl_abm.readings.splitting import Cells, Column
-from ppl_abm.readings.tables import all_escaped, escaped
 from ppl_abm.runs.blocks import Block, Row, text_column
 from ppl_abm.runs.protocol import Rows
-from ppl_abm.scene.zones import WHOLE_FLOOR
+from ppl_abm.scene.schema import WHOLE_FLOOR
 
 DECIMALS = 6
 MOST_CORRELATED = 0.9999

@@ -17,7 +17,7 @@ def label(cell: str) -> str:
         return cell
     cell = unicodedata.normalize("NFC", cell)  # macOS stores an accented letter as two characters
     if cell.startswith("'"):
-        return cell[1:] if FORMULA.match(cell, 1) else cell  # undoes `tables.escaped`
+        return cell[1:] if FORMULA.match(cell, 1) else cell  # undoes `csv_writing.escaped`
     if SCIENTIFIC.fullmatch(cell) and float(cell).is_integer():
         return str(int(float(cell)))
     whole = WHOLE_WITH_ZEROS.fullmatch(cell)

@@ -11,13 +11,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ppl_abm.errors import InputError, warn
-from ppl_abm.files.cells import NUMBER, BadRow, is_number
+from ppl_abm.files.cells import (
+    NUMBER,
+    BadRow,
+    is_number,
+)
 from ppl_abm.files.options import DEGREES, PIXELS, ReadOptions, parse_unit
 from ppl_abm.files.projection import Projection
 from ppl_abm.files.text import PathLike, read_text
 from ppl_abm.limits import FARTHEST
-from ppl_abm.readings.layouts import UNSTATED
 
+UNSTATED = "unstated"  # the unit of a format that is as often in centimetres as in metres
 Points = NDArray[np.float64]
 EARTH, OFF_SITE = 6.371e6, 1e5  # metres: its radius, and how far a fix may be from the rest
 

@@ -16,7 +16,7 @@ from functools import partial
 from typing import Any, Self
 
 from ppl_abm.errors import InputError, lacking_extra, require_range, warn
-from ppl_abm.files.users_code import pickled
+from ppl_abm.parallel.pickling import pickled
 
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS, LOOK_SECONDS = 15, 10.0

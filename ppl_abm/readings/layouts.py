@@ -13,6 +13,7 @@ from typing import Any
 from ppl_abm.errors import InputError
 from ppl_abm.files.cells import MAYBE_THOUSANDS, BadCell, Numbers, is_missing, is_number
 from ppl_abm.files.options import DEGREES, METRES, OTHER_UNITS, PIXELS, SECONDS, ReadOptions
+from ppl_abm.files.scales import UNSTATED
 from ppl_abm.readings.choosing import NO_ID, Rule, rules_for
 from ppl_abm.readings.columns import (
     BOX,
@@ -36,7 +37,6 @@ from ppl_abm.readings.messages import MESSAGE, MOST_FIELDS, parse_message, recor
 from ppl_abm.readings.splitting import DELIMITERS, SPACES, Dialect, split_line
 from ppl_abm.readings.tables import HEADER_WITHIN, LONGEST_LINE, header_names, require_distinct
 
-UNSTATED = "unstated"  # the unit of a format that is as often in centimetres as in metres
 # The columns of the formats that have no header.
 ORDERS = {
     "eth": ("frame", "id", "x", "y"),

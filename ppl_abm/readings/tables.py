@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import csv
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
-from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ppl_abm.errors import InputError, warn
-from ppl_abm.files.cells import NUMBER, BadCell, BadRow, Numbers, looks_grouped
-from ppl_abm.files.labels import FORMULA, label
+from ppl_abm.files.cells import BadCell, BadRow, Numbers, looks_grouped
+from ppl_abm.files.labels import label
 from ppl_abm.files.text import PathLike, read_text
 from ppl_abm.limits import ROWS
 from ppl_abm.readings.columns import renamed
@@ -33,7 +31,6 @@ from ppl_abm.readings.splitting import (
 
 HEADER_WITHIN = 200  # lines of title or comment that may stand above the header
 LONGEST_LINE = 100_000
-ROWS_AT_ONCE = 100_000
 
 Place = Callable[[int], str]
 """Names a line, for a message."""
@@ -175,35 +172,3 @@ def _find_header(path: PathLike, text: str, required: Sequence[str]) -> Dialect:
             f"header needs {', '.join(required)}, and this line has: {', '.join(best.names)[:200]}"
         )
     return best
-
-
-def escaped(label: str) -> str:
-    """Text that a spreadsheet will not run as a formula. Reading it back undoes this."""
-    safe = label.isalnum() or not FORMULA.match(label) or NUMBER.fullmatch(label)
-    return label if safe else "'" + label
-
-
-def all_escaped(labels: Sequence[str]) -> list[str]:
-    """A crowd's ids are many, and can usually be passed with one look."""
-    return list(labels if "".join(labels).isalnum() else map(escaped, labels))
-
-
-def write_table(path: Path, table: Any) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
-        print_table(table, file)
-
-
-def print_table(table: Any, file: TextIO) -> None:
-    """Write a pandas table as CSV, with its text escaped."""
-    writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(escaped(str(name)) for name in table.columns)
-    for start in range(0, len(table), ROWS_AT_ONCE):
-        part = table.iloc[start : start + ROWS_AT_ONCE]
-        writer.writerows(zip(*(_safe(column) for _, column in part.items()), strict=True))
-
-
-def _safe(column: Any) -> list[Any]:
-    values: list[Any] = column.tolist()
-    if column.dtype.kind in "iufb":
-        return values
-    return [escaped(value) if isinstance(value, str) else value for value in values]

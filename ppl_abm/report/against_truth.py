@@ -7,13 +7,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ppl_abm.commands.score import EXIT_RADIUS, distances, with_truth
 from ppl_abm.errors import InputError
 from ppl_abm.files.text import PathLike
 from ppl_abm.readings.reader import read_tracks
 from ppl_abm.report.contents import AnyRun, Contents, contents_of
 from ppl_abm.report.maps import Map
 from ppl_abm.report.palette import ESTIMATE, INK, READING
+from ppl_abm.report.scores.tracks import EXIT_RADIUS, distances, with_truth
 
 STAGES = 10  # of a walk, for the exit plot
 

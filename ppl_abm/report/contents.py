@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ppl_abm.commands.score import ELLIPSE_90
 from ppl_abm.errors import InputError
 from ppl_abm.files.text import PathLike
 from ppl_abm.report.palette import OPTIONS
+from ppl_abm.report.scores.tracks import ELLIPSE_90
 from ppl_abm.runs.run import Run
 
 IN_STEPS = ("station", "evacuation")  # models that count steps, not seconds

@@ -17,7 +17,7 @@ from ppl_abm.report.parameters import over_time
 from ppl_abm.report.payload import Selection, payload, select
 from ppl_abm.report.site import site_of
 from ppl_abm.report.templates import scripted
-from ppl_abm.runs import run as runs
+from ppl_abm.runs import layout
 
 SCRIPTS = ("common", "chart", "player", "people", "places", "gates", "viewport", "map", "start")
 READING_NAMES = {"tracks": "positions", "detections": "anonymous detections", "counts": "counts"}
@@ -32,7 +32,7 @@ def write_report(run: AnyRun, out: PathLike | None = None, limits: Limits = None
     change them.
     """
     contents = contents_of(run)
-    path = contents.run.folder / runs.REPORT if out is None else Path(out)
+    path = contents.run.folder / layout.REPORT if out is None else Path(out)
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path}: a report is a web page, so its name must end in .html")
     given = checked_limits(contents, limits)

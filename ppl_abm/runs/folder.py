@@ -16,8 +16,9 @@ from typing import Any, NamedTuple
 from inference import Reading
 from ppl_abm.errors import InputError, warn
 from ppl_abm.files.outputs import Ledger, keep_beside, write_files
+from ppl_abm.parallel.netcdf import tree_bytes
 from ppl_abm.readings.feeds.instants import LEAPS_KEPT, is_leap
-from ppl_abm.runs import run as runs
+from ppl_abm.runs import layout
 from ppl_abm.runs.checkpoints import (
     Checkpoint,
     read_checkpoint,
@@ -70,7 +71,7 @@ class OpenRun:
         self._tables = {
             name: GrowingTable(folder / name, lengths[name])
             if name in lengths
-            else GrowingTable.create(folder / name, runs.TABLES[name])
+            else GrowingTable.create(folder / name, layout.TABLES[name])
             for name in plan.follower.tables
         }
 
@@ -78,17 +79,17 @@ class OpenRun:
     def create(folder: Path, plan: Plan) -> OpenRun:
         journal = Journal.create(folder, plan.kind, plan.phones, plan.scored)
         run = OpenRun(folder, plan, journal, None)
-        save_scene(plan.follower.scene, folder / runs.SCENE, "track")
+        save_scene(plan.follower.scene, folder / layout.SCENE, "track")
         run.save()
         return run
 
     @staticmethod
     def reopen(folder: Path, plan: Plan) -> OpenRun:
         """Nothing in the folder changes until `catch_up`."""
-        saved = read_checkpoint(folder / runs.CHECKPOINT)
+        saved = read_checkpoint(folder / layout.CHECKPOINT)
         recipe = saved.recipe
         if "road graph" not in recipe:  # the first release left them to the run's own scene
-            recipe = recipe | parts_of(read_scene(folder / runs.SCENE))
+            recipe = recipe | parts_of(read_scene(folder / layout.SCENE))
         for name, then in recipe.items():
             if (now := plan.recipe.get(name)) != then:
                 change = "" if len(f"{then}{now}") > 60 else f" ({then}, not {now})"
@@ -97,7 +98,7 @@ class OpenRun:
                     "resume it with the same options, or use --overwrite"
                 )
         for path in sorted_out(folder)[1]:
-            if path.name in (*saved.lengths, runs.RECEIVED, runs.STATUS):
+            if path.name in (*saved.lengths, layout.RECEIVED, layout.STATUS):
                 raise InputError(
                     f"{path} has been changed, or has lost rows, since the run stopped; "
                     "put it back, or use --overwrite, which keeps it"
@@ -116,16 +117,18 @@ class OpenRun:
         written = -math.inf if saved.time is None else saved.time
         same_code = saved.code == self.plan.code
         snapshot = (
-            read_snapshot(self.folder / runs.CHECKPOINT, self.plan.packages) if same_code else None
+            read_snapshot(self.folder / layout.CHECKPOINT, self.plan.packages)
+            if same_code
+            else None
         )
         if snapshot is not None:
             self.plan.follower.restore(snapshot)
             self.time = written
         elif saved.time is not None:
             cause = "is damaged or holds no state" if same_code else OTHER_CODE
-            warn(f"the checkpoint {cause}, so its state is rebuilt from {runs.READINGS}")
+            warn(f"the checkpoint {cause}, so its state is rebuilt from {layout.READINGS}")
         own = sorted_out(self.folder)[0]
-        for path in (self.folder / runs.RECORD, self.folder / runs.TREE):
+        for path in (self.folder / layout.RECORD, self.folder / layout.TREE):
             if os.path.lexists(path):
                 (path if path in own else keep_beside(path, "track")).unlink()
         for table in self._all_tables():
@@ -189,7 +192,7 @@ class OpenRun:
         last = float(self.time) if started else None
         checkpoint = Checkpoint(self.plan.recipe, self.plan.code, last, lengths, checks)
         snapshot = self.plan.follower.snapshot() if started else None
-        write_checkpoint(self.folder / runs.CHECKPOINT, checkpoint, snapshot, self.plan.packages)
+        write_checkpoint(self.folder / layout.CHECKPOINT, checkpoint, snapshot, self.plan.packages)
         now = time.monotonic()
         self._due = now + max(CHECKPOINT_SECONDS, (now - began) / CHECKPOINT_SHARE)
 
@@ -200,13 +203,13 @@ class OpenRun:
         for table in self._tables.values():
             table.sync()
         if outcome.learned:
-            save_scene(outcome.learned, self.folder / runs.LEARNED, "track")
+            save_scene(outcome.learned, self.folder / layout.LEARNED, "track")
         # HDF5 cannot recover from a full disk, so it writes to memory.
-        tree, text = runs.tree_bytes(outcome.tree), json.dumps(record | outcome.totals, indent=2)
+        tree, text = tree_bytes(outcome.tree), json.dumps(record | outcome.totals, indent=2)
         grown = [table.path.name for table in self._all_tables() if table.is_intact()]
-        Ledger(self.folder).add([*grown, runs.CHECKPOINT], "track")
-        write_files(self.folder, {runs.TREE: tree, runs.RECORD: f"{text}\n".encode()}, "track")
-        (self.folder / runs.RECEIVED).unlink(missing_ok=True)
+        Ledger(self.folder).add([*grown, layout.CHECKPOINT], "track")
+        write_files(self.folder, {layout.TREE: tree, layout.RECORD: f"{text}\n".encode()}, "track")
+        (self.folder / layout.RECEIVED).unlink(missing_ok=True)
 
     def close(self) -> None:
         for table in self._all_tables():

@@ -13,16 +13,16 @@ from pathlib import Path
 import torch
 
 from inference import Reading, real
-from ppl_abm.commands.track.inputs import in_step
 from ppl_abm.errors import InputError, warn
+from ppl_abm.files.csv_writing import all_escaped
 from ppl_abm.files.labels import label
 from ppl_abm.files.outputs import unused_name, write_files
+from ppl_abm.readings.phones import in_step
 from ppl_abm.readings.splitting import Column
-from ppl_abm.readings.tables import all_escaped
 from ppl_abm.runs.blocks import Block, Row, text_column
 from ppl_abm.runs.growing import GrowingTable
+from ppl_abm.runs.layout import PHONES, READING_COLUMNS, READINGS, RECEIVED, TEXT_COLUMNS
 from ppl_abm.runs.protocol import Rows
-from ppl_abm.runs.run import PHONES, READING_COLUMNS, READINGS, RECEIVED, TEXT_COLUMNS
 
 # The mark is rewritten in place by one small write, which a kill cannot split.
 MARK_BYTES = 128

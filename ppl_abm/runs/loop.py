@@ -12,10 +12,10 @@ from typing import Any
 
 from inference import ModelError, Reading
 from ppl_abm.errors import InputError, warn
-from ppl_abm.runs import run as runs
 from ppl_abm.runs.folder import OTHER_CODE, OpenRun, Plan
 from ppl_abm.runs.interrupts import Interrupts
 from ppl_abm.runs.replacing import Replacement, discard_replaced
+from ppl_abm.runs.run import Run
 from ppl_abm.runs.status import reporting
 
 
@@ -55,7 +55,7 @@ def resume(folder: Path, plan: Plan, source: Source) -> None:
             new = run.journal.skip_known(source.moments, source.name)
         finished = False
         with suppress(InputError, KeyError):
-            finished = runs.Run(folder).record["complete"]
+            finished = Run(folder).record["complete"]
         # A file is checked against the journal before anything changes.
         first = [next(new, None)] if finished or not source.live else []
         if finished and first == [None]:

@@ -14,17 +14,18 @@ from filelock import FileLock, Timeout
 
 from ppl_abm.errors import InputError
 from ppl_abm.files.outputs import Ledger, head, is_plain, made_folder, writable
-from ppl_abm.runs import run as runs
+from ppl_abm.runs import layout
 from ppl_abm.runs.blocks import encoded
 from ppl_abm.runs.checkpoints import PARTIAL, Checkpoint, read_checkpoint
 from ppl_abm.runs.growing import end_of
+from ppl_abm.runs.run import Run
 from ppl_abm.runs.status import read_status
 from ppl_abm.scene.storage import scene_sources, toml_text
 
 LOCK = ".ppl-abm-lock"
-HEADERS = {name: [columns] for name, columns in runs.TABLES.items()} | {
-    runs.READINGS: list(runs.READING_COLUMNS.values()),
-    runs.PHONES: [runs.READING_COLUMNS["tracks"]],
+HEADERS = {name: [columns] for name, columns in layout.TABLES.items()} | {
+    layout.READINGS: list(layout.READING_COLUMNS.values()),
+    layout.PHONES: [layout.READING_COLUMNS["tracks"]],
 }
 
 
@@ -61,43 +62,43 @@ def sorted_out(folder: Path) -> tuple[list[Path], list[Path]]:
     """Of the files at a run's names, its own with the record first, and those of anyone else."""
     ledger, saved, record = Ledger(folder), None, None
     with suppress(InputError):
-        saved = read_checkpoint(folder / runs.CHECKPOINT)
+        saved = read_checkpoint(folder / layout.CHECKPOINT)
     with suppress(InputError, KeyError):
-        record = runs.Run(folder).record["settings"]
+        record = Run(folder).record["settings"]
     # The ledger has all the files of a finished run, unless it is older than ledgers.
-    sealed = (folder / runs.RECORD).exists() and ledger.lists(runs.RECORD)
+    sealed = (folder / layout.RECORD).exists() and ledger.lists(layout.RECORD)
 
     def is_own(path: Path) -> bool:
         name = path.name
-        if ledger.shows(name, "report" if name == runs.REPORT else "track"):
+        if ledger.shows(name, "report" if name == layout.REPORT else "track"):
             return True
         if not is_plain(path):
             return False
-        if name == runs.CHECKPOINT:
+        if name == layout.CHECKPOINT:
             return saved is not None
-        if name == runs.RECEIVED:
+        if name == layout.RECEIVED:
             return _is_mark(path)
-        if name == runs.STATUS:
+        if name == layout.STATUS:
             return not path.stat().st_size or bool(read_status(path))
         if name in HEADERS:
             return not sealed and saved is not None and _has_grown(path, saved, record is not None)
         return not ledger.lists(name) and (saved or record) is not None and _looks_own(path)
 
-    beside = [path for path in scene_sources(folder / runs.SCENE)[1:] if _is_part(path, folder)]
-    named = [*(folder / name for name in (*runs.FILES, runs.SCENE)), *beside]
+    beside = [path for path in scene_sources(folder / layout.SCENE)[1:] if _is_part(path, folder)]
+    named = [*(folder / name for name in (*layout.FILES, layout.SCENE)), *beside]
     found = {path: is_own(path) for path in named if os.path.lexists(path)}
-    if not found.get(folder / runs.SCENE):  # a scene that is kept needs its parts
+    if not found.get(folder / layout.SCENE):  # a scene that is kept needs its parts
         found = {path: own for path, own in found.items() if path not in beside}
     return [p for p, own in found.items() if own], [p for p, own in found.items() if not own]
 
 
 def _is_part(path: Path, folder: Path) -> bool:
-    return path.parent == folder and path.name.startswith(Path(runs.SCENE).stem)
+    return path.parent == folder and path.name.startswith(Path(layout.SCENE).stem)
 
 
 def _is_mark(path: Path) -> bool:
     with suppress(ValueError, TypeError, KeyError):
-        return not path.stat().st_size or bool(json.loads(head(path, 256))[runs.READINGS])
+        return not path.stat().st_size or bool(json.loads(head(path, 256))[layout.READINGS])
     return False
 
 
@@ -115,14 +116,14 @@ def _has_grown(path: Path, saved: Checkpoint, finished: bool) -> bool:
 
 def _looks_own(path: Path) -> bool:
     """For a run with no ledger, whose files can be known only by their form."""
-    if path.name in (runs.RECORD, runs.SCENE):
+    if path.name in (layout.RECORD, layout.SCENE):
         with suppress(ValueError, TypeError, KeyError):
             text = path.read_text(encoding="utf-8")
-            if path.name == runs.SCENE:
+            if path.name == layout.SCENE:
                 return toml_text(tomllib.loads(text)) == text
             values = json.loads(text)
             return "tables" in values and json.dumps(values, indent=2) + "\n" == text
         return False
-    if path.name == runs.REPORT:
+    if path.name == layout.REPORT:
         return b'<script id="data" type="application/gzip;base64">' in path.read_bytes()
-    return path.name != runs.TREE or head(path, 4) == b"\x89HDF"
+    return path.name != layout.TREE or head(path, 4) == b"\x89HDF"

@@ -14,8 +14,8 @@ from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.text import PathLike
 from ppl_abm.files.users_code import content_hash
 from ppl_abm.readings.reader import Readings
+from ppl_abm.runs.layout import FORMAT_VERSION
 from ppl_abm.runs.protocol import RowSource
-from ppl_abm.runs.run import FORMAT_VERSION
 from ppl_abm.scene.schema import Scene
 
 LIBRARIES = ("ppl-abm", "pyro-ppl", "torch", "numba", "numpy", "xarray")

@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ppl_abm.files.outputs import Ledger, keep_beside, refuse_non_files, warn_of_stranger, writable
-from ppl_abm.runs import run as runs
+from ppl_abm.runs import layout
 from ppl_abm.runs.owning import sorted_out
 
 PREFIX = ".replaced-"
@@ -26,10 +26,10 @@ class Replacement:
             self._aside = Path(tempfile.mkdtemp(prefix=PREFIX, dir=folder))
         Ledger(self._aside).add([path.name for path in self._earlier], "track", folder)
         # The checkpoint goes last, since it vouches for the tables.
-        for path in sorted(self._earlier, key=lambda path: path.name == runs.CHECKPOINT):
+        for path in sorted(self._earlier, key=lambda path: path.name == layout.CHECKPOINT):
             path.replace(self._aside / path.name)
         for path in others:
-            if path.name == runs.REPORT:
+            if path.name == layout.REPORT:
                 warn_of_stranger(path, "track")
             else:
                 keep_beside(path, "track").unlink()

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import json
-import sys
 from collections.abc import Sequence
-from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,43 +11,24 @@ import pandas as pd
 
 from ppl_abm.errors import InputError
 from ppl_abm.files.text import PathLike, read_text
-from ppl_abm.readings.columns import KINDS
 from ppl_abm.readings.tables import read_table
+from ppl_abm.runs.layout import (
+    CHECKPOINT,
+    FORMAT_VERSION,
+    PHONES,
+    READING_COLUMNS,
+    READINGS,
+    RECORD,
+    SCENE,
+    TABLES,
+    TEXT_COLUMNS,
+    TREE,
+)
 from ppl_abm.scene.schema import Scene
 from ppl_abm.scene.storage import read_scene
 
 if TYPE_CHECKING:
     import xarray
-
-FORMAT_VERSION = 1
-SPREAD = ("x", "y", "sd_x", "sd_y", "corr")
-EXIT = ("exit", "exit_probability", "exit_x", "exit_y")
-TABLES = {
-    "estimates.csv": ("time", "id", "present", *SPREAD, *EXIT, "behaviour"),
-    "forecasts.csv": ("time", "id", "horizon", *SPREAD),
-    "occupancy.csv": ("time", "place", "mean", "low", "high"),
-    "occupancy_forecasts.csv": ("time", "place", "horizon", "mean", "low", "high"),
-    "crowding.csv": ("time", "place", "people", "chance_of_more"),
-    "alerts.csv": ("time", "place", "state", "horizon", "capacity", "chance"),
-    "choices.csv": ("time", "id", "choice", "option", "probability"),
-    "smoothed.csv": ("time", "id", *SPREAD),
-    "parameters.csv": ("time", "parameter", "mean", "sd", "low", "high"),
-}
-READING_COLUMNS = KINDS
-TEXT_COLUMNS = {"id", "exit", "behaviour", "place", "choice", "option", "sensor", "parameter"}
-TEXT_COLUMNS |= {"state"}
-READINGS, PHONES, RECEIVED = "readings.csv", "phone_readings.csv", ".received"
-SCENE, TREE, CHECKPOINT, REPORT = "run-scene.toml", "run.nc", "checkpoint.npz", "report.html"
-RECORD, STATUS, LEARNED = "run.json", ".ppl-abm-status", "learned-scene.toml"
-# The record is the last to be written and the first to go, so a folder that has it can be read.
-FILES = (RECORD, CHECKPOINT, RECEIVED, STATUS, TREE, REPORT, READINGS, PHONES, *TABLES)
-
-
-def tree_bytes(tree: xarray.DataTree) -> bytes:
-    # Beside a Dask cluster, xarray would ask it to lock the buffer, which only works for a path.
-    dask = sys.modules.get("dask")
-    with dask.config.set(scheduler="synchronous") if dask else nullcontext():
-        return bytes(tree.to_netcdf(engine="h5netcdf"))
 
 
 class Run:

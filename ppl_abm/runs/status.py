@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ppl_abm.runs.run import STATUS
+from ppl_abm.runs.layout import STATUS
 
 STATUS_BYTES = 512  # it is rewritten in place by one small write
 

@@ -18,7 +18,7 @@ from ppl_abm.files.options import DEGREES, ReadOptions
 from ppl_abm.files.projection import Projection, parse_crs
 from ppl_abm.files.scales import Points, Scale
 from ppl_abm.files.text import PathLike, read_text
-from ppl_abm.readings.formats.jupedsim import jupedsim_floor
+from ppl_abm.scene.jupedsim import jupedsim_floor
 from ppl_abm.scene.polygons import floor_plan, parse_wkt, parts_of, warn_of_islands
 from ppl_abm.scene.schema import FloorPlan
 

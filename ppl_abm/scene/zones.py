@@ -13,8 +13,7 @@ import pandas as pd
 import shapely
 
 from ppl_abm.errors import InputError
-from ppl_abm.scene.schema import WHOLE_FLOOR as WHOLE_FLOOR
-from ppl_abm.scene.schema import Point, Scene, rectangle
+from ppl_abm.scene.schema import WHOLE_FLOOR, Point, Scene, rectangle
 
 if TYPE_CHECKING:
     from inference import Array
@@ -22,7 +21,6 @@ if TYPE_CHECKING:
 MOST_ZONES = 144  # the filter's tables grow with the square of the number
 GATE_MARGIN = 1.0
 SAME_TIME = 1e-4
-COUNT_STREAM = 103
 NEEDS_ZONES = (
     "a scene with zones: lay a grid with `ppl-abm fit TRACKS --zones 4x4`, "
     "or give each polygon a name under [zones] in the scene file"
@@ -109,25 +107,3 @@ def true_occupancy(tracks: pd.DataFrame, scene: Scene, times: Array | None = Non
         wanted = np.asarray(times, float)
         people = people.reindex(wanted, method="nearest", tolerance=SAME_TIME, fill_value=0)
     return people.rename_axis(index="time", columns="place").stack().reset_index(name="people")
-
-
-def count_tracks(
-    tracks: pd.DataFrame, scene: Scene, times: Array | None = None, seed: int = 0
-) -> pd.DataFrame:
-    """`time,sensor,count`, as the scene's counters would report these tracks.
-
-    If the scene lists no counters, every zone has one.
-
-    `tracks` has the columns `time, id, x, y`. `times` are the seconds at which to count.
-    """
-    from inference import real, seeded  # torch is slow to import
-    from ppl_abm.sensors.counts import Counted, CountSensor
-
-    sensor = CountSensor.on_floor(scene)
-    settings, watched = sensor.settings, [sensor.watches.get(n, n) for n in sensor.channels]
-    counters = pd.DataFrame({"sensor": sensor.channels, "place": watched})
-    rows = true_occupancy(tracks, scene, times).merge(counters).sort_values("time", kind="stable")
-    with seeded(seed, COUNT_STREAM):
-        law = Counted(real(rows["people"].tolist()), settings.detection, settings.false_alarms)
-        counts = law.sample().long().numpy()
-    return rows[["time", "sensor"]].assign(count=counts).reset_index(drop=True)

@@ -13,14 +13,16 @@ from pyro.distributions import constraints
 from scipy.special import gammaln, xlog1py, xlogy
 from torch import Tensor
 
-from inference import Array, Broadcasting, CountingSensor, Nodes, Places, State, real
+from inference import Array, Broadcasting, CountingSensor, Nodes, Places, State, real, seeded
 from ppl_abm.errors import InputError, warn
+from ppl_abm.scene.schema import WHOLE_FLOOR as WHOLE_FLOOR
 from ppl_abm.scene.schema import CounterSettings, Point, Scene
-from ppl_abm.scene.zones import NEEDS_ZONES, Zones
+from ppl_abm.scene.zones import NEEDS_ZONES, Zones, true_occupancy
 
 Census = Callable[[State], Tensor]
 """How many people are truly at each counter, `[particles, counters]`."""
 MOST_DOORS = 64
+COUNT_STREAM = 103
 
 
 def count_log_likelihood(
@@ -181,3 +183,22 @@ def place_of(counter: str, settings: CounterSettings, places: Collection[str]) -
     close = difflib.get_close_matches(counter, [*settings.places, *places], n=1)
     hint = f"did you mean '{close[0]}'?" if close else "list it under [counters.places]"
     raise InputError(f"the sensor '{counter}' is no counter or place of the scene; {hint}")
+
+
+def count_tracks(
+    tracks: pd.DataFrame, scene: Scene, times: Array | None = None, seed: int = 0
+) -> pd.DataFrame:
+    """`time,sensor,count`, as the scene's counters would report these tracks.
+
+    If the scene lists no counters, every zone has one.
+
+    `tracks` has the columns `time, id, x, y`. `times` are the seconds at which to count.
+    """
+    sensor = CountSensor.on_floor(scene)
+    settings, watched = sensor.settings, [sensor.watches.get(n, n) for n in sensor.channels]
+    counters = pd.DataFrame({"sensor": sensor.channels, "place": watched})
+    rows = true_occupancy(tracks, scene, times).merge(counters).sort_values("time", kind="stable")
+    with seeded(seed, COUNT_STREAM):
+        law = Counted(real(rows["people"].tolist()), settings.detection, settings.false_alarms)
+        counts = law.sample().long().numpy()
+    return rows[["time", "sensor"]].assign(count=counts).reset_index(drop=True)

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 from ppl_abm import InputError, limits, read_scene, sweep, track
+from ppl_abm.files.csv_writing import escaped
 from ppl_abm.files.labels import label
-from ppl_abm.readings.tables import escaped
 from tests.support.paths import ROOT
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it caps and forks as Linux does")

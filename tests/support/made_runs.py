@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray
 
-from ppl_abm import Run, Scene, write_scene
 from ppl_abm.estimation.occupancy import occupancy_rows
-from ppl_abm.readings.tables import escaped, write_table
-from ppl_abm.runs import run as runs
+from ppl_abm.files.csv_writing import escaped, write_table
+from ppl_abm.parallel.netcdf import tree_bytes
+from ppl_abm.runs import layout
+from ppl_abm.runs.run import Run
 from ppl_abm.scene.schema import FloorPlan, Gate, rectangle
 
 SETTINGS = {"model": "concourse", "method": "smc", "joint": False, "particles": 256}
@@ -40,14 +41,14 @@ def made_run(folder, people=(), places=None, scene=None, groups=None, settings=N
         for name, more in occupancy_rows(time, arrays).items():
             rows.setdefault(name, []).extend((t, names[place], *rest) for t, place, *rest in more)
     for name, table in rows.items():
-        write_table(folder / name, pd.DataFrame(table, columns=runs.TABLES[name]))
-    read = pd.DataFrame([row[:4] for row in people], columns=runs.READING_COLUMNS["tracks"])
-    write_table(folder / runs.READINGS, read)
-    write_scene(scene or room(), folder / runs.SCENE)
-    (folder / runs.TREE).write_bytes(runs.tree_bytes(xarray.DataTree.from_dict(groups or {})))
-    record |= {"format_version": runs.FORMAT_VERSION, "settings": SETTINGS | (settings or {})}
+        write_table(folder / name, pd.DataFrame(table, columns=layout.TABLES[name]))
+    read = pd.DataFrame([row[:4] for row in people], columns=layout.READING_COLUMNS["tracks"])
+    write_table(folder / layout.READINGS, read)
+    write_scene(scene or room(), folder / layout.SCENE)
+    (folder / layout.TREE).write_bytes(tree_bytes(xarray.DataTree.from_dict(groups or {})))
+    record |= {"format_version": layout.FORMAT_VERSION, "settings": SETTINGS | (settings or {})}
     usual = {"kind": "tracks", "tables": list(rows), "inputs": {}, "complete": True}
-    (folder / runs.RECORD).write_text(json.dumps(usual | record))
+    (folder / layout.RECORD).write_text(json.dumps(usual | record))
     return Run(folder)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ppl_abm.commands.calibrate.outputs import POSTERIOR, REPORT, SCENE
 from ppl_abm.errors import InputError, require_range
 from ppl_abm.estimation.job import Job
 from ppl_abm.files.options import ReadOptions
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 
     from inference import Likelihood, Method, Model
 
-POSTERIOR, SCENE, REPORT = "posterior.nc", "scene.toml", "report.html"
 UNSOUND = {
     "detections": "their filter commits to one matching, so its evidence is no likelihood",
     "counts": "their methods approximate the numbers at places, and give no sound evidence",

@@ -21,7 +21,7 @@ from torch import Tensor
 
 import inference
 from inference import Evaluated, Learning, Likelihood
-from ppl_abm.commands.calibrate.command import POSTERIOR, REPORT, SCENE
+from ppl_abm.commands.calibrate.outputs import POSTERIOR, REPORT, SCENE
 from ppl_abm.errors import InputError, warn
 from ppl_abm.estimation.job import Job
 from ppl_abm.estimation.setups import LEARNING, setup_for
@@ -29,11 +29,11 @@ from ppl_abm.files.outputs import write_files
 from ppl_abm.files.users_code import users_files
 from ppl_abm.models.loading import model_class
 from ppl_abm.models.parameters import with_values
+from ppl_abm.parallel.netcdf import tree_bytes
 from ppl_abm.parallel.workers import Workers
 from ppl_abm.readings.reader import Readings
 from ppl_abm.report.parameters import calibration_page, doubts
 from ppl_abm.runs.checkpoints import DAMAGE, code_hash
-from ppl_abm.runs.run import tree_bytes
 from ppl_abm.scene.schema import Draws
 from ppl_abm.scene.storage import scene_files
 

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from inference import Array, Numbers
-from ppl_abm.commands.track.inputs import in_step
 from ppl_abm.errors import InputWarning
 from ppl_abm.estimation.follower import Follower
 from ppl_abm.estimation.job import Job
 from ppl_abm.estimation.occupancy import INTERVAL
+from ppl_abm.readings.phones import in_step
 from ppl_abm.readings.reader import Readings
 from ppl_abm.readings.splitting import Cells, Column
 from ppl_abm.readings.tables import Table

@@ -14,12 +14,12 @@ from ppl_abm.commands.simulate.command import simulate
 from ppl_abm.errors import InputError
 from ppl_abm.estimation.follower import Follower
 from ppl_abm.estimation.job import Job
+from ppl_abm.files.csv_writing import escaped
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.loading import build_model
 from ppl_abm.readings.reader import Readings
-from ppl_abm.readings.tables import escaped
 from ppl_abm.report.scores.occupancy import beside_truth, summed_errors
-from ppl_abm.runs.run import TABLES
+from ppl_abm.runs.layout import TABLES
 from ppl_abm.scene.schema import Scene, watched_at
 from ppl_abm.scene.zones import NEEDS_ZONES, true_occupancy
 

@@ -13,11 +13,11 @@ from inference import Model
 from ppl_abm.commands.simulate.floors import simulate_floor
 from ppl_abm.commands.simulate.roads import simulate_roads
 from ppl_abm.errors import InputError, require_range
+from ppl_abm.files.csv_writing import write_table
 from ppl_abm.files.outputs import staged
 from ppl_abm.files.text import PathLike
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.loading import model_class
-from ppl_abm.readings.tables import write_table
 from ppl_abm.scene.schema import Scene
 from ppl_abm.scene.storage import as_scene, scene_files, scene_sources
 

@@ -17,10 +17,11 @@ from ppl_abm.files.text import PathLike
 from ppl_abm.limits import FEWER, within_memory
 from ppl_abm.parallel.workers import Workers
 from ppl_abm.readings.tables import read_table
-from ppl_abm.runs import run as runs
+from ppl_abm.runs import layout
 from ppl_abm.runs.checkpoints import OWN_PACKAGES, read_checkpoint
 from ppl_abm.runs.owning import sole_writer, sorted_out
 from ppl_abm.runs.provenance import fingerprint, parts_of, reading_recipe, recipe_of, run_record
+from ppl_abm.runs.run import Run
 from ppl_abm.scene.schema import Scene
 from ppl_abm.scene.storage import as_scene, scene_sources
 
@@ -59,7 +60,7 @@ def track(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
-) -> runs.Run:
+) -> Run:
     """Follow a crowd through tracks, anonymous detections or counts, and write a run folder.
 
     Args:
@@ -97,11 +98,11 @@ def track(
         require_range("forecast", horizon, 0)
     folder = Path(out)
     read = read or ReadOptions()
-    taken = [*(folder / name for name in runs.FILES), *scene_sources(folder / runs.SCENE)]
+    taken = [*(folder / name for name in layout.FILES), *scene_sources(folder / layout.SCENE)]
     sources = [readings, known, phones, read.homography, *scene_sources(scene)]
-    if resume and (folder / runs.CHECKPOINT).exists():  # which leaves the run's scene alone
-        taken = taken[: len(runs.FILES)]
-    refuse_to_replace_inputs([*taken, folder / runs.LEARNED], *sources)
+    if resume and (folder / layout.CHECKPOINT).exists():  # which leaves the run's scene alone
+        taken = taken[: len(layout.FILES)]
+    refuse_to_replace_inputs([*taken, folder / layout.LEARNED], *sources)
     with sole_writer(folder), within_memory(FEWER):
         resuming = _may_write(folder, resume, overwrite)
         flags = {"particles": particles, "guide": guide, "jitter": jitter}
@@ -175,7 +176,7 @@ def track(
                 inputs.status,
             )
             (loop.resume if resuming else loop.start)(folder, plan, source)
-    return runs.Run(folder)
+    return Run(folder)
 
 
 def _may_write(folder: Path, resume: bool, overwrite: bool) -> bool:
@@ -183,11 +184,11 @@ def _may_write(folder: Path, resume: bool, overwrite: bool) -> bool:
     if resume and overwrite:
         raise InputError("give --resume or --overwrite, not both")
     own, others = sorted_out(folder)
-    saved, recorded = (folder / name in own for name in (runs.CHECKPOINT, runs.RECORD))
-    if resume and folder / runs.CHECKPOINT in others:
-        read_checkpoint(folder / runs.CHECKPOINT)  # which says what is wrong with it
+    saved, recorded = (folder / name in own for name in (layout.CHECKPOINT, layout.RECORD))
+    if resume and folder / layout.CHECKPOINT in others:
+        read_checkpoint(folder / layout.CHECKPOINT)  # which says what is wrong with it
     if resume and recorded and not saved:
-        raise InputError(f"{folder} has no {runs.CHECKPOINT} to resume from; use --overwrite")
+        raise InputError(f"{folder} has no {layout.CHECKPOINT} to resume from; use --overwrite")
     if own and not (resume or overwrite):
         choices = "--resume, --overwrite" if saved else "--overwrite"
         raise InputError(f"{folder} already holds {own[0].name}; give {choices} or another --out")
@@ -200,4 +201,4 @@ def _may_write(folder: Path, resume: bool, overwrite: bool) -> bool:
 
 
 def _recorded(folder: Path) -> dict[str, Any]:
-    return read_checkpoint(folder / runs.CHECKPOINT).recipe
+    return read_checkpoint(folder / layout.CHECKPOINT).recipe

@@ -22,8 +22,8 @@ from ppl_abm.files.users_code import users_files
 from ppl_abm.parallel.workers import Workers
 from ppl_abm.readings.reader import Readings
 from ppl_abm.runs.blocks import Row
+from ppl_abm.runs.layout import TABLES
 from ppl_abm.runs.protocol import Outcome, Rows
-from ppl_abm.runs.run import TABLES
 
 PERSON = ["time", "id"]
 CHANCES = "chances of passing the capacities"  # beside a chain's tables

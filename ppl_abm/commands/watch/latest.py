@@ -20,9 +20,10 @@ from ppl_abm.report.contents import IN_STEPS, duration_text, ellipses
 from ppl_abm.report.payload import ELLIPSE, INTERVAL, clock_of, json_columns
 from ppl_abm.report.site import floor_site, network
 from ppl_abm.report.templates import scripted
-from ppl_abm.runs import run as runs
+from ppl_abm.runs import layout
 from ppl_abm.runs.checkpoints import read_checkpoint
 from ppl_abm.runs.owning import LOCK
+from ppl_abm.runs.run import Run
 from ppl_abm.runs.status import has_died, read_status
 from ppl_abm.scene.schema import Scene
 from ppl_abm.scene.storage import read_scene
@@ -60,8 +61,8 @@ class Latest:
         A page of another `edition` is of another run, and loads itself again.
         """
         try:
-            setting, status = self._setting(), read_status(self.folder / runs.STATUS)
-            tables = self._stamps(*runs.TABLES)
+            setting, status = self._setting(), read_status(self.folder / layout.STATUS)
+            tables = self._stamps(*layout.TABLES)
             news = {"edition": setting["edition"], **self._progress(status)}
             key = tables, status.get("time"), place
             news["version"] = version = _digest(key)
@@ -69,7 +70,7 @@ class Latest:
                 frame = self._once("frame", key, lambda: self._frame(setting, status, place))
                 news["frame"] = frame
         except UNREADABLE as error:
-            starting = (self.folder / LOCK).exists() and not (self.folder / runs.STATUS).exists()
+            starting = (self.folder / LOCK).exists() and not (self.folder / layout.STATUS).exists()
             return (
                 {"state": "waiting"} if starting else {"state": "unreadable", "cause": str(error)}
             )
@@ -79,20 +80,20 @@ class Latest:
         """`run.json`, or as much of it as the checkpoint of an unfinished run has."""
 
         def read() -> dict[str, Any]:
-            if (self.folder / runs.RECORD).exists():
-                return runs.Run(self.folder).record
-            if not (self.folder / runs.CHECKPOINT).exists():
-                lacks = f"neither {runs.RECORD} nor {runs.CHECKPOINT}"
+            if (self.folder / layout.RECORD).exists():
+                return Run(self.folder).record
+            if not (self.folder / layout.CHECKPOINT).exists():
+                lacks = f"neither {layout.RECORD} nor {layout.CHECKPOINT}"
                 raise InputError(f"{self.folder}: not a run, since it has {lacks}")
-            recipe = read_checkpoint(self.folder / runs.CHECKPOINT).recipe
+            recipe = read_checkpoint(self.folder / layout.CHECKPOINT).recipe
             return {"origin": recipe.get("origin"), "settings": recipe, "unfinished": True}
 
-        return self._once("record", self._stamps(runs.RECORD, runs.CHECKPOINT), read)
+        return self._once("record", self._stamps(layout.RECORD, layout.CHECKPOINT), read)
 
     def _setting(self) -> dict[str, Any]:
-        record, path = self._record(), self.folder / runs.SCENE
+        record, path = self._record(), self.folder / layout.SCENE
         given = record.get("origin"), record.get("settings", {}).get("forecast", [])
-        key = self._stamps(runs.SCENE), given
+        key = self._stamps(layout.SCENE), given
         return self._once("setting", key, lambda: _setting_of(read_scene(path), *given))
 
     def _progress(self, status: dict[str, Any]) -> dict[str, Any]:
@@ -100,7 +101,7 @@ class Latest:
         if not record.get("unfinished"):
             state = "ended" if record.get("complete", True) else "stopped"
             return {"state": state, "feed": record.get("feed")}
-        changed = max(stamp[-1] for stamp in self._stamps(runs.STATUS, *runs.TABLES))
+        changed = max(stamp[-1] for stamp in self._stamps(layout.STATUS, *layout.TABLES))
         quiet, feed = max(0.0, time.time() - changed / 1e9), status.get("feed")
         state = "live"
         if quiet > STALL_SECONDS:

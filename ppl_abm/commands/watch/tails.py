@@ -19,10 +19,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ppl_abm.files.csv_writing import escaped
 from ppl_abm.files.labels import label
-from ppl_abm.readings.tables import escaped
 from ppl_abm.runs.blocks import encoded
-from ppl_abm.runs.run import TABLES, TEXT_COLUMNS
+from ppl_abm.runs.layout import TABLES, TEXT_COLUMNS
 
 Columns = dict[str, NDArray[Any]]
 FIRST_BYTES, MOST_BYTES, HISTORY_BYTES = 2**14, 2**26, 2**21

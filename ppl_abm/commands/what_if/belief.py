@@ -21,10 +21,11 @@ from ppl_abm.files.text import PathLike
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.loading import SHIPPED
 from ppl_abm.readings.tables import Table, read_table
-from ppl_abm.runs import run as runs
+from ppl_abm.runs import layout
 from ppl_abm.runs.checkpoints import read_checkpoint, read_snapshot
 from ppl_abm.runs.journal import readings_in
 from ppl_abm.runs.provenance import fingerprint
+from ppl_abm.runs.run import Run
 from ppl_abm.scene.storage import read_scene
 from ppl_abm.scene.zones import SAME_TIME
 
@@ -44,24 +45,24 @@ class StoredRun:
     """A finished run, or one that is still going, as far as its checkpoint."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self._checkpoint = folder, folder / runs.CHECKPOINT
+        self.folder, self._checkpoint = folder, folder / layout.CHECKPOINT
         self._length: int | None = None
-        if self._checkpoint.exists() and not (folder / runs.RECORD).exists():
+        if self._checkpoint.exists() and not (folder / layout.RECORD).exists():
             saved = read_checkpoint(self._checkpoint)
-            recipe, self._length = dict(saved.recipe), saved.lengths[runs.READINGS]
+            recipe, self._length = dict(saved.recipe), saved.lengths[layout.READINGS]
             self.record = {name: recipe.pop(name, None) for name in ("kind", "seed")}
             self._known = {"sha256": recipe["known"]} if recipe.get("known") else None
             others = {"origin", "scene", "known", "phones", "workers"}
             others |= {name for name in recipe if not name.isidentifier()}  # of files, not methods
             self.settings = {name: it for name, it in recipe.items() if name not in others}
         else:
-            self.record = runs.Run(folder).record
+            self.record = Run(folder).record
             self._known, self.settings = self.record["inputs"].get("known"), self.record["settings"]
         self.kind = self.record.get("kind", "tracks")
         if self.kind == "counts":
             cause = "which do not say where each person is; what-if needs tracks or detections"
             raise InputError(f"{folder} is a run on counts, {cause}")
-        self.scene = read_scene(folder / runs.SCENE)
+        self.scene = read_scene(folder / layout.SCENE)
 
     def belief(
         self,
@@ -159,7 +160,7 @@ class StoredRun:
                 follower.restore(snapshot)
 
     def _readings(self) -> Iterator[Reading]:
-        path = self.folder / runs.READINGS
+        path = self.folder / layout.READINGS
         with path.open("rb") as file:
             end = self._length or path.stat().st_size
             rows = csv.reader(iter(lambda: file.readline(end - file.tell()).decode(), ""))

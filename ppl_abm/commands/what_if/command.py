@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ppl_abm.errors import InputError, require_range
+from ppl_abm.files.csv_writing import write_table
 from ppl_abm.files.labels import label
 from ppl_abm.files.outputs import staged
 from ppl_abm.files.text import PathLike
-from ppl_abm.readings.tables import write_table
-from ppl_abm.runs import run as runs
+from ppl_abm.runs import layout
+from ppl_abm.runs.run import Run
 from ppl_abm.scene.schema import Scene
 from ppl_abm.scene.storage import as_scene, scene_sources
 
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
     from inference import Method, Model
 
-FILES = ("occupancy.csv", "summary.csv", runs.REPORT)
+FILES = ("occupancy.csv", "summary.csv", layout.REPORT)
 MOST_FACTOR, FEWEST_DRAWS, MOST_DRAWS = 1000, 20, 10_000
 
 
@@ -35,7 +36,7 @@ class WhatIf:
 
 
 def what_if(
-    run: runs.Run | PathLike,
+    run: Run | PathLike,
     out: PathLike,
     seconds: float,
     *,
@@ -73,8 +74,8 @@ def what_if(
     require_range("surge", surge, 0, MOST_FACTOR)
     require_range("draws", draws, FEWEST_DRAWS, MOST_DRAWS)
     require_range("seed", seed, 0)
-    source, folder = run.folder if isinstance(run, runs.Run) else Path(run), Path(out)
-    if any((folder / name).exists() for name in (runs.RECORD, runs.CHECKPOINT)):
+    source, folder = run.folder if isinstance(run, Run) else Path(run), Path(out)
+    if any((folder / name).exists() for name in (layout.RECORD, layout.CHECKPOINT)):
         raise InputError(f"{folder} holds a run, which what-if never changes; choose another --out")
     other = as_scene(scene)
     closed = [*dict.fromkeys(label(str(g)) for g in ([close] if isinstance(close, str) else close))]

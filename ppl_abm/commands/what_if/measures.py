@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 from inference import Array, State
 from ppl_abm.commands.what_if.worlds import World
 from ppl_abm.estimation.occupancy import INTERVAL
-from ppl_abm.scene.schema import Point
-from ppl_abm.scene.zones import WHOLE_FLOOR, Zones
+from ppl_abm.scene.schema import WHOLE_FLOOR, Point
+from ppl_abm.scene.zones import Zones
 
 CLEAR_PERCENT = 95
 REACH = 1.0  # metres about a person, within which the density is taken

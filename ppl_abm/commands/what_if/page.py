@@ -19,7 +19,7 @@ from ppl_abm.report.contents import IN_STEPS
 from ppl_abm.report.maps import draw_site, literal
 from ppl_abm.report.site import floor_site
 from ppl_abm.report.templates import filled
-from ppl_abm.scene.zones import WHOLE_FLOOR
+from ppl_abm.scene.schema import WHOLE_FLOOR
 
 COLOURS = dict(zip(SCENARIOS, (palette.ESTIMATE, palette.READING), strict=True))
 MOST_CHARTS = 12

@@ -14,8 +14,8 @@ from ppl_abm.readings.choosing import chosen_rows, rules_for
 from ppl_abm.readings.reader import read_tracks
 from ppl_abm.readings.tables import read_table
 from ppl_abm.runs.run import Run
-from ppl_abm.scene.schema import Scene
-from ppl_abm.scene.zones import SAME_TIME, WHOLE_FLOOR, true_occupancy
+from ppl_abm.scene.schema import WHOLE_FLOOR, Scene
+from ppl_abm.scene.zones import SAME_TIME, true_occupancy
 
 
 def score_occupancy(run: Run, truth: PathLike, read: ReadOptions | None = None) -> dict[str, Any]:

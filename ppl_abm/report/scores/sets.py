@@ -15,10 +15,10 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from ppl_abm.errors import InputError
+from ppl_abm.scene.zones import SAME_TIME
 
 CUTOFF = 2.0
 SAME_PERSON = 1.0  # metres, as in MOTChallenge's scoring on the ground plane
-SAME_TIME = 1e-4
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]

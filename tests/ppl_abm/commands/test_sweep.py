@@ -22,8 +22,8 @@ import xarray
 from ppl_abm import InputError, InputWarning
 from ppl_abm.commands.sweep import sweep
 from ppl_abm.parallel import workers as workers_module
+from ppl_abm.parallel.netcdf import tree_bytes
 from ppl_abm.parallel.workers import Workers
-from ppl_abm.runs.run import tree_bytes
 from tests.support.paths import ROOT
 
 GRID = {"scale": [1, 2.5, 4], "method": ["a", "b"]}

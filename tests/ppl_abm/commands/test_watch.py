@@ -19,7 +19,7 @@ import pytest
 from ppl_abm import track
 from ppl_abm.commands.watch import latest as module
 from ppl_abm.commands.watch.latest import Latest
-from ppl_abm.runs import run as runs
+from ppl_abm.runs import layout
 from ppl_abm.runs.status import read_status, reporting
 from tests.support.live import PATIENCE, watching
 from tests.support.made_runs import made_run, room
@@ -41,7 +41,7 @@ def finished(tmp_path_factory):
 @pytest.fixture
 def unfinished(finished, tmp_path):
     folder = shutil.copytree(finished.folder, tmp_path / "run")
-    (folder / runs.RECORD).unlink()
+    (folder / layout.RECORD).unlink()
     return folder
 
 
@@ -73,14 +73,14 @@ def test_each_time_is_shown_while_the_feed_is_open(tmp_path):
 
     class Feed(io.RawIOBase):
         def read(self, _size):
-            if read_status(tmp_path / runs.STATUS):
+            if read_status(tmp_path / layout.STATUS):
                 said = news(Latest(tmp_path))
                 seen.append((said["frame"]["time"], said["feed"]["lag"] >= 0))
             return next(lines, b"")
 
     track(Feed(), tmp_path, scene=SCENE)
     assert list(dict.fromkeys(seen)) == [(0, True), (1, True), (2, True)]
-    assert not (tmp_path / runs.STATUS).exists()
+    assert not (tmp_path / layout.STATUS).exists()
 
 
 def test_a_time_that_is_half_written_is_not_shown(unfinished):

@@ -13,9 +13,10 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from ppl_abm import InputError, InputWarning, ReadOptions, read_readings, read_scene
+from ppl_abm.files.csv_writing import print_table
 from ppl_abm.files.scales import read_homography
 from ppl_abm.readings.feeds.feed import Feed
-from ppl_abm.readings.tables import print_table, read_table
+from ppl_abm.readings.tables import read_table
 from ppl_abm.scene.floor_plans import read_floor
 
 seeded = settings(

@@ -4,7 +4,8 @@ import pytest
 
 from ppl_abm import InputError, Scene
 from ppl_abm.scene.schema import CounterSettings, FloorPlan, Gate, rectangle
-from ppl_abm.scene.zones import count_tracks, grid_zones, true_occupancy
+from ppl_abm.scene.zones import grid_zones, true_occupancy
+from ppl_abm.sensors.counts import count_tracks
 from tests.support.monte_carlo import assert_unbiased
 
 HALVES = Scene(zones={"left": rectangle(0, 0, 5, 5), "wedge": [(0, 0), (10, 0), (10, 5)]})

@@ -6,7 +6,7 @@ import pytest
 
 from ppl_abm import InputError, simulate, track
 from ppl_abm.commands.track.pooled import pooled_rows
-from ppl_abm.runs.run import TABLES
+from ppl_abm.runs.layout import TABLES
 from tests.support.runs import tables_of
 
 

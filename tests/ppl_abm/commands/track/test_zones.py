@@ -13,9 +13,10 @@ from ppl_abm import InputError, InputWarning, Scene, simulate, track
 from ppl_abm.estimation.follower import Follower
 from ppl_abm.estimation.job import Job
 from ppl_abm.models import Concourse
-from ppl_abm.runs.run import TABLES
+from ppl_abm.runs.layout import TABLES
 from ppl_abm.scene.schema import CounterSettings, Gate, rectangle
-from ppl_abm.scene.zones import count_tracks, true_occupancy
+from ppl_abm.scene.zones import true_occupancy
+from ppl_abm.sensors.counts import count_tracks
 
 WALKING = {"walking": {"pull": 1.0, "memory": 1.0, "spread": 0.1, "share": 1.0}}
 CORRIDOR = Scene(

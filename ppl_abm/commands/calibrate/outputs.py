@@ -1,0 +1,3 @@
+"""The names of the files that `calibrate` writes."""
+
+POSTERIOR, SCENE, REPORT = "posterior.nc", "scene.toml", "report.html"

@@ -1,0 +1,45 @@
+"""Writes CSV that a spreadsheet can open without running any cell as a formula."""
+
+from __future__ import annotations
+
+import csv
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TextIO
+
+from ppl_abm.files.cells import NUMBER
+from ppl_abm.files.labels import FORMULA
+
+ROWS_AT_ONCE = 100_000
+
+
+def escaped(label: str) -> str:
+    """Text that a spreadsheet will not run as a formula. Reading it back undoes this."""
+    safe = label.isalnum() or not FORMULA.match(label) or NUMBER.fullmatch(label)
+    return label if safe else "'" + label
+
+
+def all_escaped(labels: Sequence[str]) -> list[str]:
+    """A crowd's ids are many, and can usually be passed with one look."""
+    return list(labels if "".join(labels).isalnum() else map(escaped, labels))
+
+
+def write_table(path: Path, table: Any) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        print_table(table, file)
+
+
+def print_table(table: Any, file: TextIO) -> None:
+    """Write a pandas table as CSV, with its text escaped."""
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(escaped(str(name)) for name in table.columns)
+    for start in range(0, len(table), ROWS_AT_ONCE):
+        part = table.iloc[start : start + ROWS_AT_ONCE]
+        writer.writerows(zip(*(_safe(column) for _, column in part.items()), strict=True))
+
+
+def _safe(column: Any) -> list[Any]:
+    values: list[Any] = column.tolist()
+    if column.dtype.kind in "iufb":
+        return values
+    return [escaped(value) if isinstance(value, str) else value for value in values]

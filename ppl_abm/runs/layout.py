@@ -1,0 +1,42 @@
+"""The names of a run folder's files, and the columns of its tables."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from ppl_abm.readings.columns import KINDS
+
+if TYPE_CHECKING:
+    pass
+
+FORMAT_VERSION = 1
+SPREAD = ("x", "y", "sd_x", "sd_y", "corr")
+EXIT = ("exit", "exit_probability", "exit_x", "exit_y")
+TABLES = {
+    "estimates.csv": ("time", "id", "present", *SPREAD, *EXIT, "behaviour"),
+    "forecasts.csv": ("time", "id", "horizon", *SPREAD),
+    "occupancy.csv": ("time", "place", "mean", "low", "high"),
+    "occupancy_forecasts.csv": ("time", "place", "horizon", "mean", "low", "high"),
+    "crowding.csv": ("time", "place", "people", "chance_of_more"),
+    "alerts.csv": ("time", "place", "state", "horizon", "capacity", "chance"),
+    "choices.csv": ("time", "id", "choice", "option", "probability"),
+    "smoothed.csv": ("time", "id", *SPREAD),
+    "parameters.csv": ("time", "parameter", "mean", "sd", "low", "high"),
+}
+READING_COLUMNS = KINDS
+TEXT_COLUMNS = {
+    "id",
+    "exit",
+    "behaviour",
+    "place",
+    "choice",
+    "option",
+    "sensor",
+    "parameter",
+    "state",
+}
+READINGS, PHONES, RECEIVED = "readings.csv", "phone_readings.csv", ".received"
+SCENE, TREE, CHECKPOINT, REPORT = "run-scene.toml", "run.nc", "checkpoint.npz", "report.html"
+RECORD, STATUS, LEARNED = "run.json", ".ppl-abm-status", "learned-scene.toml"
+# The record is the last to be written and the first to go, so a folder that has it can be read.
+FILES = (RECORD, CHECKPOINT, RECEIVED, STATUS, TREE, REPORT, READINGS, PHONES, *TABLES)
