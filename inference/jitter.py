@@ -8,7 +8,7 @@ from torch import Tensor
 
 from inference.contract import Sensor
 from inference.distributions import Gaussian
-from inference.kalman.layout import Layout
+from inference.kalman.layout import VectorLayout
 from inference.numerics.shrinkage import bandwidth
 from inference.numerics.spacing import spacing
 from inference.state import State, squared_length
@@ -50,7 +50,7 @@ def rescuing_jitter(values: Tensor, noise: float, read: Tensor) -> Tensor | None
     return torch.where(needy, bandwidth(particles, axes) * spread, NO_BLUR * noise)
 
 
-def kalman_jitter(sensor: Sensor, layout: Layout, given: float | None, usual: float) -> float:
+def kalman_jitter(sensor: Sensor, layout: VectorLayout, given: float | None, usual: float) -> float:
     """Noise per axis on the measured field, at each step. Unless it is `given`, a model gets the
     `usual` share of the sensor's noise if it moves by discrete choices alone, whose jumps a few
     points cannot all find."""

@@ -1,86 +1,134 @@
+"""The rules of docs/architecture.md. Each check is also shown to notice a breach."""
+
 import ast
 import re
+from collections import Counter
 from pathlib import Path
 
 import networkx as nx
-import pytest
 
 import inference
-
-ROOT = Path(__file__).parents[1]
-
-
-def imported_packages(package):
-    found = set()
-    for path in (ROOT / package).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                found |= {alias.name.split(".")[0] for alias in node.names}
-            elif isinstance(node, ast.ImportFrom):
-                found.add(node.module.split(".")[0])
-    return found & {"inference", "ppl_abm", "experiments", "tests"}
+from tests.support.paths import ROOT
 
 
-@pytest.mark.parametrize(
-    "allowed", [["inference"], ["ppl_abm", "inference"], ["experiments", "ppl_abm", "inference"]]
-)
-def test_imports_point_one_way(allowed):
-    assert imported_packages(allowed[0]) == set(allowed)
+def parsed(*packages):
+    paths = (path for package in packages for path in (ROOT / package).rglob("*.py"))
+    return {path.relative_to(ROOT).as_posix(): ast.parse(path.read_text()) for path in paths}
 
 
-def test_every_kernel_has_a_twin_that_a_test_uses():
-    sources = [path for name in ("inference", "ppl_abm") for path in (ROOT / name).rglob("*.py")]
-    kernels = re.findall(r"@\w*kernel\ndef _(\w+)", "".join(path.read_text() for path in sources))
-    tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("*.py"))
-    assert kernels
-    assert [name for name in kernels if f"{name}_twin(" not in tests] == []
+PRODUCT = parsed("inference", "ppl_abm")
+EVERYTHING = PRODUCT | parsed("experiments")
 
 
-def imports_within_the_product(root):
-    """A graph of which top-level module or subpackage imports which, as it loads."""
-    graph = nx.DiGraph()
-    for path in (root / "ppl_abm").rglob("*.py"):
-        importer = Path(path.relative_to(root).parts[1]).stem
-        for node in ast.parse(path.read_text()).body:
+def made_up(files):
+    return {path: ast.parse(text) for path, text in files.items()}
+
+
+def test_the_product_has_few_entries():
+    entries = {Path(path.split("/")[1]).stem for path in PRODUCT if path.startswith("ppl_abm/")}
+    assert 10 <= len([entry for entry in entries if not entry.startswith("_")]) <= 14
+
+
+def only_exports(tree):
+    def exports(node):
+        if isinstance(node, ast.Assign):
+            is_list = isinstance(node.value, ast.List)
+            lazily = ast.unparse(node.value).startswith("lazy_loader.attach_stub(")
+            return "__all__" in ast.unparse(node.targets[0]) and (is_list or lazily)
+        docstring = isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
+        return docstring or isinstance(node, ast.Import | ast.ImportFrom)
+
+    return all(map(exports, tree.body))
+
+
+def test_no_init_holds_logic():
+    inits = {path: tree for path, tree in EVERYTHING.items() if path.endswith("__init__.py")}
+    assert len(inits) > 20
+    assert [path for path, tree in inits.items() if not only_exports(tree)] == []
+    for logic in ("def fit(): ...", "class Fit: ...", "LIMIT = 3", "check()", "__all__ = names()"):
+        assert not only_exports(ast.parse(logic))
+
+
+def repeated_classes(trees):
+    nodes = (node for tree in trees.values() for node in ast.walk(tree))
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    return [name for name, count in names.items() if count > 1]
+
+
+def test_no_class_name_is_used_twice():
+    assert repeated_classes(EVERYTHING) == []
+    assert repeated_classes(made_up({"a": "class A: ...", "b": "def f():\n class A: ..."})) == ["A"]
+
+
+def module_of(path):
+    return tuple(path.removesuffix(".py").removesuffix("/__init__").split("/"))
+
+
+def imports(trees):
+    """Pairs of modules, for every import: at the top, inside a function, or only for types."""
+    modules = {module_of(path) for path in trees}
+    for path, tree in trees.items():
+        for node in ast.walk(tree):
             if isinstance(node, ast.Import | ast.ImportFrom):
-                within = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for name in (within + alias.name for alias in node.names):
-                    if (found := re.match(r"ppl_abm\.(\w+)", name)) and found[1] != importer:
-                        graph.add_edge(importer, found[1])
-    return graph
+                assert not getattr(node, "level", 0), f"{path} has a relative import"
+                within = node.module.split(".") if isinstance(node, ast.ImportFrom) else []
+                for alias in node.names:
+                    name = (*within, *alias.name.split("."))
+                    if found := next((each for each in (name, name[:-1]) if each in modules), None):
+                        yield module_of(path), found
 
 
-def test_no_parts_of_the_product_import_each_other():
-    graph = imports_within_the_product(ROOT)
-    assert graph.has_edge("files", "scene")
-    assert list(nx.simple_cycles(graph)) == []
+def cycles(trees):
+    """Among modules, and also among the entries of each folder."""
+    modules, entries = nx.DiGraph(), nx.DiGraph()
+    for pair in imports(trees):
+        modules.add_edge(*map(".".join, pair))
+        if parting := next(
+            (n for n, (a, b) in enumerate(zip(*pair, strict=False), 1) if a != b), 0
+        ):
+            entries.add_edge(*(".".join(module[:parting]) for module in pair))
+    groups = (nx.strongly_connected_components(graph) for graph in (modules, entries))
+    return sorted({tuple(sorted(group)) for each in groups for group in each if len(group) > 1})
 
 
-def test_a_cycle_of_imports_would_be_noticed(tmp_path):
-    (tmp_path / "ppl_abm" / "files").mkdir(parents=True)
-    (tmp_path / "ppl_abm" / "scene.py").write_text("from ppl_abm.files.cells import label")
-    (tmp_path / "ppl_abm" / "files" / "scenes.py").write_text("from ppl_abm import scene")
-    (cycle,) = nx.simple_cycles(imports_within_the_product(tmp_path))
-    assert set(cycle) == {"files", "scene"}
+def test_no_imports_go_round():
+    assert len(list(imports(EVERYTHING))) > 1000
+    assert cycles(EVERYTHING) == []
+
+
+def test_a_cycle_inside_a_function_or_between_folders_would_be_noticed():
+    hidden = {"p/a.py": "from p import b", "p/b.py": "def f():\n from p.a import g"}
+    assert cycles(made_up(hidden)) == [("p.a", "p.b")]
+    folders = {"p/a/x.py": "import p.b.x", "p/b/x.py": "", "p/b/y.py": "from p.a.x import g"}
+    assert cycles(made_up(folders)) == [("p.a", "p.b")]
+
+
+def test_imports_point_from_the_experiments_to_the_product_to_inference():
+    pairs = {(importer[0], imported[0]) for importer, imported in imports(EVERYTHING)}
+    assert {pair for pair in pairs if pair[0] != pair[1]} == {
+        ("experiments", "ppl_abm"),
+        ("experiments", "inference"),
+        ("ppl_abm", "inference"),
+    }
 
 
 def test_the_product_imports_only_the_public_names_of_inference():
     used = set()
-    for path in (ROOT / "ppl_abm").rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                used |= {f"{node.module}.{alias.name}" for alias in node.names}
-            elif isinstance(node, ast.Import):
-                used |= {alias.name for alias in node.names}
-            elif isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
-                used.add(f"{node.value.id}.{node.attr}")
+    for node in (node for tree in parsed("ppl_abm").values() for node in ast.walk(tree)):
+        if isinstance(node, ast.ImportFrom):
+            used |= {f"{node.module}.{alias.name}" for alias in node.names}
+        elif isinstance(node, ast.Import):
+            used |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
+            used.add(f"{node.value.id}.{node.attr}")
     used = {name.removeprefix("inference.") for name in used if name.startswith("inference.")}
     assert "Tracker" in used
     assert used - {*inference.__all__, "__file__"} == set()
 
 
-def test_only_the_tracker_drives_a_method_through_time():
-    sources = [path for name in ("inference", "ppl_abm") for path in (ROOT / name).rglob("*.py")]
-    loops = [path.name for path in sources if "times must increase" in path.read_text()]
-    heirs = [path.name for path in sources if re.search(r"class \w+\(Tracker\)", path.read_text())]
-    assert (loops, heirs) == (["tracker.py"], [])
+def test_every_kernel_has_a_twin_that_a_test_uses():
+    source = "".join((ROOT / path).read_text() for path in PRODUCT)
+    kernels = re.findall(r"@\w*kernel\ndef _(\w+)", source)
+    tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("*.py"))
+    assert kernels
+    assert [name for name in kernels if f"{name}_twin(" not in tests] == []

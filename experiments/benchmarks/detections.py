@@ -30,17 +30,17 @@ STONE_SOUP = {
 
 
 @dataclass(frozen=True)
-class Trial:
+class DetectionTrial:
     truth: pd.DataFrame
     detections: pd.DataFrame
 
     @staticmethod
-    def of(tracks: pd.DataFrame, seconds: float, start: float = 0.0) -> Trial:
+    def of(tracks: pd.DataFrame, seconds: float, start: float = 0.0) -> DetectionTrial:
         """A spell of the tracks, from `start` seconds after their first time."""
         since = tracks["time"] - tracks["time"].min() - start
-        whole = Trial(tracks, detect(tracks, NOISE, DETECTION, CLUTTER))
+        whole = DetectionTrial(tracks, detect(tracks, NOISE, DETECTION, CLUTTER))
         times = tracks.loc[(since >= 0) & (since < seconds), "time"]
-        return Trial(*(table[table["time"].isin(times)] for table in vars(whole).values()))
+        return DetectionTrial(*(table[table["time"].isin(times)] for table in vars(whole).values()))
 
     def scores(self, guesses: pd.DataFrame) -> dict[str, float]:
         times = np.unique(self.truth["time"])
@@ -60,7 +60,7 @@ class Trial:
         ]
 
 
-def ours(trial: Trial, **options: Any) -> tuple[pd.DataFrame, float]:
+def ours(trial: DetectionTrial, **options: Any) -> tuple[pd.DataFrame, float]:
     """The estimates, and the time that `track` took, with all of its files."""
     with TemporaryDirectory() as folder:
         start = time.process_time()
@@ -69,14 +69,14 @@ def ours(trial: Trial, **options: Any) -> tuple[pd.DataFrame, float]:
         return run.estimates(), seconds
 
 
-def theirs(trial: Trial, tuning: Tuning, showing: Showing) -> tuple[pd.DataFrame, float]:
+def theirs(trial: DetectionTrial, tuning: Tuning, showing: Showing) -> tuple[pd.DataFrame, float]:
     start = time.process_time()
     tracks = nearest_neighbour(trial.detections, NOISE, tuning)
     return showing.of(tracks), time.process_time() - start
 
 
 def side_by_side(tracks: pd.DataFrame, scene: Scene) -> Iterator[list[str]]:
-    trial = Trial.of(tracks, EXCERPT)
+    trial = DetectionTrial.of(tracks, EXCERPT)
     yield trial.row("Raw detections", trial.detections)
     for score, settings in STONE_SOUP.items():
         yield trial.row(f"Stone Soup, tuned for {score}", *theirs(trial, *settings))
@@ -86,12 +86,12 @@ def side_by_side(tracks: pd.DataFrame, scene: Scene) -> Iterator[list[str]]:
         "Ours, no scene": {},
     }
     for name, options in runs.items():
-        ours(Trial.of(tracks, WARM_UP), **options)  # loads the kernels
+        ours(DetectionTrial.of(tracks, WARM_UP), **options)  # loads the kernels
         yield trial.row(name, *ours(trial, **options))
 
 
 def at_length(tracks: pd.DataFrame, scene: Scene) -> Iterator[list[str]]:
-    trial = Trial.of(tracks, math.inf)
+    trial = DetectionTrial.of(tracks, math.inf)
     yield trial.row("Raw detections", trial.detections)
     yield trial.row("Ours", *ours(trial, scene=scene))
     yield trial.row("Ours, no scene", *ours(trial))

@@ -6,7 +6,7 @@ from functools import cache
 
 import pandas as pd
 
-from experiments.benchmarks.detections import NOISE, TITLES, Trial, ours
+from experiments.benchmarks.detections import NOISE, TITLES, DetectionTrial, ours
 from experiments.real_data import RealData
 from experiments.stone_soup import SHOWINGS, Showing, Tuning, nearest_neighbour, tuned
 from experiments.tables import print_table
@@ -15,7 +15,7 @@ START, SECONDS = 290.0, 48.0  # the training tracks' busiest spell, which is lik
 COMMITMENTS = (0.0, 0.3, 0.6, 1.0)
 
 
-def stone_soup_tunings(trial: Trial) -> None:
+def stone_soup_tunings(trial: DetectionTrial) -> None:
     @cache
     def scores(tuning: Tuning) -> dict[Showing, dict[str, float]]:
         tracks = nearest_neighbour(trial.detections, NOISE, tuning)
@@ -34,7 +34,7 @@ def stone_soup_tunings(trial: Trial) -> None:
 
 
 def main() -> None:
-    trial = Trial.of(pd.read_csv(RealData.from_arguments(__doc__).train), SECONDS, START)
+    trial = DetectionTrial.of(pd.read_csv(RealData.from_arguments(__doc__).train), SECONDS, START)
     stone_soup_tunings(trial)
     rows = (
         trial.row(f"No scene, commitment {share}", *ours(trial, settings={"commitment": share}))

@@ -19,7 +19,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from experiments.benchmarks.detections import TITLES, Trial, ours
+from experiments.benchmarks.detections import TITLES, DetectionTrial, ours
 from experiments.cameras import Camera
 from experiments.real_data import SHARED, RealData
 from experiments.tables import print_table
@@ -50,7 +50,7 @@ pickle.dump(ours(Trial(None, rows)), sys.stdout.buffer)
 Result = tuple[pd.DataFrame, float]
 
 
-def norfair_at_its_best(trial: Trial, python: str) -> dict[str, Result]:
+def norfair_at_its_best(trial: DetectionTrial, python: str) -> dict[str, Result]:
     """For each score, the best rows that a search finds. It is tuned on the very trial."""
     by_time = trial.detections.groupby("time")
     frames = [rows[["x", "y", "score"]].to_numpy().tolist() for _, rows in by_time]
@@ -79,7 +79,7 @@ def norfair_at_its_best(trial: Trial, python: str) -> dict[str, Result]:
     return found
 
 
-def released(trial: Trial, checkout: Path) -> Result:
+def released(trial: DetectionTrial, checkout: Path) -> Result:
     """`ours`, as it is in another checkout."""
     answer = subprocess.check_output(
         [sys.executable, "-c", IN_A_CHECKOUT],
@@ -91,7 +91,9 @@ def released(trial: Trial, checkout: Path) -> Result:
     return result
 
 
-def rows(trial: Trial, results: dict[str, Result], timed: bool = True) -> Iterator[list[str]]:
+def rows(
+    trial: DetectionTrial, results: dict[str, Result], timed: bool = True
+) -> Iterator[list[str]]:
     yield trial.row("Raw detections", trial.detections)
     for name, (guesses, seconds) in results.items():
         yield trial.row(name, guesses, seconds if timed else None)
@@ -106,23 +108,29 @@ def main() -> None:
     folder = given.shared / "data/pets09"
     if not folder.is_dir():
         parser.error(f"{folder} is missing; see docs/detections.md")
-    trial = Trial(pd.read_csv(folder / "truth.csv"), pd.read_csv(folder / "detections.csv"))
+    trial = DetectionTrial(
+        pd.read_csv(folder / "truth.csv"), pd.read_csv(folder / "detections.csv")
+    )
 
-    ours(Trial(trial.truth, trial.detections[:20]))  # loads the kernels
+    ours(DetectionTrial(trial.truth, trial.detections[:20]))  # loads the kernels
     results = norfair_at_its_best(trial, given.norfair) if given.norfair else {}
     if given.release:
         results["The release"] = released(trial, given.release)
     results["Ours"] = ours(trial)
-    results["Ours, without the scores"] = ours(Trial(trial.truth, trial.detections.iloc[:, :3]))
+    results["Ours, without the scores"] = ours(
+        DetectionTrial(trial.truth, trial.detections.iloc[:, :3])
+    )
     print_table(("All of PETS", *TITLES[1:]), rows(trial, results))
-    later = Trial(
+    later = DetectionTrial(
         trial.truth[trial.truth["time"] >= trial.truth["time"].max() / 3], trial.detections
     )
     print_table(("The last two thirds", *TITLES[1:]), rows(later, results, timed=False))
 
     for name, (scene, start, end, camera) in FILMS.items():
         tracks = RealData(given.shared).eth_ucy(scene)
-        film = Trial(*camera.film(tracks[tracks["time"].between(start, end, inclusive="left")]))
+        film = DetectionTrial(
+            *camera.film(tracks[tracks["time"].between(start, end, inclusive="left")])
+        )
         print_table((name, *TITLES[1:]), rows(film, {"Ours": ours(film)}))
 
 

@@ -21,7 +21,7 @@ import ppl_abm
 from experiments.benchmarks.memory import peak_gigabytes
 
 
-class Feed(io.RawIOBase):
+class TimedFeed(io.RawIOBase):
     """Gives one time's rows of a clean CSV at each read, and notes when it was asked."""
 
     def __init__(self, path: Path) -> None:
@@ -42,7 +42,7 @@ def _by_time(path: Path) -> Iterator[bytes]:
 if __name__ == "__main__":
     readings, out, options = sys.argv[1:]
     gc.set_threshold(200_000)  # as the command does
-    feed = Feed(Path(readings))
+    feed = TimedFeed(Path(readings))
     ppl_abm.track(cast(BinaryIO, feed), out, overwrite=True, **json.loads(options))
     first, *updates = np.diff(feed.asked[2:]).tolist()  # in the first, everybody arrives
     print(json.dumps({"first": first, "updates": updates, "gigabytes": peak_gigabytes()}))

@@ -30,7 +30,7 @@ SHORT_TRAINING_SECONDS = 60
 
 
 @dataclass(frozen=True, eq=False)
-class Crowd:
+class ObservedCrowd:
     truth: pd.DataFrame
     """At the reading times."""
     readings: pd.DataFrame
@@ -38,7 +38,7 @@ class Crowd:
 
 
 @lru_cache(maxsize=16)
-def crowd_of(data: str, excerpt: int | None, readings: int, seed: int) -> Crowd:
+def crowd_of(data: str, excerpt: int | None, readings: int, seed: int) -> ObservedCrowd:
     if excerpt is not None:
         return _excerpt(_real_tracks(data), excerpt, readings, seed)
     scene = scene_of(data)
@@ -47,7 +47,7 @@ def crowd_of(data: str, excerpt: int | None, readings: int, seed: int) -> Crowd:
         scene.model, scene=scene, agents=people, steps=readings * every, every=every, seed=seed
     )
     truth = made.truth[made.truth["time"].isin(made.observations["time"])]
-    return Crowd(truth, made.observations, made.agents if data == "station" else None)
+    return ObservedCrowd(truth, made.observations, made.agents if data == "station" else None)
 
 
 @cache
@@ -86,10 +86,10 @@ def _real_tracks(data: str) -> pd.DataFrame:
     return frames[(frames["time"] * TERNES_FPS).round() % round(READING_SECONDS * TERNES_FPS) == 0]
 
 
-def _excerpt(tracks: pd.DataFrame, number: int, readings: int, seed: int) -> Crowd:
+def _excerpt(tracks: pd.DataFrame, number: int, readings: int, seed: int) -> ObservedCrowd:
     """The middle of one of `EXCERPTS` equal parts of the recording, with noise added."""
     part = np.array_split(tracks["time"].unique(), EXCERPTS)[number]
     times = part[max(len(part) - readings, 0) // 2 :][:readings]
     truth = tracks[tracks["time"].isin(times)]
     x, y = np.random.default_rng(seed).normal(truth[["x", "y"]], NOISE).T
-    return Crowd(truth, truth.assign(x=x, y=y))
+    return ObservedCrowd(truth, truth.assign(x=x, y=y))

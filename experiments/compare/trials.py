@@ -12,7 +12,7 @@ import pandas as pd
 import shapely
 
 from experiments.compare.cost import measured
-from experiments.compare.problems import Crowd, crowd_of, scene_of
+from experiments.compare.problems import ObservedCrowd, crowd_of, scene_of
 from inference import ModelError
 from ppl_abm import InputError, InputWarning, Run, Scene, score, track
 from ppl_abm.report.scores.sets import score_detections
@@ -91,7 +91,7 @@ def gates_right(estimates: pd.DataFrame, truth: pd.DataFrame, scene: Scene) -> f
 
 
 def _by_person(
-    run: Run, estimates: pd.DataFrame, crowd: Crowd, scene: Scene, folder: Path
+    run: Run, estimates: pd.DataFrame, crowd: ObservedCrowd, scene: Scene, folder: Path
 ) -> dict[str, float]:
     scores = score(run, _saved(crowd.truth, folder / "truth.csv"))
     found = {key: scores["now"][key] for key in ("error", "crps", "coverage_90")}

@@ -14,7 +14,7 @@ from inference.calibration.histories import first_histories
 from inference.contract import Model, Reading, Sensor
 from inference.errors import ModelError
 from inference.filtering.tracker import Tracker
-from inference.kalman.layout import Combinations, Layout
+from inference.kalman.layout import Combinations, VectorLayout
 from inference.kalman.unscented import MANY_POINTS
 from inference.method import Method, Problem
 from inference.runtime import seeded
@@ -117,7 +117,7 @@ class Likelihood:
         """About how many particles the method runs for each value."""
         inner, rows = self._blank["beliefs"][0].inner, getattr(self.method, "particles", 256)
         if most := getattr(self.method, "hypotheses", 0):
-            layout = Layout.of(self._problem.structure)
+            layout = VectorLayout.of(self._problem.structure)
             points = min(most, Combinations.of(layout).count) * (2 * layout.size + 5)
             rows = MANY_POINTS if inner.skewed else points
         return rows * len(first_histories(self.model, self._bank.histories)[1])

@@ -40,7 +40,7 @@ class Anchor:
 
 
 @dataclass(frozen=True)
-class Learned:
+class LearningBelief:
     filters: Filters
     points: Tensor
     ratios: Tensor
@@ -88,30 +88,35 @@ class Learning:
     def _bank(self) -> Bank:
         return Bank(self.method, self.histories)
 
-    def init(self, problem: Problem) -> Learned:
+    def init(self, problem: Problem) -> LearningBelief:
         empty, prior = self._bank.init(problem), Prior(problem.model)
         points = prior.draw(self.values)[0]
         points = points if points.shape[1] else points[:1]
         values, density = prior.at(points)
         filters = self._bank.filled(problem, empty, values, len(points))
         ratios = torch.where(density > -math.inf, -math.log(len(points)), -math.inf)
-        return Learned(filters, points, ratios, (Anchor(filters, None),))
+        return LearningBelief(filters, points, ratios, (Anchor(filters, None),))
 
     def admit(
-        self, problem: Problem, belief: Learned, count: int, known: Known, sight: Observation | None
-    ) -> Learned:
+        self,
+        problem: Problem,
+        belief: LearningBelief,
+        count: int,
+        known: Known,
+        sight: Observation | None,
+    ) -> LearningBelief:
         filters = self._bank.admit(problem, belief.filters, count, known, sight)
         return _noted(belief, filters, "admit", count, dict(known), sight)
 
-    def select(self, belief: Learned, slots: Tensor) -> Learned:
+    def select(self, belief: LearningBelief, slots: Tensor) -> LearningBelief:
         return _noted(belief, self._bank.select(belief.filters, slots), "select", slots)
 
-    def predict(self, problem: Problem, belief: Learned, leg: Leg) -> Learned:
+    def predict(self, problem: Problem, belief: LearningBelief, leg: Leg) -> LearningBelief:
         return _noted(belief, self._bank.predict(problem, belief.filters, leg), "predict", leg)
 
     def update(
-        self, problem: Problem, belief: Learned, observation: Observation
-    ) -> Update[Learned]:
+        self, problem: Problem, belief: LearningBelief, observation: Observation
+    ) -> Update[LearningBelief]:
         before = belief.log_weights.log_softmax(0).unsqueeze(1)
         met = done = self._bank.correct(problem, belief.filters, observation)
         failures = int((done.filters.failed & ~belief.filters.failed).sum())
@@ -142,7 +147,9 @@ class Learning:
             statistics["sensor_noise"] = float(shared[1] @ noise)
         return Update(belief, _cloud(belief, done), statistics, densities, shared=shared)
 
-    def shared(self, belief: Learned, draws: int) -> dict[str, tuple[str, list[Any], Tensor]]:
+    def shared(
+        self, belief: LearningBelief, draws: int
+    ) -> dict[str, tuple[str, list[Any], Tensor]]:
         """Each latent's draws now, and as `NAME_over_time` at some of the updates."""
         if not belief.past:
             return {}
@@ -155,7 +162,7 @@ class Learning:
             found[f"{name}_over_time"] = "learned_at", list(times), over_time
         return found
 
-    def _remembered(self, belief: Learned) -> Learned:
+    def _remembered(self, belief: LearningBelief) -> LearningBelief:
         rows = _spaced(belief, PAST_DRAWS)
         now = belief.filters.time, {n: v[rows, 0] for n, v in belief.filters.values.items()}
         # The stride doubles whenever the record is full. Its last entry is always the latest.
@@ -170,8 +177,8 @@ class Learning:
         return replace(belief, past=(*past, now), updates=count + 1, anchors=anchors)
 
     def _renewed(
-        self, problem: Problem, belief: Learned, stage: Stage, done: Corrected
-    ) -> tuple[Learned, Corrected]:
+        self, problem: Problem, belief: LearningBelief, stage: Stage, done: Corrected
+    ) -> tuple[LearningBelief, Corrected]:
         """The best of a few stages of population Monte Carlo."""
         prior, anchor, best = Prior(problem.model), belief.anchors[0], worth(stage.log_weights)
         calls = [call for each in belief.anchors for call in each.calls]
@@ -223,7 +230,7 @@ class Learning:
         return torch.where(density > -math.inf, past, -math.inf), filters
 
 
-def _noted(belief: Learned, filters: Filters, *call: Any) -> Learned:
+def _noted(belief: LearningBelief, filters: Filters, *call: Any) -> LearningBelief:
     if len(belief.points) == 1:  # only states that switch, so there is nothing to replay
         return replace(belief, filters=filters)
     last = belief.anchors[-1]
@@ -231,14 +238,14 @@ def _noted(belief: Learned, filters: Filters, *call: Any) -> Learned:
     return replace(belief, filters=filters, anchors=(*belief.anchors[:-1], last))
 
 
-def _spaced(belief: Learned, count: int) -> Tensor:
+def _spaced(belief: LearningBelief, count: int) -> Tensor:
     """Members drawn by weight, evenly along the first parameter."""
     first = next(iter(belief.filters.values.values()))
     order = first.flatten(1)[:, 0].argsort(stable=True)
     return order[resampled(belief.log_weights[order], count)]
 
 
-def _cloud(belief: Learned, done: Corrected) -> Cloud:
+def _cloud(belief: LearningBelief, done: Corrected) -> Cloud:
     """The clouds of some members, one after another, with their values."""
     filters, agents = belief.filters, belief.filters.agents
     count = min(max(SHOWN_SLOTS // max(agents, 1), FEWEST_SHOWN), MOST_SHOWN)

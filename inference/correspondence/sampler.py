@@ -48,7 +48,7 @@ class Sampled:
 
 
 @dataclass(frozen=True)
-class Draws:
+class ChainDraws:
     """What the chains found, `[chains, draws, ...]`."""
 
     vectors: Array
@@ -123,7 +123,7 @@ class Sampler:
             run.vectors, run.totals, run.chances, statistics, run.acceptance, set_aside, run.starts
         )
 
-    def run(self, sightings: Sightings, table: Array, random: np.random.Generator) -> Draws:
+    def run(self, sightings: Sightings, table: Array, random: np.random.Generator) -> ChainDraws:
         """Run the chains over the options in `sightings`, with draws from `random`.
 
         `table` is the log likelihood, `[counters, true totals]`.
@@ -151,7 +151,7 @@ class Sampler:
         starts: list[Array],
         thinning: int,
         random: np.random.Generator,
-    ) -> Draws:
+    ) -> ChainDraws:
         moves = self._moves(target, thinning, self.informed or thinning >= PATIENCE)
         walks = [walk(target, moves, start, self.draws, random) for start in starts]
         vectors = np.stack([each.vectors for each in walks])
@@ -163,7 +163,7 @@ class Sampler:
         tried = self.draws * (moves.flips + moves.swaps + moves.trades)
         acceptance = [each.changes[0] / tried if tried else math.nan for each in walks]
         chances = _chances(sightings, vectors, visits)
-        return Draws(vectors, totals, chances, acceptance, thinning * self.draws, r_hat, ess)
+        return ChainDraws(vectors, totals, chances, acceptance, thinning * self.draws, r_hat, ess)
 
 
 @dataclass(frozen=True)
@@ -180,7 +180,7 @@ class PrintedSampler(Sampler):
 
     starts_feasible: ClassVar[bool] = False
 
-    def run(self, sightings: Sightings, table: Array, random: np.random.Generator) -> Draws:
+    def run(self, sightings: Sightings, table: Array, random: np.random.Generator) -> ChainDraws:
         target = Target.of(sightings, _sloped(table))
         iterations, starts = BURN_IN + self.draws, sightings.draw(self.draws, random)
         shares = random.multinomial(iterations, np.full(self.draws, 1 / self.draws)).tolist()
@@ -193,7 +193,7 @@ class PrintedSampler(Sampler):
         acceptance = sum(each.changes[0] for each in walks) / iterations
         chances = _chances(sightings, vectors, np.zeros(len(target.keys)))
         sweeps = iterations / starts.size
-        return Draws(vectors, totals, chances, [acceptance], sweeps, starts=starts[None])
+        return ChainDraws(vectors, totals, chances, [acceptance], sweeps, starts=starts[None])
 
 
 def _chances(sightings: Sightings, vectors: Array, conditionals: Array) -> Array:

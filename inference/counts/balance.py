@@ -28,7 +28,7 @@ from inference.counts.ledger import (
     PARTY,
     STRETCH,
     STRETCHES,
-    Ledger,
+    FlowLedger,
     diagonal,
     gaps,
     mixed,
@@ -82,7 +82,7 @@ class Balance:
     local: ClassVar[bool] = False
     finds_agents: ClassVar[bool] = True
 
-    def init(self, problem: Problem) -> Ledger:
+    def init(self, problem: Problem) -> FlowLedger:
         refuse_weights(problem, "Balance")
         channels = counted_places(problem.sensor, "Balance").names
         response = Response.of(problem.sensor, 0.0)
@@ -110,7 +110,7 @@ class Balance:
             np.repeat(each[None], len(STRETCH), 0) for each in (mean, covariance, origins)
         )
         never = np.full((count, 3), np.nan)
-        return Ledger(
+        return FlowLedger(
             key,
             list(channels),
             mean,
@@ -122,18 +122,25 @@ class Balance:
         )
 
     def admit(
-        self, problem: Problem, belief: Ledger, count: int, known: Known, sight: Observation | None
-    ) -> Ledger:
+        self,
+        problem: Problem,
+        belief: FlowLedger,
+        count: int,
+        known: Known,
+        sight: Observation | None,
+    ) -> FlowLedger:
         raise ValueError("Balance follows nobody by name")
 
-    def select(self, belief: Ledger, slots: Tensor) -> Ledger:
+    def select(self, belief: FlowLedger, slots: Tensor) -> FlowLedger:
         return belief
 
-    def predict(self, problem: Problem, belief: Ledger, leg: Leg) -> Ledger:
+    def predict(self, problem: Problem, belief: FlowLedger, leg: Leg) -> FlowLedger:
         """The counts say who came in the meantime, so the step is taken with them."""
         return replace(belief, time=leg.end, span=leg.end - belief.time)
 
-    def update(self, problem: Problem, belief: Ledger, observation: Observation) -> Update[Ledger]:
+    def update(
+        self, problem: Problem, belief: FlowLedger, observation: Observation
+    ) -> Update[FlowLedger]:
         response, inward = Response.of(problem.sensor, belief.time), self._inward(problem)
         seen, read = observation.seen.numpy(), observation.values.flatten().numpy()
         counts, count = (read - response.offset).clip(min=0), len(read)
@@ -173,7 +180,7 @@ class Balance:
         return Update(belief, nobody, statistics, numbers=self._numbers(belief), expected=expected)
 
     def numbers_ahead(
-        self, problem: Problem, update: Update[Ledger], horizons: Sequence[float]
+        self, problem: Problem, update: Update[FlowLedger], horizons: Sequence[float]
     ) -> list[Numbers]:
         """Agents go on coming at the recent rates."""
         belief, inward = update.belief, self._inward(problem)
@@ -183,7 +190,9 @@ class Balance:
             for span in horizons
         ]
 
-    def shared(self, belief: Ledger, draws: int) -> dict[str, tuple[str, Sequence[str], Tensor]]:
+    def shared(
+        self, belief: FlowLedger, draws: int
+    ) -> dict[str, tuple[str, Sequence[str], Tensor]]:
         """Each counter's bias: what it counts for each agent who crosses."""
         count, names = len(belief.rates), belief.channels
         member = torch.from_numpy(softmax(belief.log_weights)).multinomial(draws, True).numpy()
@@ -205,10 +214,10 @@ class Balance:
     def _inward(self, problem: Problem) -> Array:
         return np.array([name in self.inward for name in problem.sensor.channels or ()])
 
-    def _stretch(self, belief: Ledger) -> float:
+    def _stretch(self, belief: FlowLedger) -> float:
         return float(np.exp(softmax(belief.log_weights) @ np.log(STRETCH)))
 
-    def _started(self, belief: Ledger, inward: Array) -> Ledger:
+    def _started(self, belief: FlowLedger, inward: Array) -> FlowLedger:
         """Those already inside may be as many as the first flows would keep there, or none."""
         flow = max(belief.rates[inward].sum(), belief.rates[~inward].sum())
         steady = np.outer(STRETCH, self._stays[belief.stays][0].steady)
@@ -220,13 +229,13 @@ class Balance:
 
     def _moved(
         self,
-        belief: Ledger,
+        belief: FlowLedger,
         span: float,
         coming: Array,
         spread: Array,
         leaving: Array,
         surge: float = 0.0,
-    ) -> Ledger:
+    ) -> FlowLedger:
         """A step in which about `coming` arrive by each channel, give or take the share `spread`
         each and `surge` together. Those who leave share the channels as the rates `leaving` do."""
         (stays, sources), count = self._stays[belief.stays], len(coming)
@@ -259,14 +268,14 @@ class Balance:
         origins += (coming @ sources + 1e-9 * sources.mean(0))[:, None] * arriving[:, None, :PHASES]
         return replace(belief, mean=mean, covariance=covariance, origins=origins)
 
-    def _unreported(self, belief: Ledger, problem: Problem, seen: Array) -> Numbers | None:
+    def _unreported(self, belief: FlowLedger, problem: Problem, seen: Array) -> Numbers | None:
         """Those of the arrivals have seen their counts, and so check nothing."""
         rows, names = PHASES + np.flatnonzero(seen), problem.sensor.channels or ()
         variances = belief.covariance.diagonal(0, 1, 2)[:, rows]
         found = mixed([*compress(names, seen)], belief, belief.mean[:, rows], variances)
         return found if len(rows) else None
 
-    def _numbers(self, belief: Ledger) -> Numbers:
+    def _numbers(self, belief: FlowLedger) -> Numbers:
         stays, names = self._stays[belief.stays][0], self._places.names
         origins = belief.origins / belief.origins.sum(1, keepdims=True).clip(min=1e-300)
         where = np.einsum("bsk,skp->bkp", origins, stays.where)

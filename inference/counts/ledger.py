@@ -25,7 +25,7 @@ MOST_PEOPLE = 1e5
 
 
 @dataclass(frozen=True)
-class Ledger:
+class FlowLedger:
     """The state is the phases, each channel's unreported number, and each one's log bias."""
 
     stays: int
@@ -47,7 +47,7 @@ class Ledger:
     started: bool = False
 
 
-def gaps(belief: Ledger, crossings: Array) -> tuple[Array, Array]:
+def gaps(belief: FlowLedger, crossings: Array) -> tuple[Array, Array]:
     """The time since each channel last reported, and how much of it the count covers.
 
     After a regular counter has missed some reports, a count that is far too small for them all
@@ -59,7 +59,7 @@ def gaps(belief: Ledger, crossings: Array) -> tuple[Array, Array]:
     return gap, np.where(missed & short, usual, gap)
 
 
-def with_arrivals(belief: Ledger, counts: Array, noise: Array, channels: Array) -> Ledger:
+def with_arrivals(belief: FlowLedger, counts: Array, noise: Array, channels: Array) -> FlowLedger:
     """Nothing says how many should have come, so these counts teach nothing of the biases."""
     size = PHASES + len(counts)
     bias = np.exp(belief.mean[:, size + channels])
@@ -79,8 +79,8 @@ def with_arrivals(belief: Ledger, counts: Array, noise: Array, channels: Array) 
 
 
 def with_departures(
-    belief: Ledger, counts: Array, response: Response, channels: Array
-) -> tuple[Ledger, dict[str, float]]:
+    belief: FlowLedger, counts: Array, response: Response, channels: Array
+) -> tuple[FlowLedger, dict[str, float]]:
     """Only the sum is used: the model knows when agents leave far better than by which door."""
     size = PHASES + len(counts)
     biases, left = np.exp(belief.mean[:, size + channels]), belief.mean[:, PHASES + channels]
@@ -108,7 +108,7 @@ def with_departures(
     return corrected, {"log_evidence": float(logsumexp(scores)), "surprise": surprise}
 
 
-def settled(belief: Ledger, reported: Array, prior: Array) -> Ledger:
+def settled(belief: FlowLedger, reported: Array, prior: Array) -> FlowLedger:
     """Clears what has been reported, and keeps the state within what is possible."""
     mean, covariance = (
         belief.mean.copy(),
@@ -124,7 +124,7 @@ def settled(belief: Ledger, reported: Array, prior: Array) -> Ledger:
     return replace(belief, mean=mean, covariance=covariance, log_weights=np.log(weights + 1e-12))
 
 
-def mixed(names: Sequence[str], belief: Ledger, means: Array, variances: Array) -> Numbers:
+def mixed(names: Sequence[str], belief: FlowLedger, means: Array, variances: Array) -> Numbers:
     """Without the least likely filters, whose far-off numbers would swamp the variance."""
     weights, means = softmax(belief.log_weights), means.clip(0, MOST_PEOPLE)
     weights = weights * (weights > UNLIKELY * weights.max())

@@ -13,7 +13,7 @@ import scipy  # which loads `optimize` on first use, since it is slow to import
 from scipy import linalg
 
 from inference.compiled import Array
-from inference.counts.walks import Walks
+from inference.counts.walks import WalkAverages
 
 # The mean length of each phase, as a share of the mean stay. The last are for the few who linger.
 LENGTHS = np.array([0.06, 0.06, 0.07, 0.08, 0.09, 0.1, 0.12, 0.15, 0.2, 0.6, 2.0, 5.0])
@@ -24,7 +24,7 @@ class Stays:
     """`walks` must have a first place that holds everyone. A `sample` of real stays replaces their
     lengths, but they still say where agents are."""
 
-    def __init__(self, walks: Walks, sample: Sequence[float] = ()) -> None:
+    def __init__(self, walks: WalkAverages, sample: Sequence[float] = ()) -> None:
         survival = walks.visits[..., 0].sum(0)
         self.mean = max(float(survival.sum() - survival[0] / 2), 0.5) * walks.time_step
         if len(sample):

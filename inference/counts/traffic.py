@@ -13,7 +13,7 @@ import numpy as np
 import scipy  # which loads `fft` on first use
 
 from inference.compiled import Array
-from inference.counts.walks import Walks
+from inference.counts.walks import WalkAverages
 
 # So that a count is possible even where the program never goes, every place has this many agents
 # of its own, who stay for this many steps.
@@ -56,7 +56,7 @@ class Points:
 class Traffic:
     """`busy` is the present rate over the usual one, which variances grow with."""
 
-    def __init__(self, walks: Walks, arrivals: Arrivals) -> None:
+    def __init__(self, walks: WalkAverages, arrivals: Arrivals) -> None:
         self.arrivals, self.time_step = arrivals, walks.time_step
         self.rates = arrivals.rate * walks.shares
         """`[sources]`, the usual arrivals a unit of time."""

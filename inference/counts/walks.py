@@ -26,7 +26,7 @@ LONGEST_STAY = 2000  # steps
 
 
 @dataclass(frozen=True)
-class Walks:
+class WalkAverages:
     """Averages over walks. Ages and lags are in steps."""
 
     time_step: float
@@ -42,7 +42,7 @@ class Walks:
 
 def simulate_walks(
     model: Model, locate: Locate, rate: float, walks: int, source: str | None = None
-) -> Walks:
+) -> WalkAverages:
     """About `walks` walks, grouped by the discrete site `source` of `start`.
 
     They are split into separate crowds, each fed at `rate` agents a unit of time, so that an
@@ -71,7 +71,7 @@ def _moves(model: Model, locate: Locate, entering: State, entry_steps: Tensor) -
         yield torch.stack([number, step - entry_steps[agent], place, 2 * came - 1]).numpy()
 
 
-def _averages(moves: Array, sources: Array, places: int, time_step: float) -> Walks:
+def _averages(moves: Array, sources: Array, places: int, time_step: float) -> WalkAverages:
     """A walk has far fewer moves than steps, so sum over moves, and then integrate."""
     walk, age, place, sign = moves
     walks, ages = len(sources), int(age.max(initial=0)) + 1
@@ -91,4 +91,4 @@ def _averages(moves: Array, sources: Array, places: int, time_step: float) -> Wa
     revisits = curvature[::-1].cumsum(0).cumsum(0)[::-1]
 
     unfinished = len(np.unique(walk[age == LONGEST_STAY])) / walks
-    return Walks(time_step, shares, changes.cumsum(1) / walks, revisits / walks, unfinished)
+    return WalkAverages(time_step, shares, changes.cumsum(1) / walks, revisits / walks, unfinished)

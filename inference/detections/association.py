@@ -21,7 +21,7 @@ from inference.contract import Observation
 from inference.correspondence.sampler import Sampler, random_source
 from inference.detections.detector import Detector, Rates, Tally
 from inference.detections.frame import Frame
-from inference.detections.learning import Learned
+from inference.detections.learning import SensorEstimate
 from inference.detections.matching import MISSED, committed, weigh_matchings
 from inference.detections.outlook import outlook_type
 from inference.detections.sensing import Sensing
@@ -40,7 +40,7 @@ class Associated:
     filtered: Any
     """The local filter's belief, given that each track is present."""
     rates: Rates
-    learned: Learned
+    learned: SensorEstimate
     tracks: Tracks
     named: int = 0
     """The last id that was given."""
@@ -78,7 +78,7 @@ class Association:
         sensing, _ = self._sensing(problem), outlook_type(self.filter)
         sensing.check()
         learned, axes = (
-            Learned.at_first(sensing.sensor),
+            SensorEstimate.at_first(sensing.sensor),
             problem.structure.empty[sensing.field].shape[-1],
         )
         stakes = np.zeros((0, len(Tally) + len(learned.offsets)))

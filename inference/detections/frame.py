@@ -13,7 +13,7 @@ from torch import Tensor
 from inference.compiled import Array
 from inference.contract import Observation
 from inference.detections.detector import SUREST_DETECTION, Rates, Tally
-from inference.detections.learning import Learned, slopes
+from inference.detections.learning import SensorEstimate, slopes
 from inference.detections.matching import MISSED, Candidates, Matchings
 from inference.detections.outlook import Outlook, Reach
 from inference.detections.tracks import TINY, Tracks
@@ -37,7 +37,7 @@ STRAY_TAILS = 5.0  # the degrees of freedom of how far it strays
 
 
 @dataclass(frozen=True)
-class Verdict:
+class FrameEffect:
     """A frame's effect on the tracks, followed by a new track for each of its rows."""
 
     tracks: Tracks
@@ -47,7 +47,7 @@ class Verdict:
     """Each one's row in the likeliest matching, or `MISSED`."""
     presence: Array
     """Given that matching."""
-    learned: Learned
+    learned: SensorEstimate
 
 
 class Frame:
@@ -58,7 +58,7 @@ class Frame:
         outlook: Outlook[Any],
         tracks: Tracks,
         rates: Rates,
-        learned: Learned,
+        learned: SensorEstimate,
         values: Tensor,
         ranks: Array,
         gap: float | None,
@@ -109,7 +109,7 @@ class Frame:
         odds = odds / np.append(self.unexplained, 1)[rows]
         self.candidates = Candidates(rows, np.where(near & (odds > LEAST_ODDS), odds, 0))
 
-    def verdict(self, matchings: Matchings) -> Verdict:
+    def verdict(self, matchings: Matchings) -> FrameEffect:
         """Update each track's presence, the rates, and what the sensor has learned."""
         prior, best, spare, dt = self.prior, matchings.best, matchings.spare, self.outlook.dt
         frame, hit, cells = (
@@ -157,9 +157,9 @@ class Frame:
         # However rare arrivals have been, one that goes on being detected must get a track.
         promising = np.append((old.presence > prior.presence) | (old.phantom > 0.5), spare > 0.5)
         learned = self._learned(chances, spare, new.phantom) if self.numbers else self.learned
-        return Verdict(old.joined(new), promising, rows, presence, learned)
+        return FrameEffect(old.joined(new), promising, rows, presence, learned)
 
-    def _learned(self, chances: Array, spare: Array, false: Array) -> Learned:
+    def _learned(self, chances: Array, spare: Array, false: Array) -> SensorEstimate:
         of_place, shares = np.zeros((0, self.numbers)), np.zeros(0)
         if self.learned.frames < FIRST_LESSONS or not self.learned.frames % LATER_LESSONS:
             pairs = np.nonzero(chances > LEAST_TEACHING)

@@ -26,7 +26,7 @@ LEAST_VIEW = 6.0  # in the sensor's noise
 
 
 @dataclass(frozen=True)
-class Learned:
+class SensorEstimate:
     offsets: Array
     """Of every number from its prior mean, in its prior's standard deviations."""
     information: Array
@@ -36,9 +36,9 @@ class Learned:
     scores: Array = field(default_factory=lambda: np.zeros(0))
 
     @staticmethod
-    def at_first(sensor: DetectionSensor) -> Learned:
+    def at_first(sensor: DetectionSensor) -> SensorEstimate:
         size = sum(np.size(mean) for mean, _ in sensor.priors.values())
-        return Learned(np.zeros(size), np.zeros((size, size)))
+        return SensorEstimate(np.zeros(size), np.zeros((size, size)))
 
     def values(self, sensor: DetectionSensor, bank: bool = False) -> dict[str, Tensor]:
         """To be held. A `bank` has a further row for each number, in which that one is nudged."""
@@ -52,7 +52,7 @@ class Learned:
             values[name] = mean + np.asarray(deviation) * own.reshape(len(own), 1, *mean.shape)
         return {LEARNED + name: torch.from_numpy(value) for name, value in values.items()}
 
-    def shown(self, frame: Array, scores: Array) -> Learned:
+    def shown(self, frame: Array, scores: Array) -> SensorEstimate:
         """With a frame's detections in the view, and its scores among the latest."""
         (count, centre, variance), new = self.view, len(frame)
         if not new:
@@ -74,7 +74,7 @@ class Learned:
         ranks = ndtri(below / 2 / len(latest)).clip(-FARTHEST_RANK, FARTHEST_RANK)
         return np.where(np.isfinite(scores), ranks, np.nan)
 
-    def stepped(self, gradient: Array, events: list[tuple[Array, Array]]) -> Learned:
+    def stepped(self, gradient: Array, events: list[tuple[Array, Array]]) -> SensorEstimate:
         """`events` are slopes `[events, numbers]` with their chances, and give the information."""
         faded = 1 / min(max(self.frames + 1, SHORTEST_MEMORY), MEMORY)
         information = (1 - faded) * self.information + sum((s.T * w) @ s for s, w in events)

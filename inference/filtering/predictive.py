@@ -17,7 +17,7 @@ from inference.distributions import real
 from inference.errors import blaming
 from inference.filtering.estimate import Estimate
 from inference.filtering.forecast import roll_forward
-from inference.filtering.trees import Rows
+from inference.filtering.trees import GroupPart
 from inference.method import Problem, Update
 from inference.occupancy import Numbers
 from inference.shared import carried, holding
@@ -73,7 +73,7 @@ def from_prediction(problem: Problem, update: Update[Any], slots: Tensor) -> Rep
 
 def predictive_rows(
     time: float, ids: list[str], read: Tensor, last: Tensor, chains: list[Replicates]
-) -> list[Rows]:
+) -> list[GroupPart]:
     """What was `read`, `[ids, ...]`, beside its replicates. `last` is `[ids, 2, ...]`: each id's
     reading before, and a trailing mean of its readings.
 
@@ -87,16 +87,16 @@ def predictive_rows(
     heading = torch.nn.functional.normalize((last - trailing).reshape(len(ids), -1))
     centre, spread = replicates.mean((0, 1)), replicates.std((0, 1))
 
-    def described(group: str, values: Tensor, leading: int) -> Rows:
+    def described(group: str, values: Tensor, leading: int) -> GroupPart:
         standard = (values - centre) / torch.where(spread > 0, spread, 1.0)
         standard = standard.reshape(*values.shape[: leading + 1], -1)
         miss, onward = standard.norm(dim=-1), (standard * heading).sum(-1)
         shown = {"reading": values, "step": values - last, "miss": miss, "onward": onward}
-        return Rows(group, time, ids, {name: each.numpy() for name, each in shown.items()})
+        return GroupPart(group, time, ids, {name: each.numpy() for name, each in shown.items()})
 
     pointwise = densities.logsumexp(1, keepdim=True) - math.log(densities.shape[1])
     return [
         described("observed_data", read, 0),
         described("posterior_predictive", replicates, 2),
-        Rows("log_likelihood", time, ids, {"reading": pointwise.expand_as(densities).numpy()}),
+        GroupPart("log_likelihood", time, ids, {"reading": pointwise.expand_as(densities).numpy()}),
     ]

@@ -25,7 +25,7 @@ from inference.filtering.predictive import (
 )
 from inference.filtering.roster import align
 from inference.filtering.statistics_log import StatisticsLog
-from inference.filtering.trees import Rows, datasets
+from inference.filtering.trees import GroupPart, datasets
 from inference.method import Problem, Update
 from inference.shared import bare, holding, typical
 
@@ -57,7 +57,7 @@ class Recorder:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._statistics = problem, StatisticsLog()
-        self._kept: list[list[Rows]] = []
+        self._kept: list[list[GroupPart]] = []
         self._offered = 0
         self._latest: tuple[Estimate, Updates] | None = None
         self._last_read = Reading(0.0, [], torch.zeros(0))
@@ -141,7 +141,7 @@ class Recorder:
         self._last_read = Reading(now.time, [*compress(names, ever.tolist())], values[ever])
         return last
 
-    def _posterior(self, now: Estimate, updates: Updates, agents: Tensor, most: int) -> Rows:
+    def _posterior(self, now: Estimate, updates: Updates, agents: Tensor, most: int) -> GroupPart:
         """The numbers at the places that were counted, and then the fullest; or else the agents."""
         if now.numbers:
             read = set(compress(self._slot_names(now), now.observation.seen.tolist()))
@@ -149,18 +149,18 @@ class Recorder:
             rows = np.sort(np.lexsort((-now.numbers.mean, unread))[:most])
             people = [each.numbers.sample(DRAWS)[..., rows] for each in updates if each.numbers]
             places = [now.numbers.places[row] for row in rows]
-            return Rows("posterior", now.time, places, {"people": np.concatenate(people)})
+            return GroupPart("posterior", now.time, places, {"people": np.concatenate(people)})
         model, known = self._problem.model, {k: v[agents] for k, v in now.known.items()}
         with blaming(model, "reported"), holding(typical(now.cloud.centres.state)):
             clouds = [cloud.select(agents) for cloud in now.chains]
             chains = [model.reported(cloud, bare(cloud.draw(DRAWS)), known) for cloud in clouds]
         fields = {name: np.stack([c[name] for c in chains]) for name in chains[0]}
         del fields["present"]
-        return Rows("posterior", now.time, [now.ids[slot] for slot in agents.tolist()], fields)
+        return GroupPart("posterior", now.time, [now.ids[slot] for slot in agents.tolist()], fields)
 
     def _predictive(
         self, before: Estimate, now: Estimate, updates: Updates, slots: Tensor, last: Tensor
-    ) -> list[Rows]:
+    ) -> list[GroupPart]:
         """For some slots that were read, and had been before."""
         names = self._slot_names(now)
         ids, read, columns = [names[slot] for slot in slots.tolist()], now.observation.values, slots

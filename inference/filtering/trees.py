@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Rows:
+class GroupPart:
     """Part of an ArviZ group: some agents or places at one time."""
 
     group: str
@@ -27,10 +27,10 @@ class Rows:
     """`[chains, draws, ids, ...]`, or `[ids, ...]` in `observed_data`."""
 
 
-def datasets(parts: Sequence[Rows]) -> dict[str, xarray.Dataset]:
+def datasets(parts: Sequence[GroupPart]) -> dict[str, xarray.Dataset]:
     """Each group, along a flat `row` axis labelled `id@time`. A later part replaces an earlier
     one of the same group and time."""
-    groups: dict[str, dict[float, Rows]] = {}
+    groups: dict[str, dict[float, GroupPart]] = {}
     for part in parts:
         groups.setdefault(part.group, {})[part.time] = part
     return {name: _joined([each[time] for time in sorted(each)]) for name, each in groups.items()}
@@ -49,7 +49,7 @@ def for_arviz(tree: xarray.DataTree) -> Any:
     return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 
 
-def _joined(parts: list[Rows]) -> xarray.Dataset:
+def _joined(parts: list[GroupPart]) -> xarray.Dataset:
     import xarray  # slow to import, and needed only at the end of a run
 
     leading = () if parts[0].group == "observed_data" else ("chain", "draw")

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from inference.contract import Observation
 from inference.filtering.checks import refusal, require_possible
-from inference.kalman.layout import Combinations, Layout
+from inference.kalman.layout import Combinations, VectorLayout
 from inference.kalman.mixture import Mixture
 from inference.kalman.placing import Place, balanced_normals
 from inference.kalman.suitability import KALMAN, Unweighted
@@ -117,7 +117,7 @@ def searched_starts(
 
 def arriving_mixture(
     problem: Problem,
-    layout: Layout,
+    layout: VectorLayout,
     combinations: Combinations,
     count: int,
     known: Known,

@@ -24,7 +24,7 @@ from inference.kalman.arrivals import (
 )
 from inference.kalman.ensemble_update import Analysis, analyse
 from inference.kalman.innovation import fresh_readings, kalman_statistics
-from inference.kalman.layout import Layout
+from inference.kalman.layout import VectorLayout
 from inference.kalman.suitability import (
     UNCERTAIN,
     Unweighted,
@@ -45,7 +45,7 @@ DRAWS_A_MEMBER = 4  # for those who join at a reading, and are resampled by it
 
 @dataclass(frozen=True)
 class Ensemble:
-    layout: Layout
+    layout: VectorLayout
     state: State
     log_weights: Tensor
     """`[members, agents]`. They carry only the evidence on whether an unread agent has left."""

@@ -12,7 +12,7 @@ from inference.contract import Sensor
 from inference.distributions import standard_normal
 from inference.errors import ModelError
 from inference.kalman.innovation import innovation
-from inference.kalman.layout import Layout
+from inference.kalman.layout import VectorLayout
 from inference.kalman.sigma import as_blocks, root, weighted_mean
 from inference.kalman.suitability import require_linear
 from inference.numerics.matrices import weighted_products
@@ -42,7 +42,7 @@ class Analysis:
 def analyse(
     settings: Analysis,
     sensor: Sensor,
-    layout: Layout,
+    layout: VectorLayout,
     state: State,
     values: Tensor,
     seen: Tensor,

@@ -23,7 +23,7 @@ MOST_COMBINATIONS = 2000
 
 
 @dataclass(frozen=True)
-class Layout:
+class VectorLayout:
     """Bounded latents, such as a speed, are stretched over the whole line."""
 
     shapes: dict[str, tuple[int, ...]]
@@ -35,7 +35,7 @@ class Layout:
     """The sites of a step that are process noise."""
 
     @staticmethod
-    def of(structure: Structure) -> Layout:
+    def of(structure: Structure) -> VectorLayout:
         latents = dict(structure.latents)
         lasting = {name: site for name, site in latents.items() if site.discrete}
         shapes = {
@@ -58,7 +58,7 @@ class Layout:
             for name, site in structure.step_sites.items()
             if name not in lasting and name != LEAVES
         }
-        return Layout(shapes, latents, lasting, noise)
+        return VectorLayout(shapes, latents, lasting, noise)
 
     @property
     def size(self) -> int:
@@ -112,7 +112,7 @@ class Combinations:
     """For each site, its value in each combination."""
 
     @staticmethod
-    def of(layout: Layout) -> Combinations:
+    def of(layout: VectorLayout) -> Combinations:
         options = {}
         for name, site in layout.lasting.items():
             if not site.options:

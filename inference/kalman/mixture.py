@@ -14,7 +14,7 @@ from torch import Tensor
 
 from inference.cloud import Cloud
 from inference.distributions import centred_normal, unit_uniform
-from inference.kalman.layout import Combinations, Layout
+from inference.kalman.layout import Combinations, VectorLayout
 from inference.kalman.placing import balanced_normals, staggered
 from inference.kalman.sigma import as_block_matrices, root
 from inference.numerics.indexing import take_slots, taking
@@ -29,7 +29,7 @@ CLOUD_ROWS = 256
 
 @dataclass(frozen=True)
 class Mixture:
-    layout: Layout
+    layout: VectorLayout
     combinations: Combinations
     joint: bool
     others: State

@@ -18,7 +18,7 @@ from torch import Tensor
 from inference.compiled import BLOCK, Array, arrays, empty, fixed, kernel, summing_kernel
 from inference.contract import LEAVES
 from inference.kalman.arrivals import by_site, count_axes
-from inference.kalman.layout import Combinations, Layout
+from inference.kalman.layout import Combinations, VectorLayout
 from inference.kalman.mixture import Mixture
 from inference.kalman.placing import Place
 from inference.kalman.suitability import exact
@@ -50,7 +50,9 @@ class Loans(NamedTuple):
     """`[hypotheses, agents]`: the hypothesis from whose mean each takes its step."""
 
 
-def sharing_sites(problem: Problem, layout: Layout, combinations: Combinations) -> tuple[str, ...]:
+def sharing_sites(
+    problem: Problem, layout: VectorLayout, combinations: Combinations
+) -> tuple[str, ...]:
     """The sites that the model lets a filter approximate, and that pass a trial on lone agents."""
     candidates = [name for name in layout.lasting if not exact(problem, [name])]
     drawn = any(site.discrete for site in layout.noise.values())
@@ -71,7 +73,7 @@ def sharing_sites(problem: Problem, layout: Layout, combinations: Combinations) 
     return tuple(found)
 
 
-def _response(problem: Problem, layout: Layout, state: State) -> tuple[Tensor, Tensor]:
+def _response(problem: Problem, layout: VectorLayout, state: State) -> tuple[Tensor, Tensor]:
     """For each component of lone agents: the standard deviation that a step adds to it, and how
     much of a small change to it the step keeps."""
     size, axes, agents = layout.size, count_axes(layout.noise), state.shape[0]

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from inference.contract import READING, Observation, Sensor
 from inference.filtering.checks import WEIGHTED, check_method, refusal, refuse_weights
-from inference.kalman.layout import Layout
+from inference.kalman.layout import VectorLayout
 from inference.method import Problem
 from inference.runtime import seeded
 from inference.state import State
@@ -28,14 +28,14 @@ DEPENDENT = "is discrete, and depends on a real field or on another draw of its 
 UNCERTAIN = "is discrete, and not certain"
 
 
-def checked_layout(problem: Problem, name: str, local: bool, jitter: float | None) -> Layout:
+def checked_layout(problem: Problem, name: str, local: bool, jitter: float | None) -> VectorLayout:
     """Raises `ModelError` for what no Kalman filter can run."""
     check_method(problem, name, local, jitter)
     refuse_weights(problem, f"the {name}")
     structure = problem.structure
     for site in (site for site, kind in structure.sites.items() if kind.angle):
         raise refusal(problem.model, KALMAN, site, ANGLE)
-    layout = Layout.of(structure)
+    layout = VectorLayout.of(structure)
     for field in exact(problem, structure.discrete):
         if field not in layout.lasting:
             raise refusal(problem.model, KALMAN, field, f"{UNCERTAIN}, and not a site's value")
@@ -56,7 +56,7 @@ def require_certain(problem: Problem, state: State, fields: Iterable[str]) -> No
 
 
 def require_linear(
-    sensor: Sensor, layout: Layout, points: State, before: Tensor, after: Tensor
+    sensor: Sensor, layout: VectorLayout, points: State, before: Tensor, after: Tensor
 ) -> None:
     """Refuse an update that pinned down a wide, stretched field by reading it: over so wide a range
     the stretch is far from linear. `before` and `after` are the vectors' variances."""

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from inference.distributions import is_plain_choice
 from inference.filtering.checks import refusal
-from inference.kalman.layout import Combinations, Layout
+from inference.kalman.layout import Combinations, VectorLayout
 from inference.kalman.mixture import Mixture
 from inference.kalman.placing import Place, value_type
 from inference.kalman.suitability import DEPENDENT, exact
@@ -115,7 +115,7 @@ def _table(law: Any) -> Tensor | None:
     return law.chances() if is_plain_choice(law) else None
 
 
-def try_switching(problem: Problem, layout: Layout, combinations: Combinations) -> bool:
+def try_switching(problem: Problem, layout: VectorLayout, combinations: Combinations) -> bool:
     """Whether a step's discrete sites are chained. Refuses what the mix cannot stand for."""
     model, state = problem.model, problem.structure.trial
     redrawn = [name for name in layout.lasting if name in problem.structure.step_sites]

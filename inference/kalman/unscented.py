@@ -13,7 +13,7 @@ from inference.contract import LEAVES
 from inference.distributions import Chance, standard_normal, unit_uniform
 from inference.filtering.checks import refusal
 from inference.kalman.arrivals import by_site, count_axes
-from inference.kalman.layout import Layout
+from inference.kalman.layout import VectorLayout
 from inference.kalman.mixture import Mixture
 from inference.kalman.placing import Place, balanced_normals, simplex, staggered
 from inference.kalman.sharing import lend, loans_of
@@ -136,7 +136,7 @@ def _check_step(
                 raise refusal(model, "the UKF", name, DEPENDENT)
 
 
-def is_skewed(problem: Problem, layout: Layout) -> bool:
+def is_skewed(problem: Problem, layout: VectorLayout) -> bool:
     """Whether a step's noise is not normal or, for most agents of a trial, not simply added."""
     if any(not (site.normal or site.options) for site in layout.noise.values()):
         return True

@@ -51,7 +51,7 @@ def _plain(cell: str) -> str:
 
 
 @dataclass
-class Numbers:
+class NumberReader:
     """Reads numbers. `1,250` has two meanings, so it needs the evidence of other cells."""
 
     delimiter: str

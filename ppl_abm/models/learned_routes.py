@@ -30,7 +30,7 @@ MOST_SECONDS = 2000.0  # in a cell; beyond it, the oldest cases fade
 AROUND = np.array(list(product((-1, 0, 1), repeat=3)))
 
 
-class Frame(NamedTuple):
+class CrowdMotion(NamedTuple):
     time: float
     ids: list[str]
     motion: Array
@@ -39,7 +39,7 @@ class Frame(NamedTuple):
 
 class LearnedRoutes:
     def __init__(self, tallies: RouteTallies | None) -> None:
-        self._frames: list[Frame]
+        self._frames: list[CrowdMotion]
         self.restore((tallies, []))
 
     def flow(self, state: State) -> Tensor:
@@ -63,7 +63,10 @@ class LearnedRoutes:
         if slots:
             means = [cloud.centres.mean(name)[slots] for name in ("position", "velocity", "speed")]
             motion = torch.column_stack(means).numpy()
-        self._frames = [*self._frames, now := Frame(time, [ids[slot] for slot in slots], motion)]
+        self._frames = [
+            *self._frames,
+            now := CrowdMotion(time, [ids[slot] for slot in slots], motion),
+        ]
         while time - (then := self._frames[0]).time > AHEAD - 1e-6:
             self._frames = self._frames[1:]
             if time - then.time < 2 * AHEAD and then.ids:  # else the feed has had a gap
@@ -76,7 +79,7 @@ class LearnedRoutes:
     def snapshot(self) -> Any:
         return self.tallies(), self._frames
 
-    def restore(self, snapshot: tuple[RouteTallies | None, list[Frame]]) -> None:
+    def restore(self, snapshot: tuple[RouteTallies | None, list[CrowdMotion]]) -> None:
         tallies, self._frames = snapshot
         self._sums = np.zeros((CELLS * CELLS * HEADINGS, 5), np.float32)
         if tallies:
@@ -86,7 +89,7 @@ class LearnedRoutes:
         motion = (each.detach().nan_to_num().numpy() for each in (state.position, state.velocity))
         return torch.from_numpy(self._sums[_cells(_coordinates(*motion).round())]).double()
 
-    def _tally(self, then: Frame, now: Frame) -> None:
+    def _tally(self, then: CrowdMotion, now: CrowdMotion) -> None:
         position, velocity, pace = then.motion[:, :2], then.motion[:, 2:4], then.motion[:, 4]
         places = {person: row for row, person in enumerate(now.ids)}
         later = np.array([places.get(person, -1) for person in then.ids])

@@ -28,7 +28,7 @@ Arguments = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
-class Outcome:
+class CallResult:
     index: int
     """The call's place in the list of arguments."""
     value: Any = None
@@ -73,7 +73,7 @@ class Workers:
 
     def as_finished(
         self, function: Callable[..., Any], calls: Sequence[Arguments]
-    ) -> Iterator[Outcome]:
+    ) -> Iterator[CallResult]:
         """One outcome for each call. A call whose worker dies is made again on another."""
         if self._count == 0 or not calls:
             yield from (_attempt(function, index, given) for index, given in enumerate(calls))
@@ -86,7 +86,7 @@ class Workers:
 
     def _on_cluster(
         self, function: Callable[..., Any], calls: Mapping[int, Arguments]
-    ) -> Generator[Outcome, None, dict[int, Exception]]:
+    ) -> Generator[CallResult, None, dict[int, Exception]]:
         """Yields outcomes, and returns the calls that Dask gave up because workers died."""
         distributed, client = _distributed(), self._connected()
         waiting = {}
@@ -143,22 +143,22 @@ def _deserted(client: Any, arriving: Any) -> bool:
     return not arriving.has_ready()
 
 
-def _on_worker(call: bytes, index: int) -> Outcome:
+def _on_worker(call: bytes, index: int) -> CallResult:
     with _one_call_at_a_time:
         function, arguments = pickle.loads(call)
         _keep_to_one_thread()
         return _attempt(function, index, arguments)
 
 
-def _attempt(function: Callable[..., Any], index: int, arguments: Arguments) -> Outcome:
+def _attempt(function: Callable[..., Any], index: int, arguments: Arguments) -> CallResult:
     try:
-        return Outcome(index, function(**arguments))
+        return CallResult(index, function(**arguments))
     except (Exception, SystemExit) as error:
         return _failure(index, error)
 
 
-def _failure(index: int, error: BaseException) -> Outcome:
-    return Outcome(index, error=error, traceback="".join(traceback.format_exception(error)))
+def _failure(index: int, error: BaseException) -> CallResult:
+    return CallResult(index, error=error, traceback="".join(traceback.format_exception(error)))
 
 
 def _keep_to_one_thread() -> None:

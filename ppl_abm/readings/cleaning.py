@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ppl_abm import limits
 from ppl_abm.errors import InputError, warn
-from ppl_abm.files.cells import NO_NAME, BadCell, BadRow, Numbers, is_missing, looks_grouped
+from ppl_abm.files.cells import NO_NAME, BadCell, BadRow, NumberReader, is_missing, looks_grouped
 from ppl_abm.files.labels import label
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.scales import Points, Scale
@@ -23,7 +23,7 @@ from ppl_abm.readings.choosing import telling_apart
 from ppl_abm.readings.clocks import DAY, Calendar, Stopwatch, date_and_time, is_clock_time
 from ppl_abm.readings.columns import CENTRES, KINDS, PLACING, candidates, parse_columns, role_of
 from ppl_abm.readings.doors import UNKNOWN, warn_of_footfall
-from ppl_abm.readings.layouts import Layout
+from ppl_abm.readings.layouts import FileLayout
 from ppl_abm.readings.splitting import Cells
 from ppl_abm.readings.tables import Table
 
@@ -37,7 +37,7 @@ NEAR_FIXES, NEAR = 15.0, 0.5
 SPIKE, DRIVING = 200.0, 30.0
 
 
-def positions(layout: Layout, columns: Mapping[str, Floats]) -> Points:
+def positions(layout: FileLayout, columns: Mapping[str, Floats]) -> Points:
     """`[n, 2]` in the file's unit, from the columns of `PLACING`.
 
     A person stands at the middle of the foot of their box, and y runs down an image.
@@ -52,7 +52,9 @@ def positions(layout: Layout, columns: Mapping[str, Floats]) -> Points:
     return points
 
 
-def describe(layout: Layout, clock: Stopwatch | Calendar | None, scale: Scale | None) -> list[str]:
+def describe(
+    layout: FileLayout, clock: Stopwatch | Calendar | None, scale: Scale | None
+) -> list[str]:
     used = [role if role == name else f"{role}={name}" for role, name in layout.roles.items()]
     unused = layout.unused
     if layout.doors:
@@ -69,14 +71,14 @@ def describe(layout: Layout, clock: Stopwatch | Calendar | None, scale: Scale | 
     ]
 
 
-def warn_of_unused_fps(layout: Layout, options: ReadOptions, name: str) -> None:
+def warn_of_unused_fps(layout: FileLayout, options: ReadOptions, name: str) -> None:
     if options.fps and "frame" not in layout.roles:
         column = layout.columns("time", "date")[0]
         advice = f"if '{column}' holds them, give --columns 'frame={column}'"
         warn(f"{name}: --fps is not used, since there are no frame numbers; {advice}")
 
 
-def warn_of_doubts(layout: Layout, options: ReadOptions, name: str) -> None:
+def warn_of_doubts(layout: FileLayout, options: ReadOptions, name: str) -> None:
     """Of an `--interval` that does nothing, and of `x, y, w, h`, which has three meanings."""
     if options.interval and layout.kind == "counts":
         warn(f"{name}: --interval is not used, since it is for tracks and detections")
@@ -104,7 +106,7 @@ def warn_of_doubts(layout: Layout, options: ReadOptions, name: str) -> None:
 
 
 def read_times(
-    source: Table, layout: Layout, options: ReadOptions, style: Numbers
+    source: Table, layout: FileLayout, options: ReadOptions, style: NumberReader
 ) -> tuple[Floats, Stopwatch | Calendar]:
     """Seconds for each row, and the clock that gave them."""
     name = layout.columns("frame", "time", "hour", "date")[0]
@@ -146,7 +148,7 @@ def read_times(
     return calendar.seconds(instants, float(np.nanmin(instants))), calendar
 
 
-def _clock_cells(source: Table, layout: Layout) -> Cells:
+def _clock_cells(source: Table, layout: FileLayout) -> Cells:
     day, *rest = (source.cells(name) for name in layout.columns("date", "time", "hour"))
     if not rest:
         return day
@@ -177,7 +179,9 @@ def _unwrapped(instants: Floats, period: float, name: str) -> Floats:
     return instants
 
 
-def read_values(source: Table, layout: Layout, scale: Scale | None, style: Numbers) -> pd.DataFrame:
+def read_values(
+    source: Table, layout: FileLayout, scale: Scale | None, style: NumberReader
+) -> pd.DataFrame:
     """The clean columns but time. NaN stands for what is missing, and names are categories."""
     values: dict[str, Any] = {
         role: _names(source.cells(layout.roles[role]))
@@ -244,7 +248,11 @@ class SensorNames:
 
 
 def tidy(
-    table: pd.DataFrame, source: Table, layout: Layout, scale: Scale | None, interval: float | None
+    table: pd.DataFrame,
+    source: Table,
+    layout: FileLayout,
+    scale: Scale | None,
+    interval: float | None,
 ) -> tuple[pd.DataFrame, int]:
     """The complete rows, each once and sorted by time, and how many were skipped."""
     kind, wild = layout.kind, np.zeros(len(table), dtype=bool)
@@ -293,7 +301,7 @@ def _merged(
     table: pd.DataFrame,
     skip: NDArray[np.bool_],
     source: Table,
-    layout: Layout,
+    layout: FileLayout,
     near: float,
     always: bool,
 ) -> tuple[pd.DataFrame, NDArray[np.bool_]]:
@@ -338,7 +346,7 @@ def check_size(times: Floats, of_rows: Floats, name: str) -> None:
     limits.PEOPLE_AT_ONCE.check(np.diff(ends, prepend=0).max(), name)
 
 
-def check_column_order(table: pd.DataFrame, layout: Layout, name: str) -> None:
+def check_column_order(table: pd.DataFrame, layout: FileLayout, name: str) -> None:
     """`frame id` and `id frame` look alike, but only one makes people take short steps."""
 
     def usual_step(person: str, time: str) -> float:

@@ -18,7 +18,7 @@ from ppl_abm.files.cells import BadCell, Unsettled, is_missing
 from ppl_abm.files.labels import label
 from ppl_abm.files.options import SECONDS, ReadOptions
 from ppl_abm.limits import LATEST
-from ppl_abm.readings.layouts import Layout
+from ppl_abm.readings.layouts import FileLayout
 
 Values = TypeVar("Values", float, NDArray[np.float64])
 
@@ -81,7 +81,7 @@ def date_and_time(day: str, time: str, hourly: bool) -> str:
 class Stopwatch:
     """Times that are numbers."""
 
-    def __init__(self, layout: Layout, options: ReadOptions, name: str) -> None:
+    def __init__(self, layout: FileLayout, options: ReadOptions, name: str) -> None:
         if "frame" in layout.roles:
             fps = options.fps or layout.fps
             form = "TrajNet++" if layout.roles["frame"] == "track.f" else layout.format
@@ -138,7 +138,7 @@ class Stopwatch:
 class Calendar:
     """Dates and clock times. Their form is set by the first, and day order by any that shows it."""
 
-    def __init__(self, layout: Layout, options: ReadOptions) -> None:
+    def __init__(self, layout: FileLayout, options: ReadOptions) -> None:
         self.order = options.dates
         # Counters report by the minute, but for people 12:30 could as well be minutes and seconds.
         usual = "min" if layout.kind == "counts" else None

@@ -11,7 +11,7 @@ from itertools import chain, islice
 from typing import Any
 
 from ppl_abm.errors import InputError
-from ppl_abm.files.cells import MAYBE_THOUSANDS, BadCell, Numbers, is_missing, is_number
+from ppl_abm.files.cells import MAYBE_THOUSANDS, BadCell, NumberReader, is_missing, is_number
 from ppl_abm.files.options import DEGREES, METRES, OTHER_UNITS, PIXELS, SECONDS, ReadOptions
 from ppl_abm.files.scales import UNSTATED
 from ppl_abm.readings.choosing import NO_ID, Rule, rules_for
@@ -57,7 +57,7 @@ STATED_UNIT = re.compile(
 
 
 @dataclass(frozen=True)
-class Layout:
+class FileLayout:
     """A file's columns, and what it says of their units."""
 
     format: str
@@ -117,7 +117,7 @@ class Layout:
             return self.doors.channels(row)
         return ((sensor, row[column]) for column, sensor in self.sensors.items() if column in row)
 
-    def without_ids(self) -> Layout:
+    def without_ids(self) -> FileLayout:
         """As detections, for a file in which nobody has an id."""
         roles = {role: name for role, name in self.roles.items() if role != "id"}
         if self.format == "mot" and "considered" in self.dialect.names:
@@ -125,12 +125,14 @@ class Layout:
         rules = tuple(rule for rule in self.rules if not (rule.mark and rule.values == NO_ID))
         return replace(self, roles=roles, rules=rules)
 
-    def ruled(self, options: ReadOptions, where: str) -> Layout:
+    def ruled(self, options: ReadOptions, where: str) -> FileLayout:
         """With the rules that choose its rows."""
         return replace(self, rules=rules_for(self.dialect.names, self.roles, options, where))
 
 
-def recognise(lines: Iterable[str], options: ReadOptions, name: str, timed: bool = True) -> Layout:
+def recognise(
+    lines: Iterable[str], options: ReadOptions, name: str, timed: bool = True
+) -> FileLayout:
     """Takes lines up to the header, or up to the first row if the header is in doubt.
 
     A file that is one frame of many is not `timed`: it needs no column of times.
@@ -138,12 +140,12 @@ def recognise(lines: Iterable[str], options: ReadOptions, name: str, timed: bool
     return _recognise(iter(lines), options, name, timed).ruled(options, name)
 
 
-def _recognise(lines: Iterator[str], options: ReadOptions, name: str, timed: bool) -> Layout:
+def _recognise(lines: Iterator[str], options: ReadOptions, name: str, timed: bool) -> FileLayout:
     chosen, listed = parse_columns(options.columns)
     above: list[str] = []
     header: Dialect | None = None
     wide: Dialect | None = None
-    layout: Layout | None
+    layout: FileLayout | None
     for number, whole in enumerate(islice(lines, HEADER_WITHIN), start=1):
         line = whole[:LONGEST_LINE].rstrip("\n")
         comment = line.lstrip().startswith(COMMENT)
@@ -180,7 +182,7 @@ def _parsed(lines: Iterable[str]) -> Iterator[Any]:
 
 def message_layout(
     messages: Iterable[Any], options: ReadOptions, name: str, timed: bool = True
-) -> Layout:
+) -> FileLayout:
     """Takes JSON messages until they have shown a whole reading, since the first may be empty."""
     chosen, _ = parse_columns(options.columns)
     seen: dict[str, str] = {}
@@ -232,7 +234,7 @@ def _as_wide_header(line: str, number: int, chosen: Roles) -> Dialect | None:
 
 def wide_layout(
     dialect: Dialect, row: Sequence[str], options: ReadOptions, where: str
-) -> Layout | None:
+) -> FileLayout | None:
     """Counts with a column for each sensor, if the header has times and the row only counts."""
     if layout := door_layout(dialect, options):
         return layout
@@ -257,7 +259,7 @@ def wide_layout(
     return _of_counts(dialect, roles, sensors=sensors)
 
 
-def door_layout(dialect: Dialect, options: ReadOptions) -> Layout | None:
+def door_layout(dialect: Dialect, options: ReadOptions) -> FileLayout | None:
     chosen = parse_columns(options.columns)[0]
     roles = clock_roles(candidates(dialect.names, chosen), options.fps is not None)
     if not (doors := doors_of(dialect, chosen, options) if roles else None):
@@ -265,17 +267,17 @@ def door_layout(dialect: Dialect, options: ReadOptions) -> Layout | None:
     return _of_counts(dialect, roles, doors=doors)
 
 
-def _of_counts(dialect: Dialect, clock: Roles, **counted: Any) -> Layout:
+def _of_counts(dialect: Dialect, clock: Roles, **counted: Any) -> FileLayout:
     unit = plain_name(clock.get("time", ""))[1]
     roles = clock | {"sensor": "sensor", "count": "count"}
-    return Layout("csv", dialect, roles, time_unit=unit if unit in SECONDS else None, **counted)
+    return FileLayout("csv", dialect, roles, time_unit=unit if unit in SECONDS else None, **counted)
 
 
 def _may_be_count(cell: str) -> bool:
     return is_missing(cell) or _is_whole(cell) or MAYBE_THOUSANDS.fullmatch(cell) is not None
 
 
-def with_units_row(layout: Layout, line: str, where: str) -> Layout | None:
+def with_units_row(layout: FileLayout, line: str, where: str) -> FileLayout | None:
     """The layout with the units that the line below its header gives, if that is such a line."""
     dialect = layout.dialect
     cells = split_line(line[:LONGEST_LINE], dialect.delimiter) if dialect.headed else []
@@ -297,7 +299,9 @@ def with_units_row(layout: Layout, line: str, where: str) -> Layout | None:
     )
 
 
-def named_layout(dialect: Dialect, options: ReadOptions, where: str, timed: bool = True) -> Layout:
+def named_layout(
+    dialect: Dialect, options: ReadOptions, where: str, timed: bool = True
+) -> FileLayout:
     """The layout of columns that have names."""
     if layout := door_layout(dialect, options):
         return layout
@@ -322,7 +326,7 @@ def named_layout(dialect: Dialect, options: ReadOptions, where: str, timed: bool
     known = "vadere" if {"simtime", "pedestrianid"} <= set(names) else "csv"
     if dialect.delimiter == SPACES and [role_of(name) for name in names[:2]] == ["id", "frame"]:
         known = "petrack"
-    return Layout(known, dialect, roles, unit=unit, time_unit=time_unit)
+    return FileLayout(known, dialect, roles, unit=unit, time_unit=time_unit)
 
 
 def _as_choices(listed: Sequence[str], timed: bool) -> Roles:
@@ -401,7 +405,7 @@ def _without_header(
     options: ReadOptions,
     where: str,
     timed: bool,
-) -> Layout | None:
+) -> FileLayout | None:
     """None if the line above is a header after all, of names that are not known."""
     chosen, listed = parse_columns(options.columns)
     numbered = tuple(f"column {place}" for place in range(1, len(cells) + 1))
@@ -445,10 +449,10 @@ def _without_header(
         layout = _mot(dialect(()), cells, options)
     elif known == "sdd":
         roles = {role: role for role in ORDERS[known][:6]}
-        layout = Layout(known, dialect(ORDERS[known]), roles, unit=PIXELS)
+        layout = FileLayout(known, dialect(ORDERS[known]), roles, unit=PIXELS)
     else:
         roles = {role: numbered[at] for at, role in enumerate(ORDERS[known]) if role != "z"}
-        layout = Layout(known, dialect(()), roles, guessed=options.format is None)
+        layout = FileLayout(known, dialect(()), roles, guessed=options.format is None)
     if set(chosen.items()) - {("id", NONE), ("score", NONE)}:
         raise InputError(f"{where}: there is no header, so --columns needs places, as in x=3")
     layout = layout.without_ids() if "id" in chosen else layout
@@ -467,7 +471,7 @@ def _by_shape(delimiter: str, cells: list[str]) -> str | None:
     return "mot" if 6 <= len(cells) <= 10 and _value(cells[4]) > 0 < _value(cells[5]) else None
 
 
-def _mot(dialect: Dialect, cells: list[str], options: ReadOptions) -> Layout:
+def _mot(dialect: Dialect, cells: list[str], options: ReadOptions) -> FileLayout:
     """Positions are the world coordinates if there are any, or else the foot of each box."""
     more = ("class", "visibility") if len(cells) == 9 else dialect.names[7:]
     more = ("considered", *more)[: len(cells) - 6]
@@ -476,7 +480,7 @@ def _mot(dialect: Dialect, cells: list[str], options: ReadOptions) -> Layout:
     world = len(cells) == 10 and [_value(cell) for cell in cells[7:9]] not in ([-1, -1], [0, 0])
     if world and not options.homography:
         roles = {"frame": roles["frame"], "id": roles["id"], "x": more[1], "y": more[2]}
-    return Layout(
+    return FileLayout(
         "mot", dialect, roles, unit="m" if "x" in roles else PIXELS, guessed=not options.format
     )
 
@@ -484,7 +488,7 @@ def _mot(dialect: Dialect, cells: list[str], options: ReadOptions) -> Layout:
 def _value(cell: str) -> float:
     """NaN for what is no number; its line is named when the rows are read."""
     try:
-        return Numbers(";", decimal_commas="," in cell).number(cell)
+        return NumberReader(";", decimal_commas="," in cell).number(cell)
     except BadCell:
         return math.nan
 
@@ -493,7 +497,7 @@ def _is_whole(cell: str) -> bool:
     return _value(cell).is_integer()
 
 
-def _with_statements(layout: Layout, above: Sequence[str]) -> Layout:
+def _with_statements(layout: FileLayout, above: Sequence[str]) -> FileLayout:
     """Adds the frame rate and the unit that the lines above the rows state."""
     text = "\n".join(line[:1000] for line in above).lower()
     rate, unit = STATED_RATE.search(text), STATED_UNIT.search(text)
@@ -502,7 +506,7 @@ def _with_statements(layout: Layout, above: Sequence[str]) -> Layout:
     return replace(layout, fps=fps or None, unit=layout.unit or (unit[1] if unit else usual))
 
 
-def _refuse(lines: Sequence[str], options: ReadOptions, name: str, timed: bool) -> Layout:
+def _refuse(lines: Sequence[str], options: ReadOptions, name: str, timed: bool) -> FileLayout:
     """Says what is wrong with the line that is most like a header."""
     chosen, _ = parse_columns(options.columns)
     headers = [

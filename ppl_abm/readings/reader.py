@@ -26,17 +26,15 @@ from ppl_abm.readings.doors import as_channels, door_table
 from ppl_abm.readings.formats.binary import from_parquet, from_workbook
 from ppl_abm.readings.formats.folders import from_files
 from ppl_abm.readings.formats.jupedsim import from_jupedsim
-from ppl_abm.readings.formats.sources import Source, from_pandas, from_text, melted
+from ppl_abm.readings.formats.sources import RawTable, from_pandas, from_text, melted
 from ppl_abm.readings.intervals import on_one_clock, ticks
-from ppl_abm.readings.layouts import Layout
+from ppl_abm.readings.layouts import FileLayout
 from ppl_abm.readings.tables import Table
 from ppl_abm.readings.tracks import resampled
 
 if TYPE_CHECKING:
     from inference import Reading
     from ppl_abm.scene.schema import FloorPlan
-
-__all__ = ["ReadOptions", "Readings", "read_readings"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +129,7 @@ def read_readings(
         raise InputError(f"{error}. Each column was taken for a sensor; {advice}") from None
 
 
-def _open(source: PathLike | pd.DataFrame, options: ReadOptions) -> Source:
+def _open(source: PathLike | pd.DataFrame, options: ReadOptions) -> RawTable:
     if isinstance(source, pd.DataFrame):
         return from_pandas(source, options)
     if not isinstance(source, str | os.PathLike):
@@ -165,7 +163,7 @@ def _open(source: PathLike | pd.DataFrame, options: ReadOptions) -> Source:
     return from_text(text, options, name)
 
 
-def _from_many(files: dict[str, bytes], options: ReadOptions, name: str) -> Source:
+def _from_many(files: dict[str, bytes], options: ReadOptions, name: str) -> RawTable:
     if not files:
         raise InputError(f"{name}: holds no file, and the folders within a folder are not read")
     # Spark and Dask leave files such as `_SUCCESS` and `_metadata` beside a table's parts.
@@ -175,7 +173,7 @@ def _from_many(files: dict[str, bytes], options: ReadOptions, name: str) -> Sour
     return from_files(files, options, name)
 
 
-def _chosen(source: Source) -> tuple[Table, Layout, list[str]]:
+def _chosen(source: RawTable) -> tuple[Table, FileLayout, list[str]]:
     rows, layout = source.table, source.layout
     if layout.doors:  # rows are chosen first, since a column of theirs may be named `sensor`
         rows, notes = chosen_rows(rows, layout.rules, np.zeros(len(rows.lines), dtype=bool))
@@ -194,7 +192,7 @@ def _chosen(source: Source) -> tuple[Table, Layout, list[str]]:
     return rows, layout, notes
 
 
-def clean(source: Source, options: ReadOptions, allow_nobody: bool = False) -> Readings:
+def clean(source: RawTable, options: ReadOptions, allow_nobody: bool = False) -> Readings:
     (rows, layout, left_out), name = _chosen(source), source.table.path
     style = rows.style(layout.columns("time", *cleaning.NUMERIC))
     seconds, clock = cleaning.read_times(rows, layout, options, style)

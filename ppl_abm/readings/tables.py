@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ppl_abm.errors import InputError, warn
-from ppl_abm.files.cells import BadCell, BadRow, Numbers, looks_grouped
+from ppl_abm.files.cells import BadCell, BadRow, NumberReader, looks_grouped
 from ppl_abm.files.labels import label
 from ppl_abm.files.text import PathLike, read_text
 from ppl_abm.limits import ROWS
@@ -79,16 +79,16 @@ class Table:
         labels: list[str] = self.apply(label, self.cells(name), name, object).tolist()
         return labels
 
-    def numbers(self, name: str, style: Numbers | None = None) -> NDArray[np.float64]:
+    def numbers(self, name: str, style: NumberReader | None = None) -> NDArray[np.float64]:
         """NaN stands for an empty cell or a usual mark of one."""
         column = self.columns[name]
         if not isinstance(column, Cells):
             return column
         return self.apply((style or self.style([name])).number, column, name)
 
-    def style(self, names: Iterable[str]) -> Numbers:
+    def style(self, names: Iterable[str]) -> NumberReader:
         """How these columns write their numbers."""
-        style = Numbers(self.delimiter)
+        style = NumberReader(self.delimiter)
         texts = [found.distinct for name in names if isinstance(found := self.columns[name], Cells)]
         for cells in texts:
             style.learn(cells)

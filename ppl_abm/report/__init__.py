@@ -4,8 +4,6 @@ Each function takes as `run` a `Run` or its folder.
 Names load on first use, since the command line imports this package whatever it is asked.
 """
 
-from __future__ import annotations
-
 import lazy_loader
 
 # The public names are listed in `__init__.pyi`.

@@ -17,7 +17,7 @@ from matplotlib.patheffects import withStroke
 from ppl_abm.errors import InputError
 from ppl_abm.report import palette
 from ppl_abm.report.contents import AnyRun, Contents, contents_of
-from ppl_abm.report.site import Site, site_of
+from ppl_abm.report.site import SiteDrawing, site_of
 
 MOST_FORECAST_ELLIPSES = 6  # more would hide the floor
 LARGEST_NODE = 900  # square points, for the most people that any node holds
@@ -125,7 +125,7 @@ class Map:
         return artists
 
 
-def draw_site(axes: Axes, site: Site) -> None:
+def draw_site(axes: Axes, site: SiteDrawing) -> None:
     if site.bounds is None:
         raise InputError("the run has no map to draw: no floor, gates, zones, roads or positions")
     left, bottom, right, top = site.bounds

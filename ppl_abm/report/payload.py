@@ -16,7 +16,7 @@ from ppl_abm.report import palette
 from ppl_abm.report.checks.findings import Check
 from ppl_abm.report.contents import Contents, leading_options
 from ppl_abm.report.flows import Flows
-from ppl_abm.report.site import Site
+from ppl_abm.report.site import SiteDrawing
 
 MOST_FRAMES, MOST_MARKS = 5000, 300_000  # a mark is an estimate, a forecast or a reading
 MOST_PLACES, MOST_PLACE_ROWS = 500, 100_000
@@ -51,7 +51,7 @@ def select(contents: Contents, limits: Mapping[str | None, int]) -> Selection:
 def payload(
     contents: Contents,
     kept: Selection,
-    site: Site,
+    site: SiteDrawing,
     flows: Flows | None,
     checks: Sequence[Check],
     limits: Mapping[str | None, int],

@@ -17,7 +17,7 @@ MARGIN = 0.02
 
 
 @dataclass(frozen=True)
-class Zone:
+class LabelledZone:
     name: str
     ring: list[Point]
     point: Point
@@ -40,11 +40,11 @@ class Node:
 
 
 @dataclass(frozen=True)
-class Site:
+class SiteDrawing:
     outline: list[Point]
     obstacles: list[list[Point]]
     gates: list[Doorway]
-    zones: list[Zone]
+    zones: list[LabelledZone]
     nodes: list[Node]
     roads: list[list[Point]]
     unit: str
@@ -52,7 +52,7 @@ class Site:
     """Left, bottom, right and top; None if there is nothing to draw."""
 
 
-def site_of(contents: Contents) -> Site:
+def site_of(contents: Contents) -> SiteDrawing:
     located = contents.estimates if len(contents.estimates) else contents.positions
     roads = network(contents.scene, contents.counted["place"])
     return floor_site(contents.scene, located[["x", "y"]].to_numpy(float), *roads)
@@ -63,12 +63,12 @@ def floor_site(
     located: NDArray[np.float64],
     nodes: Sequence[Node] = (),
     roads: Sequence[list[Point]] = (),
-) -> Site:
+) -> SiteDrawing:
     """Its bounds take in nearly all of the points `located`, `[points, 2]`."""
     outline, obstacles = (scene.floor.outline, scene.floor.obstacles) if scene.floor else ([], [])
     gates = [Doorway(gate.name, gate.ends, gate.role != "entrance") for gate in scene.gates]
     zones = [
-        Zone(name, ring, shapely.Polygon(ring).point_on_surface().coords[0])
+        LabelledZone(name, ring, shapely.Polygon(ring).point_on_surface().coords[0])
         for name, ring in scene.zones.items()
     ]
     points = [
@@ -80,7 +80,7 @@ def floor_site(
     if len(located):
         points += np.quantile(located, [STRAY_SHARE, 1 - STRAY_SHARE], axis=0).tolist()
     unit = "units" if scene.model == "station" else "m"
-    return Site(outline, obstacles, gates, zones, [*nodes], [*roads], unit, _bounds(points))
+    return SiteDrawing(outline, obstacles, gates, zones, [*nodes], [*roads], unit, _bounds(points))
 
 
 def network(scene: Scene, counted: Iterable[str]) -> tuple[list[Node], list[list[Point]]]:

@@ -20,7 +20,7 @@ from ppl_abm.runs.status import reporting
 
 
 @dataclass(frozen=True)
-class Source:
+class ReadingStream:
     name: str
     moments: Iterator[Reading]
     live: bool
@@ -32,7 +32,7 @@ class Source:
     """How a feed is getting on, for `watch`."""
 
 
-def start(folder: Path, plan: Plan, source: Source) -> None:
+def start(folder: Path, plan: Plan, source: ReadingStream) -> None:
     """A run that could never be finished, or that took in nothing, leaves the folder as it was."""
     replacement, run = Replacement(folder), None
     try:
@@ -47,7 +47,7 @@ def start(folder: Path, plan: Plan, source: Source) -> None:
         raise
 
 
-def resume(folder: Path, plan: Plan, source: Source) -> None:
+def resume(folder: Path, plan: Plan, source: ReadingStream) -> None:
     with closing(OpenRun.reopen(folder, plan)) as run:
         if source.live:
             new = run.journal.skip_past(source.moments, source.skip_late)
@@ -70,7 +70,7 @@ def resume(folder: Path, plan: Plan, source: Source) -> None:
             raise _unwritable(folder, error) from error
 
 
-def _follow(run: OpenRun, source: Source, moments: Iterator[Reading]) -> None:
+def _follow(run: OpenRun, source: ReadingStream, moments: Iterator[Reading]) -> None:
     with Interrupts() as interrupts, reporting(run.folder, source.status) as report:
         report(run.time)
         for moment in interrupts.until_asked(moments):

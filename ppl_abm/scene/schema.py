@@ -184,7 +184,7 @@ class RouteTallies:
 
 
 @dataclass(frozen=True, eq=False)
-class Draws:
+class PosteriorDraws:
     """What `calibrate` learns: joint draws of the posterior, `[draws, ...]` by parameter."""
 
     values: dict[str, NDArray[Any]]
@@ -214,7 +214,7 @@ class Scene(Settings):
     parameters: dict[str, Any] = {}
     fields: InstanceOf[FittedFields] | None = Field(default=None, exclude=True, repr=False)
     routes: InstanceOf[RouteTallies] | None = Field(default=None, exclude=True, repr=False)
-    draws: InstanceOf[Draws] | None = Field(default=None, exclude=True, repr=False)
+    draws: InstanceOf[PosteriorDraws] | None = Field(default=None, exclude=True, repr=False)
     graph: InstanceOf[RoadGraph] | None = Field(default=None, exclude=True, repr=False)
     """In a scene file, `roads.file` names it."""
 

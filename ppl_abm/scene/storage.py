@@ -23,7 +23,7 @@ from ppl_abm.files.outputs import Ledger, is_input, write_files
 from ppl_abm.files.text import PathLike, read_text
 from ppl_abm.scene.floor_plans import read_floor
 from ppl_abm.scene.graphml import read_roads, write_roads
-from ppl_abm.scene.schema import Draws, FittedFields, Roads, RouteTallies, Scene, validated
+from ppl_abm.scene.schema import FittedFields, PosteriorDraws, Roads, RouteTallies, Scene, validated
 
 FORMAT_VERSION = 1
 DEEPEST = 32
@@ -184,13 +184,13 @@ def _read_routes(path: Path) -> RouteTallies:
     return RouteTallies(cells, sums)
 
 
-def _read_draws(path: Path) -> Draws:
+def _read_draws(path: Path) -> PosteriorDraws:
     with _arrays(path, "the draws of a calibrated scene") as arrays:
         values = {key.removeprefix(DRAWN): arrays[key] for key in arrays}
         (count,) = {len(each) for each in values.values()}
         if not count or not all(np.isfinite(each).all() for each in values.values()):
             raise ValueError("a draw is missing")
-    return Draws(values)
+    return PosteriorDraws(values)
 
 
 def _read_fields(path: Path) -> FittedFields:

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray
 
+from ppl_abm import Run, Scene, write_scene
 from ppl_abm.estimation.occupancy import occupancy_rows
 from ppl_abm.files.csv_writing import escaped, write_table
 from ppl_abm.parallel.netcdf import tree_bytes
 from ppl_abm.runs import layout
-from ppl_abm.runs.run import Run
 from ppl_abm.scene.schema import FloorPlan, Gate, rectangle
 
 SETTINGS = {"model": "concourse", "method": "smc", "joint": False, "particles": 256}

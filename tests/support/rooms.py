@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 from inference import Chance, Model, State
-from inference.counts.walks import Walks
+from inference.counts.walks import WalkAverages
 
 RATE, SIDE_DOOR, ONWARD = 0.8, 0.25, (0.2, 0.15)
 MOVES = np.array([[1 - ONWARD[0], ONWARD[0]], [0, 1 - ONWARD[1]]])
@@ -33,7 +33,7 @@ def exact_walks(ages=150):
     powers = np.array([np.linalg.matrix_power(MOVES, age) for age in range(ages)])
     powers[-1] = 0
     visits = DOORS[:, None, None] * powers.swapaxes(0, 1)
-    return Walks(1.0, DOORS, visits, MEANS[:, None] / RATE * powers, 0.0)
+    return WalkAverages(1.0, DOORS, visits, MEANS[:, None] / RATE * powers, 0.0)
 
 
 def simulate(rng, rates):

@@ -34,7 +34,7 @@ from ppl_abm.parallel.workers import Workers
 from ppl_abm.readings.reader import Readings
 from ppl_abm.report.parameters import calibration_page, doubts
 from ppl_abm.runs.checkpoints import DAMAGE, code_hash
-from ppl_abm.scene.schema import Draws
+from ppl_abm.scene.schema import PosteriorDraws
 from ppl_abm.scene.storage import scene_files
 
 if TYPE_CHECKING:
@@ -99,7 +99,7 @@ class Calibration:
         except ValueError:  # the medians of parameters that constrain each other
             scene = with_values(scene, model, {n: torch.tensor(v[0]) for n, v in draws.items()})
         variant = None if type(model).__module__.startswith("ppl_abm.") else type(model).__name__
-        scene = scene.model_copy(update={"draws": Draws(draws), "variant": variant})
+        scene = scene.model_copy(update={"draws": PosteriorDraws(draws), "variant": variant})
         page = calibration_page(tree, Path(self.readings.name).name, len(self.readings.table))
         files = {POSTERIOR: tree_bytes(tree), REPORT: page.encode(errors="replace")}
         files |= scene_files(scene, self.folder / SCENE, BY)

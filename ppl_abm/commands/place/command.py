@@ -26,7 +26,7 @@ RECOMMENDED, PRESENT, RANDOM, NONE = "recommended", "present", "random", "none"
 TRIAL_STREAM = 120
 
 
-class Site(Protocol):
+class CounterSite(Protocol):
     scene: Scene
     places: list[str]
     """Where a counter can be."""
@@ -84,7 +84,7 @@ def place_counters(
     require_range("seed", seed, 0)
     given = as_scene(scene)
     kind = model_class(model, given)
-    site: Site = (
+    site: CounterSite = (
         ZoneSite(kind, given, agents, seed)
         if issubclass(kind, CrowdModel)
         else RoadSite(kind, given, agents, seed)

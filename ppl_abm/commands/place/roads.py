@@ -14,7 +14,7 @@ from ppl_abm.commands.place.road_trials import GROUPS_KNOWN, follow_roads
 from ppl_abm.commands.simulate.records import scene_as_run
 from ppl_abm.commands.simulate.roads import (
     PAPER_AGENTS,
-    Stream,
+    RoadStream,
     drawn_world,
     evacuate,
     simulate_roads,
@@ -44,7 +44,7 @@ class RoadSite:
     def views(self) -> tuple[list[str], list[View]]:
         """From pairs of evacuations that share their groups, and differ in all the rest."""
         model, pairs = self._model, max(1, WALKS // self._agents)
-        with seeded(self._seed, Stream.PLACEMENT):
+        with seeded(self._seed, RoadStream.PLACEMENT):
             first, _ = draw_agents(model, self._agents, pairs)
             known = {name: first[name] for name in GROUPS_KNOWN}
             second, _ = poutine.condition(draw_agents, known)(model, self._agents, pairs)

@@ -25,7 +25,7 @@ PATIENCE_STEPS = 1000
 ROWS = Limit(20e6, "rows", "use fewer --agents or --steps")
 
 
-class Stream(IntEnum):
+class RoadStream(IntEnum):
     """Apart, so that one seed gives one evacuation however it is watched. None is a filter's."""
 
     WORLD = 110
@@ -50,11 +50,11 @@ def simulate_roads(
 ) -> tuple[dict[str, pd.DataFrame], Scene]:
     """The tables by the name of their file, and the scene. `observed` is the share with phones."""
     model = drawn_world(kind, scene, noise, seed)
-    model.scene = with_counters(model, sensors, counters, _random(seed, Stream.LAYOUT))
+    model.scene = with_counters(model, sensors, counters, _random(seed, RoadStream.LAYOUT))
     agents = agents or model.parameters.agents or PAPER_AGENTS
     ROWS.check(agents * (1 + (PAPER_STEPS if steps is None else steps)), "the truth")
 
-    with seeded(seed, Stream.PEOPLE):
+    with seeded(seed, RoadStream.PEOPLE):
         first, sites = draw_agents(model, agents)
         states = list(evacuate(model, first, steps))
     if steps is None and len(states) > PATIENCE_STEPS and not model.is_over(states[-1]):
@@ -80,7 +80,9 @@ def drawn_world(
     kind: type[Evacuation], scene: Scene | None, noise: float | None, seed: int
 ) -> Evacuation:
     """The model, with whatever its scene leaves open drawn, but for counters."""
-    model = build_model(kind, with_world(kind.completed(scene), _random(seed, Stream.WORLD)), noise)
+    model = build_model(
+        kind, with_world(kind.completed(scene), _random(seed, RoadStream.WORLD)), noise
+    )
     structure_of(model)
     warn_of_pieces(model)
     return model
@@ -97,9 +99,9 @@ def evacuate(model: Evacuation, first: State, steps: int | None = None) -> Itera
 def _phones(
     model: Evacuation, states: list[State], ids: np.ndarray, share: float, seed: int
 ) -> pd.DataFrame:
-    order = _random(seed, Stream.PHONES).permutation(len(ids))
+    order = _random(seed, RoadStream.PHONES).permutation(len(ids))
     holders, sensor = np.sort(order[: max(1, round(share * len(ids)))]), model.phone_sensor()
-    with seeded(seed, Stream.PHONES):
+    with seeded(seed, RoadStream.PHONES):
         read = torch.cat([sensor.distribution(state).sample()[0, holders] for state in states])
     x, y = read.numpy().round(6).T
     return _by_time(states, "id", ids[holders]).assign(x=x, y=y)
@@ -110,5 +112,5 @@ def _by_time(states: list[State], column: str, names: np.ndarray) -> pd.DataFram
     return pd.DataFrame({"time": times, column: np.tile(names, len(states))})
 
 
-def _random(seed: int, stream: Stream) -> np.random.Generator:
+def _random(seed: int, stream: RoadStream) -> np.random.Generator:
     return np.random.default_rng((seed, stream))

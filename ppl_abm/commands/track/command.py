@@ -167,7 +167,7 @@ def track(
             recipe = recipe_of(record, files) | {"phones": job.phones, "workers": apart}
             recipe |= parts_of(follower.scene) | reading_recipe(read)
             plan = Plan(follower, job.kind, job.phones, recipe, code, packages, inputs.scored)
-            source = loop.Source(
+            source = loop.ReadingStream(
                 inputs.name,
                 moments,
                 inputs.live,

@@ -20,7 +20,7 @@ from ppl_abm.models.learning import calibrated_model
 from ppl_abm.models.loading import build_model
 from ppl_abm.models.parameters import numbers_of
 from ppl_abm.report.contents import require_among
-from ppl_abm.scene.schema import Draws, Scene
+from ppl_abm.scene.schema import PosteriorDraws, Scene
 from ppl_abm.space.gates import nearest_gate
 
 
@@ -184,7 +184,9 @@ def _same_draws(old: Scene, new: Scene) -> bool:
 def _drawn_model(
     kind: type[CrowdModel], scene: Scene, draws: Mapping[str, Array], count: int
 ) -> tuple[CrowdModel, dict[str, Tensor]]:
-    return calibrated_model(kind, scene.model_copy(update={"draws": Draws(dict(draws))}), count)
+    return calibrated_model(
+        kind, scene.model_copy(update={"draws": PosteriorDraws(dict(draws))}), count
+    )
 
 
 def _require_room(state: State, old: Scene, new: Scene, ids: Sequence[str]) -> None:

@@ -23,7 +23,7 @@ from ppl_abm.readings import cleaning
 from ppl_abm.readings.clocks import SECOND, Calendar, Stopwatch, date_and_time, is_clock_time
 from ppl_abm.readings.doors import Totals
 from ppl_abm.readings.feeds.instants import Instant, Timeline
-from ppl_abm.readings.feeds.lines import LONGEST_MESSAGE, Rows, named
+from ppl_abm.readings.feeds.lines import LONGEST_MESSAGE, LineReader, named
 from ppl_abm.readings.feeds.silences import Patience, Silence, silences
 from ppl_abm.readings.intervals import not_seen_again, ticks
 from ppl_abm.readings.layouts import recognise
@@ -57,7 +57,7 @@ class Feed:
         head, ahead, lines = tee(self._decoded(stream), 3)
         layout = recognise(_only_text(head), self._options, name)
         self._lines = _numbered(lines, layout.dialect.start)
-        self._rows = Rows(layout, self._options, name)
+        self._rows = LineReader(layout, self._options, name)
         self._rows.look_ahead(islice(_only_text(ahead), layout.dialect.start, None))
         self.kind, self.doors = self._rows.layout.kind, layout.doors
         self._totals = layout.doors and Totals(layout.doors.totals, name)

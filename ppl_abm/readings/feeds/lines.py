@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from ppl_abm.errors import InputError, warn
-from ppl_abm.files.cells import BadCell, Numbers, is_missing
+from ppl_abm.files.cells import BadCell, NumberReader, is_missing
 from ppl_abm.files.labels import label
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.scales import Points, Scale
@@ -24,7 +24,7 @@ from ppl_abm.readings import cleaning
 from ppl_abm.readings.choosing import NO_ID, Rule, advice_on_groups, is_grouping
 from ppl_abm.readings.columns import PLACING, role_of
 from ppl_abm.readings.doors import UNKNOWN
-from ppl_abm.readings.layouts import Layout, with_units_row
+from ppl_abm.readings.layouts import FileLayout, with_units_row
 from ppl_abm.readings.messages import MOST_FIELDS, Record, parse_message, records
 from ppl_abm.readings.splitting import SPACES, split_line
 from ppl_abm.readings.tables import LONGEST_LINE
@@ -36,13 +36,13 @@ PLAIN_ID = r"(?![nN][aA][nN])[0-9A-Za-z][-0-9A-Za-z_:.]*+"
 PLAIN_NUMBER = r"-?+[0-9]++\.?+[0-9]*+(?:[eE][-+]?[0-9]++)?+"
 
 
-class Rows:
+class LineReader:
     """Splits lines, chooses rows and reads their values. Times are left to the feed."""
 
-    def __init__(self, layout: Layout, options: ReadOptions, name: str) -> None:
+    def __init__(self, layout: FileLayout, options: ReadOptions, name: str) -> None:
         self.layout, self._options, self._name = layout, options, name
-        self.numbers = Numbers(layout.dialect.delimiter)
-        self._counts = Numbers(layout.dialect.delimiter)
+        self.numbers = NumberReader(layout.dialect.delimiter)
+        self._counts = NumberReader(layout.dialect.delimiter)
         self.scale = None if layout.kind == "counts" else Scale(layout.unit, options, name)
         self.left_out: Counter[Rule] = Counter()
         self.kept = 0

@@ -15,12 +15,12 @@ from typing import Any
 from ppl_abm.errors import InputError, lacking_extra, warn
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.limits import ARCHIVE_BYTES, ROWS
-from ppl_abm.readings.formats.sources import Source, from_messages, from_pandas, from_text
+from ppl_abm.readings.formats.sources import RawTable, from_messages, from_pandas, from_text
 from ppl_abm.readings.layouts import recognise
 from ppl_abm.readings.splitting import lines_of
 
 
-def from_parquet(parts: Iterable[bytes], options: ReadOptions, name: str) -> Source:
+def from_parquet(parts: Iterable[bytes], options: ReadOptions, name: str) -> RawTable:
     """One file, or the parts of one table."""
     arrow, parquet = (_extra(module, "parquet", name) for module in ("pyarrow", "pyarrow.parquet"))
     try:
@@ -40,7 +40,7 @@ def from_parquet(parts: Iterable[bytes], options: ReadOptions, name: str) -> Sou
     return source.named("parquet")
 
 
-def from_workbook(data: bytes, options: ReadOptions, name: str) -> Source:
+def from_workbook(data: bytes, options: ReadOptions, name: str) -> RawTable:
     """The first sheet that holds readings, by the rules for text."""
     sheets = {title: text for title, text in _sheets(data, name).items() if text.strip(',"\n')}
     if not sheets:

@@ -16,8 +16,8 @@ from ppl_abm.errors import InputError, warn
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.text import decoded
 from ppl_abm.readings.columns import parse_columns
-from ppl_abm.readings.formats.sources import Source, split_as
-from ppl_abm.readings.layouts import Layout, recognise, with_units_row
+from ppl_abm.readings.formats.sources import RawTable, split_as
+from ppl_abm.readings.layouts import FileLayout, recognise, with_units_row
 from ppl_abm.readings.splitting import Cells, lines_of, offset_of_line
 from ppl_abm.readings.tables import Table
 
@@ -26,7 +26,7 @@ FILE = "the file's name"
 SAME_TIME = 0.1  # the share of one person's rows that may repeat a time
 
 
-def from_files(files: Mapping[str, bytes], options: ReadOptions, name: str) -> Source:
+def from_files(files: Mapping[str, bytes], options: ReadOptions, name: str) -> RawTable:
     """The files are joined and split as one. A frame with no rows is still a time."""
     order = _holding_readings(files, options, name)
     texts = {file: decoded(files[file], f"{name}, {file}") for file in order}
@@ -57,10 +57,10 @@ def from_files(files: Mapping[str, bytes], options: ReadOptions, name: str) -> S
         names = np.array(stems if len(set(stems)) == len(stems) else order, dtype=object)
         table.columns[FILE] = Cells.of(names[file_of_row])
         layout = replace(layout, roles=layout.roles | {"id": FILE})
-    return Source(table, layout, numbers, notes=notes)
+    return RawTable(table, layout, numbers, notes=notes)
 
 
-def _layout(text: str, options: ReadOptions, where: str) -> Layout:
+def _layout(text: str, options: ReadOptions, where: str) -> FileLayout:
     layout = recognise(lines_of(text), options, where, timed=False)
     if layout.format == "jsonl":
         raise InputError(f"{where}: JSON Lines are read from one file; join the files into one")
@@ -68,7 +68,7 @@ def _layout(text: str, options: ReadOptions, where: str) -> Layout:
     return with_units_row(layout, below, where) or layout
 
 
-def _one_each(table: Table, layout: Layout, file_of_row: np.ndarray) -> bool:
+def _one_each(table: Table, layout: FileLayout, file_of_row: np.ndarray) -> bool:
     """Whether each file is one person, whom nothing but its name tells from the others."""
     times = {name: table.cells(name).codes for name in layout.clock_columns}
     rows, files = pd.DataFrame(times), len(np.unique(file_of_row))
@@ -84,7 +84,7 @@ def _one_each(table: Table, layout: Layout, file_of_row: np.ndarray) -> bool:
     return True
 
 
-def _start(text: str, head: str, layout: Layout, options: ReadOptions, where: str) -> int:
+def _start(text: str, head: str, layout: FileLayout, options: ReadOptions, where: str) -> int:
     """The number of lines above a file's rows."""
     if text.startswith(head):
         return layout.dialect.start
@@ -99,7 +99,7 @@ def _start(text: str, head: str, layout: Layout, options: ReadOptions, where: st
 def _holding_readings(files: Mapping[str, bytes], options: ReadOptions, name: str) -> list[str]:
     """The longest series of numbered files, in order, and any others that hold readings."""
 
-    def layout_of(file: str) -> Layout | InputError:
+    def layout_of(file: str) -> FileLayout | InputError:
         where = f"{name}, {file}"
         try:
             return _layout(decoded(files[file], where), options, where)
@@ -116,7 +116,7 @@ def _holding_readings(files: Mapping[str, bytes], options: ReadOptions, name: st
     others = [
         file
         for file, layout in tried.items()
-        if isinstance(layout, Layout) and (file in numbered or (layout.timed and not main))
+        if isinstance(layout, FileLayout) and (file in numbered or (layout.timed and not main))
     ]
     if main and others:
         cause = f"{main[0]} and {others[0]} differ in more than a number; keep one series of files"

@@ -11,14 +11,14 @@ from ppl_abm.errors import InputError, warn
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.text import PathLike
 from ppl_abm.limits import ROWS
-from ppl_abm.readings.formats.sources import Source, from_pandas
+from ppl_abm.readings.formats.sources import RawTable, from_pandas
 from ppl_abm.scene.jupedsim import jupedsim_floor, opened_database
 
 VERSIONS = ("1", "2", "3")
 ROWS_AT_ONCE = 100_000
 
 
-def from_jupedsim(path: PathLike, options: ReadOptions) -> Source:
+def from_jupedsim(path: PathLike, options: ReadOptions) -> RawTable:
     with opened_database(path) as (database, tables):
         metadata = dict(database.execute("SELECT key, value FROM metadata"))
         ROWS.check(database.execute("SELECT count(*) FROM trajectory_data").fetchone()[0], path)
@@ -41,4 +41,4 @@ def from_jupedsim(path: PathLike, options: ReadOptions) -> Source:
     fps = float(pd.to_numeric(metadata.get("fps", ""), errors="coerce"))
     stated = fps if 1e-6 <= fps <= 1e9 else None
     layout = replace(source.layout, format="jupedsim", fps=stated, unit="m")
-    return Source(source.table, layout, frames, floor, notes)
+    return RawTable(source.table, layout, frames, floor, notes)

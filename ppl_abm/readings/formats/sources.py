@@ -23,7 +23,7 @@ from ppl_abm.readings.choosing import FEW, is_grouping, may_group
 from ppl_abm.readings.cleaning import NUMERIC
 from ppl_abm.readings.clocks import is_clock_time
 from ppl_abm.readings.layouts import (
-    Layout,
+    FileLayout,
     message_layout,
     named_layout,
     recognise,
@@ -42,19 +42,19 @@ SAMPLED = 100  # rows that show whether an unused column has few enough values t
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class RawTable:
     table: Table
-    layout: Layout
+    layout: FileLayout
     frames: NDArray[np.float64] | None = None
     """Every frame that was recorded, if some may have no rows."""
     floor: FloorPlan | None = None
     notes: list[str] = field(default_factory=list)
 
-    def named(self, format: str) -> Source:
+    def named(self, format: str) -> RawTable:
         return replace(self, layout=replace(self.layout, format=format))
 
 
-def from_text(text: str, options: ReadOptions, name: str) -> Source:
+def from_text(text: str, options: ReadOptions, name: str) -> RawTable:
     if re.match(r"\s*\[\s*\{", text):
         with suppress(BadCell):  # else each line may be a list
             whole = parse_message(text)
@@ -64,10 +64,10 @@ def from_text(text: str, options: ReadOptions, name: str) -> Source:
         return from_messages(lambda: _messages(text, layout.dialect.start, name), options, name)
     below = next(lines_of(text, offset_of_line(text, layout.dialect.start)), "")
     layout = with_units_row(layout, below, name) or layout
-    return Source(split_as(layout, text, name), layout)
+    return RawTable(split_as(layout, text, name), layout)
 
 
-def split_as(layout: Layout, text: str, name: str, place: Place = on_line) -> Table:
+def split_as(layout: FileLayout, text: str, name: str, place: Place = on_line) -> Table:
     dialect, numeric = layout.dialect, layout.columns(*NUMERIC)
     lines = islice(lines_of(text, offset_of_line(text, dialect.start)), SAMPLED)
     sample = [split_line(line[:LONGEST_LINE], dialect.delimiter) for line in lines]
@@ -81,7 +81,7 @@ def split_as(layout: Layout, text: str, name: str, place: Place = on_line) -> Ta
     return split_table(name, text, dialect, _wanted(layout, varied), numeric, place)
 
 
-def _wanted(layout: Layout, varied: Collection[str] = ()) -> list[str]:
+def _wanted(layout: FileLayout, varied: Collection[str] = ()) -> list[str]:
     """The columns with a role or a rule, and those that may split the rows into groups."""
     names = layout.dialect.names
     # The other columns of a known format are known to be measurements.
@@ -106,7 +106,7 @@ def from_messages(
     options: ReadOptions,
     name: str,
     place: str = "line",
-) -> Source:
+) -> RawTable:
     """Nested objects, each with its number. A field that an object lacks is an empty cell."""
     layout = message_layout((message for _, message in numbered()), options, name)
     cells: dict[str, list[str]] = {column: [] for column in layout.dialect.names}
@@ -138,10 +138,10 @@ def from_messages(
         key: Cells.of(np.array(cells[key] + [""] * (len(lines) - len(cells[key])), dtype=object))
         for key in _wanted(layout)
     }
-    return Source(Table(name, columns, lines, place=lambda number: f"{place} {number}"), layout)
+    return RawTable(Table(name, columns, lines, place=lambda number: f"{place} {number}"), layout)
 
 
-def from_pandas(table: pd.DataFrame, options: ReadOptions, name: str = TABLE) -> Source:
+def from_pandas(table: pd.DataFrame, options: ReadOptions, name: str = TABLE) -> RawTable:
     ROWS.check(len(table), name)
     if levels := [level for level in table.index.names if level and level not in table.columns]:
         table = table.reset_index(levels)
@@ -162,10 +162,10 @@ def from_pandas(table: pd.DataFrame, options: ReadOptions, name: str = TABLE) ->
         column: _column(table.iloc[:, names.index(column)], column in numeric, column in clock)
         for column in _wanted(layout, varied)
     }
-    return Source(Table(name, columns, range(len(table)), place=lambda row: f"row {row}"), layout)
+    return RawTable(Table(name, columns, range(len(table)), place=lambda row: f"row {row}"), layout)
 
 
-def melted(table: Table, layout: Layout) -> Table:
+def melted(table: Table, layout: FileLayout) -> Table:
     """A row for each cell of the layout's `counts`, with the columns `sensor` and `count`."""
     counts = [name for name in layout.counts if name in table.columns]
     others = {name: column for name, column in table.columns.items() if name not in counts}

@@ -19,7 +19,7 @@ from inference import (
     Tracker,
     real,
 )
-from inference.detections.learning import Learned
+from inference.detections.learning import SensorEstimate
 from inference.detections.tracks import Tracks
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 from tests.support.toys import Drift, drift_system
@@ -91,7 +91,7 @@ def test_a_reading_that_is_not_linear_in_the_drift_is_refused():
 
 def test_scores_count_only_by_their_order_and_not_at_all_if_they_never_differ():
     def ranks(scores):
-        return Learned.at_first(Lasting()).shown(np.zeros((4, 2)), scores).ranks(scores)
+        return SensorEstimate.at_first(Lasting()).shown(np.zeros((4, 2)), scores).ranks(scores)
 
     scores = np.array([0.9, 0.2, np.nan, 0.5])
     assert ranks(scores) == pytest.approx([0.9674, -0.9674, np.nan, 0], abs=1e-4, nan_ok=True)

@@ -15,7 +15,7 @@ from inference import Chance, ModelError, carried, real
 from ppl_abm import InputError, InputWarning, read_scene, simulate, track, what_if, write_scene
 from ppl_abm.commands.what_if import belief
 from ppl_abm.commands.what_if.comparison import Question, answer
-from ppl_abm.scene.schema import Draws, FloorPlan, rectangle
+from ppl_abm.scene.schema import FloorPlan, PosteriorDraws, rectangle
 from tests.support.stayers import HAZARD, SCENE, Stayers, standing
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*the median speed")
@@ -146,7 +146,7 @@ def test_calibrated_draws_widen_the_answer_and_a_value_set_by_hand_is_kept(hall,
 
     def scene_with(rate, draws):
         parameters = scene.parameters | {"vanishing_rate": rate}
-        drawn = draws and Draws({"vanishing_rate": np.array(draws * 10)})
+        drawn = draws and PosteriorDraws({"vanishing_rate": np.array(draws * 10)})
         return scene.model_copy(update={"parameters": parameters, "draws": drawn or None})
 
     draws = [1e-6, 0.2, 5.0]

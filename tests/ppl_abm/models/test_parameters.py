@@ -12,7 +12,7 @@ from ppl_abm.errors import InputError
 from ppl_abm.models import Concourse, Station
 from ppl_abm.models.learning import calibrated_model, learning_model
 from ppl_abm.models.parameters import with_values
-from ppl_abm.scene.schema import Draws
+from ppl_abm.scene.schema import PosteriorDraws
 
 
 class Hurried(Concourse):
@@ -49,7 +49,7 @@ def test_learn_frees_parameters_by_their_dotted_names():
 
 
 def test_a_scene_keeps_its_draws_and_gives_each_particle_one(tmp_path):
-    draws = Draws({"haste": np.arange(1.0, 5), "avoidance": np.arange(5.0, 9)})
+    draws = PosteriorDraws({"haste": np.arange(1.0, 5), "avoidance": np.arange(5.0, 9)})
     ppl_abm.write_scene(hall(haste=2.0).model_copy(update={"draws": draws}), tmp_path / "s.toml")
     model, values = calibrated_model(Hurried, ppl_abm.read_scene(tmp_path / "s.toml"), 2)
     assert {n: v.tolist() for n, v in values.items()} == {

@@ -8,7 +8,7 @@ import pytest
 
 from ppl_abm import ReadOptions
 from ppl_abm.readings.feeds.feed import Feed
-from ppl_abm.readings.feeds.lines import Rows
+from ppl_abm.readings.feeds.lines import LineReader
 
 DIRT = ["", "nan", "-1", "7.0", "1,250", '"3"', "#", "1e999", "2e9", "0", "car", " 4 ", "é", "\0"]
 FORMS = {
@@ -56,8 +56,8 @@ def test_together_or_one_by_one(form):
 
 
 def test_only_the_first_line_of_a_time_goes_through_every_rule(monkeypatch):
-    looked_at, of = [], Rows.of
-    monkeypatch.setattr(Rows, "of", lambda *given: looked_at.append(given[1]) or of(*given))
+    looked_at, of = [], LineReader.of
+    monkeypatch.setattr(LineReader, "of", lambda *given: looked_at.append(given[1]) or of(*given))
     lines = "".join(f"{time},p{n},{n},-0.5\n" for time in (0, 1) for n in range(50))
     readings = list(Feed(io.BytesIO(f"time,id,x,y\n{lines}".encode())))
     assert looked_at == ["0,p0,0,-0.5", "1,p0,0,-0.5"]
