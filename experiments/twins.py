@@ -14,8 +14,9 @@ from experiments.crowds import follow, with_error
 from inference import JointSMC
 from inference.method import Method
 from ppl_abm.commands.simulate.command import Simulation, simulate
+from ppl_abm.models.base import build_model
 from ppl_abm.models.crowd import CrowdModel
-from ppl_abm.models.loading import SHIPPED, build_model
+from ppl_abm.models.loading import SHIPPED
 
 # One particle that is never corrected is a second run of the model, with the same people.
 MODEL_ALONE = JointSMC(particles=1, jitter=0.0, move=False)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ import pyro
 import torch
 from torch import Tensor
 
-from inference.errors import ModelError
+from inference.errors import ModelError, blaming
 from inference.shared import declare, declared
 from inference.state import State
 
@@ -154,3 +155,17 @@ class Sensor(ABC):
         """Condition the `state` on an `observation`: the site `reading`, for the slots seen."""
         with pyro.poutine.mask(mask=observation.seen):
             pyro.sample(READING, self.distribution(state), obs=observation.values)
+
+
+def law_given(sensor: Sensor, totals: Tensor, time: float) -> TorchDistribution:
+    """The law of the counts, where the true numbers are `totals`, `[rows, channels]`."""
+    told = copy(sensor)
+    vars(told)["census"] = lambda _: totals
+    try:
+        with blaming(sensor, "distribution"):
+            return told.distribution(State(time=time)).expand(totals.shape)
+    except ModelError as error:
+        raise ModelError(
+            f"the site '{READING}' must depend on the state through `census` alone, or else needs "
+            f"JointSMC. Given only the numbers, {error}"
+        ) from None

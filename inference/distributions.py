@@ -17,10 +17,10 @@ from pyro.distributions.torch_distribution import TorchDistribution
 from torch import Tensor
 
 from inference.compiled import Array, arrays, empty, light_kernel
+from inference.numerics.constants import LOG_TWO_PI
 from inference.state import squared_length
 
 Shape = torch.Size | tuple[int, ...]
-LOG_TWO_PI = math.log(2 * math.pi)
 
 
 def real(value: Any) -> Tensor:

@@ -6,9 +6,7 @@ import pyro
 import torch
 from torch import Tensor
 
-from inference.contract import Sensor
 from inference.distributions import Gaussian
-from inference.kalman.layout import VectorLayout
 from inference.numerics.shrinkage import bandwidth
 from inference.numerics.spacing import spacing
 from inference.state import State, squared_length
@@ -48,14 +46,3 @@ def rescuing_jitter(values: Tensor, noise: float, read: Tensor) -> Tensor | None
     if not needy.any():
         return None
     return torch.where(needy, bandwidth(particles, axes) * spread, NO_BLUR * noise)
-
-
-def kalman_jitter(sensor: Sensor, layout: VectorLayout, given: float | None, usual: float) -> float:
-    """Noise per axis on the measured field, at each step. Unless it is `given`, a model gets the
-    `usual` share of the sensor's noise if it moves by discrete choices alone, whose jumps a few
-    points cannot all find."""
-    if given is not None:
-        return given
-    jumps = any(site.discrete for site in layout.noise.values())
-    needed = jumps and sensor.measures is not None and sensor.measures not in layout.noise
-    return usual * sensor.noise if needed else 0.0

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any, Self
 
 import numpy as np
 import pyro
 import torch
-
-from inference.tracing.handlers import Precision
+from pyro.poutine.messenger import Messenger
+from torch import Tensor
+from torch.nn.modules.module import register_module_forward_pre_hook
 
 
 @contextmanager
@@ -39,3 +41,32 @@ def seeded(*key: int) -> Iterator[None]:
     finally:
         torch.set_default_dtype(dtype)
         torch.set_rng_state(stream)
+
+
+class Precision(Messenger):
+    """Let parameters and modules in single precision meet a state in double, and stay unchanged."""
+
+    def __enter__(self) -> Self:
+        self.hook = register_module_forward_pre_hook(_in_own_precision)
+        super().__enter__()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self.hook.remove()
+        super().__exit__(*error)
+
+    def _pyro_post_param(self, site: dict[str, Any]) -> None:
+        # A module's parameters must stay its own, for its optimiser's sake.
+        if (value := site["value"]).dtype == torch.float32 and "$$$" not in site["name"]:
+            site["value"] = value.double()
+            site["value"].unconstrained = getattr(value, "unconstrained", None)
+
+
+def _in_own_precision(module: torch.nn.Module, inputs: tuple[Any, ...]) -> Any:
+    own = next(module.parameters(), None)
+    return tuple(
+        value.to(own.dtype)
+        if own is not None and isinstance(value, Tensor) and value.is_floating_point()
+        else value
+        for value in inputs
+    )

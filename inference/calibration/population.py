@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from inference.distributions import LOG_TWO_PI
+from inference.numerics.constants import LOG_TWO_PI
 from inference.numerics.resampling import systematic
 
 # A proposal is fitted to weights that are worth at least this share of a stage.

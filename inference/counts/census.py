@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
 from functools import partial
 from types import MappingProxyType
 from typing import TYPE_CHECKING
@@ -14,12 +13,12 @@ from scipy import sparse
 from torch import Tensor
 
 from inference.compiled import Array
-from inference.contract import READING, Sensor
+from inference.contract import READING, Sensor, law_given
 from inference.errors import ModelError, blaming
 from inference.state import State
 
 if TYPE_CHECKING:
-    from pyro.distributions.torch_distribution import TorchDistribution
+    pass
 
 ROWS_AT_ONCE = 50_000  # of a dense table of agents by places
 
@@ -114,20 +113,6 @@ def channel_numbers(sensor: Sensor, names: Sequence[str]) -> Array:
     if lacking := [name for name in names if name not in numbers]:
         raise ModelError(f"{type(sensor).__name__} has no channel '{lacking[0]}'")
     return np.array([numbers[name] for name in names], np.int64)
-
-
-def law_given(sensor: Sensor, totals: Tensor, time: float) -> TorchDistribution:
-    """The law of the counts, where the true numbers are `totals`, `[rows, channels]`."""
-    told = copy(sensor)
-    vars(told)["census"] = lambda _: totals
-    try:
-        with blaming(sensor, "distribution"):
-            return told.distribution(State(time=time)).expand(totals.shape)
-    except ModelError as error:
-        raise ModelError(
-            f"the site '{READING}' must depend on the state through `census` alone, or else needs "
-            f"JointSMC. Given only the numbers, {error}"
-        ) from None
 
 
 def log_likelihoods(sensor: Sensor, counts: Tensor, totals: Array, time: float) -> Array:

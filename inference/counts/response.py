@@ -8,8 +8,7 @@ import numpy as np
 import torch
 
 from inference.compiled import Array
-from inference.contract import READING, Sensor
-from inference.counts.census import law_given
+from inference.contract import READING, Sensor, law_given
 from inference.errors import ModelError
 
 PROBES = np.array([0.0, 1, 2, 7, 60, 500])  # true numbers: three to fit, and the rest to check

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from inference.cloud import Cloud
-from inference.counts.census import law_given
+from inference.contract import law_given
 from inference.distributions import real
 from inference.errors import blaming
 from inference.filtering.estimate import Estimate

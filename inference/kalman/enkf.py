@@ -15,7 +15,6 @@ from inference.cloud import Cloud
 from inference.contract import LEAVES, Observation
 from inference.distributions import standard_normal, unit_uniform
 from inference.filtering.checks import refusal, require_possible
-from inference.jitter import kalman_jitter
 from inference.kalman.arrivals import (
     SEARCH_POINTS,
     first_draws,
@@ -31,6 +30,7 @@ from inference.kalman.suitability import (
     attendance,
     checked_layout,
     exact,
+    kalman_jitter,
     require_certain,
 )
 from inference.method import Known, Leg, Problem, Update

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from inference.contract import READING, Observation, Sensor
-from inference.distributions import LOG_TWO_PI
 from inference.errors import ModelError, blaming
 from inference.kalman.sigma import as_block_matrices, as_blocks, root, weighted_mean
 from inference.method import Problem
+from inference.numerics.constants import LOG_TWO_PI
 from inference.numerics.matrices import cholesky, weighted_products
 from inference.state import State
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from inference.contract import Observation
-from inference.distributions import LOG_TWO_PI, choose, unit_uniform
+from inference.distributions import choose, unit_uniform
 from inference.errors import ModelError
 from inference.kalman.arrivals import arriving_mixture
 from inference.kalman.jumps import JumpGuide, even_guide, proposal_chances
@@ -18,6 +18,7 @@ from inference.kalman.mixture import Mixture
 from inference.kalman.rjukf import require_discrete_site
 from inference.kalman.ukf import JointUKF
 from inference.method import Known, Leg, Problem, Update
+from inference.numerics.constants import LOG_TWO_PI
 from inference.state import State
 
 

@@ -129,3 +129,14 @@ def _try_sensor(sensor: Sensor, state: State) -> None:
     attendance(sensor, state, observation)
     if not torch.allclose(trace.nodes[READING]["fn"].log_prob(values), law.log_prob(values)):
         raise refusal(sensor, KALMAN, READING, "has another law in `observe` than `distribution`")
+
+
+def kalman_jitter(sensor: Sensor, layout: VectorLayout, given: float | None, usual: float) -> float:
+    """Noise per axis on the measured field, at each step. Unless it is `given`, a model gets the
+    `usual` share of the sensor's noise if it moves by discrete choices alone, whose jumps a few
+    points cannot all find."""
+    if given is not None:
+        return given
+    jumps = any(site.discrete for site in layout.noise.values())
+    needed = jumps and sensor.measures is not None and sensor.measures not in layout.noise
+    return usual * sensor.noise if needed else 0.0

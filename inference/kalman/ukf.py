@@ -10,14 +10,13 @@ from torch import Tensor
 
 from inference.contract import Observation
 from inference.errors import ImpossibleError, ModelError
-from inference.jitter import kalman_jitter
 from inference.kalman.arrivals import arriving_mixture
 from inference.kalman.correction import corrected
 from inference.kalman.layout import Combinations
 from inference.kalman.mixture import Mixture
 from inference.kalman.sharing import sharing_sites
 from inference.kalman.sigma import SigmaPoints, as_block_matrices
-from inference.kalman.suitability import checked_layout, exact
+from inference.kalman.suitability import checked_layout, exact, kalman_jitter
 from inference.kalman.switching import switch, switches, try_switching
 from inference.kalman.unscented import GONE, is_skewed, unscented_step
 from inference.method import Known, Leg, Problem, Update

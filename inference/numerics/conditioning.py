@@ -10,7 +10,7 @@ from numba import prange
 from torch import Tensor
 
 from inference.compiled import BLOCK, Array, arrays, empty, fixed, summing_kernel
-from inference.distributions import LOG_TWO_PI
+from inference.numerics.constants import LOG_TWO_PI
 from inference.numerics.matrices import factorise, substitute
 
 

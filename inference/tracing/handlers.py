@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import torch
 from pyro.distributions import MaskedDistribution, constraints
@@ -11,7 +11,6 @@ from pyro.distributions.torch_distribution import ExpandedDistribution as Expand
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.nn.modules.module import register_module_forward_pre_hook
 
 from inference.distributions import Chance, quickest
 from inference.tracing.regrouped import Regrouped
@@ -63,35 +62,6 @@ class Know(Messenger):
         values = self.known.get(site["name"])
         if values is not None and not site["is_observed"] and not values.isnan().all():
             give(site, values, site["fn"].sample())
-
-
-class Precision(Messenger):
-    """Let parameters and modules in single precision meet a state in double, and stay unchanged."""
-
-    def __enter__(self) -> Self:
-        self.hook = register_module_forward_pre_hook(_in_own_precision)
-        super().__enter__()
-        return self
-
-    def __exit__(self, *error: Any) -> None:
-        self.hook.remove()
-        super().__exit__(*error)
-
-    def _pyro_post_param(self, site: Site) -> None:
-        # A module's parameters must stay its own, for its optimiser's sake.
-        if (value := site["value"]).dtype == torch.float32 and "$$$" not in site["name"]:
-            site["value"] = value.double()
-            site["value"].unconstrained = getattr(value, "unconstrained", None)
-
-
-def _in_own_precision(module: torch.nn.Module, inputs: tuple[Any, ...]) -> Any:
-    own = next(module.parameters(), None)
-    return tuple(
-        value.to(own.dtype)
-        if own is not None and isinstance(value, Tensor) and value.is_floating_point()
-        else value
-        for value in inputs
-    )
 
 
 def give(site: Site, values: Tensor, otherwise: Tensor) -> None:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from inference.contract import READING, Model, Observation, Sensor
 from inference.errors import ModelError, blaming
+from inference.runtime import Precision
 from inference.shared import (
     ancestral,
     bare,
@@ -24,7 +25,6 @@ from inference.shared import (
     switching,
 )
 from inference.state import State
-from inference.tracing.handlers import Precision
 
 
 @contextmanager

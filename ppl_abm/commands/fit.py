@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from ppl_abm.commands.progress import with_progress
 from ppl_abm.errors import InputError, require_range
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.outputs import refuse_to_replace_inputs
@@ -75,11 +77,15 @@ def fit(
 
     # Torch takes seconds to import, so all that can be refused without it comes first.
     from ppl_abm.models.concourse.fit.stages import fitted_class, learn_scene
+    from ppl_abm.models.loading import model_class
 
-    kind, site = fitted_class(model), site.model_copy(update={"floor": plan})
+    def count(steps: range) -> Iterator[int]:
+        return with_progress(steps, "Fitting", progress, len(steps))
+
+    kind, site = fitted_class(model_class(model, None)), site.model_copy(update={"floor": plan})
     tables, grid = [readings.table for readings in every], None if zones is None else str(zones)
     try:
-        scene = learn_scene(kind, tables, site, grid, noise, seed, progress)
+        scene = learn_scene(kind, tables, site, grid, noise, seed, count)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     if out is not None:

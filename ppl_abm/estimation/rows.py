@@ -11,8 +11,8 @@ from torch import Tensor
 
 from inference import Array, Cloud, Estimate, Smoothed, Switching, blaming, declared
 from ppl_abm.files.csv_writing import all_escaped, escaped
+from ppl_abm.models.base import SceneModel
 from ppl_abm.models.crowd import CrowdModel, Departure
-from ppl_abm.models.loading import SceneModel
 from ppl_abm.readings.splitting import Cells, Column
 from ppl_abm.runs.blocks import Block, Row, text_column
 from ppl_abm.runs.protocol import Rows
@@ -113,7 +113,8 @@ def occupancies(model: SceneModel, cloud: Cloud) -> Iterator[tuple[str, Array]]:
     """The distribution of the number of followed people at each node, or in each zone and on the
     whole floor."""
     if not isinstance(model, CrowdModel):
-        for place, node in model.graph.index.items():
+        assert model.scene.graph
+        for place, node in model.scene.graph.index.items():
             yield place, cloud.count_probabilities(cloud.state.node == node).numpy()
         return
     zones = model.floor.zones

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -26,15 +26,14 @@ from ppl_abm.estimation.job import Job
 from ppl_abm.estimation.methods import SMC, chosen_method
 from ppl_abm.estimation.troubles import warn_of_misfit, warn_of_unfollowed
 from ppl_abm.limits import LEAST_NOISE, check_particles
-from ppl_abm.models.concourse.defaults import for_detections
-from ppl_abm.models.concourse.model import Concourse
+from ppl_abm.models.base import SceneModel, blaming_variant, build_model, variant_name
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.evacuation.model import Evacuation
 from ppl_abm.models.evacuation.people import known_people, with_known_rendezvous
 from ppl_abm.models.evacuation.timers import with_stay_timer
 from ppl_abm.models.evacuation.worlds import warn_of_pieces
 from ppl_abm.models.learning import learning_model
-from ppl_abm.models.loading import SHIPPED, SceneModel, build_model, model_class, model_name
+from ppl_abm.models.loading import model_class
 from ppl_abm.readings.doors import channels_of
 from ppl_abm.readings.known import known_values
 from ppl_abm.scene.schema import CounterSettings, Settings, validated
@@ -54,7 +53,6 @@ MEASURED_STAYS, MODELLED_STAYS, UNKNOWN_STAYS = 0.1, 0.4, 4.0
 USUAL_CELLS, FEWEST_PARTICLES, MOST_PARTICLES = 1_000_000, 100, 1000
 # Likewise for thinning times people. It is small crowds that mix slowly, and they are cheap.
 USUAL_MOVES, LEAST_THINNING, MOST_THINNING = 100_000, 8, 256
-FEW_VALUES = 64  # for concourse, whose filters are large
 LEARNING: dict[str, Any] = {
     "values": (int, Field(256, ge=16, le=4096)),
     "window": (int, Field(200, ge=2, le=100_000)),
@@ -113,7 +111,7 @@ def setup_for(job: Job) -> Setup:
         require_range("noise", setup.model.scene.sensor.noise, LEAST_NOISE)
         farthest = LONGEST_FORECAST_STEPS * setup.model.time_step
         require_range("a forecast's horizon", max(job.horizons, default=0), 0, farthest)
-    name = job.model if isinstance(job.model, str) else model_name(kind)
+    name = job.model if isinstance(job.model, str) else variant_name(kind) or kind.name
     return replace(setup, settings={"model": name, **setup.settings})
 
 
@@ -129,7 +127,8 @@ def _tracks(job: Job, crowd: CrowdModel, sensor: Sensor) -> Setup:
         return Setup(crowd, sensor, *found, {"known": known})
 
     # The UKF is the default where it is known to do best, and SMC wherever it might not run.
-    suits = isinstance(crowd, Concourse) and type(sensor) is PositionSensor and not job.joint
+    suits = crowd.usual_settings.get("method") == "ukf"
+    suits = suits and type(sensor) is PositionSensor and not job.joint
     suits = suits and len(crowd.exits) <= MOST_UKF_EXITS
     of_smc = job.settings.keys() & SMC.keys() - {"jitter"}
     usual = ["ukf", "smc"] if (suits or learns) and not of_smc else ["smc"]
@@ -150,7 +149,7 @@ def _learning(name: Any, job: Job, crowd: CrowdModel) -> tuple[Method[Any], int,
     if job.lag or job.joint:
         flag = "--lag" if job.lag else "--joint"
         raise InputError(f"{flag} cannot learn '{names[0]}'; give it a value in the scene")
-    usual = {"values": FEW_VALUES} if isinstance(crowd, Concourse) else {}
+    usual = {k: v for k, v in crowd.usual_settings.items() if k in LEARNING}
     usual |= {k: v for k, v in {**job.recorded, **job.settings}.items() if k in LEARNING}
     kind = create_model("learning", __base__=Settings, **LEARNING)
     own = validated(kind, usual, "the settings of learning").model_dump()
@@ -164,7 +163,7 @@ def _learning(name: Any, job: Job, crowd: CrowdModel) -> tuple[Method[Any], int,
 def _detections(job: Job, crowd: CrowdModel) -> Setup:
     if job.preview is not None and len(job.preview):
         warn_of_misfit(job.preview, crowd.scene)
-    if isinstance(crowd, Concourse) and (own := for_detections(scene := crowd.scene)) != scene:
+    if (own := crowd.scene_for_detections(scene := crowd.scene)) != scene:
         crowd = build_model(type(crowd), own, job.noise)
         crowd.scene = scene  # which the run saves, and which may later serve for tracks
     with blaming(crowd, "sensor"):
@@ -186,7 +185,9 @@ def _detections(job: Job, crowd: CrowdModel) -> Setup:
         raise InputError(f"--method {asked} contradicts the setting filter={setting}")
     asked = asked or setting or job.recorded.get("filter")
     # As for tracks, the UKF is the default only where it is known to do best.
-    suits = isinstance(crowd, Concourse) and not job.settings.keys() & SMC.keys() - {"jitter"}
+    suits = crowd.usual_settings.get("method") == "ukf" and not job.settings.keys() & SMC.keys() - {
+        "jitter"
+    }
     return _first_that_runs(job, under, [asked] if asked else ["ukf"] * suits + ["smc"])
 
 
@@ -213,8 +214,7 @@ def _require_zones(job: Job) -> None:
 def _zones(job: Job, crowd: CrowdModel) -> Setup:
     zones = Zones(crowd.scene.zones)
     sensor, beside = _counters(job, crowd, zones.names)
-    if crowd.name == "concourse" and not crowd.scene.gates:
-        raise InputError("counts on a floor need a scene with gates, where people come and go")
+    crowd.require_arrivals()
     if "position" not in structure_of(crowd).empty:
         raise ModelError(f"the state of {type(crowd).__name__} has no field 'position'")
     found = chosen_method(
@@ -278,7 +278,7 @@ def _roads(job: Job, kind: type[Evacuation]) -> Setup:
         places=Nodes("node", model.graph.index),
         possible=model.inhabited,
         settle=model.relocated,
-        even_start=kind.start_node is Evacuation.start_node,
+        even_start=kind.starts_evenly(),
     )
     check_particles(found[2].get("particles", 1), len(known))
     return Setup(
@@ -293,7 +293,7 @@ def _counters(job: Job, model: SceneModel, places: Sequence[str]) -> tuple[Senso
     every = listed.places | {place: place for place in places if place not in listed.places}
     scene = model.scene.model_copy(update={"counters": listed})
     model.scene = scene.model_copy(update={"counters": listed.model_copy(update={"places": every})})
-    with nullcontext() if type(model) in SHIPPED.values() else blaming(model, "sensor"):
+    with blaming_variant(type(model), "sensor"):
         sensor, phones = model.count_sensor(), model.phone_sensor() if job.phones else None
     model.scene = scene
     require_known_sensors(job.preview, job.source, sensor.channels or ())

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from inference import Cloud, Model, Sensor, State
+from inference import Cloud, Sensor, State
 from ppl_abm.errors import InputError
+from ppl_abm.models.base import SceneModel
 from ppl_abm.models.learned_routes import LearnedRoutes
-from ppl_abm.models.parameters import fix_from_scene
-from ppl_abm.scene.schema import CounterSettings, Scene, Settings
+from ppl_abm.scene.schema import CounterSettings, Scene
 from ppl_abm.sensors.camera import CameraSensor
 from ppl_abm.sensors.counts import CountSensor
 from ppl_abm.sensors.positions import PositionSensor
@@ -27,29 +27,27 @@ class Departure(NamedTuple):
     """`[agents, 2]`: where in the likeliest exit."""
 
 
-class CrowdModel(Model):
+class CrowdModel(SceneModel):
     """People on a floor. The state has a `position`, and usually an `exit` and a `behaviour`.
 
     `compiled=False` runs the kernels' torch twins instead.
     """
 
-    name: ClassVar[str] = "custom"
-    """The `model` of the scenes that it reads."""
-    behaviours: Sequence[str] = ()
     reading_interval: ClassVar[int] = 5
     """Steps between readings in a simulation, unless the user says otherwise."""
-    parameters: Settings = Settings()
+    usual_settings: ClassVar[Mapping[str, Any]] = {}
+    """What suits this model where the user does not say: the `method` to try first, and how many
+    `values` of the parameters to learn with."""
     learned_routes: LearnedRoutes | None = None
     """If the model has them, `track` teaches them from its estimates."""
 
     def __init__(self, scene: Scene | None = None, *, compiled: bool = True) -> None:
-        self.scene = self.completed(scene)
+        super().__init__(scene)
         self.compiled = compiled
         self.approximated = (*self.attributes, "exit", "behaviour", "collisions")
         self.floor = Floor(self.scene, compiled)
         self.entrances = Gates(self.scene.entrances, compiled)
         self.exits = Gates(self.scene.exits, compiled)
-        fix_from_scene(self)
 
     @classmethod
     def default_scene(cls) -> Scene:
@@ -72,6 +70,15 @@ class CrowdModel(Model):
         if not scene.gates:
             filled["parameters"] = default.parameters | scene.parameters
         return scene.model_copy(update=filled)
+
+    @classmethod
+    def scene_for_detections(cls, scene: Scene) -> Scene:
+        """The scene to build the model from when readings have no ids, and tracks may be false."""
+        return scene
+
+    def require_arrivals(self) -> None:
+        """Raise `InputError` if the scene does not say enough about where people come and go to
+        follow them from counts alone."""
 
     def entry_steps(self, agents: int) -> Tensor:
         """A Pyro program for the step at which each agent of a simulation enters, `[agents]`."""

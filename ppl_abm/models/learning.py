@@ -27,8 +27,8 @@ from inference import (
     structure_of,
 )
 from ppl_abm.errors import InputError
+from ppl_abm.models.base import build_model
 from ppl_abm.models.crowd import CrowdModel
-from ppl_abm.models.loading import build_model
 from ppl_abm.models.parameters import (
     NOISE,
     Learnable,

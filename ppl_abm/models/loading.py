@@ -6,30 +6,27 @@ import hashlib
 import sys
 import traceback
 import types
-from contextlib import nullcontext
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from inference import Model, blaming
+from inference import Model
 from ppl_abm.errors import InputError, warn
 from ppl_abm.files.users_code import SENT
+from ppl_abm.models.base import SceneModel
 from ppl_abm.models.concourse.model import Concourse
-from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.evacuation.model import Evacuation
 from ppl_abm.models.grand_central import GrandCentral
 from ppl_abm.models.station import Station
 from ppl_abm.scene.schema import Scene
 
-SceneModel = CrowdModel | Evacuation
-"""A model that is built from a scene."""
-Built = TypeVar("Built", bound=SceneModel)
-
-SHIPPED: dict[str, type[SceneModel]] = {
+ModelClass = type[CrowdModel] | type[Evacuation]
+"""The two contracts that commands know: people on a floor, and people on roads."""
+SHIPPED: dict[str, ModelClass] = {
     kind.name: kind for kind in (Station, GrandCentral, Concourse)
 } | {Evacuation.name: Evacuation}
 
 
-def model_class(model: str | type[Model] | None, scene: Scene | None) -> type[SceneModel]:
+def model_class(model: str | type[Model] | None, scene: Scene | None) -> ModelClass:
     """The class that `model` names; failing that the scene's; failing that `concourse`."""
     if model is None:
         if scene and scene.variant:
@@ -42,17 +39,7 @@ def model_class(model: str | type[Model] | None, scene: Scene | None) -> type[Sc
     return _checked(model, getattr(model, "__name__", repr(model)))
 
 
-def build_model(kind: type[Built], scene: Scene | None, noise: float | None) -> Built:
-    """`noise`, if given, replaces the scene's."""
-    shipped = kind in SHIPPED.values()
-    with nullcontext() if shipped else blaming(kind, "__init__"):
-        scene = kind.completed(scene).with_noise(noise)
-        if scene.model != kind.name:
-            raise InputError(f"the scene is for the model '{scene.model}', not '{kind.name}'")
-        return kind(scene)
-
-
-def _shipped(name: str) -> type[SceneModel]:
+def _shipped(name: str) -> ModelClass:
     if name not in SHIPPED:
         raise InputError(f"unknown model '{name}'; use {', '.join(SHIPPED)}, or file.py:Name")
     return SHIPPED[name]
@@ -70,8 +57,8 @@ def defined_in_file(reference: str) -> Any:
     return getattr(module, name)
 
 
-def _checked(kind: object, name: str) -> type[SceneModel]:
-    if not (isinstance(kind, type) and issubclass(kind, SceneModel)):
+def _checked(kind: object, name: str) -> ModelClass:
+    if not (isinstance(kind, type) and issubclass(kind, CrowdModel | Evacuation)):
         raise InputError(f"{name} is not a subclass of Concourse, another CrowdModel or Evacuation")
     return kind
 
@@ -100,8 +87,3 @@ def _run_file(path: Path) -> types.ModuleType:
         place = path.name + "".join(lines[-1:])
         raise InputError(f"{place}: {type(error).__name__}: {error}") from error
     return module
-
-
-def model_name(kind: type[SceneModel]) -> str:
-    """A user's variant goes by its class, though it inherits a shipped model's name."""
-    return kind.name if kind.__module__.startswith("ppl_abm.") else kind.__name__

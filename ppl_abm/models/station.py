@@ -42,6 +42,7 @@ class Station(CrowdModel):
     """Agents cross from left to right. A fast one behind a slow one slows down or sidesteps."""
 
     name = "station"
+    length_unit, counts_steps = "units", True
     attributes: tuple[str, ...] = ("entry", "exit", "speed", "entry_offset")
     behaviours = ("walking", "slowed", "sidestepping")
     parameters: StationParameters

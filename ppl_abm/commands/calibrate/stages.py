@@ -27,6 +27,7 @@ from ppl_abm.estimation.job import Job
 from ppl_abm.estimation.setups import LEARNING, setup_for
 from ppl_abm.files.outputs import write_files
 from ppl_abm.files.users_code import users_files
+from ppl_abm.models.base import variant_name
 from ppl_abm.models.loading import model_class
 from ppl_abm.models.parameters import with_values
 from ppl_abm.parallel.netcdf import tree_bytes
@@ -98,7 +99,7 @@ class Calibration:
             type(model)(scene)
         except ValueError:  # the medians of parameters that constrain each other
             scene = with_values(scene, model, {n: torch.tensor(v[0]) for n, v in draws.items()})
-        variant = None if type(model).__module__.startswith("ppl_abm.") else type(model).__name__
+        variant = variant_name(type(model))
         scene = scene.model_copy(update={"draws": PosteriorDraws(draws), "variant": variant})
         page = calibration_page(tree, Path(self.readings.name).name, len(self.readings.table))
         files = {POSTERIOR: tree_bytes(tree), REPORT: page.encode(errors="replace")}

@@ -15,8 +15,8 @@ from ppl_abm.errors import InputError
 from ppl_abm.estimation.follower import Follower
 from ppl_abm.estimation.job import Job
 from ppl_abm.files.csv_writing import escaped
+from ppl_abm.models.base import build_model
 from ppl_abm.models.crowd import CrowdModel
-from ppl_abm.models.loading import build_model
 from ppl_abm.readings.reader import Readings
 from ppl_abm.report.scores.occupancy import beside_truth, summed_errors
 from ppl_abm.runs.layout import TABLES

@@ -27,9 +27,9 @@ from inference import (
 from ppl_abm.commands.progress import with_progress
 from ppl_abm.commands.simulate.records import counts_of, door_counts, labelled, scene_as_run
 from ppl_abm.errors import InputError, warn
+from ppl_abm.models.base import build_model
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.learning import sensor_of
-from ppl_abm.models.loading import build_model
 from ppl_abm.scene.schema import CounterSettings, Scene
 from ppl_abm.sensors.detections import detect
 

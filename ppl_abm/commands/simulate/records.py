@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from inference import Array, State, blaming, seeded
+from ppl_abm.models.base import SceneModel, variant_name
 from ppl_abm.models.crowd import CrowdModel
-from ppl_abm.models.loading import SHIPPED, SceneModel
 from ppl_abm.readings.doors import ONLY_DOOR, WAYS, channels_of
 from ppl_abm.scene.schema import Gate, Scene
 from ppl_abm.scene.zones import SAME_TIME
@@ -65,5 +65,5 @@ def crossings(tracks: pd.DataFrame, gates: Sequence[Gate], times: Array) -> pd.D
 
 def scene_as_run(model: SceneModel, parameters: Mapping[str, Any]) -> Scene:
     """The model's scene with these parameters, and the name of a user's variant."""
-    variant = None if type(model) in SHIPPED.values() else type(model).__name__
+    variant = variant_name(type(model))
     return model.scene.model_copy(update={"parameters": parameters, "variant": variant})

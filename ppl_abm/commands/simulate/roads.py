@@ -14,9 +14,9 @@ from inference import State, carried, declared, draw_agents, seeded, structure_o
 from ppl_abm.commands.simulate.records import counts_of, labelled, scene_as_run
 from ppl_abm.errors import warn
 from ppl_abm.limits import Limit
+from ppl_abm.models.base import build_model
 from ppl_abm.models.evacuation.model import Evacuation
 from ppl_abm.models.evacuation.worlds import warn_of_pieces, with_counters, with_world
-from ppl_abm.models.loading import build_model
 from ppl_abm.scene.schema import Scene
 
 PAPER_AGENTS, PAPER_STEPS = 100, 20

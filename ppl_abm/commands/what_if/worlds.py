@@ -15,9 +15,9 @@ from inference import Array, Known, ModelError, State, carried, carry, real, str
 from ppl_abm.commands.what_if.belief import Belief
 from ppl_abm.errors import InputError, warn
 from ppl_abm.estimation.arrivals import scene_rate, scene_shares
+from ppl_abm.models.base import build_model
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.learning import calibrated_model
-from ppl_abm.models.loading import build_model
 from ppl_abm.models.parameters import numbers_of
 from ppl_abm.report.contents import require_among
 from ppl_abm.scene.schema import PosteriorDraws, Scene

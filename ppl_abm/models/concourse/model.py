@@ -5,8 +5,9 @@ Each decision is a method with one site, so that a variant overrides only what i
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 import pyro
@@ -15,6 +16,7 @@ import torch
 from torch import Tensor
 
 from inference import Chance, Choice, Cloud, Gaussian, Known, State, Sticky, real
+from ppl_abm.errors import InputError
 from ppl_abm.models.concourse import queues
 from ppl_abm.models.concourse.behaviours import (
     Switch,
@@ -23,7 +25,12 @@ from ppl_abm.models.concourse.behaviours import (
     relaxation,
     with_learned,
 )
-from ppl_abm.models.concourse.defaults import ConcourseParameters, example_hall, first_day
+from ppl_abm.models.concourse.defaults import (
+    ConcourseParameters,
+    example_hall,
+    first_day,
+    for_detections,
+)
 from ppl_abm.models.concourse.exit_choice import (
     Rethink,
     exits_ahead,
@@ -57,6 +64,8 @@ class Concourse(CrowdModel):
     name = "concourse"
     attributes: tuple[str, ...] = ("entry", "exit", "speed")
     reading_interval = 1
+    # The UKF is known to do best here. Its filters are large, so few values are learned at once.
+    usual_settings: ClassVar[Mapping[str, Any]] = {"method": "ukf", "values": 64}
     parameters: ConcourseParameters
 
     def __init__(self, scene: Scene | None = None, *, compiled: bool = True) -> None:
@@ -104,6 +113,14 @@ class Concourse(CrowdModel):
     @classmethod
     def example_scene(cls) -> Scene:
         return example_hall()
+
+    @classmethod
+    def scene_for_detections(cls, scene: Scene) -> Scene:
+        return for_detections(scene)
+
+    def require_arrivals(self) -> None:
+        if not self.scene.gates:
+            raise InputError("counts on a floor need a scene with gates, where people come and go")
 
     def entry_steps(self, agents: int) -> Tensor:
         with pyro.plate("agents", agents):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 import pyro
@@ -12,9 +12,10 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 from torch import Tensor
 
-from inference import Chance, Finite, Model, Sensor, State, real, unit_uniform
+from inference import Chance, Finite, Sensor, State, real, unit_uniform
 from ppl_abm.errors import InputError
-from ppl_abm.models.parameters import fix_from_scene, read_parameters
+from ppl_abm.models.base import SceneModel
+from ppl_abm.models.parameters import read_parameters
 from ppl_abm.scene.schema import Scene, SensorSettings, Settings
 from ppl_abm.sensors.counts import CountSensor
 from ppl_abm.sensors.positions import NodeSensor
@@ -47,7 +48,7 @@ class EvacuationParameters(Settings):
         return self
 
 
-class Evacuation(Model):
+class Evacuation(SceneModel):
     """Groups gather at their rendezvous, and then everyone walks to the nearest exit.
 
     Someone counts as at the last `node` that they reached, and stays at their exit for good.
@@ -55,13 +56,14 @@ class Evacuation(Model):
     other only within a `group`.
     """
 
-    name: ClassVar[str] = "evacuation"
+    name = "evacuation"
+    counts_steps = True
     attributes: tuple[str, ...] = ("group", "rendezvous", "age", "start")
     behaviours: Sequence[str] = ("rendezvous", "stay", "evacuate", "exited")
+    parameters: EvacuationParameters
 
     def __init__(self, scene: Scene) -> None:
-        self.scene = self.completed(scene)
-        fix_from_scene(self)
+        super().__init__(scene)
         self.parameters = read_parameters(EvacuationParameters, self)
         graph, roads = self.scene.graph, self.scene.roads
         if graph is None:
@@ -116,6 +118,11 @@ class Evacuation(Model):
         node: Tensor = pyro.sample("start", Among(homes))
         return node
 
+    @classmethod
+    def starts_evenly(cls) -> bool:
+        """Whether every inhabited node is as likely a start, as it is unless a variant says not."""
+        return cls.start_node is Evacuation.start_node
+
     def usual_groups(self, agents: int) -> Tensor:
         """A label for each of so many people, in groups of the scene's sizes, or else alone."""
         shares = np.array(self.parameters.group_sizes)
@@ -164,10 +171,15 @@ class Evacuation(Model):
         return over_group((state.behaviour == RENDEZVOUS).long(), state.group, "sum") == 0
 
     def relocated(self, state: State) -> State:
-        """The state once some people have turned out to be at other nodes, as `track` mends it."""
-        from ppl_abm.models.evacuation.timers import relocated  # it belongs to that method
+        """Mend the behaviour of people who have turned out to be at other nodes.
 
-        return relocated(self, state)
+        Nobody waits away from their rendezvous, or has left away from an exit.
+        """
+        astray = (state.behaviour == STAY) & ~self.at_rendezvous(state)
+        astray |= (state.behaviour == EXITED) & ~self.at_exit(state)
+        gathering = (state.rendezvous < len(self.rendezvous)) & (state.time == 0)
+        behaviour = state.behaviour.masked_fill(astray, EVACUATE).masked_fill(gathering, RENDEZVOUS)
+        return self.changed(state.replace(behaviour=behaviour))
 
     def is_over(self, state: State) -> bool:
         """Whether no further step would change where anyone is."""

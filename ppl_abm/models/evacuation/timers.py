@@ -1,4 +1,4 @@
-"""What the methods for roads add to an evacuation: a timer, and moving someone to their phone."""
+"""The timer with which Lueck 2019's estimator replaces waiting for the group."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import pyro
 from torch import Tensor
 
 from inference import Chance, State
-from ppl_abm.models.evacuation.model import EVACUATE, EXITED, RENDEZVOUS, STAY, Evacuation
+from ppl_abm.models.evacuation.model import Evacuation
 
 LEAVING_RATE = 0.2
 
@@ -26,12 +26,3 @@ class StayTimer(Evacuation):
 def with_stay_timer(kind: type[Evacuation]) -> type[Evacuation]:
     """A variant's own rules, but for the two that the paper's estimator replaces."""
     return StayTimer if kind is Evacuation else type(kind.__name__, (StayTimer, kind), {})
-
-
-def relocated(model: Evacuation, state: State) -> State:
-    """For people who turn out to be at other nodes: nobody stays or has left just anywhere."""
-    astray = (state.behaviour == STAY) & ~model.at_rendezvous(state)
-    astray |= (state.behaviour == EXITED) & ~model.at_exit(state)
-    gathering = (state.rendezvous < len(model.rendezvous)) & (state.time == 0)
-    behaviour = state.behaviour.masked_fill(astray, EVACUATE).masked_fill(gathering, RENDEZVOUS)
-    return model.changed(state.replace(behaviour=behaviour))

@@ -17,11 +17,11 @@ from pyro.optim import ClippedAdam
 from torch import Tensor
 
 from inference import Array, State, ancestral, declared, holding, real
+from ppl_abm.models.base import build_model
 from ppl_abm.models.concourse.fit.fields import Explained
 from ppl_abm.models.concourse.fit.forcing import Stride, refusal, stride, switches
 from ppl_abm.models.concourse.fit.likelihood import Crowds, log_likelihood
 from ppl_abm.models.concourse.model import Concourse
-from ppl_abm.models.loading import build_model
 from ppl_abm.models.parameters import NOISE, Learnable, numbers_of
 from ppl_abm.scene.schema import Scene
 

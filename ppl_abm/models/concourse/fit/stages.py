@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from inference import Array, State, declared, holding, real, seeded
-from ppl_abm.commands.progress import with_progress
 from ppl_abm.errors import InputError, warn
+from ppl_abm.models.base import SceneModel, variant_name
 from ppl_abm.models.concourse.defaults import ConcourseParameters
 from ppl_abm.models.concourse.fit.exit_network import learn_exit_network
 from ppl_abm.models.concourse.fit.fields import Explained, learn_fields, shortest_routes
@@ -33,7 +33,6 @@ from ppl_abm.models.concourse.fit.rethinking import learn_rethinking
 from ppl_abm.models.concourse.fit.stays import stay_quantiles
 from ppl_abm.models.concourse.fit.walks import LONGEST_GAP, Walks, on_one_clock, personal_speeds
 from ppl_abm.models.concourse.model import Concourse
-from ppl_abm.models.loading import model_class
 from ppl_abm.models.parameters import NOISE, with_values
 from ppl_abm.scene.schema import Scene, SensorSettings
 from ppl_abm.scene.zones import grid_zones
@@ -44,8 +43,8 @@ FOLDS = 5
 LATE = 1.5  # of the usual interval, as in the tracker
 
 
-def fitted_class(model: Any) -> type[Concourse]:
-    kind = model_class(model, None)
+def fitted_class(kind: type[SceneModel]) -> type[Concourse]:
+    """`kind`, if `fit` can learn it."""
     if not issubclass(kind, Concourse):
         advice = "learn the parameters of another model with `calibrate`"
         raise InputError(f"`fit` takes concourse or a variant of it, not {kind.__name__}; {advice}")
@@ -59,9 +58,13 @@ def learn_scene(
     grid: str | None,
     noise: float | None,
     seed: int,
-    progress: bool,
+    count: Callable[[range], Iterable[int]],
 ) -> Scene:
-    """`site` has the floor and the zones, if any are known, and `grid` adds zones to it."""
+    """Fit a scene to tables of tracks.
+
+    `site` has the floor and the zones, if any are known, and `grid` adds zones to it. `count` wraps
+    each long loop, for a progress bar.
+    """
     table = on_one_clock(tables)
     walks = mended_walks(table, noise)
     if site.floor:
@@ -74,9 +77,6 @@ def learn_scene(
     scene = scene if grid is None else grid_zones(scene, grid)
     crowds = Crowds(walks, found.exit, np.ones(len(walks.first)), found.left)
     model, busiest = learnable(kind, scene), max(crowds.spans(), key=len)
-
-    def count(steps: range) -> Iterator[int]:
-        return with_progress(steps, "Fitting", progress, len(steps))
 
     with seeded(seed, FIT_STREAM), torch.enable_grad(), holding(own := prior_medians(model)):
         _require_fittable(model, crowds, busiest)
@@ -129,7 +129,7 @@ def _unfitted(kind: type[Concourse], site: Scene, walks: Walks, found: FoundGate
     counted = {name: figure(value) for name, value in counted.items()}
     return Scene(
         model=kind.name,
-        variant=None if kind is Concourse else kind.__name__,
+        variant=variant_name(kind),
         floor=site.floor,
         zones=own.zones | site.zones,
         gates=found.entrances + found.exits,
