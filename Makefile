@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
+# Each test process has a core to itself, and keeps its bytecode for the processes that it starts.
+TESTING := NUMBA_NUM_THREADS=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE=
 
 .PHONY: install demo quick test check docs tutorials
 
@@ -10,10 +12,10 @@ demo: $(INSTALLED)
 	$(BIN)/ppl-abm demo
 
 quick: $(INSTALLED)
-	NUMBA_NUM_THREADS=1 $(BIN)/pytest $$(cat tests/quick.txt)
+	$(TESTING) $(BIN)/pytest $$(cat tests/quick.txt)
 
 test: $(INSTALLED)
-	NUMBA_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(TESTING) $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
 check: $(INSTALLED)
 	$(BIN)/ruff check .

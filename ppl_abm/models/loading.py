@@ -14,6 +14,7 @@ from ppl_abm.errors import InputError, warn
 from ppl_abm.files.users_code import SENT
 from ppl_abm.models.base import SceneModel
 from ppl_abm.models.concourse.model import Concourse
+from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.evacuation.model import Evacuation
 from ppl_abm.models.grand_central import GrandCentral
 from ppl_abm.models.station import Station
