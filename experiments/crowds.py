@@ -12,6 +12,7 @@ from inference import Estimate, Reading, Tracker
 from inference.method import Method
 from ppl_abm.commands.simulate.command import Simulation
 from ppl_abm.estimation.rows import people_rows
+from ppl_abm.estimation.summary import People
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.report.scores.tracks import distances, with_truth
 from ppl_abm.runs.layout import TABLES
@@ -58,7 +59,11 @@ def beside_truth(
     model: CrowdModel, estimates: Iterable[Estimate], truth: pd.DataFrame
 ) -> pd.DataFrame:
     """The rows of `estimates.csv` that the truth has, with `true_x`, `true_y` and `error`."""
-    tables = (people_rows(model, estimate, {}) for estimate in estimates if estimate.ids)
+    tables = (
+        people_rows(model, estimate.time, People.of(model, estimate, {}))
+        for estimate in estimates
+        if estimate.ids
+    )
     rows = [row for each in tables for row in each["estimates.csv"]]
     return with_error(pd.DataFrame(rows, columns=TABLES["estimates.csv"]), truth)
 

@@ -142,6 +142,11 @@ class Sensor(ABC):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         declare(cls)
+        cls._take_priors()
+
+    @classmethod
+    def _take_priors(cls) -> None:
+        """A filter learns the model's numbers, and not the sensor's."""
         for name in declared(cls):
             raise ModelError(
                 f"declare '{name}' in the model's class, and give {cls.__name__} the model"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from itertools import count
+from itertools import chain
 from typing import NamedTuple
 
 import pyro
@@ -14,12 +14,13 @@ from torch import Tensor
 
 from inference.contract import READING, Model, Reading, Sensor
 from inference.errors import blaming
+from inference.filtering.forecast import Paths
 from inference.runtime import seeded
 from inference.shared import carried, carry, draw_shared, holding, switched
 from inference.state import State
 from inference.tracing.handlers import sample_sites
 from inference.tracing.inspection import structure_of
-from inference.tracing.program import plates, run_start, run_step
+from inference.tracing.program import plates, run_start
 
 # The crowd's stream is apart from the sensor's, so that a sensor's settings change no walk.
 # Neither is a filter's stream, which with the same seed would replay the truth's own draws.
@@ -125,10 +126,9 @@ def walk(
         torch.zeros(entering.shape[1], dtype=torch.long) if entry_steps is None else entry_steps
     )
     slots, last_entry = entries[:0], int(entries.max())
-    state = entering.select(slots)
-    for step in count():
-        if len(slots):
-            state = run_step(model, state, model.time_step)
+    paths = Paths(model, entering.select(slots), {})
+    for step in chain([0], paths.steps(model.time_step, steps, rest=False)):
+        state = paths.state
         if step and (values := carried(entering)):  # newcomers meet the crowd's shared state
             values = carried(state) if len(slots) else switched(model, values, model.time_step)
             entering = carry(entering, values)
@@ -143,8 +143,9 @@ def walk(
             state = state.replace(present=state.present & (step - entries[slots] < longest_stay))
         state = state.at(round(step * model.time_step, 9))
         yield slots, state
-        if step == steps or (steps is None and step >= last_entry and model.is_over(state)):
+        if steps is None and step >= last_entry and model.is_over(state):
             return
         kept = state.present.any(0).nonzero().flatten()
         if entry_steps is not None and len(kept) < len(slots):
             slots, state = slots[kept], state.select(kept)
+        paths.state = state

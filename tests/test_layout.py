@@ -8,6 +8,7 @@ from pathlib import Path
 import networkx as nx
 
 import inference
+from ppl_abm.models.loading import SHIPPED
 from tests.support.paths import ROOT
 
 
@@ -132,3 +133,74 @@ def test_every_kernel_has_a_twin_that_a_test_uses():
     tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("*.py"))
     assert kernels
     assert [name for name in kernels if f"{name}_twin(" not in tests] == []
+
+
+def callers(trees, names):
+    """The files with a call to any of these functions or methods."""
+    return {
+        path
+        for path, tree in trees.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and ast.unparse(node.func).rpartition(".")[2] in names
+    }
+
+
+def steps_in_a_loop(trees):
+    """The files in which a loop gives a step's result to the next step."""
+
+    def feeds_itself(node):
+        if not (isinstance(node, ast.Assign) and callers({"": node}, {"run_step", "step"})):
+            return False
+        given = {ast.unparse(each) for each in ast.walk(node.value)}
+        return any(
+            ast.unparse(each) in given
+            for t in node.targets
+            for each in ast.walk(t)
+            if isinstance(each, ast.expr)
+        )
+
+    return {
+        path
+        for path, tree in trees.items()
+        for loop in ast.walk(tree)
+        if isinstance(loop, ast.For | ast.While) and any(map(feeds_itself, ast.walk(loop)))
+    }
+
+
+def test_one_loop_steps_a_crowd_forward():
+    # A filter's prediction is no such loop: it steers or corrects the steps by a reading.
+    filters = ("inference/kalman/", "inference/particles/")
+    loops = {path for path in steps_in_a_loop(PRODUCT) if not path.startswith(filters)}
+    assert loops == {"inference/filtering/forecast.py"}
+    assert callers(parsed("ppl_abm"), {"run_step"}) == set()
+    assert steps_in_a_loop(made_up({"a": "while True:\n now = run_step(model, now, 1)"})) == {"a"}
+
+
+def questions_of_identity(trees):
+    """The files that test whether something is one of the shipped models, by class or by name."""
+    words = {kind.__name__ for kind in SHIPPED.values()} | set(map(repr, SHIPPED))
+
+    def asks(node):
+        tests = isinstance(node, ast.Call) and ast.unparse(node.func) in (
+            "isinstance",
+            "issubclass",
+        )
+        lists = isinstance(node, ast.Tuple | ast.List | ast.Set)
+        parts = (
+            [each for each in ast.walk(node) if isinstance(each, ast.Name | ast.Constant)]
+            if tests or isinstance(node, ast.Compare | ast.MatchValue)
+            else node.elts
+            if lists
+            else ()
+        )
+        return any(ast.unparse(part) in words for part in parts)
+
+    return {path for path, tree in trees.items() if any(map(asks, ast.walk(tree)))}
+
+
+def test_nothing_outside_a_models_package_asks_which_model_it_is():
+    own = ("ppl_abm/models/concourse/", "ppl_abm/models/evacuation/")
+    lists = {"ppl_abm/models/__init__.py", "ppl_abm/models/loading.py"}  # they name every model
+    assert {path for path in questions_of_identity(PRODUCT) if not path.startswith(own)} == lists
+    for question in ("isinstance(a, Concourse)", "a.model == 'station'", "A = ('evacuation',)"):
+        assert questions_of_identity(made_up({"a": question})) == {"a"}

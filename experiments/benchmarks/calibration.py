@@ -22,7 +22,7 @@ from inference import Cloud
 from ppl_abm import simulate
 from ppl_abm.estimation.job import Job
 from ppl_abm.estimation.methods import chosen_method
-from ppl_abm.estimation.rows import departure
+from ppl_abm.estimation.summary import departure
 
 
 class Case(NamedTuple):

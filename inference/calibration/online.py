@@ -20,6 +20,7 @@ from inference.cloud import Cloud
 from inference.contract import Observation
 from inference.errors import ModelError
 from inference.method import Known, Leg, Method, Problem, Update
+from inference.settings import Configurable, setting
 from inference.shared import carry, switching
 
 RENEW_BELOW, ENOUGH, MOST_STAGES = 0.4, 0.55, 6  # the first two are shares of the values
@@ -59,7 +60,7 @@ class LearningBelief:
 
 
 @dataclass(frozen=True)
-class Learning:
+class Learning(Configurable):
     """A method that infers a model's shared latents along with its agents.
 
     Each estimate has their posterior as `shared`, and its cloud carries them into forecasts.
@@ -73,16 +74,12 @@ class Learning:
     """
 
     method: Method[Any]
-    values: int = 256
-    window: int = 200
-    histories: int = 6
+    values: int = setting(256, ge=16, offered={"le": 4096})
+    window: int = setting(200, ge=2, offered={"le": 100_000})
+    histories: int = setting(6, ge=2, offered={"le": 256})
 
     local: ClassVar[bool] = True
     learns: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        if self.values < 16 or min(self.window, self.histories) < 2:
-            raise ValueError("values must be at least 16, and window and histories at least 2")
 
     @property
     def _bank(self) -> Bank:

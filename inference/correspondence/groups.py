@@ -27,13 +27,15 @@ from inference.counts.census import Nodes, Places, counted_places, log_likelihoo
 from inference.distributions import unit_uniform
 from inference.errors import ModelError, blaming
 from inference.filtering.checks import refuse_weights
+from inference.filtering.forecast import Paths
 from inference.filtering.predictive import DRAWS
 from inference.method import Known, Leg, Problem, Update
 from inference.numerics.resampling import effective_size, systematic
 from inference.occupancy import Numbers
+from inference.settings import setting
 from inference.state import State
 from inference.tracing.handlers import Know
-from inference.tracing.program import run_start, run_step
+from inference.tracing.program import run_start
 
 RESAMPLE_BELOW = 0.5
 LEAST_WEIGHT = 1e-100
@@ -43,6 +45,9 @@ ASTRAY = 1e-3
 LONGEST_GAP = 2000
 # The cloud of a large crowd holds only some of the draws. Its numbers come from them all.
 CLOUD_CELLS, FEWEST_DRAWS = 100_000, 8
+# `sized_for` keeps particles times agents, and sweeps times agents, near the first of these.
+USUAL_CELLS, FEWEST_PARTICLES = 1_000_000, 100
+USUAL_MOVES, LEAST_THINNING, MOST_THINNING = 100_000, 8, 256
 
 
 @dataclass(frozen=True)
@@ -85,7 +90,7 @@ class Correspondence:
     earlier. Known values are set, and say nothing of the other sites.
     """
 
-    particles: int = 1000
+    particles: int = setting(1000, offered={"ge": 8, "le": 1_000_000})
     """For each group."""
     sampler: Sampler = field(default_factory=Sampler)
     places: Places | None = None
@@ -100,6 +105,17 @@ class Correspondence:
     """Whether an unknown start is at any `possible` place alike. A first reading then draws it."""
 
     local: ClassVar[bool] = False
+
+    @classmethod
+    def sized_for(cls, agents: int) -> dict[str, int]:
+        """The `particles`, and the sampler's `most_thinning`, that keep a crowd affordable.
+
+        Small crowds mix slowly, but they are cheap, so they get the most thinning.
+        """
+        return {
+            "particles": min(max(USUAL_CELLS // agents, FEWEST_PARTICLES), cls.particles),
+            "most_thinning": min(max(USUAL_MOVES // agents, LEAST_THINNING), MOST_THINNING),
+        }
 
     def init(self, problem: Problem) -> Groups:
         refuse_weights(problem, "Correspondence")
@@ -247,9 +263,5 @@ def counts_likelihood(sensor: Sensor, read: Observation, time: float, totals: Ar
 
 def _in_whole_steps(model: Model, state: State, start: float, end: float) -> State:
     first, last = (math.floor(time / model.time_step + 1e-9) for time in (start, end))
-    state = state.at(first * model.time_step)
-    for _ in range(min(last - first, LONGEST_GAP)):
-        if model.is_over(state):
-            break
-        state = run_step(model, state, model.time_step)
-    return state.at(end)
+    paths = Paths(model, state.at(first * model.time_step), {})
+    return paths.run(model.time_step, min(max(last - first, 0), LONGEST_GAP)).at(end)

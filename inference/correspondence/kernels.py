@@ -18,10 +18,12 @@ from inference.counts.census import Nodes, counted_places
 from inference.errors import ModelError
 from inference.method import Problem, Update
 from inference.numerics.segments import draw_within
+from inference.settings import setting
 
 SPIKE = 10.0
 # A kernel is cut off where its exponent passes this.
 FAINTEST = 18.0
+PAPER_PARTICLES = 50
 
 
 def kernel(neighbours: sparse.csr_array, rolloff: float) -> sparse.csr_array:
@@ -37,12 +39,18 @@ def kernel(neighbours: sparse.csr_array, rolloff: float) -> sparse.csr_array:
 class KernelCorrespondence(Correspondence):
     """The estimator as Lueck 2019 has it. Its sensor's census must be `Nodes` of the graph."""
 
+    particles: int = setting(Correspondence.particles, offered={"ge": 8, "le": 10_000})
     neighbours: sparse.csr_array = field(kw_only=True)
     """The graph's adjacency matrix."""
-    rolloff: float = field(default=2.0, kw_only=True)
-    """The kernels' inverse width, in hops."""
-    printed: bool = field(default=False, kw_only=True)
+    rolloff: float = setting(2.0, kw_only=True, offered={"ge": 0.5, "le": 10})
+    """The kernels' inverse width, in hops. The paper gives no value."""
+    printed: bool = setting(False, kw_only=True)
     """Whether to use the sampler of section 3.4 as published, in place of `sampler`."""
+
+    @classmethod
+    def sized_for(cls, agents: int) -> dict[str, int]:
+        """As for `Correspondence`, but with the paper's number of particles."""
+        return super().sized_for(agents) | {"particles": PAPER_PARTICLES}
 
     def init(self, problem: Problem) -> Groups:
         self._counted(problem)

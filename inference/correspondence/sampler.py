@@ -14,6 +14,7 @@ from inference.compiled import Array
 from inference.correspondence.mixing import has_mixed, mixing
 from inference.correspondence.moves import Moves, Target, walk
 from inference.correspondence.sightings import Sightings
+from inference.settings import setting
 
 # A count with less predictive chance than the first is reported; than the second, set aside.
 SURPRISING, UNEXPLAINED = 1e-6, 1e-30
@@ -88,7 +89,7 @@ class Sampler:
     swaps: bool = True
     hastings: bool = True
     """False makes the paper's flip as printed, which samples the wrong distribution."""
-    most_thinning: int = 32
+    most_thinning: int = setting(32, offered={"ge": 1, "le": 4096})
 
     starts_feasible: ClassVar[bool] = True
 

@@ -44,6 +44,7 @@ from inference.errors import ModelError
 from inference.filtering.checks import refuse_weights
 from inference.method import Known, Leg, Problem, Update
 from inference.occupancy import Numbers
+from inference.settings import setting
 from inference.state import State
 
 FAR_OFF = 1e-4  # the prior chance of each stretch, however far it is from the model's
@@ -73,9 +74,9 @@ class Balance:
     """The discrete site of `start` that says where an agent comes in."""
     stays: Sequence[float] = ()
     """A sample of how long agents really stay, if there is one, in place of the model's."""
-    stay_spread: float = 0.2
+    stay_spread: float = setting(0.2, offered={"ge": 0.01, "le": 10})
     """The prior's standard deviation of the log of the true stays over the model's."""
-    walks: int = 2048
+    walks: int = setting(2048, offered={"ge": 16, "le": 200_000}, option="particles")
     """How many agents are simulated to learn how long they stay, and where."""
     _stays: dict[int, tuple[Stays, Array]] = field(default_factory=dict, init=False, repr=False)
 

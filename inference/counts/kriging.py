@@ -28,6 +28,7 @@ from inference.method import Known, Leg, Method, Problem, Update
 from inference.occupancy import Numbers
 from inference.particles.smc import LocalSMC
 from inference.runtime import seeded
+from inference.settings import setting
 from inference.tracing.inspection import structure_of
 
 WILD = 8.0  # standard deviations from its forecast, at which a count is not explained
@@ -73,11 +74,11 @@ class Kriging:
     """The number that each place can hold. A count above that is never used."""
     source: str | None = None
     """A discrete site of `start`, each of whose values has an arrival rate of its own."""
-    walks: int = 8192
+    walks: int = setting(8192, offered={"ge": 16, "le": 200_000}, option="particles")
     """How many agents are simulated to learn how the numbers at places move together."""
-    history: int = 32
+    history: int = setting(32, offered={"ge": 1, "le": 1024})
     """Counts that each counter keeps, the older ones further apart."""
-    memory: float = math.inf
+    memory: float = setting(math.inf, offered={"ge": 0, "le": 1e9})
     """The age at which a count is forgotten."""
     beside: Method[Any] = field(default_factory=LocalSMC)
     """Follows the agents that a second sensor names, as if there were no counts."""

@@ -14,6 +14,7 @@ import scipy  # which loads `fft` on first use
 
 from inference.compiled import Array
 from inference.counts.walks import WalkAverages
+from inference.settings import setting
 
 # So that a count is possible even where the program never goes, every place has this many agents
 # of its own, who stay for this many steps.
@@ -29,19 +30,19 @@ class Arrivals:
 
     rate: float
     """The usual number a unit of time, at all sources together."""
-    level: float = 0.0
+    level: float = setting(0.0, offered={"ge": 0, "le": 10})
     """The spread of slow changes that all sources share."""
-    surges: float = 0.0
+    surges: float = setting(0.0, offered={"ge": 0, "le": 10})
     """The spread of quick changes that all sources share."""
-    bursts: float = 0.0
+    bursts: float = setting(0.0, offered={"ge": 0, "le": 10})
     """The spread of quick changes at one source, if it has an average share."""
-    burst_time: float = 1.0
+    burst_time: float = setting(1.0, offered={"ge": 0.01, "le": 1e6})
     """The time for which surges and bursts keep 1/e of their correlation."""
-    party: float = 1.0
+    party: float = setting(1.0, offered={"ge": 1, "le": 100})
     """The size of the group in which the average agent arrives and stays."""
-    misfit: float = 0.0
+    misfit: float = setting(0.0, offered={"ge": 0, "le": 10})
     """The spread of the program's lasting error in the mean number at an average place."""
-    slow_time: float = math.inf
+    slow_time: float = setting(math.inf, offered={"ge": 0.01, "le": 1e9})
     """As `burst_time`, for the level and the misfit."""
 
 

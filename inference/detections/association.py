@@ -24,15 +24,15 @@ from inference.detections.frame import Frame
 from inference.detections.learning import SensorEstimate
 from inference.detections.matching import MISSED, committed, weigh_matchings
 from inference.detections.outlook import outlook_type
-from inference.detections.sensing import Sensing
+from inference.detections.sensing import Sensing, rate_priors
 from inference.detections.tracks import Tracks
 from inference.method import Known, Leg, Method, Problem, Update
 from inference.particles.smc import LocalSMC
+from inference.settings import Configurable, setting
 from inference.shared import holding
 
 # A track is opened above this chance, and closed below it. One with an id may only be hidden.
 NEGLIGIBLE, FORGOTTEN = 0.05, 0.002
-LONGEST_GAP_STEPS = 25
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Associated:
 
 
 @dataclass(frozen=True)
-class Association:
+class Association(Configurable):
     """Follows readings with no ids, whose rows may be false and may leave agents out.
 
     Ids count up from 1, and are given to agents when they first become more likely present than
@@ -60,19 +60,16 @@ class Association:
     """`LocalSMC` or `LocalUKF`, which follows each track."""
     detector: Detector = field(default_factory=Detector)
     sampler: Sampler = field(default_factory=Sampler)
-    commitment: float = 0.3
+    commitment: float = setting(0.3, ge=0, le=1)
     """From 0 to 1: how far rivals for a detection go on from the likeliest matching alone."""
-    longest_gap: float | None = None
-    """A longer gap between frames closes every track. None is 25 of the model's steps."""
+    longest_gap: float | None = setting(None, offered={"gt": 0})
+    """A longer gap between frames closes every track. None is `longest_gap_steps` steps."""
+    longest_gap_steps: ClassVar[int] = 25
 
     _sensings: list[Sensing] = field(default_factory=list, init=False, repr=False, compare=False)
 
     local: ClassVar[bool] = True
     finds_agents: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        if not 0 <= self.commitment <= 1:
-            raise ValueError(f"commitment must be from 0 to 1, not {self.commitment}")
 
     def init(self, problem: Problem) -> Associated:
         sensing, _ = self._sensing(problem), outlook_type(self.filter)
@@ -83,7 +80,8 @@ class Association:
         )
         stakes = np.zeros((0, len(Tally) + len(learned.offsets)))
         tracks, _ = Tracks.opened(np.zeros(0), stakes, np.zeros(0, np.int64), np.zeros((0, axes)))
-        return Associated(self.filter.init(sensing.problem), Rates(self.detector), learned, tracks)
+        rates = Rates(self.detector, rate_priors(sensing.sensor))
+        return Associated(self.filter.init(sensing.problem), rates, learned, tracks)
 
     def admit(
         self, problem: Problem, belief: Any, count: int, known: Known, sight: Observation | None
@@ -177,4 +175,4 @@ class Association:
         return self._sensings[0]
 
     def _longest_gap(self, problem: Problem) -> float:
-        return self.longest_gap or LONGEST_GAP_STEPS * problem.model.time_step
+        return self.longest_gap or self.longest_gap_steps * problem.model.time_step

@@ -13,9 +13,9 @@ from enum import IntEnum
 import numpy as np
 
 from inference.compiled import Array
+from inference.settings import Configurable, setting
 
 MEMORY = 1000  # frames, after which a tally has faded to 1/e
-FIRST_DETECTION, FIRST_WEIGHT = 0.9, 20.0
 # With a lower chance, clutter could pass for a crowd that is seldom seen.
 LEAST_LEARNED_DETECTION = 0.5
 SUREST_DETECTION = 0.999
@@ -29,23 +29,15 @@ FARTHEST_CELL = 2**20
 
 
 @dataclass(frozen=True)
-class Detector:
+class Detector(Configurable):
     """What is known of a detector. None is learned."""
 
-    detection: float | None = None
+    detection: float | None = setting(None, gt=0, le=1)
     """The chance that an agent is detected in a frame."""
-    clutter: float | None = None
+    clutter: float | None = setting(None, ge=0, offered={"le": 1e6})
     """The mean number of false detections in a frame."""
-    cell: float = 2.0
+    cell: float = setting(2.0, gt=0, offered={"ge": 1e-3, "le": 1e6})
     """The side of the cells that map the view, and where in it tracks start and end."""
-
-    def __post_init__(self) -> None:
-        if self.detection is not None and not 0 < self.detection <= 1:
-            raise ValueError(f"detection must be above 0 and at most 1, not {self.detection}")
-        if self.clutter is not None and not 0 <= self.clutter < math.inf:
-            raise ValueError(f"clutter must be zero or more, not {self.clutter}")
-        if not 0 < self.cell < math.inf:
-            raise ValueError(f"cell must be above zero, not {self.cell}")
 
 
 class Tally(IntEnum):
@@ -66,9 +58,11 @@ class Tally(IntEnum):
 
 @dataclass
 class Rates:
-    """The tallies, and the rates that follow from them. Each starts from made-up events."""
+    """The tallies, and the rates that follow from them."""
 
     given: Detector
+    priors: dict[str, tuple[float, float]]
+    """For each rate, the imagined events and trials that its tallies start from."""
     cells: Array = field(default_factory=lambda: np.zeros(0, np.int64))
     """The view: every cell that has held a detection, sorted."""
     tallies: Array = field(default_factory=lambda: np.zeros((0, len(Tally))))
@@ -91,7 +85,7 @@ class Rates:
     @property
     def detection(self) -> float:
         hits, misses = self.totals[[Tally.HITS, Tally.MISSES]]
-        learned = float(hits + FIRST_WEIGHT * FIRST_DETECTION) / float(hits + misses + FIRST_WEIGHT)
+        learned = self._posterior_mean("detection_rate", float(hits), float(hits + misses))
         return min(self.given.detection or max(learned, LEAST_LEARNED_DETECTION), SUREST_DETECTION)
 
     @property
@@ -99,12 +93,12 @@ class Rates:
         if self.given.clutter is not None:
             return self.given.clutter
         real = float(self.totals[: Tally.MISSES].sum())
-        return (max(self.detections - real, 0) + 1) / (self.frames + 1)
+        return self._posterior_mean("clutter_rate", max(self.detections - real, 0), self.frames)
 
     @property
     def doubling(self) -> float:
         """The share of false detections that are a second one of some agent."""
-        return (self.doubles + 1) / (self.doubles + self.strays + 3)
+        return self._posterior_mean("doubling_share", self.doubles, self.doubles + self.strays)
 
     def statistics(self) -> dict[str, float]:
         """`continued` is the share of the real detections that went on a track."""
@@ -172,6 +166,10 @@ class Rates:
         self.tallies, self.elapsed = kept * self.tallies, kept * self.elapsed
         self.frames = kept * (self.frames + 1)
         self.detections = kept * (self.detections + detections)
+
+    def _posterior_mean(self, rate: str, events: float, trials: float) -> float:
+        imagined_events, imagined_trials = self.priors[rate]
+        return (events + imagined_events) / (trials + imagined_trials)
 
     def _widen_view(self, cells: Array) -> None:
         if not (new := sorted(set(cells.tolist()).difference(self.cells.tolist()))):

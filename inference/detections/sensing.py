@@ -8,15 +8,18 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyro
+import pyro.distributions as dist
 import torch
+from pyro.nn import PyroSample
 from torch import Tensor
 
 from inference.contract import READING, Model, Sensor
 from inference.distributions import Gaussian, real
 from inference.errors import ModelError, blaming
 from inference.method import Problem
-from inference.shared import all_held, held, holding
+from inference.shared import Shared, all_held, declared, held, holding
 from inference.state import State
+from inference.tracing.handlers import innermost
 from inference.tracing.inspection import structure_of
 
 if TYPE_CHECKING:
@@ -24,6 +27,19 @@ if TYPE_CHECKING:
 
 DRIFT = "drift"
 LEARNED = "sensor."  # before the name under which a learned value is held
+# Online EM needs each rate's conjugate prior.
+RATES: dict[str, type] = {
+    "detection_rate": dist.Beta,
+    "clutter_rate": dist.Gamma,
+    "doubling_share": dist.Beta,
+}
+
+
+class _Learned(Shared):
+    """Reads as the value that its sensor has learned so far."""
+
+    def __get__(self, sensor: Any, owner: type) -> Any:
+        return self if sensor is None else sensor.learned(self.name)
 
 
 class DetectionSensor(Sensor):
@@ -32,10 +48,19 @@ class DetectionSensor(Sensor):
     `distribution` is a normal or a Student's t. Its mean is the measured field plus a linear
     function of `state.drift`, the part of an agent's error that lasts, which has that field's
     shape and starts as a standard normal. A state from outside the filter has no `drift`.
+
+    `name = PyroSample(Normal(...))` in the class declares a number, or an array, that is learned
+    during a run. A subclass may also replace the priors of the three rates, within their families.
     """
 
+    detection_rate = PyroSample(dist.Beta(real(18), real(2)))
+    """The chance of being detected, where `detected` gives none."""
+    clutter_rate = PyroSample(dist.Gamma(real(1), real(1)))
+    """The mean number of false detections in a frame."""
+    doubling_share = PyroSample(dist.Beta(real(1), real(2)))
+    """The share of false detections that are a second one of some agent."""
     priors: Mapping[str, tuple[Any, Any]] = {}
-    """The mean and standard deviation of each number, or array, that is learned during a run."""
+    """The mean and standard deviation of each normal prior. A subclass may add to it directly."""
 
     overlap: float = 0.0
     """How long a track may go on being detected after another has opened for the same agent.
@@ -44,6 +69,18 @@ class DetectionSensor(Sensor):
     doubling: float = 0.0
     """Above zero, a learned share of the false detections lie about the agents, this many times as
     widely as their own."""
+
+    @classmethod
+    def _take_priors(cls) -> None:
+        for name, latent in declared(cls).items():
+            if name not in vars(cls):
+                continue
+            law, family = innermost(latent.prior), RATES.get(name, torch.distributions.Normal)
+            if not issubclass(type(law), family):
+                raise ModelError(f"the prior of {cls.__name__}.{name} must be a {family.__name__}")
+            if name not in RATES:
+                cls.priors = {**cls.priors, name: (law.mean.tolist(), law.stddev.tolist())}
+                setattr(cls, name, _Learned(latent.prior, name))
 
     def learned(self, name: str) -> Tensor:
         """The value so far of one of the `priors`, `[particles, 1, ...]`, or else its mean."""
@@ -76,6 +113,17 @@ class DetectionSensor(Sensor):
     def lingering(self, dt: float) -> float:
         """The chance that a false detection is made again in the same place, `dt` later."""
         return 0.0
+
+
+def rate_priors(sensor: DetectionSensor) -> dict[str, tuple[float, float]]:
+    """The prior of each of `RATES`, as so many imagined events in so many trials."""
+    laws = {name: innermost(declared(type(sensor))[name].prior) for name in RATES}
+    return {
+        name: (float(law.concentration), float(law.rate))
+        if isinstance(law, dist.Gamma)
+        else (float(law.concentration1), float(law.concentration1 + law.concentration0))
+        for name, law in laws.items()
+    }
 
 
 class Linear(NamedTuple):

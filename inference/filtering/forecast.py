@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -59,10 +60,16 @@ def roll_forward(
 
 
 class Paths:
-    """Draws of a population, `[particles, agents]`, on their way forward.
+    """Draws of a population, `[particles, agents]`, that are run forward with no readings.
 
-    `known` is as in an `Estimate`. If `joint`, a factor on one agent weighs its whole row.
-    `stride` is how many of the model's steps to take as one.
+    Forecasts, simulations and what-if scenarios all move their agents with `steps`.
+
+    Args:
+        model: The population's programs.
+        state: Where the paths start. It is replaced at each step.
+        known: Values of the agents' attributes, as in an `Estimate`.
+        joint: Whether a factor on one agent weighs its whole row.
+        stride: How many of the model's steps `advance` takes as one.
     """
 
     def __init__(
@@ -73,22 +80,59 @@ class Paths:
         self._scores = torch.zeros(state.shape[0], 1 if joint else state.shape[1]).double()
         self._held = torch.zeros((), dtype=torch.float64)
 
+    def steps(
+        self,
+        dt: float,
+        count: int | None = None,
+        handler: Callable[[int], AbstractContextManager[Any]] = nullcontext,
+        rest: bool = True,
+    ) -> Iterator[int]:
+        """Take steps of length `dt`, and after each yield how many have been taken.
+
+        Between steps the caller may collect from `state`, or replace it to add and drop agents.
+
+        Args:
+            dt: In the model's unit of time.
+            count: How many steps. None has no end.
+            handler: Gives the Pyro handler for a step, from its number. The first is 0.
+            rest: Whether to leave the state alone while the model `is_over`.
+        """
+        for number in itertools.islice(itertools.count(), count):
+            if self.state.shape[1] and not (rest and self.model.is_over(self.state)):
+                with handler(number), Know(self.known) if self.known else nullcontext():
+                    self.state = run_step(self.model, self.state, dt)
+            yield number + 1
+
     def advance(self, span: float, handler: AbstractContextManager[Any]) -> None:
-        """Move on by `span`, with the model's sites under a Pyro handler."""
-        steps, dt = split_time(span, self._step)
-        for _ in range(steps):
+        """Move on by the time `span` under a Pyro `handler`, and weigh the paths for `cloud`."""
+        count, dt = split_time(span, self._step)
+        self.run(dt, count, lambda _: self._weighing(handler))
+
+    def run(
+        self,
+        dt: float,
+        count: int,
+        handler: Callable[[int], AbstractContextManager[Any]] = nullcontext,
+    ) -> State:
+        """Take `count` steps as `steps` does, or fewer if the model is over, and give the state."""
+        for _ in self.steps(dt, count, handler):
             if self.model.is_over(self.state):
                 break
-            with poutine.trace() as tracer, handler, Know(self.known):
-                present, self.state = self.state.present, run_step(self.model, self.state, dt)
-            for site in sample_sites(tracer.trace):
-                if counts(site) and (term := log_weight(site)).dim():
-                    term = torch.where(present, term, 0.0)
-                    if site["name"] == LEAVES and "prior" in site["infer"]:
-                        self._held = self._held + term
-                    else:
-                        whole = self._joint and weighs(site)
-                        self._scores = self._scores + (term.sum(1, True) if whole else term)
+        return self.state
+
+    @contextmanager
+    def _weighing(self, handler: AbstractContextManager[Any]) -> Iterator[None]:
+        present = self.state.present
+        with poutine.trace() as tracer, handler:
+            yield
+        for site in sample_sites(tracer.trace):
+            if counts(site) and (term := log_weight(site)).dim():
+                term = torch.where(present, term, 0.0)
+                if site["name"] == LEAVES and "prior" in site["infer"]:
+                    self._held = self._held + term
+                else:
+                    whole = self._joint and weighs(site)
+                    self._scores = self._scores + (term.sum(1, True) if whole else term)
 
     def cloud(self, held_in: bool = False) -> Cloud:
         """The weighted paths, with their `survival` if the handler has `held_in` the agents."""

@@ -35,6 +35,7 @@ from inference.kalman.suitability import (
 )
 from inference.method import Known, Leg, Problem, Update
 from inference.numerics.resampling import systematic
+from inference.settings import Configurable, setting
 from inference.state import State
 from inference.tracing.guides import Lookahead, reading_guide, run_guided
 from inference.tracing.program import run_step, split_time
@@ -56,22 +57,18 @@ class Ensemble:
 
 
 @dataclass(frozen=True)
-class EnKF:
+class EnKF(Configurable):
     """The steps that `LocalEnKF` and `JointEnKF` share.
 
     No reading changes a member's discrete values, so they must be known, or `approximated`.
     """
 
-    members: int = 128
+    members: int = setting(128, ge=2, offered={"le": 1_000_000}, option="particles")
     analysis: Analysis = field(default_factory=Analysis)
-    jitter: float | None = None
+    jitter: float | None = setting(None, offered={"ge": 0, "le": 1e6})
     """As for the UKF."""
 
     local: ClassVar[bool]
-
-    def __post_init__(self) -> None:
-        if self.members < 2:
-            raise ValueError(f"an ensemble needs at least 2 members, not {self.members}")
 
     def init(self, problem: Problem) -> Ensemble:
         layout = checked_layout(problem, "EnKF", self.local, self.jitter)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -16,27 +15,22 @@ from inference.kalman.layout import VectorLayout
 from inference.kalman.sigma import as_blocks, root, weighted_mean
 from inference.kalman.suitability import require_linear
 from inference.numerics.matrices import weighted_products
+from inference.settings import Configurable, setting
 from inference.state import State
 
 
 @dataclass(frozen=True)
-class Analysis:
+class Analysis(Configurable):
     """Settings of the EnKF's analysis step. `radius` is in the units of the measured field."""
 
-    perturbed: bool = False
+    perturbed: bool = setting(False)
     """Give each member a noisy copy of the reading, as in the paper. The default is Whitaker and
     Hamill's square-root update, which gets the same covariance without that noise."""
-    inflation: float = 1.0
+    inflation: float = setting(1.0, ge=1, offered={"le": 10})
     """Widens the measured field of those read, before each update. Other fields are left alone:
     readings barely narrow them, so they would grow without limit."""
-    radius: float | None = None
+    radius: float | None = setting(None, gt=0)
     """In the joint filter, the distance at which one agent's reading stops affecting another."""
-
-    def __post_init__(self) -> None:
-        if not 1 <= self.inflation < math.inf:
-            raise ValueError(f"inflation must be at least 1, not {self.inflation}")
-        if self.radius is not None and not 0 < self.radius < math.inf:
-            raise ValueError(f"radius must be above zero, not {self.radius}")
 
 
 def analyse(

@@ -19,6 +19,7 @@ from inference.kalman.rjukf import require_discrete_site
 from inference.kalman.ukf import JointUKF
 from inference.method import Known, Leg, Problem, Update
 from inference.numerics.constants import LOG_TWO_PI
+from inference.settings import Configurable, setting
 from inference.state import State
 
 
@@ -37,7 +38,7 @@ class Contest:
 
 
 @dataclass(frozen=True)
-class JointRJUKF:
+class JointRJUKF(Configurable):
     """The reversible-jump UKF of Clay 2021: a current and a candidate `ukf` of the whole crowd.
 
     `guide` proposes the candidate's discrete values. They stay as they are between jumps, whatever
@@ -46,21 +47,15 @@ class JointRJUKF:
 
     ukf: JointUKF = field(default_factory=JointUKF)
     guide: JumpGuide = even_guide
-    redrawn: int = 5
+    redrawn: int = setting(5, ge=1)
     """The paper's s: how many agents get new values in a candidate."""
-    window: int = 1
+    window: int = setting(1, ge=1)
     """The paper's R, in readings: how long the two filters run before one is chosen."""
-    printed_ratio: bool = False
+    printed_ratio: bool = setting(False)
     """Compare the filters by equation 2 and appendix B, which score a reading by a posterior that
     has seen it. The default compares their predictive densities over the window, and priors."""
 
     local: ClassVar[bool] = False
-
-    def __post_init__(self) -> None:
-        if min(self.redrawn, self.window) < 1:
-            raise ValueError(
-                f"redrawn and window must be at least 1: {self.redrawn}, {self.window}"
-            )
 
     def init(self, problem: Problem) -> Contest:
         empty = self.ukf.init(problem)

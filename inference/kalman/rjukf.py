@@ -22,6 +22,7 @@ from inference.kalman.mixture import Mixture
 from inference.kalman.sigma import root
 from inference.kalman.ukf import LocalUKF
 from inference.method import Known, Leg, Problem, Update
+from inference.settings import Configurable, setting
 from inference.state import State
 
 DRAWS = 256
@@ -35,7 +36,7 @@ class Chains:
 
 
 @dataclass(frozen=True)
-class LocalRJUKF:
+class LocalRJUKF(Configurable):
     """A Markov chain for each agent over the hypotheses of a local `ukf`, proposed by `guide`.
 
     It only samples the mixture that the UKF has already computed.
@@ -43,14 +44,10 @@ class LocalRJUKF:
 
     ukf: LocalUKF = field(default_factory=LocalUKF)
     guide: JumpGuide = even_guide
-    thinning: int = 8
+    thinning: int = setting(8, ge=1, offered={"le": 1000})
     """Jumps proposed for each of the draws that an update reports."""
 
     local: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        if self.thinning < 1:
-            raise ValueError(f"thinning must be at least 1, not {self.thinning}")
 
     def init(self, problem: Problem) -> Chains:
         filters = self.ukf.init(problem)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from inference.numerics.matrices import cholesky
+from inference.settings import Configurable, setting
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Spread:
 
 
 @dataclass(frozen=True)
-class SigmaPoints:
+class SigmaPoints(Configurable):
     """Scaled sigma points: `alpha` and `kappa` set their spread, and `beta` adds to the centre's
     weight in a covariance.
 
@@ -28,13 +29,9 @@ class SigmaPoints:
     jump in a model with collisions; the default has none.
     """
 
-    alpha: float = 1.0
-    beta: float = 2.0
-    kappa: float = 0.0
-
-    def __post_init__(self) -> None:
-        if not (0 < self.alpha < math.inf and math.isfinite(self.beta + self.kappa)):
-            raise ValueError(f"sigma points need alpha above zero and finite settings, not {self}")
+    alpha: float = setting(1.0, gt=0, offered={"ge": 1e-4, "le": 10})
+    beta: float = setting(2.0, ge=-math.inf, offered={"ge": 0, "le": 100})
+    kappa: float = setting(0.0, gt=-math.inf, offered={"gt": -1, "le": 100})
 
     def about(self, covariance: Tensor) -> Spread:
         """Offsets `[points, ..., size]` and weights, for a `covariance` `[..., size, size]`.

@@ -21,6 +21,7 @@ from inference.kalman.switching import switch, switches, try_switching
 from inference.kalman.unscented import GONE, is_skewed, unscented_step
 from inference.method import Known, Leg, Problem, Update
 from inference.runtime import seeded
+from inference.settings import Configurable, setting
 from inference.tracing.program import split_time
 
 USUAL_JITTER = 0.04  # of the sensor's noise
@@ -29,23 +30,19 @@ CHANCES_AT_ONCE = 2**19  # at each point, every combination has a chance for eac
 
 
 @dataclass(frozen=True)
-class UKF:
+class UKF(Configurable):
     """The steps that `LocalUKF` and `JointUKF` share."""
 
     sigma: SigmaPoints = field(default_factory=SigmaPoints)
-    jitter: float | None = None
+    jitter: float | None = setting(None, offered={"ge": 0, "le": 1e6})
     """Noise per axis added to the measured field at every step. None adds a little, and only to a
     model that moves by discrete choices alone."""
-    hypotheses: int = 24
+    hypotheses: int = setting(24, ge=1)
     """The most combinations of discrete values that are kept for an agent."""
-    sharing: bool = True
+    sharing: bool = setting(True)
     """Whether hypotheses that a step treats much alike may share one linearisation of it."""
 
     local: ClassVar[bool]
-
-    def __post_init__(self) -> None:
-        if self.hypotheses < 1:
-            raise ValueError(f"hypotheses must be at least 1, not {self.hypotheses}")
 
     def init(self, problem: Problem) -> Mixture:
         layout = checked_layout(problem, "UKF", self.local, self.jitter)

@@ -22,6 +22,7 @@ from inference.numerics.indexing import put, take_slots
 from inference.numerics.resampling import effective_size, stratum_masses, systematic
 from inference.particles.moves import movable, resample_and_move, strata
 from inference.particles.weight_health import weight_statistics
+from inference.settings import Configurable, setting
 from inference.state import State
 from inference.tracing.guide_programs import GuideProgram, step_guides
 from inference.tracing.guides import Guide, Lookahead, first_sight_guide, reading_guide, run_guided
@@ -42,26 +43,20 @@ class Particles:
 
 
 @dataclass(frozen=True)
-class SMC:
+class SMC(Configurable):
     """The steps that `LocalSMC` and `JointSMC` share."""
 
-    particles: int = 256
+    particles: int = setting(256, ge=1, offered={"le": 1_000_000})
     guide: Guide | GuideProgram = reading_guide
-    resample_below: float = 0.5
+    resample_below: float = setting(0.5, ge=0, le=1)
     """Resample when the effective sample size falls below this share of the particles."""
-    jitter: float | None = None
+    jitter: float | None = setting(None, offered={"ge": 0, "le": 1e6})
     """Noise per axis added to the measured field at every step. None adds a little just before
     each reading, if the model does not draw that field itself or the particles are too sparse."""
-    move: bool = True
+    move: bool = setting(True)
     """Keep attributes varied: move continuous ones, and resample discrete ones by stratum."""
 
     local: ClassVar[bool]
-
-    def __post_init__(self) -> None:
-        if self.particles < 1:
-            raise ValueError(f"particles must be at least 1, not {self.particles}")
-        if not 0 <= self.resample_below <= 1:
-            raise ValueError(f"resample_below must be from 0 to 1, not {self.resample_below}")
 
     def init(self, problem: Problem) -> Particles:
         check_method(problem, "SMC", self.local, self.jitter)

@@ -36,12 +36,9 @@ class Alerts:
         self._capacities, self._level = scene.capacities, scene.alert_chance or LIKELY
         self.states = dict.fromkeys(scene.capacities, "clear")
         """Each place is `clear`, `expected` or `over`."""
-        self.chances: Chances = {}
-        """The latest, for pooling chains that run apart."""
 
     def rows(self, time: float, chances: Chances) -> Rows:
         rows: list[Row] = []
-        self.chances = chances
         for place, by_horizon in chances.items():
             state, horizon = self._judged(self.states[place], by_horizon)
             if state != self.states[place]:

@@ -18,9 +18,11 @@ from ppl_abm.estimation.job import Job
 from ppl_abm.estimation.numbers import NumberForecaster
 from ppl_abm.estimation.occupancy import OCCUPANCY_TABLES, occupancy_forecast_rows, occupancy_rows
 from ppl_abm.estimation.setups import setup_for
+from ppl_abm.estimation.summary import People, Summary, middle_values, occupancies, reported
 from ppl_abm.estimation.troubles import TALLIED, warn_of_troubles
 from ppl_abm.files.users_code import users_files
 from ppl_abm.limits import UNSAMPLED, check_memory, check_particles, memory_allowed
+from ppl_abm.models.base import units_of
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.runs.checkpoints import code_hash
 from ppl_abm.runs.protocol import Outcome, Rows
@@ -34,6 +36,7 @@ class Follower:
     def __init__(self, job: Job) -> None:
         self.job, self.setup = job, (setup := setup_for(job))
         self.scene, self.settings = setup.model.scene, setup.settings
+        self.units = units_of(type(setup.model))
         self._samples = self.settings.get("particles", 1) * setup.runs * (job.kind != "counts")
         self._samples *= self.settings.get("values", 1)
         self._room = memory_allowed()
@@ -66,34 +69,47 @@ class Follower:
         return self._tracker.latest
 
     def update(self, reading: Reading) -> Rows:
-        estimate, model, horizons = self.take_in(reading), self.setup.model, self.job.horizons
-        rows: Rows = {}
-        ahead = {}
+        """Take in a reading, and give the rows of every table for its time."""
+        rows, estimate = self.rows(self.summarise(reading)), self.latest
+        assert estimate
         if estimate.shared:
-            rows["parameters.csv"] = list(tables.parameter_rows(model, estimate))
-        with seeded(self.job.seed), holding(tables.middle_values(estimate)):
+            rows["parameters.csv"] = list(tables.parameter_rows(self.setup.model, estimate))
+        if self._smoother:
+            rows["smoothed.csv"] = list(tables.smoothed_rows(self._smoother.update(reading)))
+        return rows
+
+    def summarise(self, reading: Reading) -> Summary:
+        """Take in a reading, and work out what is to be reported and forecast."""
+        estimate, model, horizons = self.take_in(reading), self.setup.model, self.job.horizons
+        people, ahead, later = None, {}, {}
+        with seeded(self.job.seed), holding(middle_values(estimate)):
             if isinstance(model, CrowdModel) and estimate.ids:
                 clouds = self._tracker.forecasts(horizons) if horizons else []
                 ahead = dict(zip(horizons, clouds, strict=True))
-                rows |= tables.people_rows(model, estimate, ahead)
+                people = People.of(model, estimate, ahead)
             if estimate.numbers:
-                now = [*zip(estimate.numbers.places, estimate.numbers.chances(), strict=True)]
-                later = [*zip(horizons, self._tracker.forecast_numbers(horizons), strict=True)]
+                now = dict(zip(estimate.numbers.places, estimate.numbers.chances(), strict=True))
+                later = dict(zip(horizons, self._tracker.forecast_numbers(horizons), strict=True))
             else:
-                now, later = [*tables.occupancies(model, estimate.cloud)], []
+                now = dict(occupancies(model, estimate.cloud))
             if horizons and self.numbers:
-                later = [*self.numbers.forecasts(estimate, ahead)]
-            rows |= occupancy_rows(estimate.time, now)
-            if later:
-                rows |= occupancy_forecast_rows(estimate.time, later)
-            if self.scene.capacities:
-                rows |= self.alerts.rows(estimate.time, chances_over(self.scene, now, later))
-            if self._smoother:
-                rows["smoothed.csv"] = list(tables.smoothed_rows(self._smoother.update(reading)))
+                later = dict(self.numbers.forecasts(estimate, ahead))
+        return Summary(estimate.time, people, now, later)
+
+    def rows(self, summary: Summary) -> Rows:
+        """The rows of a summary, with any alerts that it raises or ends."""
+        time, now, later = summary.time, summary.occupancy.items(), summary.numbers_ahead.items()
+        rows = occupancy_rows(time, now)
+        if summary.people and summary.people.ids:
+            rows |= tables.people_rows(self.setup.model, time, summary.people)
+        if later:
+            rows |= occupancy_forecast_rows(time, later)
+        if self.scene.capacities:
+            rows |= self.alerts.rows(time, chances_over(self.scene, now, later))
         return rows
 
     def take_in(self, reading: Reading) -> Estimate:
-        """An update without its rows."""
+        """Update the belief by a reading, and report nothing."""
         self._check_size(len(reading.values))
         if self.job.kind == "counts":
             reading = self._usable(reading)
@@ -101,7 +117,7 @@ class Follower:
         if self.numbers:
             self.numbers.learn(estimate)
         if self._routes:
-            shown = tables.reported(estimate) if estimate.ids else []
+            shown = reported(estimate) if estimate.ids else []
             slots = [slot for slot in shown if estimate.ids[slot]]
             self._routes.learn(estimate.time, estimate.ids, estimate.cloud, slots)
         named, statistics = reading.beside or reading, estimate.statistics[0]

@@ -1,11 +1,14 @@
-"""The table of methods: for each kind of readings, their names, settings and classes."""
+"""The methods for each kind of reading: their names, and how each is built from its settings.
+
+A setting's default and range are in the method's class. This module only reads them.
+"""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Literal
 
 from pydantic import Field, create_model
@@ -15,83 +18,40 @@ from inference import Method, blaming
 from ppl_abm.errors import InputError, warn
 from ppl_abm.estimation.job import Job
 from ppl_abm.estimation.vision import ConeOfVision
-from ppl_abm.limits import MOST_SWEEPS
 from ppl_abm.models.loading import defined_in_file
 from ppl_abm.scene.schema import Settings, validated
 
 STEPS = ("local", "init", "admit", "select", "predict", "update")
-CHAINS = 4  # of the correspondence sampler
-ROAD_DRAWS, FEWEST_DRAWS_A_CHAIN = 512, 64
+FEWEST_DRAWS_A_CHAIN = 64
 
-JITTER = {"jitter": (float | None, Field(None, ge=0, le=1e6))}
-BOOTSTRAP = JITTER | {
-    "particles": (int, Field(256, ge=1, le=1_000_000)),
-    "resample_below": (float, Field(0.5, ge=0, le=1)),
-    "move": (bool, True),
-}
-SMC = BOOTSTRAP | {"guide": (Literal["reading", "prior"], "reading")}
-ENKF = JITTER | {
-    "particles": (int, Field(128, ge=2, le=1_000_000)),
-    "perturbed": (bool, False),
-    "inflation": (float, Field(1.0, ge=1, le=10)),
-}
-JOINT_ENKF = ENKF | {"radius": (float | None, Field(None, gt=0))}
-JOINT_UKF = JITTER | {
-    "alpha": (float, Field(1.0, ge=1e-4, le=10)),
-    "beta": (float, Field(2.0, ge=0, le=100)),
-    "kappa": (float, Field(0.0, gt=-1, le=100)),
-}
-UKF = JOINT_UKF | {"hypotheses": (int, Field(24, gt=0)), "sharing": (bool, True)}
-JUMPS = {"guide": (Literal["cone", "even"], "cone")}
-RJUKF = UKF | JUMPS | {"thinning": (int, Field(8, ge=1, le=1000))}
-JOINT_RJUKF = (JOINT_UKF | JUMPS) | {
-    "redrawn": (int, Field(5, gt=0)),
-    "window": (int, Field(1, gt=0)),
-    "printed_ratio": (bool, False),
-}
-DETECTIONS = {
-    "filter": (Literal["smc", "ukf"], "smc"),
-    "detection": (float | None, Field(None, gt=0, le=1)),
-    "clutter": (float | None, Field(None, ge=0, le=1e6)),
-    "cell": (float, Field(2.0, ge=1e-3, le=1e6)),
-    "commitment": (float, Field(0.3, ge=0, le=1)),
-    "longest_gap": (float | None, Field(None, gt=0)),
-    "most_thinning": (int, Field(32, ge=1, le=MOST_SWEEPS)),
-}
-ROADS = {
-    "particles": (int, Field(1000, ge=8, le=1_000_000)),
-    "most_thinning": (int, Field(256, ge=1, le=MOST_SWEEPS)),
-}
-JOINT_ROADS = ROADS | {
-    "particles": (int, Field(50, ge=8, le=10_000)),
-    "rolloff": (float, Field(2.0, ge=0.5, le=10)),  # the paper gives no value
-    "printed": (bool, False),
-}
-# These defaults were tuned on a railway concourse.
-ARRIVALS = {
-    "level": (float, Field(0.5, ge=0, le=10)),
-    "surges": (float, Field(0.4, ge=0, le=10)),
-    "bursts": (float, Field(1.2, ge=0, le=10)),
-    "burst_time": (float, Field(40.0, ge=0.01, le=1e6)),
-    "slow_time": (float, Field(1800.0, ge=0.01, le=1e9)),
-    "party": (float, Field(1.2, ge=1, le=100)),
-    "misfit": (float, Field(0.15, ge=0, le=10)),
-}
-KRIGING = ARRIVALS | {
-    "particles": (int, Field(8192, ge=16, le=200_000)),
-    "arrival_rate": (float | None, Field(None, ge=1e-6, le=1e4)),
-    "history": (int, Field(32, ge=1, le=1024)),
-    "memory": (float, Field(600.0, ge=0, le=1e9)),
-}
-BALANCE = {
-    "particles": (int, Field(2048, ge=16, le=200_000)),
-    "stay_spread": (float, Field(0.5, ge=0.01, le=10)),
-}
+Options = dict[str, Any]
+"""Each setting's type and pydantic field, by the name that `--set` takes."""
+
+
+def _settings_of(kind: Any) -> dict[str, Any]:
+    """The fields that a method's class declares as settings, by the name of their option."""
+    return {each.metadata["option"] or each.name: each for each in fields(kind) if each.metadata}
+
+
+def options_of(*kinds: Any, without: Collection[str] = ()) -> Options:
+    """The settings of these classes, as a command offers them."""
+    return {
+        name: (each.type, Field(each.default, **each.metadata["offered"]))
+        for kind in kinds
+        for name, each in _settings_of(kind).items()
+        if name not in without
+    }
+
+
+def checked(options: Options, values: Mapping[str, Any], method: str) -> dict[str, Any]:
+    """Every option's value: as in `values`, where it must be in range, or else its default."""
+    table = create_model("Options", __base__=Settings, **options)
+    return validated(table, dict(values), f"the settings of {method}").model_dump()
 
 
 @dataclass(frozen=True)
 class Chosen:
-    """What a method is built from. Each of its checked settings is an attribute too."""
+    """What a method is built from."""
 
     settings: dict[str, Any]
     model: Any
@@ -100,86 +60,98 @@ class Chosen:
     site: Mapping[str, Any]
     """Arguments of the method's class that come from the scene."""
 
-    def __getattr__(self, name: str) -> Any:
-        return self.settings[name]
+    def built(self, kind: Any, *arguments: Any, **named: Any) -> Any:
+        """An instance of `kind`, given those of the settings that it declares."""
+        own = {
+            f.name: self.settings[n] for n, f in _settings_of(kind).items() if n in self.settings
+        }
+        return kind(*arguments, **own, **named)
 
 
-def _smc(given: Chosen) -> Method[Any]:
-    prior = given.settings.get("guide") == "prior"
-    guide = inference.prior_guide if prior else inference.reading_guide
-    kind = inference.JointSMC if given.joint else inference.LocalSMC
-    return kind(given.particles, guide, given.resample_below, given.jitter, given.move)
+def _smc(given: Chosen) -> Any:
+    guide = {"guide": inference.prior_guide} if given.settings.get("guide") == "prior" else {}
+    return given.built(inference.JointSMC if given.joint else inference.LocalSMC, **guide)
 
 
-def _enkf(given: Chosen) -> Method[Any]:
-    analysis = inference.Analysis(given.perturbed, given.inflation, given.settings.get("radius"))
+def _enkf(given: Chosen) -> Any:
     kind = inference.JointEnKF if given.joint else inference.LocalEnKF
-    return kind(given.particles, analysis, given.jitter)
+    return given.built(kind, analysis=given.built(inference.Analysis))
 
 
 def _ukf(given: Chosen) -> Any:
-    sigma = inference.SigmaPoints(given.alpha, given.beta, given.kappa)
-    if given.joint:
-        return inference.JointUKF(sigma, given.jitter)
-    return inference.LocalUKF(sigma, given.jitter, given.hypotheses, given.sharing)
+    kind = inference.JointUKF if given.joint else inference.LocalUKF
+    return given.built(kind, given.built(inference.SigmaPoints))
 
 
-def _rjukf(given: Chosen) -> Method[Any]:
-    exits = given.model.exits
-    guide: Any = {"guide": ConeOfVision(exits)} if given.guide == "cone" and len(exits) else {}
-    if not given.joint:
-        return inference.LocalRJUKF(_ukf(given), **guide, thinning=given.thinning)
-    jumps = {name: given.settings[name] for name in ("redrawn", "window", "printed_ratio")}
-    return inference.JointRJUKF(_ukf(given), **guide, **jumps)
+def _rjukf(given: Chosen) -> Any:
+    exits, cone = given.model.exits, given.settings["guide"] == "cone"
+    guide = {"guide": ConeOfVision(exits)} if cone and len(exits) else {}
+    kind = inference.JointRJUKF if given.joint else inference.LocalRJUKF
+    return given.built(kind, _ukf(given), **guide)
 
 
-def _association(given: Chosen) -> Method[Any]:
-    return inference.Association(
-        _ukf(given) if given.filter == "ukf" else _smc(given),
-        inference.Detector(given.detection, given.clutter, given.cell),
-        inference.Sampler(given.chains, most_thinning=given.most_thinning),
-        given.commitment,
-        given.longest_gap,
+def _association(given: Chosen) -> Any:
+    return given.built(
+        inference.Association,
+        _ukf(given) if given.settings["filter"] == "ukf" else _smc(given),
+        given.built(inference.Detector),
+        given.built(inference.Sampler, given.chains),
     )
 
 
-def _correspondence(given: Chosen) -> Method[Any]:
-    draws = max(ROAD_DRAWS // given.chains, FEWEST_DRAWS_A_CHAIN)
-    sampler = inference.Sampler(
-        given.chains, draws, informed=not given.joint, most_thinning=given.most_thinning
-    )
+def _correspondence(given: Chosen) -> Any:
+    in_all = inference.Sampler.chains * inference.Sampler.draws
+    draws = max(in_all // given.chains, FEWEST_DRAWS_A_CHAIN)
+    sampler = given.built(inference.Sampler, given.chains, draws, informed=not given.joint)
     if not given.joint:
-        return inference.Correspondence(given.particles, sampler, **given.site)
-    paper = {"rolloff": given.rolloff, "printed": given.printed}
+        return given.built(inference.Correspondence, sampler=sampler, **given.site)
     neighbours = given.model.graph.matrix(by_length=False)
-    return inference.KernelCorrespondence(
-        given.particles, sampler, **given.site, neighbours=neighbours, **paper
+    return given.built(
+        inference.KernelCorrespondence, sampler=sampler, neighbours=neighbours, **given.site
     )
 
 
-def _kriging(given: Chosen) -> Method[Any]:
-    if not given.arrival_rate:
+def _kriging(given: Chosen) -> Any:
+    if not (rate := given.settings["arrival_rate"]):
         advice = "give --set arrival_rate=PEOPLE_A_SECOND; a rough figure will do"
         raise InputError(f"the model '{given.model.name}' has no steady arrivals; {advice}")
-    arrivals = inference.Arrivals(given.arrival_rate, **{n: given.settings[n] for n in ARRIVALS})
-    kept = {"history": given.history, "memory": given.memory}
-    return inference.Kriging(arrivals, **given.site, walks=given.particles, **kept)
+    return given.built(inference.Kriging, given.built(inference.Arrivals, rate), **given.site)
 
 
-def _balance(given: Chosen) -> Method[Any]:
-    return inference.Balance(**given.site, stay_spread=given.stay_spread, walks=given.particles)
+def _balance(given: Chosen) -> Any:
+    return given.built(inference.Balance, **given.site)
 
 
 @dataclass(frozen=True)
 class Entry:
+    """One method for one kind of reading."""
+
     build: Callable[[Chosen], Method[Any]]
-    local: Mapping[str, Any]
-    """Each setting's type, and its default with its limits."""
-    joint: Mapping[str, Any] | None = None
-    """Those of the paper's form, if there is one."""
+    local: Options
+    joint: Options | None = None
+    """The options of the paper's form, if there is one."""
     own_chains: bool = False
     """Whether `--chains` are its own Markov chains, and not independent runs."""
 
+
+# These four are not fields of a class: they name an object, or are an argument with no default.
+GUIDE = {"guide": (Literal["reading", "prior"], "reading")}
+JUMP_GUIDE = {"guide": (Literal["cone", "even"], "cone")}
+FILTER = {"filter": (Literal["smc", "ukf"], ...)}
+ARRIVAL_RATE = {"arrival_rate": (float | None, Field(None, ge=1e-6, le=1e4))}
+
+SMC = options_of(inference.LocalSMC) | GUIDE
+UKF = options_of(inference.LocalUKF, inference.SigmaPoints)
+JOINT_UKF = options_of(inference.JointUKF, inference.SigmaPoints, without=["hypotheses", "sharing"])
+JOINT_ENKF = options_of(inference.JointEnKF, inference.Analysis)
+ENKF = options_of(inference.LocalEnKF, inference.Analysis, without=["radius"])
+RJUKF = UKF | JUMP_GUIDE | options_of(inference.LocalRJUKF)
+JOINT_RJUKF = JOINT_UKF | JUMP_GUIDE | options_of(inference.JointRJUKF)
+DETECTIONS = FILTER | options_of(inference.Detector, inference.Association, inference.Sampler)
+ROADS = options_of(inference.Correspondence, inference.Sampler)
+JOINT_ROADS = options_of(inference.KernelCorrespondence, inference.Sampler)
+KRIGING = options_of(inference.Arrivals, inference.Kriging) | ARRIVAL_RATE
+LEARNING = options_of(inference.Learning)
 
 METHODS = {
     "tracks": {
@@ -190,12 +162,12 @@ METHODS = {
     },
     # These go by the name of the filter that follows each track.
     "anonymous detections": {
-        "smc": Entry(_association, DETECTIONS | BOOTSTRAP, own_chains=True),
+        "smc": Entry(_association, DETECTIONS | options_of(inference.LocalSMC), own_chains=True),
         "ukf": Entry(_association, DETECTIONS | UKF, own_chains=True),
     },
     "counts on roads": {"correspondence": Entry(_correspondence, ROADS, JOINT_ROADS, True)},
     "counts on a floor": {"kriging": Entry(_kriging, KRIGING)},
-    "door counts": {"balance": Entry(_balance, BALANCE)},
+    "door counts": {"balance": Entry(_balance, options_of(inference.Balance))},
 }
 
 
@@ -204,12 +176,14 @@ def chosen_method(
     name: str | Method[Any],
     job: Job,
     model: Any,
-    defaults: Mapping[str, Any] | None = None,
+    suited: Mapping[str, Any] | None = None,
     **site: Any,
 ) -> tuple[Method[Any], int, dict[str, Any]]:
     """The method, how many independent runs of it to make, and its settings for `run.json`.
 
-    `defaults` replace the table's, for this model and these readings.
+    A setting that the job gives comes first, then that of a run being resumed, then `suited`,
+    which these readings call for, then the model's `usual_settings`, and last the class's default.
+    `site` has the arguments of the class that come from the scene.
     """
     if not isinstance(name, str) or ":" in name:
         return _users_own(name, job)
@@ -230,13 +204,14 @@ def chosen_method(
         )
     if "particles" not in own and given.pop("particles", None) is not None:
         warn(f"{name} has no particles; that option is ignored")
-    usual = {k: v for k, v in {**(defaults or {}), **job.recorded}.items() if k in own}
-    kind = create_model(name, __base__=Settings, **own)
-    where = f"the settings of {'joint ' * job.joint}{name}"
-    settings = validated(kind, usual | given, where).model_dump()
+    usual = {**model.usual_settings(), **(suited or {}), **job.recorded}
+    usual = {key: value for key, value in usual.items() if key in own}
+    settings = checked(own, usual | given, "joint " * job.joint + name)
     if settings.get("printed") and (job.chains or 1) > 1:
         raise InputError("the sampler as printed has no chains; leave out --chains")
-    usual_chains = CHAINS if entry.own_chains and not settings.get("printed") else 1
+    usual_chains = (
+        inference.Sampler.chains if entry.own_chains and not settings.get("printed") else 1
+    )
     chains = job.chains or job.recorded.get("chains", usual_chains)
     method = entry.build(Chosen(settings, model, job.joint, chains, site))
     described = {"method": name, "joint": job.joint, "chains": chains, **settings}

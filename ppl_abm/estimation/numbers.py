@@ -18,7 +18,7 @@ import torch
 
 from inference import Array, Cloud, Estimate, Numbers, holding, roll_forward, run_start, seeded
 from ppl_abm.estimation.arrivals import ArrivalRates, source_of
-from ppl_abm.estimation.rows import middle_values
+from ppl_abm.estimation.summary import middle_values
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.scene.zones import Zones
 

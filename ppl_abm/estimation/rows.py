@@ -1,22 +1,19 @@
-"""From a filter's clouds to the rows of a run's tables."""
+"""The rows of a run's tables for people, parameters and smoothed positions."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from inference import Array, Cloud, Estimate, Smoothed, Switching, blaming, declared
+from inference import Array, Estimate, Smoothed, Switching, declared
+from ppl_abm.estimation.summary import People, Positions
 from ppl_abm.files.csv_writing import all_escaped, escaped
 from ppl_abm.models.base import SceneModel
-from ppl_abm.models.crowd import CrowdModel, Departure
 from ppl_abm.readings.splitting import Cells, Column
 from ppl_abm.runs.blocks import Block, Row, text_column
 from ppl_abm.runs.protocol import Rows
-from ppl_abm.scene.schema import WHOLE_FLOOR
 
 DECIMALS = 6
 MOST_CORRELATED = 0.9999
@@ -24,30 +21,22 @@ LEAST_CHANCE = 0.01
 PEOPLE_TABLES = ("estimates.csv", "forecasts.csv", "choices.csv")
 
 
-def people_rows(model: CrowdModel, estimate: Estimate, forecasts: Mapping[float, Cloud]) -> Rows:
-    """The rows of `PEOPLE_TABLES` for one time. `forecasts` has a cloud for each horizon."""
-    cloud, slots, time = estimate.cloud, reported(estimate), estimate.time
-    ids = all_escaped([*map(estimate.ids.__getitem__, slots)])
-    at = np.array(slots, dtype=int)
-    choices: dict[str, tuple[list[str], Array]] = {}
+def people_rows(model: SceneModel, time: float, people: People) -> Rows:
+    """The rows of `PEOPLE_TABLES` for one time."""
+    ids, choices = all_escaped(people.ids), people.choices
+    labels = {"exit": [gate.name for gate in model.scene.exits], "behaviour": model.behaviours}
+    options = {choice: [*map(escaped, labels[choice])] for choice in choices}
+    likeliest = {name: Cells(chances.argmax(1), options[name]) for name, chances in choices.items()}
     exit: list[Column | str] = [""] * 4
-    behaviour: Cells | str = ""
-    if leaving := departure(model, estimate):
-        chances, options = _values(leaving.chances, at), [*map(escaped, model.exits.names)]
-        choices["exit"] = options, chances
-        point = _values(leaving.point, at).T.round(DECIMALS)
-        exit = [Cells(chances.argmax(1), options), chances.max(1).round(DECIMALS), *point]
-    if model.behaviours and "behaviour" in cloud.centres.state:
-        options = [*map(escaped, model.behaviours)]
-        chances = _values(cloud.probabilities("behaviour", len(options)), at)
-        choices["behaviour"], behaviour = (options, chances), Cells(chances.argmax(1), options)
-    present = _values(cloud.presence, at).round(DECIMALS)
-    place = _place(_values(cloud.mean("position"), at), _values(cloud.covariance("position"), at))
-    estimates = Block(len(ids), time, text_column(ids), present, *place, *exit, behaviour)
+    if people.exit_point is not None:
+        chance = choices["exit"].max(1).round(DECIMALS)
+        exit = [likeliest["exit"], chance, *people.exit_point.T.round(DECIMALS)]
+    columns = people.present.round(DECIMALS), *_place(*people.now), *exit
+    estimates = Block(len(ids), time, text_column(ids), *columns, likeliest.get("behaviour", ""))
     return {
         "estimates.csv": estimates,
-        "choices.csv": _choice_rows(time, ids, choices) if choices else [],
-        "forecasts.csv": _forecast_rows(time, ids, at, forecasts) if forecasts else [],
+        "choices.csv": _choice_rows(time, ids, choices, options) if choices else [],
+        "forecasts.csv": _forecast_rows(time, ids, people.ahead) if people.ahead else [],
     }
 
 
@@ -71,35 +60,6 @@ def parameter_rows(model: SceneModel, estimate: Estimate) -> Iterator[Row]:
             yield estimate.time, escaped(name + (str(list(index)) if index else "")), *numbers
 
 
-def middle_values(estimate: Estimate) -> dict[str, Tensor]:
-    """The shared values nearest to their posterior mean, for code that can use only one."""
-    if not estimate.shared:
-        return {}
-    values, weights = estimate.shared
-    chosen = torch.zeros(len(weights), dtype=torch.float64)
-    for value in values.values():
-        flat = value.double().reshape(len(weights), -1)
-        squares = (flat - weights @ flat).square()
-        chosen += (squares / (weights @ squares).clamp(min=1e-300)).sum(1)
-    row = chosen.masked_fill(weights == 0, math.inf).argmin()
-    return {name: value[row] for name, value in values.items()}
-
-
-def reported(estimate: Estimate) -> list[int]:
-    """The slots that get a row: everyone read, and anyone else more likely present than not."""
-    seen = (estimate.observation.beside or estimate.observation).seen.numpy()
-    slots: list[int] = np.flatnonzero(seen | (estimate.cloud.presence.numpy() > 0.5)).tolist()
-    return slots
-
-
-def departure(model: CrowdModel, estimate: Estimate) -> Departure | None:
-    if not len(model.exits) or "exit" not in estimate.cloud.centres.state:
-        return None
-    given = estimate.known.get("exit", torch.full((len(estimate.ids),), math.nan))
-    with blaming(model, "exit_point"):
-        return model.departure(estimate.cloud, ~given.isnan())
-
-
 def smoothed_rows(times: Sequence[Smoothed]) -> Iterator[Row]:
     for done in (each for each in times if each.means):
         means, covariances = (
@@ -109,55 +69,30 @@ def smoothed_rows(times: Sequence[Smoothed]) -> Iterator[Row]:
         yield from Block(len(means), done.time, ids, *_place(means.numpy(), covariances.numpy()))
 
 
-def occupancies(model: SceneModel, cloud: Cloud) -> Iterator[tuple[str, Array]]:
-    """The distribution of the number of followed people at each node, or in each zone and on the
-    whole floor."""
-    if not isinstance(model, CrowdModel):
-        assert model.scene.graph
-        for place, node in model.scene.graph.index.items():
-            yield place, cloud.count_probabilities(cloud.state.node == node).numpy()
-        return
-    zones = model.floor.zones
-    for place in dict.fromkeys([WHOLE_FLOOR, *zones]):
-        if place not in zones:
-            yield place, cloud.count_present().numpy()
-            continue
-        inside = cloud.state.present & zones[place].contains(cloud.state.position)
-        yield place, cloud.count_probabilities(inside).numpy()
-
-
 def _choice_rows(
-    time: float, ids: list[str], choices: Mapping[str, tuple[list[str], Array]]
+    time: float, ids: list[str], choices: Mapping[str, Array], names: Mapping[str, list[str]]
 ) -> Block:
-    """`choices` has the options of each choice, and their chances `[people, options]`."""
+    """`choices` has the chances `[people, options]` of each choice, and `names` its options."""
     parts, options = [], list[str]()
-    for number, (names, chances) in enumerate(choices.values()):
+    for number, (name, chances) in enumerate(choices.items()):
         person, option = (chances >= LEAST_CHANCE).nonzero()
         chance = chances[person, option].round(3)
         parts.append((person, np.full(len(person), number), option + len(options), chance))
-        options += names
+        options += names[name]
     person, choice, option, chance = map(np.concatenate, zip(*parts, strict=True))
     named = Cells(person, ids), Cells(choice, list(choices)), Cells(option, options)
     return Block(len(person), time, *named, chance)
 
 
-def _forecast_rows(
-    time: float, ids: list[str], slots: Array, forecasts: Mapping[float, Cloud]
-) -> Block:
-    middle = [_values(cloud.median("position"), slots) for cloud in forecasts.values()]
-    spread = [_values(cloud.covariance("position"), slots) for cloud in forecasts.values()]
-    horizons = np.array(list(forecasts), dtype=float).repeat(len(ids))
-    people = Cells(np.tile(np.arange(len(ids)), len(forecasts)), ids)
-    place = _place(np.concatenate(middle), np.concatenate(spread))
+def _forecast_rows(time: float, ids: list[str], ahead: Mapping[float, Positions]) -> Block:
+    horizons = np.array(list(ahead), dtype=float).repeat(len(ids))
+    people = Cells(np.tile(np.arange(len(ids)), len(ahead)), ids)
+    place = _place(*map(np.concatenate, zip(*ahead.values(), strict=True)))
     return Block(len(horizons), time, people, horizons, *place)
 
 
 def _place(mean: Array, covariance: Array) -> Array:
-    """The columns of `runs.SPREAD`, `[5, people]`."""
+    """The columns of `layout.SPREAD`, `[5, people]`."""
     sd = np.sqrt(np.maximum(covariance.diagonal(axis1=1, axis2=2).T, 10.0 ** (-2 * DECIMALS)))
     correlation = (covariance[:, 0, 1] / (sd[0] * sd[1])).clip(-MOST_CORRELATED, MOST_CORRELATED)
     return np.concatenate([mean.T, sd, correlation[None]]).round(DECIMALS)
-
-
-def _values(tensor: Tensor, slots: Array) -> Array:
-    return tensor.detach().numpy()[slots].astype(float, copy=False)

@@ -8,9 +8,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from pydantic import Field, create_model
 
 from inference import (
+    Association,
+    Balance,
+    Correspondence,
+    KernelCorrespondence,
     Learning,
     Method,
     ModelError,
@@ -23,7 +26,7 @@ from inference import (
 )
 from ppl_abm.errors import InputError, require_range, warn
 from ppl_abm.estimation.job import Job
-from ppl_abm.estimation.methods import SMC, chosen_method
+from ppl_abm.estimation.methods import LEARNING, SMC, checked, chosen_method
 from ppl_abm.estimation.troubles import warn_of_misfit, warn_of_unfollowed
 from ppl_abm.limits import LEAST_NOISE, check_particles
 from ppl_abm.models.base import SceneModel, blaming_variant, build_model, variant_name
@@ -36,7 +39,7 @@ from ppl_abm.models.learning import learning_model
 from ppl_abm.models.loading import model_class
 from ppl_abm.readings.doors import channels_of
 from ppl_abm.readings.known import known_values
-from ppl_abm.scene.schema import CounterSettings, Settings, validated
+from ppl_abm.scene.schema import CounterSettings
 from ppl_abm.scene.zones import MOST_ZONES, NEEDS_ZONES, Zones
 from ppl_abm.sensors.counts import gates_of_doors, require_known_sensors, zone_places
 from ppl_abm.sensors.positions import PositionSensor
@@ -44,20 +47,8 @@ from ppl_abm.sensors.positions import PositionSensor
 LONGEST_FORECAST_STEPS = 100_000
 MOST_UKF_EXITS = 64  # its work for each new person grows with the square of their number
 SAMPLED_LAG = 5  # beyond it, too few distinct pasts survive in a sample
-LONGEST_GAP_STEPS = 25  # between frames of detections
 # No place holds more than this many to the square metre, and a few on its edge.
 DENSEST, ON_THE_EDGE, MOST_PEOPLE = 10.0, 10.0, 100_000.0
-# How far the true stays may be from those in use, as the deviation of the log of their ratio.
-MEASURED_STAYS, MODELLED_STAYS, UNKNOWN_STAYS = 0.1, 0.4, 4.0
-# On roads, particles times people is kept near this, within the two bounds.
-USUAL_CELLS, FEWEST_PARTICLES, MOST_PARTICLES = 1_000_000, 100, 1000
-# Likewise for thinning times people. It is small crowds that mix slowly, and they are cheap.
-USUAL_MOVES, LEAST_THINNING, MOST_THINNING = 100_000, 8, 256
-LEARNING: dict[str, Any] = {
-    "values": (int, Field(256, ge=16, le=4096)),
-    "window": (int, Field(200, ge=2, le=100_000)),
-    "histories": (int, Field(6, ge=2, le=256)),
-}
 
 
 @dataclass(frozen=True)
@@ -127,7 +118,7 @@ def _tracks(job: Job, crowd: CrowdModel, sensor: Sensor) -> Setup:
         return Setup(crowd, sensor, *found, {"known": known})
 
     # The UKF is the default where it is known to do best, and SMC wherever it might not run.
-    suits = crowd.usual_settings.get("method") == "ukf"
+    suits = crowd.usual_settings().get("method") == "ukf"
     suits = suits and type(sensor) is PositionSensor and not job.joint
     suits = suits and len(crowd.exits) <= MOST_UKF_EXITS
     of_smc = job.settings.keys() & SMC.keys() - {"jitter"}
@@ -149,10 +140,8 @@ def _learning(name: Any, job: Job, crowd: CrowdModel) -> tuple[Method[Any], int,
     if job.lag or job.joint:
         flag = "--lag" if job.lag else "--joint"
         raise InputError(f"{flag} cannot learn '{names[0]}'; give it a value in the scene")
-    usual = {k: v for k, v in crowd.usual_settings.items() if k in LEARNING}
-    usual |= {k: v for k, v in {**job.recorded, **job.settings}.items() if k in LEARNING}
-    kind = create_model("learning", __base__=Settings, **LEARNING)
-    own = validated(kind, usual, "the settings of learning").model_dump()
+    given = {**crowd.usual_settings(), **job.recorded, **job.settings}
+    own = checked(LEARNING, {k: v for k, v in given.items() if k in LEARNING}, "learning")
     drawn = any(not site.discrete for site in structure.step_sites.values())
     rest = replace(job, settings={k: v for k, v in job.settings.items() if k not in LEARNING})
     sharp = {"jitter": 0.0 if drawn else None}  # a filter's blur would pass for the model's noise
@@ -168,8 +157,7 @@ def _detections(job: Job, crowd: CrowdModel) -> Setup:
         crowd.scene = scene  # which the run saves, and which may later serve for tracks
     with blaming(crowd, "sensor"):
         sensor = crowd.detection_sensor()
-    usual = crowd.scene.sensor.model_dump(include={"detection", "clutter"})
-    usual["longest_gap"] = LONGEST_GAP_STEPS * crowd.time_step
+    usual = {"longest_gap": Association.longest_gap_steps * crowd.time_step}
 
     def under(name: Any) -> Setup:
         found = chosen_method("anonymous detections", name, job, crowd, usual | {"filter": name})
@@ -185,9 +173,9 @@ def _detections(job: Job, crowd: CrowdModel) -> Setup:
         raise InputError(f"--method {asked} contradicts the setting filter={setting}")
     asked = asked or setting or job.recorded.get("filter")
     # As for tracks, the UKF is the default only where it is known to do best.
-    suits = crowd.usual_settings.get("method") == "ukf" and not job.settings.keys() & SMC.keys() - {
-        "jitter"
-    }
+    suits = crowd.usual_settings().get(
+        "method"
+    ) == "ukf" and not job.settings.keys() & SMC.keys() - {"jitter"}
     return _first_that_runs(job, under, [asked] if asked else ["ukf"] * suits + ["smc"])
 
 
@@ -222,7 +210,6 @@ def _zones(job: Job, crowd: CrowdModel) -> Setup:
         job.method or "kriging",
         job,
         crowd,
-        {"arrival_rate": getattr(crowd.parameters, "arrival_rate", None)},
         places=zone_places(zones, {name: name for name in zones.names}),
         most=np.minimum(DENSEST * zones.areas() + ON_THE_EDGE, MOST_PEOPLE),
         source="entry",
@@ -237,15 +224,13 @@ def _doors(job: Job, crowd: CrowdModel) -> Setup:
     gates = gates_of_doors(job.doors or (), scene, job.source)
     with blaming(crowd, "door_sensor"):
         sensor = crowd.door_sensor(channels_of(list(gates)))
-    spread = MEASURED_STAYS if scene.stays else MODELLED_STAYS if scene.gates else UNKNOWN_STAYS
     found = chosen_method(
         "door counts",
         job.method or "balance",
         job,
         crowd,
-        {"stay_spread": spread},
         inward={channels_of([door])[0]: gate for door, gate in gates.items()},
-        rate=getattr(crowd.parameters, "arrival_rate", None) or 1.0,
+        rate=crowd.usual_settings().get("arrival_rate") or Balance.rate,
         places=zone_places(zones, {name: name for name in zones.names}),
         source="entry",
         stays=scene.stays or (),
@@ -266,9 +251,7 @@ def _roads(job: Job, kind: type[Evacuation]) -> Setup:
         nodes = [node for node in nodes if node in counted]
     sensor, beside = _counters(job, model, nodes)
     ids, known = known_people(model, job.known, job.phones)
-    usual = {"most_thinning": min(max(USUAL_MOVES // len(known), LEAST_THINNING), MOST_THINNING)}
-    if not job.joint:
-        usual["particles"] = min(max(USUAL_CELLS // len(known), FEWEST_PARTICLES), MOST_PARTICLES)
+    usual = (KernelCorrespondence if job.joint else Correspondence).sized_for(len(known))
     found = chosen_method(
         "counts on roads",
         job.method or "correspondence",

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from inference import Model, Sensor, blaming
 from ppl_abm.errors import InputError
@@ -35,6 +35,13 @@ class SceneModel(Model):
     @abstractmethod
     def completed(cls, scene: Scene | None) -> Scene:
         """The `scene`, with the model's defaults for whatever it leaves out."""
+
+    def usual_settings(self) -> dict[str, Any]:
+        """What is known of this crowd, as values for `--set`, and a `method` to try first.
+
+        A user's own values come before these. A method ignores the names that are not its own.
+        """
+        return {}
 
     @abstractmethod
     def count_sensor(self) -> Sensor:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -18,6 +18,13 @@ from ppl_abm.sensors.counts import CountSensor
 from ppl_abm.sensors.positions import PositionSensor
 from ppl_abm.space.floor import Floor
 from ppl_abm.space.gates import Gates
+
+# How people arrive, and for how long a count tells of them, in the terms of `inference.Arrivals`
+# and `inference.Kriging`. Times are in seconds. These were tuned on a railway concourse.
+ARRIVALS = {"level": 0.5, "surges": 0.4, "bursts": 1.2, "party": 1.2, "misfit": 0.15}
+TIME_SCALES = {"burst_time": 40.0, "slow_time": 1800.0, "memory": 600.0}
+# How far true stays may be from a scene's, as the standard deviation of the log of their ratio.
+MEASURED_STAYS, MODELLED_STAYS, UNKNOWN_STAYS = 0.1, 0.4, 4.0
 
 
 class Departure(NamedTuple):
@@ -35,9 +42,6 @@ class CrowdModel(SceneModel):
 
     reading_interval: ClassVar[int] = 5
     """Steps between readings in a simulation, unless the user says otherwise."""
-    usual_settings: ClassVar[Mapping[str, Any]] = {}
-    """What suits this model where the user does not say: the `method` to try first, and how many
-    `values` of the parameters to learn with."""
     learned_routes: LearnedRoutes | None = None
     """If the model has them, `track` teaches them from its estimates."""
 
@@ -75,6 +79,12 @@ class CrowdModel(SceneModel):
     def scene_for_detections(cls, scene: Scene) -> Scene:
         """The scene to build the model from when readings have no ids, and tracks may be false."""
         return scene
+
+    def usual_settings(self) -> dict[str, Any]:
+        scene, rate = self.scene, getattr(self.parameters, "arrival_rate", None)
+        stays = MEASURED_STAYS if scene.stays else MODELLED_STAYS if scene.gates else UNKNOWN_STAYS
+        detector = scene.sensor.model_dump(include={"detection", "clutter"})
+        return {**ARRIVALS, **TIME_SCALES, **detector, "arrival_rate": rate, "stay_spread": stays}
 
     def require_arrivals(self) -> None:
         """Raise `InputError` if the scene does not say enough about where people come and go to

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, cast
 
 import numpy as np
 import torch
@@ -14,6 +13,7 @@ from torch import Tensor
 from inference import (
     ModelError,
     Observation,
+    Paths,
     Sensor,
     State,
     blaming,
@@ -22,7 +22,6 @@ from inference import (
     holding,
     real,
     run_start,
-    run_step,
     seeded,
     structure_of,
 )
@@ -31,9 +30,9 @@ from ppl_abm.models.base import build_model
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.parameters import (
     NOISE,
-    Learnable,
-    default_prior,
+    Around,
     is_sensor_noise,
+    make_learnable,
     numbers_of,
     with_values,
 )
@@ -49,7 +48,7 @@ def learning_model(
     """A model and its sensor, in which each name of `learn` is a shared latent.
 
     A `PyroSample` keeps its prior, whatever value the scene has. Any other parameter, and the
-    sensor's `noise`, gets `default_prior` about its value.
+    sensor's `noise`, gets the prior `Around` its value.
     """
     own = declared(kind)
     if scene and (freed := own.keys() & set(learn)):
@@ -59,7 +58,7 @@ def learning_model(
     for name in own.keys() & set(learn):  # the class's default scene may have fixed it too
         vars(model).pop(name, None)
     sensor = sensor_of(model, model.sensor)
-    numbers = {name: rest for name, *rest in numbers_of(model.parameters)}
+    numbers = numbers_of(model.parameters)
     noises = [NOISE, *["noise"] * is_sensor_noise(model)]
     priors = {}
     for name in dict.fromkeys(name for name in learn if name not in own):
@@ -67,12 +66,12 @@ def learning_model(
             if not isinstance(sensor, PositionSensor) or sensor.learned_as:
                 raise InputError(f"cannot learn '{name}' of this sensor; give it a PyroSample")
             sensor.learned_as = name
-            priors[name] = default_prior(sensor.noise)
+            priors[name] = Around()(sensor.noise)
         elif name in numbers:
-            if not isinstance(cast(Any, model.parameters), Learnable):
-                model.parameters = cast(Any, Learnable(model.parameters))
-            _require_learnable(model, name, *numbers[name])
-            priors[name] = default_prior(*numbers[name])
+            value, most, _ = numbers[name]
+            make_learnable(model)
+            _require_learnable(model, name, value, most)
+            priors[name] = Around()(value, most)
         else:
             names = [*own, *numbers, noises[-1]]
             close = difflib.get_close_matches(name, names, n=1)
@@ -116,9 +115,8 @@ def _require_learnable(model: CrowdModel, name: str, value: float, most: float) 
 
 def _trial(model: CrowdModel, shared: Mapping[str, Tensor]) -> list[Tensor]:
     with seeded(0), holding({name: value[:1] for name, value in shared.items()}):
-        state = run_start(model, TRIAL_SHAPE, midway=True)
-        for _ in range(TRIAL_STEPS):
-            state = run_step(model, state, model.time_step)
+        paths = Paths(model, run_start(model, TRIAL_SHAPE, midway=True), {})
+        state = paths.run(model.time_step, TRIAL_STEPS)
     return [value.double() for value in state.values()]
 
 

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any, cast
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, cast
 
 import pyro.distributions as dist
 from pydantic import BaseModel
 from pyro.distributions import transforms
+from pyro.nn import PyroSample
 from torch import Tensor
 
 from inference import declared, fix, held, real
 from ppl_abm.scene.schema import Scene, SomeSettings, validated
 
 NOISE = "sensor.noise"
-SPREAD = 1.0  # of a default prior, on the scale of logarithms or of log odds
 
 
 def fix_from_scene(model: Any) -> None:
@@ -53,27 +54,58 @@ def _learnable(value: Any, path: str) -> Any:
     return Learnable(value, path + ".") if isinstance(value, BaseModel) else value
 
 
-def numbers_of(table: Any, path: str = "") -> Iterator[tuple[str, float, float]]:
-    """Each real parameter's dotted name, its value, and the most that it may be."""
-    table = table._table if isinstance(table, Learnable) else table
+@dataclass(frozen=True)
+class Around:
+    """A prior about whatever value a scene gives a parameter.
+
+    `--learn` gives any parameter `Around()`. A field of a model's table declares the prior that
+    `fit` is to use, as `Annotated[float, PyroSample(Around(0.3))]`.
+    """
+
+    spread: float = 1.0
+    """The standard deviation of the logarithm or, for a share, of the log odds."""
+
+    def __call__(self, value: float, most: float = math.inf) -> Any:
+        """Log-normal about `value`, or half-normal about zero. Logit-normal for a share."""
+        if math.isinf(most):
+            spread = real(self.spread)
+            return dist.LogNormal(real(value).log(), spread) if value else dist.HalfNormal(spread)
+        if most != 1:
+            return dist.Uniform(real(0), real(most))
+        odds = dist.Normal(real(value).logit(eps=0.05), self.spread)
+        return dist.TransformedDistribution(odds, [transforms.SigmoidTransform()])
+
+
+class Parameter(NamedTuple):
+    """A real number in a model's table."""
+
+    value: float
+    most: float
+    prior: Around | None
+    """As its field declares it."""
+
+
+def numbers_of(table: Any, path: str = "", facts: Sequence[Any] = ()) -> dict[str, Parameter]:
+    """Each real parameter by its dotted name. The entries of a dict share its field's `facts`."""
+    table, found = table._table if isinstance(table, Learnable) else table, {}
     fields = type(table).model_fields if isinstance(table, BaseModel) else {}
     for key, value in dict(table).items():
+        own = fields[key].metadata if key in fields else facts
         if isinstance(value, float):
-            limits = fields[key].metadata if key in fields else ()
-            highs = [getattr(limit, side, math.inf) for limit in limits for side in ("le", "lt")]
-            yield path + key, value, min(highs, default=math.inf)
+            most = min(
+                (getattr(f, s, math.inf) for f in own for s in ("le", "lt")), default=math.inf
+            )
+            prior = next((fact.prior for fact in own if isinstance(fact, PyroSample)), None)
+            found[path + key] = Parameter(value, most, prior)
         elif isinstance(value, BaseModel | dict):
-            yield from numbers_of(value, f"{path}{key}.")
+            found |= numbers_of(value, f"{path}{key}.", own)
+    return found
 
 
-def default_prior(value: float, most: float = math.inf) -> Any:
-    """Log-normal about `value`, or half-normal about zero. Logit-normal for a share."""
-    if math.isinf(most):
-        return dist.LogNormal(real(value).log(), SPREAD) if value else dist.HalfNormal(real(1))
-    if most != 1:
-        return dist.Uniform(real(0), real(most))
-    odds = dist.Normal(real(value).logit(eps=0.05), SPREAD)
-    return dist.TransformedDistribution(odds, [transforms.SigmoidTransform()])
+def make_learnable(model: Any) -> None:
+    """Let any number of the model's table give way to the values that are held for its name."""
+    if not isinstance(model.parameters, Learnable):
+        model.parameters = Learnable(model.parameters)
 
 
 def with_values(scene: Scene, model: Any, values: Mapping[str, Tensor | float]) -> Scene:
@@ -99,4 +131,4 @@ def with_values(scene: Scene, model: Any, values: Mapping[str, Tensor | float]) 
 
 def is_sensor_noise(model: Any) -> bool:
     """Whether plain `noise` names the sensor's, since the model has none of its own."""
-    return "noise" not in {*declared(type(model)), *(n for n, _, _ in numbers_of(model.parameters))}
+    return "noise" not in {*declared(type(model)), *numbers_of(model.parameters)}

@@ -16,8 +16,8 @@ from ppl_abm.files.text import PathLike
 from ppl_abm.report.palette import OPTIONS
 from ppl_abm.report.scores.tracks import ELLIPSE_90
 from ppl_abm.runs.run import Run
+from ppl_abm.scene.schema import Scene
 
-IN_STEPS = ("station", "evacuation")  # models that count steps, not seconds
 Value = TypeVar("Value")
 
 
@@ -77,9 +77,13 @@ class Contents:
         both = np.union1d(self.forecasts["horizon"], self.occupancy_forecasts["horizon"])
         return [float(horizon) for horizon in both]
 
+    @cached_property
+    def units(self) -> dict[str, Any]:
+        return recorded_units(self.run.record, self.scene)
+
     @property
     def in_steps(self) -> bool:
-        return self.scene.model in IN_STEPS
+        return bool(self.units["counts_steps"])
 
     @property
     def busiest_time(self) -> float:
@@ -92,6 +96,17 @@ class Contents:
 
     def duration(self, length: float) -> str:
         return duration_text(length, self.in_steps)
+
+
+def recorded_units(record: Mapping[str, Any], scene: Scene) -> dict[str, Any]:
+    """A run's `length_unit` and `counts_steps`. A run that lacks them has those of its model."""
+    if record.get("units"):
+        return dict(record["units"])
+    from ppl_abm.models import CrowdModel  # these bring torch
+    from ppl_abm.models.base import units_of
+    from ppl_abm.models.loading import SHIPPED
+
+    return units_of(SHIPPED.get(scene.model, CrowdModel))
 
 
 def duration_text(length: float, in_steps: bool) -> str:

@@ -55,11 +55,14 @@ class SiteDrawing:
 def site_of(contents: Contents) -> SiteDrawing:
     located = contents.estimates if len(contents.estimates) else contents.positions
     roads = network(contents.scene, contents.counted["place"])
-    return floor_site(contents.scene, located[["x", "y"]].to_numpy(float), *roads)
+    return floor_site(
+        contents.scene, contents.units["length_unit"], located[["x", "y"]].to_numpy(float), *roads
+    )
 
 
 def floor_site(
     scene: Scene,
+    unit: str,
     located: NDArray[np.float64],
     nodes: Sequence[Node] = (),
     roads: Sequence[list[Point]] = (),
@@ -79,7 +82,6 @@ def floor_site(
     ]
     if len(located):
         points += np.quantile(located, [STRAY_SHARE, 1 - STRAY_SHARE], axis=0).tolist()
-    unit = "units" if scene.model == "station" else "m"
     return SiteDrawing(outline, obstacles, gates, zones, [*nodes], [*roads], unit, _bounds(points))
 
 

@@ -34,6 +34,8 @@ class RowSource(Protocol):
     """The scene in use, with its defaults filled in."""
     settings: dict[str, Any]
     """Plain values for `run.json`: `model`, `method`, `joint`, `chains` and the method's own."""
+    units: dict[str, Any]
+    """The model's `length_unit`, and whether it `counts_steps`."""
     tables: tuple[str, ...]
     """The files that it gives rows for."""
 

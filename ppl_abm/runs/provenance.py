@@ -33,6 +33,7 @@ def run_record(
         "settings": json.loads(json.dumps(follower.settings | common)),
         "seed": seed,
         "origin": origin,
+        "units": follower.units,
         "tables": list(follower.tables),
         "versions": {"python": platform.python_version()} | {n: version(n) for n in LIBRARIES},
     }
@@ -41,7 +42,7 @@ def run_record(
 def recipe_of(record: dict[str, Any], files: dict[str, dict[str, str]]) -> dict[str, Any]:
     """What a resumed run must share with the one that was started."""
     hashes = {role: files.get(role, {}).get("sha256") for role in ("scene", "known")}
-    shared = {name: record[name] for name in ("kind", "seed", "origin")}
+    shared = {name: record[name] for name in ("kind", "seed", "origin", "units")}
     return {**shared, **hashes, **record["settings"]}
 
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pyro.distributions as dist
 import torch
 from pyro.distributions.torch_distribution import TorchDistribution
+from pyro.nn import PyroSample
 from scipy.spatial import KDTree
 from torch import Tensor
 
@@ -22,24 +22,31 @@ NEIGHBOURS = 6
 TAILS = (0.5, 5.0)  # the range of that learned number
 
 
+def _normal(mean: Any, deviation: Any) -> PyroSample:
+    return PyroSample(dist.Normal(real(mean), real(deviation)))
+
+
 class CameraSensor(DetectionSensor):
     """The sensor for anonymous detections. It starts from a round error of the scene's `noise`,
-    and learns its `priors` as the run goes. Lengths are in metres, and times in seconds."""
+    and learns its `PyroSample`s as it runs. Lengths are in metres, and times in seconds."""
 
     measures = "position"
     overlap, doubling = 1.0, 2.0
-    priors: Mapping[str, tuple[Any, Any]] = {
-        # Rows: in the middle of the view, and the change along x and along y. Columns: the log of
-        # the error's size, and its stretch along the axes and along the diagonals.
-        "shape": ([[0.0] * 3] * 3, [[0.7, 0.5, 0.5], [0.2] * 3, [0.2] * 3]),
-        "tails": (2.0, 1.0),  # the log of the error's degrees of freedom, less two
-        "lasting": (0.0, 1.0),  # the log odds of the share of the error that lasts
-        "memory": (-1.2, 0.7),  # the log of the time in which that fades to 1/e
-        # The log odds of a detection, and what they lose by a miss, a long silence and cover.
-        "detection": ([2.2, 3.0, 0.7, 1.5], [1.0, 1.0, 0.5, 1.0]),
-        "depth": ([0.0, 0.0], [1.0, 1.0]),  # which way those stand who do the less covering
-        "score": (1.0, 0.7),  # by how much false detections rank lower
-    }
+    shape = _normal([[0.0] * 3] * 3, [[0.7, 0.5, 0.5], [0.2] * 3, [0.2] * 3])
+    """The error's shape. Rows: its value in the middle of the view, and its change along x and
+    along y. Columns: the log of its size, and its stretch along the axes and the diagonals."""
+    tails = _normal(2.0, 1.0)
+    """The log of the error's degrees of freedom, less two."""
+    lasting = _normal(0.0, 1.0)
+    """The log odds of the share of the error that lasts from frame to frame."""
+    memory = _normal(-1.2, 0.7)
+    """The log of the time in which that share fades to 1/e."""
+    detection = _normal([2.2, 3.0, 0.7, 1.5], [1.0, 1.0, 0.5, 1.0])
+    """The log odds of a detection, and what they lose by a miss, a long silence and cover."""
+    depth = _normal([0.0, 0.0], [1.0, 1.0])
+    """The direction away from the camera: a neighbour on that side covers a person less."""
+    score = _normal(1.0, 0.7)
+    """By how much the scores of false detections rank lower."""
     shortest_hiding, longest_hiding = 0.5, 3.0
     """Frames much further apart than the first miss people independently. Whoever is hidden comes
     out again within the second, on average."""

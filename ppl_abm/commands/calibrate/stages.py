@@ -24,7 +24,8 @@ from inference import Evaluated, Learning, Likelihood
 from ppl_abm.commands.calibrate.outputs import POSTERIOR, REPORT, SCENE
 from ppl_abm.errors import InputError, warn
 from ppl_abm.estimation.job import Job
-from ppl_abm.estimation.setups import LEARNING, setup_for
+from ppl_abm.estimation.methods import LEARNING
+from ppl_abm.estimation.setups import setup_for
 from ppl_abm.files.outputs import write_files
 from ppl_abm.files.users_code import users_files
 from ppl_abm.models.base import variant_name

@@ -16,7 +16,7 @@ import numpy as np
 from ppl_abm.commands.watch import tails
 from ppl_abm.errors import InputError
 from ppl_abm.report import palette
-from ppl_abm.report.contents import IN_STEPS, duration_text, ellipses
+from ppl_abm.report.contents import duration_text, ellipses, recorded_units
 from ppl_abm.report.payload import ELLIPSE, INTERVAL, clock_of, json_columns
 from ppl_abm.report.site import floor_site, network
 from ppl_abm.report.templates import scripted
@@ -51,7 +51,9 @@ class Latest:
         try:
             setting = self._setting()
         except UNREADABLE:
-            setting = _setting_of(Scene(), None, []) | {"edition": None}
+            setting = _setting_of(
+                Scene(), {"units": {"length_unit": "m", "counts_steps": False}}
+            ) | {"edition": None}
         title = self.folder.resolve().name
         return scripted("live.html", SCRIPTS, setting, title=title, **setting)
 
@@ -86,15 +88,14 @@ class Latest:
                 lacks = f"neither {layout.RECORD} nor {layout.CHECKPOINT}"
                 raise InputError(f"{self.folder}: not a run, since it has {lacks}")
             recipe = read_checkpoint(self.folder / layout.CHECKPOINT).recipe
-            return {"origin": recipe.get("origin"), "settings": recipe, "unfinished": True}
+            return {**recipe, "settings": recipe, "unfinished": True}
 
         return self._once("record", self._stamps(layout.RECORD, layout.CHECKPOINT), read)
 
     def _setting(self) -> dict[str, Any]:
         record, path = self._record(), self.folder / layout.SCENE
-        given = record.get("origin"), record.get("settings", {}).get("forecast", [])
-        key = self._stamps(layout.SCENE), given
-        return self._once("setting", key, lambda: _setting_of(read_scene(path), *given))
+        key = self._stamps(layout.SCENE), record
+        return self._once("setting", key, lambda: _setting_of(read_scene(path), record))
 
     def _progress(self, status: dict[str, Any]) -> dict[str, Any]:
         record = self._record()
@@ -167,9 +168,10 @@ class Latest:
         return value
 
 
-def _setting_of(scene: Scene, origin: str | None, horizons: list[float]) -> dict[str, Any]:
+def _setting_of(scene: Scene, record: dict[str, Any]) -> dict[str, Any]:
     """The `data` of the report's scripts, for a run that has no rows yet."""
-    in_steps = scene.model in IN_STEPS
+    units, horizons = recorded_units(record, scene), record.get("settings", {}).get("forecast", [])
+    in_steps = units["counts_steps"]
     counted = scene.counters.places.values() if scene.counters else ()
     setting = {
         "times": [0],
@@ -177,11 +179,13 @@ def _setting_of(scene: Scene, origin: str | None, horizons: list[float]) -> dict
         "step": 1,
         "decimals": 1,
         "inSteps": in_steps,
-        "clock": clock_of(origin),
+        "clock": clock_of(record.get("origin")),
         "ahead": horizons,
         "horizons": [duration_text(horizon, in_steps) for horizon in horizons],
         "colours": palette.BY_NAME,
-        "site": asdict(floor_site(scene, np.zeros((0, 2)), *network(scene, counted))),
+        "site": asdict(
+            floor_site(scene, units["length_unit"], np.zeros((0, 2)), *network(scene, counted))
+        ),
         "places": [{"name": name, "high": []} for name in scene.places],
         "limits": list(scene.capacities),
         "capacities": [scene.capacities.get(name) for name in scene.places],

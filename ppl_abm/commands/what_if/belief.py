@@ -52,7 +52,7 @@ class StoredRun:
             recipe, self._length = dict(saved.recipe), saved.lengths[layout.READINGS]
             self.record = {name: recipe.pop(name, None) for name in ("kind", "seed")}
             self._known = {"sha256": recipe["known"]} if recipe.get("known") else None
-            others = {"origin", "scene", "known", "phones", "workers"}
+            others = {"origin", "units", "scene", "known", "phones", "workers"}
             others |= {name for name in recipe if not name.isidentifier()}  # of files, not methods
             self.settings = {name: it for name, it in recipe.items() if name not in others}
         else:

@@ -112,6 +112,6 @@ def _worlds(belief: Belief, question: Question) -> list[World]:
 def _bounds(worlds: Sequence[World], belief: Belief) -> Bounds:
     state = worlds[0].state
     points = np.concatenate([state.position[state.present].numpy(), belief.rates.sightings])
-    boxes = [floor_site(world.model.scene, points).bounds or (0, 0, 1, 1) for world in worlds]
+    boxes = [floor_site(world.model.scene, "", points).bounds or (0, 0, 1, 1) for world in worlds]
     (left, bottom), (right, top) = np.min(boxes, 0)[:2].tolist(), np.max(boxes, 0)[2:].tolist()
     return left, bottom, right, top

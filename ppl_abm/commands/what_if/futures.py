@@ -8,6 +8,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import lru_cache
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -34,24 +37,33 @@ STEP, START, ARRIVALS = range(3)
 SLOTS = Limit(5e6, "draws x people at once", "ask for fewer --draws, --seconds or arrivals")
 
 
-class Future:
-    """One world on its way."""
+class Future(Paths):
+    """The draws of one world, which newcomers join between steps."""
 
     def __init__(self, world: World) -> None:
-        self.world, self.state = world, world.state
+        super().__init__(world.model, world.state, world.known)
+        self.world = world
         self.waiting = torch.zeros_like(world.state.present)
         """Those who have come, and have not yet found room in their doorway."""
         self._barred = {"exit": world.barred} if world.barred.any() else {}
 
-    def advance(self, span: float, key: tuple[int, ...]) -> None:
-        time, slots = self.state.time + span, self.state.shape[1]
-        known = {
-            site: torch.nn.functional.pad(values, (0, slots - len(values)), value=math.nan)
-            for site, values in self.world.known.items()
-        }
-        paths = Paths(self.world.model, self.state, known)
-        paths.advance(span, Intervention(key, barred=self._barred))
-        self.state = paths.state.at(time)
+    def stepped(self, dt: float, count: int, key: tuple[int, ...]) -> Iterator[State]:
+        """The state after each of `count` steps, on the random numbers of `key`.
+
+        A model whose own steps are much shorter than `dt` takes several for each.
+        """
+        parts, part = split_time(dt, self.model.time_step)
+        intervention = lru_cache(1)(lambda step: Intervention((*key, step), barred=self._barred))
+
+        @contextmanager
+        def handler(number: int) -> Iterator[None]:
+            with seeded(*key, number), intervention(number // parts):
+                yield
+
+        time = self.state.time
+        for _ in islice(self.steps(part, parts * count, handler), parts - 1, None, parts):
+            self.state = self.state.at(time := time + dt)  # time passes on an empty floor too
+            yield self.state
 
     def receive(
         self, coming: Tensor, slots: Tensor, sites: dict[str, Tensor], key: tuple[int, ...]
@@ -81,22 +93,23 @@ class Future:
             torch.nn.functional.pad(mask, (0, more)) for mask in (self.waiting, self.state.present)
         )
         self.state = self.state.select(slots).replace(present=present)
+        self.known = {
+            site: torch.nn.functional.pad(values, (0, len(slots) - len(values)), value=math.nan)
+            for site, values in self.known.items()
+        }
 
 
 def run_worlds(
     worlds: Sequence[World], seconds: float, sightings: Array, key: tuple[int, ...]
-) -> Iterator[tuple[list[State], list[State]]]:
+) -> Iterator[tuple[Sequence[State], Sequence[State]]]:
     """For each step, each world's state after it, and then after the newcomers have joined.
 
     With no gates, newcomers appear at the `sightings`, `[points, 2]`.
     """
     futures = [Future(world) for world in worlds]
     steps, dt = split_time(seconds, worlds[0].model.time_step)
-    for step in range(steps):
-        with seeded(*key, STEP, step):  # an intervention then sets the stream site by site
-            for future in futures:
-                future.advance(dt, (*key, STEP, step))
-        stepped = [future.state for future in futures]
+    moves = zip(*(future.stepped(dt, steps, (*key, STEP)) for future in futures), strict=True)
+    for step, stepped in enumerate(moves):
         with seeded(*key, ARRIVALS, step):
             _arrive(futures, dt, real(sightings), (*key, START, step))
             for future in futures:

@@ -15,7 +15,6 @@ from matplotlib.figure import Figure
 from ppl_abm.commands.what_if.comparison import SCENARIOS, Answer
 from ppl_abm.commands.what_if.measures import CLEAR_PERCENT
 from ppl_abm.report import palette
-from ppl_abm.report.contents import IN_STEPS
 from ppl_abm.report.maps import draw_site, literal
 from ppl_abm.report.site import floor_site
 from ppl_abm.report.templates import filled
@@ -66,7 +65,7 @@ def render(found: Answer, title: str) -> str:
 
 
 def _unit(found: Answer) -> str:
-    return "steps" if found.measures[SCENARIOS[0]].world.model.scene.model in IN_STEPS else "s"
+    return "steps" if found.measures[SCENARIOS[0]].world.model.counts_steps else "s"
 
 
 def _clearing(found: Answer, scenario: str) -> str:
@@ -120,7 +119,9 @@ def _map(found: Answer, scenario: str, density: Any, most: float) -> Figure:
     height = 0.9 + np.clip(4.8 * (top - bottom) / (right - left), 1.2, 6)
     figure = Figure((6.4, height), layout="constrained")
     axes, scene = figure.add_subplot(), measures.world.model.scene
-    site = replace(floor_site(scene, np.zeros((0, 2))), bounds=found.bounds)
+    site = replace(
+        floor_site(scene, measures.world.model.length_unit, np.zeros((0, 2))), bounds=found.bounds
+    )
     draw_site(axes, site)
     shown = np.ma.masked_less(density.T, most / 100)
     mesh = axes.pcolormesh(*measures.edges, shown, cmap="Purples", vmin=0, vmax=most, zorder=-0.5)

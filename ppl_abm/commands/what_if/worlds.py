@@ -161,7 +161,9 @@ def _rates_in(world: World, old: CrowdModel, new: CrowdModel) -> dict[str, Tenso
 
 
 def _values_of(model: CrowdModel) -> dict[str, object]:
-    return model.scene.parameters | {name: value for name, value, _ in numbers_of(model.parameters)}
+    return model.scene.parameters | {
+        name: each.value for name, each in numbers_of(model.parameters).items()
+    }
 
 
 def _draws_of(model: CrowdModel) -> dict[str, Array]:

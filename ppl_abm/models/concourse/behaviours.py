@@ -5,29 +5,34 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Annotated
 
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat
+from pyro.nn import PyroSample
 from torch import Tensor
 
 from inference import Choice, Finite
 from ppl_abm.errors import InputError
+from ppl_abm.models.parameters import Around
 from ppl_abm.scene.schema import Settings
 
 
 class Behaviour(Settings):
     """Velocity relaxes towards `pull` times the route's, with noise about it."""
 
-    pull: NonNegativeFloat
-    memory: PositiveFloat
+    pull: Annotated[NonNegativeFloat, PyroSample(Around(0.3))]
+    memory: Annotated[PositiveFloat, PyroSample(Around(0.5))]
     """Seconds for a departure from that velocity to fade to 1/e."""
-    spread: PositiveFloat
+    spread: Annotated[PositiveFloat, PyroSample(Around(0.5))]
     """The standard deviation of such departures per axis, in metres a second."""
-    share: NonNegativeFloat = 0.0
+    share: Annotated[NonNegativeFloat, PyroSample(Around(0.7))] = 0.0
     """How many people start in it, relative to the other behaviours."""
     rethinking: NonNegativeFloat = 0.0
     """The rate a second of choosing an exit again."""
-    rates: dict[str, NonNegativeFloat] = Field(default_factory=dict)
+    rates: Annotated[dict[str, NonNegativeFloat], PyroSample(Around(1.0))] = Field(
+        default_factory=dict
+    )
     """Switches a second to each other behaviour."""
 
 
@@ -37,7 +42,7 @@ class SwitchRates:
 
     names: Sequence[str]
     current: Tensor
-    rates: Sequence[Tensor]
+    rates: Annotated[Sequence[Tensor], PyroSample(Around(1.0))]
     """One `[particles, agents]` tensor for each name."""
 
     def boost(self, name: str, by: Tensor | float, where: Tensor | None = None) -> SwitchRates:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Self
+from typing import Annotated, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+from pyro.nn import PyroSample
 
 from ppl_abm.models.concourse.behaviours import Behaviour
+from ppl_abm.models.parameters import Around
 from ppl_abm.scene.schema import FloorPlan, Gate, Point, Scene, SensorSettings, Settings, rectangle
 
 USUAL_BEHAVIOURS = {
@@ -52,24 +54,26 @@ class ConcourseParameters(Settings):
     arrival_rate: PositiveFloat = 1.0
     found_inside: float = Field(default=0.1, gt=0, le=1)
     """The share of people who are first seen away from any entrance."""
-    speed_median: PositiveFloat = 1.25
+    speed_median: Annotated[PositiveFloat, PyroSample(Around(0.2))] = 1.25
     speed_spread: PositiveFloat = 0.18
     """The standard deviation of the logarithm of personal speed."""
     heading_bias: NonNegativeFloat = 12.0
     """In a new choice, the log odds that an exit gains for each metre a second towards it."""
-    avoidance: NonNegativeFloat = 1.0
-    time_gap: NonNegativeFloat = 0.4
+    avoidance: Annotated[NonNegativeFloat, PyroSample(Around(1.0))] = 1.0
+    time_gap: Annotated[NonNegativeFloat, PyroSample(Around(0.3))] = 0.4
     """The seconds that people keep between themselves and the crowd ahead. Zero is no limit."""
-    jam_density: PositiveFloat = 4.2
+    jam_density: Annotated[PositiveFloat, PyroSample(Around(0.3))] = 4.2
     """People a square metre ahead, at which someone stands still."""
     crowd_density: PositiveFloat = 0.8
     """People a square metre ahead, at which someone moves mostly as one of a crowd."""
-    following: float = Field(default=0.75, ge=0, le=1)
+    following: Annotated[float, PyroSample(Around(0.3))] = Field(default=0.75, ge=0, le=1)
     """In a crowd, the weight of the stream's velocity against the one that a person wants."""
-    following_with_no_plan: float = Field(default=0.98, ge=0, le=1)
+    following_with_no_plan: Annotated[float, PyroSample(Around(0.3))] = Field(
+        default=0.98, ge=0, le=1
+    )
     """The same with no floor plan, where the stream is the only sign of walls and doors ahead."""
-    crowd_memory: PositiveFloat = 0.7
-    crowd_spread: PositiveFloat = 0.08
+    crowd_memory: Annotated[PositiveFloat, PyroSample(Around(0.3))] = 0.7
+    crowd_spread: Annotated[PositiveFloat, PyroSample(Around(0.3))] = 0.08
     """In a crowd, these two replace a behaviour's `memory` and `spread`."""
     agility: PositiveFloat = 1.0
     """Multiplies each behaviour's `memory` and `spread` in steps as short as a video's frames."""
@@ -81,10 +85,10 @@ class ConcourseParameters(Settings):
     """The most people who leave in a second, for each metre of a gate's width."""
     diverting: NonNegativeFloat = 0.1
     """The rate of turning from a queue to an exit that would be far quicker."""
-    leaving_rate: NonNegativeFloat = 4.0
+    leaving_rate: Annotated[NonNegativeFloat, PyroSample(Around(1.0))] = 4.0
     """At one's own gate. It falls by a factor of e for each `leaving_reach` metres from it."""
-    leaving_reach: PositiveFloat = 0.4
-    vanishing_rate: NonNegativeFloat = 0.0005
+    leaving_reach: Annotated[PositiveFloat, PyroSample(Around(1.0))] = 0.4
+    vanishing_rate: Annotated[NonNegativeFloat, PyroSample(Around(1.0))] = 0.0005
     """Of leaving anywhere else, as when a track is lost for good."""
     learn_routes: bool = False
     """With no gates: whether people turn and leave as those before them in the run did."""

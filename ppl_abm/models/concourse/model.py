@@ -5,9 +5,9 @@ Each decision is a method with one site, so that a variant overrides only what i
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pyro
@@ -64,8 +64,6 @@ class Concourse(CrowdModel):
     name = "concourse"
     attributes: tuple[str, ...] = ("entry", "exit", "speed")
     reading_interval = 1
-    # The UKF is known to do best here. Its filters are large, so few values are learned at once.
-    usual_settings: ClassVar[Mapping[str, Any]] = {"method": "ukf", "values": 64}
     parameters: ConcourseParameters
 
     def __init__(self, scene: Scene | None = None, *, compiled: bool = True) -> None:
@@ -117,6 +115,10 @@ class Concourse(CrowdModel):
     @classmethod
     def scene_for_detections(cls, scene: Scene) -> Scene:
         return for_detections(scene)
+
+    def usual_settings(self) -> dict[str, Any]:
+        """The UKF is known to do best here. Its filters are large, so few `values` run at once."""
+        return super().usual_settings() | {"method": "ukf", "values": 64}
 
     def require_arrivals(self) -> None:
         if not self.scene.gates:

@@ -3,8 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
+import pyro.distributions as dist
 import pytest
 import torch
+from pyro.nn import PyroSample
 from scipy import linalg
 
 from inference import (
@@ -19,7 +21,9 @@ from inference import (
     Tracker,
     real,
 )
+from inference.detections.detector import Rates
 from inference.detections.learning import SensorEstimate
+from inference.detections.sensing import rate_priors
 from inference.detections.tracks import Tracks
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 from tests.support.toys import Drift, drift_system
@@ -87,6 +91,42 @@ def test_a_reading_that_is_not_linear_in_the_drift_is_refused():
 
     with pytest.raises(ModelError, match="'reading' of Bent to have its mean at 'place'"):
         Tracker(Drift(), Bent(), Association())
+
+
+def test_a_declared_number_is_learned_as_an_entry_of_priors_is():
+    class Listed(Lasting):
+        priors = {"size": (0.0, 1.0)}  # noqa: RUF012
+
+        def distribution(self, state):
+            return Gaussian(state.place, FRESH * self.learned("size").exp())
+
+    class Declared(Lasting):
+        size = PyroSample(dist.Normal(0.0, 1.0))
+
+        def distribution(self, state):
+            return Gaussian(state.place, FRESH * self.size.exp())
+
+    class Fixed(Lasting):
+        def distribution(self, state):
+            return Gaussian(state.place, FRESH)
+
+    listed, declared, fixed = (filtered(kind(), LocalUKF()) for kind in (Listed, Declared, Fixed))
+    np.testing.assert_array_equal(declared, listed)
+    assert declared != pytest.approx(fixed, abs=0.005)
+    assert Lasting.priors == {}
+
+
+def test_a_rate_starts_from_its_declared_prior_and_another_family_is_refused():
+    class Poor(Lasting):
+        detection_rate = PyroSample(dist.Beta(6.0, 4.0))
+        clutter_rate = PyroSample(dist.Gamma(9.0, 2.0))
+
+    for sensor, detection, clutter in ((Lasting(), 0.9, 1.0), (Poor(), 0.6, 4.5)):
+        rates = Rates(Detector(), rate_priors(sensor))
+        assert (rates.detection, rates.clutter) == (detection, clutter)
+    for name, family in (("size", "Normal"), ("detection_rate", "Beta")):
+        with pytest.raises(ModelError, match=f"Odd.{name} must be a {family}"):
+            type("Odd", (Lasting,), {name: PyroSample(dist.Uniform(0.0, 1.0))})
 
 
 def test_scores_count_only_by_their_order_and_not_at_all_if_they_never_differ():

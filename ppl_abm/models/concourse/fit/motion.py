@@ -22,7 +22,13 @@ from ppl_abm.models.concourse.fit.fields import Explained
 from ppl_abm.models.concourse.fit.forcing import Stride, refusal, stride, switches
 from ppl_abm.models.concourse.fit.likelihood import Crowds, log_likelihood
 from ppl_abm.models.concourse.model import Concourse
-from ppl_abm.models.parameters import NOISE, Learnable, numbers_of
+from ppl_abm.models.parameters import (
+    NOISE,
+    Around,
+    Parameter,
+    make_learnable,
+    numbers_of,
+)
 from ppl_abm.scene.schema import Scene
 
 Fold = tuple[Concourse, list[Array]]
@@ -32,15 +38,10 @@ BATCH = 4000  # rows
 STEPS, FIRST_RATE, LAST_RATE = 100, 0.15, 0.02
 BETAS = (0.7, 0.9)  # short, so that the steep first steps do not slow the later ones
 AVERAGED = 40  # last steps
-# By the last part of a name: the standard deviation of the prior's logarithm, or log odds.
-FREE = {"pull": 0.3, "memory": 0.5, "spread": 0.5, "share": 0.7, "rates": 1.0, "noise": 1.0}
-FREE |= {"speed_median": 0.2, "avoidance": 1.0}
-FREE |= dict.fromkeys(["leaving_rate", "leaving_reach", "vanishing_rate"], 1.0)
 # These decide how a crowd jams, which tracks show only if the crowd was dense. A fit to a thin one
 # would bend them to explain companions. Each is free if one row in five has this density ahead.
 CROWDED = {"time_gap": 1.2, "crowd_memory": 1.2, "crowd_spread": 1.2, "following": 1.2}
 CROWDED |= {"following_with_no_plan": 1.2, "jam_density": 2.5}
-FREE |= dict.fromkeys(CROWDED, 0.3)
 # Rounded coordinates make some people stand perfectly still, which no noise could explain.
 LEAST = {"spread": 0.03, "noise": 0.01}
 SIDEWAYS = ("avoidance", "following", "following_with_no_plan", "spreading", "body_width")
@@ -55,8 +56,7 @@ def figure(value: Any) -> float:
 def learnable(kind: type[Concourse], scene: Scene) -> Concourse:
     """The scene's model, whose parameters give way to those that are held."""
     model = build_model(kind, scene, None)
-    if not isinstance(cast(Any, model.parameters), Learnable):
-        model.parameters = cast(Any, Learnable(model.parameters))
+    make_learnable(model)
     # Noise puts some rows beyond a wall, and a wall passes no gradient.
     cast(Any, model.floor).stop_at_walls = lambda start, end: end
     return model
@@ -106,10 +106,12 @@ def learn_motion(
 ) -> dict[str, Any]:
     """Values by dotted name, for `with_values`. `count` wraps the loop, for a progress bar."""
     model, batches = folds[0][0], _batches(folds)
-    usual = _usual(model, _density(model, crowds)) | {NOISE: (crowds.walks.noise, math.inf)}
-    centre, most = real(list(usual.values())).T
-    kinds = [_kind(name) for name in usual]
-    least, width = real([[LEAST.get(kind, 0), FREE[kind]] for kind in kinds]).T
+    usual = _free(model, _density(model, crowds))
+    usual[NOISE] = Parameter(crowds.walks.noise, math.inf, Around())
+    centre, most, width = real(
+        [(p.value, p.most, p.prior.spread) for p in usual.values() if p.prior]
+    ).T
+    least = real([LEAST.get(name.rpartition(".")[2], 0) for name in usual])
     centre = torch.where(centre > least, centre - least, 0.01)
     fixed = {} if noise is None else {NOISE: real([[max(noise, LEAST["noise"])]])}
 
@@ -147,10 +149,6 @@ def learn_motion(
     return {name: np.vectorize(figure)(found[name].detach()[0, 0]).tolist() for name in shown}
 
 
-def _kind(name: str) -> str:
-    return "rates" if ".rates." in name else name.rpartition(".")[2]
-
-
 def _density(model: Concourse, crowds: Crowds) -> float:
     """The people a square metre ahead that one row in five has, or more."""
     found = []
@@ -160,14 +158,14 @@ def _density(model: Concourse, crowds: Crowds) -> float:
     return float(np.quantile(torch.cat(found), 0.8))
 
 
-def _usual(model: Concourse, density: float) -> dict[str, tuple[float, float]]:
-    """The parameters to fit, each with its value now and the most that it may be."""
+def _free(model: Concourse, density: float) -> dict[str, Parameter]:
+    """The parameters to fit: those that declare a prior, and that such tracks can show."""
     # Only the product of speed and pull shows, so the walker's pull is kept.
     kept = {f"behaviours.{model.behaviours[int(model.pull.argmax())]}.pull", *declared(type(model))}
     return {
-        name: (value, most)
-        for name, value, most in numbers_of(model.parameters)
-        if _kind(name) in FREE and name not in kept and density >= CROWDED.get(name, 0)
+        name: parameter
+        for name, parameter in numbers_of(model.parameters).items()
+        if parameter.prior and name not in kept and density >= CROWDED.get(name, 0)
     }
 
 

@@ -1,0 +1,46 @@
+"""How a method's class declares a setting: its one default, and its range."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Mapping
+from dataclasses import field, fields
+from typing import Any
+
+BOUNDS = {"ge": "at least", "gt": "above", "le": "at most"}
+
+
+def setting(
+    default: Any,
+    *,
+    offered: Mapping[str, float] | None = None,
+    option: str | None = None,
+    kw_only: bool = False,
+    **bounds: float,
+) -> Any:
+    """A dataclass field that a command line can offer. It finds these facts in `metadata`.
+
+    Args:
+        default: Its value unless another is given.
+        offered: A narrower range for typed input, outside which a value is probably a slip.
+        option: Its name on a command line, if that is not the field's.
+        kw_only: As for `dataclasses.field`.
+        bounds: The range in which the method works, as any of `ge`, `gt` and `le`.
+    """
+    facts = {"bounds": bounds, "offered": {**bounds, **(offered or {})}, "option": option}
+    return field(default=default, kw_only=kw_only, metadata=facts)
+
+
+class Configurable:
+    """A dataclass that refuses a `setting` outside its bounds. None passes, as not given."""
+
+    def __post_init__(self: Any) -> None:
+        for each in fields(self):
+            value, bounds = getattr(self, each.name), each.metadata.get("bounds")
+            if value is None or not bounds:
+                continue
+            within = (getattr(operator, side)(value, bound) for side, bound in bounds.items())
+            if not (all(within) and math.isfinite(value)):
+                allowed = " and ".join(f"{BOUNDS[side]} {end:g}" for side, end in bounds.items())
+                raise ValueError(f"{each.name} must be {allowed}, not {value}")
