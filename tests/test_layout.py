@@ -200,7 +200,7 @@ def questions_of_identity(trees):
 
 def test_nothing_outside_a_models_package_asks_which_model_it_is():
     own = ("ppl_abm/models/concourse/", "ppl_abm/models/evacuation/")
-    lists = {"ppl_abm/models/__init__.py", "ppl_abm/models/loading.py"}  # they name every model
+    lists = {"ppl_abm/models/loading.py"}  # which finds a model by its name
     assert {path for path in questions_of_identity(PRODUCT) if not path.startswith(own)} == lists
     for question in ("isinstance(a, Concourse)", "a.model == 'station'", "A = ('evacuation',)"):
         assert questions_of_identity(made_up({"a": question})) == {"a"}

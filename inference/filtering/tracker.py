@@ -64,13 +64,14 @@ class Tracker:
         known: For an agent's id, values of the model's attributes. If these include `entry_time`,
             the agent is followed from then on, read or not; anyone else joins when first read.
         chains: Independent runs of the method, pooled in each estimate.
-        first_chain: Differs between trackers that run apart. So do their draws, but they record
-            the same rows.
+        first_chain: The number of the first chain, for trackers that run in separate processes.
+            Each then makes its own random draws, and all record the same agents.
         agents: The size of a crowd that is there from the first reading, and is never given up.
             The `known` ids come first, and the rest are "0", "1" and so on.
-        beside: For a sensor with channels, a second one, which gives each `Reading.beside`.
-        bare_until: For a pass that wants only the evidence: nothing is recorded or started afresh,
-            and an id is not thought to have left before its time here.
+        beside: A second sensor, such as phones, that reads named agents while the first reads
+            channels. Its readings come as `Reading.beside`.
+        bare_until: For a pass that wants only the evidence. Nothing is recorded and nobody is
+            restarted, and each id is kept at least until the time that it has here.
     """
 
     give_up_steps = 2000
@@ -116,6 +117,7 @@ class Tracker:
         self._readings = 0
         self._latest: Estimate | None = None
         self._updates: list[Update[Any]] = []
+        self._observed: Observation | None = None
 
     def update(self, reading: Reading) -> Estimate:
         """Take in the next reading, which may be empty. Rows that hold NaN count as not read."""
@@ -125,6 +127,7 @@ class Tracker:
             reading = replace(reading, ids=[*map(str, range(len(reading.values)))])
         reading = checked_reading(self._problem, reading)
         self._updates = []  # which hold the beliefs that are about to be replaced
+        self._observed = None
         with seeded(self._seed, Stream.FILTER, self._readings, *self._apart):
             self._give_up(reading.time)
             self._advance(reading)
@@ -304,6 +307,11 @@ class Tracker:
         self._update(again)
 
     def _observation(self, reading: Reading) -> Observation:
+        """The reading laid out by slot. It is kept until the reading or the slots change."""
+        self._observed = self._observed or self._laid_out(reading)
+        return self._observed
+
+    def _laid_out(self, reading: Reading) -> Observation:
         if self._opens_tracks:
             return replace(Observation.on_time(reading.values, True), scores=reading.scores)
         before = self._latest.time if self._latest else -math.inf
@@ -326,7 +334,7 @@ class Tracker:
             self._each(lambda b: self._method.admit(self._problem, b, count, known, sight))
         except ImpossibleError as error:
             raise ModelError(f"agent {members[error.slot].id}: {error}") from None
-        order = self._roster.add(members)
+        order, self._observed = self._roster.add(members), None
         if not torch.equal(order, torch.arange(len(order))):
             self._select(order)
 
@@ -338,6 +346,7 @@ class Tracker:
         if slots:
             kept = sorted(set(range(len(self._roster.members))) - set(slots))
             self._select(self._roster.keep(kept))
+            self._observed = None
 
     def _select(self, slots: Tensor) -> None:
         self._each(lambda belief: self._method.select(belief, slots))

@@ -24,7 +24,10 @@ MOST_COMBINATIONS = 2000
 
 @dataclass(frozen=True)
 class VectorLayout:
-    """Bounded latents, such as a speed, are stretched over the whole line."""
+    """How an agent's real fields are packed into one vector.
+
+    A bounded latent, such as a speed, is transformed so that it can take any real value.
+    """
 
     shapes: dict[str, tuple[int, ...]]
     """Of the fields in the vector, for one agent."""
@@ -65,7 +68,7 @@ class VectorLayout:
         return sum(map(math.prod, self.shapes.values()))
 
     def pack(self, state: State) -> Tensor:
-        """`[particles, agents, size]`."""
+        """The state's real fields as vectors, `[particles, agents, size]`."""
         vectors = empty(*state.shape, self.size)
         for name, span in self._spans.items():
             site = self.latents.get(name)
@@ -84,15 +87,15 @@ class VectorLayout:
 
     def components(self, field: str | None) -> Tensor:
         """`[size]`, true where the vector holds that field."""
-        names = [name for name, shape in self.shapes.items() for _ in range(math.prod(shape))]
-        return torch.tensor([name == field for name in names])
+        span = self._spans.get(field or "", ())
+        return torch.tensor([component in span for component in range(self.size)])
 
     def plain_span(self, field: str) -> range | None:
         """Where the vector holds a field, if it holds it unstretched."""
         site = self.latents.get(field)
         return self._spans.get(field) if site is None or site.unbounded else None
 
-    @property
+    @cached_property
     def _spans(self) -> dict[str, range]:
         ends = [0, *itertools.accumulate(map(math.prod, self.shapes.values()))]
         return {name: range(*ends[n : n + 2]) for n, name in enumerate(self.shapes)}

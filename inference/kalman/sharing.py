@@ -11,34 +11,20 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from numba import prange
 from torch import Tensor
 
 from inference.compiled import BLOCK, Array, arrays, empty, fixed, kernel, summing_kernel
-from inference.contract import LEAVES
-from inference.kalman.arrivals import by_site, count_axes
-from inference.kalman.layout import Combinations, VectorLayout
 from inference.kalman.mixture import Mixture
-from inference.kalman.placing import Place
-from inference.kalman.suitability import exact
-from inference.method import Problem
-from inference.numerics.matrices import factorise, substitute
-from inference.state import State
-from inference.tracing.program import run_step
+from inference.numerics.matrices import DETERMINED, factorise, substitute
 
 FEWEST_HYPOTHESES = 6  # below it, sharing saves too little to be worth any error
-NUDGE = 1e-3
 # A slope holds only near the points that found it. A hypothesis that is wider than its lender by
 # more than this, on average over the lender's own axes, is narrowed to that.
 WIDEST = 8.0
 # For a hypothesis that is plainly wrong the slope can have the wrong sign, so that readings drive
 # it ever further off. Below this share of its lender's weight, it starts from its lender's mean.
 LIGHTEST = 1e-5
-# A site may change a step's noise by this share, for all but this share of a trial's agents.
-NOISE_CHANGE, FEW = 0.02, 0.02
-# Likewise for how much each component keeps of itself, which also varies with the place.
-DAMPING_CHANGE, SOME = 0.15, 0.2
 
 
 class Loans(NamedTuple):
@@ -48,43 +34,6 @@ class Loans(NamedTuple):
     """`[hypotheses, agents]`."""
     starts: Tensor
     """`[hypotheses, agents]`: the hypothesis from whose mean each takes its step."""
-
-
-def sharing_sites(
-    problem: Problem, layout: VectorLayout, combinations: Combinations
-) -> tuple[str, ...]:
-    """The sites that the model lets a filter approximate, and that pass a trial on lone agents."""
-    candidates = [name for name in layout.lasting if not exact(problem, [name])]
-    drawn = any(site.discrete for site in layout.noise.values())
-    if drawn or not candidates or combinations.count < FEWEST_HYPOTHESES:
-        return ()
-    trial = problem.structure.trial.map(lambda value: value.flatten(0, 1).unsqueeze(1))
-    usual_noise, usual_damping = _response(problem, layout, trial)
-    found = []
-    for name in candidates:
-        options = combinations.options[name].to(trial[name].dtype)
-        turns = torch.arange(trial.shape[0]).unsqueeze(1) % len(options)  # so that all are tried
-        other = options[turns].where(options[turns] != trial[name], options.roll(1)[turns])
-        noise, damping = _response(problem, layout, trial.replace(**{name: other}))
-        noisier = ((noise - usual_noise).abs() > NOISE_CHANGE * usual_noise + 1e-9).any(-1)
-        damped = ((damping - usual_damping).abs() > DAMPING_CHANGE).any(-1)
-        if noisier.double().mean() < FEW and damped.double().mean() < SOME:
-            found.append(name)
-    return tuple(found)
-
-
-def _response(problem: Problem, layout: VectorLayout, state: State) -> tuple[Tensor, Tensor]:
-    """For each component of lone agents: the standard deviation that a step adds to it, and how
-    much of a small change to it the step keeps."""
-    size, axes, agents = layout.size, count_axes(layout.noise), state.shape[0]
-    nudges = NUDGE * torch.eye(1 + size + axes)[:, 1:].repeat_interleave(agents, 0)
-    points = State.concatenate([state] * (1 + size + axes), dim=0)
-    points = points.replace(**layout.unpack(layout.pack(points) + nudges[:, None, :size]))
-    held = {name: points[name] for name in layout.lasting} | {LEAVES: torch.tensor(0)}
-    with Place(by_site(nudges[:, size:], layout.noise), held):
-        ends = layout.pack(run_step(problem.model, points, problem.model.time_step))
-    slopes = (ends[agents:].view(-1, agents, 1, size) - ends[:agents]) / NUDGE
-    return slopes[size:].norm(dim=0), slopes[:size].diagonal(0, 0, -1)
 
 
 def loans_of(belief: Mixture) -> Loans | None:
@@ -163,7 +112,7 @@ def _lend(
                     for j in range(size):
                         factor[i, j], both[i, j] = before[lender, a, i, j], cross[g, a, i, j]
                         both[size + i, j] = i == j
-                factorise(factor, size)
+                factorise(factor, size, DETERMINED)
                 substitute(factor, both, 2 * size, size)
                 for h in range(hypotheses):
                     if groups[h, a] != g:

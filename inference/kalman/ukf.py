@@ -14,11 +14,11 @@ from inference.kalman.arrivals import arriving_mixture
 from inference.kalman.correction import corrected
 from inference.kalman.layout import Combinations
 from inference.kalman.mixture import Mixture
-from inference.kalman.sharing import sharing_sites
+from inference.kalman.probing import is_skewed, sharing_sites
 from inference.kalman.sigma import SigmaPoints, as_block_matrices
 from inference.kalman.suitability import checked_layout, exact, kalman_jitter
 from inference.kalman.switching import switch, switches, try_switching
-from inference.kalman.unscented import GONE, is_skewed, unscented_step
+from inference.kalman.unscented import GONE, unscented_step
 from inference.method import Known, Leg, Problem, Update
 from inference.runtime import seeded
 from inference.settings import Configurable, setting

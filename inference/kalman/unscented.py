@@ -13,7 +13,6 @@ from inference.contract import LEAVES
 from inference.distributions import Chance, standard_normal, unit_uniform
 from inference.filtering.checks import refusal
 from inference.kalman.arrivals import by_site, count_axes
-from inference.kalman.layout import VectorLayout
 from inference.kalman.mixture import Mixture
 from inference.kalman.placing import Place, balanced_normals, simplex, staggered
 from inference.kalman.sharing import lend, loans_of
@@ -134,29 +133,6 @@ def _check_step(
             )
             if not torch.allclose(chances, chances[0]):
                 raise refusal(model, "the UKF", name, DEPENDENT)
-
-
-def is_skewed(problem: Problem, layout: VectorLayout) -> bool:
-    """Whether a step's noise is not normal or, for most agents of a trial, not simply added."""
-    if any(not (site.normal or site.options) for site in layout.noise.values()):
-        return True
-    state = problem.structure.trial
-    fixed = {name: state[name] for name in layout.lasting} | {LEAVES: torch.tensor(0)}
-
-    def effect(start: State, size: float) -> Tensor:
-        """Of a small push at each real site, and an extreme value at each discrete one."""
-        ends = []
-        for push in (size, 0.0):
-            normals = {
-                n: torch.tensor(push * (100 if s.discrete else 1)) for n, s in layout.noise.items()
-            }
-            with Place(normals, fixed):
-                ends.append(layout.pack(run_step(problem.model, start, problem.model.time_step)))
-        return (ends[0] - ends[1]) / size
-
-    nearby = state.replace(**layout.unpack(layout.pack(state) + 0.01))
-    added = torch.isclose(effect(state, 0.1), effect(nearby, -0.05)).all(-1)
-    return bool(added.double().mean() < 0.5)
 
 
 def _augmented(belief: Mixture, copies: int) -> tuple[Spread, dict[str, Tensor], int]:

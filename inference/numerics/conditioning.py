@@ -11,7 +11,7 @@ from torch import Tensor
 
 from inference.compiled import BLOCK, Array, arrays, empty, fixed, summing_kernel
 from inference.numerics.constants import LOG_TWO_PI
-from inference.numerics.matrices import factorise, substitute
+from inference.numerics.matrices import DETERMINED, factorise, substitute
 
 
 class Conditioned(NamedTuple):
@@ -84,7 +84,7 @@ def _condition(
                         for j in range(size):
                             new_covariance[h, a, i, j] = covariance[h, a, i, j]
                     continue
-                inverse_volume = factorise(factor, axes)
+                inverse_volume = factorise(factor, axes, DETERMINED)
                 substitute(factor, gain, size + 1, axes)
                 distance = 0.0 if inverse_volume else math.nan
                 for i in range(axes):

@@ -1,4 +1,4 @@
-"""Linear algebra on many small matrices, for which torch spends more on each call than on sums."""
+"""Linear algebra on stacks of small matrices, where the overhead of torch's calls dominates."""
 
 from __future__ import annotations
 
@@ -12,34 +12,28 @@ from torch import Tensor
 from inference.compiled import Array, arrays, empty, fixed, helper, light_kernel, summing_kernel
 
 LARGEST_LOOPED = 8  # for larger matrices, torch beats the kernels
-DETERMINED = 1e-12  # the share of a variance below which what is left of it is rounding
+DETERMINED = 1e-12  # a smaller share of a variance is only rounding error
 
 
 def cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """The lower factors of `[..., size, size]`, and which of the matrices have none."""
+    """The lower Cholesky factors of `[..., size, size]`, and which are not positive definite."""
     if not 0 < matrices.shape[-1] <= LARGEST_LOOPED:
         return cholesky_twin(matrices)
-    stack = _stacked(matrices)
-    factors = torch.zeros(stack.shape, dtype=torch.float64)
-    failed = torch.zeros(len(stack), dtype=torch.bool)
-    _cholesky(*arrays(stack, factors, failed))
+    factors = _stacked(matrices).double().tril().contiguous()
+    failed = torch.zeros(len(factors), dtype=torch.bool)
+    _cholesky(*arrays(factors, failed))
     return factors.view(matrices.shape), failed.view(matrices.shape[:-2])
 
 
 @light_kernel
-def _cholesky(matrices: Array, factors: Array, failed: Array) -> None:
-    for m in range(len(matrices)):
-        for i in range(matrices.shape[1]):
-            for j in range(i + 1):
-                rest = matrices[m, i, j]
-                for k in range(j):
-                    rest -= factors[m, i, k] * factors[m, j, k]
-                if j < i:
-                    factors[m, i, j] = rest / factors[m, j, j]
-                elif rest > 0:
-                    factors[m, i, i] = math.sqrt(rest)
-                else:
-                    failed[m] = True
+def _cholesky(factors: Array, failed: Array) -> None:
+    size = factors.shape[1]
+    for m in range(len(factors)):
+        factor = factors[m]
+        factorise(factor, size, 0.0)
+        for i in range(size):
+            failed[m] |= factor[i, i] == 0
+            factor[i, i] = 1 / factor[i, i] if factor[i, i] else 0.0
 
 
 def cholesky_twin(matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -48,7 +42,7 @@ def cholesky_twin(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def solve(factors: Tensor, right: Tensor) -> Tensor:
-    """The inverse of the matrices that have these lower factors, times `right`."""
+    """Solve `A x = right` for each matrix `A`, given its lower Cholesky factor."""
     if not 0 < factors.shape[-1] <= LARGEST_LOOPED or factors.shape[:-1] != right.shape[:-1]:
         return solve_twin(factors, right)
     solved = right.clone(memory_format=torch.contiguous_format)
@@ -59,16 +53,13 @@ def solve(factors: Tensor, right: Tensor) -> Tensor:
 @light_kernel
 def _solve(factors: Array, solved: Array) -> None:
     size = factors.shape[1]
+    factor = np.empty((size, size))
     for m in range(len(factors)):
-        for c in range(solved.shape[2]):
-            for i in range(size):
-                for k in range(i):
-                    solved[m, i, c] -= factors[m, i, k] * solved[m, k, c]
-                solved[m, i, c] /= factors[m, i, i]
-            for i in range(size - 1, -1, -1):
-                for k in range(i + 1, size):
-                    solved[m, i, c] -= factors[m, k, i] * solved[m, k, c]
-                solved[m, i, c] /= factors[m, i, i]
+        for i in range(size):
+            for j in range(i):
+                factor[i, j] = factors[m, i, j]
+            factor[i, i] = 1 / factors[m, i, i]
+        substitute(factor, solved[m].T, solved.shape[2], size)
 
 
 def solve_twin(factors: Tensor, right: Tensor) -> Tensor:
@@ -76,9 +67,12 @@ def solve_twin(factors: Tensor, right: Tensor) -> Tensor:
 
 
 @helper
-def factorise(matrix: Array, size: int) -> float:
-    """Overwrite a matrix with its lower Cholesky factor, whose diagonal is inverted, and return the
-    product of that diagonal. A component that the earlier ones determine gets a zero there."""
+def factorise(matrix: Array, size: int, least: float) -> float:
+    """Overwrite the lower triangle of a matrix with its Cholesky factor, for `substitute`.
+
+    The diagonal holds the reciprocals of the factor's, and their product is returned. It holds zero
+    for a component with under the share `least` of its variance left, given the earlier ones.
+    """
     product = 1.0
     for i in range(size):
         for j in range(i + 1):
@@ -88,7 +82,7 @@ def factorise(matrix: Array, size: int) -> float:
             if j < i:
                 matrix[i, j] = rest * matrix[j, j]
             else:
-                matrix[i, i] = 1 / math.sqrt(rest) if rest > DETERMINED * abs(matrix[i, i]) else 0.0
+                matrix[i, i] = 1 / math.sqrt(rest) if rest > least * abs(matrix[i, i]) else 0.0
                 product *= matrix[i, i]
     return product
 
@@ -147,10 +141,10 @@ def weighted_products_twin(weights: Tensor, first: Tensor, second: Tensor) -> Te
 
 
 def scatter(factors: Tensor, rows: Tensor, normals: Tensor) -> Tensor:
-    """Each agent's factor in each of some `rows`, times a vector: `[draws, agents, size]`.
+    """Turn standard normals into draws with given covariance factors, `[draws, agents, size]`.
 
-    `factors` is `[count, agents, size, size]`. `rows` is `[draws, agents]` or `[draws, 1]`, and
-    `normals` is `[vectors, agents, size]`, each of which serves an equal run of the draws.
+    `factors` is `[count, agents, size, size]`. `rows`, `[draws, agents]` or `[draws, 1]`, picks the
+    factor of each draw. Each of `normals`, `[vectors, agents, size]`, serves equally many draws.
     """
     offsets = empty(len(rows), *normals.shape[1:])
     _scatter(fixed(factors.shape[-1]), *arrays(factors, rows, normals, offsets))
