@@ -4,8 +4,6 @@ A kernel takes its randomness as arguments, and writes its results to arguments.
 in plain torch, which states the rule more clearly and is tested to agree.
 """
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable
 from contextlib import suppress

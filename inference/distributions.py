@@ -4,8 +4,6 @@ Any Pyro distribution works in a model. `Gaussian`, `Choice` and `Chance` equal 
 Categorical and Bernoulli, but skip the work that makes those slow on millions of short rows.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self

@@ -1,7 +1,5 @@
 """Faults in a model, reported in its author's terms."""
 
-from __future__ import annotations
-
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """Noise added by a filter whose model has too little of its own."""
 
-from __future__ import annotations
-
 import pyro
 import torch
 from torch import Tensor

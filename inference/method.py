@@ -1,7 +1,5 @@
 """What a filtering method provides. It is a set of steps over a belief of its own type."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar, runtime_checkable

@@ -1,7 +1,5 @@
 """The process-wide settings that a run needs, put back afterwards."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self

@@ -1,7 +1,5 @@
 """How a method's class declares a setting: its one default, and its range."""
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Mapping

@@ -4,8 +4,6 @@ A model reads one as `self.name`. It is then either fixed on the model, or held 
 program, with a value for each particle. Outside a filter, a state may carry its own values.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar

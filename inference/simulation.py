@@ -1,7 +1,5 @@
 """Run a model forward by ancestral sampling, and read it with a sensor."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain

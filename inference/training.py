@@ -1,7 +1,5 @@
 """Inference compilation (Le, Baydin and Wood 2017): fit a guide to the model's own simulations."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial

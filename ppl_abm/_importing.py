@@ -1,7 +1,5 @@
 """Runs when `ppl_abm` is imported: keeps released paths working, and checks for a name clash."""
 
-from __future__ import annotations
-
 import sys
 from importlib import import_module
 from importlib.machinery import ModuleSpec

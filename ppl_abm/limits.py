@@ -1,7 +1,5 @@
 """The most that ppl-abm takes on. Each limit is far above real use, and refused with its reason."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """A bank of filters: one for each value of the shared latents, weighted by its evidence."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from contextlib import suppress

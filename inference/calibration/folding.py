@@ -4,8 +4,6 @@ To a local filter the copies are just more agents. Only around each run of a pro
 folded into the particle axis, so Pyro's fixed cost is paid once for the whole bank.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace

@@ -4,8 +4,6 @@ As in an interacting-multiple-model filter, no state loses its chance. But a his
 dropped gives its weight to the best one that ends in its state, so beliefs need never be merged.
 """
 
-from __future__ import annotations
-
 import math
 from functools import reduce
 

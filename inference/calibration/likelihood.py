@@ -1,7 +1,5 @@
 """The likelihood of values of the shared parameters: the evidence of a filter for each."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple

@@ -3,8 +3,6 @@
 When few values carry the weight, new ones are drawn, and the recent readings replayed for them.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar

@@ -1,7 +1,5 @@
 """A model's shared parameters as points with no bounds, where a normal distribution can live."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

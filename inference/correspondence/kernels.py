@@ -1,7 +1,5 @@
 """The estimator of Lueck 2019: each agent has its own particles, which are kernels on a graph."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """Whether Markov chains have mixed (Vehtari et al. 2021), cheap enough to ask at every update."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The correspondence sampler of Lueck 2019: who is at which counter, given the counts."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field

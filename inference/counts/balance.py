@@ -6,8 +6,6 @@ holds the number in each phase of a stay, those whom each counter has yet to rep
 logarithm of its bias. A bank of such filters learns how long the stays really are.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace

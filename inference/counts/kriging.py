@@ -1,7 +1,5 @@
 """The method for counts of an open population: which counts are kept, and which believed."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace

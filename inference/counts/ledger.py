@@ -1,7 +1,5 @@
 """The belief of `Balance`, a bank of extended Kalman filters, and its corrections by counts."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

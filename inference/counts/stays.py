@@ -3,8 +3,6 @@
 The numbers in the phases are a Markov state, which a stay of any other law would not give.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import lru_cache
 

@@ -1,7 +1,5 @@
 """The places that kriging holds, and the traffic through them that simulated walks show."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from torch import Tensor

@@ -4,8 +4,6 @@ Given the rates, arrivals are a Poisson process, and each agent takes one of the
 Campbell's theorem then gives the first two moments exactly, at any pair of places and times.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

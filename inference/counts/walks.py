@@ -3,8 +3,6 @@
 A place is any yes-or-no property of an agent, so places may overlap and need not cover everyone.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 

@@ -6,8 +6,6 @@ track-oriented multi-Bernoulli filter. Mixing pulls neighbours' means together, 
 given the likeliest matching of its own frame.
 """
 
-from __future__ import annotations
-
 import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar

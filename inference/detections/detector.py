@@ -4,8 +4,6 @@ Learning is online EM. Whether a detection was an arrival, or a silence a miss, 
 frames. So the expected tallies are corrected as each track's chance of being present moves.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 from enum import IntEnum

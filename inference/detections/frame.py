@@ -1,7 +1,5 @@
 """One frame set against the tracks: the odds of each pair, and what follows from the matchings."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 

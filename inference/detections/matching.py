@@ -3,8 +3,6 @@
 A detection is a counter that holds one agent at most, and an agent can be at only the few near it.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from functools import cache

@@ -4,8 +4,6 @@ A predicted belief is read as a mixture for the agent's next reading: a componen
 each particle, or for each of a UKF's hypotheses. Beliefs here are given that the agent is present.
 """
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """Whether a method, a sensor, known values and readings fit the model that they are used with."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Run a belief forward with no readings. It serves every method, since it starts from a cloud."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext

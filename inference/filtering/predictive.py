@@ -3,8 +3,6 @@
 A posterior has seen the reading, so its replicates fit whatever the model is.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

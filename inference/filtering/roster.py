@@ -1,7 +1,5 @@
 """Who is being followed, in which slot, and when each was last read."""
 
-from __future__ import annotations
-
 import math
 import statistics
 from collections.abc import Iterable, Mapping, Sequence

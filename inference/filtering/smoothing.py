@@ -1,7 +1,5 @@
 """Fixed-lag smoothing for any method: the state also holds its own past at recent readings."""
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """New agents for the Kalman filters, from the model's `start` and their first readings."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 

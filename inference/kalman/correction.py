@@ -1,8 +1,6 @@
 """A mixture given a reading: in closed form if the sensor reads a field as it is, and otherwise by
 the unscented transform."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """The ensemble Kalman filter (Suchak 2019). Every real field is corrected, attributes included."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field, replace
 from functools import partial

@@ -1,7 +1,5 @@
 """How an ensemble takes in a reading."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import torch

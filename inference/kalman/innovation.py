@@ -1,7 +1,5 @@
 """What a Kalman update needs from a sensor, whether its points are sigma points or an ensemble."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The reversible-jump UKF of Clay 2021: a current and a candidate filter of the whole crowd."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field, replace
 from typing import ClassVar

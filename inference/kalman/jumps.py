@@ -1,7 +1,5 @@
 """Proposals of new discrete values, and the Metropolis-Hastings chain that judges them."""
 
-from __future__ import annotations
-
 from typing import Protocol
 
 import torch

@@ -1,7 +1,5 @@
 """Run a program at chosen points, in place of random draws."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any

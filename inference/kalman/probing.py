@@ -1,7 +1,5 @@
 """Probes a model's step with small pushes, to find which shortcuts the UKF may take."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import torch

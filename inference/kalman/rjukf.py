@@ -4,8 +4,6 @@ Each agent keeps a filter and a running evidence for each hypothesis, over all i
 chain jumps between them, and its visits are the reported probabilities.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 from typing import ClassVar

@@ -5,8 +5,6 @@ and its damping alone. Among hypotheses that differ only at such sites, the like
 points. The others run only their means, and borrow its slope and its noise.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

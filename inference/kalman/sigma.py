@@ -1,7 +1,5 @@
 """Scaled sigma points (Clay 2020, after van der Merwe), and roots that survive a bad covariance."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

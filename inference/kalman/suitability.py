@@ -1,8 +1,6 @@
 """What the Kalman filters refuse: by a trial when they are built, and again as they run, since a
 program may take a new branch at any time."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import torch

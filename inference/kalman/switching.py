@@ -1,7 +1,5 @@
 """Hypotheses whose discrete sites can change in a step: an interacting-multiple-model mix."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import replace
 from functools import reduce

@@ -1,7 +1,5 @@
 """The unscented Kalman filter (Clay 2020), with Q from the program and R from the sensor."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import ClassVar
 

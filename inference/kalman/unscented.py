@@ -1,7 +1,5 @@
 """The unscented transform of a model's step, for every hypothesis at once."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import torch

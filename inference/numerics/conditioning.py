@@ -1,7 +1,5 @@
 """The Kalman update of many small normals, each read directly in some of its components."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Copy particles between rows and slots. Torch's own indexing is slow along the agents axis."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Linear algebra on stacks of small matrices, where the overhead of torch's calls dominates."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -3,8 +3,6 @@
 Weiszfeld's iteration, from the mean. `values` is `[particles, agents, axes]`.
 """
 
-from __future__ import annotations
-
 import math
 
 from torch import Tensor

@@ -1,7 +1,5 @@
 """The mixing step of an interacting-multiple-model filter, with pruning, for each agent."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -4,8 +4,6 @@ To a `widened` covariance is added the unweighted spread about the mean, over th
 effective sample size.
 """
 
-from __future__ import annotations
-
 from numba import prange
 from torch import Tensor
 

@@ -1,7 +1,5 @@
 """The largest few of each column of weights."""
 
-from __future__ import annotations
-
 import numpy as np
 from numba import prange
 from torch import Tensor

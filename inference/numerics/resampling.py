@@ -3,8 +3,6 @@
 Weights are `[particles, columns]`, and `offsets` holds one uniform number for each column.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from torch import Tensor

@@ -1,7 +1,5 @@
 """Weighted draws from segments of one array. Segment `s` runs from `edges[s]` up to the next."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from inference.compiled import Array, light_kernel

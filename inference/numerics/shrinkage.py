@@ -5,8 +5,6 @@ The move leaves a normal posterior unchanged, and fades as the particles grow in
 Shapes: `values` and `noise` are `[agents, particles, axes]`, the rest `[agents, particles]`.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """How far each particle is from the next ones of its agent, for `[particles, agents, axes]`."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

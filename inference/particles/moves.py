@@ -4,8 +4,6 @@ Fixed attributes have no noise of their own, so without it they would thin to a 
 They are moved together with the other latents, which keeps their correlations.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import replace

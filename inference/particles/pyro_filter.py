@@ -1,7 +1,5 @@
 """Run a model under Pyro's own `SMCFilter`, for a population that enters together and stays."""
 
-from __future__ import annotations
-
 from collections.abc import MutableMapping
 
 import pyro

@@ -1,7 +1,5 @@
 """Sequential Monte Carlo, with one weight for each agent or one for the whole crowd."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import partial

@@ -1,7 +1,5 @@
 """Measures of how far importance weights can be trusted."""
 
-from __future__ import annotations
-
 import math
 
 from pyro.ops.stats import fit_generalized_pareto

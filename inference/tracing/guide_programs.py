@@ -4,8 +4,6 @@ A step's weight is the model's density of the guide's values over the guide's ow
 site counts in neither: the other sites are a proposal given its value.
 """
 
-from __future__ import annotations
-
 import inspect
 import math
 from collections.abc import Callable, Collection

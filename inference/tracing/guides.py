@@ -4,8 +4,6 @@ As with Pyro's `GuideMessenger`, these are consulted at each site as the model r
 They see the prior there, so the model's geometry is computed once, not twice.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Protocol

@@ -1,7 +1,5 @@
 """A trial run that learns a model's structure from its trace and refuses a broken one."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Run a program as it would be after a change, on the random numbers of the unchanged one."""
 
-from __future__ import annotations
-
 import zlib
 from collections import Counter
 from collections.abc import Mapping

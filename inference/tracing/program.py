@@ -1,7 +1,5 @@
 """Run a model and a sensor inside their plates. Each function here is a Pyro program."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache

@@ -1,7 +1,5 @@
 """One distribution in two layouts: `[rows * copies, agents]`, and `[rows, copies * agents]`."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import pyro.distributions as dist

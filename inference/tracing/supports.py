@@ -1,7 +1,5 @@
 """Between a latent's own range and the whole real line, where a normal distribution can live."""
 
-from __future__ import annotations
-
 import math
 
 import torch

@@ -3,13 +3,11 @@
 A command's parameters have the names of that function's, so `locals()` on entry are its arguments.
 """
 
-from __future__ import annotations
-
 import json
 import shlex
 import sys
 from pathlib import Path
-from typing import Annotated, Any, cast
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -19,13 +17,17 @@ import ppl_abm.report
 from ppl_abm.cli.options import (
     MODELS,
     Folder,
+    Known,
     Learn,
+    MethodSettings,
+    ModelName,
     Noise,
     SceneFile,
     Seed,
     name_and_value,
     reading_a_file,
 )
+from ppl_abm.parallel.netcdf import hide_dask
 from ppl_abm.report.scores.table import print_scores
 
 INTERRUPTED = 130
@@ -112,7 +114,7 @@ def track(
     ],
     out: Folder,
     scene: SceneFile = None,
-    model: Annotated[str | None, Option(help=f"{MODELS} Default: the scene's.")] = None,
+    model: ModelName = None,
     method: Annotated[
         str | None,
         Option(help="smc, ukf, enkf, rjukf or correspondence. Default: to suit the readings."),
@@ -120,9 +122,7 @@ def track(
     joint: Annotated[
         bool, Option("--joint", help="The papers' form: one state for the crowd.")
     ] = False,
-    known: Annotated[
-        Path | None, Option(metavar="FILE", help="A table of ids and their known attributes.")
-    ] = None,
+    known: Known = None,
     phones: Annotated[
         Path | None, Option(metavar="FILE", help="Tracks of a few people, beside counts.")
     ] = None,
@@ -139,10 +139,7 @@ def track(
         float | None,
         Option(metavar="SD", help="Noise on positions at each step. Default: automatic."),
     ] = None,
-    settings: Annotated[
-        list[str] | None,
-        Option("--set", metavar="NAME=VALUE", help="A setting of the method; may be repeated."),
-    ] = None,
+    settings: MethodSettings = None,
     learn: Learn = None,
     lag: Annotated[int, Option(help="Also write smoothed.csv, from this many later readings.")] = 0,
     seed: Seed = 0,
@@ -157,12 +154,8 @@ def track(
     """Estimate where everyone is, which exit they want, and where they will be."""
     options: dict[str, Any] = dict(locals(), forecast=forecast or (), learn=learn or ())
     options["settings"] = dict(map(name_and_value, settings or ()))
-    alone = (
-        not {"ppl_abm.commands.track.command", "torch", "xarray"} & sys.modules.keys()
-    )  # no caller's process
-    if alone and workers is None and scheduler is None and ":" not in f"{model}{method}":
-        # xarray would take half a second to import Dask, for a file that needs none.
-        sys.modules.setdefault("dask", cast(Any, None))
+    if workers is None and scheduler is None and ":" not in f"{model}{method}":
+        hide_dask()  # neither workers nor a user's code can need it
     try:
         run = ppl_abm.track(**options, progress=True)
     except KeyboardInterrupt:
@@ -260,7 +253,7 @@ def place(
     out: Annotated[
         Path | None, Option(metavar="SCENE.toml", help="Write the scene with these counters.")
     ] = None,
-    model: Annotated[str | None, Option(help=f"{MODELS} Default: the scene's.")] = None,
+    model: ModelName = None,
     agents: Annotated[int | None, Option(help="How many people a simulation has.")] = None,
     trials: Annotated[int, Option(help="Fresh simulations that judge the choice.")] = 8,
     seed: Seed = 0,
@@ -284,20 +277,15 @@ def compare(
 def calibrate(
     readings: Annotated[Path, Argument(help="Tracks: time,id,x,y.")],
     out: Folder,
-    model: Annotated[str | None, Option(help=f"{MODELS} Default: the scene's.")] = None,
+    model: ModelName = None,
     scene: SceneFile = None,
     noise: Noise = None,
-    known: Annotated[
-        Path | None, Option(metavar="FILE", help="A table of ids and their known attributes.")
-    ] = None,
+    known: Known = None,
     learn: Learn = None,
     method: Annotated[
         str | None, Option(help="ukf or smc. Default: ukf, wherever it honours the model.")
     ] = None,
-    settings: Annotated[
-        list[str] | None,
-        Option("--set", metavar="NAME=VALUE", help="A setting of the method; may be repeated."),
-    ] = None,
+    settings: MethodSettings = None,
     chains: Annotated[int, Option(help="Independent runs of the sampler.")] = 4,
     draws: Annotated[int, Option(help="Effective draws in each chain.")] = 200,
     seed: Seed = 0,

@@ -1,12 +1,11 @@
 """Runs a command, and turns bad input into a message and exit status 2."""
 
-from __future__ import annotations
-
 import atexit
 import gc
 import sys
 import warnings
 
+from inference import ModelError
 from ppl_abm.cli.commands import app
 from ppl_abm.errors import InputError, InputWarning
 from ppl_abm.limits import within_memory
@@ -24,20 +23,10 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             with within_memory("use fewer --agents, --steps or --particles, or split the input"):
                 app(arguments, prog_name="ppl-abm")
-        except (ValueError, OSError) as error:
-            if not _is_users_to_fix(error):
-                raise
+        except (InputError, ModelError, OSError) as error:
             print(f"error: {error}", file=sys.stderr)
             sys.exit(BAD_INPUT)
 
 
 def _show_warning(message: Warning | str, *_details: object, **_named: object) -> None:
     print(f"warning: {message}", file=sys.stderr)
-
-
-def _is_users_to_fix(error: Exception) -> bool:
-    if isinstance(error, InputError | OSError):
-        return True
-    from inference import ModelError  # by now torch has been loaded anyway
-
-    return isinstance(error, ModelError)

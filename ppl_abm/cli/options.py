@@ -1,7 +1,5 @@
 """Options that several commands share."""
 
-from __future__ import annotations
-
 import functools
 import inspect
 from collections.abc import Callable
@@ -22,6 +20,15 @@ Noise = Annotated[
     Option("--noise", metavar="SD", help="The sensor's noise per axis. Default: the scene's."),
 ]
 Seed = Annotated[int, Option("--seed", help="The same seed gives the same result.")]
+ModelName = Annotated[str | None, Option("--model", help=f"{MODELS} Default: the scene's.")]
+Known = Annotated[
+    Path | None,
+    Option("--known", metavar="FILE", help="A table of ids and their known attributes."),
+]
+MethodSettings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="NAME=VALUE", help="A setting of the method; may be repeated."),
+]
 Learn = Annotated[
     list[str] | None,
     Option("--learn", metavar="NAME", help="A parameter, or noise, to learn; may be repeated."),

@@ -1,7 +1,5 @@
 """`compare`: rank runs on the same readings by how well each predicted the next one."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """`demo`: the whole workflow on a made-up ticket hall, with nothing to download."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 

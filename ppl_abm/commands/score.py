@@ -1,7 +1,5 @@
 """`score`: compare a run with the true tracks."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """`sweep`: run a function over a grid of settings, keeping each trial as it finishes."""
 
-from __future__ import annotations
-
 import hashlib
 import itertools
 import json

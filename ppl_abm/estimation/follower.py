@@ -1,7 +1,5 @@
 """Feeds a tracker, a time at once, and turns its estimates into the rows of a run."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from dataclasses import replace

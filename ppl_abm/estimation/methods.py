@@ -3,8 +3,6 @@
 A setting's default and range are in the method's class. This module only reads them.
 """
 
-from __future__ import annotations
-
 import json
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress

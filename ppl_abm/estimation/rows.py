@@ -1,7 +1,5 @@
 """The rows of a run's tables for people, parameters and smoothed positions."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np

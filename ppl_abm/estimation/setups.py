@@ -1,7 +1,5 @@
 """For each kind of readings, the model, sensor and method that a job asks for."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace

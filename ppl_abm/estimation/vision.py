@@ -1,7 +1,5 @@
 """Clay 2021's cone of vision (section 3.1.1): a guide that proposes exits for the RJUKF."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The files in a folder or an archive. Nothing is unpacked to disk."""
 
-from __future__ import annotations
-
 import bz2
 import gzip
 import io

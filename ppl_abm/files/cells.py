@@ -1,7 +1,5 @@
 """What the text of one cell means. Files and live feeds share these rules."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterable

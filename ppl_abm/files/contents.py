@@ -1,7 +1,5 @@
 """Telling what a file is from its content, never from its name."""
 
-from __future__ import annotations
-
 import re
 from contextlib import suppress
 from pathlib import Path

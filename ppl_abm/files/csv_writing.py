@@ -1,7 +1,5 @@
 """Writes CSV that a spreadsheet can open without running any cell as a formula."""
 
-from __future__ import annotations
-
 import csv
 from collections.abc import Sequence
 from pathlib import Path

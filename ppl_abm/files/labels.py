@@ -1,7 +1,5 @@
 """The one spelling of an id or a name, which scenes and files share."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 

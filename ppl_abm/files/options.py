@@ -1,7 +1,5 @@
 """What a user says about a file that the file does not say itself."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress

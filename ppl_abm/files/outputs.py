@@ -3,8 +3,6 @@
 An input is never changed. Any other file in the way is kept beside the new one, with a warning.
 """
 
-from __future__ import annotations
-
 import hashlib
 import json
 import os

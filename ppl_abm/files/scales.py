@@ -1,7 +1,5 @@
 """Positions as metres: by a unit or a scale, a homography, or a map projection."""
 
-from __future__ import annotations
-
 import math
 import re
 from fractions import Fraction

@@ -1,7 +1,5 @@
 """Code that is the user's own: what it amounts to, and how it reaches a worker."""
 
-from __future__ import annotations
-
 import hashlib
 import site
 import sys

@@ -1,7 +1,5 @@
 """What every command needs from a model, whether its people are on a floor or on roads."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -9,7 +7,6 @@ from typing import Any, ClassVar, TypeVar
 
 from inference import Model, Sensor, blaming
 from ppl_abm.errors import InputError
-from ppl_abm.models.parameters import fix_from_scene
 from ppl_abm.scene.schema import Scene, Settings
 
 
@@ -29,7 +26,6 @@ class SceneModel(Model):
 
     def __init__(self, scene: Scene | None = None) -> None:
         self.scene = self.completed(scene)
-        fix_from_scene(self)
 
     @classmethod
     @abstractmethod

@@ -1,7 +1,5 @@
 """What the commands need from a model, beyond the two programs that inference needs."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,6 +10,7 @@ from inference import Cloud, Sensor, State
 from ppl_abm.errors import InputError
 from ppl_abm.models.base import SceneModel
 from ppl_abm.models.learned_routes import LearnedRoutes
+from ppl_abm.models.parameters import fix_from_scene
 from ppl_abm.scene.schema import CounterSettings, Scene
 from ppl_abm.sensors.camera import CameraSensor
 from ppl_abm.sensors.counts import CountSensor
@@ -52,6 +51,7 @@ class CrowdModel(SceneModel):
         self.floor = Floor(self.scene, compiled)
         self.entrances = Gates(self.scene.entrances, compiled)
         self.exits = Gates(self.scene.exits, compiled)
+        fix_from_scene(self)  # last, since a prior may depend on the floor or the gates
 
     @classmethod
     def default_scene(cls) -> Scene:

@@ -1,7 +1,5 @@
 """Distributions for where on the floor someone is first seen."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

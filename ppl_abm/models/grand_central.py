@@ -1,7 +1,5 @@
 """StationSim for Grand Central Terminal (Clay 2021), in metres and seconds."""
 
-from __future__ import annotations
-
 import pyro
 import pyro.distributions as dist
 import torch

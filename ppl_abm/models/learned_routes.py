@@ -4,8 +4,6 @@ This is kernel regression over place and heading, in a table of a fixed size. A 
 number: the velocity over the next few seconds, relative to the heading and to the person's pace.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from itertools import product

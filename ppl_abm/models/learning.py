@@ -1,7 +1,5 @@
 """Build a model whose parameters are to be learned, and the sensor that goes with it."""
 
-from __future__ import annotations
-
 import difflib
 from collections.abc import Callable, Mapping, Sequence
 

@@ -1,7 +1,5 @@
 """Find a model by name: a shipped one, or a user's `file.py:Name`."""
 
-from __future__ import annotations
-
 import hashlib
 import sys
 import traceback

@@ -1,7 +1,5 @@
 """A model's parameters: read from its scene, fixed there, or freed to be learned."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Classic StationSim (Malleson 2020, Clay 2020, Suchak 2019). Time is in steps."""
 
-from __future__ import annotations
-
 from typing import Self
 
 import pyro

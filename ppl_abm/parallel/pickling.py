@@ -1,7 +1,5 @@
 """Pickles a call for a worker, with the user's own code inside."""
 
-from __future__ import annotations
-
 import sys
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Where independent calls run: in this process, on a local Dask cluster, or on the user's."""
 
-from __future__ import annotations
-
 import logging
 import os
 import pickle

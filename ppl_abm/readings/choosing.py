@@ -1,7 +1,5 @@
 """Which rows are read: `--keep` and `--drop`, a format's own marks, and advice on choosing."""
 
-from __future__ import annotations
-
 import re
 import shlex
 import unicodedata

@@ -1,7 +1,5 @@
 """From a file's columns to the clean table: seconds, metres, and one row for each reading."""
 
-from __future__ import annotations
-
 import math
 import re
 import shlex

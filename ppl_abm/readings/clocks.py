@@ -1,7 +1,5 @@
 """Times as seconds: from frame numbers, from other units, and from dates and clock times."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """Which column holds what: the usual names, and `--columns`."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from functools import lru_cache

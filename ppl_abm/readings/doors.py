@@ -3,8 +3,6 @@
 Inside the package each door has two channels, such as `street in` and `street out`.
 """
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence

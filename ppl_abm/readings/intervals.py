@@ -3,8 +3,6 @@
 A row moves to the end of its interval, so that no reading is used before it was made.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Tables of what is known about each person: `id` and any columns of `agents.csv`."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Mapping, Sequence

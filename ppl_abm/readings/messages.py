@@ -1,7 +1,5 @@
 """JSON Lines. Nested fields get dotted names, and a list of objects gives a row for each."""
 
-from __future__ import annotations
-
 import json
 import re
 from typing import Any

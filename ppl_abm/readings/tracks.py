@@ -3,8 +3,6 @@
 A wrong frame rate or unit cannot be seen in a file, but it shows in the speeds.
 """
 
-from __future__ import annotations
-
 import shlex
 
 import numpy as np

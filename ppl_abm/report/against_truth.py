@@ -1,7 +1,5 @@
 """A run of tracks beside the truth."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes

@@ -1,7 +1,5 @@
 """The replay as a film."""
 
-from __future__ import annotations
-
 import math
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """The page's charts against time, as Matplotlib figures."""
 
-from __future__ import annotations
-
 import math
 import textwrap
 from collections.abc import Sequence

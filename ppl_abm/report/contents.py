@@ -1,7 +1,5 @@
 """A run's tables as the page and the figures need them. Each is read at most once."""
 
-from __future__ import annotations
-
 import difflib
 from collections.abc import Callable, Collection, Mapping
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The chance that a place holds more people than a limit."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from numbers import Real
 

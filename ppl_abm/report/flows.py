@@ -1,7 +1,5 @@
 """How many people are expected to use each exit."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """`report`: a run as one HTML file, which asks the network for nothing."""
 
-from __future__ import annotations
-
 import json
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """The numbers that the page's script reads, thinned until a browser is quick with them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass

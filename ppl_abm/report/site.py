@@ -1,7 +1,5 @@
 """What is drawn beneath the people: a floor with its gates and zones, or roads."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Filling the pages in `assets`, which share the frame `page.html`."""
 
-from __future__ import annotations
-
 import base64
 import gzip
 import hashlib

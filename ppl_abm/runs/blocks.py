@@ -1,7 +1,5 @@
 """Rows that are held by column, and the CSV text of any rows."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re

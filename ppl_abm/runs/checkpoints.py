@@ -1,7 +1,5 @@
 """The checkpoint file: how far a run has come, and its follower's state at that point."""
 
-from __future__ import annotations
-
 import json
 import zipfile
 from collections.abc import Collection

@@ -1,7 +1,5 @@
 """Ctrl-C, held back while a reading is half taken in."""
 
-from __future__ import annotations
-
 import signal
 import threading
 from collections.abc import Iterable, Iterator

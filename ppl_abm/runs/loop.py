@@ -1,7 +1,5 @@
 """Take a run from its start, or from its checkpoint, to the end of its readings."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress

@@ -1,7 +1,5 @@
 """Who may write a run folder, and which of its files a run can show that it wrote."""
 
-from __future__ import annotations
-
 import json
 import os
 import shutil

@@ -1,7 +1,5 @@
 """A follower's snapshot as JSON and arrays, so that loading one can run no code."""
 
-from __future__ import annotations
-
 import dataclasses
 import sys
 from collections.abc import Collection, Iterable, Mapping

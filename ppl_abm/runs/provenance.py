@@ -1,7 +1,5 @@
 """What a run was made from: enough to repeat it, and to refuse to resume it as something else."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import platform

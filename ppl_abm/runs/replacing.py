@@ -1,7 +1,5 @@
 """An earlier run is only set aside until the one that replaces it is complete."""
 
-from __future__ import annotations
-
 import os
 import tempfile
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """How a run is getting on, in a small file that is there only while it is being written."""
 
-from __future__ import annotations
-
 import json
 import math
 import os

@@ -1,7 +1,5 @@
 """Floor plans: WKT, GeoJSON, or the floor in a JuPedSim file."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Callable, Mapping
 from functools import partial

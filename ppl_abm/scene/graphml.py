@@ -4,8 +4,6 @@ Only `x`, `y`, `length` and `crs` are read. NetworkX would convert every attribu
 type, and so refuse a file over a `street_count` of "3.0" that nothing here needs.
 """
 
-from __future__ import annotations
-
 import math
 from pathlib import Path
 from typing import BinaryIO

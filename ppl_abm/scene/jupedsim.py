@@ -1,7 +1,5 @@
 """The floor plan in JuPedSim's SQLite output."""
 
-from __future__ import annotations
-
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager

@@ -1,7 +1,5 @@
 """From the polygons of a file to one floor plan."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """Scene files: TOML, with fitted arrays or a road graph in a file beside it."""
 
-from __future__ import annotations
-
 import io
 import json
 import os

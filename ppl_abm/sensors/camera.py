@@ -1,7 +1,5 @@
 """A detector on a camera: its errors lean and linger, and people are hidden for a while."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

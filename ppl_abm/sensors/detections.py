@@ -1,7 +1,5 @@
 """A sensor that reports where it saw someone, but not who. It misses some, and invents others."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

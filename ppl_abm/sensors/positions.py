@@ -1,7 +1,5 @@
 """A sensor that reports who it saw, and roughly where."""
 
-from __future__ import annotations
-
 import math
 
 import pyro

@@ -3,8 +3,6 @@
 Only neighbours who are closing in count, so companions who walk side by side do not repel.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

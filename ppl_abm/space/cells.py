@@ -4,8 +4,6 @@ Cells are twice the search radius wide, so a search reads four. They wrap round 
 so the floor needs no bounds; far agents that share a cell are dropped by the distance test.
 """
 
-from __future__ import annotations
-
 import math
 
 from inference import Array, compiled

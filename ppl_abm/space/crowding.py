@@ -1,7 +1,5 @@
 """What bodies do to each other: the crowd that someone sees ahead, and the room that each takes."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

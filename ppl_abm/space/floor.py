@@ -1,7 +1,5 @@
 """The floor of a scene, as a model uses it: named zones, and walls if there is a plan."""
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
 

@@ -3,8 +3,6 @@
 With them go the kernels for the points that people walk to, and for where they are first seen.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -6,8 +6,6 @@ of where every other disc is and means to go, so discs that start apart never ov
 that do overlap, as after a filter's jitter, may move apart.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

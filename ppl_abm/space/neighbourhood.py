@@ -1,7 +1,5 @@
 """Who is near whom, for a model's `step`."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

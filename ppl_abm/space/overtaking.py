@@ -1,7 +1,5 @@
 """The movement rule of `station`: in turn, each agent takes the fastest speed that is free."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """What a person heading for each exit meets at each place."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

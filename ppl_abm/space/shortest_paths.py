@@ -1,7 +1,5 @@
 """The direction of the shortest way to each gate, from everywhere on a grid."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

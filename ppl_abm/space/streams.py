@@ -1,8 +1,6 @@
 """How a crowd sets someone's velocity: they follow the stream, keep a time gap, and in a jam edge
 towards more room. `follow_stream_twin` states the rule."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import inference
 from ppl_abm.commands.calibrate.outputs import POSTERIOR, REPORT, SCENE
 from ppl_abm.errors import InputError, require_range
 from ppl_abm.estimation.job import Job
@@ -71,7 +72,6 @@ def calibrate(
     job, file = _job(readings, model, scene, noise, known, learn, method, settings, seed, read)
 
     # Torch takes seconds to import, so all that can be refused without it comes first.
-    from inference import for_arviz
     from ppl_abm.commands.calibrate.stages import Calibration
 
     calibration = Calibration(job, file, None if out is None else Path(out))
@@ -79,7 +79,7 @@ def calibrate(
         tree = calibration.posterior(chains, draws, apart, progress)
     if out is not None:
         calibration.save(tree, inputs)
-    return for_arviz(tree)
+    return inference.for_arviz(tree)
 
 
 def log_likelihood(

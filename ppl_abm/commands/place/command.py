@@ -1,7 +1,5 @@
 """`place_counters`: choose where counters should go, and try the choice on fresh simulations."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice

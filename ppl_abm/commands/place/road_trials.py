@@ -1,7 +1,5 @@
 """Follow a simulated evacuation in memory, to judge a method or a layout of counters."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """What `place_counters` needs to know of a road scene. Groups are taken to be known."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Mapping, Sequence
 

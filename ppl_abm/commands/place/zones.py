@@ -1,7 +1,5 @@
 """What `place_counters` needs to know of a floor with zones, in its steady flow."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """`simulate`: run a model's program once, and read it with its sensor."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Simulate a crowd on a floor, and read it as tracks, anonymous detections or counts."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import islice
 

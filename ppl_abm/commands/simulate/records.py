@@ -1,7 +1,5 @@
 """What simulations of floors and of roads both write down."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

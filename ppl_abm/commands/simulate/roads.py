@@ -1,7 +1,5 @@
 """Simulate an evacuation, and read it with counters and phones."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from enum import IntEnum
 from itertools import islice

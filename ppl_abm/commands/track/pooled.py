@@ -1,7 +1,5 @@
 """Chains that run apart on workers. Their estimates are pooled, and then written."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import replace
 from typing import Any

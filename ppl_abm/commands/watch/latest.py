@@ -1,7 +1,5 @@
 """What the live page shows of a run folder: its site, its latest time, and how it is getting on."""
 
-from __future__ import annotations
-
 import csv
 import hashlib
 import time

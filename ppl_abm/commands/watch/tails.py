@@ -3,8 +3,6 @@
 Nothing is remembered between calls, so a table may be cut back or replaced at any moment.
 """
 
-from __future__ import annotations
-
 import csv
 import io
 import math

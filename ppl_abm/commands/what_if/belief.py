@@ -1,7 +1,5 @@
 """What a run believed at some time, worked out again from its folder, which is only read."""
 
-from __future__ import annotations
-
 import csv
 import math
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """From a belief and a question to the measures of the two scenarios."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -4,8 +4,6 @@ A person has the same slot in every world, and so meets the same chances in each
 Poisson stream at the highest of the worlds' rates, which each world thins to its own.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager

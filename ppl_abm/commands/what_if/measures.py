@@ -1,7 +1,5 @@
 """What is measured along the draws of one world."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The report of a what-if: the two scenarios side by side, in one file that needs no script."""
 
-from __future__ import annotations
-
 import base64
 import io
 import math

@@ -1,7 +1,5 @@
 """The parameters of `concourse`, and the two scenes that need no fitting."""
 
-from __future__ import annotations
-
 from typing import Annotated, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator

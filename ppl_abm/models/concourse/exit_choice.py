@@ -1,7 +1,5 @@
 """Which exit someone takes on choosing again: by a rule, or by a network that `fit` learned."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property

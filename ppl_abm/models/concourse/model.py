@@ -3,8 +3,6 @@
 Each decision is a method with one site, so that a variant overrides only what it changes.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from typing import Any

@@ -1,7 +1,5 @@
 """Queues at the exits of `concourse`: how fast a gate lets people out, and who turns to another."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

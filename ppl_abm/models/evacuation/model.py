@@ -1,7 +1,5 @@
 """The evacuation of Lueck 2019, on the paper's random roads or on real ones. Time is in steps."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Self
 
@@ -15,7 +13,7 @@ from torch import Tensor
 from inference import Chance, Finite, Sensor, State, real, unit_uniform
 from ppl_abm.errors import InputError
 from ppl_abm.models.base import SceneModel
-from ppl_abm.models.parameters import read_parameters
+from ppl_abm.models.parameters import fix_from_scene, read_parameters
 from ppl_abm.scene.schema import Scene, SensorSettings, Settings
 from ppl_abm.sensors.counts import CountSensor
 from ppl_abm.sensors.positions import NodeSensor
@@ -64,6 +62,7 @@ class Evacuation(SceneModel):
 
     def __init__(self, scene: Scene) -> None:
         super().__init__(scene)
+        fix_from_scene(self)
         self.parameters = read_parameters(EvacuationParameters, self)
         graph, roads = self.scene.graph, self.scene.roads
         if graph is None:

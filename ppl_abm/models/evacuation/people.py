@@ -1,7 +1,5 @@
 """Who is on the roads: from a table of what is known, to what a tracker is told."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

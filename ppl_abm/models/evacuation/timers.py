@@ -1,7 +1,5 @@
 """The timer with which Lueck 2019's estimator replaces waiting for the group."""
 
-from __future__ import annotations
-
 import pyro
 from torch import Tensor
 

@@ -1,7 +1,5 @@
 """Drawing what the scene of an evacuation leaves open: roads, exits, rendezvous and counters."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ppl_abm.errors import InputError, warn

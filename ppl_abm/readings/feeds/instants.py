@@ -1,7 +1,5 @@
 """Which of a feed's times are complete, late, or strays from a clock that slipped."""
 
-from __future__ import annotations
-
 import math
 import statistics
 from collections import deque

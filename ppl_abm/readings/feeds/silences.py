@@ -3,8 +3,6 @@
 Only time spent waiting for the stream counts, so a slow filter never makes a row late.
 """
 
-from __future__ import annotations
-
 import io
 import os
 import select

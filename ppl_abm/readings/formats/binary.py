@@ -1,7 +1,5 @@
 """Parquet files and Excel workbooks, through the extras that read them."""
 
-from __future__ import annotations
-
 import csv
 import io
 import warnings

@@ -1,7 +1,5 @@
 """Many files as one table: a file for each frame, for each person, or for each stretch of time."""
 
-from __future__ import annotations
-
 import re
 from bisect import bisect_left
 from collections.abc import Collection, Mapping

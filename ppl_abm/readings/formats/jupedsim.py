@@ -1,7 +1,5 @@
 """JuPedSim's SQLite output. Version 2 let the floor change, and 3 dropped orientations."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

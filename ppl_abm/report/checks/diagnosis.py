@@ -1,7 +1,5 @@
 """A run's diagnostics in plain words. Each method gets only the measures that suit it."""
 
-from __future__ import annotations
-
 from ppl_abm.report.checks import chains, filters, fit
 from ppl_abm.report.checks.findings import Check, Examined
 from ppl_abm.report.contents import AnyRun, contents_of

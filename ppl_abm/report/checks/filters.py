@@ -1,7 +1,5 @@
 """Checks of filters: particles by their weights, and Gaussian forms by their innovations."""
 
-from __future__ import annotations
-
 import pandas as pd
 
 from ppl_abm.report.checks.findings import Check, Examined, Level, advised, graded

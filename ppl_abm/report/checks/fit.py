@@ -1,7 +1,5 @@
 """Checks, for any method, of how well the run explains its readings."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ppl_abm.report.checks.findings import Check, Examined, advised, graded

@@ -1,7 +1,5 @@
 """Compare the occupancy that a run estimated with the truth, on roads or on a floor."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

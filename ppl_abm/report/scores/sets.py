@@ -1,7 +1,5 @@
 """Scores for estimates whose ids are not the truth's: GOSPA for places, and IDF1 for identities."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Scores for estimates that have the ids of the true tracks."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

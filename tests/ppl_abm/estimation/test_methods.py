@@ -27,7 +27,8 @@ def test_with_no_settings_a_command_builds_what_the_class_does(name, joint):
 
 
 def test_the_commands_add_no_setting_but_those_that_name_an_object_or_have_no_default():
-    classes = [kind for kind in vars(inference).values() if dataclasses.is_dataclass(kind)]
+    public = [getattr(inference, name) for name in inference.__all__]
+    classes = [kind for kind in public if dataclasses.is_dataclass(kind)]
     declared = [
         (name, field.default) for c in classes for name, (_, field) in options_of(c).items()
     ]

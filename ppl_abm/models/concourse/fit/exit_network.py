@@ -1,7 +1,5 @@
 """A small network for the exit that someone will take, from where they are and how they move."""
 
-from __future__ import annotations
-
 import itertools
 import math
 

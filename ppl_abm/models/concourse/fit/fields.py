@@ -1,7 +1,5 @@
 """Route fields and waiting places, by kernel regression on the grid."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Ask a model's own programs what they expect of people whose state the tracks give."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """Gates from where tracks begin and end, and the table of which leads to which."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

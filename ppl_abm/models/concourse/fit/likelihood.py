@@ -5,8 +5,6 @@ steps a walk is a linear system that switches with behaviour. An interacting-mul
 sums out velocity and behaviour, and so tells a sensor's noise from a walker's.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cached_property

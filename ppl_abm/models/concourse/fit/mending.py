@@ -1,7 +1,5 @@
 """Joining the pieces of tracks that a tracker broke, so that their ends are not taken for gates."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from scipy.sparse import coo_array

@@ -1,7 +1,5 @@
 """The most probable parameters of a model, and the noise of the tracks, by Pyro's SVI."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence

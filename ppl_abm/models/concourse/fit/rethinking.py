@@ -5,8 +5,6 @@ chances are the model's own, for someone who walks alone. A wide door is fitted 
 and people drift between those without choosing again, so a walk's end shows only its door.
 """
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np

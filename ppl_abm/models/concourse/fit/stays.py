@@ -1,7 +1,5 @@
 """How long the people of past tracks stayed."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

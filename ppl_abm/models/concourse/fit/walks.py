@@ -1,7 +1,5 @@
 """Past tracks, prepared for fitting: thinned to the model's step, cut at gaps, and smoothed."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 
