@@ -147,12 +147,12 @@ class Follower:
 
     def snapshot(self) -> Any:
         notes = list(self._slots), dict(self._tally), dict(self._first), self.alerts.states
-        return [part.snapshot() for part in self._parts()], *notes
+        return {name: part.snapshot() for name, part in self._parts().items()}, *notes
 
     def restore(self, snapshot: Any) -> None:
         parts, people, tally, first, self.alerts.states = snapshot
-        for part, own in zip(self._parts(), parts, strict=True):
-            part.restore(own)
+        for name, part in self._parts().items():  # a what-if has no use for a run's smoother
+            part.restore(parts[name])
         self._slots = {person: slot for slot, person in enumerate(people)}
         self._tally, self._first = Counter(tally), dict(first)
 
@@ -163,9 +163,10 @@ class Follower:
         own = None if by_name else self.setup.method
         return code_hash(*users_files(model, method), model=self.setup.model, method=own)
 
-    def _parts(self) -> list[Any]:
+    def _parts(self) -> dict[str, Any]:
         """Those that change as readings come. Each has `snapshot` and `restore`."""
-        return [*filter(None, (self._tracker, self._smoother, self.numbers, self._routes))]
+        parts = self._tracker, self._smoother, self.numbers, self._routes
+        return {type(part).__name__: part for part in parts if part}
 
     def _check_size(self, people: int) -> None:
         check_particles(self._samples, people)
