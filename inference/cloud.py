@@ -31,14 +31,14 @@ class Cloud:
     weights: Tensor
     """`[particles, agents]`, or `[particles, 1]` if shared by the crowd; columns sum to one."""
     exact: bool = False
-    """Whether the points stand for a known distribution, so that their spread needs no widening."""
+    """Whether the points represent a known distribution, so that covariances need no widening."""
     chain: bool = False
-    """Whether the rows are a Markov chain, whose order `draw` must keep."""
+    """Whether the rows are the states of a Markov chain, whose order `draw` must keep."""
     joint: bool = False
-    """Whether each row is a draw of the whole crowd, though each agent has its own weights, as
-    for its chance of having left. Shared weights imply it."""
+    """Whether each row is one draw of the whole crowd, even though each agent has its own weights.
+    A cloud whose agents share their weights is always treated as joint."""
     survival: Tensor | None = None
-    """In a forecast that held its agents in, `[agents]`: the chance that each would have stayed."""
+    """For a forecast that kept its agents inside: the chance that each would stay, `[agents]`."""
 
     @staticmethod
     def pool(clouds: Sequence[Cloud]) -> Cloud:
@@ -68,8 +68,8 @@ class Cloud:
 
     @property
     def centres(self) -> Cloud:
-        """A cloud that is cheap to read, for averages of what changes slowly. A mixture of normals
-        gives one point for each, at its mean. Any other cloud gives itself."""
+        """A smaller cloud for averages of slowly changing fields: for a mixture of normals, one
+        point at each component's mean. Any other cloud returns itself."""
         return self
 
     def mean(self, field: str) -> Tensor:
@@ -91,12 +91,12 @@ class Cloud:
         return self._moments(field)[1]
 
     def probabilities(self, field: str, options: int) -> Tensor:
-        """`[agents, options]` for a discrete field."""
+        """The chance of each value of a discrete field, `[agents, options]`."""
         totals = self.weights.new_zeros(options, self.state.shape[1])
         return totals.scatter_add_(0, self.state[field].long(), self.weights_if_present).T
 
     def count_probabilities(self, counted: Tensor) -> Tensor:
-        """The distribution, `[agents + 1]`, of how many agents a boolean field is true of."""
+        """The distribution `[agents + 1]` of the number of agents for whom `counted` is true."""
         agents = counted.shape[1]
         totals = self.weights.new_zeros(agents + 1)
         if self.weights.shape[1] == 1:

@@ -38,13 +38,13 @@ class Model(ABC):
     """
 
     time_step: float = 1.0
-    """The length of step that the model was made for. `step` must accept others near it."""
+    """The length of step that the model was made for. `step` must also accept nearby lengths."""
 
     forecast_stride: int = 1
     """How many of those steps a forecast may take as one, to save time."""
 
     attributes: tuple[str, ...] = ()
-    """Scalar sites of `start` that describe an agent for its whole stay, and can be known."""
+    """The scalar sites of `start` that describe an agent for its whole stay, and may be known."""
 
     approximated: tuple[str, ...] = ()
     """Discrete fields that a Kalman filter may approximate, where it would otherwise refuse."""
@@ -73,7 +73,7 @@ class Model(ABC):
         return {}
 
     def reported(self, cloud: Cloud, draws: State, known: Mapping[str, Tensor]) -> State:
-        """Draws from a belief, as ArviZ is to show them. A model may add derived fields."""
+        """The draws from a belief that ArviZ is to show. A model may add derived fields to them."""
         return draws
 
 
@@ -85,7 +85,7 @@ class Reading:
     ids: Sequence[str]
     values: Tensor
     beside: Reading | None = None
-    """Beside a reading of channels, what a second sensor read of some named agents."""
+    """Positions of named agents, such as phones, read at the same time as these counts."""
     scores: Tensor | None = None
     """For detections, how sure the detector was of each row, on any scale, or NaN."""
 
@@ -95,17 +95,17 @@ class Observation:
     """A reading laid out by slot: one for each agent, or for each of the sensor's channels."""
 
     values: Tensor
-    """`[slots, ...]`, zero where nothing was read."""
+    """What was read, `[slots, ...]`, and zero where nothing was."""
     seen: Tensor
-    """`[slots]`, true where something was read."""
+    """Whether each slot was read, `[slots]`."""
     overdue: Tensor
-    """`[slots]`, the time by which a reading is late; zero if none is expected yet."""
+    """How late each agent's next reading is, `[slots]`; zero if none is expected yet."""
     overdue_before: Tensor
-    """`[slots]`, the same at the previous reading."""
+    """How late it was at the previous reading, `[slots]`."""
     beside: Observation | None = None
-    """Beside a reading of channels, that of the second sensor, with a slot for each agent."""
+    """What a second sensor read of named agents at the same time, with a slot for each agent."""
     scores: Tensor | None = None
-    """`[slots]`, as in a `Reading`."""
+    """The detector's score for each slot, as in a `Reading`."""
 
     @staticmethod
     def on_time(values: Tensor, seen: Tensor | bool) -> Observation:
@@ -117,7 +117,7 @@ class Observation:
         return Observation(values, torch.as_tensor(seen).expand(len(values)), never, never)
 
     def select(self, slots: Tensor) -> Observation:
-        """The part for these `slots`, in this order."""
+        """The observation of these `slots` alone, in this order."""
         parts = self.values, self.seen, self.overdue, self.overdue_before
         values, seen, overdue, before = (part[slots] for part in parts)
         return Observation(values, seen, overdue, before)
@@ -127,8 +127,8 @@ class Sensor(ABC):
     """How readings arise from the state: a third Pyro program."""
 
     channels: Sequence[str] | None = None
-    """None if readings name agents. Otherwise the names they carry, such as counters; the
-    sensor then runs in a `channels` plate, and its evidence belongs to no single agent."""
+    """The names of what is read, such as counters, or None if readings name agents. A sensor with
+    channels runs in a `channels` plate, and its evidence belongs to no single agent."""
 
     measures: str | None = None
     """The vector field that is read directly, if there is one. Guides steer it to the reading."""
@@ -137,7 +137,7 @@ class Sensor(ABC):
     """The usual standard deviation of a reading about that field, per axis."""
 
     patience: int = 1
-    """Readings in a row that must contradict an estimate before its agent counts as lost."""
+    """How many readings in a row must contradict an estimate before its agent counts as lost."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

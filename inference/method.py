@@ -25,9 +25,9 @@ class Problem:
     sensor: Sensor
     structure: Structure
     beside: Sensor | None = None
-    """Beside a sensor with channels, one that names some of the agents."""
+    """A second sensor that reads named agents, where the first reads channels."""
     copies: int = 1
-    """In a bank, how many copies of the crowd lie side by side in the slots."""
+    """How many copies of the crowd fill the slots: one for each value that is being learned."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Leg:
     end: float
     known: Known
     observation: Observation
-    """The next reading, which a guide may look at."""
+    """The next reading, which a guide may use."""
     reaches_reading: bool
 
 
@@ -53,22 +53,22 @@ class Update(Generic[Belief]):
     log_densities: Tensor | None = None
     """`[slots]`: the one-step-ahead predictive log density of each slot's own reading."""
     chains: Sequence[Mapping[str, float]] = ({},)
-    """If the method runs Markov chains of its own, the further diagnostics of each."""
+    """Further diagnostics of each Markov chain, if the method runs its own."""
     tracks: tuple[Sequence[str], Observation] | None = None
-    """If it opens tracks, the id of each agent of the cloud, and the row that each one took."""
+    """For a method that opens tracks: each agent's id, and the detection that each one took."""
     numbers: Numbers | None = None
-    """If it counts, how many agents are at each of its places."""
+    """For a method that counts: how many agents are at each of its places."""
     expected: Numbers | None = None
-    """How many it expected, before the reading, at each channel that was read."""
+    """For a method that counts: the number that it predicted at each channel that was read."""
     set_aside: Sequence[str] = ()
     """The channels whose readings it could not explain, and did not use."""
     shared: tuple[Mapping[str, Tensor], Tensor] | None = None
-    """If it learns shared latents, their values `[count, ...]` by name, and weights `[count]`."""
+    """For a method that learns: shared latents `[count, ...]` by name, and weights `[count]`."""
     held: Mapping[str, Tensor] | None = None
-    """Values that it had learned before this reading, which the sensor's program reads."""
+    """The values of the sensor's learned numbers that were in use for this reading."""
     predicted: Cloud | None = None
-    """The belief just before the reading, if it is at hand. With `log_densities`, it spares the
-    predictive checks a run of the model."""
+    """The belief just before the reading, if the method has it. With `log_densities`, it saves the
+    predictive checks from running the model again."""
 
 
 class Method(Protocol[Belief]):
@@ -91,7 +91,8 @@ class Method(Protocol[Belief]):
     def admit(
         self, problem: Problem, belief: Belief, count: int, known: Known, sight: Observation | None
     ) -> Belief:
-        """Append `count` agents: as they enter, or midway if `sight` holds their first readings.
+        """Append `count` new agents. `sight` has their first readings, or is None if they are
+        entering.
 
         `known` gives values `[count]` of sites by name, with NaN where one is not known.
         """
@@ -113,4 +114,4 @@ class Counting(Protocol[Belief]):
     def numbers_ahead(
         self, problem: Problem, update: Update[Belief], horizons: Sequence[float]
     ) -> list[Numbers]:
-        """For each of some increasing horizons after the update."""
+        """The numbers at places, at each of some increasing horizons after the update."""

@@ -25,18 +25,18 @@ class Numbers:
     mean: Array
     variance: Array
     least: Array
-    """What each number is sure to reach."""
+    """A lower bound on each number."""
     draws: Array | None = None
     """`[chains, draws, places]`, if the method drew all the numbers together."""
 
     @staticmethod
     def drawn(places: Sequence[str], draws: Array) -> Numbers:
-        """From whole numbers `[chains, draws, places]`."""
+        """The belief that these draws of whole numbers, `[chains, draws, places]`, represent."""
         return Numbers(places, draws.mean((0, 1)), draws.var((0, 1)), draws.min((0, 1)), draws)
 
     @staticmethod
     def pool(chains: Sequence[Numbers]) -> Numbers:
-        """An equal mixture."""
+        """The equal mixture of several chains' beliefs."""
         if draws := [chain.draws for chain in chains if chain.draws is not None]:
             return Numbers.drawn(chains[0].places, np.concatenate(draws))
         means = np.array([chain.mean for chain in chains])
@@ -45,7 +45,7 @@ class Numbers:
         return Numbers(chains[0].places, means.mean(0), variance, least)
 
     def select(self, rows: Array, names: Sequence[str]) -> Numbers:
-        """Some of the places, by new names, and without any draws."""
+        """The belief at the places `rows`, under new `names`. It drops any draws."""
         return Numbers(names, self.mean[rows], self.variance[rows], self.least[rows])
 
     def chances(self) -> list[Array]:
@@ -57,7 +57,7 @@ class Numbers:
         return list(map(count_chances, *columns))
 
     def sample(self, count: int) -> Array:
-        """`[chains, draws, places]`: its own draws, or else `count` of each place on its own."""
+        """Draws `[chains, draws, places]`: the stored ones, or else `count` independent ones."""
         if self.draws is not None:
             return self.draws
         drawn = [torch.from_numpy(law).multinomial(count, True) for law in self.chances()]

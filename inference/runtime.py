@@ -14,7 +14,7 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 
 @contextmanager
 def one_torch_thread() -> Iterator[None]:
-    """The compiled kernels take the cores, and sums come out the same on any number of them."""
+    """Keep torch to one thread, so that its sums do not depend on the number of cores."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:

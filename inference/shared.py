@@ -114,7 +114,7 @@ def switching(model: object) -> dict[str, Switching]:
 
 
 def fix(model: object, values: Mapping[str, Any]) -> None:
-    """Give some of a model's shared latents a value for good: a number, or a list of them."""
+    """Fix some of a model's shared latents. Each value is a number, or a list of numbers."""
     known = declared(type(model))
     for name, value in values.items():
         if name not in known:
@@ -134,15 +134,15 @@ def fix(model: object, values: Mapping[str, Any]) -> None:
 
 
 def free(model: object, priors: Mapping[str, Any]) -> None:
-    """Add shared latents to one model. Its programs read them with `held`."""
+    """Add shared latents with these `priors` to one model. Its programs read them by `held`."""
     added = {name: Shared(prior, name) for name, prior in priors.items()}
     vars(model)["_freed"] = vars(model).get("_freed", {}) | added
 
 
 @contextmanager
 def holding(values: Values) -> Iterator[set[str]]:
-    """Give shared latents a bank of values, `[particles, 1, ...]` by name, for any program that
-    runs inside. It yields the names that have been read."""
+    """Give shared latents values, `[particles, 1, ...]` by name, for any program run in the block.
+    It yields a set, which collects the names that are read."""
     outer, readers = _HELD.get() or ({}, ())
     read: set[str] = set()
     token = _HELD.set(({**outer, **values}, (*readers, read)))
@@ -165,12 +165,12 @@ def all_held() -> Values:
 
 
 def holds_many() -> bool:
-    """Whether particles now differ in a shared latent, so that they must keep their axis."""
+    """Whether the held values differ between particles, so that the particle axis must be kept."""
     return any(value.dim() and len(value) > 1 for value in all_held().values())
 
 
 def ancestral(model: object, choose: Callable[[str, Any], Tensor]) -> dict[str, Tensor]:
-    """A value for each unfixed latent, as `choose(name, prior)` gives it, parents first."""
+    """Pick a value for each unfixed latent by `choose(name, prior)`, parents before children."""
     values: dict[str, Tensor] = {}
     waiting = unfixed(model)
     while waiting:
@@ -191,7 +191,7 @@ def ancestral(model: object, choose: Callable[[str, Any], Tensor]) -> dict[str, 
 
 
 def draw_shared(model: object, particles: int = 1) -> dict[str, Tensor]:
-    """Each unfixed shared latent, `[particles, 1, ...]`: as held, or else from its prior."""
+    """Values `[particles, 1, ...]` of the unfixed shared latents: as held, or from the prior."""
 
     def draw(name: str, law: Any) -> Tensor:
         value = held(name)
@@ -202,7 +202,7 @@ def draw_shared(model: object, particles: int = 1) -> dict[str, Tensor]:
 
 
 def carry(state: State, values: Values) -> State:
-    """The state with a value for each particle, `[particles, 1, ...]`, which its steps then use."""
+    """The state with shared `values`, `[particles, 1, ...]`, attached. Its steps then use them."""
     spread = {CARRIED + n: v.expand(*state.shape, *v.shape[2:]) for n, v in values.items()}
     return state.replace(**{name: value.contiguous() for name, value in spread.items()})
 

@@ -32,7 +32,7 @@ class Simulated(NamedTuple):
     """A state `[1, agents, ...]` for each reading. Only those inside are `present`.
     `carried(state)` gives the shared latents that were drawn."""
     readings: list[Reading]
-    """For `Tracker.update`. The agent in slot 3 has the id "3"."""
+    """The readings, ready for `Tracker.update`. The agent in slot 3 has the id "3"."""
 
 
 def simulate(
@@ -87,10 +87,10 @@ def _read(sensor: Sensor, state: State) -> Reading:
 
 
 def draw_agents(model: Model, agents: int, particles: int = 1) -> tuple[State, dict[str, Tensor]]:
-    """Agents as they enter, and the value `[particles, agents, ...]` of each site of `start`.
+    """Draw entering agents, and give their state and each site's value `[particles, agents, ...]`.
 
-    The state carries a draw of each unfixed shared latent for each particle.
-    It warns of factors, observed sites and scales, which no simulation that follows can honour.
+    The state carries a draw of each unfixed shared latent for each particle. It warns of factors,
+    observed sites and scales, since a forward simulation cannot apply their weights.
     """
     with poutine.block():  # the caller's handlers are not for the trial run
         weighted = ", ".join(f"'{name}'" for name in structure_of(model).weighted)
@@ -111,14 +111,13 @@ def walk(
     longest_stay: int | None = None,
     admits: Callable[[State, State], Tensor] | None = None,
 ) -> Iterator[tuple[Tensor, State]]:
-    """From step 0, which slots of `entering` are inside, `[inside]`, and their state.
+    """Simulate agents who enter and leave. Each step yields the slots inside, and their state.
 
-    It ends after `steps` or, with none, once all have entered and the model `is_over`. Given
-    `entry_steps`, `[agents]`, each agent joins at its own, and is dropped after the state in
-    which it has left every particle, or stayed `longest_stay` steps. Otherwise all keep their
-    slots throughout. Draws come from torch's current stream.
-
-    `admits(inside, due)` says which of those due may join, `[due]`. The rest try at the next step.
+    It starts at step 0, and ends after `steps` or, with none, once all have entered and the model
+    `is_over`. With `entry_steps`, `[agents]`, each agent of `entering` joins at its own step. It is
+    dropped once it has left in every particle, or stayed `longest_stay` steps. `admits(inside,
+    due)` says which of those due may join; the rest try again at the next step. Draws come from
+    torch's current random stream.
     """
     entries = (
         torch.zeros(entering.shape[1], dtype=torch.long) if entry_steps is None else entry_steps

@@ -28,14 +28,14 @@ FARTHEST_CELL = 2**20
 
 @dataclass(frozen=True)
 class Detector(Configurable):
-    """What is known of a detector. None is learned."""
+    """The rates of a detector, where they are known. A rate of None is learned during the run."""
 
     detection: float | None = setting(None, gt=0, le=1)
     """The chance that an agent is detected in a frame."""
     clutter: float | None = setting(None, ge=0, offered={"le": 1e6})
     """The mean number of false detections in a frame."""
     cell: float = setting(2.0, gt=0, offered={"ge": 1e-3, "le": 1e6})
-    """The side of the cells that map the view, and where in it tracks start and end."""
+    """The side of the grid cells in which the starts and ends of tracks are counted."""
 
 
 class Tally(IntEnum):

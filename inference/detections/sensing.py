@@ -63,12 +63,12 @@ class DetectionSensor(Sensor):
     """The mean and standard deviation of each normal prior. A subclass may add to it directly."""
 
     overlap: float = 0.0
-    """How long a track may go on being detected after another has opened for the same agent.
-    Above zero, a new track can take over the id of one that is lost."""
+    """For how long an old track may still be detected after a new one opens for the same agent. If
+    above zero, a new track can take over the id of a lost one."""
 
     doubling: float = 0.0
-    """Above zero, a learned share of the false detections lie about the agents, this many times as
-    widely as their own."""
+    """If above zero, a learned share of false detections are second ones of real agents, with
+    errors this many times as large."""
 
     @classmethod
     def _take_priors(cls) -> None:
@@ -83,12 +83,12 @@ class DetectionSensor(Sensor):
                 setattr(cls, name, _Learned(latent.prior, name))
 
     def learned(self, name: str) -> Tensor:
-        """The value so far of one of the `priors`, `[particles, 1, ...]`, or else its mean."""
+        """A learned number's estimate so far, `[particles, 1, ...]`; at first, its prior mean."""
         value = held(LEARNED + name)
         return real(self.priors[name][0])[None, None] if value is None else value
 
     def in_view(self, values: Tensor) -> Tensor:
-        """Readings about the mean of those so far, in their standard deviations."""
+        """Positions, standardised by the mean and standard deviation of the detections so far."""
         view = held(LEARNED + "view")
         return torch.zeros_like(values) if view is None else (values - view[0, :-1]) / view[0, -1]
 

@@ -18,7 +18,7 @@ class Estimate:
     ids: Sequence[str]
     """The agent in each slot of the cloud."""
     cloud: Cloud
-    """All chains, pooled."""
+    """The belief, with all chains pooled."""
     observation: Observation
     chains: Sequence[Cloud]
     statistics: Sequence[Mapping[str, float]]

@@ -1,4 +1,4 @@
-"""Run a belief forward with no readings. It serves every method, since it starts from a cloud."""
+"""Runs a population forward with no readings, for forecasts and for simulations."""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -38,12 +38,12 @@ def roll_forward(
     stride: int | None = None,
     staying: bool = True,
 ) -> list[Cloud]:
-    """A cloud for each horizon, given that the agent is then still present.
+    """Forecast a cloud: one new cloud for each horizon, given that the agent is still present.
 
-    Agents that would leave by chance are held in, and weighted by the chance of staying,
-    so that no particle is wasted on a future that is not asked about. That chance is each cloud's
-    `survival`. Without `staying` they come and go as the model says. `stride` replaces the model's
-    own, and `known` is as in an `Estimate`.
+    Agents that would leave by chance are kept inside and weighted by their chance of staying, so
+    that no particle is wasted. That chance is each cloud's `survival`. With `staying` false, they
+    leave as the model says. `stride` replaces the model's `forecast_stride`, and `known` is as in
+    an `Estimate`.
     """
     outline = cloud.centres
     usual = min(max(USUAL_CELLS // outline.state.shape[1], FEWEST_DRAWS), MOST_DRAWS)
@@ -133,7 +133,7 @@ class Paths:
                     self._scores = self._scores + (term.sum(1, True) if whole else term)
 
     def cloud(self, held_in: bool = False) -> Cloud:
-        """The weighted paths, with their `survival` if the handler has `held_in` the agents."""
+        """The weighted paths. They have a `survival` if the handler has `held_in` the agents."""
         free, weights = (
             s.clamp(min=-1e12).softmax(0) for s in (self._scores, self._scores + self._held)
         )

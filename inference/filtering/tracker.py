@@ -164,7 +164,7 @@ class Tracker:
             return roll_forward(model, latest.cloud, latest.known, horizons, particles)
 
     def forecast_numbers(self, horizons: Sequence[float]) -> list[Numbers]:
-        """How many agents will be at each place, for a method that counts them."""
+        """Forecast the number of agents at each place. It needs a method that counts."""
         self._origin(horizons)
         if not isinstance(method := self._method, Counting):
             raise ValueError(f"{type(method).__name__} does not count; use `forecasts`")
@@ -174,7 +174,7 @@ class Tracker:
         return [Numbers.pool([chain[rising.index(h)] for chain in chains]) for h in horizons]
 
     def to_arviz(self) -> Any:
-        """`to_datatree()`, as the type that the installed ArviZ takes."""
+        """`to_datatree()` as an `InferenceData` or a `DataTree`, to suit the installed ArviZ."""
         return for_arviz(self.to_datatree())
 
     def to_datatree(self) -> xarray.DataTree:
@@ -184,7 +184,7 @@ class Tracker:
             return self._recorder.to_tree([draw(b, DRAWS) for b in self._beliefs] if draw else [])
 
     def snapshot(self) -> dict[str, Any]:
-        """All that `update` has changed, as plain data that later updates leave alone."""
+        """The tracker's state, as plain data that later updates do not change."""
         return {
             "roster": self._roster.snapshot(),
             "beliefs": list(self._beliefs),
@@ -194,7 +194,7 @@ class Tracker:
         }
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
-        """Go on exactly as the tracker, built with the same arguments, that gave `snapshot`."""
+        """Go on exactly from a `snapshot` of a tracker that was built with the same arguments."""
         self._roster.restore(snapshot["roster"])
         self._beliefs = list(snapshot["beliefs"])
         self._recorder.restore(snapshot["recorder"])

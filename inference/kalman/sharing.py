@@ -35,7 +35,7 @@ class Loans(NamedTuple):
 
 
 def loans_of(belief: Mixture) -> Loans | None:
-    """None if every hypothesis is to have its own points."""
+    """Which hypotheses lend their linearisation to which, or None if sharing would save nothing."""
     combinations, hypotheses = belief.combinations, len(belief.weights)
     if not belief.sharing or hypotheses < FEWEST_HYPOTHESES:
         return None
@@ -46,7 +46,7 @@ def loans_of(belief: Mixture) -> Loans | None:
 
 
 def group(kinds: Tensor, weights: Tensor, most: int) -> Loans:
-    """The first row of each of an agent's `kinds`, `[hypotheses, agents]`, lends to the rest."""
+    """Group each agent's hypotheses by `kinds`, `[hypotheses, agents]`. A group's first lends."""
     shapes = (most, kinds.shape[1]), kinds.shape, kinds.shape
     loans = Loans(*(empty(*shape, dtype=np.int64) for shape in shapes))
     _group(*arrays(kinds, weights, *loans))

@@ -118,7 +118,7 @@ class UKF(Configurable):
     def correct(
         self, problem: Problem, belief: Mixture, observation: Observation
     ) -> tuple[Mixture, dict[str, float]]:
-        """As `update`, but it returns only the belief and its statistics, and makes no cloud."""
+        """As `update`, but it returns only the belief and its statistics, with no cloud."""
         belief, statistics = corrected(problem, belief, self.sigma, observation)
         in_order = not self.local or switches(problem, belief)  # the next mix will sort them
         return belief if in_order else belief.likeliest(self.hypotheses), statistics

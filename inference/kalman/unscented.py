@@ -45,12 +45,12 @@ MANY_POINTS = 2048
 def unscented_step(
     problem: Problem, belief: Mixture, sigma: SigmaPoints, dt: float, jitter: float
 ) -> Mixture:
-    """One traced run holds the sigma points, and after them the points that measure the noise.
+    """Predict a mixture by one step, with one run of the model on all its sigma points.
 
-    If hypotheses share their linearisations, only the lenders have such points, and the run starts
-    with the mean of every hypothesis. `jitter` is noise per axis on the measured field, beside the
-    program's own. The copies in a bank share their random numbers, so that the evidence is a
-    smooth function of their values.
+    The rows after the sigma points measure the process noise. If hypotheses share a linearisation,
+    only the lenders have points, and every hypothesis's mean comes first. `jitter` is extra noise
+    per axis on the measured field. The copies in a bank share their random numbers, so that the
+    evidence is a smooth function of their values.
     """
     layout, loans = belief.layout, loans_of(belief)
     full = belief

@@ -45,9 +45,8 @@ def run_start(model: Model, shape: tuple[int, int], midway: bool = False) -> Sta
 
 
 def run_step(model: Model, state: State, dt: float) -> State:
-    """One step of length `dt` for a `state` `[particles, agents, ...]`, inside the plates, and with
-    the shared values that the state carries, if any.
-    """
+    """Step a `state`, `[particles, agents, ...]`, by `dt` inside the plates. The step uses any
+    shared values that the state carries."""
     if values := carried(state):
         with holding(values := switched(model, values, dt)):
             return carry(run_step(model, bare(state), dt), values)

@@ -1,4 +1,4 @@
-"""`compare`: rank runs on the same readings by how well each predicted the next one."""
+"""`compare`: rank runs on the same readings by how well each predicted the next reading."""
 
 from collections.abc import Sequence
 
@@ -16,12 +16,12 @@ SHOWN = ["run", "model", "method", "score", "behind", "standard_error", "restart
 
 
 def compare(runs: Sequence[Run | PathLike]) -> pd.DataFrame:
-    """A row for each run, best first.
+    """Rank runs by their one-step-ahead predictions. The table has a row for each, best first.
 
-    `score` is the summed one-step-ahead log predictive density, averaged over chains. `behind` is
-    its distance from the best, and `standard_error` that of the distance, by batch means. The
-    other columns say the same in ArviZ's names, for `az.plot_compare(table.set_index("run"))`.
-    Their `elpd` leaves the future out, and needs no importance sampling.
+    `score` is the summed log predictive density, averaged over chains. `behind` is its distance
+    from the best, and `standard_error` is that distance's, by batch means. The other columns repeat
+    these under ArviZ's names, for `az.plot_compare(table.set_index("run"))`. That `elpd` is a
+    leave-future-out score, which needs no importance sampling.
     """
     opened = [run if isinstance(run, Run) else Run(run) for run in runs]
     if len(opened) < 2:

@@ -1,4 +1,4 @@
-"""`convert`: any supported file as clean CSV. And tracks as PedPy's trajectories."""
+"""`convert` prints any supported file as clean CSV, and `to_pedpy` passes tracks to PedPy."""
 
 from __future__ import annotations
 
@@ -85,10 +85,10 @@ def _roads(path: PathLike) -> Converted:
 def to_pedpy(
     tracks: Run | Readings | pd.DataFrame | PathLike, fps: float | None = None
 ) -> pedpy.TrajectoryData:
-    """Tracks, or a run's estimates. Times that are not on a regular clock need `fps`.
+    """Convert tracks, or a run's estimates, to PedPy's `TrajectoryData`.
 
-    With `fps`, positions are interpolated to that many frames a second. PedPy's ids are whole
-    numbers, so any others are numbered from 0 in the order in which they first appear.
+    With `fps`, positions are interpolated to that many frames a second; irregular times need it.
+    PedPy's ids are whole numbers, so any others are numbered from 0 as they first appear.
     """
     require_range("fps", fps, 1e-6)
     try:
@@ -125,7 +125,7 @@ def _whole_ids(ids: pd.Series) -> NDArray[np.int64]:
 
 
 def _regular_frames(times: NDArray[np.float64]) -> tuple[NDArray[np.int64], float]:
-    """The frame of each time, and the rate, if every gap is a multiple of the shortest."""
+    """The frame of each time, and the frame rate. Every gap must be a multiple of the shortest."""
     if len(times) > 1:
         gaps = np.diff(times)
         shortest = gaps[gaps < 1.5 * gaps.min()].mean()

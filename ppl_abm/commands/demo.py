@@ -50,7 +50,7 @@ def demo(out: PathLike = "demo-run", *, progress: bool = False) -> dict[str, Any
 
 
 def _refuse_another_run(folder: Path, readings: Path) -> None:
-    """The demo replaces only a run of its own crowd, whose first readings say that it is."""
+    """Refuse a folder whose run is not an earlier demo's, judging by its first readings."""
     if sorted_out(folder)[0] and (journal := folder / READINGS).is_file():
         taken = journal.read_bytes().splitlines()[1:]
         known = set(readings.read_bytes().splitlines()) if readings.is_file() else set()

@@ -1,4 +1,4 @@
-"""`score`: compare a run with the true tracks."""
+"""`score`: compare a run with the truth."""
 
 from dataclasses import replace
 from typing import Any

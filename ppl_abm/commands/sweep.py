@@ -35,7 +35,7 @@ class Trial:
     repeat: int
     seed: int
     name: str
-    """Of its file: a hash of the function's name, the settings and the seed."""
+    """The name of its file: a hash of the function's name, the settings and the seed."""
 
     def columns(self) -> Row:
         return {**self.settings, "repeat": self.repeat, "seed": self.seed}
@@ -99,14 +99,14 @@ def sweep(
 
 
 def write_whole(path: Path, text: str) -> None:
-    """The file is never half written, whenever the process is stopped."""
+    """Write a file in one step, so that a stop never leaves half of it."""
     write_files(path.parent, {path.name: text.encode()}, "sweep")
 
 
 def _table(
     trials: list[Trial], rows: Mapping[str, list[Row] | None], failures: Mapping[str, str]
 ) -> pd.DataFrame:
-    """A trial with no rows of its own still gets one."""
+    """The results of all trials. A trial that returned no rows still gets one."""
     table = pd.DataFrame(
         trial.columns() | row | {"failure": failures.get(trial.name, "")}
         for trial in trials
@@ -138,7 +138,7 @@ def _values(name: str, given: Any) -> list[Any]:
 
 
 def _plain(value: Any, what: str) -> Any:
-    """As JSON holds it. NumPy's and torch's scalars become Python's."""
+    """The value as JSON can hold it. NumPy's and torch's scalars become Python's."""
     if isinstance(value, np.generic) or getattr(value, "ndim", None) == 0:
         value = value.item()
     if not isinstance(value, PLAIN):
@@ -153,7 +153,7 @@ def _trials(
     paired: Collection[str],
     seed: int,
 ) -> list[Trial]:
-    """Every cell's first repeat comes before any second, so a stopped sweep is still balanced."""
+    """All trials, with every cell's first repeat before any second, so a stop leaves balance."""
     if not hasattr(function, "__qualname__"):
         raise InputError("a sweep needs a plain function; put fixed arguments in the grid")
     paired = {paired} if isinstance(paired, str) else set(paired)
@@ -174,13 +174,13 @@ def _trials(
 
 
 def _digest(settings: Row) -> str:
-    """The same in any order, and for 1 as for 1.0."""
+    """A hash of the settings that ignores their order, and takes 1 and 1.0 as equal."""
     whole = {k: int(v) for k, v in settings.items() if isinstance(v, float) and v.is_integer()}
     return hashlib.sha256(json.dumps(settings | whole, sort_keys=True).encode()).hexdigest()[:20]
 
 
 def _run_trial(function: Callable[..., Any], trial: Trial, files: Mapping[Path, bytes]) -> str:
-    """The text of the trial's file. It is made on the worker, so a bad result fails one trial."""
+    """Run a trial, and give its file's text. A result that is no table fails only this trial."""
     SENT.update(files)
     try:
         result = function(**trial.settings, seed=trial.seed)
@@ -199,7 +199,7 @@ def _run_trial(function: Callable[..., Any], trial: Trial, files: Mapping[Path, 
 
 
 def _kept_rows(folder: Path, trial: Trial) -> list[Row] | None:
-    """None if the trial has no file, or one that is damaged."""
+    """The rows that a trial stored earlier. None if it has no file, or a damaged one."""
     try:
         text = (folder / "trials" / f"{trial.name}.json").read_text(encoding="utf-8")
         return [dict(row) for row in json.loads(text)["rows"]]

@@ -1,4 +1,4 @@
-"""Alerts: a row whenever a place becomes likely to pass its capacity, passes it, or is clear."""
+"""Alerts: a row whenever a place is likely to pass its capacity, passes it, or is clear again."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 LIKELY = 0.5
 KEPT = 0.5  # of the chance that raised it, down to which an alert stays, so that none flickers
 Chances = dict[str, dict[float, float]]
-"""Of passing its capacity, by place and then by horizon. The present is horizon 0."""
+"""The chance of passing a capacity, by place and then by horizon. Horizon 0 is now."""
 
 
 def chances_over(scene: Scene, now: Occupancies, later: Iterable[tuple[float, Numbers]]) -> Chances:
@@ -47,7 +47,7 @@ class Alerts:
         return {"alerts.csv": rows}
 
     def _judged(self, before: str, chances: dict[float, float]) -> tuple[str, float]:
-        """The state, and the nearest horizon that bears it out; if clear, the riskiest."""
+        """A place's new state, and the nearest horizon that shows it; if clear, the riskiest."""
         if chances[0] >= self._level * (KEPT if before == "over" else 1):
             return "over", 0.0
         enough = self._level * (1 if before == "clear" else KEPT)

@@ -1,4 +1,4 @@
-"""The rate at which people come in by each entrance, learned from those whom a run has met."""
+"""Learns the rate at which people arrive by each entrance, from the new ids of a run."""
 
 from __future__ import annotations
 
@@ -21,12 +21,12 @@ SIGHTINGS = 256
 
 @dataclass(frozen=True)
 class ArrivalRates:
-    """Tallies that fade at each of `MEMORIES`. A scene with no gates has a single source."""
+    """Counts of arrivals, each fading over one of `MEMORIES`. With no gates there is one source."""
 
     counts: Array
-    """`[memories, sources]`."""
+    """The faded number of arrivals, `[memories, sources]`."""
     watched: Array = field(default_factory=lambda: np.zeros(len(MEMORIES)))
-    """`[memories]`, in seconds."""
+    """The faded seconds over which they were counted, `[memories]`."""
     sightings: Array = field(default_factory=lambda: np.zeros((0, 2)))
     """Where the latest people were first seen."""
     ids: tuple[str, ...] = ()
@@ -38,7 +38,7 @@ class ArrivalRates:
         return ArrivalRates(np.zeros((len(MEMORIES), max(len(model.entrances), 1))))
 
     def after(self, model: CrowdModel, estimate: Estimate) -> ArrivalRates:
-        """Each new id is an arrival at the entrance nearest to it."""
+        """The rates after an estimate. Each new id counts as an arrival at its nearest entrance."""
         before = {"", *self.ids}  # a doubtful track has no id yet
         new = [slot for slot, person in enumerate(estimate.ids) if person not in before]
         points = estimate.cloud.mean("position")[new].numpy() if new else self.sightings[:0]
@@ -56,8 +56,8 @@ class ArrivalRates:
         return replace(met, counts=counts, watched=kept * self.watched + span)
 
     def over(self, model: CrowdModel, horizon: float) -> tuple[Array, float]:
-        """People a second at each source, on average over the next `horizon`, and the seconds of
-        watching that this is worth. Their product is the shape of a gamma belief."""
+        """The mean arrivals a second at each source over the next `horizon`, and the seconds of
+        data behind them. The belief in a rate is a gamma, whose shape is their product."""
         (burst, usual), (lately, long) = self.counts, self.watched
         if rate := scene_rate(model):
             long += RATE_WORTH / rate

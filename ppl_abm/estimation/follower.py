@@ -1,4 +1,4 @@
-"""Feeds a tracker, a time at once, and turns its estimates into the rows of a run."""
+"""Passes readings to a tracker one time at a time, and turns its estimates into a run's rows."""
 
 import math
 from collections import Counter
@@ -29,7 +29,7 @@ FARTHEST_PHONE = 10  # noise deviations from every node, beyond the longest stre
 
 
 class Follower:
-    """The one way from readings to rows, whatever their kind and the method."""
+    """Follows a job's readings, of any kind and by any method. It is a run's `RowSource`."""
 
     def __init__(self, job: Job) -> None:
         self.job, self.setup = job, (setup := setup_for(job))
@@ -157,14 +157,14 @@ class Follower:
         self._tally, self._first = Counter(tally), dict(first)
 
     def code(self) -> str:
-        """A hash of the code that it runs. Ask before any update, which may change a model."""
+        """A hash of the code in use. Call it before any update, which may change a model."""
         model, method = self.job.model, self.job.method
         by_name = method is None or (isinstance(method, str) and ":" not in method)
         own = None if by_name else self.setup.method
         return code_hash(*users_files(model, method), model=self.setup.model, method=own)
 
     def _parts(self) -> dict[str, Any]:
-        """Those that change as readings come. Each has `snapshot` and `restore`."""
+        """The parts that change as readings come. Each has `snapshot` and `restore`."""
         parts = self._tracker, self._smoother, self.numbers, self._routes
         return {type(part).__name__: part for part in parts if part}
 
@@ -176,7 +176,7 @@ class Follower:
             check_memory(samples, people, len(self.scene.gates), self._room)
 
     def _usable(self, reading: Reading) -> Reading:
-        """A live feed goes on past a sensor that the scene lacks. A negative count is missing."""
+        """The counts without those that are negative, or from a counter that the scene lacks."""
         channels = set(self.setup.sensor.channels or ())
         known = self._kept("unknown_sensors", reading, [name in channels for name in reading.ids])
         if self.job.doors is not None:  # here a negative count is an unknown one
@@ -192,7 +192,7 @@ class Follower:
         return replace(usable, values=usable.values.round(), beside=beside)
 
     def _on_the_roads(self, phones: Reading) -> Reading:
-        """The phones near a road, named by slot. A new id goes to someone who has none yet."""
+        """The phones that are near a road, renamed by slot. A new id takes the next free slot."""
         graph = self.scene.graph
         assert graph
         nearest = torch.cdist(phones.values, torch.from_numpy(graph.points)).amin(1)
@@ -205,7 +205,7 @@ class Follower:
         return replace(phones, ids=[str(self._slots[person]) for person in phones.ids])
 
     def _kept(self, fault: str, reading: Reading, good: list[bool]) -> Reading:
-        """The good rows. The others are counted as cases of `fault`."""
+        """The reading's `good` rows. Each other row is counted as a case of `fault`."""
         for name in compress(reading.ids, (not each for each in good)):
             self._tally[fault] += 1
             self._first.setdefault(fault, name)

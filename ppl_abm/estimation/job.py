@@ -1,4 +1,4 @@
-"""What the user asked of `track`. Nothing here needs torch."""
+"""What the user asked `track` or `calibrate` to do. Nothing here needs torch."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class Job:
     kind: str
-    """Of the readings: `tracks`, `detections` or `counts`."""
+    """The kind of readings: `tracks`, `detections` or `counts`."""
     scene: Scene | None = None
     model: str | type[Model] | None = None
     method: str | Method[Any] | None = None
@@ -31,16 +31,16 @@ class Job:
     lag: int = 0
     seed: int = 0
     phones: bool = False
-    """Whether readings may have them beside the counts."""
+    """Whether there are tracks of phones beside the counts."""
     doors: Sequence[str] | None = None
-    """If the counts are of those who come in and go out, the doors that the readings name."""
+    """For door counts, the doors that the readings name. None for any other readings."""
     first_chain: int = 0
-    """Above zero for chains that run apart from the others."""
+    """The number of its first chain, when chains run on separate workers."""
     recorded: Mapping[str, Any] = field(default_factory=dict)
     """The settings of the run that is being resumed, which stand in for today's defaults."""
     source: str = "the readings"
-    """Their name, for messages."""
+    """The name of the readings, for messages."""
     preview: pd.DataFrame | None = None
-    """A file's whole table, only to refuse it or warn of it early. A live feed has none."""
+    """A file's whole table, used only for early refusals and warnings. None for a live feed."""
     learn: Sequence[str] = ()
-    """Parameters to learn, beside each `PyroSample` that has no value."""
+    """Parameters to learn, in addition to each `PyroSample` that has no value."""

@@ -217,7 +217,7 @@ def chosen_method(
 
 
 def _users_own(given: str | Method[Any], job: Job) -> tuple[Method[Any], int, dict[str, Any]]:
-    """An object, or `file.py:Name`, which is called with the settings."""
+    """A user's method: an object, or a `file.py:Name` that is called with the settings."""
     settings = {name: _number_or_text(value) for name, value in job.settings.items()}
     if isinstance(given, str):
         kind = defined_in_file(given)

@@ -1,8 +1,8 @@
-"""Forecasts of the number in each zone: those who stay, and those who have yet to arrive.
+"""Forecasts of the number of people in each zone.
 
-The first come from the paths that the forecasts of people have already run. The second are the
-learned arrival rates, times the time that a simulated newcomer spends in each zone. Both lean on
-the model, so the sum and its spread are then corrected by how the run's earlier forecasts came out.
+Those who are there now are counted along the paths of their own forecasts. Newcomers are the
+learned arrival rates, times the time that a simulated newcomer spends in the zone. The sum and its
+variance are then corrected by the errors of the run's earlier forecasts.
 """
 
 from __future__ import annotations
@@ -35,25 +35,25 @@ TINY = 1e-9
 class Pending(NamedTuple):
     due: float
     weight: float
-    """The seconds that it stands for."""
+    """The seconds of the run that this forecast stands for."""
     modelled: Array
     mean: Array
     variance: Array
-    """Before it was corrected."""
+    """The forecast's variance before its correction."""
 
 
 @dataclass(frozen=True)
 class Hindsight:
-    """How the forecasts of one horizon came out."""
+    """The errors of a run's past forecasts at one horizon."""
 
     sums: Array
-    """`[5, memories, places]`, fading: of the time, the modelled number on the whole floor, the
-    model's error, the stated variance, and the squared error."""
+    """Fading sums, `[5, memories, places]`, of the time, the modelled number on the whole floor,
+    the model's error, the stated variance, and the squared error."""
     time: float = -math.inf
     pending: tuple[Pending, ...] = ()
 
     def after(self, time: float, now: Numbers, slack: float) -> Hindsight:
-        """Learn from the forecasts that are due, but not from one that is over `slack` late."""
+        """Add the errors of the forecasts that are due, unless they are over `slack` late."""
         sums = self.sums * np.exp((self.time - time) / MEMORIES)[:, None]
         due = [each for each in self.pending if each.due <= time + 1e-6]
         for each in (each for each in due if time - each.due <= slack):
@@ -63,7 +63,7 @@ class Hindsight:
         return Hindsight(sums, time, self.pending[len(due) :])
 
     def shift(self, crowd: float, trust: float) -> Array:
-        """`[places]`. It shrinks with the modelled `crowd`, so an empty floor gets no ghosts."""
+        """The correction of the mean, `[places]`. It shrinks with the modelled `crowd`."""
         seconds, crowds, errors = self.sums[:3]
         passing, lasting = errors / (np.maximum(seconds, crowds / (crowd + TINY)) + TINY)
         lasting = lasting * seconds[1] / (seconds[1] + trust)
@@ -71,7 +71,7 @@ class Hindsight:
         return shift
 
     def widening(self) -> Array:
-        """`[places]`: the factor on a variance. Little is learned where little was at stake."""
+        """The factor on the variance, `[places]`. It stays near one at places that were empty."""
         seconds, _, _, stated, squares = self.sums[:, 1]
         prior = SPREAD_TRUST * np.maximum(stated / (seconds + TINY), 1.0)
         factor: Array = (squares + prior) / (stated + prior)
@@ -93,7 +93,7 @@ class NumberForecaster:
         self._hindsight = dict.fromkeys(horizons, blank)
         self.rates = ArrivalRates.at_first(model)
         self._assumed: dict[str, torch.Tensor] = {}
-        """The values of the shared latents by which newcomers walk."""
+        """The values of the shared latents with which newcomers are simulated."""
         self._updates = 0
 
     def learn(self, estimate: Estimate) -> None:
@@ -114,7 +114,7 @@ class NumberForecaster:
     def forecasts(
         self, estimate: Estimate, ahead: Mapping[float, Cloud]
     ) -> Iterator[tuple[float, Numbers]]:
-        """`ahead` has the forecast of the estimate's people at each horizon, if there are any."""
+        """The numbers at each horizon. `ahead` has the forecast of the people who are there now."""
         model, cloud, rates = self._model, estimate.cloud, self.rates
         now = self._numbers(cloud, 1.0)
         if ahead and self._jams(cloud):
@@ -137,7 +137,7 @@ class NumberForecaster:
             yield horizon, replace(now, mean=mean, variance=variance * past.widening())
 
     def _jams(self, cloud: Cloud) -> bool:
-        """Whether so many are bound for an exit that paths which hold them in would block it."""
+        """Whether an exit is so busy that paths which keep everyone inside would block it."""
         exits = self._model.exits
         if not len(exits) or "exit" not in cloud.centres.state:
             return False
@@ -145,7 +145,7 @@ class NumberForecaster:
         return bool((bound > JAM_PEOPLE * (2 * exits.half.norm(dim=-1)).clamp(min=1)).any())
 
     def _numbers(self, cloud: Cloud, share: torch.Tensor | float) -> Numbers:
-        """Of the cloud's people, each counted by `share`, and independently of the others."""
+        """The numbers in each zone, with each person counted independently, weighted by `share`."""
         cloud = cloud if self._model.scene.zones else cloud.centres  # the place does not matter
         weights = (cloud.weights * cloud.state.present * share).numpy()
         inside = self._zones.holding(cloud.state.position.numpy())
@@ -155,8 +155,8 @@ class NumberForecaster:
 
     @cached_property
     def _time_spent(self) -> dict[float, Array]:
-        """For each horizon, `[sources, places]`: the seconds that a lone newcomer spends there
-        before reaching that age."""
+        """By horizon, the seconds `[sources, places]` that a lone newcomer spends in each place
+        between arriving and that horizon."""
         model, horizons = self._model, list(self._hindsight)
         steps = np.linspace(0, np.array(horizons) / model.time_step, AGES).round()
         ages = np.union1d(steps * model.time_step, [0.0])

@@ -1,4 +1,4 @@
-"""From the distribution of the number of people at a place to the rows of a run's tables."""
+"""The rows of a run's tables for the number of people at each place."""
 
 from __future__ import annotations
 

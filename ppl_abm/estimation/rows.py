@@ -39,7 +39,7 @@ def people_rows(model: SceneModel, time: float, people: People) -> Rows:
 
 
 def parameter_rows(model: SceneModel, estimate: Estimate) -> Iterator[Row]:
-    """For `parameters.csv`. A state that switches has the chance of each value but its first."""
+    """The rows of `parameters.csv`. A switching state has a row for each value but its first."""
     assert estimate.shared
     values, weights = estimate.shared[0], estimate.shared[1].numpy()
     for name, value in values.items():
@@ -90,7 +90,7 @@ def _forecast_rows(time: float, ids: list[str], ahead: Mapping[float, Positions]
 
 
 def _place(mean: Array, covariance: Array) -> Array:
-    """The columns of `layout.SPREAD`, `[5, people]`."""
+    """The columns `x, y, sd_x, sd_y, corr`, as `[5, people]`."""
     sd = np.sqrt(np.maximum(covariance.diagonal(axis1=1, axis2=2).T, 10.0 ** (-2 * DECIMALS)))
     correlation = (covariance[:, 0, 1] / (sd[0] * sd[1])).clip(-MOST_CORRELATED, MOST_CORRELATED)
     return np.concatenate([mean.T, sd, correlation[None]]).round(DECIMALS)

@@ -1,4 +1,4 @@
-"""For each kind of readings, the model, sensor and method that a job asks for."""
+"""Builds the model, sensor and method that a job asks for, for each kind of reading."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -56,11 +56,11 @@ class Setup:
     method: Method[Any]
     runs: int
     settings: dict[str, Any]
-    """For `run.json`."""
+    """The names and settings that `run.json` records."""
     options: dict[str, Any] = field(default_factory=dict)
-    """Further arguments of its `Tracker`."""
+    """Further arguments for the `Tracker`."""
     people: Sequence[str] = ()
-    """In a closed crowd, the ids of those who take its first slots."""
+    """For a closed crowd, the ids of the people in its first slots."""
 
     def tracker(self, job: Job) -> Tracker:
         apart: dict[str, Any] = {
@@ -132,7 +132,7 @@ def _tracks(job: Job, crowd: CrowdModel, sensor: Sensor) -> Setup:
 
 
 def _learning(name: Any, job: Job, crowd: CrowdModel) -> tuple[Method[Any], int, dict[str, Any]]:
-    """As `chosen_method`, with that method run for each value of the shared latents."""
+    """As `chosen_method`, but wrapped in `Learning`, which also infers the shared latents."""
     structure = structure_of(crowd)
     names = list(structure.shared)
     if job.lag or job.joint:
@@ -178,7 +178,7 @@ def _detections(job: Job, crowd: CrowdModel) -> Setup:
 
 
 def _first_that_runs(job: Job, under: Any, names: Sequence[Any]) -> Setup:
-    """The last is not tried, so that its own refusal is the one that is shown."""
+    """The first of these methods that accepts the model. The last is left to raise its refusal."""
     for name in names[:-1]:
         with suppress(ModelError):
             first: Setup = under(name)
@@ -268,8 +268,8 @@ def _roads(job: Job, kind: type[Evacuation]) -> Setup:
 
 
 def _counters(job: Job, model: SceneModel, places: Sequence[str]) -> tuple[Sensor, Sensor | None]:
-    """The model's counters and its phones. A counter that is not listed is named after its place,
-    so the model is asked for one at each of `places` too."""
+    """The model's sensors for counts and for phones. Each of `places` also gets a counter of its
+    own name, since readings may name a place that the scene lists no counter for."""
     listed = model.scene.counters or CounterSettings()
     every = listed.places | {place: place for place in places if place not in listed.places}
     scene = model.scene.model_copy(update={"counters": listed})

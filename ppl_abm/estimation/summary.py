@@ -133,7 +133,7 @@ class Summary:
 
 
 def middle_values(estimate: Estimate) -> dict[str, Tensor]:
-    """The shared values nearest to their posterior mean, for code that can use only one."""
+    """The draw of the shared latents that is nearest their mean, for code that takes only one."""
     if not estimate.shared:
         return {}
     values, weights = estimate.shared
@@ -162,8 +162,7 @@ def departure(model: CrowdModel, estimate: Estimate) -> Departure | None:
 
 
 def occupancies(model: SceneModel, cloud: Cloud) -> Iterator[tuple[str, Array]]:
-    """The distribution of the number of followed people at each node, or in each zone and on the
-    whole floor."""
+    """The distribution of the number of people at each node, or on the floor and in each zone."""
     if not isinstance(model, CrowdModel):
         assert model.scene.graph
         for place, node in model.scene.graph.index.items():

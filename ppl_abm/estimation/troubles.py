@@ -37,7 +37,7 @@ STAGGERED = 5.0
 
 
 def warn_of_misfit(table: pd.DataFrame, scene: Scene) -> None:
-    """For tracks, or for anonymous detections."""
+    """Warn if tracks or detections are off the floor, too fast or slow, or not on one clock."""
     if table.empty:
         warn("nobody is read, so the model runs alone")
         return

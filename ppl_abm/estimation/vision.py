@@ -19,8 +19,8 @@ class ConeOfVision:
     exits: Gates
     angle: float = math.pi / 3
     even_share: float = 0.2
-    """Proposed without regard to the cone. With none, as in the paper, a person could never jump
-    back to a gate outside it, and so may never leave one."""
+    """The share of proposals that ignore the cone. With none, as in the paper, a jump away from a
+    gate outside the cone could not be reversed, and so would never be accepted."""
 
     def __call__(self, now: State, earlier: State) -> None:
         if "exit" not in now:  # a model of the user's may have gates, and no such site

@@ -18,7 +18,7 @@ def escaped(label: str) -> str:
 
 
 def all_escaped(labels: Sequence[str]) -> list[str]:
-    """A crowd's ids are many, and can usually be passed with one look."""
+    """`escaped` for many labels. One check usually clears a whole crowd's ids."""
     return list(labels if "".join(labels).isalnum() else map(escaped, labels))
 
 

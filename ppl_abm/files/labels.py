@@ -1,4 +1,4 @@
-"""The one spelling of an id or a name, which scenes and files share."""
+"""Gives each id or name one spelling, so that scenes and files agree on it."""
 
 import re
 import unicodedata

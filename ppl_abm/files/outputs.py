@@ -26,9 +26,9 @@ class Unwritable(InputError, OSError):
 
 
 class Ledger:
-    """The hash of each file that a command has written in a folder.
+    """Records the hash of each file that a command has written in a folder.
 
-    Lines are only added, each before its file is in place, so writers need no lock and may die.
+    Lines are only appended, each before its file is in place, so writers need no lock and may die.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -103,7 +103,7 @@ def staged(
 def write_files(
     folder: PathLike, files: Mapping[str, bytes | None], by: str, inputs: Iterable[object] = ()
 ) -> None:
-    """`staged`, for contents that are at hand. None removes an earlier file of that name."""
+    """As `staged`, for contents that are in memory. None removes an earlier file of that name."""
     with staged(folder, list(files), by, inputs) as scratch:
         for name, content in files.items():
             if content is not None:
@@ -112,7 +112,7 @@ def write_files(
 
 
 def keep_beside(path: Path, by: str = "ppl-abm") -> Path:
-    """Give a file a second name, and say so. Its first, which is returned, may then be taken."""
+    """Keep a file under a second name, with a warning. It returns `path`, now free to use."""
     kept = unused_name(path, "kept")
     try:
         os.link(path, kept, follow_symlinks=False)
@@ -132,7 +132,7 @@ def warn_of_stranger(path: Path, by: str) -> None:
 
 
 def refuse_to_replace_inputs(outputs: Iterable[Path], *inputs: object) -> None:
-    """`staged` does this too. Call it first where much work comes before the writing."""
+    """Refuse an output that is also an input. `staged` does too, but only after the work."""
     for output in outputs:
         if is_input(output, inputs):
             raise InputError(f"{output} is an input, and would be replaced; choose another --out")
@@ -146,7 +146,7 @@ def refuse_non_files(paths: Iterable[Path]) -> None:
 
 
 def is_input(path: Path, inputs: Iterable[object]) -> bool:
-    """By whatever name or link. An input may be a path, or a model's `file.py:Name`."""
+    """Whether `path` is one of the inputs, by any name or link. An input may be `file.py:Name`."""
     for source in inputs:
         if isinstance(source, str | os.PathLike):
             for name in (str(source), str(source).rpartition(":")[0]):
@@ -158,7 +158,7 @@ def is_input(path: Path, inputs: Iterable[object]) -> bool:
 
 @contextmanager
 def made_folder(folder: Path) -> Iterator[Path]:
-    """A folder that this makes goes again if nothing is left in it."""
+    """Make a folder for the block. If it was new and ends up empty, it is removed."""
     new = not folder.exists()
     try:
         with writable(folder):
@@ -204,7 +204,7 @@ def head(path: Path, size: int) -> bytes:
 
 
 def is_plain(path: Path) -> bool:
-    """A link is always the user's."""
+    """Whether this is a regular file. A link is never ours, so it does not count."""
     return path.is_file() and not path.is_symlink()
 
 

@@ -1,4 +1,4 @@
-"""Code that is the user's own: what it amounts to, and how it reaches a worker."""
+"""Tells the user's own code from libraries, and hashes it so that a change can be noticed."""
 
 import hashlib
 import site
@@ -24,7 +24,7 @@ def users_files(*given: object) -> list[Path]:
 
 
 def is_users(module: str | None) -> bool:
-    """Neither Python's, nor installed, nor a package that sits beside this one."""
+    """Whether a module is the user's: not Python's, not installed, and not part of this project."""
     if module is None or module == "__main__" or module not in sys.modules:
         return module is not None
     file = getattr(sys.modules[module], "__dict__", {}).get("__file__")
@@ -43,9 +43,9 @@ def _is_users_file(file: str, package: str) -> bool:
 
 
 def content_hash(values: Iterable[Any]) -> str:
-    """Of these values and all that they lead to, through the user's classes and functions.
+    """A hash of these values and all that they refer to, including the user's classes and code.
 
-    A class may have no file, as in a notebook, so it is the loaded code that counts.
+    It hashes the loaded code and not files, since a class in a notebook has no file.
     """
     found, seen, waiting = hashlib.sha256(), {}, list(values)
     while waiting:
@@ -103,7 +103,7 @@ def _parts(value: Any) -> Iterator[Any]:
 
 
 def _public(names: Mapping[str, Any]) -> dict[str, Any]:
-    """Without Python's own notes, such as where a class is in its file."""
+    """The names without Python's own metadata, such as the line at which a class is defined."""
     return {
         name: value
         for name, value in names.items()

@@ -1,4 +1,4 @@
-"""What the commands need from a model, beyond the two programs that inference needs."""
+"""The base class of models whose people walk on a floor."""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -28,9 +28,9 @@ MEASURED_STAYS, MODELLED_STAYS, UNKNOWN_STAYS = 0.1, 0.4, 4.0
 
 class Departure(NamedTuple):
     chances: Tensor
-    """`[agents, exits]`."""
+    """The chance of leaving by each exit, `[agents, exits]`."""
     point: Tensor
-    """`[agents, 2]`: where in the likeliest exit."""
+    """The expected point in the likeliest exit, `[agents, 2]`."""
 
 
 class CrowdModel(SceneModel):
@@ -42,7 +42,7 @@ class CrowdModel(SceneModel):
     reading_interval: ClassVar[int] = 5
     """Steps between readings in a simulation, unless the user says otherwise."""
     learned_routes: LearnedRoutes | None = None
-    """If the model has them, `track` teaches them from its estimates."""
+    """Routes that `track` learns from its own estimates, if the model uses them."""
 
     def __init__(self, scene: Scene | None = None, *, compiled: bool = True) -> None:
         super().__init__(scene)
@@ -65,7 +65,7 @@ class CrowdModel(SceneModel):
 
     @classmethod
     def completed(cls, scene: Scene | None) -> Scene:
-        """A scene with what it leaves out taken from the default."""
+        """The `scene`, with whatever it leaves out taken from `default_scene`."""
         default = cls.default_scene()
         if scene is None:
             return default
@@ -103,21 +103,21 @@ class CrowdModel(SceneModel):
         return PositionSensor(self.scene.sensor)
 
     def detection_sensor(self) -> Sensor:
-        """For anonymous detections: `sensor()` if a variant has changed it, and else a camera."""
+        """The sensor for anonymous detections: a camera, unless a variant changes `sensor()`."""
         own = self.sensor()
         return CameraSensor(own.settings) if type(own) is PositionSensor else own
 
     def count_sensor(self) -> Sensor:
-        """For counts: `sensor()` if that has channels, and otherwise the scene's counters."""
+        """The sensor for counts in zones: `sensor()` if that has channels, or else the scene's."""
         own = self.sensor()
         return CountSensor.on_floor(self.scene) if own.channels is None else own
 
     def door_sensor(self, channels: Sequence[str]) -> Sensor:
-        """For door counts. Each door has two `channels`, such as `street in` and `street out`."""
+        """The sensor for door counts. A door has two `channels`, as `east in` and `east out`."""
         return CountSensor.on_doors(self.scene.counters or CounterSettings(), channels)
 
     def phone_sensor(self) -> Sensor:
-        """For the few people who are read by name beside counts."""
+        """The sensor for the few people who are read by name beside counts."""
         own = self.sensor()
         return own if own.channels is None else PositionSensor(self.scene.sensor)
 
@@ -126,7 +126,7 @@ class CrowdModel(SceneModel):
         return self.exits.point(state.exit)
 
     def departure(self, cloud: Cloud, settled: Tensor) -> Departure:
-        """How each agent of a belief will leave. `settled` marks those whose exit is known."""
+        """Each agent's chances of exits in a belief. `settled` marks those whose exit is known."""
         chances = cloud.probabilities("exit", len(self.exits))
         chance, likeliest = chances.max(-1)
         state, weights = cloud.centres.state, cloud.centres.weights_if_present
@@ -134,7 +134,7 @@ class CrowdModel(SceneModel):
         return Departure(chances, (weights.unsqueeze(-1) * self.exit_point(state)).sum(0))
 
     def walled_bounds(self) -> tuple[float, float, float, float]:
-        """Left, bottom, right and top, for a model that needs gates in a bare rectangle."""
+        """The floor's left, bottom, right and top. It must be a bare rectangle with gates."""
         plan = self.scene.floor
         walkable = plan.walkable() if plan else None
         if walkable is None or not self.scene.gates or not walkable.equals(walkable.envelope):

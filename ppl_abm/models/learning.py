@@ -94,8 +94,8 @@ def calibrated_model(
 
 
 def _require_learnable(model: CrowdModel, name: str, value: float, most: float) -> None:
-    """Refuse a parameter of which the model keeps a copy, or that it needs as a plain number: a
-    value that is held must act exactly as it does in a scene."""
+    """Refuse a parameter that the model copies as it is built, or needs as a plain number. Holding
+    a value for it must have the same effect as putting that value in the scene."""
     other = 0.8 * value or min(0.3, most / 2)
     rebuilt = build_model(type(model), with_values(model.scene, model, {name: other}), None)
     shared = structure_of(rebuilt).shared
@@ -119,7 +119,7 @@ def _trial(model: CrowdModel, shared: Mapping[str, Tensor]) -> list[Tensor]:
 
 
 def sensor_of(model: CrowdModel, build: Callable[[], Sensor]) -> Sensor:
-    """What `build` returns, which is built afresh for each use if it reads a shared latent."""
+    """The sensor that `build` gives. If it reads a shared latent, it is rebuilt for every use."""
     values = structure_of(model).shared if declared(type(model)) else {}
     with (
         holding({name: value[:1] for name, value in values.items()}) as read,

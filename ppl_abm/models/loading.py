@@ -26,7 +26,7 @@ SHIPPED: dict[str, ModelClass] = {
 
 
 def model_class(model: str | type[Model] | None, scene: Scene | None) -> ModelClass:
-    """The class that `model` names; failing that the scene's; failing that `concourse`."""
+    """The class that `model` names. With none given, the scene's model, or else `concourse`."""
     if model is None:
         if scene and scene.variant:
             advice = f"give --model FILE.py:{scene.variant} to use it"
@@ -45,7 +45,7 @@ def _shipped(name: str) -> ModelClass:
 
 
 def defined_in_file(reference: str) -> Any:
-    """What `file.py:Name` names: a model or a method."""
+    """Run a user's file, and give the model or method that `file.py:Name` names."""
     file, _, name = reference.rpartition(":")
     if not file or not name.isidentifier():
         raise InputError(f"'{reference}' names no class; write it as file.py:Name")

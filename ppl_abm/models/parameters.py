@@ -24,7 +24,7 @@ def fix_from_scene(model: Any) -> None:
 
 
 def read_parameters(kind: type[SomeSettings], model: Any) -> SomeSettings:
-    """The model's own table. A `PyroSample` named after one of its keys is that key's prior."""
+    """The scene's `[parameters]` as a table. A `PyroSample` named after a key is its prior."""
     shared = declared(type(model)).keys()
     given = model.scene.parameters
     own = {k: v for k, v in given.items() if k not in shared or k in kind.model_fields}
@@ -33,7 +33,7 @@ def read_parameters(kind: type[SomeSettings], model: Any) -> SomeSettings:
 
 
 class Learnable:
-    """A table of parameters in which any number gives way to the values held for its name."""
+    """A table of parameters in which each number is replaced by any values held for its name."""
 
     def __init__(self, table: BaseModel, path: str = "") -> None:
         self._table, self._path = table, path
@@ -128,5 +128,5 @@ def with_values(scene: Scene, model: Any, values: Mapping[str, Tensor | float]) 
 
 
 def is_sensor_noise(model: Any) -> bool:
-    """Whether plain `noise` names the sensor's, since the model has none of its own."""
+    """Whether the name `noise` means the sensor's, because the model has no such parameter."""
     return "noise" not in {*declared(type(model)), *numbers_of(model.parameters)}

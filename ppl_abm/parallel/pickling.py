@@ -7,9 +7,9 @@ from ppl_abm.files.users_code import is_users
 
 
 def pickled(value: Any, same_files: bool) -> bytes:
-    """With the user's code inside, where plain pickle would have a worker import its own copy.
+    """Pickle a value with the user's code inside, so that a worker does not import its own copy.
 
-    Code that cannot be sent is left for the worker to import, if that has the `same_files`.
+    If that fails and the worker has the `same_files`, the code is left for it to import.
     """
     import cloudpickle
 

@@ -1,4 +1,4 @@
-"""Where independent calls run: in this process, on a local Dask cluster, or on the user's."""
+"""Runs independent calls in this process, on a local Dask cluster, or on the user's cluster."""
 
 import logging
 import os
@@ -35,9 +35,10 @@ class CallResult:
 
 
 class Workers:
-    """`count` local processes (one a core if None, this process if 0), or a Dask `scheduler`.
+    """Runs calls on `count` local processes, or on the Dask cluster at the address `scheduler`.
 
-    Use it in a `with` block. A cluster starts when it is first needed, and ends with the block.
+    A `count` of None is one process a core, and 0 is this process. Use it in a `with` block: a
+    cluster starts when it is first needed, and ends with the block.
     """
 
     def __init__(self, count: int | None = None, scheduler: str | None = None) -> None:
@@ -72,7 +73,7 @@ class Workers:
     def as_finished(
         self, function: Callable[..., Any], calls: Sequence[Arguments]
     ) -> Iterator[CallResult]:
-        """One outcome for each call. A call whose worker dies is made again on another."""
+        """Yield each call's result as it finishes. If a worker dies, its call runs on another."""
         if self._count == 0 or not calls:
             yield from (_attempt(function, index, given) for index, given in enumerate(calls))
             return
@@ -131,7 +132,7 @@ class Workers:
 
 
 def _deserted(client: Any, arriving: Any) -> bool:
-    """Waits for a result, or for a cluster to stay empty: Dask may not replace a dead worker."""
+    """Wait for a result. True if the cluster stays empty, as Dask may not replace a dead worker."""
     empty_looks, due = 0, time.monotonic() + LOOK_SECONDS
     while empty_looks < 3 and not arriving.has_ready():
         time.sleep(0.01)
@@ -160,7 +161,7 @@ def _failure(index: int, error: BaseException) -> CallResult:
 
 
 def _keep_to_one_thread() -> None:
-    """A library that is not yet loaded reads the environment; one that is must be told."""
+    """Limit torch and Numba to one thread: by a call if loaded, or else by the environment."""
     for name, variable in (("torch", "OMP_NUM_THREADS"), ("numba", "NUMBA_NUM_THREADS")):
         if name in sys.modules:
             sys.modules[name].set_num_threads(1)
@@ -170,7 +171,7 @@ def _keep_to_one_thread() -> None:
 
 @contextmanager
 def _local_cluster(count: int | None) -> Iterator[str]:
-    """The address of a cluster that listens on loopback alone."""
+    """Start a cluster that listens only on loopback, and yield its address."""
     from unittest.mock import patch  # slow to import
 
     distributed = _distributed()

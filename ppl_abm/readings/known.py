@@ -1,4 +1,4 @@
-"""Tables of what is known about each person: `id` and any columns of `agents.csv`."""
+"""Reads tables of what is known about each person: `id` and any columns of `agents.csv`."""
 
 import math
 import re

@@ -14,9 +14,9 @@ if TYPE_CHECKING:
 def in_step(
     readings: Iterable[Reading], phones: Iterable[Reading], past_the_end: bool = True
 ) -> Iterator[Reading]:
-    """Join two sensors by time. A moment is given as soon as its own reading has come.
+    """Merge two sensors' readings by time. Each is yielded as soon as the first sensor's has come.
 
-    A feed may be resumed, so its phones must not go `past_the_end` of its readings.
+    For a feed, `past_the_end` is false: it may be resumed, so its phones must not run ahead.
     """
     import torch  # not at the top: a bad file is refused without waiting for it
 

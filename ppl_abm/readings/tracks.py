@@ -24,7 +24,7 @@ ON_THE_FRAME = 1e-6  # of a frame; nearer than this is rounding
 
 
 def walking_speeds(tracks: pd.DataFrame, slack: float = 0.0) -> NDArray[np.float64]:
-    """For each row of anyone read twice, their usual speed."""
+    """For each row of a person who was read at least twice, that person's usual speed."""
     people = _people(tracks, slack)
     return np.repeat(people["speed"].to_numpy(), people["rows"].to_numpy())
 
@@ -51,7 +51,7 @@ def _people(tracks: pd.DataFrame, slack: float) -> pd.DataFrame:
 def warn_of_implausible_speed(
     tracks: pd.DataFrame, name: object = "the readings", noise: float = 0.0
 ) -> None:
-    """For a table sorted by time, in seconds and metres. Short walks are allowed their `noise`."""
+    """Warn of speeds that suggest a wrong unit or frame rate. The table is sorted by time."""
     if "id" not in tracks:
         if "x" in tracks and len(tracks) >= LEAST_ROWS:
             across = np.ptp(tracks[["x", "y"]].to_numpy(), axis=0).max()

@@ -1,4 +1,4 @@
-"""Rows that are held by column, and the CSV text of any rows."""
+"""Holds rows by column, and writes them as CSV faster than the `csv` module does."""
 
 import csv
 import io
@@ -44,7 +44,7 @@ def text_column(texts: Sequence[str]) -> Cells:
 
 
 def encoded(rows: Iterable[Row]) -> bytes:
-    """As the `csv` module writes them, in UTF-8."""
+    """The rows in UTF-8, byte for byte as the `csv` module would write them."""
     if isinstance(rows, Block) and len(rows) >= MANY and all(map(_can_be_padded, rows.columns)):
         return _by_column(rows)
     text = io.StringIO()

@@ -23,13 +23,13 @@ DAMAGE = (OSError, EOFError, AttributeError, LookupError, TypeError, ValueError,
 @dataclass(frozen=True)
 class Checkpoint:
     recipe: dict[str, Any]
-    """All that decides the rows, other than the readings."""
+    """Every setting and input that decides the rows, other than the readings."""
     code: str
     """A hash of the code that wrote it. Other code rebuilds the state from the readings."""
     time: float | None
     """The last reading time that it covers."""
     lengths: dict[str, int]
-    """The bytes that each table then had."""
+    """The length of each table at that time, in bytes."""
     checks: dict[str, int] = field(default_factory=dict)
     """The CRC-32 of those bytes."""
 
@@ -67,7 +67,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
 
 
 def read_snapshot(path: Path, packages: Collection[str] = OWN_PACKAGES) -> Any:
-    """None if it is damaged."""
+    """The follower's state in a checkpoint, or None if it is damaged."""
     from ppl_abm.runs.plain import from_plain
 
     try:
@@ -78,7 +78,7 @@ def read_snapshot(path: Path, packages: Collection[str] = OWN_PACKAGES) -> Any:
 
 
 def code_hash(*user_files: Path, model: object = None, method: object = None) -> str:
-    """Of both packages, and of the model and any method that the user gave, in whatever way."""
+    """A hash of both packages' source, and of any model and method that the user gave."""
     import pyro
 
     import inference

@@ -58,8 +58,8 @@ class Turn(NamedTuple):
 
 
 class OpenRun:
-    """Readings go to the journal before the filter, and a checkpoint follows the rows it covers,
-    so whenever the process dies, what is on the disk is enough to go on from."""
+    """Writes a run so that it can go on after a kill at any moment. A reading is logged before it
+    is filtered, and a checkpoint is written after the rows that it covers."""
 
     def __init__(self, folder: Path, plan: Plan, journal: Journal, saved: Checkpoint | None):
         self.folder, self.plan, self.journal = folder, plan, journal
@@ -85,7 +85,7 @@ class OpenRun:
 
     @staticmethod
     def reopen(folder: Path, plan: Plan) -> OpenRun:
-        """Nothing in the folder changes until `catch_up`."""
+        """Open a run to resume it, after checking its recipe. Nothing changes until `catch_up`."""
         saved = read_checkpoint(folder / layout.CHECKPOINT)
         recipe = saved.recipe
         if "road graph" not in recipe:  # the first release left them to the run's own scene
@@ -147,7 +147,7 @@ class OpenRun:
             self.save()
 
     def take_live(self, moment: Reading) -> None:
-        """A feed's time goes back only when it returns from a wrong clock."""
+        """As `take`, for a feed. If its time goes back, a wrong clock has been put right."""
         if moment.time <= self.time and self._turns:
             self._go_back(moment.time)
         if moment.time <= self.time:  # a resumed feed is sending its old rows again
@@ -161,7 +161,7 @@ class OpenRun:
         self.take(moment)
 
     def _go_back(self, time: float) -> None:
-        """Withdraw all from `time` on. The readings on the wrong clock stay in a file beside."""
+        """Withdraw all rows from `time` on. The withdrawn readings are kept in a file beside."""
         while len(self._turns) > 1 and self._turns[-1].time >= time:
             self._turns.pop()
         turn = self._turns[-1]

@@ -19,7 +19,7 @@ BLOCK = 2**20
 class End(NamedTuple):
     length: int
     check: int
-    """The CRC-32 of that many bytes, which can be carried on as they grow."""
+    """The CRC-32 of the first `length` bytes, which is extended as the table grows."""
 
 
 def end_of(path: Path, length: int) -> End:
@@ -32,7 +32,7 @@ def end_of(path: Path, length: int) -> End:
 
 class GrowingTable:
     def __init__(self, path: Path, length: int) -> None:
-        """Open a table whose first `length` bytes are sound. The rest go at the first change."""
+        """Open a table whose first `length` bytes are valid. Later ones will be overwritten."""
         if not path.is_file() or path.stat().st_size < length:
             raise InputError(f"{path} has lost rows since the run stopped; use --overwrite")
         self.path, self.end = path, end_of(path, length)
@@ -49,7 +49,7 @@ class GrowingTable:
         return self.end.length
 
     def append(self, rows: Sequence[Row] | Block) -> None:
-        """The rows reach the file at once, and all of them or none."""
+        """Write the rows to the file now: all of them or, on an error, none."""
         if not rows:
             return
         data = memoryview(encoded(rows))
@@ -67,7 +67,7 @@ class GrowingTable:
         self._file.truncate(self.length)
 
     def rows(self) -> Iterator[list[str]]:
-        """The sound rows below the header, as text."""
+        """The valid rows below the header, as text."""
         with self.path.open("rb") as file:
             end = self.length
             lines = iter(lambda: file.readline(end - file.tell()).decode(), "")
@@ -76,7 +76,7 @@ class GrowingTable:
             yield from reader
 
     def is_intact(self) -> bool:
-        """Whether the file at its name holds just what was written here."""
+        """Whether the file on disk still holds exactly what this object wrote."""
         whole = self.path.is_file() and self.path.stat().st_size == self.length
         return whole and end_of(self.path, self.length) == self.end
 

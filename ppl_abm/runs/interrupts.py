@@ -1,4 +1,4 @@
-"""Ctrl-C, held back while a reading is half taken in."""
+"""Holds back Ctrl-C until the reading in hand has been taken in."""
 
 import signal
 import threading
@@ -16,7 +16,7 @@ class _StopWaiting(BaseException):
 
 
 class Interrupts:
-    """Within it, a first signal only ends `until_asked`. A second is a `KeyboardInterrupt`."""
+    """Inside it, a first signal only ends `until_asked`. A second raises `KeyboardInterrupt`."""
 
     def __init__(self) -> None:
         self.asked = False

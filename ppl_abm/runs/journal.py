@@ -1,4 +1,4 @@
-"""The readings that a run has taken in. A feed cannot be read twice, so they are kept first."""
+"""Logs each reading before the filter sees it, since a feed cannot be read a second time."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ class Journal:
 
     @staticmethod
     def reopen(folder: Path, kind: str, saved: Mapping[str, int]) -> Journal:
-        """`saved` are a checkpoint's lengths. Whole moments that came after it are kept too."""
+        """Open at a checkpoint's `saved` lengths, keeping later times that were fully logged."""
         lengths = {name: saved[name] for name in (READINGS, PHONES) if name in saved}
         try:
             marked = json.loads((folder / RECEIVED).read_bytes())
@@ -64,7 +64,7 @@ class Journal:
             mark.write(json.dumps(lengths).ljust(MARK_BYTES).encode())
 
     def keep_from(self, length: int) -> None:
-        """Copy the readings beyond so many bytes, which are about to be withdrawn, to a file."""
+        """Copy the readings after `length` bytes to another file, before they are withdrawn."""
         table = self.tables[READINGS]
         with table.path.open("rb") as file:
             header = file.readline()
@@ -80,7 +80,7 @@ class Journal:
         return in_step(readings, phones)
 
     def skip_known(self, moments: Iterator[Reading], source: str) -> Iterator[Reading]:
-        """What a file holds beyond the journal. It must repeat the journal, or start after it."""
+        """A file's readings after the journal's. It must repeat the journal, or start later."""
         moments = map(self._as_kept, moments)
         given, matched = next(moments, None), False
         for kept in self.moments():
@@ -105,7 +105,7 @@ class Journal:
     def skip_past(
         self, moments: Iterator[Reading], late: Callable[[float, int], None]
     ) -> Iterator[Reading]:
-        """What a feed holds beyond the journal. `late` hears of earlier rows that it lacks."""
+        """A feed's readings after the journal's. Earlier rows that are new go to `late`."""
         moments = map(self._as_kept, moments)
         given = next(moments, None)
         for kept in self.moments():
@@ -125,7 +125,7 @@ class Journal:
         yield from moments
 
     def _as_kept(self, moment: Reading) -> Reading:
-        """A run goes on as it began, with scores or without."""
+        """The reading with scores or without, as the run had them when it began."""
         none = torch.full((len(moment.values),), math.nan) if self._scored else None
         return (
             moment if self._scored and moment.scores is not None else replace(moment, scores=none)
@@ -155,7 +155,7 @@ def _reading_rows(reading: Reading) -> Block:
 
 
 def readings_in(table: Iterable[list[str]], kind: str, scored: bool = False) -> Iterator[Reading]:
-    """From the rows of a journal's table, as text."""
+    """The readings in the text rows of a journal's table."""
     columns = READING_COLUMNS[kind]
     named = columns[1] in TEXT_COLUMNS
     shape = (-1,) if kind == "counts" else (-1, 2)

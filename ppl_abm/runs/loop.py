@@ -25,13 +25,13 @@ class ReadingStream:
     record: Callable[[], dict[str, Any]]
     """The content of `run.json`, asked for once the readings have ended."""
     skip_late: Callable[[float, int], None]
-    """Counts so many of a feed's rows at a time that the run is past."""
+    """Counts as late some rows of a feed, given their time and number."""
     status: Callable[[], dict[str, float] | None]
-    """How a feed is getting on, for `watch`."""
+    """Gives a feed's lag and skipped lines, for `watch`."""
 
 
 def start(folder: Path, plan: Plan, source: ReadingStream) -> None:
-    """A run that could never be finished, or that took in nothing, leaves the folder as it was."""
+    """Start a run. If it takes in nothing, or can never finish, the folder is left as it was."""
     replacement, run = Replacement(folder), None
     try:
         with closing(run := OpenRun.create(folder, plan)):

@@ -1,4 +1,4 @@
-"""Who may write a run folder, and which of its files a run can show that it wrote."""
+"""Locks a run folder for one writer, and tells the run's own files from anyone else's."""
 
 import json
 import os
@@ -29,7 +29,7 @@ HEADERS = {name: [columns] for name, columns in layout.TABLES.items()} | {
 
 @contextmanager
 def sole_writer(folder: Path) -> Iterator[None]:
-    """The system drops the lock of a process that dies."""
+    """Lock the folder, or refuse if it is locked. The system frees the lock of a dead process."""
     path, busy = folder / LOCK, f"{folder} is being written by another run"
     advice = "wait for it to end, or choose another --out"
     with made_folder(folder):
@@ -57,7 +57,7 @@ def sole_writer(folder: Path) -> Iterator[None]:
 
 
 def sorted_out(folder: Path) -> tuple[list[Path], list[Path]]:
-    """Of the files at a run's names, its own with the record first, and those of anyone else."""
+    """Split the files that have a run's names into its own, with the record first, and others."""
     ledger, saved, record = Ledger(folder), None, None
     with suppress(InputError):
         saved = read_checkpoint(folder / layout.CHECKPOINT)
@@ -101,7 +101,7 @@ def _is_mark(path: Path) -> bool:
 
 
 def _has_grown(path: Path, saved: Checkpoint, finished: bool) -> bool:
-    """Whether a table is the one that the checkpoint covers, with any rows that came after."""
+    """Whether a table starts with the bytes that the checkpoint covers."""
     length, size = saved.lengths.get(path.name), path.stat().st_size
     if length is None or size < length:
         return False
@@ -113,7 +113,7 @@ def _has_grown(path: Path, saved: Checkpoint, finished: bool) -> bool:
 
 
 def _looks_own(path: Path) -> bool:
-    """For a run with no ledger, whose files can be known only by their form."""
+    """Whether a file has the form that `track` writes. This serves runs that have no ledger."""
     if path.name in (layout.RECORD, layout.SCENE):
         with suppress(ValueError, TypeError, KeyError):
             text = path.read_text(encoding="utf-8")

@@ -16,7 +16,7 @@ SCALARS = {str, int, float, bool, type(None)}
 
 
 def to_plain(snapshot: Any, packages: Collection[str]) -> tuple[Any, dict[str, Array]]:
-    """A tree for JSON, and the arrays that it names. Its records must be of these `packages`."""
+    """A JSON tree and the arrays that it names. Only dataclasses of `packages` are allowed."""
     arrays: dict[str, Array] = {}
     stored: dict[int, Any] = {}  # so that a tensor which is held twice is written once
 
@@ -74,12 +74,12 @@ def from_plain(tree: Any, arrays: Mapping[str, Array], packages: Collection[str]
 
 
 def _are_scalars(values: Iterable[Any]) -> bool:
-    """A crowd's ids are many, and need no look of their own."""
+    """A quick check that spares a long list of ids from being converted one by one."""
     return SCALARS.issuperset(map(type, values))
 
 
 def _packed(tensor: Tensor) -> tuple[Array, list[int]]:
-    """The values with their axes in memory order, since the rounding of a sum depends on it."""
+    """A tensor's values and axis order as in memory, since that order affects how sums round."""
     for axis in range(tensor.dim()):
         if tensor.stride(axis) == 0 and tensor.size(axis):
             tensor = tensor.narrow(axis, 0, 1)
@@ -88,21 +88,21 @@ def _packed(tensor: Tensor) -> tuple[Array, list[int]]:
 
 
 def _record_type(module: str, name: str, packages: Collection[str]) -> Any:
-    """A dataclass or a named tuple. Nothing is imported, whatever a file names."""
+    """The dataclass or named tuple of that name, or None. It never imports a module."""
     allowed = module in sys.modules and module.partition(".")[0] in packages
     kind = vars(sys.modules[module]).get(name) if allowed else None
     return kind if isinstance(kind, type) and _fields(kind) else None
 
 
 def _fields(kind: type) -> list[str]:
-    """A dataclass may list fewer in `_fields`, if it derives the rest."""
+    """The fields to store. A dataclass that derives some lists the others in `_fields`."""
     if dataclasses.is_dataclass(kind):
         return list(getattr(kind, "_fields", [field.name for field in dataclasses.fields(kind)]))
     return list(getattr(kind, "_fields", ())) if issubclass(kind, tuple) else []
 
 
 def _record(module: str, name: str, fields: dict[str, Any], packages: Collection[str]) -> Any:
-    """No constructor runs."""
+    """Rebuild a record without running its constructor."""
     kind = _record_type(module, name, packages)
     if kind is None or list(fields) != _fields(kind):
         raise ValueError(f"a checkpoint cannot hold a {module}.{name} with {sorted(fields)}")

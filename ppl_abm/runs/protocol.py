@@ -1,4 +1,4 @@
-"""What a run folder asks of a follower. The same steps serve a file, a feed and a resumed run."""
+"""What a run folder needs from a follower, whether for a file, a feed or a resumed run."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ class Outcome:
     totals: dict[str, Any]
     """Plain values for `run.json`."""
     rows: Rows = field(default_factory=dict)
-    """Rows that had to wait for the end."""
+    """Rows that could be written only at the end, such as the last smoothed ones."""
     learned: Scene | None = None
     """The scene with what the run has learned of its routes."""
 
@@ -37,13 +37,13 @@ class RowSource(Protocol):
     units: dict[str, Any]
     """The model's `length_unit`, and whether it `counts_steps`."""
     tables: tuple[str, ...]
-    """The files that it gives rows for."""
+    """The names of the tables that it gives rows for."""
 
     def update(self, reading: Reading) -> Rows:
-        """Times increase. The rows depend only on the job and on the readings so far."""
+        """The rows for the next reading. They depend only on the job and the readings so far."""
 
     def finish(self) -> Outcome:
-        """Sum up the run so far, and warn of whatever went badly in it."""
+        """Summarise the run so far, and warn of whatever went badly in it."""
 
     def snapshot(self) -> Any:
         """All that `update` has changed, in a size that does not grow with the run.

@@ -1,4 +1,4 @@
-"""What a run was made from: enough to repeat it, and to refuse to resume it as something else."""
+"""Records what a run was made from, so that it can be repeated, and resumed only as itself."""
 
 import hashlib
 import json
@@ -38,14 +38,14 @@ def run_record(
 
 
 def recipe_of(record: dict[str, Any], files: dict[str, dict[str, str]]) -> dict[str, Any]:
-    """What a resumed run must share with the one that was started."""
+    """The settings and file hashes that must not change when a run is resumed."""
     hashes = {role: files.get(role, {}).get("sha256") for role in ("scene", "known")}
     shared = {name: record[name] for name in ("kind", "seed", "origin", "units")}
     return {**shared, **hashes, **record["settings"]}
 
 
 def fingerprint(source: Scene | Readings | PathLike) -> dict[str, str]:
-    """The hash of a file's bytes; or of the content, for what is not one file."""
+    """The hash of a file's bytes, or of the content of a scene or table that is not one file."""
     if isinstance(source, Readings):
         is_file = Path(source.name).is_file()
         return fingerprint(source.name) if is_file else {"sha256": source.digest}
@@ -71,7 +71,7 @@ def parts_of(scene: Scene) -> dict[str, str]:
 
 
 def reading_recipe(read: ReadOptions) -> dict[str, Any]:
-    """The options that decide what a row means. A later file cannot be checked in any other way."""
+    """The read options that decide what a row means, which must also stay the same."""
     options = {k: v for k, v in asdict(read).items() if k not in ("format", "origin")}
     if read.homography is not None:
         options["homography"] = fingerprint(read.homography)["sha256"]

@@ -1,4 +1,4 @@
-"""An earlier run is only set aside until the one that replaces it is complete."""
+"""Sets an earlier run aside until the run that replaces it is complete."""
 
 import os
 import tempfile

@@ -1,4 +1,4 @@
-"""The run folder that `track` writes."""
+"""Reads the run folder that `track` writes."""
 
 from __future__ import annotations
 
@@ -122,7 +122,7 @@ class Run:
             raise InputError(f"{self.folder / TREE}: missing or damaged: {error}") from None
 
     def to_arviz(self) -> Any:
-        """`run.nc`, as the type that the installed ArviZ takes."""
+        """`run.nc` as an `InferenceData` or a `DataTree`, whichever the installed ArviZ takes."""
         from inference import for_arviz  # brings torch
 
         return for_arviz(self.to_datatree())

@@ -1,4 +1,4 @@
-"""How a run is getting on, in a small file that is there only while it is being written."""
+"""A small file with a run's progress, which exists only while the run is being written."""
 
 import json
 import math
@@ -16,7 +16,7 @@ STATUS_BYTES = 512  # it is rewritten in place by one small write
 
 @contextmanager
 def reporting(folder: Path, feed: Callable[[], Any]) -> Iterator[Callable[[float], None]]:
-    """Gives the function to call once all the rows of a time are written."""
+    """Yields a function to call with each time, once all its rows are written."""
     writer = {"process": os.getpid(), "host": platform.node()}
 
     def report(time: float) -> None:
@@ -33,7 +33,7 @@ def reporting(folder: Path, feed: Callable[[], Any]) -> Iterator[Callable[[float
 
 
 def read_status(path: Path) -> dict[str, Any]:
-    """Empty if there is none, or if it was caught in the middle of being written."""
+    """A run's status, or an empty dict if there is none or it is half written."""
     with suppress(OSError, ValueError, TypeError), path.open("rb") as file:
         status = dict(json.loads(file.read(STATUS_BYTES)))
         return status if status.keys() == {"process", "host", "time", "feed"} else {}
@@ -41,7 +41,7 @@ def read_status(path: Path) -> dict[str, Any]:
 
 
 def has_died(status: dict[str, Any]) -> bool:
-    """Whether its writer is known to be gone. Signal 0 only asks, but on Windows it kills."""
+    """Whether the run's process is known to be gone. Windows is not asked: there, asking kills."""
     if os.name == "posix" and status["host"] == platform.node():
         try:
             os.kill(status["process"], 0)

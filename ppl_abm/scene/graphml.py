@@ -26,7 +26,7 @@ METRES_A_DEGREE_AT_LEAST = 1e4
 
 
 def read_roads(path: PathLike) -> RoadGraph:
-    """Directions are dropped, and of two streets between the same nodes the shorter is kept."""
+    """Read a road graph. Every street is two-way, and of parallel streets the shortest is kept."""
     text = read_text(path).lstrip()
     try:
         return _graph(ElementTree.fromstring(text))

@@ -14,7 +14,7 @@ from ppl_abm.scene.schema import FloorPlan
 
 
 def jupedsim_floor(path: PathLike) -> FloorPlan:
-    """Everywhere that could be walked at any time."""
+    """The floor in a JuPedSim file: everywhere that could be walked at any time of its run."""
     with opened_database(path) as (database, tables):
         if "geometry" not in tables:
             raise InputError(f"{path}: the file has no geometry")

@@ -1,4 +1,4 @@
-"""From the polygons of a file to one floor plan."""
+"""Joins the polygons of a file into one floor plan."""
 
 import re
 from collections.abc import Sequence
@@ -30,7 +30,7 @@ def parts_of(geometry: shapely.Geometry) -> list[shapely.Geometry]:
 def floor_plan(
     areas: Sequence[shapely.Polygon], obstacles: Sequence[shapely.Polygon], name: object
 ) -> FloorPlan:
-    """`areas` must join into one. Their holes are obstacles too."""
+    """The floor that `areas` make together, which must be one piece. Their holes are obstacles."""
     if not areas:
         raise InputError(f"{name}: a floor plan must hold polygons, and this has none")
     plans = [validated(FloorPlan, _rings(area), str(name)) for area in areas]
@@ -43,7 +43,7 @@ def floor_plan(
 
 
 def warn_of_islands(areas: Sequence[shapely.Polygon], name: object, advice: str) -> None:
-    """A polygon inside another adds nothing to the floor, so it was probably meant otherwise."""
+    """Warn of a polygon inside another, which adds no floor and is probably an obstacle."""
     outer, inner = shapely.STRtree(areas).query(areas, predicate="covers")
     if count := len(set(inner[outer != inner])):
         warn(f"{name}: {count} polygon(s) inside another are taken as floor; {advice}")

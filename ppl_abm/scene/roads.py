@@ -20,13 +20,13 @@ SIDE = 100.0
 class RoadGraph:
     names: list[str]
     points: NDArray[np.float64]
-    """`[nodes, 2]`."""
+    """The place of each node, `[nodes, 2]`."""
     edges: NDArray[np.int64]
-    """`[streets, 2]`, each pair of different nodes at most once."""
+    """The nodes at the ends of each street, `[streets, 2]`. No pair appears twice."""
     lengths: NDArray[np.float64]
-    """`[streets]`, above zero."""
+    """The length of each street, `[streets]`, above zero."""
     crs: str | None = None
-    """The map that the points are on, if they are on one."""
+    """The coordinate system of the points, if they have one."""
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -34,14 +34,14 @@ class RoadGraph:
 
     @cached_property
     def pieces(self) -> NDArray[np.int64]:
-        """The connected piece of each node."""
+        """The number of each node's connected component."""
         from scipy.sparse import csgraph  # slow to import, and every scene imports this module
 
         labels: NDArray[np.int64] = csgraph.connected_components(self.matrix(by_length=False))[1]
         return labels
 
     def matrix(self, by_length: bool) -> sparse.csr_array:
-        """`[nodes, nodes]`: each street's length, or one."""
+        """The adjacency matrix `[nodes, nodes]`, holding each street's length or else one."""
         from scipy import sparse
 
         costs = self.lengths if by_length else np.ones(len(self.edges))

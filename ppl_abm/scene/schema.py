@@ -98,12 +98,12 @@ class Gate(Settings):
     name: Name = Field(min_length=1)
     ends: tuple[Point, Point]
     depth: NonNegativeFloat = 0.3
-    """The standard deviation across the gate of where people appear."""
+    """The standard deviation, across the gate, of where newcomers appear."""
     role: Literal["entrance", "exit", "both"] = "both"
     share: NonNegativeFloat = 1.0
-    """Arrivals here, relative to the other entrances."""
+    """The weight of this gate's arrivals, relative to the other entrances."""
     exits: ByName[NonNegativeFloat] = {}
-    """Its row of the entry-to-exit table. If empty, the model's own rule applies."""
+    """The weight of each exit for people who come in here. If empty, the model decides."""
 
 
 class FloorPlan(Settings):
@@ -133,7 +133,7 @@ class SensorSettings(Settings):
     dropout: float = Field(default=0.02, gt=0, le=1)
     """The chance that someone present is not read when expected."""
     gap: PositiveFloat = 20.0
-    """The mean length of such a silence."""
+    """The mean length of such a silence, in seconds."""
     detection: float | None = Field(default=None, gt=0, le=1)
     """For anonymous detections, the chance that someone is seen in a frame. None learns it."""
     clutter: NonNegativeFloat | None = None
@@ -146,13 +146,13 @@ class CounterSettings(Settings):
     detection: float = Field(default=0.9, gt=0, le=1)
     """The chance that someone there is counted."""
     false_alarms: NonNegativeFloat = 0.0
-    """The mean number counted who are not there."""
+    """The mean number of false counts in a reading."""
     places: ByName[Name] = {}
     """Each counter's zone or road node. One that is not listed has the name of its place."""
 
 
 class Roads(Settings):
-    """The nodes of a road graph that matter to an evacuation. A simulation draws those left out."""
+    """The exits and rendezvous of an evacuation, as nodes. A simulation draws any left out."""
 
     exits: list[Name] = []
     rendezvous: list[Name] = []
@@ -198,7 +198,7 @@ class Scene(Settings):
 
     model: str = "concourse"
     variant: str | None = None
-    """The user's class that simulated or fitted it. It is a reminder: a scene never loads code."""
+    """The name of the user's class that made the scene. It is a reminder, and is never loaded."""
     floor: FloorPlan | None = None
     roads: Roads | None = None
     zones: ByName[list[Point]] = {}
@@ -216,7 +216,7 @@ class Scene(Settings):
     routes: InstanceOf[RouteTallies] | None = Field(default=None, exclude=True, repr=False)
     draws: InstanceOf[PosteriorDraws] | None = Field(default=None, exclude=True, repr=False)
     graph: InstanceOf[RoadGraph] | None = Field(default=None, exclude=True, repr=False)
-    """In a scene file, `roads.file` names it."""
+    """The road graph. In a scene file, `roads.file` names it."""
 
     @model_validator(mode="after")
     def _nodes_are_on_the_graph(self) -> Self:
@@ -298,7 +298,7 @@ def rectangle(left: float, bottom: float, right: float, top: float) -> list[Poin
 
 
 def watched_at(scene: Scene, places: Iterable[str]) -> Scene:
-    """With these counters and no others, each named after its place."""
+    """The scene with a counter at each of `places` and nowhere else, named after its place."""
     named = {"places": {place: place for place in places}}
     counters = (scene.counters or CounterSettings()).model_copy(update=named)
     return scene.model_copy(update={"counters": counters})

@@ -1,4 +1,4 @@
-"""Scene files: TOML, with fitted arrays or a road graph in a file beside it."""
+"""Reads and writes scene files: TOML, with fitted arrays or a road graph in files beside it."""
 
 import io
 import json
@@ -82,12 +82,12 @@ def write_scene(scene: Scene, path: PathLike) -> None:
 
 
 def save_scene(scene: Scene, path: PathLike, by: str, inputs: Iterable[object] = ()) -> None:
-    """`by` and `inputs` are as for `staged`."""
+    """Write a scene for the command `by`, without changing any of its `inputs`."""
     write_files(Path(path).parent, scene_files(scene, Path(path), by), by, inputs)
 
 
 def scene_files(scene: Scene, path: Path, by: str) -> dict[str, bytes]:
-    """The contents of the scene's files by name, with the one that names the others last."""
+    """The content of each of a scene's files by name. The TOML file comes last."""
     files: dict[str, bytes] = {}
     values = scene.model_dump(mode="json", exclude_none=True)
     head: dict[str, Any] = {"format_version": FORMAT_VERSION}
@@ -102,7 +102,7 @@ def scene_files(scene: Scene, path: Path, by: str) -> dict[str, bytes]:
 
 
 def scene_parts(scene: Scene) -> dict[str, bytes]:
-    """What a scene keeps in files beside it, by the ends of their names."""
+    """The arrays and roads that a scene keeps in side files, by the suffix of each file's name."""
     parts = {}
     if scene.routes:
         np.savez_compressed(buffer := io.BytesIO(), **vars(scene.routes))
@@ -145,7 +145,7 @@ def scene_sources(scene: object) -> list[Path]:
 
 
 def _free_name(path: Path, part: str, content: bytes, by: str) -> str:
-    """A file that another scene names, or that the one to be kept does, must stay as it is."""
+    """A name for a side file that overwrites nothing which another scene, or a kept one, names."""
     others = {each for each in (path, *path.parent.glob("*.toml")) if each.is_file()}
     for number in count(1):
         side = path.with_name(f"{path.stem}{f'-{number}' * (number > 1)}{part}")

@@ -70,7 +70,7 @@ def grid_zones(scene: Scene, grid: str) -> Scene:
 
 
 class Zones:
-    """The whole floor, unless a zone has taken its name, and then each zone."""
+    """The places at which people are counted: the whole floor, and then each zone."""
 
     def __init__(self, zones: Mapping[str, list[Point]]) -> None:
         self.names = list(dict.fromkeys([WHOLE_FLOOR, *zones]))
@@ -94,9 +94,9 @@ class Zones:
 
 
 def true_occupancy(tracks: pd.DataFrame, scene: Scene, times: Array | None = None) -> pd.DataFrame:
-    """`time,place,people` for the floor and each zone, from a table with `time`, `x` and `y`.
+    """The table `time,place,people` for the floor and each zone, from tracks with `time,x,y`.
 
-    It covers `times`, or else the table's. At a time that the table lacks, nobody is there.
+    It covers `times`, or else the tracks' own. At a time that the tracks lack, nobody is there.
     """
     places = Zones(scene.zones)
     inside = places.holding(tracks[["x", "y"]].to_numpy(float))

@@ -49,14 +49,14 @@ class CameraSensor(DetectionSensor):
     """Frames much further apart than the first miss people independently. Whoever is hidden comes
     out again within the second, on average."""
     width = 0.4
-    """How near to someone's line of sight another must be to cover them."""
+    """How near to someone's line of sight another person must be to cover them, in metres."""
     false_life = 0.2
 
     def __init__(self, settings: SensorSettings) -> None:
         self.settings, self.noise = settings, settings.noise
 
     def error(self, position: Tensor) -> Tensor:
-        """The lower factor of the covariance of the error at each place, `[..., 2, 2]`."""
+        """The lower Cholesky factor of the error's covariance at each position, `[..., 2, 2]`."""
         rows, place = self.learned("shape"), self.in_view(position).clamp(-EDGE, EDGE)
         there = (
             rows[..., 0, :] + place[..., :1] * rows[..., 1, :] + place[..., 1:] * rows[..., 2, :]
@@ -94,8 +94,8 @@ class CameraSensor(DetectionSensor):
         return least + (1 - least) * odds.sigmoid()
 
     def cover(self, state: State) -> tuple[Tensor, Tensor]:
-        """The chance `[agents, neighbours]` that each neighbour was seen and is in line with each
-        person, and which way they stand. The line of sight is the way that the error leans."""
+        """The chance `[agents, neighbours]` that a neighbour was seen and is in line with a person,
+        and the direction to that neighbour. The line of sight is the error's long axis."""
         places, seen = state.position[0].numpy(), state.seen[0].numpy()
         _, others = KDTree(places).query(places, [*range(2, NEIGHBOURS + 2)])
         factor = self.error(state.position)[0].numpy()

@@ -102,12 +102,12 @@ class CountSensor(CountingSensor):
 
     @classmethod
     def on_nodes(cls, settings: CounterSettings, nodes: Mapping[str, int]) -> CountSensor:
-        """For a state with a field `node`. `nodes` gives each counter's."""
+        """Counters on a graph, for a state with a field `node`. `nodes` has each counter's node."""
         return cls(settings, list(nodes), Nodes("node", nodes))
 
     @classmethod
     def on_zones(cls, settings: CounterSettings, zones: Mapping[str, list[Point]]) -> CountSensor:
-        """For a state with a field `position`. `zones` gives each counter's polygon."""
+        """Counters in zones, for a state with a `position`. `zones` has each counter's polygon."""
         return cls(settings, list(zones), zone_places(Zones(zones), {name: name for name in zones}))
 
     @classmethod
@@ -122,7 +122,7 @@ class CountSensor(CountingSensor):
 
     @classmethod
     def on_doors(cls, settings: CounterSettings, channels: Sequence[str]) -> CountSensor:
-        """For a state with a field `crossings`: how many have passed each channel unreported."""
+        """Counters at doors, for a state whose field `crossings` has those not yet reported."""
         return cls(settings.model_copy(update={"places": {}}), channels, lambda s: s["crossings"])
 
     def distribution(self, state: State) -> Counted:
@@ -140,7 +140,7 @@ def zone_places(zones: Zones, watched: Mapping[str, str]) -> Places:
 
 
 def require_known_sensors(table: pd.DataFrame | None, source: str, names: Collection[str]) -> None:
-    """For a whole file of counts. A live feed has no `table`."""
+    """Refuse a file of counts that names an unknown sensor. For a live feed, `table` is None."""
     firsts = () if table is None else table.drop_duplicates("sensor").itertuples()
     for row in firsts:
         try:
@@ -150,7 +150,7 @@ def require_known_sensors(table: pd.DataFrame | None, source: str, names: Collec
 
 
 def gates_of_doors(doors: Sequence[str], scene: Scene, source: str) -> dict[str, str | None]:
-    """Each door's gate. A feed names no doors ahead of its rows, so it may use any of the scene."""
+    """The gate of each door, or None. A feed that lists no doors may use any gate of the scene."""
     names = [gate.name for gate in scene.gates]
     listed = (scene.counters or CounterSettings()).places
     if not (every := doors or [*names, *(door for door in listed if listed[door] in names)]):

@@ -1,4 +1,4 @@
-"""A calibration's banks of filters: run here or on workers, and kept until it has finished."""
+"""Runs the filters of a calibration, here or on workers, and stores each stage until the end."""
 
 from __future__ import annotations
 
@@ -122,7 +122,7 @@ class Calibration:
             yield list(banks)[outcome.index], outcome.value
 
     def _recipe(self) -> bytes | None:
-        """All that decides a bank's likelihood but its values; None if that cannot be told."""
+        """A hash of all that decides a likelihood, apart from the values. None if there is none."""
         job, kind = self.job, type(self.setup.model)
         if self.folder is None or not isinstance(job.method, str | None):
             return None
@@ -155,7 +155,7 @@ class Calibration:
 
 
 def evaluate_bank(job: Job, readings: Readings, bank: Bank) -> Evaluated:
-    """On a worker, which builds the model for itself."""
+    """The likelihood of a bank of values, on a worker, which builds its own model."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they have been given once
         return Calibration(job, readings, None).likelihood.of_bank(bank)
@@ -167,7 +167,7 @@ def _key(recipe: bytes, bank: Bank) -> str:
 
 
 def _middle(draws: Any) -> Tensor:
-    """The median; of vectors, the draw that is nearest to it, which keeps to their constraints."""
+    """The draw nearest to the median. Unlike a median of vectors, it meets their constraints."""
     values = torch.from_numpy(draws)
     offsets = (values - values.median(0).values).reshape(len(values), -1).double()
     return values[offsets.norm(dim=1).argmin()]

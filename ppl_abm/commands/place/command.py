@@ -27,21 +27,21 @@ TRIAL_STREAM = 120
 class CounterSite(Protocol):
     scene: Scene
     places: list[str]
-    """Where a counter can be."""
+    """The nodes or zones where a counter could go."""
 
     def views(self) -> tuple[list[str], list[View]]:
-        """The places that are worth weighing, and the views of them."""
+        """The candidate places, and how their numbers vary together, for `best_places`."""
 
     def errors(self, layouts: Mapping[str, Sequence[str]], seed: int) -> dict[str, float]:
-        """Each layout's summed absolute error, as a mean over one new simulation."""
+        """Each layout's mean summed absolute error, on one new simulation."""
 
 
 @dataclass(frozen=True, eq=False)
 class Placement:
     places: list[str]
-    """The best first. A smaller budget gets the first of them."""
+    """The recommended places, best first. For a smaller budget, take the first few."""
     scene: Scene
-    """With a counter at each, in place of any that it had."""
+    """The scene with a counter at each of those places, and no others."""
     errors: pd.DataFrame
     """A row for each trial, and a column for each layout: the absolute error of `track`, summed
     over places and averaged over time. `present` is there if the scene had counters."""

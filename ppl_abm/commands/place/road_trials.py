@@ -28,9 +28,10 @@ def follow_roads(
     known: Sequence[str] = GROUPS_KNOWN,
     counted: bool = True,
 ) -> tuple[pd.DataFrame, Outcome]:
-    """The rows of `occupancy.csv` with the true `people`, for the tables of `simulate_roads`.
+    """Track the tables of `simulate_roads`, and give occupancy beside the true `people`.
 
-    `known` names columns of `agents.csv`. Unless `counted`, the counts are withheld.
+    `known` names the columns of `agents.csv` that the filter is told. Unless `counted`, it is given
+    no counts.
     """
     counts, phones = tables["observations.csv"], tables.get("phones.csv")
     times = np.unique(counts["time"]).astype(float)

@@ -1,4 +1,4 @@
-"""What `place_counters` needs to know of a road scene. Groups are taken to be known."""
+"""Candidate nodes and trial runs for placing counters on roads. Groups are taken to be known."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -40,7 +40,7 @@ class RoadSite:
         self.places = [self._model.graph.names[n] for n in np.flatnonzero(self._model.inhabited)]
 
     def views(self) -> tuple[list[str], list[View]]:
-        """From pairs of evacuations that share their groups, and differ in all the rest."""
+        """Estimated from pairs of simulated evacuations that have the same groups."""
         model, pairs = self._model, max(1, WALKS // self._agents)
         with seeded(self._seed, RoadStream.PLACEMENT):
             first, _ = draw_agents(model, self._agents, pairs)
@@ -77,8 +77,8 @@ class RoadSite:
         return errors
 
     def _moments(self, past: Array, groups: Array, places: int, pairs: int) -> tuple[Array, Array]:
-        """The covariance and mean of the numbers, from `past`, which is `[ages, 2, walks]`. Groups
-        are independent, so their covariances add."""
+        """The covariance and mean of the numbers at places. `past`, `[ages, 2, walks]`, has each
+        walker's place in both runs of a pair. Groups are independent, so their covariances add."""
         age, side, walk = np.nonzero(past >= 0)
         size, span = places * len(SPANS), np.searchsorted(AGES, age, "right") - 1
         column = past[age, side, walk].astype(np.int64) * len(SPANS) + span

@@ -1,4 +1,4 @@
-"""What `place_counters` needs to know of a floor with zones, in its steady flow."""
+"""Candidate zones and trial runs for placing counters on a floor with a steady flow."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -50,7 +50,7 @@ class ZoneSite:
             return self.places, [setup.method.view(setup.model, setup.sensor, self.places, AGES)]
 
     def errors(self, layouts: Mapping[str, Sequence[str]], seed: int) -> dict[str, float]:
-        """Over the times at which people still arrive."""
+        """Errors are taken only over the times at which people still arrive."""
         scene = watched_at(self.scene, self.places)
         options: dict[str, Any] = {"agents": self._agents, "every": self._every, "seed": seed}
         crowd = simulate(self._kind, scene=scene, sensors="counts", **options)

@@ -52,7 +52,7 @@ def simulate_floor(
     seed: int,
     progress: bool,
 ) -> tuple[dict[str, pd.DataFrame], Scene]:
-    """The tables by the name of their file, and the scene."""
+    """Simulate a crowd, and give its tables by file name, and the scene that was used."""
     agents, sensors = agents or USUAL_AGENTS, sensors or "tracks"
     if sensors not in FLOOR_SENSORS:
         raise InputError(f"on a floor, --sensors is {', '.join(FLOOR_SENSORS)}, not '{sensors}'")
@@ -127,7 +127,7 @@ def _follow(
     attributes: dict[str, Tensor],
     progress: bool,
 ) -> list[tuple[Tensor, State]]:
-    """Keep those present at each step, and each one's latest attributes: exits can change."""
+    """The ids and state of those present at each step. It updates `attributes`, such as exits."""
     frames = []
 
     def departures() -> Iterator[None]:
@@ -168,7 +168,7 @@ def _tracks(frames: list[tuple[float, Tensor, Tensor]]) -> pd.DataFrame:
 
 
 def _times_alone(frames: list[tuple[float, Tensor, Tensor]]) -> pd.DataFrame:
-    """With nobody read, a filter still needs to know when to report."""
+    """Empty rows for readings of nobody, which still tell a filter when to report."""
     return pd.DataFrame({"time": [time for time, _, _ in frames], "id": "", "x": "", "y": ""})
 
 

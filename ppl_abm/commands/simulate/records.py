@@ -1,4 +1,4 @@
-"""What simulations of floors and of roads both write down."""
+"""The tables that simulations of floors and of roads have in common."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,14 +20,14 @@ COUNTS_STREAM = 113
 
 
 def labelled(model: SceneModel, values: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
-    """Flat columns, with names in place of the numbers that have them."""
+    """The values as flat columns, with the model's labels in place of discrete values."""
     labels = {name: np.array(names, object) for name, names in model.labels().items()}
     flat = {name: value.flatten().numpy() for name, value in values.items()}
     return {n: labels[n][value.astype(int)] if n in labels else value for n, value in flat.items()}
 
 
 def counts_of(model: SceneModel, states: Sequence[State], seed: int) -> pd.DataFrame:
-    """`time,sensor,count`, as the model's counters read these states."""
+    """The table `time,sensor,count` that the model's counters read from these states."""
     sensor = model.count_sensor()
     with blaming(sensor, "distribution"), seeded(seed, COUNTS_STREAM):
         counts = torch.cat([sensor.distribution(state).sample()[0] for state in states])
@@ -39,7 +39,7 @@ def counts_of(model: SceneModel, states: Sequence[State], seed: int) -> pd.DataF
 
 
 def door_counts(model: CrowdModel, tracks: pd.DataFrame, times: Array, seed: int) -> pd.DataFrame:
-    """`time,gate,in,out`, as the model's counters read the gates where tracks start and end."""
+    """The table `time,gate,in,out` that the model's door counters read from these tracks."""
     true = crossings(tracks, model.scene.gates, times)
     sensor = model.door_sensor(channels_of(true["gate"].unique().tolist()))
     passed = torch.tensor(true[list(WAYS)].to_numpy(float)).reshape(len(times), -1)
@@ -50,7 +50,7 @@ def door_counts(model: CrowdModel, tracks: pd.DataFrame, times: Array, seed: int
 
 
 def crossings(tracks: pd.DataFrame, gates: Sequence[Gate], times: Array) -> pd.DataFrame:
-    """The true `time,gate,in,out`. Someone has gone out at the first time without them."""
+    """The true `time,gate,in,out`. A person goes out at the first time after their last row."""
     names, people = [gate.name for gate in gates] or [ONLY_DOOR], tracks.sort_values("time")
     rows = pd.MultiIndex.from_product([times, names], names=["time", "gate"]).to_frame(index=False)
     for way, keep, slack in zip(WAYS, ("first", "last"), (-SAME_TIME, SAME_TIME), strict=True):

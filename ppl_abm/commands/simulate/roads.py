@@ -24,7 +24,7 @@ ROWS = Limit(20e6, "rows", "use fewer --agents or --steps")
 
 
 class RoadStream(IntEnum):
-    """Apart, so that one seed gives one evacuation however it is watched. None is a filter's."""
+    """Separate random streams, so that the sensors do not change a seed's evacuation."""
 
     WORLD = 110
     PEOPLE = 111
@@ -46,7 +46,7 @@ def simulate_roads(
     noise: float | None = None,
     seed: int = 0,
 ) -> tuple[dict[str, pd.DataFrame], Scene]:
-    """The tables by the name of their file, and the scene. `observed` is the share with phones."""
+    """Simulate an evacuation, and give its tables and scene. A share `observed` has phones."""
     model = drawn_world(kind, scene, noise, seed)
     model.scene = with_counters(model, sensors, counters, _random(seed, RoadStream.LAYOUT))
     agents = agents or model.parameters.agents or PAPER_AGENTS
@@ -77,7 +77,7 @@ def simulate_roads(
 def drawn_world(
     kind: type[Evacuation], scene: Scene | None, noise: float | None, seed: int
 ) -> Evacuation:
-    """The model, with whatever its scene leaves open drawn, but for counters."""
+    """The model, with any roads, exits and rendezvous that the scene leaves out drawn at random."""
     model = build_model(
         kind, with_world(kind.completed(scene), _random(seed, RoadStream.WORLD)), noise
     )
@@ -87,7 +87,7 @@ def drawn_world(
 
 
 def evacuate(model: Evacuation, first: State, steps: int | None = None) -> Iterator[State]:
-    """This state and those after it: for `steps`, or as long as the paper's run, or until over."""
+    """The states from `first` on: for `steps`, or the paper's number, or until all are out."""
     if steps is None and model.parameters.one_street_a_step:
         steps = PAPER_STEPS
     states = (state for _, state in walk(model, first, steps=steps))

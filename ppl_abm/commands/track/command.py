@@ -180,7 +180,7 @@ def track(
 
 
 def _may_write(folder: Path, resume: bool, overwrite: bool) -> bool:
-    """Refuse to replace a run unasked, and say whether there is one to resume."""
+    """Whether `folder` has a run to resume. It refuses to replace a run without `--overwrite`."""
     if resume and overwrite:
         raise InputError("give --resume or --overwrite, not both")
     own, others = sorted_out(folder)

@@ -1,4 +1,4 @@
-"""The readings of a run, from a file or a feed, with any phones beside them."""
+"""Opens the readings of a run, from a file or a feed, with any phones beside them."""
 
 from __future__ import annotations
 
@@ -63,7 +63,7 @@ class Inputs:
 
     @contextmanager
     def moments(self, progress: bool, wait: bool) -> Iterator[Iterator[Reading]]:
-        """`wait` holds on until a feed's first time is complete, and so its origin known."""
+        """The readings in order. `wait` blocks until a feed's first time, which sets `origin`."""
         readings: Iterator[Reading] = iter(self._main)
         if self.live and wait:
             readings = chain(list(islice(readings, 1)), readings)
@@ -83,13 +83,13 @@ class Inputs:
             self._main.skip_late(time, rows)
 
     def status(self) -> dict[str, float] | None:
-        """How a feed is getting on."""
+        """A feed's lag and its counts of skipped lines. None for a file."""
         if not isinstance(feed := self._main, Feed):
             return None
         return {"malformed": feed.malformed, "late": feed.late, **self._lag.latest()}
 
     def record(self, other_files: dict[str, Any]) -> dict[str, Any]:
-        """Their part of `run.json`. A feed's totals are also given as a warning, if any is bad."""
+        """The inputs' part of `run.json`. It also warns if lines of a feed were skipped."""
         record: dict[str, Any] = {"inputs": self._hashes | other_files}
         if isinstance(feed := self._main, Feed):
             record["feed"] = {"malformed": feed.malformed, "late": feed.late, **self._lag.totals()}

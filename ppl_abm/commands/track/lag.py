@@ -21,10 +21,10 @@ SECONDS_BETWEEN_LINES = 5.0
 
 @dataclass
 class LagMeter:
-    """An estimate's lag runs from when its time was complete until its rows were written.
+    """Measures lag: the seconds from when a time was complete until its rows were written.
 
-    Lines that queue in the pipe have a lag before they are read. That shows as the feed's clock
-    falling behind the wall's, measured from the closest that the two have been.
+    Lines that wait in the pipe are late before they are even read. That delay is reported as
+    `behind`: how far the feed's clock trails the wall clock, less the least it has ever trailed.
     """
 
     shown: bool
@@ -54,7 +54,7 @@ class LagMeter:
                 print(line, file=sys.stderr, flush=True)
 
     def latest(self) -> dict[str, float]:
-        """In seconds, for a time whose rows have just been written. `wait` is the usual one."""
+        """The latest `lag` and `behind`, and the usual `wait` between two times, in seconds."""
         if not self._arrivals:
             return {}
         wait = statistics.median_low([b - a for a, b in pairwise(self._arrivals)] or [0.0])

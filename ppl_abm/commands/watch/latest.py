@@ -1,4 +1,4 @@
-"""What the live page shows of a run folder: its site, its latest time, and how it is getting on."""
+"""Reads what the live page shows from a run folder: its site, latest time and progress."""
 
 import csv
 import hashlib
@@ -35,7 +35,7 @@ Value = TypeVar("Value")
 
 
 class Latest:
-    """It keeps one answer of each kind, for as long as the files that gave it are unchanged."""
+    """Answers the live page. Each answer is cached until the files behind it change."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -56,9 +56,9 @@ class Latest:
         return scripted("live.html", SCRIPTS, setting, title=title, **setting)
 
     def news(self, place: str | None, seen: str | None) -> dict[str, Any]:
-        """There is a `frame` unless `seen` is the `version` that it would have.
+        """The run's state, and its latest `frame` unless the page has `seen` that `version`.
 
-        A page of another `edition` is of another run, and loads itself again.
+        The `edition` identifies the run. A page that has another edition reloads itself.
         """
         try:
             setting, status = self._setting(), read_status(self.folder / layout.STATUS)

@@ -1,4 +1,4 @@
-"""The end of a table that is growing, at a cost that does not depend on its length.
+"""Reads the end of a growing table, at a cost that does not depend on its length.
 
 Nothing is remembered between calls, so a table may be cut back or replaced at any moment.
 """
@@ -33,7 +33,7 @@ def last_time(path: Path) -> float | None:
 
 
 def rows_at(path: Path, time: float) -> Columns:
-    """`time` must be at or near the table's end."""
+    """The rows at `time`, which must be at or near the end of the table."""
     size = FIRST_BYTES
     while True:
         text, whole = _tail(path, size)
@@ -53,7 +53,7 @@ def history(path: Path, place: str, until: float, most: int) -> Columns:
 
 
 def alerts(path: Path, most: int) -> dict[str, list[dict[str, str | float]]]:
-    """Those that stand, and the latest rows. An alert may be old, so all the table is read."""
+    """The alerts in force, and the latest rows. It reads the whole table, to find old alerts."""
     standing, latest = {}, deque[dict[str, str | float]](maxlen=most)
     for cells in _whole_rows(path):
         named = zip(TABLES[path.name], cells, strict=True)
@@ -81,7 +81,7 @@ def _tail(path: Path, size: int) -> tuple[bytes, bool]:
 
 
 def _parsed(path: Path, text: bytes, least: float, most: float) -> Columns:
-    """The rows between two times. For so few, pandas would take several times as long."""
+    """The rows between two times, by column. For so few rows, pandas is several times slower."""
     names, lines = TABLES[path.name], csv.reader(io.StringIO(text.decode(), newline=""))
     rows = [row for row in lines if len(row) == len(names) and least <= float(row[0]) <= most]
     columns: Columns = {}

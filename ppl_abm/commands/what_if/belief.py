@@ -1,4 +1,4 @@
-"""What a run believed at some time, worked out again from its folder, which is only read."""
+"""Rebuilds what a run believed at some time from its folder, without changing the folder."""
 
 import csv
 import math
@@ -34,13 +34,13 @@ NOT_OF_THE_METHOD = {"model", "method", "joint", "chains", "noise", "forecast", 
 class Belief:
     model: CrowdModel
     estimate: Estimate
-    """At the last reading up to `at`."""
+    """The estimate at the last reading up to `at`."""
     rates: ArrivalRates
     at: float
 
 
 class StoredRun:
-    """A finished run, or one that is still going, as far as its checkpoint."""
+    """A finished run, or the part of an unfinished one that its checkpoint covers."""
 
     def __init__(self, folder: Path) -> None:
         self.folder, self._checkpoint = folder, folder / layout.CHECKPOINT
@@ -70,7 +70,7 @@ class StoredRun:
         known: PathLike | None,
         progress: bool,
     ) -> Belief:
-        """`model`, `method` and `known` stand in for what the run names, if that is not found."""
+        """The belief at `at`. `model`, `method` and `known`, if given, replace the run's own."""
         times = [reading.time for reading in self._readings()]
         if not times:
             raise InputError(f"{self.folder} has taken in no readings yet")
@@ -130,7 +130,7 @@ class StoredRun:
         return f"{path}:{name}"
 
     def _located(self, file: str) -> Path | None:
-        """A path is recorded as it was typed: here, or in the folder that holds the run."""
+        """Find a recorded relative path: from here, or from the folder that holds the run."""
         near = Path(file), self.folder.resolve().parent / file
         return next((path for path in near if path.is_file()), None)
 
@@ -146,7 +146,7 @@ class StoredRun:
         return read_table(path, ["id"])
 
     def _skip_ahead(self, follower: Follower, time: float) -> None:
-        """To the checkpoint, if that is no later, and was written by this code."""
+        """Restore the checkpoint, if this code wrote it and it is no later than `time`."""
         try:
             saved = read_checkpoint(self._checkpoint)
         except InputError:

@@ -1,4 +1,4 @@
-"""From a belief and a question to the measures of the two scenarios."""
+"""Runs the baseline and the changed scenario from a belief, and measures both."""
 
 import math
 from collections.abc import Sequence
@@ -46,7 +46,7 @@ class Answer:
     question: Question
     at: float
     measures: dict[str, Measures]
-    """By scenario."""
+    """What was measured in each scenario, by its name."""
     bounds: Bounds
 
     @property

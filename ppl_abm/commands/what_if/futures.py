@@ -66,7 +66,7 @@ class Future(Paths):
     def receive(
         self, coming: Tensor, slots: Tensor, sites: dict[str, Tensor], key: tuple[int, ...]
     ) -> None:
-        """Put newcomers, `[draws, most]`, in these slots. `sites` are their `start`'s values."""
+        """Put those who are `coming`, `[draws, most]`, in `slots`, with `sites` of `start` set."""
         values = carried(self.state)
         with holding(values), Intervention(key, sites, self._barred):
             new = carry(run_start(self.world.model, (len(slots), slots.shape[1])), values)
@@ -100,9 +100,9 @@ class Future(Paths):
 def run_worlds(
     worlds: Sequence[World], seconds: float, sightings: Array, key: tuple[int, ...]
 ) -> Iterator[tuple[Sequence[State], Sequence[State]]]:
-    """For each step, each world's state after it, and then after the newcomers have joined.
+    """For each step, yield the worlds' states after it, and again after newcomers have joined.
 
-    With no gates, newcomers appear at the `sightings`, `[points, 2]`.
+    With no gates, newcomers appear at `sightings`, `[points, 2]`, where earlier people first did.
     """
     futures = [Future(world) for world in worlds]
     steps, dt = split_time(seconds, worlds[0].model.time_step)
@@ -140,7 +140,7 @@ def _arrive(futures: Sequence[Future], dt: float, sightings: Tensor, key: tuple[
 
 
 def _free_slots(futures: Sequence[Future], counts: Tensor) -> Tensor:
-    """`[draws, most]`: in each draw, at least its count of slots that every world has free."""
+    """Slots `[draws, most]` that are free in every world: at least `counts` in each draw."""
     taken = torch.stack([future.state.present | future.waiting for future in futures]).any(0)
     for values in (values for future in futures for values in future.world.known.values()):
         taken[:, : len(values)] |= ~values.isnan()

@@ -1,4 +1,4 @@
-"""What is measured along the draws of one world."""
+"""Measures one scenario as its draws step forward: clearing times, exits, occupancy and density."""
 
 from collections.abc import Iterator, Mapping
 
@@ -22,10 +22,10 @@ class Measures:
         self.world, self._zones, self._latest = world, Zones(zones), world.state
         draws, self._slots = world.state.shape
         self._staying = world.state.present.numpy()
-        """Of those inside at the start, who still is."""
+        """Which of the people who were inside at the start are still inside."""
         self._allowed = np.outer([100 - CLEAR_PERCENT, 0], self._staying.sum(1)) // 100
         self.cleared = np.where(self._staying.sum(1) <= self._allowed, 0.0, np.inf)
-        """`[2, draws]`: the seconds until the floor is clear, and until it is empty of them."""
+        """`[2, draws]`: the seconds until 95% of those people have left, and until all have."""
         self._exits = list(world.model.exits.names) or [WHOLE_FLOOR]
         self._left = np.zeros((draws, len(self._exits)), int)
         self._densest = np.zeros((draws, len(self._zones.names)))
@@ -37,7 +37,7 @@ class Measures:
         """By time, the expected people a square metre, `[columns, rows]`."""
 
     def step(self, seconds: float, stepped: State, joined: State) -> None:
-        """Count those who left in a step that ended so many seconds after the start."""
+        """Count who left in the step that ended so many `seconds` after the start."""
         before = self._latest.present
         gone = before & ~stepped.present[:, : before.shape[1]]
         draw, slot = gone.nonzero().T
@@ -54,7 +54,7 @@ class Measures:
         self._latest = joined
 
     def look(self, time: float) -> None:
-        """Note where everyone is after the latest step."""
+        """Record occupancy and density after the latest step."""
         state, draws = self._latest, len(self._left)
         draw, points = state.present.nonzero()[:, 0].numpy(), state.position[state.present].numpy()
         apart = np.column_stack([points, 2 * REACH * draw])
@@ -83,6 +83,6 @@ class Measures:
 
 
 def _quantiles(values: Array, levels: tuple[float, ...]) -> Array:
-    """Each is one of the values, so none is made up between a finite one and an infinite one."""
+    """Quantiles without interpolation, which would be meaningless next to an infinite value."""
     found: Array = np.sort(values)[np.ceil(np.array(levels) * len(values) - 1e-9).astype(int) - 1]
     return found

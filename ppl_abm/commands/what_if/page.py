@@ -100,7 +100,7 @@ def _rows(found: Answer) -> Iterator[tuple[str, list[str]]]:
 
 
 def _maps(found: Answer) -> Iterator[tuple[str, list[Figure]]]:
-    """The highest at each place, and then three times while there is a crowd to see."""
+    """Pairs of density maps: the peak at each place, and three times while there is a crowd."""
     by_time = [each.maps for each in found.measures.values()]
     totals = {time: max(maps[time].sum() for maps in by_time) for time in by_time[0]}
     busy = [time for time, total in totals.items() if total >= 0.1 * max(totals.values())]

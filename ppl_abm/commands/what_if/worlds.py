@@ -1,4 +1,4 @@
-"""The floor as it is and as changed: each one's model, open gates, arrivals and people."""
+"""A world is one scenario's starting point: its model, open gates, arrival rates and people."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ from ppl_abm.space.gates import nearest_gate
 class World:
     model: CrowdModel
     state: State
-    """`[draws, people]`. It carries each draw's parameters."""
+    """The people, `[draws, people]`. The state also carries each draw's parameters."""
     known: Known
     rates: dict[str, Tensor]
     """People a second, `[draws]`, by entrance. With no gates there is one, with an empty name."""
@@ -36,7 +36,7 @@ class World:
 
     @property
     def barred(self) -> Tensor:
-        """`[exits]`."""
+        """Whether each exit is closed, `[exits]`."""
         return torch.tensor(
             [name in self.closed for name in self.model.exits.names], dtype=torch.bool
         )
@@ -45,14 +45,14 @@ class World:
         return replace(self, rates={name: factor * rate for name, rate in self.rates.items()})
 
     def nearest_exit(self, position: Tensor) -> Tensor:
-        """Of those that are open."""
+        """The index of the open exit that is nearest to each position."""
         allowed = (~self.barred).nonzero().flatten()
         gates = [self.model.scene.exits[index] for index in allowed.tolist()]
         return allowed[torch.from_numpy(nearest_gate(position.numpy(), gates))]
 
 
 def as_believed(belief: Belief, draws: int, seconds: float) -> World:
-    """Draws of the people, the parameters, and the mean arrival rates over so many seconds."""
+    """The baseline: draws of the people, the parameters, and the arrival rates for `seconds`."""
     cloud, known = belief.estimate.cloud, belief.estimate.known
     if cloud.state.shape[1]:
         state = cloud.draw_with_absence(draws)
@@ -114,7 +114,7 @@ def in_scene(world: World, old: CrowdModel, scene: Scene, ids: Sequence[str]) ->
 
 
 def with_closed(world: World, closed: Collection[str]) -> World:
-    """Those who would have come in by a closed gate come by the others, as busy as each is."""
+    """The world with gates closed. Their arrivals are shared among the others, by their rates."""
     model, state, known = world.model, world.state, dict(world.known)
     require_way_out(model.scene, closed)
     total = real(sum(world.rates.values()))
@@ -150,7 +150,7 @@ def _sources(model: CrowdModel) -> list[str]:
 
 
 def _rates_in(world: World, old: CrowdModel, new: CrowdModel) -> dict[str, Tensor]:
-    """Each learned rate changes as the scene's figure does, and a new entrance gets its share."""
+    """The learned arrival rates, each scaled by how the new scene changes the stated one."""
     growth = scene_rate(new) / scene_rate(old) if scene_rate(old) else 1.0
     before = dict(zip(_sources(old), scene_shares(old).tolist(), strict=True))
     total = real(sum(world.rates.values()))
@@ -167,7 +167,7 @@ def _values_of(model: CrowdModel) -> dict[str, object]:
 
 
 def _draws_of(model: CrowdModel) -> dict[str, Array]:
-    """The scene's posterior draws, but not of a parameter that has since been set by hand."""
+    """The scene's posterior draws, less those of any parameter that was since set by hand."""
     draws, values = dict(model.scene.draws.values) if model.scene.draws else {}, _values_of(model)
     for name, drawn in list(draws.items()):
         if isinstance(value := values.get(name), float) and drawn.ndim == 1:
@@ -192,7 +192,7 @@ def _drawn_model(
 
 
 def _require_room(state: State, old: Scene, new: Scene, ids: Sequence[str]) -> None:
-    """Refuse a wall where someone is more likely to be than not. Other draws step out of it."""
+    """Refuse a new wall at a place where someone is more likely to be than not."""
     if new.floor is None or new.floor == old.floor:
         return
     x, y = np.moveaxis(state.position.numpy(), -1, 0)

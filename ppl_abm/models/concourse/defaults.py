@@ -1,4 +1,4 @@
-"""The parameters of `concourse`, and the two scenes that need no fitting."""
+"""The parameters of `concourse` with their defaults, and its scenes that need no fitting."""
 
 from typing import Annotated, Self
 
@@ -135,7 +135,7 @@ def first_day() -> Scene:
 
 
 def for_detections(scene: Scene) -> Scene:
-    """A scene with no gates, as it serves for anonymous detections. What a user set is kept."""
+    """Adapt a scene with no gates to anonymous detections. Values that a user set are kept."""
     if scene.gates:
         return scene
     # A track may be false or a double, so it gets in nobody's way.

@@ -100,7 +100,7 @@ class Concourse(CrowdModel):
 
     @classmethod
     def completed(cls, scene: Scene | None) -> Scene:
-        """A scene's own behaviours were not chosen for learned routes, unless it says so."""
+        """Fill in defaults. A scene with its own behaviours learns no routes unless it says so."""
         if scene and not scene.gates and "behaviours" in scene.parameters:
             parameters = {"learn_routes": False} | scene.parameters
             scene = scene.model_copy(update={"parameters": parameters})
@@ -168,7 +168,7 @@ class Concourse(CrowdModel):
         return state.replace(position=self.make_room(state, dt))
 
     def place(self, midway: bool) -> tuple[Tensor, Tensor]:
-        """A new person's entrance and position."""
+        """Draw a new person's entrance and position."""
         if not self.scene.gates:
             return pyro.sample("entry", Chance(0.0)), pyro.sample("position", self.anywhere)
         if midway:
@@ -182,7 +182,7 @@ class Concourse(CrowdModel):
         return entry, self.floor.bring_inside(self.entrances.point(entry, along) + inward)
 
     def exit(self, state: State, dt: float) -> Tensor:
-        """A person may choose again, above all when off their route or far back in a queue."""
+        """Draw each person's exit after `dt`. Those off route or queueing may choose again."""
         if not self.scene.gates:
             return state.exit
         chance = of_each(-torch.expm1(-self.by_behaviour("rethinking") * dt), state.behaviour)
@@ -191,7 +191,7 @@ class Concourse(CrowdModel):
         return exit
 
     def turns(self, state: State, dt: float) -> Tensor | None:
-        """The chances `[particles, agents, exits]` of giving up a queue. None if nobody queues."""
+        """The chance of leaving a queue for each exit, `[particles, agents, exits]`, or None."""
         capacity = self.parameters.gate_capacity * self.exit_widths
         if len(self.exits) == 1 or not queues.anyone_queues(state, capacity):
             return None
@@ -200,7 +200,7 @@ class Concourse(CrowdModel):
         return turning(state, distances, capacity, rate, self.alternatives)
 
     def choice(self, position: Tensor, velocity: Tensor) -> Tensor:
-        """The chances of a new exit: as people chose from there, or else by what lies ahead."""
+        """The chance of each exit in a new choice: from the fitted network, or else by heading."""
         if self.exit_network is not None:
             return self.exit_network.forward(position, velocity)
         heading = velocity * real(self.parameters.heading_bias).unsqueeze(-1)
@@ -224,7 +224,7 @@ class Concourse(CrowdModel):
         return rates.boost("waiting", by=self.routes.waiting(state.position))
 
     def leaves(self, state: State, to_gate: Tensor, dt: float) -> Tensor:
-        """People leave near their gate, as fast as its width allows, and seldom elsewhere."""
+        """Draw who leaves: near their gate as fast as its width allows, and seldom elsewhere."""
         given = self.parameters
         vanishing = real(given.vanishing_rate)
         if self.learned_routes:
@@ -253,9 +253,9 @@ class Concourse(CrowdModel):
         return torch.addcmul(wish, push, strength.unsqueeze(-1))
 
     def position(self, state: State, desired_velocity: Tensor, dt: float) -> Tensor:
-        """The velocity over the step relaxes towards the desired one, with noise.
+        """Draw each position after `dt`. Velocity relaxes towards the desired one, with noise.
 
-        The denser the crowd ahead, the more it sets that velocity, and how closely it is kept to.
+        In a dense crowd the stream sets more of that velocity, and people keep to it more closely.
         """
         given, (target, crowded) = self.parameters, self.within_crowd(state, desired_velocity)
         memory, spread = (
@@ -274,7 +274,7 @@ class Concourse(CrowdModel):
         return self.floor.stop_at_walls(state.position, aimed_at)
 
     def crowd_ahead(self, state: State, desired_velocity: Tensor) -> crowding.CrowdAhead:
-        """What each person sees in the way. Walls leave less floor for the same people."""
+        """The crowd that each person sees ahead. Its density allows for walls."""
         heading = streams.heading_of(desired_velocity)
         look = crowding.crowd_ahead if self.compiled else crowding.crowd_ahead_twin
         ahead = look(state.position, state.velocity, heading, state.present)
@@ -284,8 +284,8 @@ class Concourse(CrowdModel):
         return ahead._replace(density=ahead.density / openness, company=ahead.company / openness)
 
     def within_crowd(self, state: State, wish: Tensor) -> tuple[Tensor, Tensor]:
-        """A velocity that follows the stream, keeps a time gap, and edges towards more room; and
-        how far each person moves as one of a crowd, from 0 to 1."""
+        """The wished velocity, changed to follow the stream, keep a time gap and edge towards room.
+        Also how far each person moves as part of a crowd, from 0 to 1."""
         given = self.parameters
         following = given.following if self.scene.floor else given.following_with_no_plan
         manners = streams.Manners(
@@ -302,12 +302,12 @@ class Concourse(CrowdModel):
         return self.floor.stop_at_walls(state.position, shoved)
 
     def by_behaviour(self, name: str) -> Tensor:
-        """A setting of the behaviours: `[behaviours]`, or `[particles, behaviours]` if learned."""
+        """A parameter of each behaviour: `[behaviours]`; if learned, `[particles, behaviours]`."""
         kinds = self.parameters.behaviours.values()
         return with_learned(getattr(self, name), [getattr(kind, name) for kind in kinds])
 
     def departure(self, cloud: Cloud, settled: Tensor) -> Departure:
-        """Someone far from their gate may yet choose again, and the network knows how that ends."""
+        """As for `CrowdModel`, but it allows for people choosing again before they reach a gate."""
         if self.exit_network is None:
             return super().departure(cloud, settled)
         state = cloud.centres.state
@@ -319,7 +319,7 @@ class Concourse(CrowdModel):
         return Departure(chances, point_in_likeliest(chances, self.exits))
 
     def reported(self, cloud: Cloud, draws: State, known: Known) -> State:
-        """`exit` is the one they will take, as in `departure`; `heading_for` is the present one."""
+        """The draws, in which `exit` is the final exit and `heading_for` is the present one."""
         if self.exit_network is None:
             return draws
         settled = ~known["exit"].isnan() if "exit" in known else torch.tensor(False)

@@ -32,12 +32,12 @@ class EvacuationParameters(Settings):
     idle: float = Field(default=0.05, ge=0, lt=1)
     """The chance of doing nothing for a step."""
     stride: PositiveFloat = 80.0
-    """Metres a step: a minute's walk."""
+    """The metres walked in a step, which is about a minute."""
     one_street_a_step: bool = False
-    """The paper's rule, in place of `stride`."""
+    """Whether people pass one street a step, as in the paper, in place of `stride`."""
     nodes: int = Field(default=100, ge=6, le=100_000)
     neighbours: int = Field(default=4, ge=2, le=20)
-    """These two shape the graph that a simulation draws, if the scene has none."""
+    """With `nodes`, this shapes the random graph that is drawn if the scene has none."""
 
     @model_validator(mode="after")
     def _can_be_drawn(self) -> Self:
@@ -112,7 +112,7 @@ class Evacuation(SceneModel):
         return self.changed(people.replace(walked=torch.zeros(node.shape, dtype=torch.float64)))
 
     def start_node(self) -> Tensor:
-        """Anywhere that has a way to an exit."""
+        """Draw each person's first node, evenly among those with a way to an exit."""
         homes = torch.from_numpy(np.flatnonzero(self.inhabited))
         node: Tensor = pyro.sample("start", Among(homes))
         return node
@@ -123,7 +123,7 @@ class Evacuation(SceneModel):
         return cls.start_node is Evacuation.start_node
 
     def usual_groups(self, agents: int) -> Tensor:
-        """A label for each of so many people, in groups of the scene's sizes, or else alone."""
+        """A group number for each of so many people, by `group_sizes`. Any left over are alone."""
         shares = np.array(self.parameters.group_sizes)
         sizes = np.arange(1, len(shares) + 1)
         members = np.repeat(sizes, (shares * agents / (shares @ sizes) + 1e-9).astype(int))
@@ -140,11 +140,11 @@ class Evacuation(SceneModel):
         return self.parameters.idle
 
     def pace(self, state: State) -> Tensor | float:
-        """Metres a step, or streets a step."""
+        """How far people go in a step: in metres, or in streets under `one_street_a_step`."""
         return self.stride
 
     def walk(self, state: State, distance: Tensor) -> State:
-        """Go so far along the shortest way, passing as many nodes as that takes."""
+        """Move everyone by `distance` along their shortest way, past any number of nodes."""
         route = torch.where(state.behaviour == RENDEZVOUS, state.rendezvous, len(self.rendezvous))
         row = (route * len(self.graph.names)).flatten()
         node, walked = state.node.flatten().clone(), (state.walked + distance).flatten()
@@ -157,7 +157,7 @@ class Evacuation(SceneModel):
         return state.replace(node=node.view(distance.shape), walked=walked.view(distance.shape))
 
     def changed(self, state: State) -> State:
-        """Section 2.3: on to the next behaviour, for those whose own is done."""
+        """Give the next behaviour to whoever has finished their own (Lueck 2019, section 2.3)."""
         arrived = (state.behaviour == RENDEZVOUS) & self.at_rendezvous(state)
         behaviour = state.behaviour.masked_fill(arrived, STAY)
         state = state.replace(behaviour=behaviour, walked=state.walked.masked_fill(arrived, 0))
@@ -166,7 +166,7 @@ class Evacuation(SceneModel):
         return state.replace(behaviour=behaviour.masked_fill(out, EXITED))
 
     def may_leave(self, state: State) -> Tensor:
-        """Whether someone who waits would set off: once none of their group is still coming."""
+        """Whether each waiting person may set off, as they do once their whole group has come."""
         return over_group((state.behaviour == RENDEZVOUS).long(), state.group, "sum") == 0
 
     def relocated(self, state: State) -> State:
@@ -197,7 +197,7 @@ class Evacuation(SceneModel):
         return self.sensor()
 
     def phone_sensor(self) -> Sensor:
-        """It reads someone at the node that they count as at."""
+        """The sensor for phones. It reads the point of a person's node, with noise."""
         return NodeSensor(torch.from_numpy(self.graph.points), self.scene.sensor.noise)
 
     def labels(self) -> dict[str, Sequence[str]]:
@@ -205,7 +205,7 @@ class Evacuation(SceneModel):
         return {**nodes, "rendezvous": [*self.rendezvous, ""], "behaviour": self.behaviours}
 
     def at_rendezvous(self, state: State) -> Tensor:
-        """Or as near as they can get: with no way there, they wait where they are."""
+        """Whether each person is at their rendezvous. With no way there, they count as arrived."""
         route = state.rendezvous * len(self.graph.names) + state.node
         return self.street_length.isinf().take(route)
 

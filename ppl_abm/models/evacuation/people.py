@@ -1,4 +1,4 @@
-"""Who is on the roads: from a table of what is known, to what a tracker is told."""
+"""Turns a table of what is known about evacuees into the known values of a tracker."""
 
 import math
 from dataclasses import replace
@@ -16,7 +16,7 @@ from ppl_abm.scene.schema import Scene
 
 
 def with_known_rendezvous(scene: Scene, known: Table | None) -> Scene:
-    """A group may have agreed on a node that the scene does not list."""
+    """The scene with any rendezvous that the table names added to its list."""
     if known is None or "rendezvous" not in known.columns or not (scene.graph and scene.roads):
         return scene
     named = [node for node in known.labels("rendezvous") if node in scene.graph.index]
@@ -27,7 +27,7 @@ def with_known_rendezvous(scene: Scene, known: Table | None) -> Scene:
 def known_people(
     model: Evacuation, table: Table | None, phones: bool
 ) -> tuple[list[str], dict[str, dict[str, float]]]:
-    """The table's ids, which take the first slots, and what is known of everyone, by slot."""
+    """The table's ids, which take the first slots, and the known values of every slot."""
     rows = {} if table is None else _known_rows(model, table)
     agents = model.parameters.agents or len(rows)
     if not agents:
@@ -75,7 +75,7 @@ def _known_rows(model: Evacuation, table: Table) -> dict[str, dict[str, float]]:
 
 
 def _share_rendezvous(known: dict[str, Array], table: Table) -> None:
-    """One member's word stands for the group."""
+    """Give each group the rendezvous that any of its members states."""
     group, rendezvous = known["group"], known["rendezvous"]
     agreed: dict[float, float] = {}
     for row in np.flatnonzero(~np.isnan(group + rendezvous)).tolist():

@@ -16,11 +16,11 @@ class StayTimer(Evacuation):
         return 0.0
 
     def may_leave(self, state: State) -> Tensor:
-        """P(k) = P(k - 1) (1 - P0) + P0, from P(1) = 0; the step to k starts at k - 1."""
+        """Draw who sets off, with the chance P(k) = P(k - 1) (1 - P0) + P0 at step k; P(1) = 0."""
         leaves: Tensor = pyro.sample("sets_off", Chance(1 - (1 - LEAVING_RATE) ** state.time))
         return leaves == 1
 
 
 def with_stay_timer(kind: type[Evacuation]) -> type[Evacuation]:
-    """A variant's own rules, but for the two that the paper's estimator replaces."""
+    """The class with the timer in place of its own rules for idling and for setting off."""
     return StayTimer if kind is Evacuation else type(kind.__name__, (StayTimer, kind), {})

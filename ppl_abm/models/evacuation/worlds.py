@@ -1,4 +1,4 @@
-"""Drawing what the scene of an evacuation leaves open: roads, exits, rendezvous and counters."""
+"""Draws what an evacuation's scene leaves open: roads, exits, rendezvous and counters."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ ATTEMPTS = 200
 
 
 def with_world(scene: Scene, random: np.random.Generator) -> Scene:
-    """Lueck 2019, section 4. What is drawn lies on one piece of the graph."""
+    """The scene with missing parts drawn as in Lueck 2019, section 4, on one connected piece."""
     parameters, graph = scene.parameters, scene.graph
     if graph is None:
         parameters = {"one_street_a_step": True} | parameters
@@ -34,7 +34,7 @@ def with_world(scene: Scene, random: np.random.Generator) -> Scene:
 def with_counters(
     model: Evacuation, layout: str | None, count: int | None, random: np.random.Generator
 ) -> Scene:
-    """The model's scene with counters, each named after its node. Given neither, it keeps any."""
+    """The scene with `count` counters in a `layout`. Given neither, it keeps any that it has."""
     scene, graph = model.scene, model.graph
     settings, roads = scene.counters or CounterSettings(), scene.roads or Roads()
     if settings.places and layout is None and count is None:

@@ -17,7 +17,7 @@ from ppl_abm.scene.zones import SAME_TIME, true_occupancy
 
 
 def score_occupancy(run: Run, truth: PathLike, read: ReadOptions | None = None) -> dict[str, Any]:
-    """`truth` has `time,id,node` on roads, and tracks on a floor.
+    """Score a run on counts. `truth` has `time,id,node` on roads, and tracks on a floor.
 
     `now` covers every node or zone; `counted` and `uncounted` split it by whether the place had a
     count at that time. `by_time` is `now`'s summed error at each time.
@@ -48,7 +48,7 @@ def score_occupancy(run: Run, truth: PathLike, read: ReadOptions | None = None) 
 
 
 def score_numbers_ahead(run: Run, tracks: pd.DataFrame) -> dict[str, Any]:
-    """For a run on tracks or detections: over the zones, or if there are none, the whole floor."""
+    """Score the forecasts of numbers from tracks or detections: in zones, or else on the floor."""
     if (rows := _when_due(run)).empty:
         return {}
     scene = run.scene()
@@ -66,7 +66,7 @@ def node_occupancy(truth: pd.DataFrame) -> pd.DataFrame:
 
 
 def beside_truth(rows: pd.DataFrame, true: pd.DataFrame) -> pd.DataFrame:
-    """The rows at the truth's times, with its `people`: none at a place that it leaves out."""
+    """The rows at the truth's times, with the true `people`. A place that it omits has none."""
     times = pd.Index(np.unique(true["time"]))
     found = times.get_indexer(rows["time"].to_numpy(float), method="nearest", tolerance=SAME_TIME)
     kept = rows[found >= 0].assign(true_time=times[found[found >= 0]])
@@ -80,10 +80,10 @@ def summed_errors(rows: pd.DataFrame) -> pd.Series:
 
 
 def occupancy_errors(rows: pd.DataFrame) -> dict[str, float]:
-    """Of rows from `beside_truth`.
+    """The errors and coverage of rows from `beside_truth`.
 
-    Intervals of whole numbers cover more than they must, and most at places that are surely
-    empty. `busy_coverage_90` keeps to the rows that expect at least one person.
+    Intervals of whole numbers cover more than 90%, above all at places that are surely empty.
+    `busy_coverage_90` counts only the rows that expect at least one person.
     """
     errors, summed = rows["mean"] - rows["people"], summed_errors(rows)
     covered = rows["people"].between(rows["low"], rows["high"])

@@ -62,8 +62,8 @@ def gospa(
 def idf1(
     guesses: pd.DataFrame, truth: pd.DataFrame, times: Floats, within: float = SAME_PERSON
 ) -> float:
-    """The share of rows, guessed and true, that agree once each guessed id is tied for good to at
-    most one true id (Ristani et al. 2016). Rows agree if they are `within` this distance."""
+    """IDF1 (Ristani et al. 2016): the share of guessed and true rows that agree, under the best
+    one-to-one matching of ids. Two rows agree if they are `within` this distance."""
     guessed, true = _points(guesses), _points(truth)
     guessed_ids, true_ids = (pd.factorize(table["id"])[0] for table in (guesses, truth))
     meetings, rows = [], 0

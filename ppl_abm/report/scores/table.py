@@ -30,7 +30,7 @@ COLUMNS = {
 
 
 def print_scores(scores: Mapping[str, Any]) -> None:
-    """Only the rows and columns of `COLUMNS` that this kind of run has."""
+    """Print the scores, with only the rows and columns that this kind of run has."""
     rows = {
         name: row
         for name, row in scores.items()

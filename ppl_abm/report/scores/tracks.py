@@ -46,7 +46,7 @@ def errors(rows: pd.DataFrame) -> dict[str, float]:
 
 
 def calibration(rows: pd.DataFrame) -> dict[str, float]:
-    """Measures of the normal distribution that each row states. CRPS is the mean of the axes."""
+    """Coverage, NEES and CRPS of the normal that each row states. CRPS is the mean over axes."""
     sd, correlation = rows[["sd_x", "sd_y"]].to_numpy(), rows["corr"].to_numpy()
     z = _misses(rows) / sd
     nees = ((z**2).sum(1) - 2 * correlation * z.prod(1)) / (1 - correlation**2)
