@@ -101,4 +101,4 @@ def test_a_trained_guide_doubles_the_effective_sample_size_and_keeps_the_posteri
     size, guided = run(LocalSMC(4000, guide))
     assert size > 2 * run(LocalSMC(4000, prior_guide))[0]
     # With as few particles, the prior's own estimates are too poor to compare with.
-    assert_same_mean(guided, run(LocalSMC(30_000, prior_guide))[1], "the posterior")
+    assert_same_mean(guided, run(LocalSMC(30_000, prior_guide))[1], "the posterior", within=0.3)

@@ -15,8 +15,10 @@ def test_truth_and_readings_have_the_programs_laws():
     for _ in range(4):
         covariance = move @ covariance @ move.T + added
     assert [reading.time for reading in readings] == [state.time for state in truth] == [0, 2, 4]
-    assert_unbiased(truth[-1].place[0].square(), covariance.diagonal()[:2], "spread")
-    assert_unbiased((readings[-1].values - truth[-1].place[0]).square(), NOISE**2, "noise")
+    assert_unbiased(truth[-1].place[0].square(), covariance.diagonal()[:2], "spread", within=1.5)
+    assert_unbiased(
+        (readings[-1].values - truth[-1].place[0]).square(), NOISE**2, "noise", within=0.05
+    )
 
 
 def test_a_seed_gives_one_walk_however_it_is_read():

@@ -9,6 +9,8 @@ from tests.support.toys import DRIFT_READINGS, Direct, Drift, kalman
 RUNS = 30
 ENTERED = {"a": {"entry_time": 0.0}, "b": {"entry_time": 0.0}}
 FIELDS = ("place", "pace", "wind")
+# The prior's standard deviation of a place is 1.5. The evidence is a ratio to the exact one.
+WITHIN = {"means": 0.1, "variances": 0.15, "evidence": 0.2}
 
 
 def drift_runs(method, known, runs=RUNS):
@@ -44,4 +46,4 @@ def compare_with_kalman(method, what=("means", "variances", "evidence"), known=E
         "evidence": (np.exp(evidence - exact[2]), 1.0),
     }
     for name in what:
-        assert_unbiased(*comparisons[name], name)
+        assert_unbiased(*comparisons[name], name, within=WITHIN[name])

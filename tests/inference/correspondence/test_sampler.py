@@ -46,9 +46,9 @@ def assert_frequencies_match(sampler, read=(2, 1), detection=0.9):
     shares = np.array([np.bincount(chain, minlength=len(VECTORS)) / len(chain) for chain in codes])
     assert not shares[:, exact == 0].any()
     marginals = (VECTORS[..., None] == np.arange(3)).reshape(len(VECTORS), -1)
-    assert_unbiased(shares @ marginals, exact @ marginals, "marginals")
+    assert_unbiased(shares @ marginals, exact @ marginals, "marginals", within=0.04)
     assert exact[exact > 0.002].sum() > 0.7
-    assert_unbiased(shares[:, exact > 0.002], exact[exact > 0.002], "vectors")
+    assert_unbiased(shares[:, exact > 0.002], exact[exact > 0.002], "vectors", within=0.02)
     np.testing.assert_allclose(found.chances, exact @ marginals, atol=0.01)
 
 
@@ -134,9 +134,9 @@ def test_groups_match_enumeration_of_their_particles(groups):
         drawn.append((particles[..., None] == np.arange(8)).mean((0, 1)))
     common = exact > 0.01
     for runs in (np.array(weighed), np.array(drawn)):
-        assert_unbiased(runs[:, common], exact[common], "weights")
+        assert_unbiased(runs[:, common], exact[common], "weights", within=0.04)
         with pytest.raises(Disagreement):
-            assert_unbiased(runs[:, common], weights[common], "the prior")
+            assert_unbiased(runs[:, common], weights[common], "the prior", within=0.04)
 
 
 def test_under_exact_counts_a_pair_trades_places_with_those_who_are_alone():
@@ -148,7 +148,7 @@ def test_under_exact_counts_a_pair_trades_places_with_those_who_are_alone():
     of_the_pair = units.heads.toarray()[found.vectors[..., 0]]
     shares = (of_the_pair == np.arange(3)).mean(1)
     assert shares.min() > 0.1
-    assert_unbiased(shares, exact, "how many of the pair are counted")
+    assert_unbiased(shares, exact, "how many of the pair are counted", within=0.035)
 
 
 @pytest.mark.parametrize(

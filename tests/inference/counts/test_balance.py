@@ -53,19 +53,19 @@ def test_the_estimate_does_not_drift_as_in_minus_out_does(runs):
         return errors[-50:].mean() - errors[50:100].mean()
 
     ours = [np.array([each.numbers.mean[0] for each in found]) - true for true, _, found in runs]
-    assert_unbiased([drift(errors) for errors in ours], 0, "the drift")
+    assert_unbiased([drift(errors) for errors in ours], 0, "the drift", within=10)
     assert np.abs(ours)[:, 10:].mean() < np.sqrt(RATE * STAY)  # the spread with no counts at all
     naive = [drift(np.cumsum(counts[:, 0] - counts[:, 1]) - true) for true, counts, _ in runs]
     with pytest.raises(Disagreement):
-        assert_unbiased(naive, 0, "the drift")
+        assert_unbiased(naive, 0, "the drift", within=10)
 
 
 def test_the_ratio_of_the_biases_is_learned(runs):
     last = [found[-1].statistics[0] for _, _, found in runs]
     ratios = [each["bias_in"] / each["bias_out"] for each in last]
-    assert_unbiased(ratios, CAUGHT[0] / CAUGHT[1], "the ratio")
+    assert_unbiased(ratios, CAUGHT[0] / CAUGHT[1], "the ratio", within=0.04)
     with pytest.raises(Disagreement):
-        assert_unbiased(ratios, 1, "the prior's ratio")
+        assert_unbiased(ratios, 1, "the prior's ratio", within=0.04)
 
 
 def test_a_silent_counter_is_unknown_and_not_zero():

@@ -73,12 +73,12 @@ def test_simulated_walks_have_the_exact_averages_and_their_direction():
         with seeded(seed):
             runs.append(simulate_walks(rooms.Rooms(), rooms.locate, 0.1, 2000, "door"))
     exact, at = rooms.exact_walks(), [0, 1, 2, 5, 12]
-    assert_unbiased([run.shares for run in runs], exact.shares, "shares")
-    assert_unbiased([run.visits[:, at] for run in runs], exact.visits[:, at], "visits")
+    assert_unbiased([run.shares for run in runs], exact.shares, "shares", within=0.025)
+    assert_unbiased([run.visits[:, at] for run in runs], exact.visits[:, at], "visits", within=0.03)
     revisits = [run.revisits[at] for run in runs]
-    assert_unbiased(revisits, exact.revisits[at], "revisits")
+    assert_unbiased(revisits, exact.revisits[at], "revisits", within=0.4)
     with pytest.raises(Disagreement):
-        assert_unbiased(revisits, exact.revisits[at].swapaxes(1, 2), "time reversed")
+        assert_unbiased(revisits, exact.revisits[at].swapaxes(1, 2), "time reversed", within=0.4)
 
 
 def test_simulated_agents_meet_a_crowd_of_the_real_size_however_many_walks_are_asked_for():
@@ -185,12 +185,12 @@ def scaled_errors_under_bursts(arrivals):
 
 
 def test_variances_are_right_when_arrivals_come_in_bursts():
-    assert_unbiased(scaled_errors_under_bursts(BURSTY), 1.0, "bursts")
+    assert_unbiased(scaled_errors_under_bursts(BURSTY), 1.0, "bursts", within=0.35)
 
 
 def test_they_are_not_if_the_rate_is_taken_as_steady():
     with pytest.raises(Disagreement):
-        assert_unbiased(scaled_errors_under_bursts(STEADY), 1.0, "steady")
+        assert_unbiased(scaled_errors_under_bursts(STEADY), 1.0, "steady", within=0.35)
 
 
 @pytest.mark.parametrize("factor", [0.2, 30.0])

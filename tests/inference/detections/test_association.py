@@ -49,9 +49,9 @@ def test_particles_take_them_too_and_not_from_the_likeliest_candidate_alone():
     def runs(chances):
         return [mixed_moments(LocalSMC(4000), chances, seed) for seed in range(16)]
 
-    assert_unbiased(runs(CHANCES), exact_moments(), "moments")
+    assert_unbiased(runs(CHANCES), exact_moments(), "moments", within=0.06)
     with pytest.raises(Disagreement):
-        assert_unbiased(runs(np.array([1.0, 0.0])), exact_moments(), "moments")
+        assert_unbiased(runs(np.array([1.0, 0.0])), exact_moments(), "moments", within=0.06)
 
 
 def test_a_lone_agent_with_a_sure_detector_is_followed_as_by_the_kalman_filter():

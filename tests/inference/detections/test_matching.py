@@ -49,8 +49,10 @@ def runs_of(sampler, candidates):
 def assert_exact(candidates, chances, spare):
     rows, exact = enumerated(candidates)
     holds = rows[..., None] == candidates.rows
-    assert_unbiased(chances, np.tensordot(exact, holds, 1), "chances")
-    assert_unbiased(spare, exact @ (rows[..., None] != np.arange(DETECTIONS)).all(1), "spare")
+    assert_unbiased(chances, np.tensordot(exact, holds, 1), "chances", within=0.01)
+    assert_unbiased(
+        spare, exact @ (rows[..., None] != np.arange(DETECTIONS)).all(1), "spare", within=0.01
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -89,7 +91,9 @@ def test_nor_if_two_agents_may_share_a_detection(monkeypatch):
 def test_agents_who_are_never_missed_trade_only_by_swaps_and_stuck_chains_say_so():
     pair = Candidates(np.array([[0, 1], [0, 1]]), 1e12 * np.array([[2.0, 1], [1, 1]]))
     runs = runs_of(Sampler(), pair)
-    assert_unbiased([run.chances[0, 0] for run in runs], 2 / 3, "the first agent's chance")
+    assert_unbiased(
+        [run.chances[0, 0] for run in runs], 2 / 3, "the first agent's chance", within=0.03
+    )
     stuck = sample_matchings(Sampler(16, swaps=False), pair, 2, np.random.default_rng(0))
     assert stuck.statistics["unmixed"]
 

@@ -79,9 +79,9 @@ def test_particles_hold_it_too():
     def runs(sensor):
         return [filtered(sensor, LocalSMC(2000), seed) for seed in range(8)]
 
-    assert_unbiased(runs(Lasting()), exact(), "moments")
+    assert_unbiased(runs(Lasting()), exact(), "moments", within=0.3)
     with pytest.raises(Disagreement):
-        assert_unbiased(runs(Lasting(0.0)), exact(), "moments")
+        assert_unbiased(runs(Lasting(0.0)), exact(), "moments", within=0.3)
 
 
 def test_a_reading_that_is_not_linear_in_the_drift_is_refused():

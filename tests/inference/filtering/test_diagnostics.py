@@ -56,11 +56,14 @@ def test_replicates_and_densities_are_the_kalman_filters_one_step_ahead(method):
     means, covariances, _ = kalman(unread, "a", start=1.0)
     ahead = stats.multivariate_normal(means[-1, :2], covariances[-1, :2, :2] + NOISE**2 * np.eye(2))
     replicates = tree["posterior_predictive"].sel(row="a@6")["reading"].values
-    assert_unbiased(replicates.mean(1), ahead.mean, "means")
-    assert_unbiased(np.square(replicates - ahead.mean).mean(1), ahead.cov.diagonal(), "variances")
+    assert_unbiased(replicates.mean(1), ahead.mean, "means", within=0.3)
+    squares, variances = np.square(replicates - ahead.mean).mean(1), ahead.cov.diagonal()
+    assert_unbiased(squares, variances, "variances", within=0.3 * variances)
+    filtered = kalman(DRIFT_READINGS, "a", 1.0)[0][-1, :2]
     with pytest.raises(Disagreement):
-        assert_unbiased(replicates.mean(1), kalman(DRIFT_READINGS, "a", 1.0)[0][-1, :2], "filtered")
+        assert_unbiased(replicates.mean(1), filtered, "filtered", within=0.3)
     densities = np.exp(tree["log_likelihood"]["reading"].sel(row="a@6").values[:, 0])
-    assert_unbiased(densities.round(9), ahead.pdf(read).round(9), "densities")
+    density = ahead.pdf(read).round(9)
+    assert_unbiased(densities.round(9), density, "densities", within=0.3 * density)
     step = tree["observed_data"]["step"].sel(row="a@6").values
     assert step == pytest.approx(read - DRIFT_READINGS[2].values[0].numpy())

@@ -52,6 +52,6 @@ def test_the_ukf_equals_the_exact_smoother(method, lag):
 @pytest.mark.parametrize("method", [LocalSMC(4000), LocalEnKF(4000)], ids=["smc", "enkf"])
 def test_sampling_methods_match_it_and_a_shorter_lag_is_caught(method):
     runs = [smoothed(method, 2, seed) for seed in range(24)]
-    assert_unbiased(runs, exact(2), "means and variances")
+    assert_unbiased(runs, exact(2), "means and variances", within=0.05)
     with pytest.raises(Disagreement):
-        assert_unbiased(runs, exact(3), "means and variances")
+        assert_unbiased(runs, exact(3), "means and variances", within=0.05)

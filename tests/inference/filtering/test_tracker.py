@@ -80,8 +80,8 @@ def test_forecasts_match_the_kalman_filters_prediction():
         means.append(ahead.mean("place")[0])
         variances.append(ahead.covariance("place")[0].diagonal())
     mean, covariance, _ = kalman([*DRIFT_READINGS, *readings_of({9.0: {}})], "a", start=1.0)
-    assert_unbiased(torch.stack(means), mean[-1, :2], "means")
-    assert_unbiased(torch.stack(variances), covariance[-1].diagonal()[:2], "variances")
+    assert_unbiased(torch.stack(means), mean[-1, :2], "means", within=0.1)
+    assert_unbiased(torch.stack(variances), covariance[-1].diagonal()[:2], "variances", within=0.2)
 
 
 @pytest.mark.parametrize(("stride", "steps"), [(1, 4), (2, 2)])
@@ -110,8 +110,10 @@ def test_an_agent_that_may_have_left_has_a_presence_and_a_place_given_presence(m
     known = {"a": {"entry_time": 0.0}}
     tracker = Tracker(Fading(), Direct(), method, known=known, chains=20)
     chains = tracker.update(readings_of({2.0: {}})[0]).chains
-    assert_unbiased([c.presence for c in chains], (1 - Fading.LEAVING) ** 2, "presence")
-    assert_unbiased([c.mean("place")[0] for c in chains], [2, 0], "place")
+    assert_unbiased(
+        [c.presence for c in chains], (1 - Fading.LEAVING) ** 2, "presence", within=0.02
+    )
+    assert_unbiased([c.mean("place")[0] for c in chains], [2, 0], "place", within=0.01)
 
 
 def test_those_who_have_left_are_not_moved_by_later_updates():
@@ -177,7 +179,9 @@ def test_a_sensor_of_many_agents_runs_jointly_and_is_refused_locally():
     tracker = Tracker(Drift(), Total(), JointSMC(4000), known=known, chains=20)
     chains = tracker.update(Reading(0.0, ["total"], real([[2.0, -1.0]]))).chains
     gain = Drift.START**2 / (2 * Drift.START**2 + NOISE**2)
-    assert_unbiased([c.mean("place") for c in chains], gain * np.array([2, -1]), "places")
+    assert_unbiased(
+        [c.mean("place") for c in chains], gain * np.array([2, -1]), "places", within=0.1
+    )
     with pytest.raises(ModelError, match=r"site 'reading' of Total.*joint"):
         Tracker(Drift(), Total(), LocalSMC())
 

@@ -64,7 +64,7 @@ def pair_frequencies(doors):
 def compare_chains_with_enumeration(guide):
     chains = last_estimate(FixedDoors(), LocalRJUKF(guide=guide), chains=2 * RUNS).chains
     found = [pair_frequencies(chain.draw(256).door) for chain in chains]
-    assert_unbiased(found, np.outer(*exact_doors(3)).flatten(), "pairs of doors")
+    assert_unbiased(found, np.outer(*exact_doors(3)).flatten(), "pairs of doors", within=0.025)
 
 
 @pytest.mark.parametrize("guide", [even_guide, lopsided_guide])
@@ -92,7 +92,7 @@ def compare_the_papers_chain_with_the_prior():
         torch.cat(chain).bincount(minlength=3) / (2 * len(silence))
         for chain in zip(*doors, strict=True)
     ]
-    assert_unbiased(shares, Doors.SHARES, "doors")
+    assert_unbiased(shares, Doors.SHARES, "doors", within=0.25)
 
 
 def test_the_papers_chain_keeps_the_prior_if_nothing_is_read():

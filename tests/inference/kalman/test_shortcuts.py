@@ -152,5 +152,7 @@ def test_evenly_spread_paths_are_true_draws_and_steadier_than_independent_ones()
         with seeded(seed):
             places = roll_forward(model, cloud, {}, [2.0], count)[0].state.place.flatten()
         runs.append([places.mean(), ((places - mean) ** 2).mean(), places[0], places[0] ** 2])
-    assert_unbiased(runs, [mean, variance, mean, variance + mean**2], "moments")
+    assert_unbiased(
+        runs, [mean, variance, mean, variance + mean**2], "moments", within=[0.05, 0.1, 0.4, 1.2]
+    )
     assert np.var([run[0] for run in runs]) < 0.2 * variance / count

@@ -65,7 +65,7 @@ def compare_with_enumeration(method):
         for reading in readings_of(rows)
     ]
     exact = [[door_posterior(path[: step + 1]) for path in PATHS.values()] for step in range(5)]
-    assert_unbiased(np.swapaxes(found, 0, 1), exact, "door probabilities")
+    assert_unbiased(np.swapaxes(found, 0, 1), exact, "door probabilities", within=0.03)
 
 
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)

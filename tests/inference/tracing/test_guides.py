@@ -91,12 +91,13 @@ def returning_site(site, prior, ahead=None):
 
 
 def assert_exact(guide, kind=LocalSMC):
-    estimates = follow(Drift(), kind(3000, guide, jitter=0.0, move=False), DRIFT_READINGS[:3])
+    method = kind(3000, guide, jitter=0.0, move=False)
+    estimates = follow(Drift(), method, DRIFT_READINGS[:3], chains=16)
     means = [cloud.mean("place").numpy() for cloud in estimates[-1].chains]
     exact = [kalman(DRIFT_READINGS[:3], agent) for agent in "ab"]
-    assert_unbiased(means, [each[0][-1, :2] for each in exact], "place")
+    assert_unbiased(means, [each[0][-1, :2] for each in exact], "place", within=0.2)
     evidence = np.sum([[s["log_evidence"] for s in each.statistics] for each in estimates], 0)
-    assert_unbiased(np.exp(evidence - sum(each[2] for each in exact)), 1.0, "evidence")
+    assert_unbiased(np.exp(evidence - sum(each[2] for each in exact)), 1.0, "evidence", within=0.4)
 
 
 @pytest.mark.parametrize(
@@ -155,7 +156,7 @@ def test_discrete_sites_are_guided_and_known_ones_keep_their_value():
     known = {"a": {"entry_time": 0.0}}
     last = follow(Doors(), LocalSMC(4000, lopsided), DOOR_READINGS, known)[-1]
     chances = [cloud.probabilities("door", 3)[0].numpy() for cloud in last.chains]
-    assert_unbiased(chances, door_posterior(PATH), "door")
+    assert_unbiased(chances, door_posterior(PATH), "door", within=0.08)
 
     known["a"]["door"] = 1
     guided, plain = (
@@ -164,7 +165,7 @@ def test_discrete_sites_are_guided_and_known_ones_keep_their_value():
     )
     assert (guided.cloud.state.door == 1).all()
     means = [cloud.mean("place").numpy() for cloud in guided.chains]
-    assert_unbiased(means, plain.cloud.mean("place").numpy(), "place")
+    assert_unbiased(means, plain.cloud.mean("place").numpy(), "place", within=0.05)
 
 
 class Waits(Model):
@@ -184,7 +185,9 @@ def test_values_that_the_model_rules_out_get_no_weight():
     method = LocalSMC(4000, lambda state, ahead: pyro.sample("wait", dist.Normal(0.0, 2.0)))
     last = follow(Waits(), method, [Reading(1.0, ["a"], real([0.5]))], sensor=Clock())[-1]
     exact = stats.truncnorm(0.5, math.inf, loc=-0.5).mean()
-    assert_unbiased([float(cloud.mean("wait")[0]) for cloud in last.chains], exact, "wait")
+    assert_unbiased(
+        [float(cloud.mean("wait")[0]) for cloud in last.chains], exact, "wait", within=0.025
+    )
     assert last.cloud.state.wait.min() >= 0
 
 

@@ -32,9 +32,11 @@ def at(option):
     ],
 )
 def test_a_barred_option_is_chosen_again_by_the_sites_own_law(law, exact):
-    assert_unbiased(torch.eye(3)[drawn(law, barred={"option": FIRST})[0]], exact, "shares")
+    assert_unbiased(
+        torch.eye(3)[drawn(law, barred={"option": FIRST})[0]], exact, "shares", within=0.03
+    )
     with pytest.raises(Disagreement):
-        assert_unbiased(torch.eye(3)[drawn(law)[0]], exact, "shares")
+        assert_unbiased(torch.eye(3)[drawn(law)[0]], exact, "shares", within=0.03)
 
 
 def test_a_change_at_one_site_leaves_all_other_draws_as_they_were():

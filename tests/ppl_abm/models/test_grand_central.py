@@ -90,7 +90,7 @@ def compare_with_pyros_filter(our_noise):
     for step in range(EVERY, STEPS + 1, EVERY):
         estimate = tracker.update(readings[step])
     ours = [summary(chain.state, chain.weights[:, 0]) for chain in estimate.chains]
-    assert_same_mean(ours, theirs, "posterior summaries")
+    assert_same_mean(ours, theirs, "posterior summaries", within=0.2)
 
 
 def test_pyros_own_filter_agrees_with_our_joint_filter():

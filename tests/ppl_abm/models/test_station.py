@@ -15,7 +15,9 @@ from tests.support.monte_carlo import Disagreement, assert_same_mean_as_publishe
 def compare_with_the_authors(agents):
     runs = [crowd_figures(Station(), agents, seed) for seed in range(SEEDS)]
     means, sds = np.transpose(AUTHORS[agents])
-    assert_same_mean_as_published(runs, means, sds, SEEDS, "collisions, sidesteps, steps, delay")
+    assert_same_mean_as_published(
+        runs, means, sds, SEEDS, "collisions, sidesteps, steps, delay", within=1.6 * sds
+    )
 
 
 @pytest.mark.parametrize("agents", AUTHORS)
@@ -60,7 +62,7 @@ def compare_exits_with_enumeration(filter_noise):
     for time, place in zip(times, read, strict=True):
         estimate = tracker.update(Reading(time, ["a"], place[None]))
     found = [chain.probabilities("exit", 2)[0] for chain in estimate.chains]
-    assert_unbiased(found, exact / exact.sum(), "exit probabilities")
+    assert_unbiased(found, exact / exact.sum(), "exit probabilities", within=0.02)
 
 
 def test_exit_posteriors_match_enumeration():

@@ -47,7 +47,9 @@ def test_counts_come_from_the_listed_counters_with_their_errors():
     counts = count_tracks(tracks, HALVES.model_copy(update={"counters": counters}))
     assert counts["sensor"].tolist() == ["a", "b"] * 400
     errors = counts["count"] - 6.5
-    assert_unbiased(np.column_stack([errors, errors**2]), [0, 2.4 + 0.5], "counts")
+    assert_unbiased(
+        np.column_stack([errors, errors**2]), [0, 2.4 + 0.5], "counts", within=[0.25, 0.6]
+    )
 
 
 def test_counting_needs_zones():

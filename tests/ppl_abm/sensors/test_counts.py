@@ -26,8 +26,10 @@ def test_draws_follow_the_law(seeded_doubles):
     law = Counted(torch.tensor(3), 0.7, 0.5)
     counts = torch.arange(6.0)
     draws = law.sample((20_000,))
-    assert_unbiased(draws[:, None] == counts, law.log_prob(counts).exp(), "frequencies")
-    assert_unbiased((draws - law.mean) ** 2, law.variance, "variance")
+    assert_unbiased(
+        draws[:, None] == counts, law.log_prob(counts).exp(), "frequencies", within=0.015
+    )
+    assert_unbiased((draws - law.mean) ** 2, law.variance, "variance", within=0.05)
 
 
 def test_only_those_present_at_a_counter_are_counted():

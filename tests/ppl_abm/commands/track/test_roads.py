@@ -81,9 +81,9 @@ def test_one_group_is_filtered_exactly_and_the_papers_timer_is_not():
         )
         return [rows["mean"] for rows in found]
 
-    assert_unbiased(runs(), exact_pair(read), "occupancy")
+    assert_unbiased(runs(), exact_pair(read), "occupancy", within=0.05)
     with pytest.raises(Disagreement):
-        assert_unbiased(runs(joint=True), exact_pair(read), "occupancy")
+        assert_unbiased(runs(joint=True), exact_pair(read), "occupancy", within=0.05)
 
 
 @pytest.fixture(scope="module")

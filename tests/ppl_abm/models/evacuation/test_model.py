@@ -39,7 +39,7 @@ def test_a_street_takes_time_in_proportion_to_its_length(stride, nodes):
 
 def test_people_idle_at_the_scenes_rate():
     node, _ = walked(Evacuation(street(12, idle=0.2)), [11], 10, particles=2000)
-    assert_unbiased(node[-1], 11 - 10 * 0.8, "the node after ten steps")
+    assert_unbiased(node[-1], 11 - 10 * 0.8, "the node after ten steps", within=0.1)
 
 
 def test_the_papers_timer_follows_its_recurrence():
@@ -49,7 +49,9 @@ def test_the_papers_timer_follows_its_recurrence():
     for _ in range(5):
         waiting.append(waiting[-1] * (1 - threshold))
         threshold = threshold * 0.8 + 0.2
-    assert_unbiased((behaviour == STAY).flatten(1).T, waiting, "the share who still wait")
+    assert_unbiased(
+        (behaviour == STAY).flatten(1).T, waiting, "the share who still wait", within=0.035
+    )
 
 
 def test_it_is_a_plain_pyro_program():
