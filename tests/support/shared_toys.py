@@ -32,10 +32,10 @@ def readings_of(agents, steps, seed=0, **values):
     return simulate(model, Blurred(), agents, steps, seed=seed).readings
 
 
-def exact(readings, keep, spread, noise=NOISE):
+def exact(readings, keep, spread, noise=NOISE, start=1.0):
     """The Kalman filter's log likelihood, for arrays of values."""
     keep, spread, noise = (np.asarray(each, float)[..., None] for each in (keep, spread, noise))
-    mean, variance, total = 0.0, 1.0, 0.0
+    mean, variance, total = 0.0, start**2, 0.0
     for reading in readings:
         miss, wide = reading.values.numpy() - mean, variance + noise**2
         total = total - 0.5 * (miss**2 / wide + np.log(2 * np.pi * wide)).sum(-1)

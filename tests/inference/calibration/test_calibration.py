@@ -9,8 +9,10 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro.nn import PyroSample
+from scipy.special import logsumexp
 
 from inference import (
+    Choice,
     JointSMC,
     Learning,
     Likelihood,
@@ -26,6 +28,7 @@ from inference import (
     calibrate,
     fix,
 )
+from inference.kalman import unscented
 from tests.support.shared_toys import (
     NOISE,
     Blurred,
@@ -54,6 +57,50 @@ def followed(model, method, readings, sensor=None):
 def test_the_likelihood_is_the_kalman_filters():
     found = Likelihood(Reverting(), Blurred(), READINGS)(SOME)
     assert found.numpy() == pytest.approx(exact(READINGS, **SOME), abs=1e-6)
+
+
+# A borrowed slope matters only to hypotheses whose covariances differ.
+GOALS, STARTS = np.linspace(-1.5, 1.5, 8), np.linspace(0.7, 1.4, 8)
+
+
+class Homing(Reverting):
+    """It reverts to one of eight goals: enough for the UKF's hypotheses to share their points."""
+
+    approximated = ("goal",)
+
+    def start(self, midway):
+        goal = pyro.sample("goal", Choice(torch.full((8,), 1 / 8)))
+        first = dist.Normal(torch.tensor(GOALS)[goal], torch.tensor(STARTS)[goal])
+        return State(goal=goal, x=pyro.sample("x", first))
+
+    def step(self, state, dt):
+        goal = torch.tensor(GOALS)[state.goal]
+        ahead = dist.Normal(goal + self.keep * (state.x - goal), self.spread)
+        return state.replace(x=pyro.sample("x", ahead))
+
+
+def miss_of_shared_points():
+    """The largest error in the default likelihood, against a Kalman filter for each goal."""
+    readings = READINGS[:8]
+
+    def exact_for(agent, goal, start):
+        own = [Reading(r.time, ["a"], r.values[[agent]] - goal) for r in readings]
+        return exact(own, **SOME, start=start)
+
+    each = [[exact_for(n, *law) for n in range(5)] for law in zip(GOALS, STARTS, strict=True)]
+    found = Likelihood(Homing(), Blurred(), readings)(SOME).numpy()
+    return np.abs(found - logsumexp(each, 0, 1 / 8).sum(0)).max()
+
+
+def test_hypotheses_that_share_points_give_the_exact_likelihood():
+    # A linear step has one slope, so borrowing it loses nothing.
+    assert miss_of_shared_points() < 1e-6
+
+
+def test_a_slope_borrowed_from_another_value_is_caught(monkeypatch):
+    right = unscented.lend
+    monkeypatch.setattr(unscented, "lend", lambda *given: right(*given[:-1], given[-1].flip(1)))
+    assert miss_of_shared_points() > 1e-3
 
 
 def test_particles_estimate_the_same_likelihood():

@@ -40,6 +40,21 @@ def test_a_value_outside_the_prior_is_refused():
         Hurried(hall(haste=-1))
 
 
+def test_with_shared_points_a_learned_parameter_acts_as_it_does_in_a_scene():
+    made = ppl_abm.simulate("concourse", agents=2, steps=7).observations
+    values = {"heading_bias": 2.0, "speed_median": 1.1, "noise": 0.3}
+    fixed = with_values(hall(), Concourse(hall()), values)
+
+    def alone(**options):
+        likelihood = ppl_abm.log_likelihood(made, scene=fixed, learn=["avoidance"], **options)
+        return float(likelihood({"avoidance": [1.0]}))
+
+    free = ppl_abm.log_likelihood(made, scene=hall(), learn=list(values))
+    banked = float(free({name: [2 * value, value] for name, value in values.items()})[1])
+    assert banked == pytest.approx(alone(), abs=1e-6)
+    assert banked != pytest.approx(alone(settings={"sharing": False}), abs=1e-6)
+
+
 def test_learn_frees_parameters_by_their_dotted_names():
     names = ["haste", "speed_median", "heading_bias", "behaviours.walking.memory", "noise"]
     model, _ = learning_model(Hurried, hall(haste=2.0), None, names)
