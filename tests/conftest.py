@@ -1,14 +1,83 @@
+import gc
+from functools import lru_cache
+
 import matplotlib
+import numpy as np
 import pytest
 from hypothesis import settings
 
 from experiments.real_data import SHARED
 from inference.runtime import seeded
+from ppl_abm.space import shortest_paths
 
 matplotlib.use("Agg")
 # The same examples in every run, and no test that depends on the machine's pace.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+# Parallel workers take these first, so that none is left alone with a long file at the end.
+SLOWEST = [
+    "test_manual.py",
+    "ppl_abm/commands/track/test_every_method.py",
+    "ppl_abm/runs/test_resuming.py",
+    "release/",
+    "ppl_abm/models/concourse/",
+    "ppl_abm/test_limits.py",
+    "ppl_abm/commands/",
+    "ppl_abm/files/",
+    "ppl_abm/cli/",
+    "ppl_abm/report/",
+    "inference/kalman/",
+    "inference/particles/",
+    "inference/counts/",
+    "inference/calibration/",
+    "test_examples.py",
+    "ppl_abm/runs/",
+    "ppl_abm/estimation/",
+    "ppl_abm/models/",
+]
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # xdist would start with the files of most tests
+
+
+def pytest_collection_modifyitems(config, items):
+    def rank(item):
+        name = item.nodeid.removeprefix("tests/")
+        return [*map(name.startswith, SLOWEST), True].index(True)
+
+    if hasattr(config, "workerinput"):
+        items.sort(key=rank)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection walks through all that was imported
+
+
+@pytest.fixture(scope="session", autouse=True)
+def routes_found_once():
+    """Most tests build a model on one of a few floors, whose shortest paths are slow to find."""
+    costs_to, gate_of = shortest_paths.costs_to, {}
+
+    @lru_cache(maxsize=32)
+    def found(gates, grid, cost):
+        return costs_to([gate_of[g] for g in gates], grid, np.frombuffer(cost).reshape(grid.shape))
+
+    def remembered(gates, grid, cost):
+        keys = tuple(map(repr, gates))
+        gate_of.update(zip(keys, gates, strict=True))
+        return [field.copy() for field in found(keys, grid, cost.astype(float).tobytes())]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(shortest_paths, "costs_to", remembered)
+        yield
+
+
+@pytest.fixture
+def hurried(monkeypatch):
+    """`fit` hardly learns how people move, which is most of its work."""
+    monkeypatch.setattr("ppl_abm.models.concourse.fit.motion.STEPS", 2)
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@ import ast
 import re
 import sys
 import tomllib
+from functools import cache
 from importlib.metadata import packages_distributions
 from pathlib import Path
 
@@ -16,6 +17,9 @@ EXTRAS = [
 ]
 
 
+distributions = cache(packages_distributions)
+
+
 def provided(requirements):
     """The modules of these distributions, and of any that their brackets name."""
 
@@ -25,7 +29,7 @@ def provided(requirements):
     names = {
         plain(name) for each in requirements for name in re.findall(r"(?:^|\[)([\w.-]+)", each)
     }
-    owners = packages_distributions().items()
+    owners = distributions().items()
     return {module for module, homes in owners if names & set(map(plain, homes))}
 
 
@@ -37,17 +41,22 @@ def imported(nodes):
             yield node.module.split(".")[0]
 
 
+@cache
+def imports():
+    """The modules that the packages import at the top of a file, and anywhere at all."""
+    paths = (path for package in PACKAGES for path in (ROOT / package).rglob("*.py"))
+    at_the_top, anywhere = set(), set()
+    for tree in (ast.parse(path.read_text()) for path in paths):
+        at_the_top.update(imported(tree.body))
+        anywhere.update(imported(ast.walk(tree)))
+    return at_the_top, anywhere
+
+
 def undeclared(requirements):
     """An extra may be imported only where it is used, never at the top of a file."""
-    always, extras = (
-        {*sys.stdlib_module_names, *PACKAGES, *provided(requirements)},
-        provided(EXTRAS),
-    )
-    found = set()
-    for path in (path for package in PACKAGES for path in (ROOT / package).rglob("*.py")):
-        tree = ast.parse(path.read_text())
-        found |= {*imported(tree.body), *(set(imported(ast.walk(tree))) - extras)} - always
-    return found
+    always = {*sys.stdlib_module_names, *PACKAGES, *provided(requirements)}
+    at_the_top, anywhere = imports()
+    return (at_the_top | (anywhere - provided(EXTRAS))) - always
 
 
 def test_every_import_is_a_declared_dependency():

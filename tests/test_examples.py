@@ -13,6 +13,7 @@ import torch
 import inference
 from inference import LocalSMC, Tracker, prior_guide, simulate, train_guide
 from inference.runtime import seeded
+from tests.support.comparisons import unrecorded
 from tests.support.monte_carlo import assert_same_mean
 
 FILES = [Path(__file__).parents[1] / f"docs/examples/{n}.py" for n in ("animals", "social_force")]
@@ -88,6 +89,7 @@ def test_a_trained_guide_doubles_the_effective_sample_size_and_keeps_the_posteri
     train_guide(LocalSMC(guide=guide), *herd(), updates=300)
     _, readings = simulate(*herd(), agents=4, steps=6, seed=7)
 
+    @unrecorded
     def run(method):
         tracker = Tracker(*herd(), method, chains=8)
         estimates = [tracker.update(reading) for reading in readings]

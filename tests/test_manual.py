@@ -19,7 +19,7 @@ RUN_HERE = [page for page in PAGES[1:] if page.parent.name != "tutorials"]
 EXAMPLES = sorted((ROOT / "docs/examples").glob("*.py"))
 
 
-def test_the_readmes_commands_take_a_users_files_to_a_report(tmp_path, monkeypatch):
+def test_the_readmes_commands_take_a_users_files_to_a_report(hurried, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for seed, name in enumerate(["past.csv", "today.csv"]):
         simulate("concourse", agents=4, seed=seed).observations.to_csv(name, index=False)
@@ -28,7 +28,7 @@ def test_the_readmes_commands_take_a_users_files_to_a_report(tmp_path, monkeypat
 
 
 @pytest.mark.parametrize("page", [p for p in RUN_HERE if blocks(p)], ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_run(page, hurried, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(ROOT / "docs/examples", tmp_path / "page"))
     monkeypatch.syspath_prepend(Path.cwd())
     run_blocks(blocks(page))

@@ -1,8 +1,11 @@
 """Any method beside the exact posteriors of the toy programs."""
 
+from unittest import mock
+
 import numpy as np
 
 from inference import Tracker
+from inference.filtering.recorder import Recorder
 from tests.support.monte_carlo import assert_unbiased
 from tests.support.toys import DRIFT_READINGS, Direct, Drift, kalman
 
@@ -11,8 +14,11 @@ ENTERED = {"a": {"entry_time": 0.0}, "b": {"entry_time": 0.0}}
 FIELDS = ("place", "pace", "wind")
 # The prior's standard deviation of a place is 1.5. The evidence is a ratio to the exact one.
 WITHIN = {"means": 0.1, "variances": 0.15, "evidence": 0.2}
+# Decorates many runs that read only their estimates, and so need no draws kept for ArviZ.
+unrecorded = mock.patch.object(Recorder, "add", lambda *_: None)
 
 
+@unrecorded
 def drift_runs(method, known, runs=RUNS):
     """Means and variances `[runs, times, agents, 5]`, and each run's log evidence."""
     tracker = Tracker(Drift(), Direct(), method, known=known, chains=runs, seed=1)
@@ -38,7 +44,11 @@ def exact_drift(known):
 
 
 def compare_with_kalman(method, what=("means", "variances", "evidence"), known=ENTERED):
-    (means, variances, evidence), exact = drift_runs(method, known), exact_drift(known)
+    compare_runs(drift_runs(method, known), what, known)
+
+
+def compare_runs(runs, what, known=ENTERED):
+    (means, variances, evidence), exact = runs, exact_drift(known)
     comparisons = {
         "means": (means, exact[0]),
         "variances": (variances, exact[1]),

@@ -11,6 +11,18 @@ WAIT = {"timeout": 1000 * PATIENCE}
 COMMAND = [sys.executable, "-m", "ppl_abm.cli"]
 
 
+def command_with(constants):
+    """`COMMAND`, with other values for some constants, by their dotted names."""
+    script = f"""
+from unittest.mock import patch
+from ppl_abm.cli import main
+for name, value in {constants!r}.items():
+    patch(name, value).start()
+main()
+"""
+    return [sys.executable, "-c", script]
+
+
 @contextmanager
 def started(command, **options):
     with subprocess.Popen([str(part) for part in command], **options) as process:
@@ -21,9 +33,9 @@ def started(command, **options):
 
 
 @contextmanager
-def watching(folder):
+def watching(folder, program=COMMAND):
     """Gives the page's address, and the server's process."""
-    command = [*COMMAND, "watch", folder, "--port", 0]
+    command = [*program, "watch", folder, "--port", 0]
     with started(command, stdout=subprocess.PIPE, text=True) as server:
         yield re.search(r"http://127\.0\.0\.1:\d+/", server.stdout.readline())[0], server
 

@@ -13,6 +13,8 @@ from ppl_abm.parallel.netcdf import tree_bytes
 from ppl_abm.runs import layout
 from ppl_abm.scene.schema import FloorPlan, Gate, rectangle
 
+# The kinds of real run that the fixture `run_of` makes.
+KINDS = ("smc", "ukf", "rjukf", "open floor", "nobody", "detections", "zones", "phones", "roads")
 SETTINGS = {"model": "concourse", "method": "smc", "joint": False, "particles": 256}
 
 

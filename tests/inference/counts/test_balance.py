@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from inference import Balance, CountingSensor, Reading, Tracker
+from tests.support.comparisons import unrecorded
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 from tests.support.toys import Fading
 
@@ -33,6 +34,7 @@ def queue(seed):
     return times[1:], np.cumsum(true[:, 0] - true[:, 1]), random.binomial(true, CAUGHT)
 
 
+@unrecorded
 def followed(times, counts):
     method = Balance({"in": None}, RATE, stays=STAYS, stay_spread=0.1, walks=32)
     tracker = Tracker(Fading(), Turnstile(), method)

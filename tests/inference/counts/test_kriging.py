@@ -18,6 +18,7 @@ from inference.occupancy import count_chances
 from inference.runtime import seeded
 from ppl_abm.sensors.counts import Counted
 from tests.support import rooms
+from tests.support.comparisons import unrecorded
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 
 STEADY = Arrivals(rooms.RATE)
@@ -164,6 +165,7 @@ def test_taking_each_count_for_new_agents_does_not(enumerated):
     assert laws.min() > 0.1
 
 
+@unrecorded
 def scaled_errors_under_bursts(arrivals):
     """For each run, the mean squared errors over the stated variances, of both rooms."""
     runs, kept = [], np.exp(-1 / BURSTY.burst_time)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from inference import JointUKF, LocalEnKF, LocalSMC, LocalUKF, Smoother
-from tests.support.comparisons import ENTERED
+from tests.support.comparisons import ENTERED, unrecorded
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 from tests.support.toys import DRIFT_READINGS, Direct, Drift, drift_system, kalman
 
@@ -28,6 +28,7 @@ def rauch_tung_striebel(lag, agent):
     return rows
 
 
+@unrecorded
 def smoothed(method, lag, seed=0):
     smoother = Smoother(Drift(), Direct(), method, lag, known=ENTERED, seed=seed)
     done = [each for reading in DRIFT_READINGS for each in smoother.update(reading)]

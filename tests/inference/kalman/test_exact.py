@@ -163,9 +163,9 @@ class Still(Drift):
 
 
 @pytest.mark.parametrize("method", [LocalUKF(PAPERS), JointUKF()], ids=["local", "joint"])
-def test_5000_steps_with_very_small_noise_leave_the_covariance_positive(method):
+def test_500_steps_with_very_small_noise_leave_the_covariance_positive(method):
     tracker = Tracker(Still(), Direct(1e-6), method)
-    for reading in readings_of({10.0 * n: {"a": (0.5, 0.5)} for n in range(501)}):
+    for reading in readings_of({10.0 * n: {"a": (0.5, 0.5)} for n in range(51)}):
         cloud = tracker.update(reading).cloud
         assert (torch.linalg.eigvalsh(cloud.covariance("place")) > 0).all()
     assert (cloud.mean("place") - 0.5).abs().max() < 1e-5

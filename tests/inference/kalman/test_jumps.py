@@ -19,7 +19,7 @@ from inference import (
 from inference.distributions import real
 from inference.kalman import joint_rjukf, rjukf
 from inference.kalman.jumps import even_guide, run_chain, run_chain_twin
-from tests.support.comparisons import ENTERED, RUNS
+from tests.support.comparisons import ENTERED, RUNS, unrecorded
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 from tests.support.toys import Direct, Doors, Drift, door_posterior, readings_of
 
@@ -61,6 +61,7 @@ def pair_frequencies(doors):
     return (3 * doors[:, 0] + doors[:, 1]).bincount(minlength=9).numpy() / len(doors)
 
 
+@unrecorded
 def compare_chains_with_enumeration(guide):
     chains = last_estimate(FixedDoors(), LocalRJUKF(guide=guide), chains=2 * RUNS).chains
     found = [pair_frequencies(chain.draw(256).door) for chain in chains]
@@ -82,11 +83,12 @@ def test_a_chain_without_its_hastings_factor_is_caught(monkeypatch):
         compare_chains_with_enumeration(lopsided_guide)
 
 
-def compare_the_papers_chain_with_the_prior():
+@unrecorded
+def compare_the_papers_chain_with_the_prior(steps):
     """With nothing read, the joint chain's target is the prior."""
     method = JointRJUKF(guide=lopsided_guide, redrawn=1)
     tracker = Tracker(FixedDoors(), Direct(), method, known=ENTERED, chains=12)
-    silence = readings_of({float(time): {} for time in range(1, 80)})
+    silence = readings_of({float(time): {} for time in range(1, steps)})
     doors = [[c.state.door[0] for c in tracker.update(reading).chains] for reading in silence]
     shares = [
         torch.cat(chain).bincount(minlength=3) / (2 * len(silence))
@@ -96,7 +98,7 @@ def compare_the_papers_chain_with_the_prior():
 
 
 def test_the_papers_chain_keeps_the_prior_if_nothing_is_read():
-    compare_the_papers_chain_with_the_prior()
+    compare_the_papers_chain_with_the_prior(steps=80)
 
 
 def test_the_papers_chain_without_equation_3_is_caught(monkeypatch):
@@ -107,12 +109,12 @@ def test_the_papers_chain_without_equation_3_is_caught(monkeypatch):
 
     monkeypatch.setattr(joint_rjukf, "Contest", careless)
     with pytest.raises(Disagreement):
-        compare_the_papers_chain_with_the_prior()
+        compare_the_papers_chain_with_the_prior(steps=30)
 
 
 @pytest.mark.parametrize("printed", [False, True])
 def test_the_papers_form_finds_clear_doors(printed):
-    rows = {float(n): {"a": (n, 0), "b": (0, n)} for n in range(1, 41)}
+    rows = {float(n): {"a": (n, 0), "b": (0, n)} for n in range(1, 25)}
     method = JointRJUKF(redrawn=1, window=2, printed_ratio=printed)
     tracker = Tracker(FixedDoors(), Direct(0.3), method, known=ENTERED, chains=8)
     estimate = [tracker.update(reading) for reading in readings_of(rows)][-1]

@@ -8,7 +8,14 @@ import torch
 
 from inference import JointSMC, LocalSMC, Tracker, prior_guide, reading_guide
 from inference.particles import smc
-from tests.support.comparisons import ENTERED, RUNS, compare_with_kalman
+from tests.support.comparisons import (
+    ENTERED,
+    RUNS,
+    compare_runs,
+    compare_with_kalman,
+    drift_runs,
+    unrecorded,
+)
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 from tests.support.toys import (
     Direct,
@@ -38,12 +45,13 @@ def test_agents_who_join_at_their_first_reading_match_too(name):
     compare_with_kalman(METHODS[name], known={})
 
 
-@pytest.mark.parametrize("what", ["means", "variances", "evidence"])
-def test_a_guide_without_its_importance_ratio_is_caught(what, monkeypatch):
+def test_a_guide_without_its_importance_ratio_is_caught(monkeypatch):
     right = smc.run_guided
     monkeypatch.setattr(smc, "run_guided", lambda *given: (right(*given)[0], torch.zeros(())))
-    with pytest.raises(Disagreement):
-        compare_with_kalman(METHODS["local"], [what])
+    runs = drift_runs(METHODS["local"], ENTERED)
+    for what in ("means", "variances", "evidence"):
+        with pytest.raises(Disagreement):
+            compare_runs(runs, [what])
 
 
 def test_a_little_too_much_noise_is_caught():
@@ -57,6 +65,7 @@ PATHS = {
 }
 
 
+@unrecorded
 def compare_with_enumeration(method):
     tracker = Tracker(Doors(), Direct(), method, known=ENTERED, chains=RUNS, seed=2)
     rows = {step + 1.0: {who: path[step] for who, path in PATHS.items()} for step in range(5)}

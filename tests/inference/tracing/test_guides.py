@@ -29,6 +29,7 @@ from inference import (
 )
 from inference.distributions import real
 from inference.tracing import guide_programs
+from tests.support.comparisons import unrecorded
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 from tests.support.toys import (
     DRIFT_READINGS,
@@ -53,6 +54,7 @@ def no_parameters():
     pyro.clear_param_store()
 
 
+@unrecorded
 def follow(model, method, readings, known=AT_ZERO, sensor=None, chains=CHAINS):
     tracker = Tracker(model, sensor or Direct(), method, known=known, chains=chains)
     return [tracker.update(reading) for reading in readings]
@@ -90,8 +92,8 @@ def returning_site(site, prior, ahead=None):
     return Gaussian(prior.mean + 0.1, 0.55) if site == "pace" else reading_guide(site, prior, ahead)
 
 
-def assert_exact(guide, kind=LocalSMC):
-    method = kind(3000, guide, jitter=0.0, move=False)
+def assert_exact(guide, kind=LocalSMC, particles=3000):
+    method = kind(particles, guide, jitter=0.0, move=False)
     estimates = follow(Drift(), method, DRIFT_READINGS[:3], chains=16)
     means = [cloud.mean("place").numpy() for cloud in estimates[-1].chains]
     exact = [kalman(DRIFT_READINGS[:3], agent) for agent in "ab"]
@@ -109,7 +111,7 @@ def test_a_guide_gives_the_kalman_posterior_and_evidence(guide):
 
 
 def test_so_it_does_in_the_joint_filter():
-    assert_exact(with_auxiliary, JointSMC)
+    assert_exact(with_auxiliary, JointSMC, 20_000)
 
 
 def test_a_guide_whose_density_is_ignored_is_caught(monkeypatch):

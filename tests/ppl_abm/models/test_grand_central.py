@@ -9,6 +9,7 @@ from inference.tracing.program import run_start, run_step
 from ppl_abm import simulate
 from ppl_abm.models import GrandCentral
 from ppl_abm.space.hard_discs import collision_time
+from tests.support.comparisons import unrecorded
 from tests.support.monte_carlo import Disagreement, assert_same_mean
 
 
@@ -65,7 +66,8 @@ def summary(state: State, weights):
     return [*(weights @ state.position[:, 0]), mean, weights @ (speed - mean) ** 2, gate]
 
 
-def compare_with_pyros_filter(our_noise):
+@pytest.fixture(scope="module")
+def pyros_runs():
     model = GrandCentral(GrandCentral.default_scene().with_noise(1.0))
     rows = simulate("grand-central", agents=1, steps=STEPS, every=EVERY, noise=1.0).observations
     readings = {
@@ -82,7 +84,11 @@ def compare_with_pyros_filter(our_noise):
                 smc.step((step - 1) * model.time_step, seen)
             weights = smc.get_empirical()["speed"].log_weights.softmax(0)
             theirs.append(summary(State(**smc.state), weights))
+    return model, readings, theirs
 
+
+@unrecorded
+def compare_with_pyros_filter(model, readings, theirs, our_noise):
     sensor = GrandCentral(model.scene.with_noise(our_noise)).sensor()
     bootstrap = JointSMC(PARTICLES, prior_guide, jitter=0.0, move=False)
     known = {"0": {"entry_time": 0.0}, "1": {"entry_time": 0.0}}
@@ -93,10 +99,10 @@ def compare_with_pyros_filter(our_noise):
     assert_same_mean(ours, theirs, "posterior summaries", within=0.2)
 
 
-def test_pyros_own_filter_agrees_with_our_joint_filter():
-    compare_with_pyros_filter(our_noise=1.0)
+def test_pyros_own_filter_agrees_with_our_joint_filter(pyros_runs):
+    compare_with_pyros_filter(*pyros_runs, our_noise=1.0)
 
 
-def test_a_joint_filter_with_the_wrong_noise_is_caught():
+def test_a_joint_filter_with_the_wrong_noise_is_caught(pyros_runs):
     with pytest.raises(Disagreement):
-        compare_with_pyros_filter(our_noise=2.0)
+        compare_with_pyros_filter(*pyros_runs, our_noise=2.0)

@@ -5,41 +5,70 @@ import pytest
 import torch
 from pyro import poutine
 
-from experiments.benchmarks.station_table import AUTHORS, SEEDS, crowd_figures
-from inference import LocalSMC, Reading, Tracker, unroll
+from experiments.benchmarks.station_table import AUTHORS, SEEDS
+from inference import LocalSMC, Reading, Tracker, draw_agents, run_step, seeded, unroll
 from inference.distributions import real
 from ppl_abm.models import Station, station
+from ppl_abm.space.overtaking import overtake
 from tests.support.monte_carlo import Disagreement, assert_same_mean_as_published, assert_unbiased
 
 
-def compare_with_the_authors(agents):
-    runs = [crowd_figures(Station(), agents, seed) for seed in range(SEEDS)]
-    means, sds = np.transpose(AUTHORS[agents])
-    assert_same_mean_as_published(
-        runs, means, sds, SEEDS, "collisions, sidesteps, steps, delay", within=1.6 * sds
+def crowd_figures(sizes, runs):
+    """The measures of `station_table`, `[sizes, runs, 4]`. Each crowd is a particle of one run."""
+    model, slots = Station(), max(sizes)
+    taken = torch.arange(slots) < torch.tensor(sizes).repeat_interleave(runs).unsqueeze(1)
+    sidestepping = model.behaviours.index("sidestepping")
+    with seeded(0):
+        entries = model.entry_steps(taken.numel()).view_as(taken)
+        people, _ = draw_agents(model, slots, len(taken))
+        state, sidesteps, steps_inside = people.replace(present=taken & False), 0, 0
+        for step in itertools.count(1):
+            state = state.replace(present=state.present | (taken & (entries == step)))
+            if step > entries.max() and not state.present.any():
+                break
+            inside, state = state.present, run_step(model, state, model.time_step)
+            steps_inside += inside.long()
+            sidesteps += (inside & (state.behaviour == sidestepping)).long()
+    distance = (model.exit_point(people) - people.position).norm(dim=-1)
+    delay = steps_inside - (distance - model.parameters.exit_radius) / people.speed
+    measures = (
+        state.collisions.sum(1),
+        sidesteps.sum(1),
+        (entries + steps_inside).amax(1),
+        (delay * taken).sum(1) / taken.sum(1),
     )
+    return np.stack(measures, -1).reshape(len(sizes), runs, -1)
 
 
-@pytest.mark.parametrize("agents", AUTHORS)
-def test_it_matches_the_authors_program(agents):
-    compare_with_the_authors(agents)
+def compare_with_the_authors(sizes, runs):
+    for agents, ours in zip(sizes, crowd_figures(sizes, runs), strict=True):
+        means, sds = np.transpose(AUTHORS[agents])
+        what = f"collisions, sidesteps, steps and delay of {agents}"
+        # The authors' 20 seeds alone leave a doubt of one deviation, and rare jams add to it.
+        assert_same_mean_as_published(ours, means, sds, SEEDS, what, within=2.5 * sds)
+
+
+def test_it_matches_the_authors_program():
+    compare_with_the_authors(list(AUTHORS), runs=60)
 
 
 def test_judging_who_is_ahead_from_the_start_of_the_step_is_caught(monkeypatch):
-    right = station.overtake
-
     def all_at_once(position, target, speed, shift, present, rules):
-        if len(position) > 1:  # the engine is only inspecting the program
-            return right(position, target, speed, shift, present, rules)
-        # Row i moves agent i alone, while the others stand still.
-        alone = torch.eye(present.shape[1])
-        crowd = [v.expand(len(alone), *v.shape[1:]) for v in (position, target, present)]
-        results = right(*crowd[:2], speed * alone, shift * alone, crowd[2], rules)
-        return [value.diagonal().movedim(-1, 0).unsqueeze(0) for value in results]
+        moved, blocked, stuck = position.clone(), torch.zeros_like(present).long(), present & False
+        # Each agent leads a row of its neighbours, and so moves before any of them has.
+        near = torch.cdist(position, position) <= rules.separation + speed.unsqueeze(-1)
+        near &= present.unsqueeze(1)
+        crowd, agent = present.nonzero().T
+        nearness = near[crowd, agent].long() + (agent.unsqueeze(1) == torch.arange(near.shape[1]))
+        nearness, order = nearness.topk(int(near[crowd, agent].sum(1).max()))
+        rows = (value[crowd.unsqueeze(1), order] for value in (position, target, speed, shift))
+        first = [result[:, 0] for result in overtake(*rows, nearness > 0, rules)]
+        moved[present], blocked[present], stuck[present] = first
+        return moved, blocked, stuck
 
     monkeypatch.setattr(station, "overtake", all_at_once)
     with pytest.raises(Disagreement):
-        compare_with_the_authors(40)
+        compare_with_the_authors([40], runs=20)
 
 
 def compare_exits_with_enumeration(filter_noise):

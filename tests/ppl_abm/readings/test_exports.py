@@ -95,7 +95,7 @@ def test_one_id_on_two_cameras(convert):
     assert (len(table), set(table["y"])) == (30, {2})
 
 
-def test_broken_tracks_give_the_gates_and_exits_of_whole_ones(tmp_path):
+def test_broken_tracks_give_the_gates_and_exits_of_whole_ones(hurried, tmp_path):
     whole = find_gates(prepare_walks(pd.read_csv(EXPORTS / "clean.csv"), None))
     with pytest.warns(InputWarning, match="40 track.* are joined"):
         scene = fit(EXPORTS / "fragments.csv")

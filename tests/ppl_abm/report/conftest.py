@@ -6,17 +6,20 @@ from functools import cache
 import pytest
 
 from ppl_abm import InputWarning, simulate, track, write_report
+from tests.support.made_runs import KINDS
 from tests.support.runs import run_on, walker
 
-KINDS = ("smc", "ukf", "rjukf", "open floor", "nobody", "detections", "zones", "phones", "roads")
 SIMULATED = {
+    "ukf": ("concourse", {}, {"forecast": [4.8]}),
     "rjukf": ("concourse", {}, {"method": "rjukf", "chains": 2}),
     "detections": ("concourse", {"sensors": "anonymous"}, {"forecast": [2]}),
     "zones": ("concourse", {"sensors": "counts"}, {"particles": 256, "forecast": [8]}),
     "phones": ("concourse", {"sensors": "counts", "observed": 0.5}, {"particles": 256}),
-    "smc": ("concourse", {}, {"method": "smc", "forecast": [4.8], "chains": 2}),
+    "smc": ("concourse", {}, {"method": "smc", "particles": 64, "forecast": [4.8], "chains": 2}),
     "roads": ("evacuation", {}, {"forecast": [2]}),
 }
+# Agents and steps. The sampler matches only frames of more than ten detections.
+SIZES = {"roads": (12, 10), "detections": (16, 24)}
 OUR_OWN_HINT = "willReadFrequently"  # Chromium's advice to the tests that read pixels
 QUIET = (
     "--disable-gpu --disable-quic --no-first-run --disable-background-networking "
@@ -25,14 +28,12 @@ QUIET = (
 
 
 @pytest.fixture(scope="session")
-def run_of(hall_run, tmp_path_factory):
+def run_of(tmp_path_factory):
     """A small run of each kind, made when first asked for. Tests must not change it."""
 
     @cache
     def make(kind):
         folder = tmp_path_factory.mktemp("kind")
-        if kind == "ukf":
-            return hall_run
         if kind == "open floor":
             return run_on(walker("a", range(8)) + walker("b", range(5), y=3), folder, method="ukf")
         if kind == "nobody":
@@ -40,7 +41,8 @@ def run_of(hall_run, tmp_path_factory):
             with warnings.catch_warnings(action="ignore", category=InputWarning):
                 return run_on([(time, "", "", "") for time in range(3)], folder, known=known)
         model, world, options = SIMULATED[kind]
-        simulate(model, folder, agents=12, steps=10 if kind == "roads" else 60, seed=3, **world)
+        agents, steps = SIZES.get(kind, (6, 16))
+        simulate(model, folder, agents=agents, steps=steps, seed=3, **world)
         phones = folder / "phones.csv" if kind == "phones" else None
         inputs = {"scene": folder / "scene.toml", "phones": phones}
         return track(folder / "observations.csv", folder / "run", **inputs, **options)
@@ -65,22 +67,29 @@ def browser():
         yield playwright.chromium.launch(executable_path=program, args=QUIET.split())
 
 
+@pytest.fixture(scope="module")
+def tab(browser):
+    """One for all reports, since each new one costs a process. With its errors and requests."""
+    page, faults, requests = browser.new_context(offline=True).new_page(), [], []
+    page.on("pageerror", lambda error: faults.append(error.stack))
+    page.on("console", lambda said: OUR_OWN_HINT in said.text or faults.append(said.text))
+    page.on("request", lambda request: requests.append(request.url))
+    return page, faults, requests
+
+
 @pytest.fixture
-def opened(browser, tmp_path):
+def opened(tab, tmp_path):
     """Writes a run's report and opens it. Any error or request of the page fails the test."""
-    context, faults = browser.new_context(offline=True), []
+    (page, faults, requests), path = tab, tmp_path / "report.html"
+    faults.clear()
+    requests.clear()
 
     def open_report(run, width=1280, limits=None):
-        address = write_report(run, tmp_path / "report.html", limits).as_uri()
-        page = context.new_page()
         page.set_viewport_size({"width": width, "height": 900})
-        page.on("pageerror", lambda error: faults.append(error.stack))
-        page.on("console", lambda said: OUR_OWN_HINT in said.text or faults.append(said.text))
-        page.on("request", lambda request: request.url == address or faults.append(request.url))
-        page.goto(address)
+        page.goto(write_report(run, path, limits).as_uri())
         page.locator("#loading").wait_for(state="detached")
         return page
 
     yield open_report
-    context.close()
-    assert faults == []
+    page.evaluate("0")  # which delivers the events that are still on their way
+    assert (faults, set(requests)) == ([], {path.as_uri()})

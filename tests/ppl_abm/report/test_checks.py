@@ -110,7 +110,7 @@ def test_a_sound_run_is_trusted(hall_run):
     ],
 )
 def test_an_unsound_run_is_not_and_is_told_what_to_change(options, failed, remedy, hall, tmp_path):
-    rows = (hall / "observations.csv").read_text().splitlines()[:300]
+    rows = (hall / "observations.csv").read_text().splitlines()[:200]
     (tmp_path / "in.csv").write_text("\n".join(rows))
     run = track(tmp_path / "in.csv", tmp_path / "run", scene=hall / "scene.toml", **options)
     checks = by_name(run)

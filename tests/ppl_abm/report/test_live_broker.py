@@ -13,9 +13,9 @@ from playwright.sync_api import expect
 
 from ppl_abm import Run, write_scene
 from tests.support.live import (
-    COMMAND,
     PATIENCE,
     WAIT,
+    command_with,
     live_page,
     number_at,
     started,
@@ -29,6 +29,14 @@ PROGRAMS = BROKER, PUBLISH, SUBSCRIBE = [
     shutil.which(f"mosquitto{end}", path=PATH) for end in ("", "_pub", "_sub")
 ]
 TOPIC = "site/people"
+# Each message holds a whole time, so no silence is too short to end one.
+IMPATIENT = command_with(
+    {
+        "ppl_abm.readings.feeds.silences.LEAST": 0.2,
+        "ppl_abm.readings.feeds.silences.AT_FIRST": 0.2,
+        "ppl_abm.commands.watch.latest.STALL_SECONDS": 0.5,
+    }
+)
 
 
 @pytest.fixture
@@ -76,12 +84,12 @@ def test_messages_reach_the_page_through_junk_and_a_restart(port, browser, tmp_p
         broker = start_broker()
         subscriber = processes.enter_context(started([SUBSCRIBE, *client], stdout=subprocess.PIPE))
         options = ["--scene", scene, "--noise", 0.1, "--forecast", 2, "--out", folder]
-        track = [*COMMAND, "track", "-", *options]
+        track = [*IMPATIENT, "track", "-", *options]
         tracker = processes.enter_context(started(track, stdin=subscriber.stdout))
         wait_until(lambda: logged("SUBACK", broker))
         walk_until(1.5)
         wait_until(lambda: (folder / "checkpoint.npz").exists() or tracker.poll() is not None)
-        address, _ = processes.enter_context(watching(folder))
+        address, _ = processes.enter_context(watching(folder, IMPATIENT))
         page = processes.enter_context(live_page(browser, address))
 
         # No later message completes this time: the silence does.

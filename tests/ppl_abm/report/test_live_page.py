@@ -6,9 +6,8 @@ import shutil
 import pytest
 from playwright.sync_api import expect
 
-from tests.ppl_abm.report.conftest import KINDS
 from tests.support.live import WAIT, live_page, number_at, watching
-from tests.support.made_runs import room
+from tests.support.made_runs import KINDS, room
 from tests.support.runs import run_on, walker
 
 

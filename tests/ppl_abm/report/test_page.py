@@ -202,8 +202,8 @@ def test_the_page_never_replaces_a_table(run):
 
 @pytest.mark.parametrize("damage", ["delete", "cut short"])
 @pytest.mark.parametrize("name", ["run.nc", "run-scene.toml", "estimates.csv", "crowding.csv"])
-def test_a_damaged_run_is_refused_by_name(name, damage, hall_run, command, tmp_path):
-    path = shutil.copytree(hall_run.folder, tmp_path / "run") / name
+def test_a_damaged_run_is_refused_by_name(name, damage, run_of, command, tmp_path):
+    path = shutil.copytree(run_of("ukf").folder, tmp_path / "run") / name
     path.unlink() if damage == "delete" else path.write_bytes(path.read_bytes()[:29])
     outcome = command("report", path.parent)
     assert outcome.status == 2

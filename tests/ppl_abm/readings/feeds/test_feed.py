@@ -102,9 +102,10 @@ def walk(times, slips=()):
     ids=["two times", "most times", "the first", "behind", "again and again"],
 )
 def test_a_run_comes_back_from_a_wrong_clock_as_if_those_rows_had_not_come(slips, tmp_path):
+    times = range(max(slips) + 6)
     with pytest.warns(InputWarning):
-        run = track(walk(range(50), slips), tmp_path / "run")
-    clean = track(walk(t for t in range(50) if t not in slips), tmp_path / "clean")
+        run = track(walk(times, slips), tmp_path / "run")
+    clean = track(walk(t for t in times if t not in slips), tmp_path / "clean")
     assert tables_of(run) == tables_of(clean)
     assert run.to_datatree().equals(clean.to_datatree())
     assert run.record["feed"]["malformed"] + run.record["feed"]["late"] == len(slips)

@@ -73,7 +73,7 @@ def test_noise_speed_and_arrivals_are_recovered(fitted):
     assert fitted.parameters["arrival_rate"] == pytest.approx(1.0, rel=0.3)
 
 
-def test_people_who_never_change_exit_are_told_from_those_who_do(past, tmp_path):
+def test_people_who_never_change_exit_are_told_from_those_who_do(past, hurried, tmp_path):
     simulate("concourse", tmp_path, agents=PEOPLE)
     usual = USUAL_BEHAVIOURS["wandering"].rethinking
     found = [
@@ -84,7 +84,9 @@ def test_people_who_never_change_exit_are_told_from_those_who_do(past, tmp_path)
 
 
 def test_the_fitted_scene_forecasts_better_than_an_open_floor(past, fitted, tmp_path):
-    simulate("concourse", tmp_path, scene=past / "scene.toml", agents=40, noise=0.5, seed=9)
+    simulate(
+        "concourse", tmp_path, scene=past / "scene.toml", agents=40, steps=40, noise=0.5, seed=9
+    )
 
     def error(scene):
         options = {"scene": scene, "noise": 0.5, "forecast": [4.8], "overwrite": True}
@@ -94,7 +96,7 @@ def test_the_fitted_scene_forecasts_better_than_an_open_floor(past, fitted, tmp_
     assert error(fitted) < 0.9 * error(None)
 
 
-def test_a_floor_plan_keeps_simulated_people_out_of_its_obstacles(hall, tmp_path):
+def test_a_floor_plan_keeps_simulated_people_out_of_its_obstacles(hall, hurried, tmp_path):
     (tmp_path / "floor.wkt").write_text(example_hall().floor.walkable().wkt)
     scene = fit(hall / "truth.csv", floor=tmp_path / "floor.wkt")
     truth = simulate("concourse", scene=scene, agents=40).truth
@@ -108,7 +110,7 @@ def test_a_floor_plan_in_other_coordinates_is_refused(hall, tmp_path):
         fit(hall / "truth.csv", floor=tmp_path / "floor.wkt")
 
 
-def test_tracks_in_centimetres_draw_a_warning(hall, tmp_path):
+def test_tracks_in_centimetres_draw_a_warning(hall, hurried, tmp_path):
     truth = pd.read_csv(hall / "truth.csv")
     truth.assign(x=100 * truth["x"], y=100 * truth["y"]).to_csv(tmp_path / "cm.csv", index=False)
     with pytest.warns(InputWarning, match="are the tracks in metres and seconds"):
@@ -139,7 +141,9 @@ def test_reported_exits_allow_for_a_new_choice_unless_the_exit_is_known(fitted):
     assert points[1].tolist() == pytest.approx(model.exits.centre[0].tolist())
 
 
-def test_the_network_is_dropped_with_few_walks_or_other_gates_and_named_if_damaged(fitted, hall):
+def test_the_network_is_dropped_with_few_walks_or_other_gates_and_named_if_damaged(
+    fitted, hall, hurried
+):
     assert Concourse(fit(hall / "truth.csv")).exit_network is None
     extra = fitted.exits[0].model_copy(update={"name": "new"})
     assert (

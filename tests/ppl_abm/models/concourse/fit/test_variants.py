@@ -45,11 +45,6 @@ def hall_with(**parameters):
     return hall.model_copy(update={"parameters": hall.parameters | parameters})
 
 
-@pytest.fixture
-def hurried(monkeypatch):
-    monkeypatch.setattr(motion, "STEPS", 2)
-
-
 def test_a_variant_gets_its_own_parameters_and_concourse_gets_others(monkeypatch):
     monkeypatch.setattr(learning, "learn_exit_network", lambda *_: {})
     monkeypatch.setattr(learning, "learn_rethinking", lambda *_: {})
