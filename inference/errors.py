@@ -21,7 +21,7 @@ class ImpossibleError(ModelError):
 
 @contextmanager
 def blaming(owner: object, method: str) -> Iterator[None]:
-    """Report a failure in a class or a function, with the last of its own lines that ran."""
+    """Raise any error in the block as a `ModelError` that names `owner`'s method and line."""
     try:
         yield
     except ModelError:

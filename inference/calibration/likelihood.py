@@ -30,7 +30,7 @@ class Evaluated(NamedTuple):
     failed: Tensor
     """Whether each value's filter failed, so that its log likelihood is minus infinity."""
     cause: str
-    """Of the first failure."""
+    """The message of the first failure."""
 
 
 Runner = Callable[[Sequence[Values]], Iterable[Evaluated]]
@@ -65,7 +65,8 @@ class Likelihood:
         with seeded(seed):
             self.method = method or usual_method(self._problem)
         self._bank = Bank(self.method)
-        # Otherwise who is given up, and so a value's evidence, would depend on its bank.
+        # Keep each agent until its last reading. Then a value's likelihood does not depend on
+        # which other values are in its bank.
         last = {str(agent): reading.time for reading in self._readings for agent in reading.ids}
         self._tracker = Tracker(model, sensor, self._bank, known=known, seed=seed, bare_until=last)
         self._blank = self._tracker.snapshot()

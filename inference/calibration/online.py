@@ -145,7 +145,7 @@ class Learning(Configurable):
     def shared(
         self, belief: LearningBelief, draws: int
     ) -> dict[str, tuple[str, list[Any], Tensor]]:
-        """Each latent's draws now, and as `NAME_over_time` at some of the updates."""
+        """Draws of each shared latent now and, as `NAME_over_time`, at some earlier updates."""
         if not belief.past:
             return {}
         times, past = zip(*belief.past, strict=True)

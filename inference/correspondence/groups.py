@@ -86,23 +86,24 @@ class Groups:
 class Correspondence:
     """Follows a known number of agents through counts, by Lueck 2019's correspondence sampler.
 
-    It needs a `CountingSensor`. Agents move in whole steps, so a reading between two sees the
-    earlier. Known values are set, and say nothing of the other sites.
+    It needs a `CountingSensor`. Agents move in whole steps, so a reading between two steps sees the
+    earlier one. Known values are set, not conditioned on, so they do not inform other sites.
     """
 
     particles: int = setting(1000, offered={"ge": 8, "le": 1_000_000})
-    """For each group."""
+    """The number of particles for each group."""
     sampler: Sampler = field(default_factory=Sampler)
     places: Places | None = None
     """Where to report. By default, at the sensor's channels. A sensor `beside` needs `Nodes`."""
     together: str = "group"
-    """The attribute whose known values say who depends on whom. Anyone else is resampled alone."""
+    """The attribute whose known values group agents who depend on each other. An agent with no
+    known value is resampled alone."""
     possible: Array | None = None
-    """`[places]`: where an agent may turn out to be, if it is read where no particle has it."""
+    """Where an agent may be moved to, `[places]`, if it is read where no particle has it."""
     settle: Callable[[State], State] | None = None
-    """Puts the other fields in line with the place, for such an agent."""
+    """Makes the other fields of an agent who was moved agree with its new place."""
     even_start: bool = False
-    """Whether an unknown start is at any `possible` place alike. A first reading then draws it."""
+    """Whether all `possible` places are equally likely starts, so a first reading can pick one."""
 
     local: ClassVar[bool] = False
 

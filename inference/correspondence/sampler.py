@@ -76,17 +76,17 @@ class ChainDraws:
 
 @dataclass(frozen=True)
 class Sampler:
-    """The correspondence sampler's Markov chains. They start apart, and are thinned ever more until
-    they have mixed, or until there are `most_thinning` sweeps between draws."""
+    """The settings of the correspondence sampler's Markov chains. Thinning is raised until the
+    chains have mixed, or until there are `most_thinning` sweeps between draws."""
 
     chains: int = 4
     draws: int = 128
-    """For each chain."""
+    """The number of draws in each chain."""
     informed: bool = True
-    """Whether a flip draws from the unit's conditional, or is the paper's."""
+    """Whether a flip is a Gibbs draw from the unit's conditional. If not, it is the paper's."""
     swaps: bool = True
     hastings: bool = True
-    """False makes the paper's flip as printed, which samples the wrong distribution."""
+    """False leaves out the Hastings factor, as the paper does, and samples the wrong law."""
     most_thinning: int = setting(32, offered={"ge": 1, "le": 4096})
 
     starts_feasible: ClassVar[bool] = True

@@ -65,15 +65,15 @@ class Balance:
     inward: Mapping[str, str | None]
     """The channels that count arrivals, each with the label of its `source` or None."""
     rate: float = 1.0
-    """Roughly, the arrivals in a unit of time."""
+    """A rough number of arrivals per unit of time."""
     places: Places | None = None
-    """Where to report; the first must hold everyone. By default, just that."""
+    """Where to report. The first place must hold everyone, and by default is the only one."""
     source: str | None = None
     """The discrete site of `start` that says where an agent comes in."""
     stays: Sequence[float] = ()
     """A sample of how long agents really stay, if there is one, in place of the model's."""
     stay_spread: float = setting(0.2, offered={"ge": 0.01, "le": 10})
-    """The prior's standard deviation of the log of the true stays over the model's."""
+    """The prior standard deviation of the log ratio of true stays to the stays in use."""
     walks: int = setting(2048, offered={"ge": 16, "le": 200_000}, option="particles")
     """How many agents are simulated to learn how long they stay, and where."""
     _stays: dict[int, tuple[Stays, Array]] = field(default_factory=dict, init=False, repr=False)
@@ -134,7 +134,7 @@ class Balance:
         return belief
 
     def predict(self, problem: Problem, belief: FlowLedger, leg: Leg) -> FlowLedger:
-        """The counts say who came in the meantime, so the step is taken with them."""
+        """Leave the step to `update`, since it needs the counts of who came in meanwhile."""
         return replace(belief, time=leg.end, span=leg.end - belief.time)
 
     def update(
@@ -181,7 +181,7 @@ class Balance:
     def numbers_ahead(
         self, problem: Problem, update: Update[FlowLedger], horizons: Sequence[float]
     ) -> list[Numbers]:
-        """Agents go on coming at the recent rates."""
+        """The numbers at each horizon, if agents go on arriving at the recent rates."""
         belief, inward = update.belief, self._inward(problem)
         flow, spread = belief.rates * inward, np.zeros(len(inward))
         return [
@@ -192,7 +192,7 @@ class Balance:
     def shared(
         self, belief: FlowLedger, draws: int
     ) -> dict[str, tuple[str, Sequence[str], Tensor]]:
-        """Each counter's bias: what it counts for each agent who crosses."""
+        """Draws of each counter's bias: its expected count for each agent who crosses."""
         count, names = len(belief.rates), belief.channels
         member = torch.from_numpy(softmax(belief.log_weights)).multinomial(draws, True).numpy()
         spread = np.sqrt(belief.covariance.diagonal(0, 1, 2)[member, -count:])

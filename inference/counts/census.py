@@ -42,7 +42,7 @@ class Places:
         return torch.cat([self(state.gather(part)) for part in parts]).numpy()
 
     def members(self, state: State) -> sparse.csr_array:
-        """`[particles * agents, places]`: what each agent adds to each number."""
+        """What each agent adds to the number at each place, `[particles * agents, places]`."""
         parts = torch.split(torch.arange(state.shape[0]), max(1, ROWS_AT_ONCE // state.shape[1]))
         states = (state.gather(rows.unsqueeze(-1)) for rows in parts)
         tables = (self.locate(each) * each.present.unsqueeze(-1) for each in states)
@@ -91,7 +91,7 @@ class CountingSensor(Sensor):
     census: Callable[[State], Tensor]
     """The true number at each channel, `[particles, channels]`: a sum over the agents."""
     watches: Mapping[str, str] = MappingProxyType({})
-    """The name of a channel's place, where that is not its own. It is checked, and saves time."""
+    """The place that each channel counts, if their names differ. A checked hint for speed."""
 
 
 def counted_places(sensor: Sensor, method: str) -> Places:

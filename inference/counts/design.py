@@ -17,16 +17,16 @@ NUGGET = 1e-6  # so that an exact counter at an empty place has a variance to di
 
 @dataclass
 class View:
-    """What could be known at one time.
+    """How the numbers at places vary together at one time, for choosing where to count.
 
-    Each place has some numbers that a counter there would read. The first is the number there
-    now, which is also what is to be estimated; the others are from the past.
+    Each place has several numbers that a counter there would have read. The first is the number
+    there now, which is to be estimated, and the others are from the past.
     """
 
     covariance: Array
-    """`[places, numbers, places, numbers]`, given the counters so far."""
+    """Their covariance given the counters so far, `[places, numbers, places, numbers]`."""
     noise: Array
-    """`[places, numbers]`: the variance of a counter's error."""
+    """The variance of a counter's error for each, `[places, numbers]`."""
 
     @staticmethod
     def through(
@@ -36,14 +36,14 @@ class View:
         people: Array,
         spans: Array | float = 1,
     ) -> View:
-        """With the errors of these `channels` of a sensor. `people` is `[places, numbers]`: the
-        mean of each number, which is a sum over `spans` readings."""
+        """A view with the errors of these `channels` of a sensor. `people`, `[places, numbers]`, is
+        the mean of each number, which is a sum over `spans` readings."""
         noise = Response.of(sensor, 0.0).select(channel_numbers(sensor, channels)).relative_noise()
         errors = spans * noise_at(noise, (people / spans).T).T
         return View(covariance.reshape(2 * people.shape), errors)
 
     def errors(self) -> Array:
-        """`[places]`: the expected absolute error, summed over all places, with a counter there."""
+        """For a new counter at each place, the expected absolute error summed over all places."""
         variances = self.covariance[:, 0, :, 0].diagonal()
         explained = np.square(self._whiteners() @ self.covariance[..., 0]).sum(1)
         errors: Array = _absolute_error((variances - explained).clip(min=0)).sum(1)
@@ -62,9 +62,9 @@ class View:
 
 
 def best_places(views: Sequence[View]) -> Iterator[int]:
-    """The indices of places for counters, chosen greedily to lower the error in `views`.
+    """Yield places for counters, each chosen greedily to lower the error in `views` the most.
 
-    Each is the one that adds most to those before it. The views are used up.
+    It changes the views as it goes, so they cannot be used again.
     """
     taken = np.zeros(len(views[0].noise), bool)
     while not taken.all():

@@ -75,11 +75,11 @@ class Kriging:
     walks: int = setting(8192, offered={"ge": 16, "le": 200_000}, option="particles")
     """How many agents are simulated to learn how the numbers at places move together."""
     history: int = setting(32, offered={"ge": 1, "le": 1024})
-    """Counts that each counter keeps, the older ones further apart."""
+    """How many past counts each counter keeps. The older ones are kept further apart."""
     memory: float = setting(math.inf, offered={"ge": 0, "le": 1e9})
     """The age at which a count is forgotten."""
     beside: Method[Any] = field(default_factory=LocalSMC)
-    """Follows the agents that a second sensor names, as if there were no counts."""
+    """The method that follows the agents that a second sensor names. It ignores the counts."""
     _surveys: dict[int, Survey] = field(default_factory=dict, init=False, repr=False)
 
     local: ClassVar[bool] = True
@@ -195,7 +195,7 @@ class Kriging:
         return {"arrival_rate": ("entrance", survey.sources, drawn)}
 
     def view(self, model: Model, sensor: Sensor, channels: Sequence[str], ages: Array) -> View:
-        """What counts of these ages at these channels could tell, in the usual flow."""
+        """The `View` of counts of these `ages` at these `channels`, in the usual flow."""
         problem = Problem(model, sensor, structure_of(model))
         survey = self._surveys[self.init(problem).survey]
         places = np.repeat(survey.watched[channel_numbers(sensor, channels)], len(ages))

@@ -21,13 +21,13 @@ STRAYS, STRAY_STEPS = 0.02, 10
 
 @dataclass(frozen=True)
 class Arrivals:
-    """How agents arrive, for `Kriging`. Times are in the model's unit.
+    """The prior of arrival rates, for `Kriging`. Times are in the model's unit.
 
-    Spreads are standard deviations, as shares of the usual rate. With none it is constant.
+    Spreads are standard deviations, as shares of the usual rate. With none, the rate is constant.
     """
 
     rate: float
-    """The usual number a unit of time, at all sources together."""
+    """The usual number of arrivals per unit of time, at all sources together."""
     level: float = setting(0.0, offered={"ge": 0, "le": 10})
     """The spread of slow changes that all sources share."""
     surges: float = setting(0.0, offered={"ge": 0, "le": 10})

@@ -59,7 +59,7 @@ class Association(Configurable):
     detector: Detector = field(default_factory=Detector)
     sampler: Sampler = field(default_factory=Sampler)
     commitment: float = setting(0.3, ge=0, le=1)
-    """From 0 to 1: how far rivals for a detection go on from the likeliest matching alone."""
+    """From 0 to 1: how far tracks go on from the likeliest matching, and not from all of them."""
     longest_gap: float | None = setting(None, offered={"gt": 0})
     """A longer gap between frames closes every track. None is `longest_gap_steps` steps."""
     longest_gap_steps: ClassVar[int] = 25

@@ -71,7 +71,7 @@ class Smoother:
         return done
 
     def finish(self) -> list[Smoothed]:
-        """The last times, which have had fewer than `lag` later readings."""
+        """The estimates of the last times, which have had fewer than `lag` later readings."""
         done = [smoothed for smoothed, _, _ in self._open]
         self._open.clear()
         return done

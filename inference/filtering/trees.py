@@ -37,7 +37,7 @@ def datasets(parts: Sequence[GroupPart]) -> dict[str, xarray.Dataset]:
 
 
 def for_arviz(tree: xarray.DataTree) -> Any:
-    """ArviZ 1 takes a tree as it is; earlier versions need an `InferenceData`."""
+    """The tree as the installed ArviZ takes it: as it is for 1.x, or else as `InferenceData`."""
     try:
         import arviz  # slow to import
     except OSError:  # it notes the day of its last warning, in a home that may be read-only

@@ -64,7 +64,7 @@ class EnKF(Configurable):
     members: int = setting(128, ge=2, offered={"le": 1_000_000}, option="particles")
     analysis: Analysis = field(default_factory=Analysis)
     jitter: float | None = setting(None, offered={"ge": 0, "le": 1e6})
-    """As for the UKF."""
+    """Noise per axis added to the measured field at every step, as for the UKF."""
 
     local: ClassVar[bool]
 

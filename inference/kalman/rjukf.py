@@ -43,7 +43,7 @@ class LocalRJUKF(Configurable):
     ukf: LocalUKF = field(default_factory=LocalUKF)
     guide: JumpGuide = even_guide
     thinning: int = setting(8, ge=1, offered={"le": 1000})
-    """Jumps proposed for each of the draws that an update reports."""
+    """How many jumps are proposed for each draw that an update reports."""
 
     local: ClassVar[bool] = True
 

@@ -52,7 +52,7 @@ class SMC(Configurable):
     """Noise per axis added to the measured field at every step. None adds a little just before
     each reading, if the model does not draw that field itself or the particles are too sparse."""
     move: bool = setting(True)
-    """Keep attributes varied: move continuous ones, and resample discrete ones by stratum."""
+    """Whether to keep attributes diverse, by moving real ones and stratifying discrete ones."""
 
     local: ClassVar[bool]
 

@@ -32,14 +32,14 @@ class Lookahead:
     sensor: Sensor
     observation: Observation
     imminent: bool
-    """Whether it falls at the end of this step."""
+    """Whether the reading comes at the end of this step."""
     state: State | None = None
     """The particles before the step. None for agents who are being drawn by `start`."""
     dt: float = 0.0
 
     @property
     def noise(self) -> Tensor:
-        """The sensor's: one number, or in a bank that learns it, one for each slot."""
+        """The sensor's noise: one number or, while it is being learned, one for each slot."""
         return real(getattr(self.sensor, "slot_noise", self.sensor.noise))
 
 
@@ -60,7 +60,7 @@ def prior_guide(site: str, prior: TorchDistribution, ahead: Lookahead) -> TorchD
 
 
 def reading_guide(site: str, prior: TorchDistribution, ahead: Lookahead) -> TorchDistribution:
-    """Keep agents that are about to be read, and draw the measured site near its reading."""
+    """The default guide: it keeps agents about to be read, and draws them near their readings."""
     observation = ahead.observation
     if ahead.sensor.channels is not None:
         return prior

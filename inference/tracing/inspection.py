@@ -70,9 +70,9 @@ class Structure:
     weighted: tuple[str, ...]
     """The factors, observed sites and scaled sites of the two programs."""
     discrete: tuple[str, ...]
-    """The fields of whole numbers or truth values that differ between particles, but `present`."""
+    """The discrete fields that differ between particles, apart from `present`."""
     trial: State
-    """Agents as they were drawn midway, on whom a method can try the model."""
+    """A few agents that `start` drew midway, on whom a method can test the model."""
     shared: Values
     """The unfixed shared latents, each with the values that it had in the trial."""
 

@@ -18,11 +18,11 @@ GROUPED = re.compile(
 
 
 class BadCell(ValueError):
-    """The cause, for the reader to put a file and a line to."""
+    """A cell that cannot be read. The reader adds the file and the line to the message."""
 
 
 class BadRow(BadCell):
-    """The same, with the number of the row or the line, among many read at once."""
+    """A `BadCell` that also has the number of its row or line, among many read at once."""
 
     def __init__(self, row: int, cause: object) -> None:
         super().__init__(cause)

@@ -41,20 +41,20 @@ SCALE = re.compile(r"([0-9./]{1,40}(?:e-?[0-9]{1,2})?) *(m|m/px|px/m)?")
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The flags of the commands that read a file, as typed. None leaves it to the file."""
+    """How to read a file, as the commands' flags give it. None leaves a choice to the file."""
 
     fps: float | None = None
-    """Frame numbers to the second."""
+    """Frames a second, if times are frame numbers."""
     unit: str | float | None = None
     """m, cm, mm, ft, degrees, or a scale: metres to the pixel as `0.05` or `1/14`, or `14px/m`."""
     format: str | None = None
     """One of `FORMATS`."""
     columns: str | None = None
-    """`id=tag,x=east` says which columns to use, and `frame,id,x,y` names them all in order."""
+    """`id=tag,x=east` chooses some columns by role; `frame,id,x,y` names them all in order."""
     homography: PathLike | None = None
     """A file of nine numbers: the matrix that takes pixels `(x, y, 1)` to metres."""
     time_unit: str | None = None
-    """Of times that are numbers: s, ms, us, ns, min, h or d."""
+    """The unit of times that are numbers: s, ms, us, ns, min, h or d."""
     dates: str | None = None
     """`dmy` or `mdy`, for dates such as 03/04/2024; `ymd` for 24-04-03."""
     origin: str | None = None
@@ -64,9 +64,9 @@ class ReadOptions:
     keep: Sequence[str] = ()
     """Each is `COLUMN=VALUE[,VALUE]`: only rows with one of those values are read."""
     drop: Sequence[str] = ()
-    """The same, for rows to leave out."""
+    """As `keep`, but rows with one of those values are left out."""
     interval: float | None = None
-    """Seconds between the times of the one clock that tracks or detections are put on."""
+    """If given, tracks or detections are put on one clock with this step, in seconds."""
 
     def __post_init__(self) -> None:
         for flag in ("keep", "drop"):

@@ -1,4 +1,4 @@
-"""Which rows are read: `--keep` and `--drop`, a format's own marks, and advice on choosing."""
+"""Chooses the rows to read, by `--keep`, `--drop` and a format's own marks, and advises on it."""
 
 import re
 import shlex
@@ -62,7 +62,7 @@ def _last_name(column: str) -> str:
 def rules_for(
     names: Sequence[str], roles: Mapping[str, str], options: ReadOptions, where: str
 ) -> tuple[Rule, ...]:
-    """The user's choices, then the marks. To `--keep` by a column overrules its marks."""
+    """The user's rules, and then the format's marks. `--keep` on a column overrules its marks."""
     chosen: dict[tuple[str, bool], set[str]] = {}
     for flag, choices in (("keep", options.keep), ("drop", options.drop)):
         for name, values in (parse_choice(flag, choice) for choice in choices):
@@ -93,7 +93,7 @@ def passing(table: Table, rule: Rule) -> NDArray[np.bool_]:
 def chosen_rows(
     table: Table, rules: Sequence[Rule], nobody: NDArray[np.bool_]
 ) -> tuple[Table, list[str]]:
-    """The rows that pass, and lines that count the rest. Rows of `nobody` pass if empty."""
+    """The rows that pass, and notes on the rest. An empty cell passes in a row of `nobody`."""
     kept, notes = np.ones(len(table.lines), dtype=bool), []
     for rule in rules:
         out = kept & ~passing(table, rule)
@@ -125,7 +125,7 @@ def is_grouping(column: str) -> bool:
 
 
 def may_group(column: str) -> bool:
-    """False for a measurement, a note, or a part of the time."""
+    """Whether a column could split rows into groups: no measurement, note or part of the time."""
     name = _last_name(column)
     other = NOT_IDS.fullmatch(name) or FLAGS.fullmatch(name) or name in DATE_PARTS
     other = other or any(re.fullmatch(pattern, name) for pattern in MARKS)
@@ -133,7 +133,7 @@ def may_group(column: str) -> bool:
 
 
 def warn_of_groups(table: Table, roles: Mapping[str, str], rules: Sequence[Rule]) -> None:
-    """Of each unused column that splits the rows, once for columns that split them alike."""
+    """Warn of each unused column that splits the rows into groups, once for each such split."""
     told = [table.cells(rule.column) for rule in rules if rule.mark is None]
     people = table.cells(roles["id"]) if "id" in roles else None
     unused = (name for name in table.columns if name not in roles.values() and may_group(name))
@@ -147,7 +147,7 @@ def warn_of_groups(table: Table, roles: Mapping[str, str], rules: Sequence[Rule]
 
 
 def advice_on_groups(column: str, groups: Collection[str]) -> str:
-    """`groups` has the commonest first."""
+    """Advice on choosing one of the `groups`, which has the commonest first."""
     named = [group for group in groups if not is_missing(group)]
     likely = next((group for group in named if group.casefold() in PEOPLE), named[0])
     shown = ", ".join(group or "(empty)" for group in groups)[:200]

@@ -1,4 +1,4 @@
-"""From a file's columns to the clean table: seconds, metres, and one row for each reading."""
+"""Turns a file's columns into the clean table: seconds, metres, and one row for each reading."""
 
 import math
 import re
@@ -36,7 +36,7 @@ SPIKE, DRIVING = 200.0, 30.0
 
 
 def positions(layout: FileLayout, columns: Mapping[str, Floats]) -> Points:
-    """`[n, 2]` in the file's unit, from the columns of `PLACING`.
+    """Points `[n, 2]` in the file's unit, from the columns of `PLACING`.
 
     A person stands at the middle of the foot of their box, and y runs down an image.
     """
@@ -77,7 +77,7 @@ def warn_of_unused_fps(layout: FileLayout, options: ReadOptions, name: str) -> N
 
 
 def warn_of_doubts(layout: FileLayout, options: ReadOptions, name: str) -> None:
-    """Of an `--interval` that does nothing, and of `x, y, w, h`, which has three meanings."""
+    """Warn of columns and options that may be misread, such as the ambiguous `x, y, w, h`."""
     if options.interval and layout.kind == "counts":
         warn(f"{name}: --interval is not used, since it is for tracks and detections")
     if layout.kind == "counts" and not layout.doors:
@@ -159,7 +159,7 @@ def _clock_cells(source: Table, layout: FileLayout) -> Cells:
 
 
 def _unwrapped(instants: Floats, period: float, name: str) -> Floats:
-    """Times that fall back by over half a `period`, and leave that much empty, are in the next."""
+    """Add a `period` to times that have wrapped round, as clock times do at midnight."""
     read = instants[~np.isnan(instants)]
     times = np.unique(read)
     falls = np.diff(read) < -period / 2
@@ -180,7 +180,7 @@ def _unwrapped(instants: Floats, period: float, name: str) -> Floats:
 def read_values(
     source: Table, layout: FileLayout, scale: Scale | None, style: NumberReader
 ) -> pd.DataFrame:
-    """The clean columns but time. NaN stands for what is missing, and names are categories."""
+    """All the clean columns except time. Missing values are NaN, and names are categories."""
     values: dict[str, Any] = {
         role: _names(source.cells(layout.roles[role]))
         for role in ("id", "sensor")
@@ -217,7 +217,7 @@ def read_values(
 
 
 def score_of(cell: str) -> float:
-    """A detection is of use without its score, so one that is no number is only missing."""
+    """A detection's score, or NaN if it is no number: the detection is still useful without it."""
     try:
         return score if math.isfinite(score := float(cell.replace(",", "."))) else math.nan
     except ValueError:
@@ -285,7 +285,7 @@ def near(scale: Scale | None) -> float:
 
 
 def _spikes(table: pd.DataFrame) -> NDArray[np.bool_]:
-    """Fixes that nobody could have reached from the middle of their own five nearest in time."""
+    """Which GPS fixes are too far from the median of the same person's five nearest in time."""
     rows = table.dropna().sort_values("time", kind="stable")
     person = rows.groupby("id", observed=True)[["time", "x", "y"]]
     near = np.stack([person.shift(by).to_numpy() for by in range(-2, 3)])
@@ -338,14 +338,14 @@ def _clash(role: str, time: float, name: str) -> str:
 
 
 def check_size(times: Floats, of_rows: Floats, name: str) -> None:
-    """`times` are distinct and `of_rows` are not; both are sorted."""
+    """Refuse too long a span or too many rows at one time. Both arrays are sorted times."""
     limits.TIME_SPAN.check((times[-1] - times[0]) / limits.YEAR, name)
     ends = np.searchsorted(of_rows, times, side="right")
     limits.PEOPLE_AT_ONCE.check(np.diff(ends, prepend=0).max(), name)
 
 
 def check_column_order(table: pd.DataFrame, layout: FileLayout, name: str) -> None:
-    """`frame id` and `id frame` look alike, but only one makes people take short steps."""
+    """Refuse `frame id` read as `id frame` or the reverse: the right order gives short steps."""
 
     def usual_step(person: str, time: str) -> float:
         steps = rows.sort_values(time).groupby(person)[["x", "y"]].diff().dropna()

@@ -1,4 +1,4 @@
-"""Times as seconds: from frame numbers, from other units, and from dates and clock times."""
+"""Converts times to seconds: from frame numbers, other units, dates and clock times."""
 
 import math
 import re
@@ -55,7 +55,7 @@ def is_clock_time(cell: str) -> bool:
 
 
 def _with_marks(cell: str) -> str:
-    """20240314T080000, and a spreadsheet's number for a day, in the usual form."""
+    """Rewrite 20240314T080000, or a spreadsheet's day number, as an ISO date."""
     if cell.isdecimal() and len(cell) == 5 and SHEET_DAYS[0] <= int(cell) < SHEET_DAYS[1]:
         return (SHEET_EPOCH + timedelta(days=int(cell))).isoformat()
     if not (found := COMPACT.fullmatch(cell)):
@@ -65,7 +65,7 @@ def _with_marks(cell: str) -> str:
 
 
 def date_and_time(day: str, time: str, hourly: bool) -> str:
-    """One cell from two. An `hourly` time may be a bare hour."""
+    """Join a date's cell and a time's cell. An `hourly` time may be a bare hour."""
     if DATE.match(time.lower()):
         return time
     if is_missing(day) or is_missing(time):
@@ -77,7 +77,7 @@ def date_and_time(day: str, time: str, hourly: bool) -> str:
 
 
 class Stopwatch:
-    """Times that are numbers."""
+    """Reads times that are plain numbers: frames, seconds or another unit."""
 
     def __init__(self, layout: FileLayout, options: ReadOptions, name: str) -> None:
         if "frame" in layout.roles:
@@ -122,7 +122,7 @@ class Stopwatch:
             )
 
     def check_not_days(self, seconds: NDArray[np.float64], counts: bool) -> None:
-        """A spreadsheet's dates are numbers of days, and so come too quickly for seconds."""
+        """Refuse times that look like a spreadsheet's day numbers, and too close for seconds."""
         times = np.unique(seconds[~np.isnan(seconds)])
         if self.assumed and len(times) > 1 and SHEET_DAYS[0] <= times[0] < SHEET_DAYS[1]:
             quickest = 0.05 if counts else 5e-4  # over an hour, and 43 s, as days
@@ -134,7 +134,7 @@ class Stopwatch:
 
 
 class Calendar:
-    """Dates and clock times. Their form is set by the first, and day order by any that shows it."""
+    """Reads dates and clock times. All must have the form of the first, and one day order."""
 
     def __init__(self, layout: FileLayout, options: ReadOptions) -> None:
         self.order = options.dates
@@ -146,7 +146,7 @@ class Calendar:
         self.start: float | None = None
         self.given = options.origin
         self.period = DAY
-        """After how long times without a date begin again."""
+        """The period after which times without a date wrap round."""
 
     def check_year_order(self, cells: Iterable[str]) -> None:
         """In 24-03-14, 24-03-15 it is probably the day that changes, and not the year."""
@@ -178,7 +178,7 @@ class Calendar:
         return instant
 
     def seconds(self, instants: Values, earliest: float) -> Values:
-        """From the origin, which the first call sets."""
+        """Seconds since the origin. The first call sets that to `earliest`, unless it is given."""
         if self.start is None:
             self.start = self.zero(earliest)
         return (instants - self.start) / SECOND

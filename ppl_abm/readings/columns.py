@@ -1,4 +1,4 @@
-"""Which column holds what: the usual names, and `--columns`."""
+"""Finds which column holds what, from the usual names and from `--columns`."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -119,7 +119,7 @@ def is_nested(name: str) -> bool:
 
 
 def renamed(names: Sequence[str], wanted: Sequence[str]) -> tuple[str, ...]:
-    """`names`, with a wanted role in place of the one column that has a usual name for it."""
+    """The `names`, with each wanted role in place of the one column with a usual name for it."""
     found = candidates([name for name in names if not plain_name(name)[1]], {})
     roles = {found[role][0]: role for role in wanted if len(found.get(role, ())) == 1}
     return tuple(roles.get(name, name) for name in names)

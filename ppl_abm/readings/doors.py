@@ -36,7 +36,7 @@ FEW_RISES, RISES, RISES_IN_A_FEED = 4, 12, 24
 @dataclass(frozen=True)
 class Doors:
     counts: dict[str, tuple[str, str]]
-    """Each column of counts, with its door and its way. Either is empty if a cell gives it."""
+    """The door and direction of each column of counts. Either is empty if a cell gives it."""
     naming: tuple[str, ...]
     """The columns that together name a row's door."""
     direction: str | None
@@ -49,12 +49,12 @@ class Doors:
 
     @property
     def fixed(self) -> list[str]:
-        """The doors, if the header gives them all."""
+        """The names of the doors, if the header gives them all."""
         doors = (door or ONLY_DOOR for door, _ in self.counts.values())
         return [] if self.naming else list(dict.fromkeys(doors))
 
     def channels(self, row: Mapping[str, str]) -> Iterator[tuple[str, str]]:
-        """Each channel of a row, with its cell. One of a door that has no name is empty."""
+        """Each channel of a row with its cell. The channel is empty if the row names no door."""
         names = [label(row.get(column, "")) for column in self.naming]
         unnamed = any(name.lower() in NO_NAME for name in names)
         for column, (door, way) in self.counts.items():
@@ -67,7 +67,7 @@ class Doors:
 
 
 def doors_of(dialect: Dialect, chosen: Mapping[str, str], options: ReadOptions) -> Doors | None:
-    """None unless the columns count both ways, or one is a direction beside a count."""
+    """The columns of door counts: a pair in and out, or a direction and a count. Else None."""
     found, asked = candidates(dialect.names, chosen), options.format in ("doors", "totals")
     if not asked and set(found) & {"x", "y", "lon", "lat", "left"}:
         return None
@@ -100,12 +100,12 @@ def doors_of(dialect: Dialect, chosen: Mapping[str, str], options: ReadOptions) 
 
 
 def may_count_doors(names: Sequence[str]) -> bool:
-    """Whether columns, in their own case, look too much like ways through doors to be zones."""
+    """Whether these column names look like the directions of doors, and so not like zones."""
     return {*WAYS} <= {*map(_way_of, names)} or any(name.lower() in WAYS for name in names)
 
 
 def _in_pairs(channels: Sequence[tuple[str, str]]) -> bool:
-    """Zones named `Entry hall` and `Exit stairs` are not the two ways through a door."""
+    """Whether some door has both directions. `Entry hall` and `Exit stairs` are only zones."""
     return any((door, "out") in channels for door, way in channels if way == "in")
 
 
@@ -137,7 +137,7 @@ class Totals:
         self._last: dict[str, tuple[float, int]] = {}
 
     def count(self, channel: str, value: float) -> float:
-        """NaN stands for no report: the next total covers an empty cell's crossings."""
+        """The crossings since the channel's last report. NaN if the next total will cover them."""
         if value == UNKNOWN:
             return math.nan if self.running else UNKNOWN
         if self.running is None:
@@ -196,7 +196,7 @@ def channels_of(doors: Sequence[str] | pd.Series) -> list[str]:
 
 
 def warn_of_footfall(column: str, unused: Sequence[str], name: str) -> None:
-    """For counts that are about to be taken for the people present."""
+    """Warn if counts that will be taken for the people present look like counts of passing."""
     if _in_pairs([found for each in unused if (found := _counted(each))]):
         warn(
             f"{name}: '{column}' is taken for the people present; to use the counts in and out "

@@ -35,7 +35,7 @@ def on_one_clock(table: pd.DataFrame, interval: float) -> pd.DataFrame:
 def not_seen_again(
     time: NDArray[np.float64], tick: NDArray[np.float64], points: NDArray[np.float64]
 ) -> NDArray[np.bool_]:
-    """A detection gives way to the nearest later one in its interval, if that is within reach."""
+    """Which detections to keep: those with no later one nearby in the same interval."""
     from scipy.spatial import KDTree  # slow to import
 
     latest, held = np.ones(len(time), dtype=bool), np.empty(0, dtype=int)

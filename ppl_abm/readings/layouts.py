@@ -1,4 +1,4 @@
-"""Recognising a text format from its first lines, and from no more than a live feed has sent."""
+"""Recognises a text format from its first lines, using no more than a live feed has sent."""
 
 from __future__ import annotations
 
@@ -67,12 +67,12 @@ class FileLayout:
     unit: str | None = None
     time_unit: str | None = None
     guessed: bool = False
-    """The order of the columns comes from their number alone."""
+    """Whether the order of the columns was guessed from their number alone."""
     rules: tuple[Rule, ...] = ()
     sensors: dict[str, str] = field(default_factory=dict)
     """For counts with a column for each sensor, the sensor of each such column."""
     doors: Doors | None = None
-    """For counts of those who come in and go out."""
+    """The columns of door counts, if the file has them."""
 
     @property
     def kind(self) -> str:
@@ -103,22 +103,22 @@ class FileLayout:
 
     @property
     def counts(self) -> list[str]:
-        """Those of `counted` that hold the counts."""
+        """The columns that hold counts, if there is one for each sensor or direction."""
         return list(self.doors.counts if self.doors else self.sensors)
 
     @property
     def along(self) -> str:
-        """The column whose values make a JSON message's rows."""
+        """The column that decides a JSON message's rows: there is one for each of its values."""
         return (self.counts or self.columns("count", *PLACING))[0]
 
     def channels(self, row: Mapping[str, str]) -> Iterator[tuple[str, str]]:
-        """The sensor and the cell of each of the `counts` that a row has."""
+        """For each count in a row, its sensor and its cell."""
         if self.doors:
             return self.doors.channels(row)
         return ((sensor, row[column]) for column, sensor in self.sensors.items() if column in row)
 
     def without_ids(self) -> FileLayout:
-        """As detections, for a file in which nobody has an id."""
+        """The layout of the same file read as detections, when nobody in it has an id."""
         roles = {role: name for role, name in self.roles.items() if role != "id"}
         if self.format == "mot" and "considered" in self.dialect.names:
             roles["score"] = "considered"  # where a truth has its flag
@@ -126,14 +126,14 @@ class FileLayout:
         return replace(self, roles=roles, rules=rules)
 
     def ruled(self, options: ReadOptions, where: str) -> FileLayout:
-        """With the rules that choose its rows."""
+        """The layout with the rules that choose its rows."""
         return replace(self, rules=rules_for(self.dialect.names, self.roles, options, where))
 
 
 def recognise(
     lines: Iterable[str], options: ReadOptions, name: str, timed: bool = True
 ) -> FileLayout:
-    """Takes lines up to the header, or up to the first row if the header is in doubt.
+    """A file's layout. It reads up to the header, or the first row if the header is in doubt.
 
     A file that is one frame of many is not `timed`: it needs no column of times.
     """
@@ -183,7 +183,7 @@ def _parsed(lines: Iterable[str]) -> Iterator[Any]:
 def message_layout(
     messages: Iterable[Any], options: ReadOptions, name: str, timed: bool = True
 ) -> FileLayout:
-    """Takes JSON messages until they have shown a whole reading, since the first may be empty."""
+    """The layout of JSON messages. It reads on until one has a whole reading in it."""
     chosen, _ = parse_columns(options.columns)
     seen: dict[str, str] = {}
     named = [chosen["id"]] if chosen.get("id", NONE) != NONE else []  # it may come only later
@@ -330,7 +330,7 @@ def named_layout(
 
 
 def _as_choices(listed: Sequence[str], timed: bool) -> Roles:
-    """A list of a header's names: by their usual meaning, or else in the order of a track file."""
+    """Roles for a list of a header's names: by their usual meaning, or else as time, id, x, y."""
     found = candidates(listed, {})
     if lacking(found, timed) or (len(listed) == 4 and "id" not in found and "x" in found):
         return dict(zip(KINDS["tracks"], listed, strict=True)) if len(listed) == 4 else {}
@@ -406,7 +406,7 @@ def _without_header(
     where: str,
     timed: bool,
 ) -> FileLayout | None:
-    """None if the line above is a header after all, of names that are not known."""
+    """The layout of a row of numbers. None if the line above is a header with unknown names."""
     chosen, listed = parse_columns(options.columns)
     numbered = tuple(f"column {place}" for place in range(1, len(cells) + 1))
 
@@ -472,7 +472,7 @@ def _by_shape(delimiter: str, cells: list[str]) -> str | None:
 
 
 def _mot(dialect: Dialect, cells: list[str], options: ReadOptions) -> FileLayout:
-    """Positions are the world coordinates if there are any, or else the foot of each box."""
+    """The layout of MOT: world coordinates if it has any, or else the foot of each box."""
     more = ("class", "visibility") if len(cells) == 9 else dialect.names[7:]
     more = ("considered", *more)[: len(cells) - 6]
     dialect = replace(dialect, names=(*dialect.names[:6], *more))
@@ -507,7 +507,7 @@ def _with_statements(layout: FileLayout, above: Sequence[str]) -> FileLayout:
 
 
 def _refuse(lines: Sequence[str], options: ReadOptions, name: str, timed: bool) -> FileLayout:
-    """Says what is wrong with the line that is most like a header."""
+    """Raise the error for the line that is most like a header."""
     chosen, _ = parse_columns(options.columns)
     headers = [
         Dialect(delimiter, _names(line, delimiter), number)

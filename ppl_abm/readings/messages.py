@@ -1,4 +1,4 @@
-"""JSON Lines. Nested fields get dotted names, and a list of objects gives a row for each."""
+"""Reads JSON Lines. Nested fields get dotted names, and a list of objects gives a row for each."""
 
 import json
 import re

@@ -1,4 +1,4 @@
-"""Tracks, anonymous detections and counts, from any file that holds them or from pandas."""
+"""Reads tracks, anonymous detections or counts, from any supported file or from pandas."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """Iterating gives a `Reading` for each time, in order."""
+    """A file's clean readings. Iterating gives a `Reading` for each time, in order."""
 
     table: pd.DataFrame
     """`time, id, x, y`, `time, x, y`, `time, sensor, count` or `time, gate, in, out`, by time.
@@ -90,7 +90,7 @@ class Readings:
 def as_reading(
     kind: str, time: float, names: Sequence[str], values: NDArray[np.float64]
 ) -> Reading:
-    """`values` has a column of counts, or `x` and `y`, and then any scores."""
+    """One time's `Reading`. `values` has a column of counts, or `x`, `y` and any scores."""
     import torch  # not at the top: a bad file is refused without waiting for it
 
     from inference import Reading

@@ -1,4 +1,4 @@
-"""Cutting delimited text into columns: in C where every line is clean, and by line where not."""
+"""Splits delimited text into columns: with pandas if every line is clean, or else by line."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ EXACT_FLOATS = {"float_precision": "round_trip"} if OLD_PANDAS else {}
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """A column of text: row `n` holds `distinct[codes[n]]`. Each is listed as it first appears."""
+    """A column of text. Row `n` holds `distinct[codes[n]]`; `distinct` is in order of first use."""
 
     codes: NDArray[np.integer[Any]]
     distinct: list[str]
@@ -46,7 +46,7 @@ class Cells:
 
 
 def as_text(cell: object) -> str:
-    """Parquet may hold text, or a UUID, as bytes."""
+    """A cell as text. Parquet may hold text, or a UUID, as bytes."""
     if not isinstance(cell, bytes):
         return str(cell).strip()
     text = cell.decode(errors="surrogateescape")
@@ -60,19 +60,19 @@ Column = Cells | NDArray[np.float64]
 class Dialect:
     delimiter: str
     names: tuple[str, ...]
-    """In lower case. A column with no name is not read."""
+    """The names of the columns, in lower case. A column with no name is not read."""
     start: int
     """The number of lines above the first row."""
     headed: bool = True
     written: tuple[str, ...] = field(default=(), compare=False)
-    """The names in their own case, where they may be those of sensors."""
+    """The names in their original case, since they may be the names of sensors."""
 
     @cached_property
     def width(self) -> int:
         return max(index for index, name in enumerate(self.names) if name) + 1
 
     def is_row(self, cells: list[str]) -> bool:
-        """False for an empty row, a comment, or the header again, as joined files have it."""
+        """False for an empty row, a comment, or a repeated header, as joined files have."""
         if not any(cells):
             return False
         first, fits = cells[0], len(cells) == len(self.names)
@@ -102,7 +102,7 @@ def lines_of(text: str, start: int = 0) -> Iterator[str]:
 
 
 def offset_of_line(text: str, number: int) -> int:
-    """Where the text goes on after `number` lines."""
+    """The index in `text` at which its first `number` lines end."""
     offset = 0
     for _ in range(number):
         offset = text.find("\n", offset) + 1 or len(text)
@@ -166,7 +166,7 @@ def split_clean(
 
 
 def _clean_text(dialect: Dialect, numeric: Collection[str], decimal: str) -> re.Pattern[str]:
-    """Lines with a cell for each name, plain numbers, and nothing that `is_row` would skip."""
+    """A pattern for lines with all their cells, plain numbers, and nothing that `is_row` skips."""
     number = rf"(?:[-+0-9{decimal}][-+0-9eE{decimal}]*+|\?|nan|NaN|NA)"
     if dialect.delimiter == SPACES:
         edge, between, other = r"[ \t]*+", r"[ \t]++", r'[^\s"]++'

@@ -1,4 +1,4 @@
-"""Delimited tables as people save them, and as a spreadsheet can safely open them."""
+"""Reads a delimited table as people save it, with any delimiter and any title above it."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ HEADER_WITHIN = 200  # lines of title or comment that may stand above the header
 LONGEST_LINE = 100_000
 
 Place = Callable[[int], str]
-"""Names a line, for a message."""
+"""Gives the words for a line number in a message, such as "line 7"."""
 
 
 def on_line(line: int) -> str:
@@ -57,13 +57,13 @@ class Table:
         return InputError(f"{self.path}, {self.where(row)}: {cause}")
 
     def warn_of(self, rows: NDArray[np.bool_], message: str) -> None:
-        """If any of `rows` is true. Their number takes the place of `{}` in the message."""
+        """Warn if any of `rows` is true. Their count replaces `{}` in the message."""
         if count := int(rows.sum()):
             first = self.where(int(rows.argmax()))
             warn(f"{self.path}: {message.replace('{}', str(count))}, the first on {first}")
 
     def only(self, rows: NDArray[Any]) -> Table:
-        """These rows, given as a mask or as indices."""
+        """The table with only these rows, given as a mask or as indices."""
         columns = {
             name: column.at(rows) if isinstance(column, Cells) else column[rows]
             for name, column in self.columns.items()
@@ -80,14 +80,14 @@ class Table:
         return labels
 
     def numbers(self, name: str, style: NumberReader | None = None) -> NDArray[np.float64]:
-        """NaN stands for an empty cell or a usual mark of one."""
+        """A column as numbers, with NaN for an empty cell or a usual mark such as `NA`."""
         column = self.columns[name]
         if not isinstance(column, Cells):
             return column
         return self.apply((style or self.style([name])).number, column, name)
 
     def style(self, names: Iterable[str]) -> NumberReader:
-        """How these columns write their numbers."""
+        """A reader that has learned how these columns write decimals and thousands."""
         style = NumberReader(self.delimiter)
         texts = [found.distinct for name in names if isinstance(found := self.columns[name], Cells)]
         for cells in texts:
@@ -99,7 +99,7 @@ class Table:
     def apply(
         self, rule: Callable[[str], object], cells: Cells, name: str, dtype: type = float
     ) -> NDArray[Any]:
-        """A value for each row, at the cost of one call of `rule` for each distinct cell."""
+        """Apply `rule` to each row's cell, with one call for each distinct cell."""
         values: NDArray[Any] = np.empty(len(cells.distinct), dtype)
         for code, cell in enumerate(cells.distinct):
             try:
@@ -110,7 +110,7 @@ class Table:
 
 
 def read_table(path: PathLike, required: Sequence[str], numeric: Collection[str] = ()) -> Table:
-    """The header is the first line that names the required columns, by any of their usual names.
+    """Read a table. Its header is the first line that has the required columns, by any name.
 
     Naming the `numeric` columns makes a long file quicker to read.
     """

@@ -22,7 +22,7 @@ USUAL_GATES = 12
 
 
 def plot_person(run: AnyRun, person: str | int) -> Figure:
-    """The chances of each exit and behaviour, over the walk of the `person` with this id."""
+    """Plot the chances of each exit and behaviour over the walk of the `person` with this id."""
     contents, person = contents_of(run), str(person)
     require_among("person", person, contents.estimates["id"].unique().tolist())
     options = leading_options(contents.choices[contents.choices["id"] == person])
@@ -47,7 +47,7 @@ def plot_person(run: AnyRun, person: str | int) -> Figure:
 
 
 def plot_gate_flows(run: AnyRun, gates: Sequence[str] | None = None) -> Figure:
-    """The people expected to leave by each of `gates`, by default the twelve busiest."""
+    """Plot the people expected to leave by each of `gates`, by default the twelve busiest."""
     contents = contents_of(run)
     if (flows := flows_of(contents)) is None:
         raise InputError("the run has no flows: they need tracks or detections and gates, or roads")
@@ -64,7 +64,7 @@ def plot_gate_flows(run: AnyRun, gates: Sequence[str] | None = None) -> Figure:
 
 
 def plot_occupancy(run: AnyRun, place: str | None = None, limit: int | None = None) -> Figure:
-    """The people at a `place`, by default the busiest, and the chance of more than `limit`."""
+    """Plot the people at a `place`, by default the busiest, and the chance of passing `limit`."""
     contents = contents_of(run)
     place = contents.places[0] if place is None else str(place)
     require_among("place", place, contents.places)
@@ -97,7 +97,7 @@ def plot_occupancy(run: AnyRun, place: str | None = None, limit: int | None = No
 
 
 def plot_diagnostics(run: AnyRun) -> Figure:
-    """Each diagnostic that varies in time, under its verdict."""
+    """Plot each diagnostic that varies in time, with its verdict as the title."""
     contents = contents_of(run)
     traced = [(check, check.trace) for check in diagnose(contents) if check.trace is not None]
     if not traced:

@@ -13,7 +13,7 @@ Limits = int | Mapping[str, int] | Mapping[str | None, int] | None
 
 
 def parse_limits(texts: Iterable[str]) -> dict[str | None, int]:
-    """From `--limit` options, each `PEOPLE` or `PLACE=PEOPLE`."""
+    """The `limits` for a report, from `--limit` options that are `PEOPLE` or `PLACE=PEOPLE`."""
     limits: dict[str | None, int] = {}
     for text in texts:
         name, equals, people = (part.strip() for part in text.rpartition("="))

@@ -33,7 +33,7 @@ class Flows:
 
 
 def gate_flows(run: AnyRun) -> pd.DataFrame:
-    """`time, gate, heading, left`: those present who mean to leave there, and who have so far."""
+    """The table `time, gate, heading, left`: the people bound for each gate, and gone by it."""
     flows = flows_of(contents_of(run))
     if flows is None:
         return pd.DataFrame(columns=["time", "gate", "heading", "left"])

@@ -19,7 +19,7 @@ class Neighbours:
     """
 
     distance: Tensor
-    """`[pairs, particles, 1]`, in metres."""
+    """The distance within each pair, `[pairs, particles, 1]`, in metres."""
     direction: Tensor
     """`[pairs, particles, 2]`: the unit vector from the neighbour to the agent, or zero if they
     are at one point."""
@@ -32,15 +32,16 @@ class Neighbours:
         self._real = (agent != other).unsqueeze(-1) & (self.distance <= radius)
 
     def own(self, field: Tensor) -> Tensor:
-        """A field `[particles, agents, ...]`, for the agent of each pair."""
+        """Look up a field `[particles, agents, ...]` for the agent of each pair."""
         return self._pick(field, self._agent)
 
     def other(self, field: Tensor) -> Tensor:
-        """A field `[particles, agents, ...]`, for the neighbour of each pair."""
+        """Look up a field `[particles, agents, ...]` for the neighbour of each pair."""
         return self._pick(field, self._other)
 
     def sum(self, values: Tensor | float) -> Tensor:
-        """Over each agent's neighbours: `[particles, agents, values]`, less a last axis of one."""
+        """Sum over each agent's neighbours, giving `[particles, agents, values]`, or
+        `[particles, agents]` if there is one value."""
         terms = torch.where(self._real, values, 0.0).double().transpose(0, 1)
         agents = self._agent.T.unsqueeze(-1).expand_as(terms)
         return (

@@ -19,21 +19,21 @@ from ppl_abm.scene.schema import Settings
 
 
 class Behaviour(Settings):
-    """Velocity relaxes towards `pull` times the route's, with noise about it."""
+    """A way of moving. Velocity relaxes towards `pull` times the route's velocity, with noise."""
 
     pull: Annotated[NonNegativeFloat, PyroSample(Around(0.3))]
     memory: Annotated[PositiveFloat, PyroSample(Around(0.5))]
-    """Seconds for a departure from that velocity to fade to 1/e."""
+    """The seconds in which a departure from that velocity fades to 1/e."""
     spread: Annotated[PositiveFloat, PyroSample(Around(0.5))]
     """The standard deviation of such departures per axis, in metres a second."""
     share: Annotated[NonNegativeFloat, PyroSample(Around(0.7))] = 0.0
     """How many people start in it, relative to the other behaviours."""
     rethinking: NonNegativeFloat = 0.0
-    """The rate a second of choosing an exit again."""
+    """How often a person chooses their exit again, per second."""
     rates: Annotated[dict[str, NonNegativeFloat], PyroSample(Around(1.0))] = Field(
         default_factory=dict
     )
-    """Switches a second to each other behaviour."""
+    """The rate of switching to each other behaviour, per second."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ def switch_probabilities(rates: Tensor, dt: Tensor | float, dim: int) -> tuple[T
 
 
 def with_learned(table: Tensor, values: Sequence[object]) -> Tensor:
-    """`table`, `[behaviours]`, with a column replaced for each value that is `[particles, 1]`."""
+    """The `table`, `[behaviours]`, with each learned value, `[particles, 1]`, as its column."""
     for index, value in enumerate(values):
         if isinstance(value, Tensor):
             table = torch.where(torch.arange(table.shape[-1]) == index, value, table)
@@ -89,7 +89,7 @@ def with_learned(table: Tensor, values: Sequence[object]) -> Tensor:
 
 
 def of_each(table: Tensor, behaviour: Tensor) -> Tensor:
-    """Each agent's entry of `[behaviours]` or `[particles, behaviours]`."""
+    """Look up each agent's behaviour in a table `[behaviours]` or `[particles, behaviours]`."""
     if table.dim() == 1:
         return table.take(behaviour)
     return table.expand(len(behaviour), -1).gather(1, behaviour)

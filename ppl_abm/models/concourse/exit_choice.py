@@ -14,7 +14,7 @@ from ppl_abm.scene.schema import Scene
 from ppl_abm.space.gates import Gates
 
 Chooser = Callable[[Tensor, Tensor], Tensor]
-"""From a position and a velocity, each `[..., 2]`, to the chances `[..., exits]`."""
+"""Gives the chances of exits, `[..., exits]`, from a position and a velocity, `[..., 2]`."""
 
 INPUTS, LAYERS = 4, 3
 # In standard deviations of the inputs. Beyond it the network has seen nobody.
@@ -22,10 +22,10 @@ FARTHEST = 4.0
 
 
 class Rethink(Sticky):
-    """Keeps the exit, unless someone turns from a queue or, with the `chance`, lets the `chooser`
-    choose again. `turns` gives the first of these, `[..., exits]`, or None if nobody queues.
+    """The law of a person's next exit: the same, unless they leave a queue or choose again.
 
-    Nothing is worked out until it is needed, since a filter often fixes the exit.
+    `turns` gives the chances of leaving a queue, `[..., exits]`, or None if nobody queues. With the
+    `chance`, the `chooser` chooses. Both run only if needed, since a filter often fixes the exit.
     """
 
     def __init__(
@@ -62,7 +62,7 @@ class Rethink(Sticky):
 
 
 def exits_ahead(position: Tensor, heading: Tensor, shares: Tensor, centres: Tensor) -> Tensor:
-    """Chances `[..., exits]`: each exit's share, times e to the power of `heading` towards it."""
+    """The chances `[..., exits]`: each exit's share, times exp of the `heading` towards it."""
     if compiled.any_gradient(position, heading):
         return exits_ahead_twin(position, heading, shares, centres)
     position, heading = torch.broadcast_tensors(position, heading)  # type: ignore[no-untyped-call]
@@ -119,7 +119,7 @@ class ExitNetwork(torch.nn.Module):
 
 
 def fitted_network(scene: Scene) -> ExitNetwork | None:
-    """None if the scene has none, or if its exits are no longer those that were fitted."""
+    """The scene's exit network. None if it has none, or if its exits have changed since `fit`."""
     fields, names = scene.fields, [gate.name for gate in scene.exits]
     if fields is None or not fields.exit_network or names != list(fields.flows):
         return None
@@ -134,8 +134,8 @@ def fitted_network(scene: Scene) -> ExitNetwork | None:
 
 
 def point_in_likeliest(chances: Tensor, exits: Gates) -> Tensor:
-    """`[agents, 2]`. A wide opening is fitted as several gates, so the point leans towards the
-    likelier of those that adjoin the likeliest."""
+    """The expected exit point, `[agents, 2]`. A wide door is fitted as several gates, so the point
+    leans from the likeliest gate towards its likelier neighbours."""
     gate, half_widths = chances.argmax(-1), exits.half.norm(dim=-1)
     apart = exits.centre - exits.centre[gate].unsqueeze(1)
     touching = half_widths + half_widths[gate].unsqueeze(1)

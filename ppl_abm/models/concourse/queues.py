@@ -34,8 +34,8 @@ def leaving_twin(
 
 
 def leaving(state: State, to_gate: Tensor, rate: Setting, reach: Setting, places: Tensor) -> Tensor:
-    """The chances of leaving in a step, at a `rate` a step that falls by e for each `reach` metres
-    from the gate. They are cut so that no gate expects more than its `places`, `[..., exits]`."""
+    """Each person's chance of leaving in a step. The `rate` falls by a factor of e for each `reach`
+    metres from the gate, and is capped so that no gate expects more than its `places`."""
     if compiled.any_gradient(to_gate, rate, reach, places):
         return leaving_twin(state, to_gate, rate, reach, places)
     chance, places = compiled.empty(*state.shape), places.expand(state.shape[0], -1)
@@ -145,10 +145,8 @@ def _turning(
 
 
 def alternatives(entrances: Gates, exits: Gates, exit_table: Tensor) -> Tensor:
-    """`[exits, exits]`: whether the second will do for those bound for the first.
-
-    It will not if it is the way by which most of them came in.
-    """
+    """Whether people bound for one exit may turn to another, `[exits, exits]`. They do not turn to
+    the way by which most of them came in."""
     apart = (entrances.centre.unsqueeze(1) - exits.centre).norm(dim=-1)
     same_place = apart < (widths(entrances).unsqueeze(1) + widths(exits)) / 2
     trips = entrances.share.unsqueeze(1) * exit_table
@@ -157,6 +155,6 @@ def alternatives(entrances: Gates, exits: Gates, exit_table: Tensor) -> Tensor:
 
 
 def _by_exit(values: Tensor, state: State, exits: int) -> Tensor:
-    """`[particles, exits]`: sums over those present who are bound for each."""
+    """Sums `[particles, exits]` over the people who are present and bound for each exit."""
     totals = values.new_zeros(len(values), exits)
     return totals.scatter_add(1, state.exit, torch.where(state.present, values, 0.0))

@@ -39,14 +39,14 @@ COUNTERS_LEAP = 7200.0  # seconds; many that give clock times report by the hour
 LINE_END = re.compile(r"\r*\n|\r")
 
 Together = tuple[int, float, Sequence[str | None], list[list[float]]]
-"""Rows of one time on lines that follow each other: the first's line, the time on the feed's
-clock, their names, and their values as `Feed._add` takes them."""
+"""Consecutive lines with one time: the first line's number, the time on the feed's clock, the rows'
+names, and their values as `Feed._add` takes them."""
 
 
 class Feed:
-    """Making one waits for the header. A line that cannot be used is counted and skipped.
+    """The readings of a stream. Making one waits for the header. Bad lines are counted and skipped.
 
-    Times increase, but for a return from a wrong clock, which withdraws the readings after it.
+    Times increase, except when a wrong clock is put right: that withdraws the readings since.
     """
 
     def __init__(
@@ -149,7 +149,7 @@ class Feed:
             self._skip("late", held.line, "a later time has already begun", len(held.rows))
 
     def _add(self, instant: Instant, number: int, name: str | None, values: list[float]) -> None:
-        """`values` end with the row's own time and 1, the number of rows that it stands for."""
+        """Add a row. Its `values` end with its own time and the number of rows merged in it."""
         if name is None or any(map(math.isnan, values[:2])):
             if self._rows.layout.format != "jsonl" or not all(map(math.isnan, values[:-2])):
                 self._skip("incomplete or repeated", number, "a value is missing")
@@ -187,7 +187,7 @@ class Feed:
         return as_reading(self.kind, time, list(rows), values[:, :-2])
 
     def _warn_of_days(self, time: float) -> None:
-        """A file is refused for this, but a feed's first few times are too little to stop it."""
+        """Warn if times look like day numbers. A file is refused, but a feed has shown too few."""
         if isinstance(self._clock, Stopwatch) and len(self._first_times) < FIRST_TIMES:
             self._first_times.append(time)
             if len(self._first_times) == FIRST_TIMES:
@@ -216,7 +216,7 @@ class Feed:
             warn(f"{self.name}: read {kept} row(s), and left out {by}")
 
     def _rows_of(self, number: int, line: str) -> Generator[Together, None, Record | None]:
-        """Each row of a line. The last that could be read is returned."""
+        """Yield each row of a line, and return the last one that could be read."""
         try:
             rows, last = self._rows.of(line, f"{self.name}, line {number}"), None
         except BadCell as error:
@@ -236,7 +236,7 @@ class Feed:
         return last
 
     def _like(self, row: Record, number: int, alike: list[tuple[str, ...]]) -> Together | None:
-        """The lines that follow that of `row`, unless any needs a closer look."""
+        """Read at once the lines after `row` that are like it. None if any needs its own check."""
         try:
             time = self._time(row)
             ids, values = self._rows.at_once(alike)
@@ -263,7 +263,7 @@ class Feed:
         return self._tick_zero + float(ticks(time - self._tick_zero, self._interval))
 
     def _time(self, row: dict[str, str]) -> float:
-        """A crowd's rows share a time, which is read once."""
+        """A row's time. The rows of a crowd share it, so it is parsed only once."""
         cells = row[self._timing], row.get("date")
         now = self._timeline.now
         if not (now and self._last_time == (cells, now.time)):
@@ -326,7 +326,7 @@ class Feed:
 def _added_at_once(
     instant: Instant, names: Sequence[str | None], values: list[list[float]]
 ) -> bool:
-    """False, with nothing added, unless each name is new and there is room for all."""
+    """Add all the rows if each name is new and there is room. Otherwise add none, and say so."""
     new = dict(zip(filter(None, names), values, strict=True))
     room = len(instant.rows) + len(new) <= limits.PEOPLE_AT_ONCE.most
     if fits := room and len(new) == len(names) and instant.rows.keys().isdisjoint(new):
@@ -352,7 +352,7 @@ def _numbered(
 
 
 def _text(stream: BinaryIO, name: str) -> Iterator[str | Silence]:
-    """Whatever has arrived, without waiting for a buffer to fill."""
+    """Decode a stream as its bytes arrive, without waiting for a buffer to fill."""
     read = getattr(stream, "read1", stream.read)
     data = b""
     while len(data) < 4 and (more := read(CHUNK)):
@@ -371,7 +371,7 @@ def _text(stream: BinaryIO, name: str) -> Iterator[str | Silence]:
 
 
 def _lines(pieces: Iterator[str | Silence]) -> Iterator[list[str] | Silence]:
-    """The lines that each piece ends. One that is too long is cut, but stays too long."""
+    """The whole lines in each piece. An overlong line is cut, but stays long enough to refuse."""
     rest, after_return = "", False
     for piece in filter(None, pieces):
         if isinstance(piece, Silence):

@@ -1,4 +1,4 @@
-"""Which of a feed's times are complete, late, or strays from a clock that slipped."""
+"""Decides which of a feed's times are complete, which are late, and which are on a wrong clock."""
 
 import math
 import statistics
@@ -20,22 +20,22 @@ FIRST_TIMES = 100  # so many can be outvoted by a longer run on an earlier clock
 class Instant:
     time: float
     line: int
-    """Where its first row is."""
+    """The number of the line of its first row."""
     rows: dict[str, list[float]] = field(default_factory=dict)
     began: float = math.inf
-    """How long the feed had been waited for when its first row came."""
+    """The seconds that had been spent waiting for the feed when its first row came."""
     given: bool = False
 
 
 class Placed(NamedTuple):
     instant: Instant | None
-    """Where the row belongs. None if it is late."""
+    """The time that the row belongs to. None if the row is late."""
     complete: list[Instant]
     stray: Instant | None
     late: Sequence[Instant] = ()
-    """Times that were held in case the clock was coming back."""
+    """Times that were held in case a wrong clock was being put right, and are now late."""
     withdrawn: int = 0
-    """Rows on a clock that has proved wrong. The first of `complete` is then before them."""
+    """The number of rows on a clock that proved wrong. `complete` then starts before them."""
 
 
 class Leap(NamedTuple):
@@ -49,15 +49,15 @@ def is_leap(gap: float, gaps: Collection[float], first: float = LEAP_SECONDS) ->
 
 
 class Timeline:
-    """A time that leaps ahead is believed only once the next time is there too.
+    """Orders a feed's times. A leap ahead is believed only once the next time confirms it.
 
-    Else one row from a wrong clock would make every row after it late. A leap that was
-    believed is taken back when two times running are where the old clock would be by now.
+    Otherwise one row from a wrong clock would make every later row late. A believed leap is undone
+    when two times in a row are where the old clock would be by now.
     """
 
     def __init__(self) -> None:
         self.first_leap = LEAP_SECONDS
-        """The seconds that make a leap until some gaps are known."""
+        """The gap in seconds that counts as a leap, until the usual gaps are known."""
         self.now: Instant | None = None
         self.first = math.inf
         """The first time that was complete."""
@@ -102,7 +102,7 @@ class Timeline:
         return None
 
     def _come_back(self, leap: Leap | None) -> Placed:
-        """With no leap to undo, it was the feed's first times that were wrong."""
+        """Undo a `leap`. If there is none, it was the feed's first times that were wrong."""
         before = leap.rows_before if leap else 0
         unsent = sum(len(each.rows) for each in (self.now, self._doubted) if each)
         withdrawn, self._rows, self._doubted = self._rows - before + unsent, before, None
@@ -139,11 +139,11 @@ class Timeline:
         return Placed(instant, complete, stray)
 
     def rest(self) -> list[Instant]:
-        """At the end there is nothing left to speak against a leap."""
+        """The times still open when the feed ends. Any doubted leap is then believed."""
         return sorted(filter(None, (self.now, self._doubted)), key=lambda instant: instant.time)
 
     def overdue(self, waited: float) -> list[Instant]:
-        """What a silence completes. A leap stands once the wall's clock has gone about as far."""
+        """The times that a silence completes. A leap is believed once that long has passed."""
         now, doubted, complete = self.now, self._doubted, []
         if now and doubted and 0 < doubted.time - now.time < waited - now.began + LEAP_SECONDS:
             complete.append(self._believe(now, doubted))

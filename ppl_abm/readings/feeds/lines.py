@@ -1,4 +1,4 @@
-"""A feed's lines as rows, by the rules that a file's columns follow."""
+"""Turns a feed's lines into rows, by the same rules as for a file's columns."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ class LineReader:
         self._groups: dict[str, dict[str, None]] = {c: {} for c in unused if is_grouping(c)}
 
     def look_ahead(self, lines: Iterable[str]) -> None:
-        """Reads on only where the first row cannot say whether there are ids, or where it is."""
+        """Read a few lines ahead, if one row cannot show whether there are ids, or the site."""
         roles, found = self.layout.roles, self._well_formed(lines)
         if self.layout.format == "mot" and "id" in roles:
             frames = set()
@@ -102,9 +102,9 @@ class LineReader:
         ]
 
     def alike(self, lines: list[str]) -> Iterator[tuple[int, list[tuple[str, ...]]]]:
-        """Runs of plain lines that differ in nothing that matters but the id and the position.
+        """Group plain lines into runs that differ only in their ids and positions.
 
-        Each comes as its first line's place and its lines' cells. Any other line is a run of one.
+        It yields each run's first index and its lines' cells. Any other line is a run of one.
         """
         if not self._plain or len(lines) < 2 or max(map(len, lines)) > LONGEST_LINE:
             yield from enumerate([[()]] * len(lines))
@@ -117,7 +117,7 @@ class LineReader:
             start += len(cells)
 
     def at_once(self, cells: list[tuple[str, ...]]) -> tuple[list[str], Points]:
-        """The ids, if any, and the positions and any scores of a run whose first was chosen."""
+        """The ids, and the positions with any scores, of a run whose first line was chosen."""
         assert self._plain and self.scale
         columns = list(zip(*cells, strict=True))
         of = {role: columns[group] for role, group in self._plain[2].items()}
@@ -140,8 +140,8 @@ class LineReader:
 
     @cached_property
     def _plain(self) -> tuple[re.Pattern[str], itemgetter[Any], dict[str, int]] | None:
-        """A pattern for every line, with groups that are empty unless it is plain; the cells that
-        a run shares; and the group of each role that is a row's own."""
+        """The fast path: a pattern for any line, whose groups are empty unless it is plain; a
+        getter of the cells that a run shares; and the group of each other role."""
         layout, delimiter = self.layout, re.escape(self.layout.dialect.delimiter)
         own = {r: c for r, c in layout.roles.items() if r in ("id", "score", *PLACING)}
         ruled = {rule.column for rule in layout.rules if not (rule.mark and rule.values == NO_ID)}
@@ -180,7 +180,7 @@ class LineReader:
         return [{key.lower(): cell for key, cell in record.items()} for record in found]
 
     def _meet(self, fields: dict[str, str]) -> None:
-        """A later message may bring a mark or a sensor that the first did not have."""
+        """Add fields that the first message lacked, such as a mark or a sensor."""
         layout, names = self.layout, (*self.layout.dialect.names, *fields)
         if len(names) > MOST_FIELDS:
             return

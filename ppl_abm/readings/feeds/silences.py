@@ -27,7 +27,7 @@ class Silence(NamedTuple):
 
 
 def silences(stream: BinaryIO) -> Iterator[Silence]:
-    """Ends when there is something to read, or at once for a stream that cannot say."""
+    """Yield the waits until there is data. It ends at once for a stream that cannot be polled."""
     raw: object = stream.raw if isinstance(stream, io.BufferedReader) else stream
     ready = not isinstance(raw, socket.SocketIO if os.name == "nt" else io.FileIO | socket.SocketIO)
     while not ready:
@@ -49,7 +49,7 @@ class Patience:
         self._pauses: deque[float] = deque(maxlen=5)
 
     def hear(self, time: float) -> None:
-        """A row has come for this time."""
+        """Note that a row has come for this time."""
         if time != self._time:
             self._gaps.extend([self.clock - self._first_row] * (self._time is not None))
             self._time, self._first_row = time, self.clock

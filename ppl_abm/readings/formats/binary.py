@@ -1,4 +1,4 @@
-"""Parquet files and Excel workbooks, through the extras that read them."""
+"""Opens Parquet files and Excel workbooks, each of which needs an extra."""
 
 import csv
 import io
@@ -19,7 +19,7 @@ from ppl_abm.readings.splitting import lines_of
 
 
 def from_parquet(parts: Iterable[bytes], options: ReadOptions, name: str) -> RawTable:
-    """One file, or the parts of one table."""
+    """Open one Parquet file, or the parts of one table."""
     arrow, parquet = (_extra(module, "parquet", name) for module in ("pyarrow", "pyarrow.parquet"))
     try:
         files = [parquet.ParquetFile(io.BytesIO(data)) for data in parts]
@@ -39,7 +39,7 @@ def from_parquet(parts: Iterable[bytes], options: ReadOptions, name: str) -> Raw
 
 
 def from_workbook(data: bytes, options: ReadOptions, name: str) -> RawTable:
-    """The first sheet that holds readings, by the rules for text."""
+    """Open the first sheet that holds readings, by the same rules as for text."""
     sheets = {title: text for title, text in _sheets(data, name).items() if text.strip(',"\n')}
     if not sheets:
         raise InputError(f"{name}: the file is empty")

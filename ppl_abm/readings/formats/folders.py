@@ -1,4 +1,4 @@
-"""Many files as one table: a file for each frame, for each person, or for each stretch of time."""
+"""Opens many files as one table: a file for each frame, person or stretch of time."""
 
 import re
 from bisect import bisect_left
@@ -25,7 +25,7 @@ SAME_TIME = 0.1  # the share of one person's rows that may repeat a time
 
 
 def from_files(files: Mapping[str, bytes], options: ReadOptions, name: str) -> RawTable:
-    """The files are joined and split as one. A frame with no rows is still a time."""
+    """Join the files and split them as one table. A frame with no rows is still a time."""
     order = _holding_readings(files, options, name)
     texts = {file: decoded(files[file], f"{name}, {file}") for file in order}
     fullest = max(texts, key=lambda file: len(texts[file]))
@@ -67,7 +67,7 @@ def _layout(text: str, options: ReadOptions, where: str) -> FileLayout:
 
 
 def _one_each(table: Table, layout: FileLayout, file_of_row: np.ndarray) -> bool:
-    """Whether each file is one person, whom nothing but its name tells from the others."""
+    """Whether each file is one person's track, identified only by the file's name."""
     times = {name: table.cells(name).codes for name in layout.clock_columns}
     rows, files = pd.DataFrame(times), len(np.unique(file_of_row))
     if layout.kind == "counts" or files < 2 or len(rows) < 2 * files:

@@ -1,4 +1,4 @@
-"""JuPedSim's SQLite output. Version 2 let the floor change, and 3 dropped orientations."""
+"""Opens the tracks in JuPedSim's SQLite output, of schema versions 1 to 3."""
 
 from dataclasses import replace
 

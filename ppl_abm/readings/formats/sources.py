@@ -1,4 +1,4 @@
-"""Opening whatever holds readings, as columns with a layout."""
+"""Opens text, JSON messages or a pandas table as named columns with a layout."""
 
 from __future__ import annotations
 
@@ -107,7 +107,7 @@ def from_messages(
     name: str,
     place: str = "line",
 ) -> RawTable:
-    """Nested objects, each with its number. A field that an object lacks is an empty cell."""
+    """Open numbered JSON objects as a table. A field that an object lacks is an empty cell."""
     layout = message_layout((message for _, message in numbered()), options, name)
     cells: dict[str, list[str]] = {column: [] for column in layout.dialect.names}
     lines, along, sensors = array("i"), layout.along, dict(layout.sensors)
@@ -166,7 +166,7 @@ def from_pandas(table: pd.DataFrame, options: ReadOptions, name: str = TABLE) ->
 
 
 def melted(table: Table, layout: FileLayout) -> Table:
-    """A row for each cell of the layout's `counts`, with the columns `sensor` and `count`."""
+    """The table in long form: a row for each count, with the columns `sensor` and `count`."""
     counts = [name for name in layout.counts if name in table.columns]
     others = {name: column for name, column in table.columns.items() if name not in counts}
     naming = {name: table.cells(name) for name in layout.counted if name in others}

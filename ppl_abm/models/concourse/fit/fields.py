@@ -29,12 +29,12 @@ LEAST_PROGRESS = 0.2
 
 
 class Explained(NamedTuple):
-    """What a model itself makes of each row, so that the fields do not count it again."""
+    """What the model already explains of each row, which the fields must not count again."""
 
     pace: Array
-    """The share of their own speed at which a walker settles there."""
+    """The share of their own speed at which the model has a person walk there."""
     drift: Array
-    """`[rows, 2]`: the velocity that is added to theirs."""
+    """The velocity that the model adds to the person's own, `[rows, 2]`."""
     stopping: Array
     """The chance of stopping to wait."""
 
@@ -56,7 +56,7 @@ def learn_fields(
     known: Explained,
     rows: Array,
 ) -> FittedFields:
-    """The fields that some `rows` show. `speeds` has each person's own."""
+    """Learn the route and waiting fields from some `rows`. `speeds` has each person's speed."""
     grid = Grid(*shortest.origin, shortest.cell, *shortest.waiting.shape)
     later = walks.ahead(max(1, round(LEAD / walks.step)))
     rates = np.c_[known.drift, speeds[walks.person] * known.pace]
@@ -75,7 +75,7 @@ def learn_fields(
 
 
 def _cost(walks: Walks, grid: Grid, plan: FloorPlan | None) -> Array:
-    """With no plan, ground that nobody has walked on is probably an obstacle."""
+    """The cost of crossing each cell. With no plan, unwalked ground is probably an obstacle."""
     if plan:
         return walking_cost(walkable_nodes(plan, grid), grid)
     visits = _blur(_tally(grid, walks.position[walks.moving], 1.0), 0.6 / grid.cell)
@@ -97,7 +97,7 @@ def _regress(prior: Array, grid: Grid, points: Array, values: Array, step: float
 
 
 def _waiting(walks: Walks, grid: Grid, rows: Array, stopping: Array) -> Array:
-    """Stops near each place, over those expected from the traffic there."""
+    """The stops near each place, divided by the stops expected from the traffic there."""
     moving = rows & walks.moving & walks.continues
     stops = moving & ~np.roll(walks.moving, -1)
     seen, passes = (

@@ -1,4 +1,4 @@
-"""Ask a model's own programs what they expect of people whose state the tracks give."""
+"""Teacher forcing: runs a model's programs on states taken from tracks, to get their laws."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -19,11 +19,11 @@ class Stride(NamedTuple):
     """A step under each behaviour, `[behaviours, frames, people, ...]`."""
 
     velocity: Tensor
-    """The mean over the step."""
+    """The mean velocity over the step."""
     kept: Tensor
-    """Its slope against the person's own velocity before."""
+    """The slope of that mean with respect to the person's previous velocity."""
     variance: Tensor
-    """Its variance per axis."""
+    """The variance of the velocity, per axis."""
     laws: dict[str, Any]
     """The distribution of each site, with behaviours and frames on one axis."""
 
@@ -40,7 +40,7 @@ def state_at(position: Array, velocity: Array, exit: Array, speed: Tensor, prese
 
 
 def stride(model: Concourse, state: State) -> Stride:
-    """One step with no draw made: people keep their exit and behaviour, and stay on the floor."""
+    """Run one step with no random draw: people keep their exit and behaviour, and do not leave."""
     shape = (len(model.behaviours), *state.shape)
     state, dt = _in_each_behaviour(model, state), model.time_step
     before = state.velocity.requires_grad_()
@@ -89,7 +89,7 @@ def per_axis(law: Any) -> Tensor:
 
 
 def chances(law: Any, options: int) -> Tensor:
-    """`[options, rows, people]`, for a discrete site."""
+    """The chance of each option of a discrete site, `[options, rows, people]`."""
     found: Tensor = law.log_prob(torch.arange(options).double().view(-1, 1, 1)).exp()
     return found
 

@@ -1,4 +1,4 @@
-"""Gates from where tracks begin and end, and the table of which leads to which."""
+"""Finds gates where tracks begin and end, and how often each entrance leads to each exit."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -80,7 +80,7 @@ def find_gates(walks: Walks) -> FoundGates:
 
 
 def _or_all(whole: Array) -> Array:
-    """In a short clip nearly every track is cut off, and the cuts are all there is to go by."""
+    """The usable ends or, in a clip so short that nearly every track is cut off, all of them."""
     return whole if whole.mean() > 0.2 else np.ones_like(whole)
 
 

@@ -37,7 +37,7 @@ class Crowds:
     walks: Walks
     exit: Array
     speed: Array
-    """As a share of the median."""
+    """Each person's speed, as a share of the median."""
     left: Array
 
     @cached_property
@@ -83,7 +83,7 @@ class Crowds:
 
 
 def log_likelihood(model: Concourse, crowds: Crowds, rows: Array, noise: Tensor) -> Tensor:
-    """Of the step from each of these rows, which are sorted and make up whole spans."""
+    """The log likelihood of the step from each row. The `rows` are sorted, and are whole spans."""
     walks, kinds = crowds.walks, len(model.behaviours)
     state, place = crowds.framed(model, rows)
     step = stride(model, state)
@@ -138,8 +138,8 @@ def _stretched(
 
 
 def _filtered(first: list[Tensor], terms: list[tuple[Tensor, ...]], noise: Tensor) -> Tensor:
-    """Means are `[2, behaviours, windows]`, and `x` is counted from the last reading. Both axes
-    share one covariance. `noise` is a variance."""
+    """Run the interacting-multiple-model filter. Means are `[2, behaviours, windows]`, with `x`
+    from the last reading. Both axes share one covariance. `noise` is a variance."""
     chance, v, vv = first
     x, xx, xv = 0 * v, noise + 0 * vv, 0 * vv
     evidence = []

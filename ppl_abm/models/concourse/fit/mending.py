@@ -1,4 +1,4 @@
-"""Joining the pieces of tracks that a tracker broke, so that their ends are not taken for gates."""
+"""Joins tracks that a tracker broke into pieces, so that their ends are not taken for gates."""
 
 import numpy as np
 import pandas as pd
@@ -45,7 +45,7 @@ def mended_walks(table: pd.DataFrame, noise: float | None) -> Walks:
 
 
 def _continuations(walks: Walks) -> tuple[Array, Array]:
-    """Pairs of people, of whom the second walks on as the first would have. Nearest first."""
+    """Pairs of tracks in which the second goes on where the first was heading, nearest first."""
     first, last, time, position = walks.first, walks.last, walks.time, walks.position
 
     def pace(start: Array, end: Array) -> Array:

@@ -47,12 +47,12 @@ SLOWEST_PACE = 0.2
 
 
 def figure(value: Any) -> float:
-    """Four significant figures: as many as a person reading a scene wants."""
+    """The value to four significant figures, which keeps a scene file readable."""
     return float(f"{float(value):.4g}")
 
 
 def learnable(kind: type[Concourse], scene: Scene) -> Concourse:
-    """The scene's model, whose parameters give way to those that are held."""
+    """The scene's model, set up so that held values replace its parameters."""
     model = build_model(kind, scene, None)
     make_learnable(model)
     # Noise puts some rows beyond a wall, and a wall passes no gradient.
@@ -73,7 +73,7 @@ def prior_medians(model: Concourse) -> dict[str, Tensor]:
 
 
 def explained(model: Concourse, crowds: Crowds) -> Explained:
-    """From the steps of a model whose routes are of unit length, with no places for waiting."""
+    """What the model explains of each row, with routes of unit speed and no waiting places."""
     count, walking = len(crowds.frame), int(model.pull.argmax())
     pace, drift, stopping = np.ones(count), np.zeros((count, 2)), np.ones(count)
     straight_on = dict.fromkeys(SIDEWAYS, real([[0]]))
@@ -102,7 +102,7 @@ def learn_motion(
     noise: float | None,
     count: Callable[[range], Iterable[int]] = iter,
 ) -> dict[str, Any]:
-    """Values by dotted name, for `with_values`. `count` wraps the loop, for a progress bar."""
+    """The fitted values by dotted name. `count` wraps the loop, for a progress bar."""
     model, batches = folds[0][0], _batches(folds)
     usual = _free(model, _density(model, crowds))
     usual[NOISE] = Parameter(crowds.walks.noise, math.inf, Around())
@@ -148,7 +148,7 @@ def learn_motion(
 
 
 def _density(model: Concourse, crowds: Crowds) -> float:
-    """The people a square metre ahead that one row in five has, or more."""
+    """The 80th percentile, over rows, of the people a square metre ahead."""
     found = []
     for rows in crowds.spans():
         state, place = crowds.framed(model, rows)
@@ -168,7 +168,7 @@ def _free(model: Concourse, density: float) -> dict[str, Parameter]:
 
 
 def _batches(folds: Sequence[Fold]) -> Iterator[tuple[Concourse, Array]]:
-    """From each fold in turn, the rows of a few spans."""
+    """Endless random batches of rows, from each fold in turn."""
     for model, spans in itertools.cycle(folds):
         shuffled = [spans[index] for index in torch.randperm(len(spans))]
         enough = np.searchsorted(np.cumsum([len(span) for span in shuffled]), BATCH)

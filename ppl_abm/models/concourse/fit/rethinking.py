@@ -84,10 +84,8 @@ def learn_rethinking(
 def _log_evidence(
     belief: Tensor, walk: list[Array], terms: list[tuple[Tensor, ...]], taken: Tensor
 ) -> float:
-    """The belief is `[walks, behaviours, exits]`. At each step `walk` says which walks go on.
-
-    `taken`, `[walks, exits]`, marks the gates of the door by which each walk ended.
-    """
+    """The log evidence of the walks, by the forward algorithm on `[walks, behaviours, exits]`.
+    `walk` lists those that go on at each step, and `taken` marks the door that each left by."""
     evidence = 0.0
     for which, redraw, fresh, into, density in zip(walk, *terms, strict=True):
         held = belief[which]
@@ -101,7 +99,7 @@ def _log_evidence(
 
 
 def _adjoining(gates: Gates) -> Tensor:
-    """`[gates, gates]`: whether the gap between two is no more than their mean width."""
+    """Whether the gap between two gates is at most their mean width, `[gates, gates]`."""
     half_widths = gates.half.norm(dim=-1)
     apart = (gates.centre - gates.centre.unsqueeze(1)).norm(dim=-1)
     adjoining: Tensor = apart <= 2 * (half_widths + half_widths.unsqueeze(1))
@@ -109,14 +107,14 @@ def _adjoining(gates: Gates) -> Tensor:
 
 
 def _alone(model: Concourse, crowds: Crowds, rows: Array, velocity: Array) -> State:
-    """`[1, rows]`. Nobody is present, so nobody is in another's way."""
+    """A state `[1, rows]` in which nobody is present, so that nobody is in another's way."""
     position, person = crowds.walks.position[rows[None]], crowds.walks.person[rows[None]]
     speed = real(crowds.speed[person]) * model.parameters.speed_median
     return state_at(position, velocity[None], crowds.exit[person], speed, person < 0)
 
 
 def _step_densities(folds: list[Fold], crowds: Crowds, rows: Array, noise: float) -> Tensor:
-    """`[rows, behaviours, exits]`: the density of the step that led to each row."""
+    """The density of the step that led to each row, `[rows, behaviours, exits]`."""
     walks, first = crowds.walks, folds[0][0]
     densities = torch.empty(len(rows), len(first.behaviours), len(first.exits)).float()
     for model, spans in folds:

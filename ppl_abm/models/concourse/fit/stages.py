@@ -108,7 +108,7 @@ def learn_scene(
 def _with_speeds(
     scene: Scene, model: Concourse, crowds: Crowds
 ) -> tuple[Scene, Crowds, tuple[Array, Explained]]:
-    """With the speeds at which people would walk if nothing in the model held them back."""
+    """Estimate the speeds at which people would walk if nothing in the model held them back."""
     walks, known = crowds.walks, explained(model, crowds)
     own_way = replace(walks, velocity=walks.velocity - known.drift)
     speeds, median, spread = personal_speeds(own_way, known.pace)
@@ -118,7 +118,7 @@ def _with_speeds(
 
 
 def _unfitted(kind: type[Concourse], site: Scene, walks: Walks, found: FoundGates) -> Scene:
-    """The gates and arrivals, with the usual parameters, or those of a variant's default scene."""
+    """The first scene: the gates and arrivals that were found, with the default parameters."""
     own, open_floor = kind.default_scene(), Concourse.default_scene().parameters
     usual = ConcourseParameters().model_dump(mode="json", exclude=set(declared(kind)))
     changed = {name: each for name, each in own.parameters.items() if each != open_floor.get(name)}
@@ -136,10 +136,10 @@ def _unfitted(kind: type[Concourse], site: Scene, walks: Walks, found: FoundGate
 
 
 def _parts(crowds: Crowds) -> Iterator[tuple[list[Array], Array]]:
-    """The spans of each part of the time, and the rows of everyone who is not in it.
+    """Folds for cross-validation: each one's spans of time, and the rows of everyone else.
 
-    A part is explained by fields that were fitted to those others. A route that has seen a walk
-    would explain it too well, and the model would learn too little noise.
+    A fold is explained by fields that were fitted to the others. A route that has seen a walk would
+    explain it too well, and the model would learn too little noise.
     """
     spans, person = crowds.spans(), crowds.walks.person
     numbers = np.cumsum([0, *map(len, spans[:-1])]) * FOLDS // len(person)
@@ -168,7 +168,7 @@ def _expectations(model: Concourse, state: State) -> Tensor:
 
 
 def _sensor(table: pd.DataFrame, walks: Walks) -> SensorSettings:
-    """Counts of jumps and gaps, each with one imagined case, so that none is ruled out."""
+    """Sensor settings from counts of jumps and gaps, each plus one, so that none is ruled out."""
     gaps: Array = table.groupby("id")["time"].diff().dropna().to_numpy()
     usual, overdue = SensorSettings(), gaps - LATE * np.median(gaps)
     overdue = overdue[(overdue > 0) & (gaps < LONGEST_GAP)]

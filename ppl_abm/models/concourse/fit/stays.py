@@ -7,7 +7,7 @@ QUANTILES, FEWEST_STAYS = 100, 30
 
 
 def stay_quantiles(*recordings: pd.DataFrame) -> list[float] | None:
-    """In seconds, of the tracks that a recording holds whole. None if they are too few."""
+    """Quantiles of the length of whole tracks, in seconds. None if there are too few tracks."""
     spans = [tracks.groupby("id")["time"].agg(["min", "max"]) for tracks in recordings]
     whole = pd.concat(t[(t["min"] > t["min"].min()) & (t["max"] < t["max"].max())] for t in spans)
     stays = (whole["max"] - whole["min"]).to_numpy()

@@ -34,7 +34,7 @@ class Walks:
     read: Array
     position: Array
     velocity: Array
-    """Over the step that led to each row, or the next one at the start of a stretch."""
+    """The velocity over the step to each row or, at a stretch's start, the step from it."""
     stretch: Array
     jumps: Array
     """The lengths of the moves that were too fast to be walked."""
@@ -73,7 +73,7 @@ class Walks:
         return self.speed > SLOWEST_WALK * float(np.quantile(self.speed, 0.8))
 
     def ahead(self, rows: int) -> Array:
-        """The row that many later, or the last of the stretch."""
+        """The index of the row so many steps later, or of the last in the stretch."""
         ends = np.searchsorted(self.stretch, self.stretch, side="right") - 1
         later: Array = np.minimum(np.arange(len(ends)) + rows, ends)
         return later
@@ -133,14 +133,14 @@ def prepare_walks(table: pd.DataFrame, noise: float | None) -> Walks:
 
 
 def _thinned(table: pd.DataFrame, step: float, interval: float) -> pd.DataFrame:
-    """One row a step, counted back from each track's end, which is where its exit shows."""
+    """Keep one row a step, counting back from each track's end so that its exit is kept."""
     until_end = table.groupby("id")["time"].transform("max") - table["time"]
     slot = np.floor((until_end + interval / 2) / step)
     return table[~table.assign(slot=slot).duplicated(["id", "slot"], keep="last")]
 
 
 def _noise_guess(read: Array, unbroken: Array) -> float:
-    """Third differences hold little of a walk, and twenty times the variance of white noise."""
+    """Guess the noise from third differences, whose variance is twenty times white noise's."""
     whole = unbroken[:-2] & unbroken[1:-1] & unbroken[2:]
     third = np.diff(read, n=3, axis=0)[whole]
     return float(np.median(np.abs(third)) / 0.6745 / np.sqrt(20)) if len(third) else 0.0
