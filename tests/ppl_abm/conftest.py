@@ -1,3 +1,4 @@
+import gc
 import warnings
 from dataclasses import dataclass
 
@@ -5,6 +6,25 @@ import pytest
 
 from ppl_abm import InputWarning, ReadOptions, read_readings, simulate, track
 from ppl_abm.cli import main
+from tests.support.shortcuts import find_paths_once, leave_trees_unwritten
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _paths_are_found_once():
+    with pytest.MonkeyPatch.context() as patch:
+        find_paths_once(patch)
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _libraries_are_not_searched_for_garbage():
+    gc.freeze()
+
+
+@pytest.fixture
+def trees(monkeypatch):
+    """What each of the test's runs would have written as `run.nc`, in order."""
+    return leave_trees_unwritten(monkeypatch)
 
 
 @pytest.fixture(scope="session")

@@ -19,6 +19,16 @@ CAPPED = """
 import resource
 resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9,) * 2)
 from ppl_abm import InputError, track
+from ppl_abm.space import shortest_paths
+
+# One gate's paths take as much memory as another's, and finding all 200 would take long.
+def alike(find):
+    def copies(gates, *floor):
+        first = find(gates[:1], *floor)[0]
+        return [first.copy() for _ in gates]
+    return copies
+
+shortest_paths.directions_to = alike(shortest_paths.directions_to)
 for job in ({"particles": 99_000}, {"particles": 9000, "scene": "gates.toml"}):
     try:
         track("crowd.csv", "run", **job)
@@ -26,31 +36,50 @@ for job in ({"particles": 99_000}, {"particles": 9000, "scene": "gates.toml"}):
         print(error)
 print(len(track("crowd.csv", "run", scene="gates.toml").estimates()))
 """
-FORKED = """
+# The shipped models would have all their kernels compiled again for a fork, so this has just one.
+JOSTLED = """
+import pyro
+from numba import prange
+from inference import Gaussian, State, compiled, real
+from ppl_abm.models import CrowdModel
+
+@compiled.kernel
+def double(values):
+    for index in prange(len(values)):
+        values[index] *= 2
+
+class Jostled(CrowdModel):
+    def start(self, midway):
+        return State(position=pyro.sample("position", Gaussian(real([0, 0]), 1.0)))
+
+    def step(self, state, dt):
+        doubled = state.position.contiguous().clone()
+        double(doubled.numpy().reshape(-1))
+        return state.replace(position=pyro.sample("position", Gaussian(doubled, 1.0)))
+"""
+ODD_PLACES = """
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
+import numpy as np
+import xarray
 import ppl_abm
+from inference import compiled, for_arviz
+from writable.jostled import Jostled
 
 def one(seed):
-    return ppl_abm.simulate("concourse", agents=3, steps=5, seed=seed).truth.to_csv()
+    return ppl_abm.simulate(Jostled, agents=3, steps=5, seed=seed).truth.to_csv()
 
 here = one(1)
 with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
     print(pool.submit(one, 1).result() == here)
-"""
-NO_CACHE = """
-import numpy as np
-from inference import compiled
 
-@compiled.kernel
-def double(values):
-    values *= 2
+@compiled.light_kernel
+def triple(values):
+    for index in range(len(values)):
+        values[index] *= 3
 
-double(values := np.ones(2))
+triple(values := np.ones(2))
 print(values.sum())
-
-import xarray
-from inference import for_arviz
 for_arviz(xarray.DataTree())
 """
 
@@ -90,16 +119,14 @@ def test_memory_that_runs_out_all_the_same_is_a_refusal():
 
 
 @on_linux
-def test_a_forked_pool_gives_the_same_crowd():
-    assert printed(FORKED) == ["True"]
-
-
-@on_linux
-def test_kernels_and_arviz_run_with_nowhere_to_write():
+def test_kernels_run_in_a_forked_pool_and_they_and_arviz_with_nowhere_to_write():
+    """One process serves for both, since each new one takes seconds to import torch."""
+    Path("writable").mkdir()  # a fork must not load the threaded kernel from the cache
+    Path("writable/jostled.py").write_text(JOSTLED)
     Path("__pycache__").touch()  # root may write anywhere, but can make no folder inside a file
     nowhere = str(Path("__pycache__").resolve() / "home")
     variables = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], nowhere)
-    assert printed(NO_CACHE, **variables) == ["4.0"]
+    assert printed(ODD_PLACES, **variables) == ["True", "6.0"]
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 They are forks of this process, so that libraries and kernels are loaded only once.
 """
 
+import itertools
 import json
 import os
 import signal
@@ -10,52 +11,53 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from ppl_abm import track
 from ppl_abm.estimation.follower import Follower
-from ppl_abm.runs import folder, growing, journal
+from ppl_abm.runs import folder, journal
+from ppl_abm.runs.growing import GrowingTable
+from tests.support.runs import at_call, of_table
+from tests.support.shortcuts import find_paths_once, leave_trees_unwritten
 
 
-def half_a_row(table, _rows):
+def die(*_):
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def die_in_a_row(table, _rows):
     with table.path.open("ab") as file:
-        file.write(b"15.2,torn,0.")
+        file.write(b"3.2,torn,0.")
+    die()
 
 
-def half_a_checkpoint(file, **_arrays):
+def die_in_a_checkpoint(file):
     file.write(b"PK\x03\x04")
     file.flush()
+    die()
 
 
-# Each is a function, the call of it at which to die, and what to do just before.
+def is_checkpoint(path, _target):
+    return path.name == "checkpoint.npz"
+
+
+# Each is the arguments of `at_call`.
 POINTS = {
-    "making the tables": (growing.GrowingTable, "__init__", 2, None),
-    "in the first checkpoint": (np, "savez", 0, half_a_checkpoint),
-    "before the first reading": (journal.Journal, "add", 0, None),
-    "in the journal": (growing.GrowingTable, "append", 48, half_a_row),
-    "in a row": (growing.GrowingTable, "append", 63, half_a_row),
-    "in an update": (Follower, "update", 13, None),
-    "in a checkpoint": (np, "savez", 3, half_a_checkpoint),
-    "before a checkpoint is moved into place": (Path, "replace", 10, None),
-    "before the tree": (Follower, "finish", 0, None),
-    "before the record": (folder.runs, "tree_bytes", 0, None),
+    "making the tables": (GrowingTable, "__init__", 2, die),
+    "in the first checkpoint": (np, "savez", 0, die_in_a_checkpoint),
+    "before the first reading": (journal.Journal, "add", 0, die),
+    "in the journal": (GrowingTable, "append", 5, die_in_a_row, of_table("readings.csv")),
+    "in a row": (GrowingTable, "append", 5, die_in_a_row, of_table("forecasts.csv")),
+    "in an update": (Follower, "update", 7, die),
+    "in a checkpoint": (np, "savez", 2, die_in_a_checkpoint),
+    "before a checkpoint is moved into place": (Path, "replace", 2, die, is_checkpoint),
+    "before the tree": (Follower, "finish", 0, die),
+    "before the record": (folder, "tree_bytes", 0, die),
 }
 
 
-def die_at(owner, name, number, last_act):
-    original, calls = getattr(owner, name), iter(range(10**9))
-
-    def counted(*arguments, **named):
-        if next(calls) == number:
-            if last_act:
-                last_act(*arguments, **named)
-            os.kill(os.getpid(), signal.SIGKILL)
-        return original(*arguments, **named)
-
-    setattr(owner, name, counted)
-
-
 def checkpoint_every_third_reading():
-    take, calls = folder.OpenRun.take, iter(range(10**9))
+    take, calls = folder.OpenRun.take, itertools.count()
 
     def taking(run, moment):
         take(run, moment)
@@ -67,13 +69,16 @@ def checkpoint_every_third_reading():
 
 if __name__ == "__main__":
     readings, out, options = sys.argv[1:]
+    find_paths_once(patch := pytest.MonkeyPatch())
+    leave_trees_unwritten(patch)
     track(readings, Path(out, "warm-up"), **json.loads(options))
     checkpoint_every_third_reading()
     endings = {}
     for point, where in POINTS.items():
         if not (child := os.fork()):
-            die_at(*where)
+            at_call(patch, *where)
             track(readings, Path(out, point), **json.loads(options))
             os._exit(0)
         endings[point] = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-    print(json.dumps(endings))
+    print(json.dumps(endings), flush=True)
+    os._exit(0)  # Python takes a second to unload torch

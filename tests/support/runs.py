@@ -1,3 +1,6 @@
+import itertools
+import signal
+
 import pandas as pd
 
 from ppl_abm import track
@@ -16,3 +19,24 @@ def run_on(rows, folder, **options):
 def tables_of(run):
     names = [*run.record["tables"], "readings.csv"]
     return {name: (run.folder / name).read_text() for name in names}
+
+
+def at_call(patch, owner, name, number, action, counts=lambda *_, **__: True):
+    """Do `action` just before that call of a function, among the calls that `counts` accepts."""
+    original, calls = getattr(owner, name), itertools.count()
+
+    def counted(*arguments, **named):
+        if counts(*arguments, **named) and next(calls) == number:
+            action(*arguments)
+        return original(*arguments, **named)
+
+    patch.setattr(owner, name, counted)
+
+
+def of_table(name):
+    """For `at_call`, on a method of a run's tables."""
+    return lambda table, *_: table.path.name == name
+
+
+def ctrl_c(*_):
+    signal.raise_signal(signal.SIGINT)

@@ -9,7 +9,9 @@ import pytest
 COMMAND = Path(sys.executable).with_name("ppl-abm")
 
 
-def test_the_demo_beats_the_sensor_and_saves_a_picture(command, tmp_path):
+def test_the_demo_beats_the_sensor_and_saves_a_picture(command, tmp_path, monkeypatch):
+    monkeypatch.setattr("ppl_abm.commands.demo.PAST_PEOPLE", 40)
+    monkeypatch.setattr("ppl_abm.commands.demo.PEOPLE", 12)
     outcome = command("demo", "--out", tmp_path)
     assert outcome.status == 0
     assert "raw sensor" in outcome.out

@@ -5,35 +5,21 @@ from functools import partial
 import arviz as az
 import numpy as np
 import pandas as pd
-import pyro
-import pyro.distributions as dist
 import pytest
 import torch
-from pyro.nn import PyroSample
 
 import ppl_abm
-from inference import Gaussian, Likelihood, State
+from inference import Gaussian, Likelihood
 from ppl_abm import InputError, Scene
 from ppl_abm.cli import main
-from ppl_abm.models import Concourse, CrowdModel
+from ppl_abm.models import Concourse
 from ppl_abm.models.parameters import with_values
 from ppl_abm.sensors.positions import PositionSensor
 from tests.support.shared_toys import NOISE, exact
+from tests.support.shortcuts import tables_only
+from tests.support.tethered import MODEL, Tethered
 
-MODEL = f"{__file__}:Tethered"
 SMALL = {"model": MODEL, "chains": 2, "draws": 40}
-
-
-class Tethered(CrowdModel):
-    keep = PyroSample(dist.Uniform(0.0, 1.0))
-    unused = PyroSample(dist.Normal(0.0, 1.0))
-
-    def start(self, midway):
-        return State(position=pyro.sample("position", Gaussian(torch.zeros(2), 1.0)))
-
-    def step(self, state, dt):
-        ahead = Gaussian(self.keep.unsqueeze(-1) * state.position, 0.8)
-        return state.replace(position=pyro.sample("position", ahead))
 
 
 class Blurry(Tethered):
@@ -91,6 +77,7 @@ def test_a_learned_parameter_of_concourse_acts_as_it_does_in_a_scene():
     assert float(banked[0]) == pytest.approx(float(alone), abs=1e-6)
 
 
+@tables_only
 def test_online_learning_finds_a_noise_far_from_the_stated_one(tracks, tmp_path):
     nobody = pd.DataFrame({"time": [-1.0]})
     options = {"scene": scene(keep=0.7, unused=0), "learn": ["noise"], "settings": {"values": 32}}

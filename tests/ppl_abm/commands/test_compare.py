@@ -2,7 +2,8 @@ import pandas as pd
 import pytest
 
 from ppl_abm import InputError, compare, simulate, track
-from tests.ppl_abm.commands.track.test_every_method import MODELS
+from ppl_abm.models import Concourse
+from tests.support.examples import MODELS
 from tests.support.made_runs import crossing, made_run
 from tests.support.runs import run_on
 
@@ -11,7 +12,10 @@ RIVALS = ("concourse", "shoppers", "luggage")
 
 @pytest.mark.parametrize("maker", RIVALS)
 def test_the_variant_that_made_the_data_wins(maker, tmp_path):
-    crowd = simulate(MODELS[maker], tmp_path, agents=60, steps=90, noise=0.3)
+    # A step costs about the same for any small crowd, so people come quickly and the run is short.
+    hall = Concourse.example_scene()
+    hall = hall.model_copy(update={"parameters": hall.parameters | {"arrival_rate": 6.0}})
+    crowd = simulate(MODELS[maker], tmp_path, scene=hall, agents=70, steps=36, noise=0.3)
     options = {"scene": crowd.scene, "method": "ukf"}
     runs = [
         track(tmp_path / "observations.csv", tmp_path / name, model=MODELS[name], **options)

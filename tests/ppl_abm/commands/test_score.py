@@ -9,6 +9,7 @@ import pytest
 from scipy import integrate, stats
 
 from ppl_abm import score, simulate, track
+from tests.support.shortcuts import tables_only
 
 
 def test_figures_for_estimates_with_a_known_miss(hall, hall_run, tmp_path):
@@ -42,6 +43,7 @@ def test_it_agrees_with_an_independent_scorer(hall, hall_run, shared, tmp_path):
     assert ours[exits] == pytest.approx(theirs[exits], abs=1e-3)
 
 
+@tables_only
 def test_walks_that_the_file_cuts_off_do_not_count_as_wrong_exits(tmp_path):
     scene = simulate("grand-central", tmp_path, agents=6, steps=600).scene
     known = tmp_path / "agents.csv"

@@ -1,7 +1,9 @@
 """`what-if`: against a crowd whose law is known, and then on the shipped models."""
 
+import itertools
 import math
 import shutil
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -9,16 +11,20 @@ import pandas as pd
 import pyro
 import pytest
 from scipy import stats
+from scipy.spatial.distance import pdist, squareform
 
 from experiments.benchmarks.what_if import room
 from inference import Chance, ModelError, carried, real
 from ppl_abm import InputError, InputWarning, read_scene, simulate, track, what_if, write_scene
-from ppl_abm.commands.what_if import belief
+from ppl_abm.commands.what_if import belief, page
 from ppl_abm.commands.what_if.comparison import Question, answer
+from ppl_abm.commands.what_if.measures import Measures
+from ppl_abm.models.concourse.model import DOORWAY_ROOM
 from ppl_abm.scene.schema import FloorPlan, PosteriorDraws, rectangle
+from tests.support.shortcuts import tables_only
 from tests.support.stayers import HAZARD, SCENE, Stayers, standing
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*the median speed")
+pytestmark = [tables_only, pytest.mark.filterwarnings("ignore:.*the median speed")]
 VARIANT = """
 from ppl_abm.models import Concourse
 
@@ -38,9 +44,7 @@ def stayers(tmp_path_factory):
 
 @pytest.fixture
 def ask(tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        "ppl_abm.commands.what_if.page.render", lambda *_: ""
-    )  # the pictures are slow
+    monkeypatch.setattr(page, "render", lambda *_: "")  # the pictures are slow
 
     def asked(run, seconds, **options):
         found = what_if(run, tmp_path / "out", seconds, **{"draws": 32, **options})
@@ -71,10 +75,10 @@ def test_arrivals_come_at_the_learned_rate_and_a_surge_multiplies_only_them(stay
 
 
 def test_the_scenarios_share_their_random_numbers(hall, hall_run, ask):
-    occupancy, summary = ask(hall_run, 8, at=12, scene=hall / "scene.toml")
+    occupancy, summary = ask(hall_run, 4, at=12, scene=hall / "scene.toml")
     assert occupancy.loc["baseline"].equals(occupancy.loc["changed"])
     assert summary.loc["baseline"].equals(summary.loc["changed"])
-    other, _ = ask(hall_run, 8, at=12, seed=1)
+    other, _ = ask(hall_run, 4, at=12, seed=1)
     assert not other.loc["baseline"].equals(occupancy.loc["baseline"])
 
 
@@ -160,7 +164,7 @@ def test_calibrated_draws_widen_the_answer_and_a_value_set_by_hand_is_kept(hall,
 
 
 def test_a_run_that_learns_passes_on_its_doubt(hall, tmp_path):
-    early = pd.read_csv(hall / "observations.csv").head(12)
+    early = pd.read_csv(hall / "observations.csv").head(6)
     options = {"scene": hall / "scene.toml", "settings": {"values": 16}}
     run = track(early, tmp_path, learn=["speed_median"], **options)
     believed = belief.StoredRun(run.folder).belief(None, None, None, None, False)
@@ -170,17 +174,49 @@ def test_a_run_that_learns_passes_on_its_doubt(hall, tmp_path):
         assert carried(measures.world.state)["speed_median"].std() > 0.05
 
 
-def test_a_surge_waits_for_room_and_one_door_lets_out_fewer_than_two(tmp_path, ask):
+@pytest.fixture(scope="module")
+def full_room(tmp_path_factory):
     spots = [(11.5 - 0.6 * (n // 14), 1.1 + 0.6 * (n % 14)) for n in range(70)]
     readings = pd.DataFrame(spots, columns=["x", "y"]).assign(time=0, id=range(70))
-    run = track(readings, tmp_path / "run", scene=room("south", "north"))
-    occupancy, _ = ask(run, 16, close="north", arrivals=0, draws=20)
+    return track(readings, tmp_path_factory.mktemp("room"), scene=room("south", "north"))
+
+
+def test_one_door_lets_out_fewer_than_two(full_room, ask):
+    occupancy, _ = ask(full_room, 16, close="north", arrivals=0, draws=20)
     floor = occupancy.xs("floor", level="place")["mean"]
     assert 1.4 < (70 - floor["changed", 16]) / 16 < 2.3  # a second, through a door of 1 m
     assert floor["baseline", 16] < floor["changed", 16] - 10
-    occupancy, summary = ask(run, 4, surge=100, draws=20)
+
+
+def test_a_surge_waits_for_room_and_the_peak_density_is_that_of_the_draws(
+    full_room, ask, monkeypatch
+):
+    steps, step = defaultdict(list), Measures.step
+
+    def watched(measures, seconds, stepped, joined):
+        steps[measures].append((stepped.present, joined))
+        step(measures, seconds, stepped, joined)
+
+    monkeypatch.setattr(Measures, "step", watched)
+    occupancy, summary = ask(full_room, 4, surge=100, draws=20)
     assert 90 < occupancy.loc[("changed", "floor", 4), "mean"] < 270  # 400 have come to the door
-    assert summary.loc[("changed", "peak_density", "floor"), "high"] < 10
+
+    _, surged = steps.values()
+    room_found, most_near = [], np.zeros(20)
+    for (stayed, state), draw in itertools.product(surged, range(20)):
+        slots = state.present[draw].nonzero().flatten().numpy()
+        apart = squareform(pdist(state.position[draw, slots]))
+        most_near[draw] = max(most_near[draw], (apart <= 1).sum(1).max())
+        np.fill_diagonal(apart, np.inf)
+        new = ~np.isin(slots, np.flatnonzero(stayed[draw]))
+        room_found += apart[new].min(1).tolist()
+    # Nobody is let in with less room than the model asks for, and nobody is made to wait for more.
+    assert DOORWAY_ROOM < min(room_found) < DOORWAY_ROOM + 0.005
+    densities = np.quantile(most_near / np.pi, [0.5, 0.05, 0.95], method="inverted_cdf")
+    peak = summary.loc["changed", "peak_density", "floor"]
+    assert peak.tolist() == pytest.approx(densities.tolist(), abs=1e-3)
+    # Only a perfect packing puts 22 people, 7 a square metre, that far apart within 1 m of a point.
+    assert peak["high"] < 7
 
 
 def test_a_variant_is_found_again_and_an_uncleared_floor_gets_no_time(
@@ -205,7 +241,8 @@ def test_a_variant_is_found_again_and_an_uncleared_floor_gets_no_time(
     assert {path: path.read_bytes() for path in Path("run").iterdir()} == before
     shutil.move("mine.py", "moved.py")
     assert "--model FILE.py:Rooted" in command(*question).err
-    assert command(*question, "--model", "moved.py:Rooted").status == 0
+    monkeypatch.setattr(page, "render", lambda *_: "")
+    assert command(*question, "--model", "moved.py:Rooted", "--seconds", 1).status == 0
 
 
 @pytest.mark.parametrize(

@@ -13,11 +13,12 @@ from ppl_abm.estimation.alerts import Alerts, chances_over
 from ppl_abm.report import chance_of_passing
 from tests.support.made_runs import room
 from tests.support.runs import tables_of
+from tests.support.shortcuts import tables_only
 
 SCENE = room().model_copy(update={"capacities": {"middle": 2}})
 
 
-def party(until=16):
+def party(until=11):
     """Four cross the zone together: they are in it from 5.8 s to 9.2 s."""
     rows = [(t, who, 1 + 1.2 * t, 3.5 + who) for t in np.arange(0, until, 0.5) for who in range(4)]
     return pd.DataFrame(rows, columns=["time", "id", "x", "y"])
@@ -44,6 +45,7 @@ def test_an_alert_names_the_nearest_likely_horizon_and_does_not_flicker():
 
 
 @pytest.mark.parametrize("case", ["tracks", "detections", "workers"])
+@tables_only
 def test_a_party_is_expected_then_over_then_clear(case, tmp_path):
     readings = party().drop(columns=["id"] * (case == "detections"))
     apart = {"workers": 0, "chains": 2} if case == "workers" else {}
@@ -55,16 +57,18 @@ def test_a_party_is_expected_then_over_then_clear(case, tmp_path):
     assert alerts.loc[0, ["place", "horizon", "capacity"]].tolist() == ["middle", 2, 2]
 
 
+@tables_only
 def test_a_resumed_feed_raises_no_alert_twice(tmp_path):
     def fed(until, name, **options):
         feed = io.BytesIO(party(until).to_csv(index=False).encode())
         return track(feed, tmp_path / name, scene=SCENE, noise=0.1, forecast=[2], **options)
 
     assert fed(8, "parts").alerts()["state"].iloc[-1] == "over"
-    assert tables_of(fed(16, "parts", resume=True)) == tables_of(fed(16, "whole"))
+    assert tables_of(fed(11, "parts", resume=True)) == tables_of(fed(11, "whole"))
 
 
 @pytest.mark.parametrize("model", ["concourse", "evacuation"])
+@tables_only
 def test_alerts_from_counts_agree_with_the_runs_chances(model, tmp_path):
     on_roads = model == "evacuation"
     world = {"steps": 10} if on_roads else {"steps": 60, "sensors": "counts"}

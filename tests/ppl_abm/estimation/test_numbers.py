@@ -9,6 +9,7 @@ import pytest
 from experiments.benchmarks.what_if import room
 from ppl_abm import Run, score, track, write_report
 from ppl_abm.estimation import numbers
+from tests.support.shortcuts import tables_only
 from tests.support.stayers import HAZARD, SCENE, Stayers, standing
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*the median speed")
@@ -22,6 +23,7 @@ def forecasts(readings, folder, **options):
     return rows.set_index(["place", "time"]).sort_index()
 
 
+@tables_only
 def test_those_who_will_have_left_are_not_counted(tmp_path):
     first = forecasts(standing([0] * 100, [9] * 100, 1), tmp_path).loc["west", 0]
     assert first["mean"] == pytest.approx(100 * math.exp(-HAZARD * HORIZON), abs=0.01)
@@ -39,17 +41,20 @@ def steady_crowds_error(folder):
     return (ahead["floor"] - exact).loc[10:].abs().max(), ahead["east"].iloc[-1]
 
 
+@tables_only
 def test_arrivals_are_counted_at_the_rate_and_the_gate_that_the_run_has_shown(tmp_path):
     error, at_the_unused_gate = steady_crowds_error(tmp_path)
     assert error < 2.5
     assert at_the_unused_gate < 2  # by the scene's shares, it would be 7.9
 
 
+@tables_only
 def test_that_check_fails_a_forecast_with_no_arrivals(tmp_path, monkeypatch):
     monkeypatch.setattr(numbers.ArrivalRates, "after", lambda self, *_: self)
     assert steady_crowds_error(tmp_path)[0] > 10
 
 
+@tables_only
 def test_a_model_that_is_wrong_about_leaving_is_corrected(tmp_path):
     """Here nobody ever leaves, where the model expects 8 of the 20 to."""
     ahead = forecasts(standing([0] * 20, [999] * 20, 100), tmp_path, scene=None).loc["floor"]
@@ -58,6 +63,7 @@ def test_a_model_that_is_wrong_about_leaving_is_corrected(tmp_path):
 
 
 @pytest.mark.parametrize("columns", [["time", "id", "x", "y"], ["time", "x", "y"]])
+@tables_only
 def test_no_row_depends_on_a_later_reading_or_on_a_stop(columns, hall, tmp_path):
     readings = pd.read_csv(hall / "observations.csv").query("time < 16")[columns]
     options = {"scene": hall / "scene.toml", "forecast": [2.4, 4.0]}
@@ -72,6 +78,7 @@ def test_no_row_depends_on_a_later_reading_or_on_a_stop(columns, hall, tmp_path)
     )
 
 
+@tables_only
 def test_a_queue_drains_at_its_doors_capacity(tmp_path, monkeypatch):
     spots = [(11.6 - 0.5 * (n // 7), 1.5 + 0.5 * (n % 7)) for n in range(49)]
     readings = pd.DataFrame(spots, columns=["x", "y"]).assign(time=0, id=range(49))

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import pytest
+from matplotlib.figure import Figure
 
 import ppl_abm
 from ppl_abm import InputError, InputWarning, Scene, read_scene, simulate, track
@@ -15,12 +16,13 @@ from ppl_abm.commands import demo as demonstration
 from ppl_abm.files.outputs import LEDGER
 from ppl_abm.report import animate
 from ppl_abm.runs.owning import LOCK
-from tests.ppl_abm.commands.test_calibrate import SMALL
 from tests.support.paths import ROOT
 from tests.support.runs import tables_of
+from tests.support.shortcuts import tables_only
+from tests.support.tethered import MODEL
 
 STORED = ROOT / "tests/release/5e200f8"
-WALK = "time,id,x,y\n" + "".join(f"{t},a,{1.2 * t:.1f},0\n" for t in range(6))
+WALK = "time,id,x,y\n" + "".join(f"{t},a,{1.2 * t:.1f},0\n" for t in range(3))
 
 
 def trial(size, seed):
@@ -46,7 +48,13 @@ WRITERS = {
     "sweep": lambda given, out: ppl_abm.sweep(trial, {"size": [1, 2]}, out, workers=0),
     "what-if": lambda given, out: ppl_abm.what_if(given / "run", out, 1, draws=20),
     "calibrate": lambda given, out: ppl_abm.calibrate(
-        given / "walk.csv", out, scene=Scene(parameters={"unused": 0}), **SMALL, workers=0
+        given / "walk.csv",
+        out,
+        scene=Scene(parameters={"unused": 0}),
+        model=MODEL,
+        chains=1,
+        draws=10,
+        workers=0,
     ),
     "demo": lambda given, out: ppl_abm.demo(out),
 }
@@ -59,17 +67,24 @@ def given(tmp_path_factory):
     folder = tmp_path_factory.mktemp("given")
     simulate("concourse", folder, agents=3, steps=9)
     (folder / "walk.csv").write_text(WALK)
-    track(folder / "walk.csv", folder / "run")
+    ppl_abm.write_report(track(folder / "walk.csv", folder / "run"))
     return folder
 
 
 @pytest.fixture(autouse=True)
-def _quick_fit(monkeypatch):
-    """Learning is slow, and no part of the writing."""
+def _quickly(monkeypatch):
+    """Learning, drawing and large crowds are slow, and no part of the writing."""
     scene = read_scene(STORED / "site.toml")
     fields = replace(scene.fields, waiting=2 * scene.fields.waiting)
     learned = scene.model_copy(update={"fields": fields})
     monkeypatch.setattr("ppl_abm.models.concourse.fit.stages.learn_scene", lambda *_: learned)
+    monkeypatch.setattr("ppl_abm.commands.what_if.page.render", lambda *_: "<html>")
+    monkeypatch.setattr("ppl_abm.commands.calibrate.stages.calibration_page", lambda *_: "<html>")
+    monkeypatch.setattr(demonstration, "plot_against_truth", lambda *_: Figure((1, 1)))
+    monkeypatch.setattr(demonstration, "PAST_PEOPLE", 2)
+    monkeypatch.setattr(demonstration, "PEOPLE", 2)
+    monkeypatch.setattr(demonstration, "HORIZON", 0.8)
+    monkeypatch.setattr(demonstration, "simulate", partial(simulate, steps=6))
 
 
 @pytest.fixture
@@ -99,10 +114,7 @@ def said(write, *arguments):
 
 
 @pytest.mark.parametrize("name", WRITERS)
-def test_a_users_file_at_or_near_any_name_survives(name, given, tmp_path, monkeypatch):
-    monkeypatch.setattr(demonstration, "PAST_PEOPLE", 2)
-    monkeypatch.setattr(demonstration, "PEOPLE", 2)
-    monkeypatch.setattr(demonstration, "simulate", partial(simulate, steps=16))
+def test_a_users_file_at_or_near_any_name_survives(name, given, tmp_path):
     write, out, inputs = WRITERS[name], tmp_path / "out", contents(given)
     write(given, out)
     written = contents(out)
@@ -136,6 +148,7 @@ def test_a_folder_with_no_run_but_a_users_file_is_refused(name, resume, walk):
     assert contents("out") == before
 
 
+@tables_only
 def test_the_demo_leaves_a_users_run_alone(walk):
     before = contents(track(walk, "out/run").folder.parent)
     with pytest.raises(InputError, match="not the demo's"):
@@ -144,8 +157,9 @@ def test_the_demo_leaves_a_users_run_alone(walk):
 
 
 @pytest.mark.parametrize("name", ["estimates.csv", "run-scene.toml", "run.json", "report.html"])
-def test_a_runs_file_that_was_edited_is_the_users(name, walk):
-    ppl_abm.write_report(track(walk, "out"))
+@tables_only
+def test_a_runs_file_that_was_edited_is_the_users(name, given, walk):
+    shutil.copytree(given / "run", "out")
     edited = Path("out", name).read_bytes().replace(b"0", b"1", 1)
     Path("out", name).write_bytes(edited)
     if name == "estimates.csv":
@@ -157,6 +171,7 @@ def test_a_runs_file_that_was_edited_is_the_users(name, walk):
 
 
 @pytest.mark.parametrize("name", ["tracks", "killed", "roads"])
+@tables_only
 def test_a_run_of_the_release_is_overwritten_and_nothing_else(name, walk):
     shutil.copytree(STORED / name / "run", "out")
     Path("out/run-scene.toml.bak").write_text("mine")
@@ -181,6 +196,7 @@ def test_simulate_changes_no_input_and_removes_only_its_own_phones(walk):
     assert before[Path("phones.csv")] == b"mine"
 
 
+@tables_only
 def test_a_runs_own_scene_is_not_replaced_while_it_is_the_input(walk):
     track(walk, "out")
     with pytest.raises(InputError, match=r"run-scene\.toml is an input"):
@@ -199,6 +215,7 @@ def test_a_scene_that_fit_keeps_still_has_its_own_fields(given, walk):
 
 
 @pytest.mark.parametrize("options", [{}, {"overwrite": True}, {"resume": True}], ids=str)
+@tables_only
 def test_a_second_writer_is_refused_while_the_first_lives(options, walk):
     class Feed(io.BytesIO):
         def read1(self, size):

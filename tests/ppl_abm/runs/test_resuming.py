@@ -5,6 +5,7 @@ import io
 import json
 import os
 import pickle
+import shutil
 import signal
 import subprocess
 import sys
@@ -17,23 +18,22 @@ import pytest
 
 from ppl_abm import InputError, InputWarning, Run, simulate, track
 from ppl_abm.runs import folder as open_runs
+from ppl_abm.runs.checkpoints import PARTIAL
 from ppl_abm.runs.growing import GrowingTable
 from ppl_abm.runs.plain import from_plain
 from tests.support.paths import ROOT
-from tests.support.runs import tables_of
-
-KILLER = ROOT / "tests/support/killed_runs.py"
+from tests.support.runs import at_call, ctrl_c, of_table, tables_of
+from tests.support.shortcuts import tables_only
 
 
 @pytest.fixture(scope="module")
-def short(hall, tmp_path_factory):
-    """The first 16 s of the hall, the options to track it with, and an unbroken run's tables."""
+def short(tmp_path_factory):
+    """Readings from 0.8 s to 7.2 s, the options to track them, and an unbroken run's tables."""
     folder = tmp_path_factory.mktemp("short")
-    header, *lines = (hall / "observations.csv").read_text().splitlines(keepends=True)
-    lines = [line for line in lines if float(line.split(",")[0]) < 16]
-    (folder / "in.csv").write_text(header + "".join(lines))
-    options = {"scene": str(hall / "scene.toml"), "particles": 32, "forecast": [1.6], "seed": 2}
-    return folder / "in.csv", options, tables_of(track(folder / "in.csv", folder, **options))
+    simulate("concourse", folder, agents=8, steps=9)
+    readings = folder / "observations.csv"
+    options = {"scene": str(folder / "scene.toml"), "particles": 32, "forecast": [0.8], "seed": 2}
+    return readings, options, tables_of(track(readings, folder / "run", **options))
 
 
 def before(path, time):
@@ -43,23 +43,14 @@ def before(path, time):
     return header + b"".join(lines[:cut]), header + b"".join(lines[cut:])
 
 
-def at_call(monkeypatch, owner, name, number, action):
-    original, calls = getattr(owner, name), iter(range(10**9))
-
-    def counted(*arguments, **named):
-        if next(calls) == number:
-            action()
-        return original(*arguments, **named)
-
-    monkeypatch.setattr(owner, name, counted)
-
-
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="the runs to kill are forked")
+@tables_only
 def test_a_run_killed_at_any_point_resumes_to_the_same_rows(short, tmp_path):
     readings, options, unbroken = short
-    command = [sys.executable, KILLER, readings, tmp_path, json.dumps(options)]
+    command = [sys.executable, "-m", "tests.support.killed_runs"]
+    command += [readings, tmp_path, json.dumps(options)]
     fork_safe = os.environ | {"NUMBA_THREADING_LAYER": "workqueue", "OMP_NUM_THREADS": "1"}
-    deaths = json.loads(subprocess.check_output(command, env=fork_safe, timeout=600))
+    deaths = json.loads(subprocess.check_output(command, cwd=ROOT, env=fork_safe, timeout=600))
     assert len(deaths) >= 10
     for point, status in deaths.items():
         assert status == -signal.SIGKILL, point
@@ -76,7 +67,7 @@ FORMS = [
     ("station", {}, {"joint": True, "particles": 32, "known": True}),
     ("grand-central", {}, {"method": "rjukf", "joint": True}),
     ("concourse", {"sensors": "anonymous"}, {}),
-    ("concourse", {"sensors": "counts", "observed": 0.3}, {"phones": True}),
+    ("concourse", {"sensors": "counts", "observed": 0.3}, {"phones": True, "particles": 320}),
     ("evacuation", {"observed": 0.2}, {"phones": True}),
     ("evacuation", {}, {"joint": True}),
 ]
@@ -85,57 +76,62 @@ FORMS = [
 @pytest.mark.filterwarnings("ignore::ppl_abm.InputWarning")
 @pytest.mark.parametrize(("model", "sensors", "options"), FORMS, ids=str)
 def test_every_method_goes_on_exactly_from_its_checkpoint(
-    model, sensors, options, tmp_path, monkeypatch
+    model, sensors, options, trees, tmp_path, monkeypatch
 ):
-    steps = {"concourse": 12, "evacuation": 8}.get(model, 50)
+    steps = {"concourse": 8, "evacuation": 7}.get(model, 35)
     simulate(model, tmp_path, agents=12, steps=steps, **sensors)
     files = {"known": tmp_path / "agents.csv", "phones": tmp_path / "phones.csv"}
     options = {**options, **{name: files[name] for name in files if name in options}}
-    options |= {"scene": tmp_path / "scene.toml", "forecast": [2]}
+    options |= {
+        "scene": tmp_path / "scene.toml",
+        "forecast": [0.2 if model == "grand-central" else 1],
+    }
     whole = track(tmp_path / "observations.csv", tmp_path / "whole", **options)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        at_call(patch, open_runs.OpenRun, "take", 4, lambda: signal.raise_signal(signal.SIGINT))
+        at_call(patch, open_runs.OpenRun, "take", 4, ctrl_c)
         track(tmp_path / "observations.csv", tmp_path / "run", **options)
     assert 0 < len(Run(tmp_path / "run").occupancy()) < len(whole.occupancy())
     assert open_runs.read_snapshot(tmp_path / "run/checkpoint.npz") is not None
     resumed = track(tmp_path / "observations.csv", tmp_path / "run", **options, resume=True)
     assert tables_of(resumed) == tables_of(whole)
-    assert resumed.to_datatree().equals(whole.to_datatree())
+    assert trees[-1].equals(trees[0])
     assert resumed.record == whole.record
 
 
 def test_ctrl_c_leaves_a_run_that_opens_and_says_how_to_go_on(
     short, command, monkeypatch, tmp_path
 ):
-    at_call(monkeypatch, GrowingTable, "append", 30, lambda: signal.raise_signal(signal.SIGINT))
+    at_call(monkeypatch, GrowingTable, "append", 4, ctrl_c, of_table("estimates.csv"))
     outcome = command("track", short[0], "--out", tmp_path, "--particles", 16)
     assert (outcome.status, "--resume" in outcome.err) == (130, True)
     run = Run(tmp_path)
     assert not run.record["complete"]
     last = run.to_datatree()["sample_stats"]["time"][-1]
-    assert run.estimates()["time"].max() == run.readings()["time"].max() == last < 15
+    assert run.estimates()["time"].max() == run.readings()["time"].max() == last < 7
     assert "--resume" in command("track", short[0], "--out", tmp_path, "--particles", 16).err
 
 
-@pytest.mark.parametrize(
-    ("owner", "name", "call"),
-    [
-        (GrowingTable, "append", 61),
-        (np, "savez", 6),
-        (tempfile, "mkdtemp", 12),
-        (open_runs.runs, "tree_bytes", 0),
-    ],
-)
-def test_a_full_disk_is_named_and_loses_nothing(owner, name, call, short, monkeypatch, tmp_path):
-    def full():
+FULL_AT = {
+    "a row": (GrowingTable, "append", 4, of_table("forecasts.csv")),
+    "a checkpoint": (np, "savez", 4, lambda *_, **__: True),
+    "a checkpoint's folder": (tempfile, "mkdtemp", 4, lambda prefix, dir: prefix == PARTIAL),
+    "the tree": (open_runs, "tree_bytes", 0, lambda _: True),
+}
+
+
+@pytest.mark.parametrize("where", FULL_AT)
+@tables_only
+def test_a_full_disk_is_named_and_loses_nothing(where, short, monkeypatch, tmp_path):
+    def full(*_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     readings, options, unbroken = short
+    owner, name, call, counts = FULL_AT[where]
     with monkeypatch.context() as patch, pytest.raises(OSError, match=r"No space left.*--resume"):
         patch.setattr(open_runs, "CHECKPOINT_SECONDS", 0)
         patch.setattr(open_runs, "CHECKPOINT_SHARE", 1e9)
-        at_call(patch, owner, name, call, full)
+        at_call(patch, owner, name, call, full, counts)
         track(readings, tmp_path, **options)
     assert tables_of(track(readings, tmp_path, **options, resume=True)) == unbroken
 
@@ -146,22 +142,31 @@ class BreakingFeed(io.BytesIO):
 
 
 @pytest.mark.parametrize("sent_again", ["all", "the rest"])
+@tables_only
 def test_a_feed_resumes_from_readings_that_no_checkpoint_covers(sent_again, short, tmp_path):
     readings, options, unbroken = short
     with pytest.raises(ZeroDivisionError):
-        track(BreakingFeed(before(readings, 8.4)[0]), tmp_path, **options)
-    # The rows of time 8 came, but nothing said that they were all.
-    rest = before(readings, 0 if sent_again == "all" else 8)[1]
+        track(BreakingFeed(before(readings, 4.4)[0]), tmp_path, **options)
+    # The rows of time 4 came, but nothing said that they were all.
+    rest = before(readings, 0 if sent_again == "all" else 4)[1]
     assert tables_of(track(io.BytesIO(rest), tmp_path, **options, resume=True)) == unbroken
 
 
+@pytest.fixture(scope="module")
+def half_done(short, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("half")
+    (folder / "half.csv").write_bytes(before(short[0], 4)[0])
+    track(folder / "half.csv", folder / "run", **short[1])
+    return folder
+
+
 @pytest.fixture
-def first_half(short, tmp_path):
-    (tmp_path / "half.csv").write_bytes(before(short[0], 8)[0])
-    return track(tmp_path / "half.csv", tmp_path / "run", **short[1]).folder
+def first_half(half_done, tmp_path):
+    return shutil.copytree(half_done, tmp_path, dirs_exist_ok=True) / "run"
 
 
-@pytest.mark.parametrize("start", [0, 8])
+@pytest.mark.parametrize("start", [0, 4])
+@tables_only
 def test_a_finished_run_goes_on_with_a_file_that_has_grown_or_follows(start, short, first_half):
     readings, options, unbroken = short
     (more := first_half.parent / "more.csv").write_bytes(before(readings, start)[1])
@@ -176,8 +181,8 @@ def test_resuming_with_nothing_new_or_with_something_else_changes_nothing(short,
     for change in ({"seed": 3}, {"particles": 33}, {"forecast": []}, {"scene": None}):
         with pytest.raises(InputError, match=f"another {next(iter(change))}"):
             track(readings, first_half, **options | change, resume=True)
-    (other := first_half.parent / "other.csv").write_text(readings.read_text() + "4,new,5,5\n")
-    with pytest.raises(InputError, match="differs at time 4 "):
+    (other := first_half.parent / "other.csv").write_text(readings.read_text() + "2.4,new,5,5\n")
+    with pytest.raises(InputError, match=r"differs at time 2\.4 "):
         track(other, first_half, **options, resume=True)
     assert {path: path.read_bytes() for path in first_half.iterdir()} == earlier
 
@@ -194,6 +199,7 @@ def with_header(checkpoint, **changes):
     rewrite(checkpoint, header=np.frombuffer(json.dumps(header).encode(), np.uint8))
 
 
+@tables_only
 def test_a_checkpoint_from_other_code_is_rebuilt_from_the_readings(short, first_half):
     readings, options, unbroken = short
     with_header(first_half / "checkpoint.npz", code="an earlier release")
@@ -215,6 +221,7 @@ class Trap:
         return Path.touch, (self.path,)
 
 
+@tables_only
 def test_a_checkpoint_holds_no_pickle_and_runs_none(short, first_half, tmp_path):
     readings, options, unbroken = short
     checkpoint, sprung = first_half / "checkpoint.npz", tmp_path / "sprung"

@@ -15,6 +15,9 @@ from ppl_abm.files.users_code import content_hash
 from tests.release.releases import document
 from tests.support.paths import ROOT
 from tests.support.runs import tables_of
+from tests.support.shortcuts import tables_only
+
+pytestmark = tables_only
 
 STORED = ROOT / "tests/release/5e200f8"
 MODEL = """

@@ -15,6 +15,7 @@ from ppl_abm.models.concourse.defaults import first_day, for_detections
 from ppl_abm.scene import SensorSettings
 from ppl_abm.sensors import CameraSensor
 from tests.support.runs import tables_of
+from tests.support.shortcuts import tables_only
 
 RATE = 5
 SCORED = "time,x,y,score\n" + "".join(
@@ -56,6 +57,7 @@ def test_the_shape_of_the_error_and_how_it_lasts_are_learned():
 
 @pytest.mark.filterwarnings("ignore:.*with a missing value")
 @pytest.mark.parametrize(("turn", "until"), [(0, 6), (1, 5.3)], ids=["straight on", "turning"])
+@tables_only
 def test_someone_who_is_hidden_for_a_second_or_two_keeps_their_id(turn, until, tmp_path):
     times = np.arange(8 * RATE) / RATE
     beyond = turn * 1.2 * (times - 4).clip(min=0)
@@ -67,6 +69,7 @@ def test_someone_who_is_hidden_for_a_second_or_two_keeps_their_id(turn, until, t
     assert rows["id"].nunique() == 1
 
 
+@tables_only
 def test_the_lowest_scores_open_no_track_and_high_ones_do(tmp_path):
     rows = [(f / RATE, f / 4, 3.0 * y, 0.5 + y / 20) for f in range(20) for y in range(5)]
     rows += [(f / RATE, f / 4, y, s) for f in range(10, 20) for y, s in ((20, 0.1), (26, 0.99))]
@@ -112,6 +115,7 @@ def test_agility_frees_only_short_steps_and_a_scenes_own_value_holds():
     assert spread(for_detections(own), 0.1) == pytest.approx(spread(usual, 0.1))
 
 
+@tables_only
 def test_scores_reach_the_run_from_a_file_or_a_feed_and_survive_resuming(tmp_path):
     (tmp_path / "in.csv").write_text(SCORED)
     whole = tables_of(track(tmp_path / "in.csv", tmp_path / "file", noise=0.1))
@@ -123,6 +127,7 @@ def test_scores_reach_the_run_from_a_file_or_a_feed_and_survive_resuming(tmp_pat
     assert tables_of(resumed) == whole
 
 
+@tables_only
 def test_a_run_that_began_without_scores_goes_on_without(tmp_path):
     table = pd.read_csv(io.StringIO(SCORED))
     track(table[["time", "x", "y"]][:8], tmp_path / "run", noise=0.1)

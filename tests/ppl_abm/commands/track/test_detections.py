@@ -10,6 +10,7 @@ import pytest
 from ppl_abm import InputError, InputWarning, Run, score, simulate, track
 from ppl_abm.sensors.detections import detect
 from tests.support.runs import tables_of, walker
+from tests.support.shortcuts import tables_only
 
 NOISE = 0.1
 EITHER_FILTER = pytest.mark.parametrize("method", ["smc", "ukf"])
@@ -62,9 +63,10 @@ def test_the_samplers_diagnostics_reach_arviz(crowd_run):
     assert statistics["acceptance_rate"].std("chain").mean() > 0
 
 
+@tables_only
 def test_a_feed_cut_short_gives_the_earlier_rows_of_the_file(crowd, crowd_run, tmp_path):
     header, *lines = (crowd / "observations.csv").read_text().splitlines(keepends=True)
-    early = "".join(line for line in lines if float(line.split(",")[0]) < 12)
+    early = "".join(line for line in lines if float(line.split(",")[0]) < 9)
     cut = track(io.BytesIO((header + early).encode()), tmp_path, **crowd_run[1])
     whole = tables_of(crowd_run[0])
     assert len(cut.estimates()) > 30
@@ -99,6 +101,7 @@ def test_tracks_open_and_close_as_the_crowd_goes_from_none_to_three_to_one_to_no
 
 
 @EITHER_FILTER
+@tables_only
 def test_a_track_crosses_an_empty_frame_and_a_gap_with_growing_doubt(method, tmp_path):
     times = [*range(8), 9, 10, 11, 15, 16]
     run = followed(frames(walker("a", times), empty=[8]), tmp_path, method=method)
@@ -111,6 +114,7 @@ def test_a_track_crosses_an_empty_frame_and_a_gap_with_growing_doubt(method, tmp
     assert at["x"][8] == pytest.approx(9.6, abs=0.3)
 
 
+@tables_only
 def test_a_long_gap_closes_every_track_and_says_so(tmp_path):
     rows = walker("a", range(5)) + [(time + 1e6, *rest) for time, *rest in walker("a", range(5))]
     with pytest.warns(InputWarning, match=r"1 gap\(s\) between frames closed every track"):
@@ -119,6 +123,7 @@ def test_a_long_gap_closes_every_track_and_says_so(tmp_path):
 
 
 @EITHER_FILTER
+@tables_only
 def test_people_who_cross_keep_their_names(method, tmp_path):
     rows = [(t, "", 1.2 * t, sign * (t - 6) * 0.8) for t in range(13) for sign in (-1, 1)]
     estimates = followed(frames(rows), tmp_path, method=method).estimates()
@@ -126,6 +131,7 @@ def test_people_who_cross_keep_their_names(method, tmp_path):
     assert (ends.first() * ends.last()).tolist() == pytest.approx([-3.2 * 4.8] * 2, rel=0.1)
 
 
+@tables_only
 def test_a_wild_detection_disturbs_nobody(tmp_path):
     rows = walker("a", range(12)) + walker("b", range(12), 5)
     wild = [(t, who, x + 100 * ((t, who) == (6, "a")), y) for t, who, x, y in rows]
@@ -138,6 +144,7 @@ def test_a_wild_detection_disturbs_nobody(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:only .* continued a track")
 @pytest.mark.parametrize("settings", [{}, {"clutter": 5}], ids=str)
+@tables_only
 def test_clutter_makes_no_tracks(settings, tmp_path):
     nobody = pd.DataFrame(columns=["time", "x", "y"])
     clutter = detect(nobody, 0, clutter=5, times=np.arange(50), bounds=(0, 0, 40, 40))
@@ -147,12 +154,14 @@ def test_clutter_makes_no_tracks(settings, tmp_path):
     assert run.record["clutter"] == pytest.approx(5, abs=3.1 * (5 / 50) ** 0.5)
 
 
+@tables_only
 def test_detections_that_make_no_tracks_draw_a_warning(tmp_path):
     rows = [(time, "", 100.0 * time, 0) for time in range(12)]
     with pytest.warns(InputWarning, match="only 0% of the detections continued a track"):
         followed(frames(rows), tmp_path, particles=16)
 
 
+@tables_only
 def test_chains_that_have_not_mixed_are_reported(tmp_path, monkeypatch):
     monkeypatch.setattr("inference.correspondence.mixing.GOOD_ESS", 10_000)
     monkeypatch.setattr("inference.detections.matching.FEW_DETECTIONS", 0)

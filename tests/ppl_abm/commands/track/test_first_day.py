@@ -8,6 +8,7 @@ import torch
 from inference import State, real
 from ppl_abm import InputError, read_scene, track
 from ppl_abm.models import Concourse
+from tests.support.shortcuts import tables_only
 
 CORNER, END, OPTIONS = 12, 20, {"noise": 0.1, "forecast": [4.8]}
 
@@ -38,6 +39,7 @@ def test_later_people_are_expected_to_turn_where_earlier_ones_did(day):
     assert miss_at_the_corner(day, 19) < 2
 
 
+@tables_only
 def test_no_later_reading_is_used_and_a_resumed_run_gives_the_same_rows(day, tmp_path):
     table = walkers(20)
     early = track(table[table["time"] < 30], tmp_path, **OPTIONS).forecasts()
@@ -47,6 +49,7 @@ def test_no_later_reading_is_used_and_a_resumed_run_gives_the_same_rows(day, tmp
         assert (resumed.folder / name).read_bytes() == (day.folder / name).read_bytes()
 
 
+@tables_only
 def test_tomorrow_starts_from_the_routes_and_exits_of_today(day, tmp_path):
     scene = day.folder / "learned-scene.toml"
     assert miss_at_the_corner(track(walkers(1), tmp_path, scene=scene, **OPTIONS), 0) < 2
@@ -58,6 +61,7 @@ def test_tomorrow_starts_from_the_routes_and_exits_of_today(day, tmp_path):
         track(walkers(1), day.folder, scene=scene, overwrite=True)
 
 
+@tables_only
 def test_detections_teach_routes_too(tmp_path):
     track(walkers(4).drop(columns="id"), tmp_path, noise=0.1, particles=64)
     state = State(position=real([[[CORNER - 1, 0]]]), velocity=real([[[1.25, 0]]]))

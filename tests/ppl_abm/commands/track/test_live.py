@@ -8,12 +8,16 @@ import sys
 import time
 import tracemalloc
 
+import pandas as pd
 import pytest
 
 from inference.filtering import recorder, statistics_log
 from ppl_abm import InputError, InputWarning, Run, track
 from ppl_abm.commands.track import lag
 from tests.support.runs import tables_of
+from tests.support.shortcuts import tables_only
+
+pytestmark = tables_only
 
 HEADER = "time,id,x,y\n"
 
@@ -39,10 +43,13 @@ class Watched(io.RawIOBase):
         return piece.encode()
 
 
-def test_a_feed_gives_the_tables_of_the_same_rows_in_a_file(hall, hall_run, tmp_path):
-    with (hall / "observations.csv").open("rb") as stream:
-        live = track(stream, tmp_path, scene=hall / "scene.toml", forecast=[4.8], chains=2)
-    assert tables_of(live) == tables_of(hall_run)
+def test_a_feed_gives_the_tables_of_the_same_rows_in_a_file(hall, tmp_path):
+    file = tmp_path / "in.csv"
+    pd.read_csv(hall / "observations.csv").query("time < 13").to_csv(file, index=False)
+    options = {"scene": hall / "scene.toml", "forecast": [1.6], "chains": 2}
+    with file.open("rb") as stream:
+        live = track(stream, tmp_path / "feed", **options)
+    assert tables_of(live) == tables_of(track(file, tmp_path / "file", **options))
 
 
 def test_an_estimate_is_on_disk_before_more_is_read(tmp_path):

@@ -17,6 +17,7 @@ from ppl_abm.estimation.job import Job
 from ppl_abm.report.scores.occupancy import summed_errors
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 from tests.support.runs import tables_of
+from tests.support.shortcuts import tables_only
 from tests.support.streets import street
 
 ALONE = {"group_sizes": [1], "agents": 4}
@@ -107,6 +108,7 @@ def test_counts_help_and_phones_help_more():
 
 @pytest.mark.filterwarnings("ignore::ppl_abm.InputWarning")
 @pytest.mark.parametrize("form", [*FORMS, {"phones": True}], ids=str)
+@tables_only
 def test_cutting_the_input_leaves_the_earlier_rows(form, world, tmp_path):
     def until(time):
         read = (pd.read_csv(world / f"{name}.csv") for name in ("observations", "phones"))
@@ -123,6 +125,7 @@ def test_cutting_the_input_leaves_the_earlier_rows(form, world, tmp_path):
         assert len(whole[name]) > len(short[name]) > 1000
 
 
+@tables_only
 def test_a_feed_a_file_and_a_trial_in_memory_agree(world, tmp_path):
     options = {"scene": world / "scene.toml", "known": world / "known.csv", "particles": 200}
     from_file = track(world / "observations.csv", tmp_path / "file", **options)
@@ -145,6 +148,7 @@ def test_phones_and_counters_each_keep_their_own_times(follow):
     assert ahead["place"].tolist() == ["0", "1"]
 
 
+@tables_only
 def test_a_phone_at_the_start_does_not_excuse_its_holder_from_the_rendezvous(follow):
     scene = street(rendezvous=["5"], idle=0, group_sizes=[0, 1], agents=2)
     known, phones = "id,group a,g b,g", "time,id,x,y 0,a,160,0 0,b,240,0"
@@ -152,6 +156,7 @@ def test_a_phone_at_the_start_does_not_excuse_its_holder_from_the_rendezvous(fol
     assert found.loc[1].tolist() == [0, 0, 0, 1, 1, 0]
 
 
+@tables_only
 def test_a_phone_where_nobody_was_expected_moves_its_holder(follow):
     scene, phones = street(idle=0, group_sizes=[1], agents=1), "time,id,x,y 2,a,400,0 2,b,0,0"
     with pytest.warns(InputWarning) as caught:
@@ -173,12 +178,14 @@ def test_a_count_that_cannot_be_explained_is_set_aside(rows, first, form, follow
     assert run.to_datatree()["sample_stats"]["unexplained"][0].sum() == 1
 
 
+@tables_only
 def test_a_count_where_nobody_can_be_is_a_false_alarm_if_there_are_any(follow):
     with pytest.warns(InputWarning, match="cannot be explained"):
         follow("0,5,1 1000000,5,1")
     assert means(follow("500,5,1", street(counters={"false_alarms": 0.5}, **ALONE)))["0"][500] == 4
 
 
+@tables_only
 def test_a_negative_count_is_missing(follow):
     with pytest.warns(InputWarning):
         negative, empty = (follow(f"0,2,2 1,2,{cell} 1,4,1 2,2,0") for cell in ("-1", ""))
@@ -195,6 +202,7 @@ def test_with_every_count_missing_the_model_runs_alone(form, follow):
     assert "people" in run.to_datatree()["posterior"]
 
 
+@tables_only
 def test_an_unknown_sensor_refuses_a_file_and_is_skipped_in_a_feed(follow, tmp_path):
     scene = street(counters={"places": {"bridge": "2"}}, **ALONE)
     with pytest.raises(InputError, match=r"'brigde' is no counter.*did you mean 'bridge'"):
@@ -204,6 +212,7 @@ def test_an_unknown_sensor_refuses_a_file_and_is_skipped_in_a_feed(follow, tmp_p
         assert means(track(feed, tmp_path / "feed", scene=scene))["2"][0] == 4
 
 
+@tables_only
 def test_a_graph_in_pieces_is_followed_where_there_is_a_way_out(follow):
     with pytest.warns(InputWarning, match="in 2 pieces"):
         assert not means(follow("0,1,1 0,5,0", street(gaps=[3], **ALONE)))[["4", "5"]].any(
@@ -286,6 +295,7 @@ def test_a_graphml_file_is_a_scene(shared, command, tmp_path):
     assert (refused.status, "no way to an exit" in refused.err) == (2, True)
 
 
+@tables_only
 def test_a_feed_beside_phones_resumes_with_all_of_its_later_counts(tmp_path):
     phones = pd.DataFrame({"time": range(6), "id": "a", "x": [400, 320, 240, 160, 80, 0], "y": 0})
     options = {"scene": street(**ALONE), "phones": phones, "particles": 200}
@@ -302,12 +312,14 @@ def test_a_feed_beside_phones_resumes_with_all_of_its_later_counts(tmp_path):
         track(pd.read_csv(counts(range(6))), tmp_path / "file", resume=True, **options)
 
 
+@tables_only
 def test_a_phone_far_from_every_road_is_skipped(follow):
     with pytest.warns(InputWarning, match=r"1 phone reading.* far from every road"):
         far = follow("0,0,1 1,0,2", phones="time,id,x,y 0,a,400,0 1,a,320,9000")
     assert means(far).equals(means(follow("0,0,1 1,0,2", phones="time,id,x,y 0,a,400,0")))
 
 
+@tables_only
 def test_clock_times_are_refused_and_notes_are_not(follow):
     with pytest.raises(InputError, match="has clock times, but on roads time counts"):
         follow("2026-03-01T08:00,0,1 2026-03-01T08:01,0,1")

@@ -8,17 +8,22 @@ import pytest
 
 from ppl_abm import InputWarning, score, simulate, track
 from tests.support.runs import run_on, walker
+from tests.support.shortcuts import tables_only
 
 TABLES = ("estimates.csv", "forecasts.csv", "occupancy.csv")
 
 
 @pytest.mark.parametrize("joint", [False, True])
 @pytest.mark.parametrize("model", ["concourse", "grand-central", "station"])
+@tables_only
 def test_cutting_the_input_short_leaves_earlier_rows_unchanged(model, joint, tmp_path):
-    crowd = simulate(model, tmp_path, agents=12, steps=40 if model == "concourse" else 150)
+    steps, horizon = {"concourse": (10, 1.6), "grand-central": (40, 0.2), "station": (40, 2)}[model]
+    crowd = simulate(model, agents=12, steps=steps)
     readings = crowd.observations
     cut = readings["time"].median()
-    options = {"scene": crowd.scene, "particles": 64, "joint": joint, "forecast": [2], "seed": 3}
+    # One person falls silent, and only a later reading shows that they had not left.
+    readings = readings[(readings["id"] != "0") | ~readings["time"].between(0.7 * cut, cut)]
+    options = {"scene": crowd.scene, "particles": 64, "joint": joint, "forecast": [horizon]}
     whole = run_on(readings, tmp_path / "whole", **options).folder
     short = run_on(readings[readings["time"] <= cut], tmp_path / "short", **options).folder
     for name in TABLES:
@@ -84,7 +89,7 @@ def test_arviz_summarises_and_plots_the_run(hall_run, opened):
 
 @pytest.mark.parametrize("observed", [0.5, 0.1])
 def test_people_who_are_never_read_are_followed_from_what_is_known(observed, tmp_path):
-    simulate("station", tmp_path, agents=10, steps=200, observed=observed)
+    simulate("station", tmp_path, agents=10, steps=100, observed=observed)
     run = track(
         tmp_path / "observations.csv",
         tmp_path / "run",
@@ -97,6 +102,7 @@ def test_people_who_are_never_read_are_followed_from_what_is_known(observed, tmp
     assert score(run, tmp_path / "truth.csv")["unobserved"]["coverage_90"] > 0.7
 
 
+@tables_only
 def test_a_clock_far_from_zero_and_a_night_without_readings_change_nothing(tmp_path):
     times = np.arange(12.0)
     near = run_on(walker("a", times), tmp_path / "near").estimates()
@@ -106,8 +112,9 @@ def test_a_clock_far_from_zero_and_a_night_without_readings_change_nothing(tmp_p
     assert far["id"].iloc[-1] == "b"
 
 
+@tables_only
 def test_the_particle_explosion_is_gone(tmp_path):
-    simulate("station", tmp_path, agents=40, every=100, noise=1, steps=500)
+    simulate("station", tmp_path, agents=40, every=100, noise=1, steps=300)
 
     def error(**options):
         files = {"scene": tmp_path / "scene.toml", "known": tmp_path / "agents.csv"}
@@ -128,6 +135,7 @@ def test_with_nobody_read_the_model_runs_alone(tmp_path):
     assert score(run, tmp_path / "truth.csv")["unobserved"]["error"] < 2
 
 
+@tables_only
 def test_all_that_a_simulation_wrote_can_be_known_even_of_those_who_turned_back(hall, tmp_path):
     agents = pd.read_csv(hall / "agents.csv", dtype={"id": str})
     assert (agents["entry"] == agents["exit"]).any()
@@ -136,6 +144,7 @@ def test_all_that_a_simulation_wrote_can_be_known_even_of_those_who_turned_back(
     assert exits.unique().map(list).to_dict() == {a.id: [a.exit] for a in agents.itertuples()}
 
 
+@tables_only
 def test_sparse_precise_readings_are_not_made_worse(tmp_path):
     crowd = simulate("concourse", tmp_path, agents=80, noise=0.1, every=8)
     run = track(tmp_path / "observations.csv", tmp_path, scene=crowd.scene)
@@ -152,19 +161,23 @@ MISFITS = {
 
 
 @pytest.mark.parametrize(("warning", "change"), MISFITS.items(), ids=MISFITS)
-def test_readings_that_do_not_fit_draw_a_warning(warning, change, hall, tmp_path):
+def test_readings_that_do_not_fit_draw_a_warning(warning, change, hall, tmp_path, monkeypatch):
+    # Each is given before the first update, so none is needed.
+    monkeypatch.setattr("ppl_abm.runs.loop.start", lambda *_: 1 / 0)
     rows = change(pd.read_csv(hall / "observations.csv").query("time < 25"))
     (tmp_path / "known.csv").write_text("id,entry_time\n0,0\n")
-    with pytest.warns(InputWarning) as caught:
+    with pytest.warns(InputWarning) as caught, pytest.raises(ZeroDivisionError):
         run_on(
             rows, tmp_path, scene=hall / "scene.toml", known=tmp_path / "known.csv", particles=32
         )
     assert any(warning in str(each.message) for each in caught)
 
 
+@tables_only
 def test_a_joint_filter_that_has_lost_the_crowd_says_so(hall, tmp_path):
+    early = pd.read_csv(hall / "observations.csv").query("time < 16")
     with pytest.warns(InputWarning, match="far from their readings"):
-        track(hall / "observations.csv", tmp_path, joint=True, particles=8)
+        track(early, tmp_path, joint=True, particles=8)
 
 
 @pytest.mark.parametrize(
@@ -176,12 +189,14 @@ def test_a_joint_filter_that_has_lost_the_crowd_says_so(hall, tmp_path):
         ({"model": "station"}, "smc"),
     ],
 )
+@tables_only
 def test_the_default_method_suits_the_model_and_the_options(options, method, tmp_path):
     assert (
         run_on(walker("a", range(2), 5), tmp_path, **options).record["settings"]["method"] == method
     )
 
 
+@tables_only
 def test_a_crowd_that_arrives_in_batches_is_the_same_crowd(tmp_path, monkeypatch):
     rows = [row for n in range(5) for row in walker(str(n), range(2), 10.0 * n)]
     whole = run_on(rows, tmp_path / "whole").estimates()

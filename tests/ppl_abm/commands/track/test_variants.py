@@ -1,6 +1,5 @@
 """What a user writes outside the package, from public names: methods, counters and factors."""
 
-import signal
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,10 +26,10 @@ from ppl_abm.models import Concourse, Evacuation
 from ppl_abm.runs import folder as open_runs
 from ppl_abm.scene.schema import watched_at
 from ppl_abm.sensors import CountSensor, PositionSensor
-from tests.ppl_abm.commands.track.test_zones import CORRIDOR
-from tests.ppl_abm.runs.test_resuming import at_call
+from tests.support.corridor import CORRIDOR
 from tests.support.paths import ROOT
-from tests.support.runs import tables_of
+from tests.support.runs import at_call, ctrl_c, tables_of
+from tests.support.shortcuts import leave_trees_unwritten, tables_only
 from tests.support.streets import street
 
 NUDGED = f"{ROOT}/docs/examples/nudged.py:Nudged"
@@ -38,7 +37,7 @@ NUDGED = f"{ROOT}/docs/examples/nudged.py:Nudged"
 
 @pytest.fixture(scope="module")
 def crowd():
-    return simulate("concourse", agents=4, steps=10, noise=0.2)
+    return simulate("concourse", agents=4, steps=7, noise=0.2)
 
 
 class Held(NamedTuple):
@@ -84,8 +83,9 @@ def test_a_method_from_outside_gets_forecasts_tables_checkpoints_and_arviz(
     assert {"posterior", "posterior_predictive", "log_likelihood"} <= set(whole.to_datatree())
     assert "<canvas" in write_report(whole).read_text()
 
+    leave_trees_unwritten(monkeypatch)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        at_call(patch, open_runs.OpenRun, "take", 4, lambda: signal.raise_signal(signal.SIGINT))
+        at_call(patch, open_runs.OpenRun, "take", 4, ctrl_c)
         track(crowd.observations, tmp_path / "run", **options)
     assert tables_of(track(crowd.observations, tmp_path / "run", **options, resume=True)) == (
         tables_of(whole)
@@ -94,6 +94,7 @@ def test_a_method_from_outside_gets_forecasts_tables_checkpoints_and_arviz(
     assert rebuilt == (getattr(method, "box", None) is Opaque)
 
 
+@tables_only
 def test_a_method_in_a_file_takes_settings_and_what_is_no_method_is_refused(crowd, tmp_path):
     options = {"scene": crowd.scene, "method": NUDGED}
     run = track(crowd.observations, tmp_path, **options, settings={"gain": "1"})
@@ -103,6 +104,7 @@ def test_a_method_in_a_file_takes_settings_and_what_is_no_method_is_refused(crow
         track(crowd.observations, tmp_path / "other", method=object())
 
 
+@tables_only
 def test_a_stored_run_keeps_its_settings_when_a_default_changes(crowd, tmp_path, monkeypatch):
     early = crowd.observations.query("time < 4")
     track(early, tmp_path / "run", scene=crowd.scene)
@@ -127,6 +129,7 @@ class Scaled(Concourse):
 
 @pytest.mark.filterwarnings("ignore::ppl_abm.InputWarning")
 @pytest.mark.parametrize("variant", [Factor, Scaled])
+@tables_only
 def test_the_default_method_of_a_variant_honours_it(variant, crowd, tmp_path):
     run = track(crowd.observations, tmp_path / "run", scene=crowd.scene, model=variant)
     plain = track(crowd.observations, tmp_path / "plain", scene=crowd.scene, method="smc")
@@ -175,11 +178,13 @@ ROAD = street(4, group_sizes=[1], agents=6, counters={"detection": 1})
 
 
 @pytest.mark.parametrize("joint", [False, True])
+@tables_only
 def test_the_law_of_a_count_on_roads_is_the_variants(joint, tmp_path):
     assert people_at("2", 4, tmp_path, ROAD, joint=joint) == 4
     assert people_at("2", 4, tmp_path, ROAD, with_counters(Evacuation, doubled), joint=joint) == 2
 
 
+@tables_only
 def test_whom_a_counter_on_roads_counts_is_the_variants(tmp_path):
     elders = with_counters(Evacuation, only(lambda state: state.age >= 60))
     share = 21 / 63  # of adults, as everyone alone is
@@ -189,6 +194,7 @@ def test_whom_a_counter_on_roads_counts_is_the_variants(tmp_path):
         people_at("2", 2, tmp_path, ROAD, elders, joint=True)
 
 
+@tables_only
 def test_the_counters_on_a_floor_are_the_variants_in_track_and_in_simulate(tmp_path):
     class Own(Concourse):
         def sensor(self):
@@ -253,6 +259,7 @@ def test_the_methods_for_counts_run_under_a_plain_tracker():
 
 
 @pytest.mark.parametrize("method", [None, "smc"])
+@tables_only
 def test_detections_from_a_leaning_sensor_keep_its_shape(method, tmp_path):
     class Leaning(PositionSensor):
         def distribution(self, state):

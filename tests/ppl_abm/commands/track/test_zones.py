@@ -1,4 +1,3 @@
-import itertools
 import json
 import math
 
@@ -14,25 +13,11 @@ from ppl_abm.estimation.follower import Follower
 from ppl_abm.estimation.job import Job
 from ppl_abm.models import Concourse
 from ppl_abm.runs.layout import TABLES
-from ppl_abm.scene.schema import CounterSettings, Gate, rectangle
+from ppl_abm.scene.schema import CounterSettings, rectangle
 from ppl_abm.scene.zones import true_occupancy
 from ppl_abm.sensors.counts import count_tracks
+from tests.support.corridor import CORRIDOR
 
-WALKING = {"walking": {"pull": 1.0, "memory": 1.0, "spread": 0.1, "share": 1.0}}
-CORRIDOR = Scene(
-    gates=[
-        Gate(name="west", ends=((0, 1), (0, 5)), role="entrance"),
-        Gate(name="east", ends=((24, 1), (24, 5)), role="exit"),
-    ],
-    zones={
-        "first": rectangle(-2, -2, 8, 8),
-        "second": rectangle(8, -2, 16, 8),
-        "third": rectangle(16, -2, 26, 8),
-        "cupboard": rectangle(0, 50, 3, 53),
-    },
-    counters=CounterSettings(detection=1.0, places={"camera": "first"}),
-    parameters={"behaviours": WALKING, "vanishing_rate": 0.0},
-)
 FEW = {"particles": 640}
 HORIZON = 6.4
 
@@ -98,8 +83,20 @@ def beside_truth(rows, crowd):
     return rows.assign(miss=rows["mean"] - rows["people"], covered=covered)
 
 
-def test_a_counter_upstream_tells_of_the_zones_beyond_it_now_and_later(follower, crowd):
-    made = tables(follower, moments_of(crowd, phones=False))
+def afresh(built, moments):
+    follower, start = built
+    follower.restore(start)
+    return tables(follower, moments)
+
+
+@pytest.fixture(scope="module")
+def followed(built, crowd):
+    """The crowd's tables, by whether phones were read."""
+    return {phones: afresh(built, moments_of(crowd, phones)) for phones in (False, True)}
+
+
+def test_a_counter_upstream_tells_of_the_zones_beyond_it_now_and_later(followed, crowd):
+    made = followed[False]
     now = beside_truth(made["occupancy.csv"], crowd)
     counted = now[now["place"] == "first"]
     assert (counted["low"] == counted["people"]).all()
@@ -111,20 +108,24 @@ def test_a_counter_upstream_tells_of_the_zones_beyond_it_now_and_later(follower,
     assert made["estimates.csv"].empty
 
 
-def test_phones_lower_the_error_beyond_the_counter(built, follower, crowd, monkeypatch):
-    monkeypatch.setattr(follower, "job", job(horizons=[]))
+def test_phones_lower_the_error_beyond_the_counter(built, followed, crowd, monkeypatch):
+    monkeypatch.setattr(built[0], "job", job(horizons=[]))
     # One crowd is too few: its error varies by as much as the phones gain.
     another = simulate("concourse", scene=CORRIDOR, agents=250, steps=240, noise=0.3, seed=4)
-    errors = {False: 0.0, True: 0.0}
-    for each, phones in itertools.product((crowd, another), errors):
-        follower.restore(built[1])
-        now = beside_truth(tables(follower, moments_of(each, phones))["occupancy.csv"], each)
-        errors[phones] += now.query("place == 'third'")["miss"].abs().mean()
-    assert errors[True] < errors[False]
+
+    def error(made, truth):
+        now = beside_truth(made["occupancy.csv"], truth)
+        return now.query("place == 'third'")["miss"].abs().mean()
+
+    without, with_phones = (
+        error(followed[phones], crowd) + error(afresh(built, moments_of(another, phones)), another)
+        for phones in (False, True)
+    )
+    assert with_phones < without
 
 
-def test_with_phones_nobody_is_counted_twice_or_left_out(follower, crowd):
-    made = tables(follower, moments_of(crowd, phones=True))
+def test_with_phones_nobody_is_counted_twice_or_left_out(followed, crowd):
+    made = followed[True]
     now = beside_truth(made["occupancy.csv"], crowd)
     # Newcomers are counted before their phones are read, which could add 0.4 further on.
     assert abs(now.query("place == 'second'")["miss"].mean()) < 0.2
@@ -137,15 +138,15 @@ def test_with_phones_nobody_is_counted_twice_or_left_out(follower, crowd):
 
 
 def test_a_restored_follower_goes_on_exactly_and_a_cut_run_is_a_prefix(follower, crowd):
-    moments = list(moments_of(crowd, phones=True))[:36]
-    start = tables(follower, moments[:30])
+    moments = list(moments_of(crowd, phones=True))[:22]
+    start = tables(follower, moments[:18])
     saved = follower.snapshot()
-    rest, tree = tables(follower, moments[30:]), follower.finish().tree
+    rest, tree = tables(follower, moments[18:]), follower.finish().tree
     other = Follower(job())
-    for name, table in tables(other, moments[:10]).items():
+    for name, table in tables(other, moments[:6]).items():
         pd.testing.assert_frame_equal(table, start[name][: len(table)])
     other.restore(saved)
-    for name, table in tables(other, moments[30:]).items():
+    for name, table in tables(other, moments[18:]).items():
         pd.testing.assert_frame_equal(table, rest[name])
     assert other.finish().tree.identical(tree)
 
