@@ -204,10 +204,6 @@ def choose(by_option: Tensor, uniform: Tensor) -> Tensor:
     return chosen
 
 
-def choose_twin(by_option: Tensor, uniform: Tensor) -> Tensor:
-    return (uniform >= by_option[:-1].cumsum(0)).sum(0)
-
-
 @light_kernel
 def _choose(by_option: Array, uniform: Array, chosen: Array) -> None:
     for row in range(len(chosen)):

@@ -155,13 +155,3 @@ def _total_laws(starts: Array, units: Array, prior: Array, heads: Array, laws: A
                 law[high - 1], high = 0.0, high - 1
             while law[low] < NEGLIGIBLE:
                 law[low], low = 0.0, low + 1
-
-
-def total_laws_twin(sightings: Sightings) -> Array:
-    laws = np.zeros((sightings.heads.shape[1], sightings.agents + 1))
-    for counter, heads in enumerate(sightings.heads.toarray().T):
-        law = np.ones(1)
-        for low, high in zip(sightings.first, sightings.first[1:], strict=False):
-            law = np.convolve(law, np.bincount(heads[low:high], sightings.prior[low:high]))
-        laws[counter, : len(law)] = law
-    return laws

@@ -69,13 +69,3 @@ def _run_chain(
             if accepted[jump, a]:
                 current = proposed[jump, a]
             visits[jump, a] = current
-
-
-def run_chain_twin(
-    odds: Tensor, start: Tensor, proposed: Tensor, uniform: Tensor
-) -> tuple[Tensor, Tensor]:
-    agents, visits, accepted = torch.arange(len(start)), [start], []
-    for candidate, level in zip(proposed, uniform, strict=True):
-        accepted.append(level * odds[visits[-1], agents] < odds[candidate, agents])
-        visits.append(torch.where(accepted[-1], candidate, visits[-1]))
-    return torch.stack(visits[1:]), torch.stack(accepted)

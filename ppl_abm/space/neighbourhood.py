@@ -89,10 +89,3 @@ def _near_pairs(
                 pairs[0, p, count + k], pairs[1, p, count + k] = i, found[k]
             count += near
         counts[p] = count
-
-
-def near_pairs_twin(position: Tensor, present: Tensor, radius: float) -> Tensor:
-    """Whether each two agents are a pair, `[particles, agents, agents]`."""
-    close: Tensor = (position.unsqueeze(2) - position.unsqueeze(1)).norm(dim=-1) <= radius
-    others = ~torch.eye(present.shape[1], dtype=torch.bool)
-    return close & others & present.unsqueeze(2) & present.unsqueeze(1)

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from inference.compiled import Array
+from inference.correspondence.moves import Moves
+from inference.correspondence.sightings import Sightings
 from inference.kalman.sharing import LIGHTEST, WIDEST
 from inference.numerics.medians import ITERATIONS, SOFTENING, TINY
 from inference.numerics.shrinkage import BORROWED, ENOUGH_TO_CENTRE
@@ -162,3 +164,84 @@ def copy_columns_twin(source, first, target, start, count):
 
 def nearest_values_twin(table, grid, position):
     return torch.from_numpy(table[grid.nearest(position.numpy())])
+
+
+def near_pairs_twin(position: Tensor, present: Tensor, radius: float) -> Tensor:
+    """Whether each two agents are a pair, `[particles, agents, agents]`."""
+    close: Tensor = (position.unsqueeze(2) - position.unsqueeze(1)).norm(dim=-1) <= radius
+    others = ~torch.eye(present.shape[1], dtype=torch.bool)
+    return close & others & present.unsqueeze(2) & present.unsqueeze(1)
+
+
+def run_chain_twin(
+    odds: Tensor, start: Tensor, proposed: Tensor, uniform: Tensor
+) -> tuple[Tensor, Tensor]:
+    agents, visits, accepted = torch.arange(len(start)), [start], []
+    for candidate, level in zip(proposed, uniform, strict=True):
+        accepted.append(level * odds[visits[-1], agents] < odds[candidate, agents])
+        visits.append(torch.where(accepted[-1], candidate, visits[-1]))
+    return torch.stack(visits[1:]), torch.stack(accepted)
+
+
+def choose_twin(by_option: Tensor, uniform: Tensor) -> Tensor:
+    return (uniform >= by_option[:-1].cumsum(0)).sum(0)
+
+
+def total_laws_twin(sightings: Sightings) -> Array:
+    laws = np.zeros((sightings.heads.shape[1], sightings.agents + 1))
+    for counter, heads in enumerate(sightings.heads.toarray().T):
+        law = np.ones(1)
+        for low, high in zip(sightings.first, sightings.first[1:], strict=False):
+            law = np.convolve(law, np.bincount(heads[low:high], sightings.prior[low:high]))
+        laws[counter, : len(law)] = law
+    return laws
+
+
+def walk_twin(
+    sightings: Sightings,
+    log_likelihood: Array,
+    moves: Moves,
+    vector: Array,
+    random: np.random.Generator,
+) -> Array:
+    """The next draw, with every vector's density worked out afresh."""
+    heads, first = sightings.heads.toarray(), sightings.first
+    options = np.split(np.arange(first[-1]), first[1:-1])
+    free = np.flatnonzero(np.diff(first) > 1)
+
+    def changed(units: list[int], values: list[int]) -> tuple[Array, float]:
+        proposal = vector.copy()
+        proposal[units] = values
+        fit = log_likelihood[np.arange(heads.shape[1]), heads[proposal].sum(0)]
+        return proposal, fit.sum() + np.log(sightings.prior[proposal]).sum()
+
+    for turn in range(moves.flips):
+        unit = free[turn % len(free) if moves.informed else int(random.random() * len(free))]
+        unseen, *seen = options[unit]
+        if moves.informed:
+            densities = np.array([changed([unit], [option])[1] for option in options[unit]])
+            below = np.exp(densities - densities.max()).cumsum()
+            vector = changed([unit], [unseen + (random.random() * below[-1] >= below).sum()])[0]
+            continue
+        joined, joins = seen[int(random.random() * len(seen))], vector[unit] == unseen
+        proposal, density = changed([unit], [joined if joins else unseen])
+        factor = float(len(seen)) ** ((1 if joins else -1) * moves.hastings)
+        if np.log(random.random() / factor) < density - changed([], [])[1]:
+            vector = proposal
+    groups = [unit for unit in free if heads[options[unit]].sum(1).max() > 1]
+    for trade in [False] * moves.swaps + [True] * moves.trades * bool(groups):
+        if len(sightings.rivals) and not trade:
+            pair = sightings.rivals[int(random.random() * len(sightings.rivals))].tolist()
+        else:
+            among = groups if trade else free, free
+            pair = [units[int(random.random() * len(units))] for units in among]
+        own = options[pair[0]]
+        wanted = heads[own[int(random.random() * len(own))] if trade else vector[pair[1]]]
+        shares, uniform = (wanted, heads[vector[pair]].sum(0) - wanted), random.random()
+        both = zip(pair, shares, strict=True)
+        taken = [o for unit, share in both for o in options[unit] if (heads[o] == share).all()]
+        if len(taken) == 2 and pair[0] != pair[1]:
+            proposal, density = changed(pair, taken)
+            if np.log(uniform) < density - changed([], [])[1]:
+                vector = proposal
+    return vector

@@ -8,10 +8,11 @@ import pytest
 from scipy import sparse, stats
 
 from inference.correspondence.mixing import has_mixed, mixing
-from inference.correspondence.moves import Moves, Target, walk, walk_twin
+from inference.correspondence.moves import Moves, Target, walk
 from inference.correspondence.sampler import PrintedSampler, Sampler
-from inference.correspondence.sightings import Sightings, Sorted, total_laws_twin
+from inference.correspondence.sightings import Sightings, Sorted
 from tests.support.monte_carlo import Disagreement, assert_unbiased
+from tests.support.twins import total_laws_twin, walk_twin
 
 # Six agents' chances of being at no counter, at the first, and at the second.
 CHANCES = np.random.default_rng(0).dirichlet([3, 2, 2], 6)

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from inference.correspondence.moves import Moves, Target, walk, walk_twin
+from inference.correspondence.moves import Moves, Target, walk
 from inference.correspondence.sampler import Sampler
 from inference.detections.matching import (
     MISSED,
@@ -18,6 +18,7 @@ from inference.detections.matching import (
     weigh_matchings,
 )
 from tests.support.monte_carlo import Disagreement, assert_unbiased
+from tests.support.twins import walk_twin
 
 DETECTIONS = 4
 

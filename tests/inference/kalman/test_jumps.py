@@ -18,10 +18,11 @@ from inference import (
 )
 from inference.distributions import real
 from inference.kalman import joint_rjukf, rjukf
-from inference.kalman.jumps import even_guide, run_chain, run_chain_twin
+from inference.kalman.jumps import even_guide, run_chain
 from tests.support.comparisons import ENTERED, RUNS, unrecorded
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 from tests.support.toys import Direct, Doors, Drift, door_posterior, readings_of
+from tests.support.twins import run_chain_twin
 
 PATHS = {"a": [(0.8, 0.3), (1.3, 1.0), (2.4, 1.2)], "b": [(0.3, 0.6), (0.7, 1.7), (1.3, 2.4)]}
 READINGS = readings_of({n + 1.0: {who: path[n] for who, path in PATHS.items()} for n in range(3)})

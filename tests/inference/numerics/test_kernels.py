@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from inference.distributions import choose, choose_twin
+from inference.distributions import choose
 from inference.kalman.sharing import group, lend
 from inference.numerics.conditioning import condition
 from inference.numerics.indexing import copy_columns, put, taking
@@ -17,6 +17,7 @@ from inference.numerics.segments import draw_within
 from inference.numerics.shrinkage import shrink
 from inference.numerics.spacing import spacing
 from tests.support.twins import (
+    choose_twin,
     condition_twin,
     copy_columns_twin,
     draw_within_twin,

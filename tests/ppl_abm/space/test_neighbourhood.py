@@ -3,7 +3,7 @@ import torch
 
 from inference import State
 from ppl_abm.models import neighbours
-from ppl_abm.space.neighbourhood import near_pairs_twin
+from tests.support.twins import near_pairs_twin
 
 
 def crowd(particles, agents):
