@@ -17,7 +17,6 @@ settings.load_profile("seeded")
 
 # Parallel workers take these first, so that none is left alone with a long file at the end.
 SLOWEST = [
-    "test_manual.py",
     "ppl_abm/commands/track/test_every_method.py",
     "ppl_abm/runs/test_resuming.py",
     "release/",
@@ -32,6 +31,7 @@ SLOWEST = [
     "inference/counts/",
     "inference/calibration/",
     "test_examples.py",
+    "test_manual.py",
     "ppl_abm/runs/",
     "ppl_abm/estimation/",
     "ppl_abm/models/",

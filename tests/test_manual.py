@@ -1,21 +1,17 @@
-"""Each page's commands and code run in order, in a folder of their own."""
+"""The README's commands, and the manual's links and names. `manual/pages.py` runs its code."""
 
 import re
-import shutil
 from importlib import import_module
 from operator import attrgetter
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 
 from ppl_abm import simulate
-from tests.support.manual import blocks, run_blocks, run_commands
+from tests.support.manual import blocks, run_commands
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-# `make tutorials` runs the tutorials, as notebooks.
-RUN_HERE = [page for page in PAGES[1:] if page.parent.name != "tutorials"]
 EXAMPLES = sorted((ROOT / "docs/examples").glob("*.py"))
 
 
@@ -25,14 +21,6 @@ def test_the_readmes_commands_take_a_users_files_to_a_report(hurried, tmp_path, 
         simulate("concourse", agents=4, seed=seed).observations.to_csv(name, index=False)
     run_commands(re.findall(r"^ppl-abm .*", PAGES[0].read_text(), re.MULTILINE))
     assert Path("run/report.html").exists()
-
-
-@pytest.mark.parametrize("page", [p for p in RUN_HERE if blocks(p)], ids=lambda page: page.name)
-def test_the_examples_run(page, hurried, tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(ROOT / "docs/examples", tmp_path / "page"))
-    monkeypatch.syspath_prepend(Path.cwd())
-    run_blocks(blocks(page))
-    plt.close("all")
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
