@@ -22,7 +22,7 @@ def strange_parts(value):
     elif type(value) in (list, tuple):
         parts = value
     elif dataclasses.is_dataclass(value) and type(value).__module__.startswith("inference."):
-        parts = vars(value).values()
+        parts = [getattr(value, field.name) for field in dataclasses.fields(value)]
     else:
         return {type(value)}
     return set().union(*map(strange_parts, parts))
