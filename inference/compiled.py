@@ -48,7 +48,11 @@ def _compiled(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def kernel(function: Callable[..., None], **options: Any) -> Callable[..., None]:
-    """Shares its `prange` loop between the cores, except in a fork, which OpenMP would abort."""
+    """Shares its `prange` loop between the cores.
+
+    A plain loop runs instead in a fork, which OpenMP would abort, and on one thread, because it
+    compiles in half the time.
+    """
     twin = FunctionType(function.__code__, function.__globals__, None, function.__defaults__)
     twin.__qualname__ += "_serial"  # the cache goes by name
     parallel, serial = (
@@ -58,7 +62,8 @@ def kernel(function: Callable[..., None], **options: Any) -> Callable[..., None]
 
     @wraps(function)
     def run(*arguments: Any) -> None:
-        (serial if _forked_from_threads else parallel)(*arguments)
+        alone = _forked_from_threads or numba.get_num_threads() == 1
+        (serial if alone else parallel)(*arguments)
 
     return run
 

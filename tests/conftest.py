@@ -1,14 +1,12 @@
 import gc
-from functools import lru_cache
 
 import matplotlib
-import numpy as np
 import pytest
 from hypothesis import settings
 
 from experiments.real_data import SHARED
 from inference.runtime import seeded
-from ppl_abm.space import shortest_paths
+from tests.support.shortcuts import find_paths_once
 
 matplotlib.use("Agg")
 # The same examples in every run, and no test that depends on the machine's pace.
@@ -19,6 +17,7 @@ settings.load_profile("seeded")
 SLOWEST = [
     "ppl_abm/commands/track/test_every_method.py",
     "ppl_abm/runs/test_resuming.py",
+    "test_manual_pages.py",
     "release/",
     "ppl_abm/models/concourse/",
     "ppl_abm/test_limits.py",
@@ -56,21 +55,9 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def routes_found_once():
-    """Most tests build a model on one of a few floors, whose shortest paths are slow to find."""
-    costs_to, gate_of = shortest_paths.costs_to, {}
-
-    @lru_cache(maxsize=32)
-    def found(gates, grid, cost):
-        return costs_to([gate_of[g] for g in gates], grid, np.frombuffer(cost).reshape(grid.shape))
-
-    def remembered(gates, grid, cost):
-        keys = tuple(map(repr, gates))
-        gate_of.update(zip(keys, gates, strict=True))
-        return [field.copy() for field in found(keys, grid, cost.astype(float).tobytes())]
-
+def _paths_are_found_once():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(shortest_paths, "costs_to", remembered)
+        find_paths_once(patch)
         yield
 
 

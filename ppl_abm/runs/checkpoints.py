@@ -4,6 +4,7 @@ import json
 import zipfile
 from collections.abc import Collection
 from dataclasses import asdict, dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -81,14 +82,19 @@ def code_hash(*user_files: Path, model: object = None, method: object = None) ->
     """A hash of both packages' source, and of any model and method that the user gave."""
     import pyro
 
+    parts: list[Any] = [_source_hash(), *(path.read_bytes() for path in user_files)]
+    if is_users(type(model).__module__):
+        parts += [model, dict(pyro.get_param_store().items())]
+    return content_hash([*parts, type(model), method])
+
+
+@cache
+def _source_hash() -> str:
     import inference
 
     packages = (Path(inference.__file__).parent, Path(__file__).parents[1])
     sources = [path for package in packages for path in sorted(package.rglob("*.py"))]
-    parts: list[Any] = [path.read_bytes() for path in (*sources, *user_files)]
-    if is_users(type(model).__module__):
-        parts += [model, dict(pyro.get_param_store().items())]
-    return content_hash([*parts, type(model), method])
+    return content_hash([path.read_bytes() for path in sources])
 
 
 def _document(text: NDArray[np.uint8]) -> Any:

@@ -1,4 +1,3 @@
-import gc
 import warnings
 from dataclasses import dataclass
 
@@ -6,19 +5,7 @@ import pytest
 
 from ppl_abm import InputWarning, ReadOptions, read_readings, simulate, track
 from ppl_abm.cli import main
-from tests.support.shortcuts import find_paths_once, leave_trees_unwritten
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _paths_are_found_once():
-    with pytest.MonkeyPatch.context() as patch:
-        find_paths_once(patch)
-        yield
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _libraries_are_not_searched_for_garbage():
-    gc.freeze()
+from tests.support.shortcuts import leave_trees_unwritten
 
 
 @pytest.fixture

@@ -1,7 +1,4 @@
-"""Each page's commands and code run in order, in a folder of their own: today's, and as released.
-
-CI runs this file by name, beside the tutorials: `pytest tests/manual/pages.py`.
-"""
+"""Each page's commands and code run in order, in a folder of their own: today's, and as released."""
 
 import shutil
 from pathlib import Path
@@ -12,7 +9,7 @@ import pytest
 from tests.release.releases import RELEASES, document
 from tests.support.manual import blocks, run_blocks
 
-DOCS = Path(__file__).parents[2] / "docs"
+DOCS = Path(__file__).parents[1] / "docs"
 # `make tutorials` runs the tutorials, as notebooks.
 RUN_HERE = [page for page in sorted(DOCS.rglob("*.md")) if page.parent.name != "tutorials"]
 
