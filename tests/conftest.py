@@ -1,4 +1,5 @@
 import gc
+import os
 
 import matplotlib
 import pytest
@@ -9,17 +10,17 @@ from inference.runtime import seeded
 from tests.support.shortcuts import find_paths_once
 
 matplotlib.use("Agg")
+os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"  # it slows a worker's imports
 # The same examples in every run, and no test that depends on the machine's pace.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
 # Parallel workers take these first, so that none is left alone with a long file at the end.
 SLOWEST = [
+    "ppl_abm/models/concourse/",
     "ppl_abm/commands/track/test_every_method.py",
     "ppl_abm/runs/test_resuming.py",
-    "test_manual_pages.py",
     "release/",
-    "ppl_abm/models/concourse/",
     "ppl_abm/test_limits.py",
     "ppl_abm/commands/",
     "ppl_abm/files/",

@@ -1,4 +1,4 @@
-"""Each page's commands and code run in order, in a folder of their own: today's, and as released."""
+"""Each page's commands and code run in order, in a folder of their own: today's and released."""
 
 import shutil
 from pathlib import Path

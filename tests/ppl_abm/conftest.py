@@ -14,6 +14,12 @@ def trees(monkeypatch):
     return leave_trees_unwritten(monkeypatch)
 
 
+@pytest.fixture
+def no_replicates(monkeypatch):
+    """Replicates of the readings cost a forecast each, and go only to `run.nc`."""
+    monkeypatch.setattr("inference.filtering.recorder.Recorder._predictive", lambda *_: [])
+
+
 @pytest.fixture(scope="session")
 def hall(tmp_path_factory):
     """A folder with a small simulated crowd in the example hall. Tests must not change it."""

@@ -9,7 +9,7 @@ from ppl_abm.runs import folder
 from ppl_abm.space import shortest_paths
 
 # For a test that reads a run's tables, and never its `run.nc`.
-tables_only = pytest.mark.usefixtures("trees")
+tables_only = pytest.mark.usefixtures("trees", "no_replicates")
 
 
 def leave_trees_unwritten(patch):

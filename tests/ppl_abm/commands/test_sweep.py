@@ -26,6 +26,7 @@ from ppl_abm.parallel.netcdf import tree_bytes
 from ppl_abm.parallel.workers import Workers
 from tests.support.paths import ROOT
 
+THREADS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 GRID = {"scale": [1, 2.5, 4], "method": ["a", "b"]}
 PATIENCE = 120
 
@@ -55,6 +56,10 @@ def counted(draw):
 @pytest.fixture(scope="module")
 def two_workers():
     with Workers(2) as workers:
+        with pytest.MonkeyPatch.context() as patch:
+            for name in THREADS:  # `make test` sets them, but workers must do so for themselves
+                patch.delenv(name, raising=False)
+            workers.map(dict, [{}])  # starts them
         yield workers
 
 
@@ -215,8 +220,7 @@ def test_a_worker_can_write_a_runs_diagnostics(two_workers):
 
 
 def test_local_workers_have_one_thread_and_listen_on_loopback_alone(two_workers):
-    names = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS")
-    assert two_workers.map(lambda: [os.environ[name] for name in names], [{}]) == [["1"] * 3]
+    assert two_workers.map(lambda: [os.environ[name] for name in THREADS], [{}]) == [["1"] * 3]
     assert listening_hosts(psutil.Process()) == {"127.0.0.1"}
 
 
