@@ -56,9 +56,10 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _paths_are_found_once():
+def _shortcuts():
     with pytest.MonkeyPatch.context() as patch:
         find_paths_once(patch)
+        patch.setattr(os, "fsync", os.fstat)  # only a power cut could tell them apart
         yield
 
 

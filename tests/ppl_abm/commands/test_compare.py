@@ -7,6 +7,7 @@ from tests.support.examples import MODELS
 from tests.support.made_runs import crossing, made_run
 from tests.support.runs import run_on
 
+pytestmark = pytest.mark.usefixtures("no_replicates")
 RIVALS = ("concourse", "shoppers", "luggage")
 
 

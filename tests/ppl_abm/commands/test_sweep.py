@@ -12,6 +12,7 @@ import time
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -55,7 +56,7 @@ def counted(draw):
 
 @pytest.fixture(scope="module")
 def two_workers():
-    with Workers(2) as workers:
+    with mock.patch.dict(os.environ), Workers(2) as workers:
         with pytest.MonkeyPatch.context() as patch:
             for name in THREADS:  # `make test` sets them, but workers must do so for themselves
                 patch.delenv(name, raising=False)
