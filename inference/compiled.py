@@ -26,6 +26,7 @@ LOOPS = dict.fromkeys(
 )
 BLOCK = 32  # agents that a thread takes at once, with one set of scratch arrays
 LONGEST_UNROLLED = 8
+ONE_THREAD = cast(Any, numba.config).NUMBA_NUM_THREADS == 1
 
 _forked_from_threads = False
 
@@ -62,8 +63,7 @@ def kernel(function: Callable[..., None], **options: Any) -> Callable[..., None]
 
     @wraps(function)
     def run(*arguments: Any) -> None:
-        alone = _forked_from_threads or numba.get_num_threads() == 1
-        (serial if alone else parallel)(*arguments)
+        (serial if ONE_THREAD or _forked_from_threads else parallel)(*arguments)
 
     return run
 

@@ -12,11 +12,12 @@ from experiments.crowds import follow
 from inference import LocalUKF
 from inference.compiled import BLOCK
 from inference.tracing.program import run_start, run_step
-from ppl_abm import simulate, write_scene
+from ppl_abm import Run, simulate, write_scene
 from ppl_abm.models import Concourse
 from ppl_abm.models.concourse.defaults import example_hall
 from ppl_abm.scene.schema import FloorPlan, Gate, Scene, rectangle
 from ppl_abm.space.gates import distance_to_gate
+from tests.support.runs import tables_of
 
 
 def test_people_keep_off_the_kiosk_and_leave_by_their_gates():
@@ -74,24 +75,21 @@ def test_sharing_points_costs_no_evidence_among_walls():
     assert 0 < abs(totals[0] - totals[1]) < 5
 
 
-ON_EACH_NUMBER_OF_THREADS = """
-import hashlib, numba, ppl_abm, sys
-crowd = ppl_abm.simulate("concourse", scene=sys.argv[1], agents=150, steps=4)
-for threads in (1, 3):
-    numba.set_num_threads(threads)
-    run = ppl_abm.track(crowd.observations, str(threads), scene=crowd.scene, forecast=[1.6])
-    for name in ("estimates", "forecasts", "choices"):
-        print(hashlib.sha1((run.folder / f"{name}.csv").read_bytes()).hexdigest())
-print(len(run.estimates()))
+BUSY_RUN = """
+import ppl_abm
+crowd = ppl_abm.simulate("concourse", scene="busy.toml", agents=150, steps=4)
+run = ppl_abm.track(crowd.observations, {!r}, scene=crowd.scene, forecast=[1.6])
 """
 
 
-def test_no_result_depends_on_the_number_of_threads(tmp_path):
+def test_no_result_depends_on_the_number_of_threads(tmp_path, monkeypatch):
+    """Under `make test` this process has one thread, so its kernels are plain loops."""
+    monkeypatch.chdir(tmp_path)
     hall = Concourse.example_scene()
     busy = hall.model_copy(update={"parameters": hall.parameters | {"arrival_rate": 100.0}})
-    write_scene(busy, tmp_path / "busy.toml")
-    command = [sys.executable, "-c", ON_EACH_NUMBER_OF_THREADS, "busy.toml"]
+    write_scene(busy, "busy.toml")
+    exec(BUSY_RUN.format("here"), {})
     threads = os.environ | {"NUMBA_NUM_THREADS": "3", "OMP_WAIT_POLICY": "passive"}
-    *hashes, rows = subprocess.check_output(command, cwd=tmp_path, env=threads).split()
-    assert hashes[:3] == hashes[3:]
-    assert int(rows) > 4 * 2 * BLOCK  # so that the threads did share the people out
+    subprocess.run([sys.executable, "-c", BUSY_RUN.format("three")], env=threads, check=True)
+    assert tables_of(Run("three")) == tables_of(Run("here"))
+    assert len(Run("here").estimates()) > 4 * 2 * BLOCK  # so the threads did share the people out
