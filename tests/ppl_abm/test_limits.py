@@ -126,6 +126,7 @@ def test_kernels_run_in_a_forked_pool_and_they_and_arviz_with_nowhere_to_write()
     Path("__pycache__").touch()  # root may write anywhere, but can make no folder inside a file
     nowhere = str(Path("__pycache__").resolve() / "home")
     variables = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], nowhere)
+    variables["NUMBA_NUM_THREADS"] = "2"  # on one, no threads would start before the fork
     assert printed(ODD_PLACES, **variables) == ["True", "6.0"]
 
 
