@@ -5,6 +5,8 @@ from .calibration.likelihood import Evaluated as Evaluated
 from .calibration.likelihood import Likelihood as Likelihood
 from .calibration.offline import calibrate as calibrate
 from .calibration.online import Learning as Learning
+from .choosing import DefaultMethod as DefaultMethod
+from .choosing import default_method as default_method
 from .cloud import Cloud as Cloud
 from .compiled import Array as Array
 from .contract import Model as Model
@@ -35,7 +37,10 @@ from .distributions import TruncatedNormal as TruncatedNormal
 from .distributions import real as real
 from .distributions import standard_normal as standard_normal
 from .distributions import unit_uniform as unit_uniform
+from .errors import Approximation as Approximation
+from .errors import ApproximationWarning as ApproximationWarning
 from .errors import ModelError as ModelError
+from .errors import UnsuitedError as UnsuitedError
 from .errors import blaming as blaming
 from .filtering.estimate import Estimate as Estimate
 from .filtering.forecast import Paths as Paths

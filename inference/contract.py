@@ -49,6 +49,10 @@ class Model(ABC):
     approximated: tuple[str, ...] = ()
     """Discrete fields that a Kalman filter may approximate, where it would otherwise refuse."""
 
+    together: str | None = None
+    """The name of a known attribute, such as a household. Local SMC filters the agents who share
+    its value as one block, and so keeps their dependence on each other. It need not be a site."""
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         declare(cls)

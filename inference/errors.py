@@ -1,8 +1,10 @@
-"""Faults in a model, reported in its author's terms."""
+"""Faults in a model, and doubts about a result, reported in the terms of the model's author."""
 
 import traceback
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from types import FunctionType
 
@@ -11,12 +13,40 @@ class ModelError(ValueError):
     """A model or sensor breaks the contract, or cannot be run on what it was given."""
 
 
+class UnsuitedError(ModelError):
+    """A Kalman filter cannot run a program that SMC can."""
+
+
 class ImpossibleError(ModelError):
     """What is known about one of several new agents has no chance under the model."""
 
     def __init__(self, message: str, slot: int) -> None:
         super().__init__(message)
         self.slot = slot
+
+
+class ApproximationWarning(UserWarning):
+    """A result is approximate beyond its stated error.
+
+    The message names the site or setting, the time, and what to try.
+    """
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """What an `ApproximationWarning` says, as plain values that a run can keep."""
+
+    cause: str
+    """The shortcut that failed, such as "locality". Each is warned of once for each `site`."""
+    site: str
+    """The site, field or setting in which it showed."""
+    time: float | None
+    """When it was found, if it belongs to one time."""
+    message: str
+
+    def warn(self) -> None:
+        """Raise it as an `ApproximationWarning`."""
+        warnings.warn(self.message, ApproximationWarning, stacklevel=3)
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from inference.cloud import Cloud
 from inference.contract import Model, Observation, Sensor
+from inference.errors import Approximation
 from inference.occupancy import Numbers
 from inference.tracing.inspection import Structure
 
@@ -69,6 +70,10 @@ class Update(Generic[Belief]):
     predicted: Cloud | None = None
     """The belief just before the reading, if the method has it. With `log_densities`, it saves the
     predictive checks from running the model again."""
+    sizes: Tensor | None = None
+    """For a particle filter: the effective sample size of each column of its weights."""
+    approximations: Sequence[Approximation] = ()
+    """Why the result may be off by more than its stated error. The tracker warns of each once."""
 
 
 class Method(Protocol[Belief]):
@@ -77,6 +82,7 @@ class Method(Protocol[Belief]):
     A belief made of tensors, arrays, `State`s, tuples, dicts and dataclasses can be checkpointed.
     A method with a true attribute `finds_agents` needs no list of the agents. If its sensor has
     no channels it opens tracks: `update` gets every row of a reading, and nobody is admitted.
+    One that `assumes_normal` has its beliefs audited against a particle filter's.
     One with `shared(belief, draws)` adds quantities that belong to no agent to the posterior: for
     each name, an axis, its labels, and draws `[draws, labels]`; or no axis, and `[draws]`.
     """

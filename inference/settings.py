@@ -31,14 +31,15 @@ def setting(
 
 
 class Configurable:
-    """A dataclass that refuses a `setting` outside its bounds. None passes, as not given."""
+    """A dataclass that refuses a `setting` outside its bounds. None passes if it is the default."""
 
     def __post_init__(self: Any) -> None:
         for each in fields(self):
             value, bounds = getattr(self, each.name), each.metadata.get("bounds")
-            if value is None or not bounds:
+            if not bounds or (value is None and each.default is None):
                 continue
             within = (getattr(operator, side)(value, bound) for side, bound in bounds.items())
-            if not (all(within) and math.isfinite(value)):
-                allowed = " and ".join(f"{BOUNDS[side]} {end:g}" for side, end in bounds.items())
+            if value is None or not (all(within) and math.isfinite(value)):
+                ends = [f"{BOUNDS[s]} {end:g}" for s, end in bounds.items() if math.isfinite(end)]
+                allowed = " and ".join(ends) or "a finite number"
                 raise ValueError(f"{each.name} must be {allowed}, not {value}")

@@ -165,8 +165,8 @@ def all_held() -> Values:
 
 
 def holds_many() -> bool:
-    """Whether the held values differ between particles, so that the particle axis must be kept."""
-    return any(value.dim() and len(value) > 1 for value in all_held().values())
+    """Whether the held values have an axis of particles, which must then be kept."""
+    return any(value.dim() > 1 or value.numel() > 1 for value in all_held().values())
 
 
 def ancestral(model: object, choose: Callable[[str, Any], Tensor]) -> dict[str, Tensor]:

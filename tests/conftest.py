@@ -6,8 +6,9 @@ import pytest
 from hypothesis import settings
 
 from experiments.real_data import SHARED
+from inference.filtering.auditing.auditor import Auditor
 from inference.runtime import seeded
-from tests.support.shortcuts import find_paths_once
+from tests.support.shortcuts import find_paths_once, try_shipped_models_once
 
 matplotlib.use("Agg")
 os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"  # it slows a worker's imports
@@ -15,6 +16,7 @@ os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"  # it slows a
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
+WATCH = Auditor.watch
 # Parallel workers take these first, so that none is left alone with a long file at the end.
 SLOWEST = [
     "ppl_abm/models/concourse/",
@@ -52,6 +54,7 @@ def pytest_collection_modifyitems(config, items):
 
 
 def pytest_collection_finish():
+    gc.set_threshold(200_000)
     gc.freeze()  # or every full collection walks through all that was imported
 
 
@@ -59,14 +62,23 @@ def pytest_collection_finish():
 def _shortcuts():
     with pytest.MonkeyPatch.context() as patch:
         find_paths_once(patch)
+        try_shipped_models_once(patch)
+        patch.setattr(Auditor, "watch", lambda _, audits, *__: (audits, []))  # see `audited`
         patch.setattr(os, "fsync", os.fstat)  # only a power cut could tell them apart
         yield
+
+
+@pytest.fixture
+def audited(monkeypatch):
+    """Audits double the time of a short run and change no estimate, so a test must ask for them."""
+    monkeypatch.setattr(Auditor, "watch", WATCH)
 
 
 @pytest.fixture
 def hurried(monkeypatch):
     """`fit` hardly learns how people move, which is most of its work."""
     monkeypatch.setattr("ppl_abm.models.concourse.fit.motion.STEPS", 2)
+    monkeypatch.setattr("ppl_abm.models.concourse.fit.exit_network.STEPS", 400)
 
 
 @pytest.fixture

@@ -15,10 +15,10 @@ from inference.calibration.histories import branch, first_histories
 from inference.cloud import Cloud
 from inference.contract import Observation
 from inference.errors import ImpossibleError, ModelError
-from inference.kalman.ukf import ARRIVALS_AT_ONCE, UKF, LocalUKF
+from inference.kalman.ukf import ARRIVALS_AT_ONCE, UKF
 from inference.kalman.unscented import GONE
 from inference.method import Known, Leg, Method, Problem, Update
-from inference.particles.smc import IMPOSSIBLE, SMC, LocalSMC
+from inference.particles.smc import IMPOSSIBLE, SMC
 from inference.shared import Values, holding
 from inference.state import State
 
@@ -65,16 +65,6 @@ class Corrected:
     cloud: Callable[[Tensor], Cloud]
     """Of some slots. A Kalman filter makes none unless it is asked."""
     statistics: dict[str, float]
-
-
-def usual_method(problem: Problem) -> Method[Any]:
-    """The UKF wherever it honours the program, and otherwise SMC."""
-    try:
-        Bank(LocalUKF()).init(problem)
-    except ModelError:
-        drawn = any(not site.discrete for site in problem.structure.step_sites.values())
-        return LocalSMC(jitter=0.0 if drawn else None)  # a blur would pass for the model's noise
-    return LocalUKF()
 
 
 @dataclass(frozen=True)

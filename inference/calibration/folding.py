@@ -101,7 +101,7 @@ class _Model(Model):
     def __init__(self, model: Model, values: Values, copies: int) -> None:
         self.model, self.values, self.copies = model, values, copies
         self.time_step, self.attributes = model.time_step, model.attributes
-        self.approximated = model.approximated
+        self.approximated, self.together = model.approximated, model.together
 
     def start(self, midway: bool) -> State:
         sizes = {plate.name: plate.size for plate in get_plates()}

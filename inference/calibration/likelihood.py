@@ -1,26 +1,32 @@
 """The likelihood of values of the shared parameters: the evidence of a filter for each."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from inference.calibration.bank import Bank, usual_method
+from inference.calibration.bank import Bank
 from inference.calibration.histories import first_histories
+from inference.choosing import default_method
 from inference.contract import Model, Reading, Sensor
-from inference.errors import ModelError
+from inference.errors import Approximation, ApproximationWarning, ModelError
 from inference.filtering.tracker import Tracker
+from inference.kalman.cap import RUNGS
 from inference.kalman.layout import Combinations, VectorLayout
 from inference.kalman.unscented import MANY_POINTS
 from inference.method import Method, Problem
+from inference.particles.smc import LocalSMC
 from inference.runtime import seeded
-from inference.shared import Values, switching
+from inference.shared import Values, holding, switching
 from inference.tracing.inspection import structure_of
 
 # A bank's particles times its slots. It takes about a kilobyte for each.
 CELLS, MOST_VALUES = 200_000, 512
+AUDITED_CALLS = [8**power for power in range(10)]
 
 
 class Evaluated(NamedTuple):
@@ -41,11 +47,12 @@ class Likelihood:
     """The log likelihood of a model's shared parameters, as a function for any sampler.
 
     Call it with a sequence of values for each of `names`, `[count, ...]`, to get `[count]`. A
-    value whose filter fails gets minus infinity. States that switch are summed out.
+    value whose filter fails gets minus infinity. States that switch are summed out. The
+    first call, and ever fewer later ones, also `audit` the filter at their best value, and warn.
 
     Args:
-        method: A local UKF, whose evidence has no noise, or local SMC. By default the UKF wherever
-            it honours the program.
+        method: A local UKF, whose evidence has no noise, or local SMC. By default that of
+            `default_method`.
         known: As for a `Tracker`.
     """
 
@@ -62,13 +69,17 @@ class Likelihood:
         self.model, self._readings = model, list(readings)
         self._problem = Problem(model, sensor, structure_of(model))
         self.names = [n for n in self._problem.structure.shared if n not in switching(model)]
-        with seeded(seed):
-            self.method = method or usual_method(self._problem)
+        self.method = method or default_method(model, sensor).method
+        drawn = any(not site.discrete for site in self._problem.structure.step_sites.values())
+        if drawn and not method and isinstance(self.method, LocalSMC):
+            self.method = LocalSMC(jitter=0.0)  # a blur would pass for the model's noise
         self._bank = Bank(self.method)
         # Keep each agent until its last reading. Then a value's likelihood does not depend on
         # which other values are in its bank.
         last = {str(agent): reading.time for reading in self._readings for agent in reading.ids}
-        self._tracker = Tracker(model, sensor, self._bank, known=known, seed=seed, bare_until=last)
+        self._options: dict[str, Any] = {"known": known, "seed": seed, "bare_until": last}
+        self._tracker = Tracker(model, sensor, self._bank, **self._options)
+        self._calls, self._warned = 0, set[tuple[str, str]]()
         self._blank = self._tracker.snapshot()
         crowd = max((len(reading.ids) for reading in self._readings), default=0)
         self.bank_size = min(max(CELLS // (self._rows() * max(crowd, 1)), 4), MOST_VALUES)
@@ -82,7 +93,28 @@ class Likelihood:
             given[name] = given[name].reshape(-1, *trial[name].shape[1:])
         if len({len(value) for value in given.values()}) > 1:
             raise ValueError("give as many values of each parameter")
-        return self.evaluate(given).log_likelihood
+        found, self._calls = self.evaluate(given).log_likelihood, self._calls + 1
+        # Ever more seldom, so that a sampler's many calls cost few audits.
+        if self._calls in AUDITED_CALLS and found.max() > -math.inf:
+            for each in self.audit(
+                {name: value[found.argmax(0, True)] for name, value in given.items()}
+            ):
+                if (each.cause, each.site) not in self._warned:
+                    self._warned.add((each.cause, each.site))
+                    each.warn()
+        return found
+
+    def audit(self, values: Values) -> list[Approximation]:
+        """What the filter's audits find at one value of each parameter, `[1, 1, ...]` by name."""
+        trial = {name: value[:1] for name, value in self._problem.structure.shared.items()}
+        quietly = warnings.catch_warnings(action="ignore", category=ApproximationWarning)
+        with holding(trial | dict(values)), quietly:
+            tracker = Tracker(self.model, self._problem.sensor, self.method, **self._options)
+            # A state that switches is held at one value, and may not fit.
+            with suppress(ModelError):
+                for reading in self._readings:
+                    tracker.update(reading)
+        return tracker.approximations
 
     def evaluate(self, values: Values, runner: Runner | None = None) -> Evaluated:
         """Evaluate `values`, `[count, 1, ...]` by name, in banks whose sizes do not depend on the
@@ -117,6 +149,7 @@ class Likelihood:
         inner, rows = self._blank["beliefs"][0].inner, getattr(self.method, "particles", 256)
         if most := getattr(self.method, "hypotheses", 0):
             layout = VectorLayout.of(self._problem.structure)
-            points = min(most, Combinations.of(layout).count) * (2 * layout.size + 5)
+            families, each = Combinations.of(layout).families.shape
+            points = families * min(int(most * RUNGS[-1]), each) * (2 * layout.size + 5)
             rows = MANY_POINTS if inner.skewed else points
         return rows * len(first_histories(self.model, self._bank.histories)[1])

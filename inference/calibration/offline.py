@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from inference.calibration.doubts import MOST_MISSED, doubts
 from inference.calibration.likelihood import Likelihood, Runner
-from inference.calibration.population import Normals, Stage, pooled, resampled, worth
+from inference.calibration.population import Population, Proposal, resampled, worth
 from inference.calibration.prior import Prior
-from inference.errors import ModelError
+from inference.errors import Approximation, ModelError
 from inference.runtime import seeded
 
 if TYPE_CHECKING:
@@ -20,7 +23,9 @@ if TYPE_CHECKING:
 
 STREAM = 7
 MOST_STAGES, MOST_BARREN = 30, 2
-LEAST_POINTS, POINTS_AN_AXIS = 64, 16
+# The points of a stage. The first, which searches the prior, has several times as many.
+LEAST_POINTS, POINTS_AN_AXIS, POINTS_A_DRAW, MOST_POINTS, FIRST_STAGE = 64, 16, 0.4, 512, 2.5
+MOST_SEARCH = 3  # further modes that each add a stage's points to the search
 NOTE = (
     "Each chain is an independent run of population Monte Carlo. Its draws are resampled from "
     "weighted points, whose effective number is sample_stats.effective_draws."
@@ -38,9 +43,10 @@ def calibrate(
 ) -> xarray.DataTree:
     """The groups `posterior` and `prior`, `[chain, draw, ...]` by name, and `sample_stats`.
 
-    A chain goes on until its weighted points are worth `draws` independent ones, or for 30 stages.
-    `sample_stats` has each chain's `log_evidence`, `effective_draws`, `stages`, `evaluations` and
-    `failures`.
+    A chain goes on until it has weighed each mode that it has seen and its points are worth `draws`
+    independent ones, or for 30 stages. `sample_stats` has each chain's `log_evidence`,
+    `effective_draws`, `stages`, `evaluations` and `failures`. Each doubt about the result is an
+    `ApproximationWarning`, and is kept as JSON in the posterior's attribute `approximations`.
 
     Args:
         likelihood: It holds the model, with its priors, and the readings.
@@ -50,39 +56,33 @@ def calibrate(
     if min(chains, draws) < 1 or seed < 0:
         raise ValueError("chains and draws must be at least 1, and seed at least 0")
     prior, name = Prior(likelihood.model), type(likelihood.model).__name__
-    with seeded(seed, STREAM):
-        axes = prior.draw(1)[0].shape[1]
-    if not axes:
+    if not (axes := len(prior.axes)):
         raise ModelError(f"{name} has no shared parameter to learn")
-    size = max(LEAST_POINTS, POINTS_AN_AXIS * axes)
-    stages: list[list[Stage]] = [[] for _ in range(chains)]
-    worths, failures, cause = [0.0] * chains, [0] * chains, ""
-    for number in range(MOST_STAGES):
-        going = [chain for chain in range(chains) if worths[chain] < draws]
-        if not going:
-            break
-        proposed = []
+    size = max(LEAST_POINTS, POINTS_AN_AXIS * axes, min(int(POINTS_A_DRAW * draws), MOST_POINTS))
+    first = Proposal(int(FIRST_STAGE * size))
+    pools: dict[int, Population] = {}
+    going, stages, failures, cause = list(range(chains)), [0] * chains, [0] * chains, ""
+    for number in range(1, MOST_STAGES + 1):
+        proposals, points = [], []
         for chain in going:
-            with seeded(seed, STREAM, chain, number + 1):
-                proposed.append(_proposed(prior, stages[chain] if worths[chain] else [], size))
-        points, ratios = (torch.cat(each) for each in zip(*proposed, strict=True))
-        weights, failed, possible = (
-            ratios.clone(),
-            torch.zeros(len(points)).bool(),
-            ratios.isfinite(),
-        )
-        if possible.any():
-            with seeded(seed, STREAM):
-                values = prior.at(points[possible])[0]
-            found = likelihood.evaluate(values, runner)
-            weights[possible] += found.log_likelihood
-            failed[possible], cause = found.failed, cause or found.cause
-        for chain, rows in zip(going, torch.arange(len(points)).view(-1, size), strict=True):
-            stages[chain].append(Stage(points[rows], weights[rows]))
-            worths[chain] = worth(pooled(stages[chain]).log_weights)
-            failures[chain] += int(failed[rows].sum())
-        if not all(worths) and number + 1 >= (MOST_STAGES if any(worths) else MOST_BARREN):
-            tried = sum(map(len, stages)) * size
+            with seeded(seed, STREAM, chain, number):
+                proposal = _next(pools[chain], size) if number > 1 else first
+                proposals.append(proposal)
+                points.append(proposal.draw(prior))
+        heights, failed, why = _evaluated(likelihood, prior, torch.cat(points), runner, seed)
+        cause, parts = cause or why, torch.split(torch.arange(len(heights)), [*map(len, points)])
+        with seeded(seed, STREAM):
+            for n, chain in enumerate(going):
+                new = Population.of(prior, proposals[n], points[n], heights[parts[n]])
+                pools[chain] = pools[chain].joined(prior, new) if number > 1 else new
+                failures[chain] += int(failed[parts[n]].sum())
+                stages[chain] = number
+            worths = [worth(pool.log_weights) for pool in pools.values()]
+            going = [
+                n for n in going if worths[n] < draws or pools[n].heavy or not pools[n].settled
+            ]
+        if not all(worths) and number >= (MOST_STAGES if any(worths) else MOST_BARREN):
+            tried = sum(len(pool.points) for pool in pools.values())
             why = f"; {sum(failures)} filters failed, the first with: {cause}" if cause else ""
             how = "nearly all" if any(worths) else "all"
             raise ModelError(
@@ -90,23 +90,54 @@ def calibrate(
                 f"from the prior of {name}{why}"
             )
         if on_stage:
-            on_stage(number + 1, sum(min(each / draws, 1) for each in worths) / chains)
+            on_stage(number, sum(min(each / draws, 1) for each in worths) / chains)
+        if not going:
+            break
     with seeded(seed, STREAM, chains, 0):
-        return _tree(prior, stages, draws, failures, cause)
+        tree = _tree(prior, [*pools.values()], draws, stages, failures, cause)
+        found = [*doubts(prior, [*pools.values()], draws, sum(failures), cause)]
+        best = max(pools.values(), key=lambda pool: float(pool.heights.max()))
+        values = prior.at(best.points[best.heights.argmax()][None])[0]
+    try:
+        found += likelihood.audit(values)
+    except ModelError as error:  # no reason to lose a finished posterior
+        message = f"the filter behind this posterior could not be audited: {error}"
+        found.append(Approximation("audit", name, None, message))
+    tree["posterior"].attrs["approximations"] = json.dumps([*map(asdict, found)])
+    for approximation in found:
+        approximation.warn()
+    return tree
 
 
-def _proposed(prior: Prior, stages: Sequence[Stage], size: int) -> tuple[Tensor, Tensor]:
-    """Points, and the log ratio of the prior's density to their proposal's."""
-    if not stages:
-        points = prior.draw(size)[0]
-        return points, torch.where(prior.at(points)[1] > -math.inf, 0.0, -math.inf)
-    proposal = Normals.after(stages)
-    points = proposal.draw(size)
-    return points, prior.at(points)[1] - proposal.log_prob(points)
+def _next(pool: Population, size: int) -> Proposal:
+    """Where there are several modes there may be more, so the prior is searched harder."""
+    others = sum(not mode.unsure and mode.mass > MOST_MISSED for mode in pool.modes[1:])
+    proposal = pool.next(size + min(others, MOST_SEARCH) * size // 4)
+    return replace(proposal, broad=proposal.broad + min(others, MOST_SEARCH) * size)
+
+
+def _evaluated(
+    likelihood: Likelihood, prior: Prior, points: Tensor, runner: Runner | None, seed: int
+) -> tuple[Tensor, Tensor, str]:
+    """The log of the prior times the likelihood, whose filters failed, and why the first did."""
+    with seeded(seed, STREAM):
+        values, heights = prior.at(points)
+    failed, possible = torch.zeros(len(points)).bool(), heights > -math.inf
+    if not possible.any():
+        return heights, failed, ""
+    found = likelihood.evaluate({name: each[possible] for name, each in values.items()}, runner)
+    heights[possible] += found.log_likelihood
+    failed[possible] = found.failed
+    return heights, failed, found.cause
 
 
 def _tree(
-    prior: Prior, stages: Sequence[Sequence[Stage]], draws: int, failures: list[int], cause: str
+    prior: Prior,
+    pools: Sequence[Population],
+    draws: int,
+    stages: list[int],
+    failures: list[int],
+    cause: str,
 ) -> xarray.DataTree:
     import xarray  # slow to import
 
@@ -119,17 +150,15 @@ def _tree(
         unlabelled = xarray.Dataset(variables)
         return unlabelled.assign_coords({k: list(range(n)) for k, n in unlabelled.sizes.items()})
 
-    pools = [pooled(chain) for chain in stages]
-    chosen = [
-        pool.points[resampled(pool.log_weights, draws, float(torch.rand(())))][
-            torch.randperm(draws)
-        ]
-        for pool in pools
-    ]
+    chosen = []
+    for pool in pools:
+        order = pool.points[:, 0].argsort()  # so that resampling adds little noise to the shares
+        rows = order[resampled(pool.log_weights[order], draws, float(torch.rand(())))]
+        chosen.append(pool.points[rows][torch.randperm(draws)])
     statistics: dict[str, Any] = {
         "log_evidence": [float(pool.log_weights.logsumexp(0)) for pool in pools],
         "effective_draws": [worth(pool.log_weights) for pool in pools],
-        "stages": [len(chain) for chain in stages],
+        "stages": stages,
         "evaluations": [len(pool.points) for pool in pools],
         "failures": failures,
     }
@@ -138,7 +167,7 @@ def _tree(
     return xarray.DataTree.from_dict(
         {
             "posterior": dataset(torch.cat(chosen)).assign_attrs(note=NOTE),
-            "prior": dataset(prior.draw(len(stages) * draws)[0]),
+            "prior": dataset(prior.draw(len(stages) * draws)),
             "sample_stats": xarray.Dataset(by_chain, chains, {"first_failure": cause}),
         }
     )

@@ -11,17 +11,21 @@ import torch
 from torch import Tensor
 
 from inference.calibration.bank import Bank, Corrected, Filters
+from inference.calibration.doubts import MOST_MISSED, unrenewed
 from inference.calibration.folding import sensor_noise
-from inference.calibration.population import Normals, Stage, moments, resampled, worth
+from inference.calibration.past import Past
+from inference.calibration.population import Population, Proposal, resampled, worth
 from inference.calibration.prior import Prior
 from inference.cloud import Cloud
 from inference.contract import Observation
-from inference.errors import ModelError
+from inference.errors import Approximation, ModelError
 from inference.method import Known, Leg, Method, Problem, Update
 from inference.settings import Configurable, setting
 from inference.shared import carry, switching
 
-RENEW_BELOW, ENOUGH, MOST_STAGES = 0.4, 0.55, 6  # the first two are shares of the values
+RENEW_BELOW, ENOUGH, MOST_STAGES = 0.35, 0.5, 6  # the first two are shares of the values
+# It warns once this many renewals in a row have failed, if the values are worth under this share.
+MOST_FAILED, TOO_FEW = 3, 0.15
 # Members times agents in the cloud is kept near this, within the two bounds.
 SHOWN_SLOTS, FEWEST_SHOWN, MOST_SHOWN = 2048, 8, 32
 PAST_TIMES, PAST_DRAWS = 64, 100
@@ -32,7 +36,7 @@ class Anchor:
     """The bank at an earlier reading, and the calls that followed, up to the next anchor."""
 
     filters: Filters
-    stage: Stage | None
+    stage: Population | None
     """The posterior then. None stands for the prior."""
     calls: tuple[tuple[Any, ...], ...] = ()
     readings: int = 0
@@ -41,20 +45,29 @@ class Anchor:
 @dataclass(frozen=True)
 class LearningBelief:
     filters: Filters
-    points: Tensor
-    ratios: Tensor
-    """`[values]`: with the filters' evidence, their log weights, which sum to one at an update."""
+    drawn: Population
+    """The values, with their heights before the evidence that the filters hold."""
+    log_total: float
+    """The log of the sum of their weights at the last update."""
     anchors: tuple[Anchor, ...]
     past: tuple[tuple[float, dict[str, Tensor]], ...] = ()
     """Draws of the posterior at evenly spaced updates, and at the latest."""
     updates: int = 0
     rest: int = 0
     """Updates to go before the next renewal, after one that did not succeed."""
+    failed: int = 0
+    """How many renewals in a row did not succeed."""
 
     @property
     def log_weights(self) -> Tensor:
-        """`[members]`."""
-        return (self.ratios.unsqueeze(1) + self.filters.log_weights).flatten()
+        """`[members]`. The weights sum to one after an update."""
+        ratios = self.drawn.log_weights - self.log_total
+        return (ratios.unsqueeze(1) + self.filters.log_weights).flatten()
+
+    @property
+    def population(self) -> Population:
+        """The posterior of the parameters."""
+        return replace(self.drawn, heights=self.drawn.heights + self.filters.log_likelihood)
 
 
 @dataclass(frozen=True)
@@ -67,7 +80,7 @@ class Learning(Configurable):
         method: The local UKF or local SMC, which is run for each value.
         values: How many values of the parameters the bank holds.
         window: The most readings that are replayed for new values, which bounds time and memory.
-            Older ones count through a normal fit to the posterior that they had given.
+            Older ones count through a normal fit to each mode of the posterior that they had given.
         histories: How many histories of the states that switch are kept for each value.
     """
 
@@ -85,12 +98,18 @@ class Learning(Configurable):
 
     def init(self, problem: Problem) -> LearningBelief:
         empty, prior = self._bank.init(problem), Prior(problem.model)
-        points = prior.draw(self.values)[0]
-        points = points if points.shape[1] else points[:1]
-        values, density = prior.at(points)
-        filters = self._bank.filled(problem, empty, values, len(points))
-        ratios = torch.where(density > -math.inf, -math.log(len(points)), -math.inf)
-        return LearningBelief(filters, points, ratios, (Anchor(filters, None),))
+        if prior.axes:
+            points = (proposal := Proposal(self.values)).draw(prior)
+            values, density = prior.at(points)
+            drawn = Population.of(prior, proposal, points, density)
+        else:  # only states that switch
+            values, nought = {}, torch.zeros(1)
+            drawn = Population(
+                torch.zeros(1, 0), nought, Proposal(1), nought, nought, nought, prior.unit
+            )
+        filters = self._bank.filled(problem, empty, values, len(drawn.points))
+        total = float(drawn.log_weights.logsumexp(0))
+        return LearningBelief(filters, drawn, total, (Anchor(filters, None),))
 
     def admit(
         self,
@@ -116,19 +135,19 @@ class Learning(Configurable):
         met = done = self._bank.correct(problem, belief.filters, observation)
         failures = int((done.filters.failed & ~belief.filters.failed).sum())
         belief = _noted(belief, done.filters, "correct", observation)
-        stage = Stage(belief.points, belief.ratios + done.filters.log_likelihood)
-        if not (effective := worth(stage.log_weights)):
+        if not (effective := worth(belief.population.log_weights)):
             why = done.filters.cause and f"; the first filter to fail said: {done.filters.cause}"
             raise ModelError(
                 f"the reading at time {done.filters.time:g} is impossible under every value of "
                 f"the shared latents of {type(problem.model).__name__}{why}"
             )
-        evidence = float(stage.log_weights.logsumexp(0))
-        renews = effective < RENEW_BELOW * len(belief.points) and not belief.rest
-        if renews:
-            belief, done = self._renewed(problem, belief, stage, done)
-        total = belief.log_weights.logsumexp(0)
-        belief = replace(belief, ratios=belief.ratios - total, rest=max(belief.rest - 1, 0))
+        evidence = float(belief.log_weights.logsumexp(0))
+        due = effective < RENEW_BELOW * len(belief.drawn.points) or belief.failed > 0
+        doubts: list[Approximation] = []
+        if renews := due and not belief.rest:
+            belief, done, doubts = self._renewed(problem, belief, done)
+        total = float(belief.population.log_weights.logsumexp(0))
+        belief = replace(belief, log_total=total, rest=max(belief.rest - 1, 0))
         belief = self._remembered(belief)
         statistics = met.statistics | {"log_evidence": evidence, "effective_values": effective}
         statistics |= {"renewals": float(renews), "failures": failures}
@@ -140,7 +159,8 @@ class Learning(Configurable):
         noise = problem.sensor.measures and sensor_noise(problem, belief.filters.values)
         if isinstance(noise, Tensor):
             statistics["sensor_noise"] = float(shared[1] @ noise)
-        return Update(belief, _cloud(belief, done), statistics, densities, shared=shared)
+        cloud = _cloud(belief, done)
+        return Update(belief, cloud, statistics, densities, shared=shared, approximations=doubts)
 
     def shared(
         self, belief: LearningBelief, draws: int
@@ -157,6 +177,11 @@ class Learning(Configurable):
             found[f"{name}_over_time"] = "learned_at", list(times), over_time
         return found
 
+    def typical(self, belief: LearningBelief) -> tuple[Method[Any], Any, dict[str, Tensor]]:
+        """The filter of the likeliest value, for audits: its method, its belief and that value."""
+        best = self._bank.picked(belief.filters, belief.log_weights.argmax(0, keepdim=True))
+        return self.method, best.inner, best.values
+
     def _remembered(self, belief: LearningBelief) -> LearningBelief:
         rows = _spaced(belief, PAST_DRAWS)
         now = belief.filters.time, {n: v[rows, 0] for n, v in belief.filters.values.items()}
@@ -167,66 +192,64 @@ class Learning(Configurable):
         past = past[::2] if len(past) > PAST_TIMES else past
         anchors = belief.anchors
         if anchors[-1].readings >= self.window // 2:
-            stage = Stage(belief.points, belief.ratios + belief.filters.log_likelihood)
-            anchors = anchors[-1], Anchor(belief.filters, stage)
+            anchors = anchors[-1], Anchor(belief.filters, belief.population)
         return replace(belief, past=(*past, now), updates=count + 1, anchors=anchors)
 
     def _renewed(
-        self, problem: Problem, belief: LearningBelief, stage: Stage, done: Corrected
-    ) -> tuple[LearningBelief, Corrected]:
-        """The best of a few stages of population Monte Carlo."""
-        prior, anchor, best = Prior(problem.model), belief.anchors[0], worth(stage.log_weights)
+        self, problem: Problem, belief: LearningBelief, done: Corrected
+    ) -> tuple[LearningBelief, Corrected, list[Approximation]]:
+        """The best of a few stages of population Monte Carlo, and any doubts about it."""
+        prior, anchor, pool = Prior(problem.model), belief.anchors[0], belief.population
+        past = Past(prior, anchor.stage) if anchor.stage else None
         calls = [call for each in belief.anchors for call in each.calls]
+        best = worth(pool.log_weights)
         for _ in range(MOST_STAGES):
-            proposal = Normals.after([stage])
-            points = proposal.draw(len(belief.points))
-            density, filters = self._restarted(problem, prior, anchor, points)
+            points = (proposal := pool.next(self.values)).draw(prior)
+            density, filters = self._restarted(problem, prior, anchor.filters, past, points)
             for name, *arguments in calls:
                 step = getattr(self._bank, name)
                 found = step(*[problem] * (name != "select"), filters, *arguments)
                 filters = found.filters if name == "correct" else found
-            ratios = density - proposal.log_prob(points)
-            if not (effective := worth(ratios + filters.log_likelihood)):
-                continue
-            stage = Stage(points, ratios + filters.log_likelihood)
-            if effective > best:
-                best, done = effective, found
-                belief = replace(belief, filters=filters, points=points, ratios=ratios)
-            if best >= ENOUGH * len(points):
+            drawn = Population.of(prior, proposal, points, density)
+            stage = (new := replace(belief, filters=filters, drawn=drawn)).population
+            pool, effective = pool.joined(prior, stage), worth(stage.log_weights)
+            # Values that lack a mode can have the more even weights.
+            lacking = pool.missed_by(prior, belief.drawn.proposal).sum() > MOST_MISSED
+            if effective > (0 if lacking else best):
+                belief, done, best = new, found, effective
+            if best >= ENOUGH * self.values and pool.settled:
                 break
         # A noisy evidence can keep every stage poor, and to try at each reading would not help.
-        rest = 0 if best >= RENEW_BELOW * len(belief.points) else 2 + len(calls) // 8
-        return replace(belief, rest=rest), done
+        good = best >= RENEW_BELOW * self.values and pool.settled
+        failed, rest = (0, 0) if good else (belief.failed + 1, 2 + len(calls) // 8)
+        time = belief.filters.time
+        doubts = [*past.doubts(belief.population, time)] if past else []
+        if failed >= MOST_FAILED and (best < TOO_FEW * self.values or not pool.settled):
+            doubts.append(unrenewed(prior, pool, best, self.values, time))
+        return replace(belief, rest=rest, failed=failed), done, doubts
 
     def _restarted(
-        self, problem: Problem, prior: Prior, anchor: Anchor, points: Tensor
+        self, problem: Problem, prior: Prior, then: Filters, past: Past | None, points: Tensor
     ) -> tuple[Tensor, Filters]:
         """The log density of new points at the anchor, and their filters there: each borrows that
         of the nearest old point."""
         values, density = prior.at(points)
-        fresh = self._bank.filled(problem, anchor.filters, values, len(points))
-        if anchor.stage is None:
+        fresh = self._bank.filled(problem, then, values, len(points))
+        if past is None:
             return density, fresh
-        old, weights = anchor.stage.points, anchor.stage.log_weights.softmax(0)
-        whole, spread = prior.draw(1)[1], old.std(0)
-        alike = (points[:, None, whole].round() == old[:, whole].round()).all(-1)
-        mean, covariance = moments(old[:, ~whole], weights, spread[~whole].square().diag())
-        fit = Normals(torch.ones(1), mean[None], torch.linalg.cholesky(covariance)[None])
-        past = fit.log_prob(points[:, ~whole]) + (alike * weights).sum(1).log()
-        apart = torch.cdist(points / spread, old / spread) + 1e6 * ~(alike & (weights > 0))
-        nearest, histories = apart.argmin(1), fresh.log_weights.shape[1]
+        nearest, histories = past.nearest(points), fresh.log_weights.shape[1]
         members = (nearest.unsqueeze(1) * histories + torch.arange(histories)).flatten()
-        borrowed = self._bank.picked(anchor.filters, members)
+        borrowed = self._bank.picked(then, members)
         states = {name: borrowed.values[name] for name in switching(problem.model)}
-        chances = anchor.filters.log_weights[nearest].log_softmax(1).nan_to_num(-math.inf)
+        chances = then.log_weights[nearest].log_softmax(1).nan_to_num(-math.inf)
         filters = replace(
             borrowed, values=fresh.values | states, log_weights=chances, failed=fresh.failed
         )
-        return torch.where(density > -math.inf, past, -math.inf), filters
+        return torch.where(density > -math.inf, past.log_prob(points), -math.inf), filters
 
 
 def _noted(belief: LearningBelief, filters: Filters, *call: Any) -> LearningBelief:
-    if len(belief.points) == 1:  # only states that switch, so there is nothing to replay
+    if len(belief.drawn.points) == 1:  # only states that switch, so there is nothing to replay
         return replace(belief, filters=filters)
     last = belief.anchors[-1]
     last = replace(last, calls=(*last.calls, call), readings=last.readings + (call[0] == "correct"))

@@ -9,10 +9,12 @@ from torch import Tensor
 from torch.distributions import biject_to, constraints
 
 from inference.errors import ModelError
+from inference.runtime import seeded
 from inference.shared import ancestral, switching
 from inference.tracing.handlers import innermost
 
 FARTHEST = 1e30
+WIDER = 2.2  # the stretch of one axis in a broad draw; several axes are each stretched less
 
 
 class Prior:
@@ -20,10 +22,20 @@ class Prior:
 
     def __init__(self, model: object) -> None:
         self.model = model
+        with seeded(0):
+            points, self.whole, self.axes = self._drawn(512)
+            low, self.centre, high = points.sort(0).values[128::128]
+        # The range between the quartiles, since a prior may have no variance.
+        self.unit = (high - low).clamp(min=1e-9)
+        self._wider = math.pow(WIDER, max(len(self.axes), 1) ** -0.5)
 
-    def draw(self, count: int) -> tuple[Tensor, Tensor]:
-        """Points `[count, axes]`, and which axes stand for whole numbers."""
-        columns, whole = [torch.zeros(count, 0)], []
+    def draw(self, count: int) -> Tensor:
+        """Points `[count, axes]`."""
+        return self._drawn(count)[0]
+
+    def _drawn(self, count: int) -> tuple[Tensor, Tensor, list[str]]:
+        """Points, which axes stand for whole numbers, and the parameter that owns each."""
+        columns, whole, names = [torch.zeros(count, 0)], [], []
 
         def draw(name: str, law: Any) -> Tensor:
             value: Tensor = law.expand((count, 1)).sample()
@@ -31,10 +43,11 @@ class Prior:
                 point = _stretch(name, law).inv(value.double()).nan_to_num(0, 30, -30).flatten(1)
                 columns.append(point + law.support.is_discrete * (torch.rand(point.shape) - 0.5))
                 whole.extend([law.support.is_discrete] * point.shape[1])
+                names.extend([name] * point.shape[1])
             return value.double() if value.is_floating_point() else value
 
         ancestral(self.model, draw)
-        return torch.cat(columns, 1), torch.tensor(whole, dtype=torch.bool)
+        return torch.cat(columns, 1), torch.tensor(whole, dtype=torch.bool), names
 
     def at(self, points: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """The values `[count, 1, ...]` at some points, and the points' log densities."""
@@ -63,6 +76,25 @@ class Prior:
         values = ancestral(self.model, read)
         fixed = {name: v for name, v in values.items() if name not in switching(self.model)}
         return fixed, density.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def broad(self, count: int) -> Tensor:
+        """Evenly spread points: half from the prior, and half from it stretched to its tails."""
+        points, centre = self.draw(1 << (8 * count).bit_length()), self.centre
+        points[::2] = centre + (points[::2] - centre) * self._wider
+        # Halve them along each axis in turn, so that neighbours in the list are near in space.
+        for level in range(count.bit_length() + 1):
+            cells = points.view(1 << level, -1, len(centre))
+            order = cells[..., level % len(centre)].argsort(1)
+            points = cells.take_along_dim(order.unsqueeze(-1), 1).flatten(0, 1)
+        rows = (torch.arange(count) + torch.rand(count)) * len(points) / count
+        return torch.index_select(points, 0, rows.long())
+
+    def broad_log_prob(self, points: Tensor) -> Tensor:
+        """The log density of `broad`."""
+        centre = self.centre
+        both = self.at(torch.cat([points, centre + (points - centre) / self._wider]))[1]
+        plain, stretched = both.view(2, -1) - math.log(2)
+        return torch.logaddexp(plain, stretched - len(centre) * math.log(self._wider))
 
     def _has_axes(self, name: str, law: Any) -> bool:
         return name not in switching(self.model) and not isinstance(innermost(law), dist.Delta)

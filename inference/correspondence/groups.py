@@ -26,12 +26,12 @@ from inference.correspondence.sightings import Sightings, Sorted
 from inference.counts.census import Nodes, Places, counted_places, log_likelihoods
 from inference.distributions import unit_uniform
 from inference.errors import ModelError, blaming
-from inference.filtering.checks import refuse_weights
 from inference.filtering.forecast import Paths
 from inference.filtering.predictive import DRAWS
 from inference.method import Known, Leg, Problem, Update
 from inference.numerics.resampling import effective_size, systematic
 from inference.occupancy import Numbers
+from inference.refusals import refuse_weights
 from inference.settings import setting
 from inference.state import State
 from inference.tracing.handlers import Know

@@ -39,9 +39,9 @@ from inference.counts.response import Response, noise_at
 from inference.counts.stays import PHASES, Stays
 from inference.counts.walks import simulate_walks
 from inference.errors import ModelError
-from inference.filtering.checks import refuse_weights
 from inference.method import Known, Leg, Problem, Update
 from inference.occupancy import Numbers
+from inference.refusals import refuse_weights
 from inference.settings import setting
 from inference.state import State
 

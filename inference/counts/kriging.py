@@ -20,11 +20,11 @@ from inference.counts.response import Response
 from inference.counts.survey import Survey
 from inference.counts.traffic import Arrivals, Points
 from inference.distributions import real
-from inference.filtering.checks import refuse_weights
 from inference.filtering.forecast import roll_forward
 from inference.method import Known, Leg, Method, Problem, Update
 from inference.occupancy import Numbers
 from inference.particles.smc import LocalSMC
+from inference.refusals import refuse_weights
 from inference.runtime import seeded
 from inference.settings import setting
 from inference.tracing.inspection import structure_of

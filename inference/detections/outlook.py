@@ -275,7 +275,7 @@ class MixtureOutlook(Outlook[Mixture]):
         ).cloud()
 
     def renewed(self, belief: Mixture) -> tuple[Mixture, Mapping[str, float]]:
-        return belief.likeliest(len(belief.weights)), {}
+        return belief.in_order(), {}
 
 
 def _noise(covariance: Tensor) -> Tensor:

@@ -73,7 +73,7 @@ class DetectionSensor(Sensor):
     @classmethod
     def _take_priors(cls) -> None:
         for name, latent in declared(cls).items():
-            if name not in vars(cls):
+            if name not in vars(cls) and (name in cls.priors or name in RATES):
                 continue
             law, family = innermost(latent.prior), RATES.get(name, torch.distributions.Normal)
             if not issubclass(type(law), family):
@@ -117,7 +117,8 @@ class DetectionSensor(Sensor):
 
 def rate_priors(sensor: DetectionSensor) -> dict[str, tuple[float, float]]:
     """The prior of each of `RATES`, as so many imagined events in so many trials."""
-    laws = {name: innermost(declared(type(sensor))[name].prior) for name in RATES}
+    priors = declared(DetectionSensor) | declared(type(sensor))  # a subclass may reuse a name
+    laws = {name: innermost(priors[name].prior) for name in RATES}
     return {
         name: (float(law.concentration), float(law.rate))
         if isinstance(law, dist.Gamma)

@@ -1,54 +1,16 @@
-"""Whether a method, a sensor, known values and readings fit the model that they are used with."""
+"""Whether a sensor, known values and readings fit the model that they are used with."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
-from inference.contract import READING, Reading
-from inference.errors import ImpossibleError, ModelError
+from inference.contract import READING, Model, Reading
+from inference.errors import ModelError
 from inference.filtering.roster import ENTRY_TIME
-from inference.method import Known, Problem
+from inference.method import Problem
 from inference.shared import held
-
-WEIGHTED = "is a factor, an observed site or a scaled one"
-
-
-def check_method(problem: Problem, name: str, local: bool, jitter: float | None) -> None:
-    sensor = type(problem.sensor).__name__
-    if local and problem.sensor.channels is not None:
-        raise ModelError(
-            f"local {name} needs evidence for each agent, but the site '{READING}' of {sensor} "
-            "depends on many at once; use the joint filter"
-        )
-    if jitter is not None and not 0 <= jitter < math.inf:
-        raise ValueError(f"jitter must be zero or more, not {jitter}")
-    if jitter and problem.sensor.measures is None:
-        raise ModelError(f"jitter blurs the field that is measured, but {sensor} names none")
-
-
-def refusal(owner: object, method_name: str, site: str, reason: str) -> ModelError:
-    """The error for a site of a model or sensor that only SMC can run."""
-    return ModelError(
-        f"{method_name} cannot honour '{site}' of {type(owner).__name__}, which {reason}; use SMC"
-    )
-
-
-def refuse_weights(problem: Problem, method_name: str) -> None:
-    """Raises `ModelError` if `start` or `step` has a factor, an observed site or a scaled one."""
-    for name in problem.structure.weighted:
-        raise refusal(problem.model, method_name, name, WEIGHTED)
-
-
-def require_possible(problem: Problem, known: Known, log_weights: Tensor) -> None:
-    """`log_weights` is `[draws, agents]`, for agents who join."""
-    if known and (impossible := ~(log_weights > -math.inf).any(0)).any():
-        slot = int(impossible.long().argmax())
-        names = ", ".join(name for name, values in known.items() if not values[slot].isnan())
-        model = type(problem.model).__name__
-        raise ImpossibleError(f"what is known ({names}) is impossible under {model}", slot)
 
 
 def check_sensor(problem: Problem) -> None:
@@ -72,7 +34,8 @@ def check_shared(problem: Problem, method: object) -> None:
 
 
 def check_known(problem: Problem, known: Mapping[str, Mapping[str, float]]) -> None:
-    model, allowed = type(problem.model).__name__, (ENTRY_TIME, *problem.model.attributes)
+    model, together = type(problem.model).__name__, problem.model.together
+    allowed = [*dict.fromkeys(filter(None, (ENTRY_TIME, *problem.model.attributes, together)))]
     for agent, row in known.items():
         for name, value in row.items():
             if name not in allowed:
@@ -89,6 +52,13 @@ def check_known(problem: Problem, known: Mapping[str, Mapping[str, float]]) -> N
                     f"the known {name} of agent {agent} is {value:g}, but {model} needs "
                     f"{kind} from {site.low:g} to {site.high:g}"
                 )
+
+
+def check_blocks(model: Model, known: Mapping[str, Mapping[str, float]]) -> None:
+    name = model.together
+    if name and all(math.isnan(row.get(name, math.nan)) for row in known.values()):
+        cause = f"keeps agents `together` by '{name}', which is known for nobody; give it as known"
+        raise ModelError(f"{type(model).__name__} {cause}")
 
 
 def check_population(

@@ -49,7 +49,8 @@ class Smoother:
         if sensor.measures is None:
             raise ModelError(f"smoothing needs a measured field; {type(sensor).__name__} has none")
         self._model = _Remembering(model, sensor.measures, lag)
-        self._tracker = Tracker(self._model, sensor, method, seed=seed, known=known, chains=chains)
+        options: dict[str, Any] = {"seed": seed, "known": known, "chains": chains}
+        self._tracker = Tracker(self._model, sensor, method, **options, audit=False)
         # Each open time, the field that remembers it, and those whose memory is still sound.
         self._open: deque[tuple[Smoothed, str, set[str]]] = deque()
 
@@ -92,7 +93,7 @@ class _Remembering(Model):
     def __init__(self, model: Model, measured: str, lag: int) -> None:
         self.model, self.measured = model, measured
         self.time_step, self.attributes = model.time_step, model.attributes
-        self.approximated = model.approximated
+        self.approximated, self.together = model.approximated, model.together
         self.memories = deque(f"{measured} {number}" for number in range(lag))
         self.remembered = -torch.inf
 

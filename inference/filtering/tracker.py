@@ -13,8 +13,10 @@ from torch import Tensor
 
 from inference.cloud import Cloud
 from inference.contract import Model, Observation, Reading, Sensor
-from inference.errors import ImpossibleError, ModelError
+from inference.errors import Approximation, ImpossibleError, ModelError
+from inference.filtering.auditing.auditor import Auditor, Audits
 from inference.filtering.checks import (
+    check_blocks,
     check_known,
     check_population,
     check_sensor,
@@ -51,6 +53,7 @@ class Stream(IntEnum):
     FORECAST = 1
     RECORD = 2
     INIT = 3
+    AUDIT = 4
 
 
 class Tracker:
@@ -72,6 +75,8 @@ class Tracker:
             channels. Its readings come as `Reading.beside`.
         bare_until: For a pass that wants only the evidence. Nothing is recorded and nobody is
             restarted, and each id is kept at least until the time that it has here.
+        audit: Whether to check the method's shortcuts on a few agents now and then, and raise an
+            `ApproximationWarning` if one fails. It changes no estimate.
     """
 
     give_up_steps = 2000
@@ -90,6 +95,7 @@ class Tracker:
         agents: int | None = None,
         beside: Sensor | None = None,
         bare_until: Mapping[str, float] | None = None,
+        audit: bool = True,
     ) -> None:
         if chains < 1 or seed < 0:
             raise ValueError(f"need chains >= 1 and seed >= 0, not {chains} and {seed}")
@@ -98,9 +104,11 @@ class Tracker:
         self._naming = sensor if sensor.channels is None else beside
         check_sensor(replace(self._problem, sensor=self._naming or sensor))
         check_known(self._problem, known or {})
+        finds_agents = getattr(method, "finds_agents", False)
+        if sensor.channels is None and not finds_agents:
+            check_blocks(model, known or {})
         self._bare_until = bare_until
         self._method, self._seed, self._agents = method, seed, agents
-        finds_agents = getattr(method, "finds_agents", False)
         self._opens_tracks = finds_agents and sensor.channels is None
         self._apart = (first_chain,) if first_chain else ()
         with seeded(seed, Stream.INIT, *self._apart):
@@ -118,6 +126,10 @@ class Tracker:
         self._latest: Estimate | None = None
         self._updates: list[Update[Any]] = []
         self._observed: Observation | None = None
+        self._approximations: dict[tuple[str, str], Approximation] = {}
+        # A method that learns is audited at one value, if it can give one.
+        auditable = hasattr(method, "typical") or not getattr(method, "learns", False)
+        self._audits = Audits() if audit and auditable else None
 
     def update(self, reading: Reading) -> Estimate:
         """Take in the next reading, which may be empty. Rows that hold NaN count as not read."""
@@ -127,7 +139,7 @@ class Tracker:
             reading = replace(reading, ids=[*map(str, range(len(reading.values)))])
         reading = checked_reading(self._problem, reading)
         self._updates = []  # which hold the beliefs that are about to be replaced
-        self._observed = None
+        self._observed, earlier = None, self._beliefs[0] if self._audits else None
         with seeded(self._seed, Stream.FILTER, self._readings, *self._apart):
             self._give_up(reading.time)
             self._advance(reading)
@@ -139,8 +151,26 @@ class Tracker:
             with seeded(self._seed, Stream.RECORD, self._readings):
                 self._recorder.add(before, estimate, self._updates)
         self._updates = [replace(update, predicted=None) for update in self._updates]
+        doubts = [each for update in self._updates for each in update.approximations]
+        if self._audits:
+            auditor, start = (
+                Auditor(self._problem, self._method),
+                (before, earlier) if before else None,
+            )
+            with seeded(self._seed, Stream.AUDIT, self._readings, *self._apart):
+                self._audits, more = auditor.watch(self._audits, start, estimate, self._updates[0])
+            doubts += more
         self._latest, self._readings = estimate, self._readings + 1
+        for found in doubts:
+            if (found.cause, found.site) not in self._approximations:
+                self._approximations[found.cause, found.site] = found
+                found.warn()
         return estimate
+
+    @property
+    def approximations(self) -> list[Approximation]:
+        """What each `ApproximationWarning` so far has said, in order."""
+        return list(self._approximations.values())
 
     @property
     def latest(self) -> Estimate | None:
@@ -191,6 +221,8 @@ class Tracker:
             "recorder": self._recorder.snapshot(),
             "latest": (self._latest, self._updates),
             "clock": (self._time, self._readings),
+            "approximations": self.approximations,
+            "audits": self._audits,
         }
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
@@ -200,6 +232,8 @@ class Tracker:
         self._recorder.restore(snapshot["recorder"])
         self._latest, self._updates = snapshot["latest"]
         self._time, self._readings = snapshot["clock"]
+        self._audits = snapshot["audits"]
+        self._approximations = {(a.cause, a.site): a for a in snapshot["approximations"]}
 
     def _origin(self, horizons: Sequence[float]) -> Estimate:
         if self._latest is None or not self._updates:

@@ -8,7 +8,6 @@ from pyro import poutine
 from torch import Tensor
 
 from inference.contract import Observation
-from inference.filtering.checks import refusal, require_possible
 from inference.kalman.layout import Combinations, VectorLayout
 from inference.kalman.mixture import Mixture
 from inference.kalman.placing import Place, balanced_normals
@@ -16,6 +15,7 @@ from inference.kalman.suitability import KALMAN, Unweighted
 from inference.method import Known, Problem
 from inference.numerics.indexing import put
 from inference.numerics.resampling import effective_size
+from inference.refusals import refusal, require_possible
 from inference.state import State
 from inference.tracing.guides import Lookahead, first_sight_guide, following
 from inference.tracing.handlers import log_weights
@@ -23,6 +23,7 @@ from inference.tracing.inspection import SiteInfo
 from inference.tracing.program import run_sensor, run_start
 
 ROWS, FEWEST_POINTS, MANY_HYPOTHESES = 1024, 16, 32
+FEW_POINTS = 64  # more are spread evenly
 # A search for new agents ends once its points are worth `ENOUGH`, and fails below `ELITE`.
 SEARCH_POINTS, SEARCH_ROUNDS, ELITE, ENOUGH = 4096, 8, 40, 600
 
@@ -123,7 +124,9 @@ def arriving_mixture(
 ) -> Mixture:
     """A local mixture with every combination, in order. It is exact for a linear normal start."""
     sites = problem.structure.midway_sites if sight else problem.structure.start_sites
-    hypotheses, axes = combinations.count, count_axes(sites)
+    # Listed sites get no axis, so an attribute that nothing reads moves no point.
+    sites = {name: site for name, site in sites.items() if name not in combinations.values}
+    hypotheses, axes = combinations.count, max(count_axes(sites), 1)
     rows = ROWS if hypotheses < MANY_HYPOTHESES else ROWS // 2
     points = 2 * max(rows // hypotheses // 2, FEWEST_POINTS // 2, axes)
     points = SEARCH_POINTS if searches(problem, sight) else points
@@ -133,9 +136,13 @@ def arriving_mixture(
     if searches(problem, sight):
         state, weights = searched_starts(problem, (points, hypotheses, count), fixed, sight)
     else:
-        normals = by_site(balanced_normals(points, axes).repeat_interleave(hypotheses, 0), sites)
+        normals = balanced_normals(points, axes, points > FEW_POINTS).repeat_interleave(
+            hypotheses, 0
+        )
         shape = (points * hypotheses, count)
-        state, weights, absorbed = first_draws(problem, shape, normals, fixed, sight)
+        state, weights, absorbed = first_draws(
+            problem, shape, by_site(normals, sites) if sites else {}, fixed, sight
+        )
     # A site that `start` does not draw has its one value, whatever was listed.
     as_listed = combinations.number(state) == torch.arange(hypotheses).repeat(points)[:, None]
     weights = weights.masked_fill(~as_listed, -math.inf).reshape(points, hypotheses, count)

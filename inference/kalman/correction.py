@@ -31,8 +31,8 @@ def corrected(
 ) -> tuple[Mixture, dict[str, float]]:
     """The corrected belief and its statistics."""
     if not belief.mean.numel():
-        return belief, kalman_statistics(problem, belief.others.time)
-    sensor, nis, values = problem.sensor, math.nan, observation.values
+        return belief, kalman_statistics(problem, belief.others.time) | {"nonlinearity": 0.0}
+    sensor, nis, bend, values = problem.sensor, math.nan, 0.0, observation.values
     fresh, found = fresh_readings(sensor, observation, belief.absorbed), None
     if not belief.joint and sensor.channels is None:
         points = _probes(belief)
@@ -40,7 +40,8 @@ def corrected(
     if found is None:
         spread = sigma.about(belief.covariance)
         points = _as_likely(belief.at(spread.offsets), belief)
-        found = _unscented(sensor, belief, spread, points, values, fresh) if fresh.any() else None
+        if fresh.any():
+            found, bend = _unscented(sensor, belief, spread, points, values, fresh)
     if found is not None and fresh.any():
         belief, nis = _reweighted(belief, found)
     chances = torch.stack([belief.presence, 1 - belief.presence]).clamp(min=0).log()
@@ -54,7 +55,8 @@ def corrected(
         log_evidence=torch.zeros_like(evidence),
         log_densities=None if belief.joint else evidence,
     )
-    return updated, kalman_statistics(problem, belief.others.time, float(evidence.sum()), nis)
+    statistics = kalman_statistics(problem, belief.others.time, float(evidence.sum()), nis)
+    return updated, statistics | {"nonlinearity": belief.strains.linear + bend}
 
 
 def _as_likely(points: State, belief: Mixture) -> State:
@@ -65,7 +67,7 @@ def _probes(belief: Mixture) -> State:
     """Every mean, and then a point on each side of the first, to show what a sensor depends on."""
     first = replace(belief, others=belief.others.map(lambda v: v[:1]), mean=belief.mean[:1])
     deviations = belief.covariance[0].diagonal(0, -2, -1).clamp(min=0).sqrt()
-    return _as_likely(first.at(torch.stack([deviations, -deviations]), before=belief), belief)
+    return _as_likely(first.at(torch.stack([deviations, -deviations]), before=[belief]), belief)
 
 
 def _directly(
@@ -96,7 +98,8 @@ def _directly(
 
 def _unscented(
     sensor: Sensor, belief: Mixture, spread: Spread, points: State, values: Tensor, fresh: Tensor
-) -> Conditioned:
+) -> tuple[Conditioned, float]:
+    """The update, and the share of a reading's variance that comes from the sensor's bend."""
     weights = (spread.for_mean, spread.for_covariance)
     found = innovation(sensor, points, weights, values, fresh, belief.joint)
     factor = found.factor()
@@ -112,7 +115,9 @@ def _unscented(
 
     variances = (each.diagonal(0, -2, -1) for each in (belief.covariance, covariance))
     require_linear(sensor, belief.layout, points, *variances)
-    return Conditioned(belief.mean + shift, covariance, *found.fit(factor), found.used.sum(-1))
+    bends = found.offsets[0].square() / (found.covariance + found.noise).diagonal(0, -2, -1)
+    mean, used = belief.mean + shift, found.used.sum(-1)
+    return Conditioned(mean, covariance, *found.fit(factor), used), float(bends[0].amax(-1).mean())
 
 
 def _reweighted(belief: Mixture, found: Conditioned) -> tuple[Mixture, float]:

@@ -12,7 +12,6 @@ from torch import Tensor
 from inference.cloud import Cloud
 from inference.contract import LEAVES, Observation
 from inference.distributions import standard_normal, unit_uniform
-from inference.filtering.checks import refusal, require_possible
 from inference.kalman.arrivals import (
     SEARCH_POINTS,
     first_draws,
@@ -33,6 +32,7 @@ from inference.kalman.suitability import (
 )
 from inference.method import Known, Leg, Problem, Update
 from inference.numerics.resampling import systematic
+from inference.refusals import refusal, require_possible
 from inference.settings import Configurable, setting
 from inference.state import State
 from inference.tracing.guides import Lookahead, reading_guide, run_guided
@@ -67,6 +67,7 @@ class EnKF(Configurable):
     """Noise per axis added to the measured field at every step, as for the UKF."""
 
     local: ClassVar[bool]
+    assumes_normal: ClassVar[bool] = True
 
     def init(self, problem: Problem) -> Ensemble:
         layout = checked_layout(problem, "EnKF", self.local, self.jitter)

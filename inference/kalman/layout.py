@@ -13,7 +13,7 @@ from torch import Tensor
 
 from inference.compiled import empty
 from inference.contract import LEAVES
-from inference.errors import ModelError
+from inference.errors import ModelError, UnsuitedError
 from inference.numerics.indexing import copy_columns
 from inference.state import State
 from inference.tracing.inspection import SiteInfo, Structure
@@ -36,6 +36,8 @@ class VectorLayout:
     """The discrete sites that the state keeps."""
     noise: dict[str, SiteInfo]
     """The sites of a step that are process noise."""
+    redrawn: tuple[str, ...]
+    """The lasting sites that a step draws again. The others are fixed for an agent's whole stay."""
 
     @staticmethod
     def of(structure: Structure) -> VectorLayout:
@@ -61,7 +63,8 @@ class VectorLayout:
             for name, site in structure.step_sites.items()
             if name not in lasting and name != LEAVES
         }
-        return VectorLayout(shapes, latents, lasting, noise)
+        redrawn = tuple(name for name in lasting if name in structure.step_sites)
+        return VectorLayout(shapes, latents, lasting, noise, redrawn)
 
     @property
     def size(self) -> int:
@@ -73,7 +76,7 @@ class VectorLayout:
         for name, span in self._spans.items():
             site = self.latents.get(name)
             if site and not within(state[name], site):
-                raise ModelError(f"the field '{name}' has left the range of its site; use SMC")
+                raise UnsuitedError(f"the field '{name}' has left the range of its site; use SMC")
             part = unbounded(state[name], site).reshape(*state.shape, len(span))
             copy_columns(part, 0, vectors, span.start, len(span))
         return vectors
@@ -113,6 +116,8 @@ class Combinations:
     options: dict[str, Tensor]
     values: dict[str, Tensor]
     """For each site, its value in each combination."""
+    families: Tensor
+    """`[families, combinations in each]`: those that agree at every fixed site are a family."""
 
     @staticmethod
     def of(layout: VectorLayout) -> Combinations:
@@ -130,7 +135,11 @@ class Combinations:
                 f"over {MOST_COMBINATIONS}; use SMC"
             )
         table = torch.tensor(list(itertools.product(*map(Tensor.tolist, options.values()))))
-        return Combinations(count, options, dict(zip(options, table.T.contiguous(), strict=True)))
+        values = dict(zip(options, table.T.contiguous(), strict=True))
+        axes = sorted(range(len(options)), key=lambda axis: [*options][axis] in layout.redrawn)
+        numbers = torch.arange(count).view([*map(len, options.values())]).permute(axes)
+        each = math.prod(len(options[name]) for name in layout.redrawn)
+        return Combinations(count, options, values, numbers.reshape(-1, each))
 
     @cached_property
     def columns(self) -> Tensor:

@@ -5,9 +5,10 @@ A hypothesis is a combination of the lasting discrete sites. The joint form has 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,6 +26,18 @@ from inference.numerics.resampling import systematic
 from inference.state import State
 
 CLOUD_ROWS = 256
+
+
+class Strains(NamedTuple):
+    """How far a step is from what the filter assumes. Each is a squared error in an agent's worst
+    component, over that component's predicted variance, and is averaged over the crowd."""
+
+    additive: float = 0.0
+    """From noise that is simply added."""
+    sharing: float = 0.0
+    """From hypotheses that can share a linearisation."""
+    linear: float = 0.0
+    """From being linear."""
 
 
 @dataclass(frozen=True)
@@ -48,29 +61,36 @@ class Mixture:
     log_densities: Tensor | None = None
     """`[agents]`: all the evidence of the last update, if local."""
     skewed: bool = False
-    """Whether a step's noise is other than normal and added, so that it takes many points."""
+    """Whether a trial found a step's noise other than normal and added, so that every step takes
+    many points."""
     chained: bool = False
     """Whether the chances of a step's discrete sites depend on each other's new values."""
     sharing: tuple[str, ...] = ()
     """Hypotheses that differ only at these sites share one linearisation of a step."""
+    resampled: float = 0.0
+    """The mean share of an agent's weight that the latest mix had no room to keep as it was."""
+    rung: int = 0
+    """How far the cap on hypotheses has risen."""
+    strains: Strains = Strains()  # noqa: RUF009
+    """The worst of the latest steps, fading."""
 
-    def at(self, offsets: Tensor, still: int = 0, before: Mixture | None = None) -> State:
+    def at(self, offsets: Tensor, still: int = 0, before: Sequence[Mixture] = ()) -> State:
         """States at `[points, hypotheses, ...]` offsets from the means, a row for each pair, and
-        then `still` more points at the means. The means of another mixture may come `before`."""
+        then `still` more points at the means. The means of other mixtures may come `before`."""
         offsets = offsets.reshape(len(offsets), *self.mean.shape)
-        first, points = len(before.mean) if before else 0, len(offsets) + still
+        first, points = sum(len(each.mean) for each in before), len(offsets) + still
 
-        def laid_out(own: Tensor, other: Tensor | None) -> tuple[Tensor, Tensor]:
+        def laid_out(own: Tensor, others: list[Tensor]) -> tuple[Tensor, Tensor]:
             rows = own.new_empty(first + points * len(own), *own.shape[1:])
             own_rows = rows[first:].view(points, *own.shape).copy_(own)
-            if other is not None:
-                rows[:first] = other
+            if others:
+                torch.cat(others, out=rows[:first])
             return rows, own_rows
 
-        vectors, own = laid_out(self.mean, before.mean if before else None)
+        vectors, own = laid_out(self.mean, [each.mean for each in before])
         own[: len(offsets)] += offsets
         others = {
-            name: laid_out(value, before.others[name] if before else None)[0]
+            name: laid_out(value, [each.others[name] for each in before])[0]
             for name, value in self.others.items()
         }
         return State(time=self.others.time, **others, **self.layout.unpack(vectors))
@@ -116,9 +136,9 @@ class Mixture:
             weights=weights,
         )
 
-    def likeliest(self, most: int) -> Mixture:
-        """In order of weight, so that neighbours meet each other's best hypotheses."""
-        order, weights = heaviest(self.weights, most)
+    def in_order(self) -> Mixture:
+        """By weight, so that neighbours meet each other's best hypotheses."""
+        order, weights = heaviest(self.weights, len(self.weights))
         return self.pick(order, weights / weights.sum(0))
 
     def joined(self, arrivals: Mixture) -> Mixture:

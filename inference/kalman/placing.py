@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
@@ -76,10 +77,9 @@ def balanced_normals(count: int, axes: int, even: bool = False) -> Tensor:
     """`[count, axes]`, with a mean of exactly zero and a covariance of exactly the identity.
 
     `count` must be even, and at least twice `axes`. `even` points are Sobol's, which also come
-    close in the higher moments.
+    close in the higher moments. Without it, a further axis leaves the earlier ones as they were.
     """
-    source = torch.Generator().manual_seed(0)
-    draws = torch.randn(count // 2, axes, generator=source, dtype=torch.float64)
+    draws = torch.from_numpy(np.random.default_rng(0).normal(size=(axes, count // 2)).T)
     if even:
         sobol = torch.quasirandom.SobolEngine(axes, True, 0)  # type: ignore[no-untyped-call]
         draws = torch.special.ndtri(sobol.draw(count // 2, dtype=torch.float64).clamp(min=1e-9))

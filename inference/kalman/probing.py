@@ -40,9 +40,12 @@ def _shifted(layout: VectorLayout, state: State, offsets: Tensor | float) -> Sta
 
 
 def is_skewed(problem: Problem, layout: VectorLayout) -> bool:
-    """Whether a step's noise is not normal, or is not simply added for most agents of a trial."""
+    """Whether a step's noise is not normal, or has a discrete part and is not simply added for most
+    agents of a trial. Noise that is all normal is watched by the probes of each step."""
     if any(not (site.normal or site.options) for site in layout.noise.values()):
         return True
+    if not any(site.discrete for site in layout.noise.values()):
+        return False
     # A discrete site shows its effect only at an extreme value.
     scales = {name: torch.tensor(100.0 if s.discrete else 1.0) for name, s in layout.noise.items()}
 

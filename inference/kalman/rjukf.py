@@ -46,6 +46,7 @@ class LocalRJUKF(Configurable):
     """How many jumps are proposed for each draw that an update reports."""
 
     local: ClassVar[bool] = True
+    assumes_normal: ClassVar[bool] = True
 
     def init(self, problem: Problem) -> Chains:
         filters = self.ukf.init(problem)
@@ -70,7 +71,7 @@ class LocalRJUKF(Configurable):
         if not len(filters.presence):
             nothing = statistics | {"acceptance_rate": math.nan}
             return Update(Chains(filters, belief.earlier), filters.cloud(), nothing)
-        filters = filters.likeliest(len(filters.weights))
+        filters = filters.in_order()
         visits, accepted = self._jump(filters, belief.earlier)
         statistics["acceptance_rate"] = float(accepted.double().mean())
         chains = Chains(filters, filters.centres().gather(visits[-1:]))

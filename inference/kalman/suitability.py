@@ -10,9 +10,9 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from inference.contract import READING, Observation, Sensor
-from inference.filtering.checks import WEIGHTED, check_method, refusal, refuse_weights
 from inference.kalman.layout import VectorLayout
 from inference.method import Problem
+from inference.refusals import WEIGHTED, check_method, refusal, refuse_weights
 from inference.runtime import seeded
 from inference.state import State
 from inference.tracing.handlers import Site, innermost, log_weight, sample_sites, unmasked, weighs
@@ -30,6 +30,8 @@ def checked_layout(problem: Problem, name: str, local: bool, jitter: float | Non
     """Raises `ModelError` for what no Kalman filter can run."""
     check_method(problem, name, local, jitter)
     refuse_weights(problem, f"the {name}")
+    if local and (together := problem.model.together):
+        raise refusal(problem.model, f"the local {name}", together, "joins agents into blocks")
     structure = problem.structure
     for site in (site for site, kind in structure.sites.items() if kind.angle):
         raise refusal(problem.model, KALMAN, site, ANGLE)

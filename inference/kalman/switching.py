@@ -10,13 +10,14 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from inference.distributions import is_plain_choice
-from inference.filtering.checks import refusal
+from inference.kalman.cap import Cap
 from inference.kalman.layout import Combinations, VectorLayout
 from inference.kalman.mixture import Mixture
 from inference.kalman.placing import Place, value_type
 from inference.kalman.suitability import DEPENDENT, exact
 from inference.method import Known, Problem
-from inference.numerics.mixing import mix
+from inference.numerics.mixing import Pruning, mix
+from inference.refusals import refusal
 from inference.runtime import seeded
 from inference.shared import holding
 from inference.state import State
@@ -25,13 +26,9 @@ from inference.tracing.program import run_step
 from inference.tracing.regrouped import Regrouped
 
 
-def switches(problem: Problem, belief: Mixture) -> bool:
-    return bool(belief.layout.lasting.keys() & problem.structure.step_sites.keys())
-
-
-def switch(problem: Problem, belief: Mixture, dt: float, known: Known, most: int) -> Mixture:
-    """The `most` likely hypotheses for the coming step, each a merger of those that lead to it."""
-    if not switches(problem, belief):
+def switch(problem: Problem, belief: Mixture, dt: float, known: Known, cap: Cap) -> Mixture:
+    """The hypotheses for the coming step, each a merger of those that lead to it."""
+    if not belief.layout.redrawn:
         return belief
     combinations, agents = belief.combinations, belief.weights.shape[1]
     tables = _chances(problem, combinations, belief.centres(), dt, belief.chained)
@@ -39,23 +36,24 @@ def switch(problem: Problem, belief: Mixture, dt: float, known: Known, most: int
         table, columns = reduce(torch.mul, tables.values()), torch.arange(combinations.count)
     else:
         table, columns = torch.cat([*tables.values()], -1), combinations.columns
-    mixed = mix(
-        table,
-        columns.view(combinations.count, -1),
-        combinations.allowed(known, agents),
-        belief.weights,
-        belief.mean,
-        belief.covariance,
-        most,
-    )
-    return replace(
-        belief,
-        others=combinations.assigned(belief.others.gather(mixed.sources), mixed.numbers),
-        mean=mixed.mean,
-        covariance=mixed.covariance,
-        weights=mixed.masses / mixed.masses.sum(0),
-        log_evidence=belief.log_evidence + mixed.total.log(),
-    )
+    members = combinations.number(belief.others, but=belief.layout.redrawn)
+    allowed, offsets = combinations.allowed(known, agents), cap.offsets(problem, belief)
+    given = table, columns.view(combinations.count, -1), allowed, belief.weights, belief.mean
+
+    def mixture(most: int) -> Mixture:
+        pruning = Pruning(combinations.families, members, offsets, most)
+        mixed = mix(*given, belief.covariance, pruning)
+        return replace(
+            belief,
+            others=combinations.assigned(belief.others.gather(mixed.sources), mixed.numbers),
+            mean=mixed.mean,
+            covariance=mixed.covariance,
+            weights=mixed.masses / mixed.masses.sum(0),
+            log_evidence=belief.log_evidence + mixed.total.log(),
+            resampled=float((mixed.resampled / mixed.total).mean()),
+        )
+
+    return cap.applied(problem, belief, mixture)
 
 
 class _Done(BaseException):
@@ -116,8 +114,7 @@ def _table(law: Any) -> Tensor | None:
 def try_switching(problem: Problem, layout: VectorLayout, combinations: Combinations) -> bool:
     """Whether a step's discrete sites are chained. Refuses what the mix cannot stand for."""
     model, state = problem.model, problem.structure.trial
-    redrawn = [name for name in layout.lasting if name in problem.structure.step_sites]
-    if not redrawn:
+    if not (redrawn := layout.redrawn):
         return False
     elsewhere = state.replace(**{name: state[name].roll(1, 0) for name in layout.shapes})
     apart, together, again, moved = (

@@ -9,14 +9,15 @@ from torch import Tensor
 from inference.contract import Observation
 from inference.errors import ImpossibleError, ModelError
 from inference.kalman.arrivals import arriving_mixture
+from inference.kalman.cap import Cap
 from inference.kalman.correction import corrected
 from inference.kalman.layout import Combinations
 from inference.kalman.mixture import Mixture
 from inference.kalman.probing import is_skewed, sharing_sites
 from inference.kalman.sigma import SigmaPoints, as_block_matrices
 from inference.kalman.suitability import checked_layout, exact, kalman_jitter
-from inference.kalman.switching import switch, switches, try_switching
-from inference.kalman.unscented import GONE, unscented_step
+from inference.kalman.switching import switch, try_switching
+from inference.kalman.unscented import GONE, audited_step
 from inference.method import Known, Leg, Problem, Update
 from inference.runtime import seeded
 from inference.settings import Configurable, setting
@@ -36,11 +37,20 @@ class UKF(Configurable):
     """Noise per axis added to the measured field at every step. None adds a little, and only to a
     model that moves by discrete choices alone."""
     hypotheses: int = setting(24, ge=1)
-    """The most combinations of discrete values that are kept for an agent."""
+    """How many combinations of the sites that switch are kept for an agent, for each value of its
+    fixed attributes. Those never lose a value."""
     sharing: bool = setting(True)
     """Whether hypotheses that a step treats much alike may share one linearisation of it."""
+    resampled: float = setting(0.02, ge=0, le=1)
+    """While more than this share of the weight would be resampled, up to four times as many
+    `hypotheses` are kept. At 1 their number is a hard limit."""
 
     local: ClassVar[bool]
+    assumes_normal: ClassVar[bool] = True
+
+    @property
+    def _cap(self) -> Cap:
+        return Cap(self.hypotheses, self.resampled)
 
     def init(self, problem: Problem) -> Mixture:
         layout = checked_layout(problem, "UKF", self.local, self.jitter)
@@ -78,6 +88,7 @@ class UKF(Configurable):
         widest = max((len(options) for options in belief.combinations.options.values()), default=1)
         fitting = CHANCES_AT_ONCE // (belief.combinations.count * widest)
         at_once = max(min(fitting, ARRIVALS_AT_ONCE), problem.copies, 1)
+        share = count / max(count + len(belief.presence), 1)
         for first in range(0, count, at_once):
             slots = torch.arange(first, min(first + at_once, count))
             given = {site: values[slots] for site, values in known.items()}
@@ -90,7 +101,7 @@ class UKF(Configurable):
                 raise ImpossibleError(str(error), first + error.slot) from None
             if not self.local:
                 _refuse_open_choices(every)
-            belief = belief.joined(every.likeliest(self.hypotheses))
+            belief = self._cap.joined(problem, belief, every, share)
         return belief
 
     def select(self, belief: Mixture, slots: Tensor) -> Mixture:
@@ -104,8 +115,8 @@ class UKF(Configurable):
             if not (belief.presence >= GONE).any():
                 break
             if self.local:
-                belief = switch(problem, belief, dt, leg.known, self.hypotheses)
-            belief = unscented_step(problem, belief, self.sigma, dt, jitter)
+                belief = switch(problem, belief, dt, leg.known, self._cap)
+            belief = audited_step(problem, belief, self.sigma, dt, jitter)
         return belief.at_time(leg.end)
 
     def update(
@@ -120,8 +131,9 @@ class UKF(Configurable):
     ) -> tuple[Mixture, dict[str, float]]:
         """As `update`, but it returns only the belief and its statistics, with no cloud."""
         belief, statistics = corrected(problem, belief, self.sigma, observation)
-        in_order = not self.local or switches(problem, belief)  # the next mix will sort them
-        return belief if in_order else belief.likeliest(self.hypotheses), statistics
+        statistics["resampled"] = belief.resampled
+        in_order = not self.local or belief.layout.redrawn  # the next mix will sort them
+        return belief if in_order else belief.in_order(), statistics
 
 
 class LocalUKF(UKF):

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from inference.contract import LEAVES
 from inference.distributions import Chance, standard_normal, unit_uniform
-from inference.filtering.checks import refusal
 from inference.kalman.arrivals import by_site, count_axes
-from inference.kalman.mixture import Mixture
+from inference.kalman.mixture import Mixture, Strains
 from inference.kalman.placing import Place, balanced_normals, simplex, staggered
+from inference.kalman.probes import Probes
 from inference.kalman.sharing import lend, loans_of
 from inference.kalman.sigma import (
     SigmaPoints,
@@ -30,6 +30,7 @@ from inference.kalman.suitability import (
 from inference.method import Problem
 from inference.numerics.indexing import taking
 from inference.numerics.matrices import weighted_products
+from inference.refusals import refusal
 from inference.state import State
 from inference.tracing.handlers import Site, sample_sites
 from inference.tracing.program import run_step
@@ -39,38 +40,71 @@ GONE = 0.01
 # No chance falls below this, so that one surprise cannot rule a hypothesis out for good.
 LEAST_CHANCE = 1e-12
 ENOUGH_POINTS = 40
-MANY_POINTS = 2048
+MANY_POINTS, FEWEST_POINTS, MOST_ROWS = 2048, 32, 2_000_000
+# A shortcut is dropped above this strain. Where doing without it would take fewer rows than are
+# costly, it is dropped sooner, down to the strictest share of that strain.
+TOLERANCE, COSTLY_ROWS, STRICTEST = 0.12, 100_000, 0.01
+FADING = 0.7  # at each step, so that one lucky probe does not bring a shortcut back
+
+
+def audited_step(
+    problem: Problem, belief: Mixture, sigma: SigmaPoints, dt: float, jitter: float
+) -> Mixture:
+    """Predict by one step, and take it again without any shortcut that its probes find to fail."""
+    strains, dropped = Strains(*(FADING * each for each in belief.strains)), None
+    while (failing := _failing(belief, strains)) != dropped:
+        predicted, found = unscented_step(problem, belief, sigma, dt, jitter, *failing)
+        strains, dropped = Strains(*map(max, strains, found)), failing
+    return replace(predicted, strains=strains)
+
+
+def _failing(belief: Mixture, strains: Strains) -> tuple[bool, bool]:
+    """Whether the noise is not additive, and whether hypotheses may not share."""
+
+    def exceeds(strain: float, points: int) -> bool:
+        cost = belief.weights.numel() * points / COSTLY_ROWS
+        return strain > TOLERANCE * min(max(cost, STRICTEST), 1)
+
+    skewed = belief.skewed or exceeds(strains.additive, _many_points(belief))
+    return skewed, skewed or exceeds(strains.sharing, 3 * belief.layout.size)
 
 
 def unscented_step(
-    problem: Problem, belief: Mixture, sigma: SigmaPoints, dt: float, jitter: float
-) -> Mixture:
+    problem: Problem,
+    belief: Mixture,
+    sigma: SigmaPoints,
+    dt: float,
+    jitter: float,
+    skewed: bool,
+    unshared: bool,
+) -> tuple[Mixture, Strains]:
     """Predict a mixture by one step, with one run of the model on all its sigma points.
 
     The rows after the sigma points measure the process noise. If hypotheses share a linearisation,
-    only the lenders have points, and every hypothesis's mean comes first. `jitter` is extra noise
-    per axis on the measured field. The copies in a bank share their random numbers, so that the
-    evidence is a smooth function of their values.
+    only the lenders have points, and every hypothesis's mean comes before them. The probes come
+    first of all. `jitter` is extra noise per axis on the measured field. The copies in a bank share
+    their random numbers, so that the evidence is a smooth function of their values.
     """
-    layout, loans = belief.layout, loans_of(belief)
-    full = belief
-    if loans:
+    layout, offered, full = belief.layout, loans_of(belief), belief
+    if loans := None if unshared else offered:
         full = belief.pick(loans.lenders, belief.weights[: len(loans.lenders)])
         belief = replace(belief, mean=taking(belief.weights.shape, loans.starts)(belief.mean))
-    (hypotheses, agents, _), first = full.mean.shape, len(belief.mean) if loans else 0
-    if belief.skewed or loans:
-        spread, normals, noise_points = _augmented(full, problem.copies)
+    probes, (hypotheses, agents, _) = Probes.of(belief, offered), full.mean.shape
+    probed = len(probes.rows.mean)
+    first = probed + len(belief.mean) * bool(loans)
+    if skewed or loans:
+        spread, normals, noise_points = _augmented(full, problem.copies, skewed)
     else:
         spread = _apart(sigma.about(full.covariance), problem.copies)
         spread, normals, noise_points = _with_noise(spread, full, problem.copies)
     points = len(spread.for_mean)
-    state = full.at(spread.offsets, noise_points, belief if loans else None)
+    state = full.at(spread.offsets, noise_points, [probes.rows, *[belief] * bool(loans)])
     state = state.replace(present=(belief.presence >= GONE).expand(state.shape))
     fixed = {name: state[name] for name in layout.lasting} | {LEAVES: torch.tensor(0)}
-    if hypotheses > 1 or first:  # the means get no noise
-        for name, value in normals.items():
-            rows = value.repeat_interleave(hypotheses, 0)
-            normals[name] = torch.cat([rows.new_zeros(first, *rows.shape[1:]), rows])
+    for name, value in normals.items():
+        before = value.new_zeros(first, *value.shape[1:])  # the means get no noise
+        before[:probed] = probes.normals[name]
+        normals[name] = torch.cat([before, value.repeat_interleave(hypotheses, 0)])
     with poutine.trace() as tracer, Unweighted(problem), Place(normals, fixed):
         moved = run_step(problem.model, state, dt)
     _check_step(problem, full, tracer.trace, state, moved, first)
@@ -94,18 +128,20 @@ def unscented_step(
     stays = stayed[first:].reshape(-1, hypotheses, agents)[:points].mean(0)
     if loans:
         cross = weighted_products(spread.for_covariance, offsets, spread.offsets)
-        mean, covariance = lend(loans, belief.covariance, every[:first], mean, covariance, cross)
-        stays = stayed[:first].scatter(0, loans.lenders, stays)
+        centres = every[probed:first]
+        mean, covariance = lend(loans, belief.covariance, centres, mean, covariance, cross)
+        stays = stayed[probed:first].scatter(0, loans.lenders, stays)
     weights = belief.weights * stays.clamp(min=LEAST_CHANCE)
     staying = weights.sum(0)
-    return replace(
+    predicted = replace(
         belief,
-        others=layout.others(moved).map(lambda value: value[: len(weights)]),
+        others=layout.others(moved).map(lambda value: value[probed : probed + len(weights)]),
         mean=mean,
         covariance=covariance,
         weights=weights / staying,
         presence=(belief.presence * staying).clamp(max=1.0),
     )
+    return predicted, probes.strains(every[:probed], covariance, state.present[0])
 
 
 def _chance_of_staying(leaves: Site) -> Tensor:
@@ -133,19 +169,25 @@ def _check_step(
                 raise refusal(model, "the UKF", name, DEPENDENT)
 
 
-def _augmented(belief: Mixture, copies: int) -> tuple[Spread, dict[str, Tensor], int]:
+def _many_points(belief: Mixture) -> int:
+    hypotheses, agents = belief.weights.shape
+    usual = max(MANY_POINTS // hypotheses, MANY_POINTS // 4)
+    return min(usual, max(MOST_ROWS // (hypotheses * agents), FEWEST_POINTS))
+
+
+def _augmented(belief: Mixture, copies: int, skewed: bool) -> tuple[Spread, dict[str, Tensor], int]:
     """As `_with_noise`, but the points lie in the space of the state and the noise together. Many
     fill it if the noise is skewed. Otherwise they are the fewest that are exact for a linear step,
     reflected at random so that their errors do not add up."""
-    hypotheses, agents, size = belief.mean.shape
+    _, agents, size = belief.mean.shape
     axes = (size + count_axes(belief.layout.noise)) * (agents if belief.joint else 1)
-    many = 2 * max(MANY_POINTS // 2 // hypotheses, MANY_POINTS // 8, axes)
-    normals = balanced_normals(many, axes, even=True) if belief.skewed else simplex(axes)
+    many = 2 * max(_many_points(belief) // 2, axes)
+    normals = balanced_normals(many, axes, even=True) if skewed else simplex(axes)
     if belief.joint:
         normals = normals.reshape(many, agents, -1)
     else:
         normals = staggered(normals, agents // copies)
-        if not belief.skewed:
+        if not skewed:
             normals = normals * (unit_uniform(normals.shape[1:]) - 0.5).sign()
         normals = normals.repeat(1, copies, 1) if copies > 1 else normals
     offsets = belief.offsets(as_blocks(normals[..., :size], belief.joint))

@@ -7,7 +7,8 @@ from numba import prange
 from torch import Tensor
 
 from inference.compiled import BLOCK, Array, arrays, empty, summing_kernel
-from inference.numerics.ranking import rank
+from inference.numerics.indexing import taking
+from inference.numerics.ranking import heaviest, prune, rank
 
 
 class Mixed(NamedTuple):
@@ -22,6 +23,21 @@ class Mixed(NamedTuple):
     covariance: Tensor
     total: Tensor
     """`[agents]`: the mass of all the allowed combinations, kept or not."""
+    resampled: Tensor
+    """`[agents]`: the part of that mass which was too light to be kept as it was."""
+
+
+class Pruning(NamedTuple):
+    """How many combinations are kept. No hypothesis leads out of its family."""
+
+    families: Tensor
+    """`[families, combinations in each]`."""
+    members: Tensor
+    """`[hypotheses, agents]`: the family of each hypothesis."""
+    offsets: Tensor
+    """`[agents]`: uniform numbers."""
+    most: int
+    """In each family."""
 
 
 def mix(
@@ -31,21 +47,25 @@ def mix(
     weights: Tensor,
     mean: Tensor,
     covariance: Tensor,
-    most: int,
+    pruning: Pruning,
 ) -> Mixed:
-    """The `most` likely combinations, each a merger of the hypotheses that lead to it.
+    """The combinations that survive `pruning`, each a merger of the hypotheses that lead to it.
 
     The chance that a hypothesis leads to a combination is the product of that combination's
     `columns` of its row of `table`, `[hypotheses, agents, options]`. `allowed` is
     `[combinations, agents]`.
     """
-    shape, size = (min(most, len(columns)), mean.shape[1]), mean.shape[2]
+    (families, each), (_, agents, size) = pruning.families.shape, mean.shape
+    shape = families * min(pruning.most, each), agents
     numbers, sources = (empty(*shape, dtype=np.int64) for _ in range(2))
-    moments, total = (empty(*shape, size), empty(*shape, size, size)), empty(shape[1])
-    mixed = Mixed(numbers, empty(*shape), sources, *moments, total)
-    _mix(*arrays(table, columns, allowed, weights, mean, covariance, *mixed))
-    needed = max(1, int(mixed.masses.numpy().any(1).sum()))
-    return mixed if needed == shape[0] else Mixed(*(part[:needed] for part in mixed[:-1]), total)  # type: ignore[call-arg]
+    masses, moments = empty(*shape), (empty(*shape, size), empty(*shape, size, size))
+    parts, totals = (numbers, masses, sources, *moments), (empty(agents), empty(agents))
+    _mix(*arrays(table, columns, allowed, weights, mean, covariance, *pruning[:3], *parts, *totals))
+    if families == 1:  # they are in order already
+        needed = max(1, int(masses.numpy().any(1).sum()))
+        return Mixed._make([*(part[:needed] for part in parts), *totals])
+    order, kept = heaviest(masses, len(masses))
+    return Mixed._make([*map(taking(shape, order), parts), *totals])._replace(masses=kept)
 
 
 @summing_kernel
@@ -56,62 +76,75 @@ def _mix(
     weights: Array,
     mean: Array,
     covariance: Array,
+    families: Array,
+    members: Array,
+    offsets: Array,
     numbers: Array,
     masses: Array,
     sources: Array,
     merged: Array,
     spread: Array,
     total: Array,
+    resampled: Array,
 ) -> None:
     hypotheses, agents, size = mean.shape
-    count, sites = columns.shape
-    most, terms = len(numbers), size * (size + 3) // 2
+    count, sites = families.shape[1], columns.shape[1]
+    most, terms = len(numbers) // len(families), size * (size + 3) // 2
     for block in prange((agents + BLOCK - 1) // BLOCK):
         # Hypotheses are the last axis of each, so that every inner loop is a dot product.
         chances, flows = np.empty((table.shape[2], hypotheses)), np.empty((count, hypotheses))
-        moments, sums, mass = np.empty((terms, hypotheses)), np.empty(terms), np.empty(count)
+        moments, sums = np.empty((terms, hypotheses)), np.empty(terms)
         prior, chosen, kept = np.empty(hypotheses), np.empty(most, np.int64), np.empty(most)
+        mass, left, own = np.empty(count), np.empty(count), np.zeros(hypotheses, np.uint64)
         for a in range(block * BLOCK, min((block + 1) * BLOCK, agents)):
-            for h in range(hypotheses):
-                prior[h] = weights[h, a]
-                for option in range(len(chances)):
-                    chances[option, h] = table[h, a, option]
-                term = size
-                for i in range(size):  # about the first mean, so that what is certain stays so
-                    moments[i, h] = mean[h, a, i] - mean[0, a, i]
-                    for j in range(i + 1):
-                        moments[term, h] = covariance[h, a, i, j] + moments[i, h] * moments[j, h]
-                        term += 1
-            everything = 0.0
-            for c in range(count):
+            total[a] = resampled[a] = 0.0
+            for family in range(len(families)):
+                found = 0
                 for h in range(hypotheses):
-                    flows[c, h] = prior[h]
-                for site in range(sites):
-                    column = np.uint64(columns[c, site])
-                    for h in range(hypotheses):
-                        flows[c, h] *= chances[column, h]
-                inflow = 0.0
-                for h in range(hypotheses):
-                    inflow += flows[c, h]
-                mass[c] = inflow * allowed[c, a]
-                everything += mass[c]
-            total[a] = everything
-            rank(mass, chosen, kept)
-            for k in range(most):
-                row, source, largest = np.uint64(chosen[k]), 0, 0.0
-                for h in range(hypotheses):
-                    if flows[row, h] > largest:
-                        source, largest = h, flows[row, h]
-                numbers[k, a], masses[k, a], sources[k, a] = chosen[k], kept[k], source
-                scale = 1 / mass[row]
-                for term in range(terms):
-                    product = 0.0
-                    for h in range(hypotheses):
-                        product += flows[row, h] * moments[term, h]
-                    sums[term] = product * scale
-                term = size
-                for i in range(size):
-                    merged[k, a, i] = mean[0, a, i] + sums[i]
-                    for j in range(i + 1):
-                        spread[k, a, i, j] = spread[k, a, j, i] = sums[term] - sums[i] * sums[j]
-                        term += 1
+                    if members[h, a] != family:
+                        continue
+                    own[found], prior[found] = h, weights[h, a]
+                    for option in range(len(chances)):
+                        chances[option, found] = table[h, a, option]
+                    term = size
+                    for i in range(size):  # about the first mean, so that what is certain stays so
+                        moments[i, found] = apart = mean[h, a, i] - mean[own[0], a, i]
+                        for j in range(i + 1):
+                            moments[term, found] = (
+                                covariance[h, a, i, j] + apart * moments[j, found]
+                            )
+                            term += 1
+                    found += 1
+                for c in range(count):
+                    for h in range(found):
+                        flows[c, h] = prior[h]
+                    for site in range(sites):
+                        column = np.uint64(columns[families[family, c], site])
+                        for h in range(found):
+                            flows[c, h] *= chances[column, h]
+                    inflow = 0.0
+                    for h in range(found):
+                        inflow += flows[c, h]
+                    left[c] = mass[c] = inflow * allowed[families[family, c], a]
+                    total[a] += mass[c]
+                resampled[a] += prune(left, most, offsets[a])
+                rank(left, chosen, kept)
+                for place in range(most):
+                    row, source, largest = np.uint64(chosen[place]), 0, 0.0
+                    for h in range(found):
+                        if flows[row, h] > largest:
+                            source, largest = h, flows[row, h]
+                    k, scale = family * most + place, 1 / mass[row]
+                    numbers[k, a], masses[k, a] = families[family, row], kept[place]
+                    sources[k, a] = own[source]
+                    for term in range(terms):
+                        product = 0.0
+                        for h in range(found):
+                            product += flows[row, h] * moments[term, h]
+                        sums[term] = product * scale
+                    term = size
+                    for i in range(size):
+                        merged[k, a, i] = mean[own[0], a, i] + sums[i]
+                        for j in range(i + 1):
+                            spread[k, a, i, j] = spread[k, a, j, i] = sums[term] - sums[i] * sums[j]
+                            term += 1

@@ -1,10 +1,13 @@
-"""The largest few of each column of weights."""
+"""A few of each column of weights: the largest, or an unbiased sample."""
+
+import math
 
 import numpy as np
+import torch
 from numba import prange
 from torch import Tensor
 
-from inference.compiled import Array, arrays, empty, helper, kernel
+from inference.compiled import Array, arrays, empty, helper, kernel, light_kernel
 
 
 def heaviest(weights: Tensor, most: int) -> tuple[Tensor, Tensor]:
@@ -20,6 +23,53 @@ def heaviest(weights: Tensor, most: int) -> tuple[Tensor, Tensor]:
 def _heaviest(weights: Array, rows: Array, kept: Array) -> None:
     for a in prange(weights.shape[1]):
         rank(weights[:, a], rows[:, a], kept[:, a])
+
+
+def pruned(weights: Tensor, families: Tensor, most: int, offsets: Tensor) -> tuple[Tensor, Tensor]:
+    """`weights`, `[rows, columns]`, with at most `most` left above zero in each family of rows, and
+    how much of each column was resampled.
+
+    `families` is `[families, rows in each]`, and `offsets` has a uniform number for each column.
+    """
+    kept, light = weights[families].movedim(-1, 0).contiguous(), torch.zeros_like(offsets)
+    _pruned(*arrays(kept, offsets, light), most)
+    return torch.zeros_like(weights).index_copy_(0, families.flatten(), kept.flatten(1).T), light
+
+
+@light_kernel
+def _pruned(weights: Array, offsets: Array, light: Array, most: int) -> None:
+    for column in range(len(weights)):
+        for family in range(weights.shape[1]):
+            light[column] += prune(weights[column, family], most, offsets[column])
+
+
+@helper
+def prune(weights: Array, most: int, offset: float) -> float:
+    """Leave `most` weights above zero, in place, and keep each one's expected value.
+
+    Those above some level stay as they are. The rest are resampled, and survive at that level
+    (Fearnhead and Clifford 2003). It returns the sum of the resampled ones.
+    """
+    level, light, alive = math.inf, 0.0, 0
+    for weight in weights:
+        alive += weight > 0
+    if alive <= most:
+        return 0.0
+    while True:
+        heavy, light = 0, 0.0
+        for weight in weights:
+            heavy += weight >= level
+            light += weight * (weight < level)
+        if heavy >= most or light / (most - heavy) >= level:
+            break
+        level = light / (most - heavy)
+    running = offset * level
+    for row in range(len(weights)):
+        if weights[row] < level:
+            running += weights[row]
+            weights[row] = level * (running >= level)
+            running -= weights[row]
+    return light
 
 
 @helper

@@ -1,7 +1,9 @@
 """Kernel shrinkage (Liu and West): spreads resampled copies apart, keeping means and covariances.
 
 Each copy is drawn towards the mean of its stratum, and given noise with the stratum's covariance.
-The move leaves a normal posterior unchanged, and fades as the particles grow in number.
+A stratum's mean is itself in error, by more the fewer particles it rests on, and the noise can be
+widened to cover that. As the particles grow in number the widening vanishes, the move leaves a
+normal posterior unchanged, and it fades.
 Shapes: `values` and `noise` are `[agents, particles, axes]`, the rest `[agents, particles]`.
 """
 
@@ -18,6 +20,12 @@ from inference.compiled import Array, arrays, fixed, helper, kernel
 BORROWED = 5.0
 # A stratum with this many copies has its mean restored exactly; fewer would lose their spread.
 ENOUGH_TO_CENTRE = 8
+# A stratum of n effective particles gains this much of its variance, over n. Independent draws
+# would need 2: they understate the variance by 1/n, and their mean errs by as much. Copies are not
+# independent; this value is from `experiments/benchmarks/calibration.py`.
+DOUBT = 5.0
+# With so few effective particles in all, a cloud borrows its spread, and is widened no further.
+COLLAPSED = 10.0
 
 
 def bandwidth(particles: int, axes: int) -> float:
@@ -26,11 +34,21 @@ def bandwidth(particles: int, axes: int) -> float:
 
 
 def shrink(
-    values: Tensor, weights: Tensor, strata: Tensor, ancestors: Tensor, noise: Tensor, width: float
+    values: Tensor,
+    weights: Tensor,
+    strata: Tensor,
+    ancestors: Tensor,
+    noise: Tensor,
+    width: float,
+    widest: Tensor,
 ) -> Tensor:
-    """New values for the particles `ancestors` of a weighted cloud."""
+    """New values for the particles `ancestors` of a weighted cloud.
+
+    An axis is widened only up to its variance in `widest`, `[axes]`. Otherwise a value on which no
+    reading bears would spread without end.
+    """
     moved = torch.empty(values.shape, dtype=torch.float64)
-    inputs = arrays(values, weights, strata, ancestors, noise, moved)
+    inputs = arrays(values, weights, strata, ancestors, noise, widest, moved)
     _shrink(*inputs, fixed(values.shape[2]), int(strata.max()) + 1, width)
     return moved
 
@@ -42,6 +60,7 @@ def _shrink(
     strata: Array,
     ancestors: Array,
     noise: Array,
+    widest: Array,
     moved: Array,
     each_axis: tuple[int, ...],
     count: int,
@@ -52,6 +71,11 @@ def _shrink(
         sums, vectors = np.empty((3, count)), np.empty((2, count, axes))
         matrices = np.empty((count + 1, axes, axes))
         _describe(values[a], weights[a], strata[a], sums, vectors[0], matrices, each_axis)
+        concentration = 0.0
+        for p in range(weights.shape[1]):  # a threaded kernel cannot take an array expression
+            concentration += weights[a, p] * weights[a, p]
+        health = max(0.0, 1 - COLLAPSED * concentration)
+        _widen(matrices, sums[1], widest, width, health, each_axis)
         _scatter(
             values[a], strata[a], ancestors[a], noise[a], moved[a],
             sums[2], vectors, matrices, width, each_axis,
@@ -105,6 +129,29 @@ def _describe(
 
 
 @helper
+def _widen(
+    roots: Array,
+    squares: Array,
+    widest: Array,
+    width: float,
+    health: float,
+    each_axis: tuple[int, ...],
+) -> None:
+    """Scale each stratum's Cholesky factor to that of its noise."""
+    for s in range(len(squares)):
+        if squares[s] == 0:
+            continue
+        for i in range(len(each_axis)):
+            variance = 0.0
+            for j in range(i + 1):
+                variance += roots[s, i, j] ** 2
+            room = 1 - variance / widest[i] if variance < widest[i] else 0.0
+            scale = math.sqrt(width * width + DOUBT * squares[s] * room * health)
+            for j in range(i + 1):
+                roots[s, i, j] *= scale
+
+
+@helper
 def _scatter(
     values: Array,
     strata: Array,
@@ -127,7 +174,7 @@ def _scatter(
         for i in range(axes):
             deviation = kept * (values[ancestor, i] - means[s, i])
             for j in range(i + 1):
-                deviation += width * roots[s, i, j] * noise[p, j]
+                deviation += roots[s, i, j] * noise[p, j]
             moved[p, i] = deviation
             drift[s, i] += deviation
     for p in range(particles):

@@ -40,7 +40,12 @@ def movable(structure: Structure, measured: str | None) -> Mapping[str, SiteInfo
 
 
 def resample_and_move(
-    state: State, weights: Tensor, ancestors: Tensor, latents: Mapping[str, SiteInfo], guided: bool
+    state: State,
+    weights: Tensor,
+    ancestors: Tensor,
+    latents: Mapping[str, SiteInfo],
+    guided: bool,
+    structure: Structure,
 ) -> State:
     """The particles `ancestors` of a weighted cloud, with the real ones of `latents` moved.
 
@@ -71,6 +76,7 @@ def resample_and_move(
         ancestors.expand(state.shape).T,
         standard_normal(values.shape),
         bandwidth(*values.shape[1:]),
+        torch.cat([_widest(structure, name, latents[name]) for name in names]),
     ).transpose(0, 1)
     sizes, fields = [block.shape[-1] for block in blocks], {}
     for name, block in zip(names, torch.split(moved, sizes, dim=-1), strict=True):
@@ -78,6 +84,12 @@ def resample_and_move(
         new = bounded(block, latents[name]).reshape(old.shape)
         fields[name] = new if uncertain[name].all() else torch.where(uncertain[name], new, old)
     return resampled.replace_where_present(**fields)
+
+
+def _widest(structure: Structure, name: str, site: SiteInfo) -> Tensor:
+    """The variance of each axis of a latent in the prior; zero if `step` changes it."""
+    draws = unbounded(structure.trial[name], site).flatten(0, 1).double()
+    return draws.reshape(len(draws), -1).var(0) * (name in structure.fixed)
 
 
 def strata(state: State, sites: Mapping[str, SiteInfo]) -> Tensor:

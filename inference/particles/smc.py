@@ -1,7 +1,7 @@
 """Sequential Monte Carlo, with one weight for each agent or one for the whole crowd."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
@@ -13,13 +13,14 @@ from inference.cloud import Cloud
 from inference.contract import Observation
 from inference.distributions import unit_uniform
 from inference.errors import ModelError
-from inference.filtering.checks import check_method, require_possible
 from inference.jitter import automatic_jitter, rescuing_jitter, run_jitter
 from inference.method import Known, Leg, Problem, Update
 from inference.numerics.indexing import put, take_slots
 from inference.numerics.resampling import effective_size, stratum_masses, systematic
+from inference.particles.blocks import block_numbers, block_weights
 from inference.particles.moves import movable, resample_and_move, strata
 from inference.particles.weight_health import weight_statistics
+from inference.refusals import check_method, require_possible
 from inference.settings import Configurable, setting
 from inference.state import State
 from inference.tracing.guide_programs import GuideProgram, step_guides
@@ -38,6 +39,8 @@ class Particles:
     state: State
     log_weights: Tensor
     """`[particles, agents]`, or `[particles, 1]` in the joint filter."""
+    groups: Tensor | None = None
+    """`[agents]`, if there are blocks: those with the same value are in one."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,8 @@ class SMC(Configurable):
     def init(self, problem: Problem) -> Particles:
         check_method(problem, "SMC", self.local, self.jitter)
         state = problem.structure.empty.map(lambda v: v.expand(self.particles, *v.shape[1:]))
-        return Particles(state, self._uniform(0 if self.local else 1))
+        groups = torch.zeros(0) if self.local and problem.model.together else None
+        return Particles(state, self._uniform(0 if self.local else 1), groups)
 
     def admit(
         self,
@@ -78,12 +82,16 @@ class SMC(Configurable):
         state = State.concatenate([belief.state, arrivals], dim=1)
         if self.local:
             weights = self._uniform(count) + self._columns(ratios)
-            return Particles(state, torch.cat([belief.log_weights, weights], dim=1))
+            if (groups := belief.groups) is not None:
+                unknown = torch.full((count,), math.nan)
+                groups = torch.cat([groups, known.get(problem.model.together or "", unknown)])
+            return Particles(state, torch.cat([belief.log_weights, weights], dim=1), groups)
         return Particles(state, belief.log_weights + self._columns(ratios))
 
     def select(self, belief: Particles, slots: Tensor) -> Particles:
         weights = take_slots(belief.log_weights, slots) if self.local else belief.log_weights
-        return Particles(belief.state.select(slots), weights)
+        groups = None if belief.groups is None else belief.groups[slots]
+        return Particles(belief.state.select(slots), weights, groups)
 
     def predict(self, problem: Problem, belief: Particles, leg: Leg) -> Particles:
         state, weights = belief.state.at(leg.start), belief.log_weights
@@ -96,7 +104,7 @@ class SMC(Configurable):
             state, ratios = self._step(problem, state, dt, leg.known, ahead, steps > 1)
             if ratios.dim():
                 weights = weights + self._columns(ratios)
-        return Particles(state.at(leg.end), weights)
+        return Particles(state.at(leg.end), weights, belief.groups)
 
     def update(
         self, problem: Problem, belief: Particles, observation: Observation
@@ -105,6 +113,9 @@ class SMC(Configurable):
         if len(observation.seen):
             trace = poutine.trace(run_sensor).get_trace(problem.sensor, state, observation)
             unnormalised = unnormalised + self._columns(log_weights(trace))
+        if blocked := belief.groups is not None and len(belief.groups) > 0:
+            blocks = block_numbers(belief.groups, problem.copies)
+            unnormalised = block_weights(unnormalised, blocks)
         peak = unnormalised.amax(0)
         weights = (unnormalised - peak).exp_()
         totals = weights.sum(0)
@@ -115,10 +126,19 @@ class SMC(Configurable):
                 f"{type(problem.sensor).__name__} gave NaN as a state or a density"
             )
         weights /= totals
-        weighted = Particles(state, unnormalised - evidence)
-        renewed, survivors = self._resample(problem, weighted, weights)
+        weighted, cloud = Particles(state, unnormalised - evidence), Cloud(state, weights)
+        if blocked:
+            renewed, survivors = self._resample_blocks(problem, state, weights, blocks)
+            evidence, cloud = (
+                evidence / blocks.bincount()[blocks],
+                Cloud(renewed.state, self._equal),
+            )
+        else:
+            renewed, survivors = self._resample(problem, weighted, weights)
         statistics = {"log_evidence": float(evidence.sum())} | weight_statistics(weights, survivors)
-        return Update(renewed, Cloud(state, weights), statistics, evidence if self.local else None)
+        renewed = replace(renewed, groups=belief.groups)
+        densities = evidence if self.local else None
+        return Update(renewed, cloud, statistics, densities, sizes=effective_size(weights))
 
     def _step(
         self, problem: Problem, state: State, dt: float, known: Known, ahead: Lookahead, long: bool
@@ -168,12 +188,33 @@ class SMC(Configurable):
         ancestors = systematic(chances, unit_uniform(due.shape), self.particles).contiguous()
         survivors[due] = (ancestors == torch.arange(self.particles)[:, None]).double().mean(0)
         guided = problem.sensor.measures is not None
-        chosen = resample_and_move(belief.state.select(agents), weights, ancestors, latents, guided)
+        old = belief.state.select(agents)
+        chosen = resample_and_move(old, weights, ancestors, latents, guided, problem.structure)
         state = belief.state.replace(
             **{name: put(value, agents, chosen[name]) for name, value in belief.state.items()}
         )
         corrected = (weights / chances).gather(0, ancestors).log() - math.log(self.particles)
         return Particles(state, put(belief.log_weights, due, corrected)), survivors
+
+    def _resample_blocks(
+        self, problem: Problem, state: State, weights: Tensor, blocks: Tensor
+    ) -> tuple[Particles, Tensor]:
+        """Every block is resampled at every reading, so that one who leaves it takes no weight."""
+        ancestors = systematic(weights, unit_uniform(blocks.shape)[blocks], self.particles)
+        latents = movable(problem.structure, problem.sensor.measures) if self.move else {}
+        # A move loosens a block's dependence, so it is made only for a real attribute's sake.
+        if all(site.discrete or n in problem.structure.step_sites for n, site in latents.items()):
+            latents = {}
+        guided = problem.sensor.measures is not None
+        state = resample_and_move(
+            state, weights, ancestors.contiguous(), latents, guided, problem.structure
+        )
+        survivors = (ancestors == torch.arange(self.particles)[:, None]).double().mean(0)
+        return Particles(state, self._uniform(len(blocks))), survivors
+
+    @property
+    def _equal(self) -> Tensor:
+        return self._uniform(1).exp()
 
     def _columns(self, log_ratios: Tensor) -> Tensor:
         bounded = log_ratios.clamp(min=IMPOSSIBLE)
@@ -187,7 +228,7 @@ class LocalSMC(SMC):
     """A particle filter that weights and resamples each agent on its own evidence.
 
     It has `particles` for each agent, drawn from `guide`. To treat agents apart adds no error if
-    they do not interact.
+    they do not interact. Those whom the model keeps `together` are treated as one.
     """
 
     local = True

@@ -75,6 +75,8 @@ class Structure:
     """A few agents that `start` drew midway, on whom a method can test the model."""
     shared: Values
     """The unfixed shared latents, each with the values that it had in the trial."""
+    fixed: tuple[str, ...] = ()
+    """The fields that `step` leaves as they are."""
 
     @property
     def sites(self) -> dict[str, SiteInfo]:
@@ -156,6 +158,7 @@ def _structure(model: Model, shared: Values) -> Structure:
         tuple(key for key in whole if any(varies(run.after, key) for run in runs)),
         midway.after,
         shared,
+        tuple(key for key in state if torch.equal(state[key], start.after[key])),
     )
 
 

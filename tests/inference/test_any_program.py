@@ -238,5 +238,6 @@ def test_a_forecast_is_weighted(method, weight):
 )
 def test_a_ukf_that_overlooks_an_ingredient_is_caught(blinded, program, monkeypatch):
     monkeypatch.setattr(ukf, blinded, lambda *_: False)
+    monkeypatch.setattr("inference.kalman.unscented.TOLERANCE", np.inf)  # or a probe would see it
     with pytest.raises(AssertionError):
         assert_exact(program, filtered(program, LocalUKF()), 2000)

@@ -17,11 +17,12 @@ def strange_parts(value):
     """The types in `value` that a checkpoint cannot hold."""
     if type(value) in (type(None), bool, int, float, str, torch.Tensor):
         return set()
+    ours = type(value).__module__.startswith("inference.")
     if type(value) in (dict, State):
         parts = [*value, *value.values()]
-    elif type(value) in (list, tuple):
+    elif type(value) in (list, tuple) or (isinstance(value, tuple) and ours):
         parts = value
-    elif dataclasses.is_dataclass(value) and type(value).__module__.startswith("inference."):
+    elif dataclasses.is_dataclass(value) and ours:
         parts = [getattr(value, field.name) for field in dataclasses.fields(value)]
     else:
         return {type(value)}

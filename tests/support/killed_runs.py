@@ -18,7 +18,7 @@ from ppl_abm.estimation.follower import Follower
 from ppl_abm.runs import folder, journal
 from ppl_abm.runs.growing import GrowingTable
 from tests.support.runs import at_call, of_table
-from tests.support.shortcuts import find_paths_once, leave_trees_unwritten
+from tests.support.shortcuts import find_paths_once, pickle_trees
 
 
 def die(*_):
@@ -70,7 +70,7 @@ def checkpoint_every_third_reading():
 if __name__ == "__main__":
     readings, out, options = sys.argv[1:]
     find_paths_once(patch := pytest.MonkeyPatch())
-    leave_trees_unwritten(patch)
+    pickle_trees(patch)
     track(readings, Path(out, "warm-up"), **json.loads(options))
     checkpoint_every_third_reading()
     endings = {}

@@ -11,7 +11,7 @@ from inference.correspondence.moves import Moves
 from inference.correspondence.sightings import Sightings
 from inference.kalman.sharing import LIGHTEST, WIDEST
 from inference.numerics.medians import ITERATIONS, SOFTENING, TINY
-from inference.numerics.shrinkage import BORROWED, ENOUGH_TO_CENTRE
+from inference.numerics.shrinkage import BORROWED, COLLAPSED, DOUBT, ENOUGH_TO_CENTRE
 from inference.numerics.spacing import COMPARED, _thinning
 from ppl_abm.space.gates import FARTHEST
 
@@ -60,7 +60,13 @@ def draw_within_twin(weights: Array, edges: Array, segments: Array, uniform: Arr
 
 
 def shrink_twin(
-    values: Tensor, weights: Tensor, strata: Tensor, ancestors: Tensor, noise: Tensor, width: float
+    values: Tensor,
+    weights: Tensor,
+    strata: Tensor,
+    ancestors: Tensor,
+    noise: Tensor,
+    width: float,
+    widest: Tensor,
 ) -> Tensor:
     together = strata.unsqueeze(2) == strata.unsqueeze(1)
     shares = together * weights.unsqueeze(1)
@@ -74,9 +80,12 @@ def shrink_twin(
     covariances = own * torch.einsum("apq,aqij->apij", shares, products) + (1 - own) * pooled
 
     of_ancestor = (torch.arange(len(values)).unsqueeze(-1), ancestors)
-    roots = torch.linalg.cholesky(covariances[of_ancestor])
+    room = 1 - (covariances.diagonal(dim1=2, dim2=3) / widest).clamp(max=1)
+    health = (1 - COLLAPSED * weights.square().sum(1, keepdim=True)).clamp(min=0)
+    gain = width**2 + DOUBT * (shares.square().sum(-1) * health).unsqueeze(-1) * room
+    roots = (gain.sqrt().unsqueeze(-1) * torch.linalg.cholesky(covariances))[of_ancestor]
     scattered = math.sqrt(1 - width**2) * deviations[of_ancestor]
-    scattered = scattered + width * (roots @ noise.unsqueeze(-1)).squeeze(-1)
+    scattered = scattered + (roots @ noise.unsqueeze(-1)).squeeze(-1)
     fellows = (strata[of_ancestor].unsqueeze(2) == strata[of_ancestor].unsqueeze(1)).double()
     copies = fellows.sum(-1, keepdim=True)
     drift = fellows @ scattered / copies * (copies >= ENOUGH_TO_CENTRE)
@@ -103,16 +112,30 @@ def heaviest_twin(weights, most):
     return torch.where(kept > 0, rows, rows[:1]), kept
 
 
-def mix_twin(table, columns, allowed, weights, mean, covariance, most):
+def pruned_twin(weights, families, most, offsets):
+    own = weights[families]
+    ordered = own.sort(dim=1, descending=True).values
+    tails = ordered.flip(1).cumsum(1).flip(1)[:, :most]
+    level = (tails / (most - torch.arange(tails.shape[1]))[:, None]).amin(1, keepdim=True)
+    light = own * (own < level) * ((own > 0).sum(1, keepdim=True) > most)
+    reached = (light.cumsum(1) / level + offsets).nan_to_num().floor()
+    kept = own - light + level * (reached.diff(dim=1, prepend=0 * level) > 0)
+    return weights.index_copy(0, families.flatten(), kept.flatten(0, 1)), light.sum((0, 1))
+
+
+def mix_twin(table, columns, allowed, weights, mean, covariance, pruning):
     flows = table[..., columns].prod(-1).movedim(-1, 0) * weights * allowed.unsqueeze(1)
-    numbers, masses = heaviest_twin(flows.sum(1), most)
+    family = pruning.families.flatten().argsort() // pruning.families.shape[1]
+    flows = flows * (family[:, None, None] == pruning.members)
+    kept, light = pruned_twin(flows.sum(1), pruning.families, pruning.most, pruning.offsets)
+    numbers, masses = heaviest_twin(kept, len(kept))
     shares = flows.gather(0, numbers.unsqueeze(1).expand(-1, *weights.shape))
     shares = shares / shares.sum(1, keepdim=True)
     merged = torch.einsum("kha,hai->kai", shares, mean)
     offsets = mean - merged.unsqueeze(1)
     spread = torch.einsum("kha,khai,khaj->kaij", shares, offsets, offsets)
     spread = spread + torch.einsum("kha,haij->kaij", shares, covariance)
-    return (numbers, masses, shares.argmax(1), merged, spread, flows.sum((0, 1)))
+    return (numbers, masses, shares.argmax(1), merged, spread, flows.sum((0, 1)), light)
 
 
 def condition_twin(mean, covariance, span, noise, values, seen, limit):

@@ -12,6 +12,7 @@ from pyro.nn import PyroSample
 from scipy.special import logsumexp
 
 from inference import (
+    ApproximationWarning,
     Choice,
     JointSMC,
     Learning,
@@ -199,7 +200,8 @@ def test_a_value_whose_filter_fails_gets_no_weight_and_is_counted():
 
     likelihood = Likelihood(Fragile(), Blurred(), READINGS[:4])
     assert likelihood(SOME).tolist() == pytest.approx([*exact(READINGS[:4], **SOME)[:2], -math.inf])
-    tree = calibrate(likelihood, chains=1, draws=20)
+    with pytest.warns(ApproximationWarning, match="values failed.*Fragile gave NaN"):
+        tree = calibrate(likelihood, chains=1, draws=20)
     assert tree["posterior"]["keep"].max() < 0.8 and tree["sample_stats"]["failures"] > 0
 
 

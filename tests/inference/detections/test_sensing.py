@@ -129,6 +129,19 @@ def test_a_rate_starts_from_its_declared_prior_and_another_family_is_refused():
             type("Odd", (Lasting,), {name: PyroSample(dist.Uniform(0.0, 1.0))})
 
 
+def test_a_sensor_may_use_a_rates_name_for_a_number_of_its_own():
+    class Own(Lasting):
+        detection_rate = 0.8
+
+    assert rate_priors(Own()) == rate_priors(Lasting())
+
+
+def test_a_sensor_with_two_parents_learns_the_numbers_of_both():
+    one, other = (type(n, (Lasting,), {n: PyroSample(dist.Normal(len(n), 1))}) for n in ("a", "bb"))
+    both = type("Both", (one, other), {})()
+    assert (both.a.item(), both.bb.item()) == (1, 2)
+
+
 def test_scores_count_only_by_their_order_and_not_at_all_if_they_never_differ():
     def ranks(scores):
         return SensorEstimate.at_first(Lasting()).shown(np.zeros((4, 2)), scores).ranks(scores)

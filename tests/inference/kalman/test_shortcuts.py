@@ -96,13 +96,15 @@ def test_goals_that_move_only_the_mean_share_points_and_stay_exact():
     shared, apart = Drawn(), Drawn()
     assert miss(shared) < 1e-9
     assert miss(apart, method=LocalUKF(sharing=False)) < 1e-9
-    assert (shared.rows, apart.rows) == (8 + 3, 8 * 5)
+    assert (shared.rows, apart.rows) == (8 * 9 + 8 + 3, 8 * 6 + 8 * 5)  # the probes come first
 
 
 @pytest.mark.parametrize("settings", ONE_ODD.values(), ids=ONE_ODD)
 def test_goals_that_change_the_step_share_nothing(settings, monkeypatch):
     assert miss(Drawn(*settings)) < 1e-9
     monkeypatch.setattr(ukf, "sharing_sites", lambda *_: ("goal",))
+    assert miss(Drawn(*settings)) < 1e-9  # the probes see what such a trial has missed
+    monkeypatch.setattr("inference.kalman.unscented.TOLERANCE", np.inf)
     assert miss(Drawn(*settings)) > 1e-3
 
 
@@ -110,7 +112,7 @@ def test_a_site_that_may_not_be_approximated_shares_nothing():
     model = Drawn()
     model.approximated = ()
     followed(model)
-    assert model.rows == 8 * 5
+    assert model.rows == 8 * 6 + 8 * 5
 
 
 LAWS = {

@@ -9,9 +9,9 @@ from inference.kalman.sharing import group, lend
 from inference.numerics.conditioning import condition
 from inference.numerics.indexing import copy_columns, put, taking
 from inference.numerics.matrices import cholesky, cholesky_twin, scatter, solve, solve_twin
-from inference.numerics.mixing import mix
+from inference.numerics.mixing import Pruning, mix
 from inference.numerics.moments import mixture_moments, moments
-from inference.numerics.ranking import heaviest
+from inference.numerics.ranking import heaviest, pruned
 from inference.numerics.resampling import systematic
 from inference.numerics.segments import draw_within
 from inference.numerics.shrinkage import shrink
@@ -27,6 +27,7 @@ from tests.support.twins import (
     mix_twin,
     mixture_moments_twin,
     moments_twin,
+    pruned_twin,
     put_twin,
     scatter_twin,
     shrink_twin,
@@ -85,12 +86,13 @@ def test_factors_and_solutions(size):
     assert cholesky(matrices)[1].nonzero().tolist() == [[0, 1], [2, 0]]
 
 
-def test_shrink():
-    weights = uneven_weights(60, 4)
+@pytest.mark.parametrize("even", [False, True])
+def test_shrink(even):
+    weights = torch.randn(60, 4).softmax(0) if even else uneven_weights(60, 4)
     ancestors = systematic(weights, torch.rand(4), 60).T
     given = (torch.randn(4, 60, 3), weights.T, torch.randint(5, (4, 60)), ancestors)
-    noise = torch.randn(4, 60, 3)
-    assert torch.allclose(shrink(*given, noise, 0.4), shrink_twin(*given, noise, 0.4), atol=1e-7)
+    given += (torch.randn(4, 60, 3), 0.4, torch.tensor([1.2, 3, 0]))
+    assert torch.allclose(shrink(*given), shrink_twin(*given), atol=1e-7)
 
 
 @pytest.mark.parametrize("particles", [1, 2, 3, 100, 300])
@@ -130,11 +132,21 @@ def test_heaviest(most):
     assert_all_close(heaviest(weights, most), heaviest_twin(weights, most))
 
 
-@pytest.mark.parametrize("most", [5, 20])
-def test_mix(most):
+def test_pruning_leaves_so_many_in_each_family_and_keeps_every_weight_on_average():
+    weights, families = uneven_weights(12, 1), torch.arange(12).view(6, 2).T
+    given = weights.expand(-1, 1000), families, 3, (torch.arange(1000) + 0.5) / 1000
+    assert_all_close(found := pruned(*given), pruned_twin(*given))
+    assert ((found[0][families] > 0).sum(1) == 3).all()
+    assert (found[0].mean(1, keepdim=True) - weights).abs().max() < 1 / 1000  # the offsets' spacing
+
+
+@pytest.mark.parametrize(("most", "families"), [(5, 1), (20, 1), (2, 3)])
+def test_mix(most, families):
     columns = torch.cartesian_prod(torch.arange(4), 4 + torch.arange(3))
     allowed = (torch.rand(12, 70) < 0.6) | (torch.arange(12) == 5).unsqueeze(1)
-    given = torch.rand(7, 70, 7), columns, allowed, uneven_weights(7, 70), *normals(), most
+    members = torch.randint(families, (7, 70)).index_fill(0, torch.tensor(0), 1 % families)
+    pruning = Pruning(torch.arange(12).view(families, -1), members, torch.rand(70), most)
+    given = torch.rand(7, 70, 7), columns, allowed, uneven_weights(7, 70), *normals(), pruning
     assert_all_close(found := mix(*given), mix_twin(*given))
     assert (found.mean[:, 0, -1] == 0.1).all()
     assert not found.covariance[:, 0, -1].any()

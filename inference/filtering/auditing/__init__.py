@@ -1,0 +1,1 @@
+"""Checks, as a filter runs, that its shortcuts are harmless."""

@@ -1,0 +1,159 @@
+"""A shortcut that stops being harmless is dropped, or warned of."""
+
+import numpy as np
+import pytest
+import torch
+
+from experiments.benchmarks.generated_programs import trial
+from inference import (
+    ApproximationWarning,
+    Learning,
+    LocalEnKF,
+    LocalRJUKF,
+    LocalSMC,
+    LocalUKF,
+    Reading,
+    Tracker,
+    fix,
+    real,
+    simulate,
+)
+from inference.kalman import unscented
+from tests.support.awkward import (
+    DRIFTS,
+    Drifting,
+    Infection,
+    Late,
+    Ratchet,
+    Regional,
+    Seen,
+    Swabs,
+    Wells,
+    filtered,
+)
+from tests.support.comparisons import unrecorded
+from tests.support.monte_carlo import assert_unbiased
+
+pytestmark = [
+    pytest.mark.usefixtures("audited", "_unrecorded"),
+    pytest.mark.filterwarnings("error::inference.ApproximationWarning"),
+]
+STEADY = [Reading(float(time), ["a"], (time * DRIFTS[37]).view(1, 1)) for time in range(40)]
+
+
+@pytest.fixture
+def _unrecorded():
+    with unrecorded:
+        yield
+
+
+def readings_from(model, agents, steps, sensor=None, seed=1):
+    return simulate(model, sensor or Seen(), agents, steps, seed=seed).readings
+
+
+@pytest.mark.parametrize("model", [Late(), Regional()], ids=["late", "in one place"])
+def test_sharing_is_dropped_where_an_attribute_starts_to_set_the_noise(model, monkeypatch):
+    readings = readings_from(model, 6, 65)
+    apart = filtered(model, LocalUKF(sharing=False), readings, audit=False)[1]
+    assert filtered(model, LocalUKF(), readings)[1] == pytest.approx(apart, abs=0.1)
+    monkeypatch.setattr(unscented, "TOLERANCE", np.inf)
+    assert filtered(model, LocalUKF(), readings, audit=False)[1] < apart - 100
+
+
+def test_noise_that_stops_being_additive_is_followed(monkeypatch):
+    readings = readings_from(Ratchet(), 1, 40)
+    exact = filtered(Ratchet(), LocalSMC(5000, jitter=0.0), readings)[0]
+    mean, spread = exact.mean("position").item(), exact.covariance("position").item() ** 0.5
+    assert filtered(Ratchet(), LocalUKF(), readings)[0].mean("position") == pytest.approx(
+        mean, abs=0.3 * spread
+    )
+    monkeypatch.setattr(unscented, "TOLERANCE", np.inf)
+    with pytest.warns(ApproximationWarning, match="at time 2.*normal belief"):
+        assert filtered(Ratchet(), LocalUKF(), readings)[0].mean("position") < mean - 5
+
+
+@pytest.mark.parametrize("hypotheses", [24, 1])
+def test_a_fixed_attribute_loses_no_value(hypotheses):
+    times = torch.arange(40).double()
+    noise = 1 + 0.01 * times.minimum(times[:, None]) + 0.25 * torch.eye(40)
+    law = torch.distributions.MultivariateNormal(DRIFTS[:, None] * times, noise)
+    exact = law.log_prob(DRIFTS[37] * times).softmax(0)
+    found = filtered(Drifting(), LocalUKF(hypotheses=hypotheses), STEADY)[0]
+    assert found.probabilities("kind", 40)[0] == pytest.approx(exact, abs=1e-6)
+    assert exact[37] == pytest.approx(0.96, abs=0.005)
+
+
+def test_a_hard_cap_on_values_that_switch_adds_noise_and_no_bias():
+    model, readings = Drifting(0.05), STEADY[:5]
+    cloud, evidence = filtered(model, LocalUKF(hypotheses=40), readings)
+    capped = LocalUKF(hypotheses=12, resampled=1)
+    tracker = Tracker(model, Seen(), capped, chains=40, audit=False)
+    estimates = [tracker.update(reading) for reading in readings]
+    logs = np.sum([[each["log_evidence"] for each in e.statistics] for e in estimates], 0)
+    ratios = np.exp(logs - evidence)
+    drifts = [float(each.probabilities("kind", 40)[0] @ DRIFTS) for each in estimates[-1].chains]
+    exact = float(cloud.probabilities("kind", 40)[0] @ DRIFTS)
+    assert_unbiased(np.stack([ratios, ratios * drifts], 1), [1, exact], "capped", within=0.2)
+
+
+def test_the_cap_rises_where_it_must_and_is_warned_of_where_it_cannot():
+    model, readings = Drifting(0.3), STEADY[:12]
+    exact = filtered(model, LocalUKF(hypotheses=40), readings)[1]
+    assert filtered(model, LocalUKF(hypotheses=12), readings)[1] == pytest.approx(exact, abs=0.1)
+    with pytest.warns(ApproximationWarning) as caught:
+        filtered(model, LocalUKF(hypotheses=2), readings)
+    assert any("does not fit in the UKF's 'hypotheses'" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("method", [LocalUKF(), LocalEnKF()], ids=["ukf", "enkf"])
+def test_a_belief_that_stops_being_normal_is_warned_of_once_and_no_estimate_changes(method):
+    sensor = Seen(1.5)
+    readings, tracker = readings_from(Wells(), 6, 45, sensor), Tracker(Wells(), sensor, method)
+    with pytest.warns(ApproximationWarning, match="Wells: in 'position'.*Use SMC") as caught:
+        cloud = [tracker.update(reading) for reading in readings][-1].cloud
+    (found,) = tracker.approximations
+    assert (len(caught), found.cause, found.site) == (1, "normal belief", "position")
+    assert found.time > 20
+    unaudited = filtered(Wells(), method, readings, sensor, audit=False)[0]
+    assert torch.equal(cloud.mean("position"), unaudited.mean("position"))
+
+
+def test_a_linear_program_is_not_warned_of_under_the_rjukf():
+    filtered(Late(), LocalRJUKF(), readings_from(Late(), 4, 14))
+
+
+def test_a_tracker_that_is_restored_midway_warns_at_the_same_time():
+    sensor = Seen(1.5)
+    readings = readings_from(Wells(), 6, 45, sensor)
+    whole, restored = (Tracker(Wells(), sensor, LocalUKF()) for _ in range(2))
+    for reading in readings[:23]:
+        whole.update(reading)
+    restored.restore(whole.snapshot())
+    with pytest.warns(ApproximationWarning):
+        for reading in readings[23:]:
+            whole.update(reading), restored.update(reading)
+    assert restored.approximations == whole.approximations
+
+
+def test_too_few_particles_are_warned_of():
+    with pytest.warns(ApproximationWarning, match="'kind', its fixed attributes have 40"):
+        filtered(Drifting(), LocalSMC(64), STEADY[:1])
+    sharp = Seen(0.002)
+    with pytest.warns(ApproximationWarning, match="too few 'particles'"):
+        filtered(Ratchet(), LocalSMC(), readings_from(Ratchet(), 3, 5, sharp), sharp)
+
+
+def test_contagion_is_warned_of_while_its_rate_is_learned_and_not_if_there_is_none():
+    true = Infection()
+    fix(true, {"beta": 0.4})
+    readings = readings_from(true, 60, 11, Swabs())
+    with pytest.warns(ApproximationWarning, match="locality.*'health'.*together"):
+        filtered(Infection(), Learning(LocalSMC(128), values=16), readings, Swabs())
+    fix(true, {"beta": real(0.0)})
+    filtered(true, LocalSMC(), readings_from(true, 60, 11, Swabs()), Swabs())
+
+
+def test_a_sample_of_generated_programs_is_right_or_warned_of():
+    trials = [trial(seed) for seed in (1, 2, 3, 5, 7, 8, 9, 10)]
+    assert [each for each in trials if each.wrong != bool(each.warned)] == []
+    assert any(each.wrong for each in trials)
