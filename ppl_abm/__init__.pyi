@@ -2,6 +2,8 @@
 
 from .commands.calibrate.command import calibrate as calibrate
 from .commands.calibrate.command import log_likelihood as log_likelihood
+from .commands.check.command import ModelCheck as ModelCheck
+from .commands.check.command import check as check
 from .commands.compare import compare as compare
 from .commands.convert import convert as convert
 from .commands.convert import to_pedpy as to_pedpy

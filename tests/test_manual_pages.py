@@ -9,6 +9,7 @@ import pytest
 from tests.release.releases import RELEASES, document
 from tests.support.manual import blocks, run_blocks
 
+pytestmark = pytest.mark.usefixtures("audited")
 DOCS = Path(__file__).parents[1] / "docs"
 # `make tutorials` runs the tutorials, as notebooks.
 RUN_HERE = [page for page in sorted(DOCS.rglob("*.md")) if page.parent.name != "tutorials"]

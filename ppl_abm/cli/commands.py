@@ -161,10 +161,29 @@ def track(
     except KeyboardInterrupt:
         print("Stopped. The same command with --resume goes on from here.", file=sys.stderr)
         raise typer.Exit(INTERRUPTED) from None
+    if reason := (used := run.record["settings"]).get("method_reason"):
+        print(f"Used {used.get('filter', used['method'])}, since {reason}.", file=sys.stderr)
     if feed := run.record.get("feed"):
         lags = f"{feed['mean_lag']:.2f} s on average, {feed['worst_lag']:.2f} s at worst"
         print(f"The feed has ended. Its lag was {lags}.", file=sys.stderr)
     print(f"Wrote the run to {out}. To see it: ppl-abm report {shlex.quote(str(out))}")
+
+
+@app.command()
+def check(
+    model: Annotated[str, Argument(help="A built-in name, or any model as file.py:Name.")],
+    scene: SceneFile = None,
+    method: Annotated[str | None, Option(help="As for track. Default: the model's usual.")] = None,
+    sensor: Annotated[
+        str | None, Option(metavar="FILE.py:Name", help="What reads a model that is no crowd.")
+    ] = None,
+    known: Known = None,
+    agents: Annotated[int | None, Option(help="In each crowd. Default: 20, or 60.")] = None,
+    seed: Seed = 0,
+) -> None:
+    """Simulate a model, filter and calibrate it, and say whether its results can be trusted."""
+    print(found := ppl_abm.check(**dict(locals())))
+    raise typer.Exit(int(not found.trusted))
 
 
 @app.command()
@@ -267,9 +286,11 @@ def compare(
     runs: Annotated[list[Path], Argument(metavar="DIR...", help="Runs on the same readings.")],
 ) -> None:
     """Rank runs by how well each predicted the next reading."""
-    from ppl_abm.commands.compare import SHOWN
+    from ppl_abm.commands.compare import SHOWN, in_words
 
-    print(ppl_abm.compare(runs)[SHOWN].to_string(index=False, float_format="{:.1f}".format))
+    table = ppl_abm.compare(runs)
+    print(table[SHOWN].to_string(index=False, float_format="{:.1f}".format, na_rep="unknown"))
+    print(*in_words(table), sep="\n")
 
 
 @app.command()
@@ -283,7 +304,7 @@ def calibrate(
     known: Known = None,
     learn: Learn = None,
     method: Annotated[
-        str | None, Option(help="ukf or smc. Default: ukf, wherever it honours the model.")
+        str | None, Option(help="ukf or smc. Default: ukf, wherever it is sound.")
     ] = None,
     settings: MethodSettings = None,
     chains: Annotated[int, Option(help="Independent runs of the sampler.")] = 4,

@@ -5,7 +5,7 @@ import gc
 import sys
 import warnings
 
-from inference import ModelError
+from inference import ApproximationWarning, ModelError
 from ppl_abm.cli.commands import app
 from ppl_abm.errors import InputError, InputWarning
 from ppl_abm.limits import within_memory
@@ -19,6 +19,7 @@ def main(arguments: list[str] | None = None) -> None:
     atexit.register(gc.freeze)  # and another second as the interpreter ends
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
+        warnings.simplefilter("always", ApproximationWarning)
         warnings.showwarning = _show_warning
         try:
             with within_memory("use fewer --agents, --steps or --particles, or split the input"):

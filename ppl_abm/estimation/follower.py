@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from dataclasses import replace
+from dataclasses import asdict, replace
 from itertools import compress
 from typing import Any
 
@@ -65,6 +65,10 @@ class Follower:
     @property
     def latest(self) -> Estimate | None:
         return self._tracker.latest
+
+    @property
+    def approximations(self) -> list[dict[str, Any]]:
+        return [*map(asdict, self._tracker.approximations)]
 
     def update(self, reading: Reading) -> Rows:
         """Take in a reading, and give the rows of every table for its time."""

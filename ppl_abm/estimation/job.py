@@ -44,3 +44,5 @@ class Job:
     """A file's whole table, used only for early refusals and warnings. None for a live feed."""
     learn: Sequence[str] = ()
     """Parameters to learn, in addition to each `PyroSample` that has no value."""
+    refusal: str = ""
+    """What the UKF refused midway, when it was the default for this job."""

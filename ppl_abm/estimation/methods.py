@@ -140,7 +140,8 @@ ARRIVAL_RATE = {"arrival_rate": (float | None, Field(None, ge=1e-6, le=1e4))}
 
 SMC = options_of(inference.LocalSMC) | GUIDE
 UKF = options_of(inference.LocalUKF, inference.SigmaPoints)
-JOINT_UKF = options_of(inference.JointUKF, inference.SigmaPoints, without=["hypotheses", "sharing"])
+OF_MIXTURES = ["hypotheses", "resampled", "sharing"]
+JOINT_UKF = options_of(inference.JointUKF, inference.SigmaPoints, without=OF_MIXTURES)
 JOINT_ENKF = options_of(inference.JointEnKF, inference.Analysis)
 ENKF = options_of(inference.LocalEnKF, inference.Analysis, without=["radius"])
 RJUKF = UKF | JUMP_GUIDE | options_of(inference.LocalRJUKF)

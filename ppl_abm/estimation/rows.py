@@ -9,6 +9,7 @@ from inference import Array, Estimate, Smoothed, Switching, declared
 from ppl_abm.estimation.summary import People, Positions
 from ppl_abm.files.csv_writing import all_escaped, escaped
 from ppl_abm.models.base import SceneModel
+from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.readings.splitting import Cells, Column
 from ppl_abm.runs.blocks import Block, Row, text_column
 from ppl_abm.runs.protocol import Rows
@@ -22,7 +23,8 @@ PEOPLE_TABLES = ("estimates.csv", "forecasts.csv", "choices.csv")
 def people_rows(model: SceneModel, time: float, people: People) -> Rows:
     """The rows of `PEOPLE_TABLES` for one time."""
     ids, choices = all_escaped(people.ids), people.choices
-    labels = {"exit": [gate.name for gate in model.scene.exits], "behaviour": model.behaviours}
+    assert isinstance(model, CrowdModel)
+    labels = {"exit": model.exits.names, "behaviour": model.behaviours}
     options = {choice: [*map(escaped, labels[choice])] for choice in choices}
     likeliest = {name: Cells(chances.argmax(1), options[name]) for name, chances in choices.items()}
     exit: list[Column | str] = [""] * 4

@@ -1,7 +1,6 @@
 """Builds the model, sensor and method that a job asks for, for each kind of reading."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,6 +12,7 @@ from inference import (
     Correspondence,
     KernelCorrespondence,
     Learning,
+    LocalUKF,
     Method,
     ModelError,
     Nodes,
@@ -20,11 +20,12 @@ from inference import (
     Tracker,
     blaming,
     declared,
+    default_method,
     structure_of,
 )
 from ppl_abm.errors import InputError, require_range, warn
 from ppl_abm.estimation.job import Job
-from ppl_abm.estimation.methods import LEARNING, SMC, checked, chosen_method
+from ppl_abm.estimation.methods import LEARNING, SMC, UKF, checked, chosen_method
 from ppl_abm.estimation.troubles import warn_of_misfit, warn_of_unfollowed
 from ppl_abm.limits import LEAST_NOISE, check_particles
 from ppl_abm.models.base import SceneModel, blaming_variant, build_model, variant_name
@@ -33,17 +34,17 @@ from ppl_abm.models.evacuation.model import Evacuation
 from ppl_abm.models.evacuation.people import known_people, with_known_rendezvous
 from ppl_abm.models.evacuation.timers import with_stay_timer
 from ppl_abm.models.evacuation.worlds import warn_of_pieces
-from ppl_abm.models.learning import learning_model
+from ppl_abm.models.learning import learning_model, sensor_of
 from ppl_abm.models.loading import model_class
 from ppl_abm.readings.doors import channels_of
 from ppl_abm.readings.known import known_values
 from ppl_abm.scene.schema import CounterSettings
 from ppl_abm.scene.zones import MOST_ZONES, NEEDS_ZONES, Zones
 from ppl_abm.sensors.counts import gates_of_doors, require_known_sensors, zone_places
-from ppl_abm.sensors.positions import PositionSensor
 
 LONGEST_FORECAST_STEPS = 100_000
-MOST_UKF_EXITS = 64  # its work for each new person grows with the square of their number
+REASON = "method_reason"
+Reason = dict[str, str]
 SAMPLED_LAG = 5  # beyond it, too few distinct pasts survive in a sample
 # No place holds more than this many to the square metre, and a few on its edge.
 DENSEST, ON_THE_EDGE, MOST_PEOPLE = 10.0, 10.0, 100_000.0
@@ -108,21 +109,12 @@ def _tracks(job: Job, crowd: CrowdModel, sensor: Sensor) -> Setup:
     table = job.known
     if table and not crowd.scene.gates and {"entry", "exit"} & set(table.columns):
         raise InputError(f"{table.path} names gates, but there are none; give a --scene")
-    known = known_values(table, crowd.attributes, crowd.labels()) if table else {}
+    known = known_values(table, crowd.attributes, crowd.labels(), crowd.together) if table else {}
     learns = bool(job.learn or declared(type(crowd))) and bool(structure_of(crowd).shared)
 
-    def under(name: Any) -> Setup:
-        found = _learning(name, job, crowd) if learns else chosen_method("tracks", name, job, crowd)
-        return Setup(crowd, sensor, *found, {"known": known})
-
-    # The UKF is the default where it is known to do best, and SMC wherever it might not run.
-    suits = crowd.usual_settings().get("method") == "ukf"
-    suits = suits and type(sensor) is PositionSensor and not job.joint
-    suits = suits and len(crowd.exits) <= MOST_UKF_EXITS
-    of_smc = job.settings.keys() & SMC.keys() - {"jitter"}
-    usual = ["ukf", "smc"] if (suits or learns) and not of_smc else ["smc"]
-    asked = job.method or job.recorded.get("method")
-    setup = _first_that_runs(job, under, [asked] if asked else usual)
+    name, why = _method_for(job, job.method or job.recorded.get("method"), crowd, sensor)
+    found = _learning(name, job, crowd) if learns else chosen_method("tracks", name, job, crowd)
+    setup = Setup(crowd, sensor, found[0], found[1], found[2] | why, {"known": known})
     if job.lag > SAMPLED_LAG and (name := setup.settings["method"]) in ("smc", "enkf"):
         warn(f"at a lag above {SAMPLED_LAG}, {name} smooths overconfidently; use ukf")
     if job.preview is not None:
@@ -157,12 +149,6 @@ def _detections(job: Job, crowd: CrowdModel) -> Setup:
         sensor = crowd.detection_sensor()
     usual = {"longest_gap": Association.longest_gap_steps * crowd.time_step}
 
-    def under(name: Any) -> Setup:
-        found = chosen_method("anonymous detections", name, job, crowd, usual | {"filter": name})
-        if "filter" in found[2]:
-            found[2]["method"] = "correspondence"
-        return Setup(crowd, sensor, *found)
-
     asked, setting = (
         None if job.method == "correspondence" else job.method,
         job.settings.get("filter"),
@@ -170,22 +156,28 @@ def _detections(job: Job, crowd: CrowdModel) -> Setup:
     if asked and setting and asked != setting:
         raise InputError(f"--method {asked} contradicts the setting filter={setting}")
     asked = asked or setting or job.recorded.get("filter")
-    # As for tracks, the UKF is the default only where it is known to do best.
-    suits = crowd.usual_settings().get(
-        "method"
-    ) == "ukf" and not job.settings.keys() & SMC.keys() - {"jitter"}
-    return _first_that_runs(job, under, [asked] if asked else ["ukf"] * suits + ["smc"])
+    name, why = _method_for(job, asked, crowd, sensor_of(crowd, crowd.sensor))
+    method, runs, settings = chosen_method(
+        "anonymous detections", name, job, crowd, usual | {"filter": name}
+    )
+    if "filter" in settings:
+        settings["method"] = "correspondence"
+    return Setup(crowd, sensor, method, runs, settings | why)
 
 
-def _first_that_runs(job: Job, under: Any, names: Sequence[Any]) -> Setup:
-    """The first of these methods that accepts the model. The last is left to raise its refusal."""
-    for name in names[:-1]:
-        with suppress(ModelError):
-            first: Setup = under(name)
-            first.tracker(job)
-            return first
-    last: Setup = under(names[-1])
-    return last
+def _method_for(job: Job, asked: Any, crowd: CrowdModel, sensor: Sensor) -> tuple[Any, Reason]:
+    """The filter that was `asked` for. Otherwise the default, and why it is that one."""
+    if asked:
+        return asked, {key: job.recorded[key] for key in job.recorded.keys() & {REASON}}
+    for name, own, other in (("smc", SMC, UKF), ("ukf", UKF, SMC)):
+        if given := job.settings.keys() & own.keys() - other.keys():
+            return name, {REASON: f"'{min(given)}' is one of its settings"}
+    if job.joint:
+        return "smc", {REASON: "it is the joint filter that runs every program"}
+    if job.refusal:
+        return "smc", {REASON: job.refusal}
+    method, reason = default_method(crowd, sensor)
+    return "ukf" if isinstance(method, LocalUKF) else "smc", {REASON: reason}
 
 
 def _require_zones(job: Job) -> None:

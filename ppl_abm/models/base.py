@@ -33,7 +33,7 @@ class SceneModel(Model):
         """The `scene`, with the model's defaults for whatever it leaves out."""
 
     def usual_settings(self) -> dict[str, Any]:
-        """What is known of this crowd, as values for `--set`, and a `method` to try first.
+        """What is known of this crowd, as values for `--set`.
 
         A user's own values come before these. A method ignores the names that are not its own.
         """

@@ -11,16 +11,28 @@ from ppl_abm.readings.tables import Table
 
 
 def known_values(
-    table: Table, attributes: Sequence[str], labels: Mapping[str, Sequence[str]]
+    table: Table,
+    attributes: Sequence[str],
+    labels: Mapping[str, Sequence[str]],
+    together: str | None = None,
 ) -> dict[str, dict[str, float]]:
-    """Values by id and attribute, with labels as indices. An empty cell is left to be inferred."""
+    """Values by id and attribute, with labels as indices. An empty cell is left to be inferred.
+
+    The column `together`, unless it is an attribute, names groups in any way.
+    """
     ids = table.labels("id")
     known: dict[str, dict[str, float]] = {}
     for row, person in enumerate(ids):
         if not person or person in known:
             raise table.fault(row, f"id {person} appears twice" if person else "the id is empty")
         known[person] = {}
-    for name, column in _columns(table, ("entry_time", *attributes)).items():
+    grouping = [together] if together and together not in attributes else []
+    for name, column in _columns(table, ("entry_time", *attributes, *grouping)).items():
+        if name in grouping:
+            labels = {
+                **labels,
+                name: sorted({n for n in table.labels(column) if not is_missing(n)}),
+            }
         values = _indices(table, column, labels[name]) if name in labels else table.numbers(column)
         for person, value in zip(ids, values, strict=True):
             if not math.isnan(value):

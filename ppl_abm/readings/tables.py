@@ -151,21 +151,21 @@ def header_names(line: str, delimiter: str) -> tuple[str, ...]:
 
 
 def _find_header(path: PathLike, text: str, required: Sequence[str]) -> Dialect:
-    candidates = [
-        Dialect(delimiter, renamed(header_names(line, delimiter), required), number)
-        for number, line in enumerate(islice(lines_of(text), HEADER_WITHIN), start=1)
-        for delimiter in DELIMITERS + SPACES
-        if delimiter != SPACES or not set(line) & set(DELIMITERS)
-    ]
-    best = max(
-        candidates,
-        key=lambda found: (
-            len(set(required) & set(found.names)),
-            found.delimiter != SPACES and len(found.names) > 1,  # else it may be a sentence
-            -found.start,
-            len(found.names),
-        ),
-    )
+    def fit(found: Dialect) -> tuple[int, bool]:
+        delimited = found.delimiter != SPACES and len(found.names) > 1  # else it may be a sentence
+        return len(set(required) & set(found.names)), delimited
+
+    candidates: list[Dialect] = []
+    for number, line in enumerate(islice(lines_of(text), HEADER_WITHIN), start=1):
+        splits = [
+            Dialect(delimiter, renamed(header_names(line, delimiter), required), number)
+            for delimiter in DELIMITERS + SPACES
+            if delimiter != SPACES or not set(line) & set(DELIMITERS)
+        ]
+        candidates += splits
+        if (len(set(required)), True) in map(fit, splits):  # no later line can do better
+            break
+    best = max(candidates, key=lambda found: (fit(found), -found.start, len(found.names)))
     if missing := [name for name in required if name not in best.names]:
         raise InputError(
             f"{path}, line {best.start}: missing column {', '.join(map(repr, missing))}; the "

@@ -7,7 +7,6 @@ import shlex
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from ppl_abm.errors import warn
 from ppl_abm.limits import ROWS
@@ -23,29 +22,25 @@ IF_DEGREES = "; for longitude and latitude give --unit degrees"
 ON_THE_FRAME = 1e-6  # of a frame; nearer than this is rounding
 
 
-def walking_speeds(tracks: pd.DataFrame, slack: float = 0.0) -> NDArray[np.float64]:
-    """For each row of a person who was read at least twice, that person's usual speed."""
-    people = _people(tracks, slack)
-    return np.repeat(people["speed"].to_numpy(), people["rows"].to_numpy())
-
-
-def _people(tracks: pd.DataFrame, slack: float) -> pd.DataFrame:
-    """By id, the number of rows, the seconds, and the median speed over legs less `slack` metres.
+def walkers(tracks: pd.DataFrame, slack: float = 0.0) -> pd.DataFrame:
+    """For each id that was read twice: its `rows` and `seconds`, its median `speed` over legs, and
+    the `least` that this can be if each leg is up to `slack` metres too long.
 
     Legs are long enough to outweigh noise, and too short for a turn or a swap of ids to matter.
     """
+    codes, ids = pd.factorize(tracks["id"], sort=True)  # numbers are far quicker to group by
+    tracks = tracks.assign(id=codes)
     elapsed = tracks["time"] - tracks.groupby("id", sort=False)["time"].transform("first")
     rows = tracks.assign(leg=elapsed // LEG)
     marks = rows[~rows.duplicated(["id", "leg"]) | ~rows.duplicated("id", keep="last")]
     legs = marks.groupby("id", sort=False)[["time", "x", "y"]].diff().assign(id=marks["id"])
     legs = legs[legs["time"] > 0]
     legs = legs[legs["time"] >= legs.groupby("id")["time"].transform("max").clip(upper=LEG) / 2]
-    speeds = (np.hypot(legs["x"], legs["y"]) - slack) / legs["time"]
-    people = pd.DataFrame(
-        {"speed": speeds.groupby(legs["id"]).quantile(0.5, interpolation="lower")}
-    )
+    metres, seconds = np.hypot(legs["x"], legs["y"]), legs["time"]
+    speeds = pd.DataFrame({"speed": metres / seconds, "least": (metres - slack) / seconds})
+    people = speeds.groupby(legs["id"]).quantile(0.5, interpolation="lower")
     sizes = elapsed.groupby(tracks["id"]).agg(rows="size", seconds="max")
-    return people.join(sizes)
+    return people.join(sizes).set_axis(ids[people.index])
 
 
 def warn_of_implausible_speed(
@@ -58,8 +53,8 @@ def warn_of_implausible_speed(
             if 0 < across < NARROWEST:
                 warn(f"{name}: all positions are within {across:.2g} m{IF_DEGREES}")
         return
-    people = _people(tracks, noise)
-    speeds = walking_speeds(tracks)
+    people = walkers(tracks, noise)
+    speeds, least = people[["speed", "least"]].to_numpy().repeat(people["rows"], axis=0).T
     if not len(speeds):
         if len(tracks) >= LEAST_ROWS and tracks["time"].nunique() > 1:
             warn(
@@ -68,20 +63,17 @@ def warn_of_implausible_speed(
         return
     median = np.median(speeds)
     # Most of a queue may stand still, but not nearly all of it.
-    if (
-        np.median(people["speed"].repeat(people["rows"])) > FASTEST
-        or np.quantile(speeds, 0.9) < SLOWEST
-    ):
+    if np.median(least) > FASTEST or np.quantile(speeds, 0.9) < SLOWEST:
         degrees = IF_DEGREES if median < 1e-3 else ""
         warn(
             f"{name}: the median speed is {median:.3g} m/s, and people walk at about 1.3; are the "
             f"readings in metres and seconds? Check --fps, --time-unit and --unit{degrees}"
             + ("; if some are vehicles, choose the people with --keep" if median > FASTEST else "")
         )
-    elif len(fast := people.query(f"speed > {RUNNING} and rows > 3 and seconds >= 1")):
+    elif len(fast := people.query(f"least > {RUNNING} and rows > 3 and seconds >= 1")):
         ids = shlex.quote("id=" + ",".join(map(str, fast.index[:20])))
         warn(
-            f"{name}: {len(fast)} track(s) move at {fast['speed'].min():.1f} m/s or more, too fast "
+            f"{name}: {len(fast)} track(s) move at {fast['least'].min():.1f} m/s or more, too fast "
             f"for people on foot; choose rows with --keep COLUMN=VALUE, or give --drop {ids}"
         )
 

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from ppl_abm.report.contents import AnyRun, Contents, contents_of
 
-SURELY_PRESENT = 0.9
+SURELY_PRESENT, LIKELY = 0.9, 0.5
+AT_THE_GATE = 1.0  # metres
 MOST_SPANS = 40
 ROUND_SECONDS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 10800, 21600, 86400)
 
@@ -66,7 +68,7 @@ def _exit_chances(contents: Contents) -> pd.DataFrame:
     # The table leaves out the least likely exits, but everyone must leave by one.
     totals = rows.groupby(["time", "id"])["probability"].transform("sum")
     rows = rows.assign(chance=rows["probability"] / totals)
-    return rows.merge(contents.estimates[["time", "id", "present"]], on=["time", "id"])
+    return rows.merge(contents.estimates[["time", "id", "present", "x", "y"]], on=["time", "id"])
 
 
 def _departures(contents: Contents, chances: pd.DataFrame) -> pd.DataFrame:
@@ -78,8 +80,17 @@ def _departures(contents: Contents, chances: pd.DataFrame) -> pd.DataFrame:
     ends = rows.groupby("id")["time"].max()
     sure = rows[rows["present"] >= SURELY_PRESENT].groupby("id")["time"].max()
     last = sure.reindex(ends.index).fillna(ends)[ends < times[-1]]
-    gone = chances.merge(last.reset_index(), on=["id", "time"])
+    gone = _given_leaving(contents, chances.merge(last.reset_index(), on=["id", "time"]))
     return gone.assign(time=times[np.searchsorted(times, gone["time"]) + 1])
+
+
+def _given_leaving(contents: Contents, gone: pd.DataFrame) -> pd.DataFrame:
+    """A stated chance allows for a change of mind. One who vanishes at a likely gate had none."""
+    gates = {gate.name: shapely.LineString(gate.ends) for gate in contents.scene.exits}
+    places = shapely.points(gone[["x", "y"]].to_numpy())
+    near = shapely.distance(places, [*map(gates.get, gone["option"])]) < AT_THE_GATE
+    totals = (at_gates := gone["chance"] * near).groupby(gone["id"]).transform("sum")
+    return gone.assign(chance=(at_gates / totals).where(totals > LIKELY, gone["chance"]))
 
 
 def _by_time_and_exit(

@@ -16,6 +16,7 @@ from ppl_abm.report.payload import Selection, payload, select
 from ppl_abm.report.site import site_of
 from ppl_abm.report.templates import scripted
 from ppl_abm.runs import layout
+from ppl_abm.runs.run import approximation_warnings
 
 SCRIPTS = ("common", "chart", "player", "people", "places", "gates", "viewport", "map", "start")
 READING_NAMES = {"tracks": "positions", "detections": "anonymous detections", "counts": "counts"}
@@ -50,6 +51,7 @@ def _render(contents: Contents, limits: dict[str | None, int]) -> str:
         payload(contents, kept, site, flows, checks, limits),
         title=_title(contents),
         facts=_facts(contents),
+        approximations=approximation_warnings(contents.run.folder),
         verdict=verdict(checks),
         notices=_notices(contents, kept),
         has={
@@ -83,6 +85,8 @@ def _facts(contents: Contents) -> dict[str, str]:
     method = "joint " * bool(settings.get("joint")) + settings["method"]
     if "particles" in settings:
         method += f", {settings['particles']:,} particles"
+    if "method_reason" in settings:
+        method += f", since {settings['method_reason']}"
     facts = {
         "Read": f"{len(contents.readings):,} {READING_NAMES[contents.run.kind]}",
         "Covers": f"{contents.duration(times[-1] - times[0])}, at {len(times):,} times",

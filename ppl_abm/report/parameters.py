@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 # The posterior's width over the prior's, above which the data said little, or nearly nothing.
 WEAK, UNIDENTIFIED = 0.55, 0.8
-ENTANGLED, FAR_TAIL, MOST_R_HAT, MOST_PLOTTED = 0.9, 0.005, 1.05, 8
+ENTANGLED, FAR_TAIL, MOST_PLOTTED = 0.9, 0.005, 8
 Draws = dict[str, NDArray[Any]]
 
 
@@ -76,25 +76,9 @@ def findings(tree: xarray.DataTree) -> Iterator[str]:
         yield f"{name} lies far out in its prior, which may be holding it back."
 
 
-def doubts(tree: xarray.DataTree) -> Iterator[str]:
-    """Why the draws may not stand for the posterior."""
-    statistics, asked = tree["sample_stats"], tree["posterior"].sizes["draw"]
-    if failures := int(statistics["failures"].sum()):
-        yield (
-            f"the filters of {failures} of {int(statistics['evaluations'].sum())} values failed, "
-            f"and they got no weight; the first said: {statistics.attrs['first_failure']}"
-        )
-    if (fewest := float(statistics["effective_draws"].min())) < asked:
-        yield (
-            f"a chain's {asked} draws are worth only {fewest:.0f}; learn fewer parameters, narrow "
-            "their priors, or under SMC raise --set particles"
-        )
-    if len(apart := summary(tree).query(f"r_hat > {MOST_R_HAT}")):
-        yield f"the chains disagree about {', '.join(apart.index)}: R-hat is above {MOST_R_HAT}"
-
-
 def calibration_page(tree: xarray.DataTree, source: str, rows: int) -> str:
     settings = json.loads(tree["posterior"].attrs["settings"])
+    doubts = json.loads(tree["posterior"].attrs.get("approximations", "[]"))
     evidence = np.asarray(tree["sample_stats"]["log_evidence"])
     spread = f" ± {evidence.std(ddof=1) / len(evidence) ** 0.5:.2f}" if len(evidence) > 1 else ""
     return filled(
@@ -106,7 +90,7 @@ def calibration_page(tree: xarray.DataTree, source: str, rows: int) -> str:
             "Draws": f"{settings['chains']} chains of {settings['draws']}",
             "Log evidence": f"{evidence.mean():.2f}{spread}",
         },
-        doubts=[doubt[0].upper() + doubt[1:] for doubt in doubts(tree)],
+        doubts=[each["message"][0].upper() + each["message"][1:] for each in doubts],
         findings=list(findings(tree)),
         table=summary(tree),
         picture=_embedded(_pairs(tree)),

@@ -33,6 +33,8 @@ class Checkpoint:
     """The length of each table at that time, in bytes."""
     checks: dict[str, int] = field(default_factory=dict)
     """The CRC-32 of those bytes."""
+    approximations: list[dict[str, Any]] = field(default_factory=list)
+    """As in `run.json`, for pages that are made before the run has ended."""
 
 
 def write_checkpoint(

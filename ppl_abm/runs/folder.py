@@ -141,9 +141,10 @@ class OpenRun:
 
     def take(self, moment: Reading) -> None:
         self.journal.add(moment)
+        doubts = len(self.plan.follower.approximations)
         self._append(self.plan.follower.update(moment))
         self.time = moment.time
-        if time.monotonic() >= self._due:
+        if time.monotonic() >= self._due or len(self.plan.follower.approximations) > doubts:
             self.save()
 
     def take_live(self, moment: Reading) -> None:
@@ -190,7 +191,8 @@ class OpenRun:
         started = math.isfinite(self.time)
         checks = {table.path.name: table.end.check for table in self._all_tables()}
         last = float(self.time) if started else None
-        checkpoint = Checkpoint(self.plan.recipe, self.plan.code, last, lengths, checks)
+        doubts = self.plan.follower.approximations
+        checkpoint = Checkpoint(self.plan.recipe, self.plan.code, last, lengths, checks, doubts)
         snapshot = self.plan.follower.snapshot() if started else None
         write_checkpoint(self.folder / layout.CHECKPOINT, checkpoint, snapshot, self.plan.packages)
         now = time.monotonic()
@@ -199,6 +201,7 @@ class OpenRun:
     def finish(self, record: dict[str, Any]) -> None:
         self.save()
         outcome = self.plan.follower.finish()
+        record = record | {"approximations": self.plan.follower.approximations}
         self._append(outcome.rows)
         for table in self._tables.values():
             table.sync()

@@ -39,6 +39,10 @@ class RowSource(Protocol):
     tables: tuple[str, ...]
     """The names of the tables that it gives rows for."""
 
+    @property
+    def approximations(self) -> list[dict[str, Any]]:
+        """Each `inference.Approximation` that it has warned of, as plain values."""
+
     def update(self, reading: Reading) -> Rows:
         """The rows for the next reading. They depend only on the job and the readings so far."""
 

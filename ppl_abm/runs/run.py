@@ -12,6 +12,7 @@ import pandas as pd
 from ppl_abm.errors import InputError
 from ppl_abm.files.text import PathLike, read_text
 from ppl_abm.readings.tables import read_table
+from ppl_abm.runs.checkpoints import read_checkpoint
 from ppl_abm.runs.layout import (
     CHECKPOINT,
     FORMAT_VERSION,
@@ -138,6 +139,15 @@ class Run:
             {c: table.labels(c) if c in TEXT_COLUMNS else table.numbers(c) for c in columns}
         )
         return rows if len(rows) else _empty(columns)  # which keeps the columns' types
+
+
+def approximation_warnings(folder: Path) -> list[str]:
+    """What the audits of a run have warned of so far, finished or not, as sentences."""
+    if (folder / RECORD).exists():
+        found = Run(folder).record.get("approximations", [])
+    else:
+        found = read_checkpoint(folder / CHECKPOINT).approximations
+    return [f"{each['message'][0].upper()}{each['message'][1:]}." for each in found]
 
 
 def _empty(columns: Sequence[str]) -> pd.DataFrame:

@@ -59,9 +59,11 @@ def distance_to_gate(points: Array, gate: Gate) -> Array:
 
 
 def _distance(points: Array, first: Array, second: Array) -> Array:
-    span = second - first
-    along = (((points - first) * span).sum(-1) / (span**2).sum(-1).clip(min=1e-12)).clip(0, 1)
-    distance: Array = np.linalg.norm(points - first - along[..., None] * span, axis=-1)
+    # Axis by axis, since NumPy is slow to sum over an axis of two.
+    x, y = (points[..., axis] - first[..., axis] for axis in (0, 1))
+    east, north = np.moveaxis(second - first, -1, 0)
+    along = ((x * east + y * north) / np.maximum(east**2 + north**2, 1e-12)).clip(0, 1)
+    distance: Array = np.sqrt((x - along * east) ** 2 + (y - along * north) ** 2)
     return distance
 
 

@@ -5,13 +5,21 @@ import pytest
 
 from ppl_abm import InputWarning, ReadOptions, read_readings, simulate, track
 from ppl_abm.cli import main
-from tests.support.shortcuts import leave_trees_unwritten
+from tests.support.shortcuts import pickle_trees, read_trees_once
 
 
-@pytest.fixture
-def trees(monkeypatch):
-    """What each of the test's runs would have written as `run.nc`, in order."""
-    return leave_trees_unwritten(monkeypatch)
+@pytest.fixture(scope="session")
+def _reading_trees():
+    with pytest.MonkeyPatch.context() as patch:
+        read_trees_once(patch)
+        yield
+
+
+@pytest.fixture(autouse=True)
+def trees(_reading_trees, monkeypatch):
+    """What each of the test's own runs would have written as `run.nc`, in order. Runs that tests
+    share, and those of `tests/release`, write the real file."""
+    return pickle_trees(monkeypatch)
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ import xarray
 from ppl_abm import Run, read_scene, simulate, sweep, what_if, write_report, write_scene
 from tests.release.make import command, trial
 from tests.release.releases import HERE, RELEASES, document
+from tests.support.shortcuts import read_trees_once
 
 RUNS = [(release, name) for release in RELEASES for name in document(release, "commands")]
 # The time of the first row that is worked out again, since it came after the last checkpoint.
@@ -20,6 +21,7 @@ REDONE = {"killed": b"\n20.0,"}
 @pytest.fixture
 def stored(tmp_path, monkeypatch):
     """Moves into a copy of what a release stored."""
+    read_trees_once(monkeypatch)
     return lambda release: monkeypatch.chdir(shutil.copytree(HERE / release, tmp_path / release))
 
 

@@ -22,7 +22,7 @@ from torch import Tensor
 import inference
 from inference import Evaluated, Learning, Likelihood
 from ppl_abm.commands.calibrate.outputs import POSTERIOR, REPORT, SCENE
-from ppl_abm.errors import InputError, warn
+from ppl_abm.errors import InputError
 from ppl_abm.estimation.job import Job
 from ppl_abm.estimation.methods import LEARNING
 from ppl_abm.estimation.setups import setup_for
@@ -34,7 +34,7 @@ from ppl_abm.models.parameters import with_values
 from ppl_abm.parallel.netcdf import tree_bytes
 from ppl_abm.parallel.workers import Workers
 from ppl_abm.readings.reader import Readings
-from ppl_abm.report.parameters import calibration_page, doubts
+from ppl_abm.report.parameters import calibration_page
 from ppl_abm.runs.checkpoints import DAMAGE, code_hash
 from ppl_abm.scene.schema import PosteriorDraws
 from ppl_abm.scene.storage import scene_files
@@ -87,8 +87,6 @@ class Calibration:
             sizes = {"chains": chains, "draws": draws, "seed": self.job.seed}
             tree = inference.calibrate(self.likelihood, **sizes, runner=run, on_stage=on_stage)
         tree["posterior"].attrs["settings"] = json.dumps(self.settings | sizes)
-        for doubt in doubts(tree):
-            warn(doubt)
         return tree
 
     def save(self, tree: xarray.DataTree, inputs: Iterable[object]) -> None:

@@ -6,8 +6,9 @@ import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
+from inference import UnsuitedError
 from ppl_abm.commands.track.inputs import Inputs
 from ppl_abm.errors import InputError, require_range
 from ppl_abm.estimation.job import Job
@@ -125,11 +126,6 @@ def track(
         if apart and (inputs.kind != "tracks" or inputs.live or lag):
             raise InputError("chains run on workers only for a file of tracks, and without --lag")
 
-        # Torch takes seconds to import, so all that can be refused without it comes first.
-        from ppl_abm.estimation.follower import Follower
-        from ppl_abm.runs import loop
-        from ppl_abm.runs.folder import Plan
-
         job = Job(
             inputs.kind,
             model=model,
@@ -145,38 +141,66 @@ def track(
             preview=inputs.file.table if inputs.file else None,
             **fields,
         )
-        follower: RowSource = (here := Follower(job))
-        packages = (*OWN_PACKAGES, type(here.setup.method).__module__.partition(".")[0])
-        code = here.code()
-        if apart and "learn" in follower.settings:
-            raise InputError("a run that learns parameters takes no workers; calibrate does")
-        if apart and inputs.file:
-            from ppl_abm.commands.track.pooled import PooledFollower
-
-            follower = PooledFollower(here, inputs.file, Workers(workers, scheduler))
-        with inputs.moments(progress, wait=not resuming) as moments:
-            if follower.scene.graph and inputs.origin():
-                raise InputError(
-                    f"{inputs.name} has clock times, but on roads time counts the model's steps "
-                    "from the start of the evacuation; with the usual stride, give minutes as "
-                    "plain numbers"
-                )
-            record = run_record(
-                follower, job.kind, seed, inputs.origin(), forecast=job.horizons, lag=lag
-            )
-            recipe = recipe_of(record, files) | {"phones": job.phones, "workers": apart}
-            recipe |= parts_of(follower.scene) | reading_recipe(read)
-            plan = Plan(follower, job.kind, job.phones, recipe, code, packages, inputs.scored)
-            source = loop.ReadingStream(
-                inputs.name,
-                moments,
-                inputs.live,
-                lambda: record | inputs.record(files),
-                inputs.skip_late,
-                inputs.status,
-            )
-            (loop.resume if resuming else loop.start)(folder, plan, source)
+        options = _Writing(folder, resuming, files, read, progress)
+        pool = Workers(workers, scheduler) if apart else None
+        try:
+            _follow(job, inputs, options, pool)
+        except UnsuitedError as refusal:
+            # A program may take a branch that the UKF cannot, long after the trial that chose it.
+            if method or resuming or inputs.live:
+                raise
+            job = replace(job, refusal=str(refusal).removesuffix("; use SMC"))
+            _follow(job, inputs, options, pool)
     return Run(folder)
+
+
+class _Writing(NamedTuple):
+    folder: Path
+    resuming: bool
+    files: dict[str, dict[str, str]]
+    """The fingerprint of each input, by its role."""
+    read: ReadOptions
+    progress: bool
+
+
+def _follow(job: Job, inputs: Inputs, options: _Writing, workers: Workers | None) -> None:
+    # Torch takes seconds to import, so all that can be refused without it comes first.
+    from ppl_abm.estimation.follower import Follower
+    from ppl_abm.runs import loop
+    from ppl_abm.runs.folder import Plan
+
+    folder, resuming, files, read, progress = options
+    follower: RowSource = (here := Follower(job))
+    packages = (*OWN_PACKAGES, type(here.setup.method).__module__.partition(".")[0])
+    code = here.code()
+    if workers and "learn" in follower.settings:
+        raise InputError("a run that learns parameters takes no workers; calibrate does")
+    if workers and inputs.file:
+        from ppl_abm.commands.track.pooled import PooledFollower
+
+        follower = PooledFollower(here, inputs.file, workers)
+    with inputs.moments(progress, wait=not resuming) as moments:
+        if follower.scene.graph and inputs.origin():
+            raise InputError(
+                f"{inputs.name} has clock times, but on roads time counts the model's steps "
+                "from the start of the evacuation; with the usual stride, give minutes as "
+                "plain numbers"
+            )
+        record = run_record(
+            follower, job.kind, job.seed, inputs.origin(), forecast=job.horizons, lag=job.lag
+        )
+        recipe = recipe_of(record, files) | {"phones": job.phones, "workers": bool(workers)}
+        recipe |= parts_of(follower.scene) | reading_recipe(read)
+        plan = Plan(follower, job.kind, job.phones, recipe, code, packages, inputs.scored)
+        source = loop.ReadingStream(
+            inputs.name,
+            moments,
+            inputs.live,
+            lambda: record | inputs.record(files),
+            inputs.skip_late,
+            inputs.status,
+        )
+        (loop.resume if resuming else loop.start)(folder, plan, source)
 
 
 def _may_write(folder: Path, resume: bool, overwrite: bool) -> bool:

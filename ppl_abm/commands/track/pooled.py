@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from inference import Reading
+from inference import Approximation, ApproximationWarning, Reading
 from ppl_abm.estimation.follower import Follower
 from ppl_abm.estimation.job import Job
 from ppl_abm.estimation.summary import Summary
@@ -30,7 +30,11 @@ class PooledFollower:
         jobs = [replace(job, chains=1, first_chain=n) for n in range(like.settings["chains"])]
         with workers:
             chains = workers.map(run_chain, [{"job": j, "readings": readings} for j in jobs])
-        summaries, self._outcomes, self._warnings = zip(*chains, strict=True)
+        summaries, self._outcomes, self._warnings, doubts = zip(*chains, strict=True)
+        distinct = {(each["cause"], each["site"]): each for chain in doubts for each in chain}
+        self.approximations = list(distinct.values())
+        for each in self.approximations:
+            Approximation(**each).warn()
         self._by_time = {each[0].time: each for each in zip(*summaries, strict=True)}
 
     def update(self, reading: Reading) -> Rows:
@@ -65,11 +69,15 @@ class PooledFollower:
         self._like.alerts.states = snapshot
 
 
-def run_chain(job: Job, readings: Readings) -> tuple[list[Summary], Outcome, list[Warning | str]]:
-    """On a worker: a summary for each time, how the chain ended, and the warnings at its end."""
+def run_chain(
+    job: Job, readings: Readings
+) -> tuple[list[Summary], Outcome, list[Warning | str], list[dict[str, Any]]]:
+    """On a worker: a summary for each time, how the chain ended, the warnings at its end, and its
+    approximations."""
     follower = Follower(replace(job, preview=None))
-    summaries = [follower.summarise(reading) for reading in readings]
+    with warnings.catch_warnings(action="ignore", category=ApproximationWarning):
+        summaries = [follower.summarise(reading) for reading in readings]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         outcome = follower.finish()
-    return summaries, outcome, [each.message for each in caught]
+    return summaries, outcome, [each.message for each in caught], follower.approximations

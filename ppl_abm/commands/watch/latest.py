@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -21,7 +22,7 @@ from ppl_abm.report.templates import scripted
 from ppl_abm.runs import layout
 from ppl_abm.runs.checkpoints import read_checkpoint
 from ppl_abm.runs.owning import LOCK
-from ppl_abm.runs.run import Run
+from ppl_abm.runs.run import Run, approximation_warnings
 from ppl_abm.runs.status import has_died, read_status
 from ppl_abm.scene.schema import Scene
 from ppl_abm.scene.storage import read_scene
@@ -64,6 +65,9 @@ class Latest:
             setting, status = self._setting(), read_status(self.folder / layout.STATUS)
             tables = self._stamps(*layout.TABLES)
             news = {"edition": setting["edition"], **self._progress(status)}
+            stamps = self._stamps(layout.RECORD, layout.CHECKPOINT)
+            said = partial(approximation_warnings, self.folder)
+            news["approximations"] = self._once("approximations", stamps, said)
             key = tables, status.get("time"), place
             news["version"] = version = _digest(key)
             if version != seen:

@@ -13,7 +13,7 @@ from ppl_abm.files.labels import label
 from ppl_abm.files.outputs import staged
 from ppl_abm.files.text import PathLike
 from ppl_abm.runs import layout
-from ppl_abm.runs.run import Run
+from ppl_abm.runs.run import Run, approximation_warnings
 from ppl_abm.scene.schema import Scene
 from ppl_abm.scene.storage import as_scene, scene_sources
 
@@ -95,6 +95,6 @@ def what_if(
         found = answer(belief, question, progress)
         write_table(scratch / FILES[0], found.occupancy)
         write_table(scratch / FILES[1], found.summary.astype(object).fillna(""))
-        page = render(found, source.resolve().name)
+        page = render(found, source.resolve().name, approximation_warnings(source))
         (scratch / FILES[2]).write_text(page, encoding="utf-8", errors="replace", newline="\n")
     return WhatIf(found.occupancy, found.summary, findings(found))

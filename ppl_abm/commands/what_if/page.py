@@ -33,7 +33,7 @@ def findings(found: Answer) -> list[str]:
     return [f"{name.capitalize()}: {_clearing(found, name)}." for name in SCENARIOS]
 
 
-def render(found: Answer, title: str) -> str:
+def render(found: Answer, title: str, approximations: list[str]) -> str:
     question, first = found.question, found.measures[SCENARIOS[0]]
     state, unit = first.world.state, _unit(found)
     facts = {
@@ -54,6 +54,7 @@ def render(found: Answer, title: str) -> str:
         "what-if.html",
         title=f"{title}: {', '.join(changes) or 'no change'}",
         facts=facts,
+        approximations=approximations,
         findings=findings(found),
         rows=list(_rows(found)),
         maps=[(caption, [*map(_picture, pair)]) for caption, pair in _maps(found)],

@@ -42,7 +42,7 @@ class SwitchRates:
 
     names: Sequence[str]
     current: Tensor
-    rates: Annotated[Sequence[Tensor], PyroSample(Around(1.0))]
+    rates: Sequence[Tensor]
     """One `[particles, agents]` tensor for each name."""
 
     def boost(self, name: str, by: Tensor | float, where: Tensor | None = None) -> SwitchRates:

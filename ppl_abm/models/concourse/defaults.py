@@ -57,6 +57,8 @@ class ConcourseParameters(Settings):
     """The standard deviation of the logarithm of personal speed."""
     heading_bias: NonNegativeFloat = 12.0
     """In a new choice, the log odds that an exit gains for each metre a second towards it."""
+    foresight: float = Field(default=0.5, ge=0, le=1)
+    """How far the network for exits also foretells a later choice. It changes only the reports."""
     avoidance: Annotated[NonNegativeFloat, PyroSample(Around(1.0))] = 1.0
     time_gap: Annotated[NonNegativeFloat, PyroSample(Around(0.3))] = 0.4
     """The seconds that people keep between themselves and the crowd ahead. Zero is no limit."""

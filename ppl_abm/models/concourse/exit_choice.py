@@ -11,7 +11,6 @@ from torch import Tensor
 from inference import Array, Finite, State, Sticky, compiled, holds_many, real
 from ppl_abm.errors import InputError
 from ppl_abm.scene.schema import Scene
-from ppl_abm.space.gates import Gates
 
 Chooser = Callable[[Tensor, Tensor], Tensor]
 """Gives the chances of exits, `[..., exits]`, from a position and a velocity, `[..., 2]`."""
@@ -131,15 +130,3 @@ def fitted_network(scene: Scene) -> ExitNetwork | None:
     if not sound:
         raise InputError("the scene's network for exits is damaged; fit the scene again")
     return network
-
-
-def point_in_likeliest(chances: Tensor, exits: Gates) -> Tensor:
-    """The expected exit point, `[agents, 2]`. A wide door is fitted as several gates, so the point
-    leans from the likeliest gate towards its likelier neighbours."""
-    gate, half_widths = chances.argmax(-1), exits.half.norm(dim=-1)
-    apart = exits.centre - exits.centre[gate].unsqueeze(1)
-    touching = half_widths + half_widths[gate].unsqueeze(1)
-    weights = chances * (apart.norm(dim=-1) <= 1.5 * touching)
-    shift = (weights.unsqueeze(-1) * apart).sum(1) / weights.sum(1, keepdim=True)
-    offset = (shift * exits.along[gate]).sum(-1) / half_widths[gate].clamp(min=1e-9)
-    return exits.point(gate, offset.clamp(-1, 1))

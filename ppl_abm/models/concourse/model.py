@@ -4,7 +4,7 @@ Each decision is a method with one site, so that a variant overrides only what i
 """
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,13 @@ from ppl_abm.models.concourse.exit_choice import (
     Rethink,
     exits_ahead,
     fitted_network,
+)
+from ppl_abm.models.concourse.final_exits import (
+    LATER_BIAS,
+    WALKS,
+    final_exits,
+    keeping_table,
+    later_choice,
     point_in_likeliest,
 )
 from ppl_abm.models.crowd import CrowdModel, Departure
@@ -115,8 +122,8 @@ class Concourse(CrowdModel):
         return for_detections(scene)
 
     def usual_settings(self) -> dict[str, Any]:
-        """The UKF is known to do best here. Its filters are large, so few `values` run at once."""
-        return super().usual_settings() | {"method": "ukf", "values": 64}
+        """Its filters are large, so few `values` run at once."""
+        return super().usual_settings() | {"values": 64}
 
     def require_arrivals(self) -> None:
         if not self.scene.gates:
@@ -308,33 +315,44 @@ class Concourse(CrowdModel):
 
     def departure(self, cloud: Cloud, settled: Tensor) -> Departure:
         """As for `CrowdModel`, but it allows for people choosing again before they reach a gate."""
-        if self.exit_network is None:
-            return super().departure(cloud, settled)
-        state = cloud.centres.state
-        keeping = cloud.centres.weights_if_present * self._keeps_exit(state, settled)
+        state, weights = cloud.centres.state, cloud.centres.weights_if_present
+        keeping = weights * self.keeps_exit(state).masked_fill(settled, 1)
         kept = keeping.new_zeros(len(self.exits), state.shape[1])
-        kept = kept.scatter_add_(0, state.exit, keeping).T
-        afresh = self.choice(cloud.mean("position"), cloud.mean("velocity"))
-        chances = kept + (1 - kept.sum(-1, keepdim=True)).clamp(min=0) * afresh
-        return Departure(chances, point_in_likeliest(chances, self.exits))
+        chances = final_exits(kept.scatter_add_(0, state.exit, keeping).T, self._later(cloud))
+        if self.exit_network is not None:
+            return Departure(chances, point_in_likeliest(chances, self.exits))
+        points = self.exit_point(state.replace(exit=chances.argmax(-1).expand(state.shape)))
+        return Departure(chances, (weights.unsqueeze(-1) * points).sum(0))
 
     def reported(self, cloud: Cloud, draws: State, known: Known) -> State:
         """The draws, in which `exit` is the final exit and `heading_for` is the present one."""
-        if self.exit_network is None:
+        if not self.scene.gates:
             return draws
         settled = ~known["exit"].isnan() if "exit" in known else torch.tensor(False)
-        afresh = self.choice(cloud.mean("position"), cloud.mean("velocity"))
-        taken = Sticky(draws.exit, 1 - self._keeps_exit(draws, settled), afresh).sample()
+        changes = (1 - self.keeps_exit(draws)) * ~settled
+        taken = Sticky(draws.exit, changes, self._later(cloud)).sample()
         return draws.replace(exit=taken, heading_for=draws.exit)
 
     def labels(self) -> dict[str, Sequence[str]]:
         named = super().labels()
-        return named | ({"heading_for": named["exit"]} if self.exit_network else {})
+        return named | ({"heading_for": named["exit"]} if self.scene.gates else {})
 
-    def _keeps_exit(self, state: State, settled: Tensor) -> Tensor:
-        """The chance of reaching one's gate without choosing again."""
+    def keeps_exit(self, state: State) -> Tensor:
+        """The chance of reaching one's gate without choosing again, `[particles, agents]`."""
         seconds = self.routes.toward(state.exit, state.position)[1] / state.speed
-        return (-(self.first_behaviour @ self.rethinking) * seconds * ~settled).exp()
+        return self._keeping[torch.bucketize(seconds, WALKS[:-1]), state.behaviour]
+
+    @cached_property
+    def _keeping(self) -> Tensor:
+        return keeping_table(self.rates_into.T, self.rethinking, self.pull)
+
+    def _later(self, cloud: Cloud) -> Tensor:
+        """The chances `[agents, exits]` for those who will choose again."""
+        position, velocity, given = cloud.mean("position"), cloud.mean("velocity"), self.parameters
+        if self.exit_network is not None:
+            return later_choice(self.choice(position, velocity), given.foresight)
+        faded = LATER_BIAS / real(given.heading_bias).mean().clamp(min=LATER_BIAS)
+        return self.choice(position, faded * velocity).reshape(len(position), len(self.exits))
 
     def _extent(self) -> tuple[float, ...]:
         corners = [end for gate in self.scene.gates for end in gate.ends]

@@ -155,6 +155,10 @@ function showStatus(news) {
   document.body.dataset.state = news.state;
   setText(byId("state"), words);
   setText(byId("why"), why);
+  if (news.approximations) {
+    setText(byId("approximations"), news.approximations.join(" "));
+    byId("approximations").hidden = !news.approximations.length;
+  }
   const lag = feed?.lag ?? feed?.mean_lag;
   setText(byId("lag"), lag === undefined ? "–" : `${lag.toFixed(2)} s${"lag" in feed ? "" : " on average"}`);
   setText(byId("behind"), feed?.behind === undefined ? "–" : `${tenths(feed.behind)} s`);

@@ -1,11 +1,12 @@
 """A run's diagnostics in plain words. Each method gets only the measures that suit it."""
 
-from ppl_abm.report.checks import chains, filters, fit
+from ppl_abm.report.checks import audits, chains, filters, fit
 from ppl_abm.report.checks.findings import Check, Examined
 from ppl_abm.report.contents import AnyRun, contents_of
 
 # Each gives None for a run that it does not suit.
 CHECKS = (
+    audits.approximations,
     fit.something_read,
     filters.weights,
     filters.tails,

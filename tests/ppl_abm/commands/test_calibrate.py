@@ -9,7 +9,8 @@ import pytest
 import torch
 
 import ppl_abm
-from inference import Gaussian, Likelihood
+from inference import ApproximationWarning, Gaussian, Likelihood
+from inference.calibration import offline
 from ppl_abm import InputError, Scene
 from ppl_abm.cli import main
 from ppl_abm.models import Concourse
@@ -96,6 +97,16 @@ def test_it_writes_a_posterior_a_scene_and_a_report(tracks, tmp_path):
     assert "The data did not identify unused:" in (tmp_path / "report.html").read_text()
     run = ppl_abm.track(tracks, tmp_path / "run", scene=tmp_path / "scene.toml", model=MODEL)
     assert run.parameters().empty and (run.scene().draws.values["keep"] == stored.flatten()).all()
+
+
+def test_a_doubt_is_warned_of_once_and_comes_first_on_the_page(tracks, tmp_path, monkeypatch):
+    monkeypatch.setattr(offline, "MOST_STAGES", 1)
+    with pytest.warns(ApproximationWarning, match="keep, unused .* stages ran out") as caught:
+        ppl_abm.calibrate(tracks, tmp_path, model=MODEL, chains=1)
+    assert sum("stages ran out" in str(each.message) for each in caught) == 1
+    page = (tmp_path / "report.html").read_text()
+    assert page.index("stages ran out") < page.index("The data did not identify")
+    assert "stages ran out" in az.from_netcdf(tmp_path / "posterior.nc")["posterior"].approximations
 
 
 def test_a_stop_loses_no_finished_stage(tracks, tmp_path, monkeypatch):

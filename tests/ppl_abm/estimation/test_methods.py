@@ -55,9 +55,17 @@ def test_a_class_refuses_what_cannot_work_and_a_command_also_what_is_probably_a_
         radius: "float | None" = setting(None, gt=0)
 
     assert Toy(1000).members == 1000
-    for wrong in ({"members": 1}, {"radius": 0}, {"radius": math.nan}, {"radius": math.inf}):
+    for wrong in (
+        {"members": 1},
+        {"members": None},
+        {"radius": 0},
+        {"radius": math.nan},
+        {"radius": math.inf},
+    ):
         with pytest.raises(ValueError, match=f"{min(wrong)} must be (at least 2|above 0), not"):
             Toy(**wrong)
+    with pytest.raises(ValueError, match="beta must be a finite number, not nan"):
+        inference.SigmaPoints(beta=math.nan)
     assert checked(options_of(Toy), {}, "toy") == {"particles": 5, "radius": None}
     for wrong, cause in ((1, "at least 2"), (1000, "at most 100")):
         with pytest.raises(InputError, match=f"settings of toy: particles must be {cause}"):

@@ -28,7 +28,7 @@ class Drifters(CrowdModel):
         return Scene(model=cls.name, gates=GATES, zones={"near": [(0, 0), (9, 0), (0, 9)]})
 
     def usual_settings(self):
-        return super().usual_settings() | {"method": "ukf", "hypotheses": 5}
+        return super().usual_settings() | {"hypotheses": 5}
 
     def start(self, midway):
         return State(position=pyro.sample("position", Gaussian(torch.zeros(2), 2.0)))

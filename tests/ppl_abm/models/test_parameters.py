@@ -40,7 +40,8 @@ def test_a_value_outside_the_prior_is_refused():
         Hurried(hall(haste=-1))
 
 
-def test_with_shared_points_a_learned_parameter_acts_as_it_does_in_a_scene():
+def test_with_shared_points_a_learned_parameter_acts_as_it_does_in_a_scene(monkeypatch):
+    monkeypatch.setattr("inference.kalman.unscented.COSTLY_ROWS", 1)  # as if the crowd were large
     made = ppl_abm.simulate("concourse", agents=2, steps=7).observations
     values = {"heading_bias": 2.0, "speed_median": 1.1, "noise": 0.3}
     fixed = with_values(hall(), Concourse(hall()), values)

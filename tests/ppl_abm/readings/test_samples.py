@@ -11,7 +11,7 @@ import shapely
 
 from ppl_abm import InputError, InputWarning, ReadOptions, read_readings, track, write_report
 from ppl_abm.readings.tables import read_table
-from ppl_abm.readings.tracks import walking_speeds, warn_of_implausible_speed
+from ppl_abm.readings.tracks import walkers, warn_of_implausible_speed
 from ppl_abm.scene.floor_plans import read_floor
 
 AT_25 = {"fps": 25}
@@ -93,7 +93,8 @@ def test_the_two_releases_of_the_eth_scene_agree_at_its_true_rate(shared):
     both = obsmat.merge(later, on=["time", "id"])
     assert len(both) > 250
     assert np.hypot(both["x_x"] - both["x_y"], both["y_x"] - both["y_y"]).median() < 0.01
-    assert 1.2 < np.median(walking_speeds(obsmat)) < 1.6
+    people = walkers(obsmat)
+    assert 1.2 < people["speed"].repeat(people["rows"]).median() < 1.6
 
 
 PEDPY = {

@@ -2,10 +2,12 @@ import os
 import shutil
 import warnings
 from functools import cache
+from unittest import mock
 
 import pytest
 
 from ppl_abm import InputWarning, simulate, track, write_report
+from ppl_abm.parallel.netcdf import tree_bytes
 from tests.support.made_runs import KINDS
 from tests.support.runs import run_on, walker
 
@@ -32,6 +34,7 @@ def run_of(tmp_path_factory):
     """A small run of each kind, made when first asked for. Tests must not change it."""
 
     @cache
+    @mock.patch("ppl_abm.runs.folder.tree_bytes", tree_bytes)
     def make(kind):
         folder = tmp_path_factory.mktemp("kind")
         if kind == "open floor":

@@ -82,6 +82,13 @@ def test_someone_who_fades_away_left_by_the_gate_they_were_last_surely_heading_f
     assert flows.loc["east", "heading"].tolist() == pytest.approx([0, 0.6 * 0.7, 0])
 
 
+def test_someone_who_vanishes_at_a_likely_gate_left_by_it(tmp_path):
+    chances = {"likely": {"west": 0.6, "east": 0.4}, "not": {"west": 0.2, "east": 0.8}}
+    people = [(0, name, 0.5, 5, 1, each) for name, each in chances.items()]
+    flows = gate_flows(made_run(tmp_path, people, {time: {"floor": [1]} for time in range(2)}))
+    assert flows.set_index(["time", "gate"]).loc[1, "left"].to_dict() == {"west": 1.2, "east": 0.8}
+
+
 def test_flows_match_the_exits_that_a_simulated_crowd_took(hall, hall_run):
     flows = gate_flows(hall_run)
     left = flows[flows["time"] == flows["time"].max()].set_index("gate")["left"]

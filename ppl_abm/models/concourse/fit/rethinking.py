@@ -25,6 +25,63 @@ NOISIEST = 0.1
 MOST_WALKS, LONGEST_WALK = 500, 60
 
 
+class HeadingChain:
+    """The chain of exit and behaviour, over the `longest` last steps of at `most` so many walks."""
+
+    def __init__(self, crowds: Crowds, took_exit: Array, most: int, longest: int) -> None:
+        walks = crowds.walks
+        last = walks.last[took_exit]
+        last = last[:: -(-len(last) // most)]
+        rows = (last - np.arange(longest)[::-1, None]).clip(min=2)
+        usable = (walks.person[rows] == walks.person[last]) & (np.diff(rows, axis=0, prepend=0) > 0)
+        usable &= walks.stretch[rows - 2] == walks.stretch[rows]
+        self.crowds, self.people, self.rows = crowds, walks.person[last], rows[usable]
+        self.going = [np.flatnonzero(each) for each in usable]  # the walks that have each step
+        self.begins = np.maximum(last - longest, walks.ahead(1)[walks.first[self.people]])
+
+    def prepare(self, model: Concourse, folds: list[Fold], noise: float) -> bool:
+        """Work out all that does not depend on the choice of exits. False if it cannot be done."""
+        crowds, rows = self.crowds, self.rows
+        if noise > NOISIEST or not len(rows):
+            return False
+        self.state = state = _alone(model, crowds, rows - 1, crowds.walks.velocity[rows - 1])
+        step = stride(model, state)
+        if not isinstance(step.laws.get("exit"), Sticky):
+            return False
+        self.into = switches(step, state).permute(2, 0, 1)
+        self.densities = _step_densities(folds, crowds, rows, noise)
+        first = first_laws(model, state)["behaviour"]
+        self.share = chances(first, len(model.behaviours)).mean((1, 2))
+        return True
+
+    def forward(self, model: Concourse) -> tuple[float, Tensor]:
+        """The forward algorithm: the log evidence of the steps and of each walk's door, and the
+        belief after each step, `[rows, behaviours, exits]`."""
+        shape, walks = (len(self.share), len(self.rows)), self.crowds.walks
+        law, first = stride(model, self.state).laws["exit"], model.exit_shares
+        if model.exit_network is not None:
+            # The network knows where those who set out from a place go. Unless it also gives the
+            # first exit, high rates win only because they let that knowledge in sooner.
+            at = self.begins
+            first = model.exit_network(real(walks.position[at]), real(walks.velocity[at]))
+        belief = (self.share[:, None] * first.expand(len(self.people), -1)[:, None]).float()
+        redraws = real(law.redraw).expand(shape).T.unsqueeze(-1)
+        choices = law.fresh(lambda each: each.expand(*shape, -1)[:1])[0]
+        counts, evidence, beliefs = [len(each) for each in self.going], 0.0, []
+        terms = [t.float().split(counts) for t in (redraws, choices, self.into, self.densities)]
+        for which, redraw, fresh, into, density in zip(self.going, *terms, strict=True):
+            held = belief[which]
+            held = (1 - redraw) * held + redraw * held.sum(-1, keepdim=True) * fresh.unsqueeze(1)
+            held = into @ held * density
+            total = held.sum((1, 2), keepdim=True)
+            beliefs.append(held / total)
+            belief[which] = beliefs[-1]
+            evidence += float(total.log().sum())
+        door = (belief.sum(1) * _adjoining(model.exits)[self.crowds.exit[self.people]]).sum(1)
+        # The floor allows for tracks that were lost near a gate that they did not take.
+        return evidence + float((door + 1e-3).log().sum()), torch.cat(beliefs)
+
+
 def learn_rethinking(
     model: Concourse, folds: list[Fold], crowds: Crowds, took_exit: Array, noise: float
 ) -> dict[str, float]:
@@ -33,23 +90,9 @@ def learn_rethinking(
     The rates suit the network of `model` if it has one, since it will choose by that. The bias is
     fitted all the same, for a scene whose exits are changed later; the `folds` have no network.
     """
-    walks, given = crowds.walks, model.parameters
-    last = walks.last[took_exit]
-    last = last[:: -(-len(last) // MOST_WALKS)]
-    rows = (last - np.arange(LONGEST_WALK)[::-1, None]).clip(min=2)
-    usable = (walks.person[rows] == walks.person[last]) & (np.diff(rows, axis=0, prepend=0) > 0)
-    usable &= walks.stretch[rows - 2] == walks.stretch[rows]
-    if noise > NOISIEST or not usable.any():
+    chain, given = HeadingChain(crowds, took_exit, MOST_WALKS, LONGEST_WALK), model.parameters
+    if not chain.prepare(model, folds, noise):
         return {}
-    rows, walk = rows[usable], [np.flatnonzero(each) for each in usable]
-    state = _alone(model, crowds, rows - 1, walks.velocity[rows - 1])
-    step = stride(model, state)
-    if not isinstance(step.laws.get("exit"), Sticky):
-        return {}
-    counts, into = [len(each) for each in walk], switches(step, state).permute(2, 0, 1)
-    densities = _step_densities(folds, crowds, rows, noise)
-    share = chances(first_laws(model, state)["behaviour"], len(model.behaviours)).mean((1, 2))
-    taken = _adjoining(model.exits)[crowds.exit[walks.person[last]]]
 
     def values(rate: float, bias: float) -> dict[str, float]:
         rates = {f"behaviours.{n}.rethinking": k.rethinking for n, k in given.behaviours.items()}
@@ -57,45 +100,15 @@ def learn_rethinking(
         tried["heading_bias"] = figure(bias * given.heading_bias)
         return {name: value for name, value in tried.items() if name not in declared(type(model))}
 
-    def likeliest(
-        chooser: Concourse, biases: tuple[float, ...], first: Tensor
-    ) -> tuple[float, ...]:
+    def likeliest(chooser: Concourse, biases: tuple[float, ...]) -> tuple[float, ...]:
         scores = {}
         for factors in itertools.product(RATE_FACTORS, biases):
             with holding({name: real([[value]]) for name, value in values(*factors).items()}):
-                law = stride(chooser, state).laws["exit"]
-                fresh = law.fresh(lambda each: each.expand(*step.kept[:, 0].shape, -1)[:1])[0]
-            redraw = real(law.redraw).expand(len(share), len(rows)).T.unsqueeze(-1)
-            terms = [each.float().split(counts) for each in (redraw, fresh, into, densities)]
-            evidence = _log_evidence((share[:, None] * first[:, None]).float(), walk, terms, taken)
-            scores[factors] = evidence - 0.5 * np.square(np.log(factors)).sum()
+                scores[factors] = chain.forward(chooser)[0] - 0.5 * np.square(np.log(factors)).sum()
         return max(scores, key=scores.__getitem__)
 
-    best = likeliest(folds[0][0], BIAS_FACTORS, model.exit_shares.expand(len(last), -1))
-    if model.exit_network is not None:
-        # The network knows where those who set out from a place go. Unless it also gives the first
-        # exit, high rates win only because they let that knowledge in sooner.
-        at = np.maximum(last - LONGEST_WALK, walks.ahead(1)[walks.first[walks.person[last]]])
-        first = model.exit_network(real(walks.position[at]), real(walks.velocity[at]))
-        best = likeliest(model, best[1:], first)
-    return values(*best)
-
-
-def _log_evidence(
-    belief: Tensor, walk: list[Array], terms: list[tuple[Tensor, ...]], taken: Tensor
-) -> float:
-    """The log evidence of the walks, by the forward algorithm on `[walks, behaviours, exits]`.
-    `walk` lists those that go on at each step, and `taken` marks the door that each left by."""
-    evidence = 0.0
-    for which, redraw, fresh, into, density in zip(walk, *terms, strict=True):
-        held = belief[which]
-        held = (1 - redraw) * held + redraw * held.sum(-1, keepdim=True) * fresh.unsqueeze(1)
-        held = into @ held * density
-        total = held.sum((1, 2), keepdim=True)
-        belief[which] = held / total
-        evidence += float(total.log().sum())
-    # The floor allows for tracks that were lost near a gate that they did not take.
-    return evidence + float(((belief.sum(1) * taken).sum(1) + 1e-3).log().sum())
+    best = likeliest(folds[0][0], BIAS_FACTORS)
+    return values(*(best if model.exit_network is None else likeliest(model, best[1:])))
 
 
 def _adjoining(gates: Gates) -> Tensor:

@@ -17,6 +17,7 @@ from ppl_abm.models.concourse.defaults import ConcourseParameters
 from ppl_abm.models.concourse.fit.exit_network import learn_exit_network
 from ppl_abm.models.concourse.fit.fields import Explained, learn_fields, shortest_routes
 from ppl_abm.models.concourse.fit.forcing import endings, first_laws, refusal, stride, switches
+from ppl_abm.models.concourse.fit.foresight import learn_foresight
 from ppl_abm.models.concourse.fit.gates import FoundGates, find_gates
 from ppl_abm.models.concourse.fit.likelihood import Crowds, log_likelihood
 from ppl_abm.models.concourse.fit.mending import mended_walks
@@ -100,9 +101,11 @@ def learn_scene(
                 if not torch.isclose(log_likelihood(before, crowds, busiest, sd), rebuilt, 1e-3):
                     raise refusal(model, "it changes or copies its parameters as it is built")
                 rates = learn_rethinking(fitted, folds, crowds, found.took_exit, float(sd))
+            scene = with_values(scene, fitted, rates)
+            trust = learn_foresight(learnable(kind, scene), folds, crowds, found, float(sd))
     for name in sorted(own.keys() - values.keys()):
         warn(f"'{name}' is left unfitted: no step changes smoothly with it; try `calibrate`")
-    return with_values(scene, fitted, rates)
+    return with_values(scene, fitted, trust)
 
 
 def _with_speeds(

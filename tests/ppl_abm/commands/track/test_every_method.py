@@ -46,8 +46,9 @@ def simulated(tmp_path_factory):
 @pytest.mark.parametrize("method", METHODS["tracks"])
 @pytest.mark.parametrize("name", MODELS)
 def test_each_pair_beats_the_sensor_or_is_refused_with_the_reason(
-    simulated, name, method, joint, trees, tmp_path
+    simulated, name, method, joint, trees, tmp_path, monkeypatch
 ):
+    monkeypatch.setattr("inference.filtering.recorder.PAST_TIMES", 3)  # each costs a forecast
     # The paper's RJUKF holds one guess of a behaviour and judges it by one reading, which is too
     # little to tell who has stopped. So it is given people who only walk.
     folder = simulated(name, name in IN_THE_HALL and joint and method == "rjukf")

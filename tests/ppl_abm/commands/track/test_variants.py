@@ -17,19 +17,20 @@ from inference import (
     ModelError,
     Reading,
     Sensor,
+    State,
     Tracker,
     Update,
 )
 from ppl_abm import InputError, simulate, track, write_report
 from ppl_abm.estimation import methods
-from ppl_abm.models import Concourse, Evacuation
+from ppl_abm.models import Concourse, CrowdModel, Evacuation
 from ppl_abm.runs import folder as open_runs
 from ppl_abm.scene.schema import watched_at
 from ppl_abm.sensors import CountSensor, PositionSensor
 from tests.support.corridor import CORRIDOR
 from tests.support.paths import ROOT
 from tests.support.runs import at_call, ctrl_c, tables_of
-from tests.support.shortcuts import leave_trees_unwritten, tables_only
+from tests.support.shortcuts import tables_only
 from tests.support.streets import street
 
 NUDGED = f"{ROOT}/docs/examples/nudged.py:Nudged"
@@ -83,7 +84,6 @@ def test_a_method_from_outside_gets_forecasts_tables_checkpoints_and_arviz(
     assert {"posterior", "posterior_predictive", "log_likelihood"} <= set(whole.to_datatree())
     assert "<canvas" in write_report(whole).read_text()
 
-    leave_trees_unwritten(monkeypatch)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         at_call(patch, open_runs.OpenRun, "take", 4, ctrl_c)
         track(crowd.observations, tmp_path / "run", **options)
@@ -296,3 +296,23 @@ def test_the_table_and_the_tree_give_the_same_chances_of_an_exit(tmp_path):
     draws = run.to_datatree()["posterior"]
     assert float((draws["exit"] == 0).mean()) == pytest.approx(stated, abs=3.3 * 0.5 / 800**0.5)
     assert float((draws["heading_for"] == 0).mean()) < stated - 0.2
+
+
+@tables_only
+def test_exits_are_named_as_the_model_has_them_and_not_as_the_scene_does(tmp_path):
+    class OneShut(CrowdModel):
+        def __init__(self, scene):
+            super().__init__(scene)
+            self.exits = type(self.exits)(self.scene.exits[1:], False)
+
+        def start(self, midway):
+            position = pyro.sample("position", dist.Normal(torch.zeros(2), 9.0).to_event(1))
+            return State(position=position, exit=torch.tensor(0))
+
+        def step(self, state, dt):
+            return state
+
+    scene = Concourse.example_scene().model_copy(update={"model": "custom", "parameters": {}})
+    rows = pd.DataFrame({"time": [0, 1], "id": "a", "x": [5, 6], "y": 5})
+    run = track(rows, tmp_path, scene=scene, model=OneShut, method="smc")
+    assert set(run.estimates()["exit"]) == {scene.exits[1].name}

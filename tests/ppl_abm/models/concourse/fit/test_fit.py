@@ -12,6 +12,7 @@ from inference.distributions import real
 from ppl_abm import InputError, InputWarning, fit, read_scene, score, simulate, track
 from ppl_abm.models import Concourse
 from ppl_abm.models.concourse.defaults import USUAL_BEHAVIOURS, example_hall
+from ppl_abm.models.concourse.fit import foresight
 from ppl_abm.models.concourse.fit import stages as learning
 from ppl_abm.models.concourse.fit.exit_network import _untrained
 from ppl_abm.space.gates import distance_to_gate
@@ -134,6 +135,7 @@ def test_reported_exits_allow_for_a_new_choice_unless_the_exit_is_known(fitted):
         velocity=torch.zeros(1, 2, 2).double(),
         speed=torch.ones(1, 2).double(),
         exit=torch.zeros(1, 2, dtype=torch.long),
+        behaviour=torch.zeros(1, 2, dtype=torch.long),
     )
     chances, points = model.departure(Cloud(state, real([[1]])), torch.tensor([False, True]))
     assert chances.sum(-1).tolist() == pytest.approx([1, 1])
@@ -172,3 +174,26 @@ def test_rates_of_rethinking_suit_the_network_that_the_model_will_choose_by(past
     assert rate < usual / 2  # these people never choose again
     # By this network a new choice changes nothing, so the tracks say nothing against the prior.
     assert fitted_with(always_the_first_exit) == (usual, bias)
+
+
+def test_foresight_is_judged_by_networks_from_another_time(past, monkeypatch):
+    monkeypatch.setattr(learning, "learn_motion", lambda *_: {"sensor.noise": 0.01})
+    monkeypatch.setattr(learning, "learn_rethinking", lambda *_: {})
+    monkeypatch.setattr(foresight, "MOST_WALKS", 100)
+    taught, shifts = [], [0, 0, 2, 2]
+
+    def twice(model, *given):
+        """With the site's own network, and then with one from a time of other exits."""
+
+        def learn(walks, found):
+            taught.append(walks.time[walks.first][found.took_exit])
+            arrays, shift = model.exit_network.arrays(), shifts.pop(0)
+            return arrays | {n: np.roll(arrays[n], shift, 0) for n in ("weight2", "bias2")}
+
+        monkeypatch.setattr(foresight, "learn_exit_network", learn)
+        assert foresight.learn_foresight(model, *given)["foresight"] > 0.6
+        return foresight.learn_foresight(model, *given)
+
+    monkeypatch.setattr(learning, "learn_foresight", twice)
+    assert fit(past / "truth.csv").parameters["foresight"] < 0.3
+    assert taught[0].max() < taught[1].min()

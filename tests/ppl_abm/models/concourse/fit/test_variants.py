@@ -48,6 +48,7 @@ def hall_with(**parameters):
 def test_a_variant_gets_its_own_parameters_and_concourse_gets_others(monkeypatch):
     monkeypatch.setattr(learning, "learn_exit_network", lambda *_: {})
     monkeypatch.setattr(learning, "learn_rethinking", lambda *_: {})
+    monkeypatch.setattr(motion, "BATCH", 1200)
     scene = hall_with(draught=DRAUGHT, threshold=100.0, arrival_rate=0.7)
     tracks = simulate(Altered, scene=scene, agents=100, noise=0.03).observations
     with pytest.warns(InputWarning, match="'threshold' is left unfitted"):

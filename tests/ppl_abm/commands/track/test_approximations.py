@@ -1,0 +1,134 @@
+"""What a run says of its method, and of the shortcuts that failed."""
+
+import io
+import warnings
+
+import pandas as pd
+import pyro
+import pytest
+import torch
+
+from inference import ApproximationWarning, Chance, Gaussian, LocalUKF, State, Tracker
+from ppl_abm import Scene, read_readings, simulate, track, what_if, write_report
+from ppl_abm.commands.watch.latest import Latest
+from ppl_abm.models import Concourse, CrowdModel
+from tests.support.comparisons import unrecorded
+from tests.support.runs import tables_of
+from tests.support.shortcuts import tables_only
+
+pytestmark = tables_only
+
+
+class Wells(CrowdModel):
+    reading_interval = 1
+
+    @classmethod
+    def default_scene(cls):
+        return Scene(model=cls.name, gates=[{"name": "door", "ends": [(9, 0), (9, 1)]}])
+
+    def start(self, midway):
+        return State(position=pyro.sample("position", Gaussian(torch.zeros(2), 1.0)))
+
+    def step(self, state, dt):
+        moved = state.position + (3 * state.position).sin()
+        return state.replace(position=pyro.sample("position", Gaussian(moved, 0.3)))
+
+
+class Fenced(Wells):
+    def step(self, state, dt):
+        if state.time > 4:
+            pyro.factor("fence", -state.position.square().sum(-1) / 100)
+        return state.replace(position=pyro.sample("position", Gaussian(state.position, 0.3)))
+
+
+@pytest.fixture(scope="module")
+def wells(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wells")
+    simulate(Wells, folder, agents=6, steps=20, noise=1.5)
+    return folder / "observations.csv", {"scene": folder / "scene.toml", "model": Wells}
+
+
+@pytest.mark.usefixtures("audited")
+def test_a_warning_is_printed_kept_and_put_first_on_every_page(wells, command, tmp_path):
+    flags = [
+        "--scene",
+        wells[1]["scene"],
+        "--model",
+        f"{__file__}:Wells",
+        "--out",
+        tmp_path / "run",
+    ]
+    said = command("track", wells[0], *flags).err
+    assert said.count("warning: at time") == 1 and "Used ukf, since" in said
+    page = write_report(tmp_path / "run").read_text()
+    assert page.index("a normal belief does not suit Wells") < page.index('id="verdict"')
+    assert "It failed on: Approximations" in page
+    assert "does not suit Wells" in Latest(tmp_path / "run").news(None, None)["approximations"][0]
+    what_if(tmp_path / "run", tmp_path / "ahead", 1, draws=20)
+    assert "does not suit Wells" in (tmp_path / "ahead/report.html").read_text()
+
+
+@pytest.mark.usefixtures("audited")
+def test_a_live_run_shows_its_warning_at_once_and_keeps_it_when_resumed(wells, tmp_path):
+    class Breaking(io.BytesIO):
+        def read1(self, size):
+            return super().read1(size) or 1 / 0
+
+    with pytest.warns(ApproximationWarning), pytest.raises(ZeroDivisionError):
+        track(Breaking(wells[0].read_bytes()), tmp_path / "run", **wells[1])
+    assert len(Latest(tmp_path / "run").news(None, None)["approximations"]) == 1
+    with warnings.catch_warnings(action="error", category=ApproximationWarning):
+        resumed = track(wells[0], tmp_path / "run", **wells[1], resume=True)
+    with pytest.warns(ApproximationWarning):
+        pooled = track(wells[0], tmp_path / "pooled", **wells[1], workers=0)
+    (found,) = resumed.record["approximations"]
+    assert (found["cause"], found["site"]) == ("normal belief", "position")
+    assert pooled.record["approximations"] == [found]
+
+
+def test_particles_still_mean_smc_and_a_resumed_run_keeps_its_method(wells, tmp_path):
+    rows = pd.read_csv(wells[0])
+    first = track(rows.query("time < 2"), tmp_path, **wells[1], particles=16).record["settings"]
+    assert (first["method"], first["method_reason"]) == (
+        "smc",
+        "'particles' is one of its settings",
+    )
+    assert (
+        track(rows.query("time < 4"), tmp_path, **wells[1], resume=True).record["settings"] == first
+    )
+
+
+def test_a_program_that_the_ukf_refuses_midway_is_followed_by_smc(wells, tmp_path):
+    options = wells[1] | {"model": Fenced}
+    run = track(wells[0], tmp_path / "default", **options)
+    assert run.record["settings"]["method"] == "smc"
+    assert "'fence'" in run.record["settings"]["method_reason"]
+    assert tables_of(run) == tables_of(track(wells[0], tmp_path / "smc", **options, method="smc"))
+
+
+def test_a_table_names_the_groups_that_are_kept_together(wells, tmp_path):
+    class Parties(Wells):
+        together = "party"
+
+    (known := tmp_path / "known.csv").write_text("id,Party\n0,Smith\n1,Smith\n2,Jones\n3,\n")
+    run = track(wells[0], tmp_path / "run", **wells[1] | {"model": Parties}, known=known)
+    assert "'party' of Parties, which joins agents" in run.record["settings"]["method_reason"]
+    assert len(run.estimates()) == len(run.readings())
+
+
+class Idle(Concourse):
+    attributes = (*Concourse.attributes, "coin")
+
+    def start(self, midway):
+        return super().start(midway).replace(coin=pyro.sample("coin", Chance(0.3)))
+
+
+@unrecorded
+def test_a_coin_that_nothing_reads_costs_no_evidence_where_the_cap_binds():
+    crowd = simulate("concourse", agents=30, steps=15, noise=0.1)
+    readings, scores = list(read_readings(crowd.observations)), []
+    for kind in (Concourse, Idle):
+        model = kind(crowd.scene)
+        tracker = Tracker(model, model.sensor(), LocalUKF(hypotheses=6, resampled=1))
+        scores.append(sum(tracker.update(each).statistics[0]["log_evidence"] for each in readings))
+    assert scores[1] == pytest.approx(scores[0], abs=5)
