@@ -58,8 +58,6 @@ nav:
       - detections.md
       - counts.md
       - doors.md
-      - first-day.md
-      - doors.md
       - evacuation.md
       - what-if.md
       - runs.md
@@ -73,8 +71,8 @@ nav:
       - sweeps.md
   - Methods:
       - Choosing a method: methods.md
+      - approximations.md
       - models.md
-      - jams.md
       - jams.md
       - comparison.md
       - results.md

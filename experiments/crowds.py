@@ -50,8 +50,12 @@ def follow(
     known: Sequence[str] | None = None,
     times: Iterable[float] = (),
 ) -> Iterator[Estimate]:
-    """An estimate for each reading. The filter gets the `known` columns: all, unless named."""
-    tracker = Tracker(model, model.sensor(), method, seed=seed, known=known_of(model, crowd, known))
+    """An estimate for each reading. The filter gets the `known` columns: all, unless named.
+
+    It is not audited, since an experiment scores it against the truth and may time it.
+    """
+    given = known_of(model, crowd, known)
+    tracker = Tracker(model, model.sensor(), method, seed=seed, known=given, audit=False)
     return map(tracker.update, readings(crowd.observations, times))
 
 
