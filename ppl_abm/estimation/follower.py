@@ -8,14 +8,14 @@ from typing import Any
 
 import torch
 
-from inference import Estimate, Reading, Smoother, holding, seeded
+from inference import Estimate, Reading, Smoother, UnsuitedError, holding, seeded
 from ppl_abm.errors import InputError, warn
 from ppl_abm.estimation import rows as tables
 from ppl_abm.estimation.alerts import Alerts, chances_over
 from ppl_abm.estimation.job import Job
 from ppl_abm.estimation.numbers import NumberForecaster
 from ppl_abm.estimation.occupancy import OCCUPANCY_TABLES, occupancy_forecast_rows, occupancy_rows
-from ppl_abm.estimation.setups import setup_for
+from ppl_abm.estimation.setups import setup_for, with_smc
 from ppl_abm.estimation.summary import People, Summary, middle_values, occupancies, reported
 from ppl_abm.estimation.troubles import TALLIED, warn_of_troubles
 from ppl_abm.files.users_code import users_files
@@ -159,6 +159,13 @@ class Follower:
             part.restore(parts[name])
         self._slots = {person: slot for slot, person in enumerate(people)}
         self._tally, self._first = Counter(tally), dict(first)
+
+    def instead(self, refusal: UnsuitedError) -> "Follower":
+        """A new follower with SMC, if the method that refused was only the default."""
+        if (job := with_smc(self.job, self.settings, refusal)) is None:
+            raise refusal
+        warn(f"{job.refusal}; so the run starts again from its first reading, with SMC")
+        return Follower(replace(job, preview=None))
 
     def code(self) -> str:
         """A hash of the code in use. Call it before any update, which may change a model."""

@@ -1,6 +1,6 @@
 """Builds the model, sensor and method that a job asks for, for each kind of reading."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -178,6 +178,16 @@ def _method_for(job: Job, asked: Any, crowd: CrowdModel, sensor: Sensor) -> tupl
         return "smc", {REASON: job.refusal}
     method, reason = default_method(crowd, sensor)
     return "ukf" if isinstance(method, LocalUKF) else "smc", {REASON: reason}
+
+
+def with_smc(job: Job, settings: Mapping[str, Any], refusal: Exception) -> Job | None:
+    """The job for SMC, unless the UKF was asked for. A program may take a branch that the UKF
+    cannot, long after the trial that made it the default."""
+    own = job.settings.keys() & UKF.keys() - SMC.keys()
+    if job.method or job.refusal or own or REASON not in settings:
+        return None
+    recorded = {k: v for k, v in job.recorded.items() if k not in ("method", "filter")}
+    return replace(job, recorded=recorded, refusal=str(refusal).removesuffix("; use SMC"))
 
 
 def _require_zones(job: Job) -> None:

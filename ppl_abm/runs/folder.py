@@ -7,13 +7,14 @@ import math
 import os
 import time
 from collections import deque
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from inference import Reading
+from inference import Reading, UnsuitedError
 from ppl_abm.errors import InputError, warn
 from ppl_abm.files.outputs import Ledger, keep_beside, write_files
 from ppl_abm.parallel.netcdf import tree_bytes
@@ -40,13 +41,15 @@ CHECKPOINT_SHARE = 0.03  # of the running time, at most
 @dataclass(frozen=True)
 class Plan:
     follower: RowSource
-    kind: str
-    phones: bool
+    record: dict[str, Any]
+    """The part of `run.json` that is known at the start."""
     recipe: dict[str, Any]
     code: str
     packages: tuple[str, ...]
     """Those whose records a checkpoint may hold."""
-    scored: bool = False
+    scored: bool
+    instead: Callable[[UnsuitedError], Plan]
+    """The plan to start again with if the method refuses a branch midway. It may raise that."""
 
 
 class Turn(NamedTuple):
@@ -63,7 +66,7 @@ class OpenRun:
 
     def __init__(self, folder: Path, plan: Plan, journal: Journal, saved: Checkpoint | None):
         self.folder, self.plan, self.journal = folder, plan, journal
-        self.time = -math.inf
+        self.time, self.has_taken_any = -math.inf, False
         self._gaps: deque[float] = deque(maxlen=5)
         self._turns: deque[Turn] = deque(maxlen=LEAPS_KEPT + 1)
         self._saved, self._due = saved, time.monotonic() + CHECKPOINT_SECONDS
@@ -77,7 +80,7 @@ class OpenRun:
 
     @staticmethod
     def create(folder: Path, plan: Plan) -> OpenRun:
-        journal = Journal.create(folder, plan.kind, plan.phones, plan.scored)
+        journal = Journal.create(folder, plan.record["kind"], plan.recipe["phones"], plan.scored)
         run = OpenRun(folder, plan, journal, None)
         save_scene(plan.follower.scene, folder / layout.SCENE, "track")
         run.save()
@@ -103,7 +106,8 @@ class OpenRun:
                     f"{path} has been changed, or has lost rows, since the run stopped; "
                     "put it back, or use --overwrite, which keeps it"
                 )
-        return OpenRun(folder, plan, Journal.reopen(folder, plan.kind, saved.lengths), saved)
+        journal = Journal.reopen(folder, plan.record["kind"], saved.lengths)
+        return OpenRun(folder, plan, journal, saved)
 
     @property
     def has_other_code(self) -> bool:
@@ -133,17 +137,43 @@ class OpenRun:
                 (path if path in own else keep_beside(path, "track")).unlink()
         for table in self._all_tables():
             table.cut()
-        for moment in self.journal.moments():
-            if moment.time > self.time:
-                rows, self.time = self.plan.follower.update(moment), moment.time
-                if self.time > written:
-                    self._append(rows)
+        self._replay(written)
+
+    def _replay(self, written: float) -> None:
+        """Take in the rest of the journal. The tables already have the rows up to `written`."""
+        try:
+            for moment in self.journal.moments():
+                if moment.time > self.time:
+                    rows, self.time = self.plan.follower.update(moment), moment.time
+                    if self.time > written:
+                        self._append(rows)
+        except UnsuitedError as refusal:
+            self._start_again(refusal)
+
+    def _start_again(self, refusal: UnsuitedError) -> None:
+        """Withdraw every estimate, so that the whole run comes from one method."""
+        self.plan, self.time = self.plan.instead(refusal), -math.inf
+        self._turns.clear()
+        for table in self._tables.values():
+            table.end = table.after_header()
+        self._withdraw()
+        self._replay(-math.inf)
+        self.save()
+
+    def _withdraw(self) -> None:
+        """Cut the tables back to their ends, once a checkpoint no longer counts on more."""
+        self.save()
+        for table in self._all_tables():
+            table.cut()
 
     def take(self, moment: Reading) -> None:
         self.journal.add(moment)
         doubts = len(self.plan.follower.approximations)
-        self._append(self.plan.follower.update(moment))
-        self.time = moment.time
+        try:
+            self._append(self.plan.follower.update(moment))
+        except UnsuitedError as refusal:
+            self._start_again(refusal)
+        self.time, self.has_taken_any = moment.time, True
         if time.monotonic() >= self._due or len(self.plan.follower.approximations) > doubts:
             self.save()
 
@@ -177,9 +207,7 @@ class OpenRun:
         for table, end in zip(self._all_tables(), turn.ends, strict=True):
             table.end = end
         self.journal.mark()
-        self.save()
-        for table in self._all_tables():
-            table.cut()
+        self._withdraw()
         for moment in again:
             self.take(moment)
 
@@ -201,7 +229,7 @@ class OpenRun:
     def finish(self, record: dict[str, Any]) -> None:
         self.save()
         outcome = self.plan.follower.finish()
-        record = record | {"approximations": self.plan.follower.approximations}
+        record = self.plan.record | record | {"approximations": self.plan.follower.approximations}
         self._append(outcome.rows)
         for table in self._tables.values():
             table.sync()

@@ -63,6 +63,10 @@ class GrowingTable:
             self.cut()
             raise
 
+    def after_header(self) -> End:
+        with self.path.open("rb") as file:
+            return end_of(self.path, len(file.readline()))
+
     def cut(self) -> None:
         self._file.truncate(self.length)
 

@@ -23,7 +23,7 @@ class ReadingStream:
     moments: Iterator[Reading]
     live: bool
     record: Callable[[], dict[str, Any]]
-    """The content of `run.json`, asked for once the readings have ended."""
+    """What `run.json` says of the readings, asked for once they have ended."""
     skip_late: Callable[[float, int], None]
     """Counts as late some rows of a feed, given their time and number."""
     status: Callable[[], dict[str, float] | None]
@@ -38,7 +38,7 @@ def start(folder: Path, plan: Plan, source: ReadingStream) -> None:
             _follow(run, source, source.moments)
     except BaseException as error:
         hopeless = isinstance(error, InputError | ModelError) and not source.live
-        if (hopeless and not isinstance(error, OSError)) or run is None or math.isinf(run.time):
+        if (hopeless and not isinstance(error, OSError)) or not (run and run.has_taken_any):
             replacement.undo()
         elif isinstance(error, OSError):
             raise _unwritable(folder, error) from error

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
@@ -30,6 +31,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from inference import Method, Model
+    from ppl_abm.estimation.follower import Follower
+    from ppl_abm.runs.folder import Plan
     from ppl_abm.runs.protocol import RowSource
 
 MOST_CHAINS, LONGEST_LAG = 1000, 100
@@ -142,15 +145,7 @@ def track(
             **fields,
         )
         options = _Writing(folder, resuming, files, read, progress)
-        pool = Workers(workers, scheduler) if apart else None
-        try:
-            _follow(job, inputs, options, pool)
-        except UnsuitedError as refusal:
-            # A program may take a branch that the UKF cannot, long after the trial that chose it.
-            if method or resuming or inputs.live:
-                raise
-            job = replace(job, refusal=str(refusal).removesuffix("; use SMC"))
-            _follow(job, inputs, options, pool)
+        _follow(job, inputs, options, Workers(workers, scheduler) if apart else None)
     return Run(folder)
 
 
@@ -167,40 +162,47 @@ def _follow(job: Job, inputs: Inputs, options: _Writing, workers: Workers | None
     # Torch takes seconds to import, so all that can be refused without it comes first.
     from ppl_abm.estimation.follower import Follower
     from ppl_abm.runs import loop
-    from ppl_abm.runs.folder import Plan
 
-    folder, resuming, files, read, progress = options
-    follower: RowSource = (here := Follower(job))
-    packages = (*OWN_PACKAGES, type(here.setup.method).__module__.partition(".")[0])
-    code = here.code()
+    follower = Follower(job)
     if workers and "learn" in follower.settings:
         raise InputError("a run that learns parameters takes no workers; calibrate does")
-    if workers and inputs.file:
-        from ppl_abm.commands.track.pooled import PooledFollower
-
-        follower = PooledFollower(here, inputs.file, workers)
-    with inputs.moments(progress, wait=not resuming) as moments:
+    with inputs.moments(options.progress, wait=not options.resuming) as moments:
         if follower.scene.graph and inputs.origin():
             raise InputError(
                 f"{inputs.name} has clock times, but on roads time counts the model's steps "
                 "from the start of the evacuation; with the usual stride, give minutes as "
                 "plain numbers"
             )
-        record = run_record(
-            follower, job.kind, job.seed, inputs.origin(), forecast=job.horizons, lag=job.lag
-        )
-        recipe = recipe_of(record, files) | {"phones": job.phones, "workers": bool(workers)}
-        recipe |= parts_of(follower.scene) | reading_recipe(read)
-        plan = Plan(follower, job.kind, job.phones, recipe, code, packages, inputs.scored)
+        plan = _plan(follower, inputs, options, workers)
+        record = partial(inputs.record, options.files)
         source = loop.ReadingStream(
-            inputs.name,
-            moments,
-            inputs.live,
-            lambda: record | inputs.record(files),
-            inputs.skip_late,
-            inputs.status,
+            inputs.name, moments, inputs.live, record, inputs.skip_late, inputs.status
         )
-        (loop.resume if resuming else loop.start)(folder, plan, source)
+        (loop.resume if options.resuming else loop.start)(options.folder, plan, source)
+
+
+def _plan(here: Follower, inputs: Inputs, options: _Writing, workers: Workers | None) -> Plan:
+    from ppl_abm.runs.folder import Plan
+
+    def instead(refusal: UnsuitedError) -> Plan:
+        return _plan(here.instead(refusal), inputs, options, workers)
+
+    job, code = here.job, here.code()
+    follower: RowSource = here
+    if workers and inputs.file:
+        from ppl_abm.commands.track.pooled import PooledFollower
+
+        try:
+            follower = PooledFollower(here, inputs.file, workers)
+        except UnsuitedError as refusal:
+            return instead(refusal)
+    packages = (*OWN_PACKAGES, type(here.setup.method).__module__.partition(".")[0])
+    record = run_record(
+        follower, job.kind, job.seed, inputs.origin(), forecast=job.horizons, lag=job.lag
+    )
+    recipe = recipe_of(record, options.files) | {"phones": job.phones, "workers": bool(workers)}
+    recipe |= parts_of(follower.scene) | reading_recipe(options.read)
+    return Plan(follower, record, recipe, code, packages, inputs.scored, instead)
 
 
 def _may_write(folder: Path, resume: bool, overwrite: bool) -> bool:

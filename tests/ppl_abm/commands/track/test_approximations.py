@@ -8,7 +8,7 @@ import pyro
 import pytest
 import torch
 
-from inference import ApproximationWarning, Chance, Gaussian, LocalUKF, State, Tracker
+from inference import ApproximationWarning, Chance, Gaussian, LocalUKF, ModelError, State, Tracker
 from ppl_abm import Scene, read_readings, simulate, track, what_if, write_report
 from ppl_abm.commands.watch.latest import Latest
 from ppl_abm.models import Concourse, CrowdModel
@@ -98,12 +98,42 @@ def test_particles_still_mean_smc_and_a_resumed_run_keeps_its_method(wells, tmp_
     )
 
 
-def test_a_program_that_the_ukf_refuses_midway_is_followed_by_smc(wells, tmp_path):
-    options = wells[1] | {"model": Fenced}
-    run = track(wells[0], tmp_path / "default", **options)
-    assert run.record["settings"]["method"] == "smc"
+@pytest.mark.parametrize("way", ["file", "feed", "resumed", "anonymous", "workers"])
+def test_a_program_that_the_ukf_refuses_midway_is_followed_by_smc(wells, tmp_path, way):
+    rows, options = pd.read_csv(wells[0]).query("time < 8"), wells[1] | {"model": Fenced}
+    rows = rows.drop(columns="id") if way == "anonymous" else rows
+    options |= {"workers": 0, "chains": 2} if way == "workers" else {}
+    given = io.BytesIO(rows.to_csv(index=False).encode()) if way == "feed" else rows
+    if way == "resumed":
+        early = track(rows.query("time < 3"), tmp_path / "default", **options)
+        assert early.record["settings"]["method"] == "ukf"
+    with pytest.warns(UserWarning, match=r"'fence'.*starts again from its first reading"):
+        run = track(given, tmp_path / "default", **options, resume=way == "resumed")
     assert "'fence'" in run.record["settings"]["method_reason"]
-    assert tables_of(run) == tables_of(track(wells[0], tmp_path / "smc", **options, method="smc"))
+    assert tables_of(run) == tables_of(track(rows, tmp_path / "smc", **options, method="smc"))
+
+
+def test_a_run_that_is_killed_as_it_starts_again_goes_on_with_smc(wells, tmp_path, monkeypatch):
+    def kill(*_):
+        raise KeyboardInterrupt
+
+    rows, options = pd.read_csv(wells[0]).query("time < 8"), wells[1] | {"model": Fenced}
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(KeyboardInterrupt),
+        pytest.warns(UserWarning),
+    ):
+        patch.setattr("inference.particles.smc.SMC.update", kill)
+        track(rows, tmp_path / "killed", **options)
+    assert pd.read_csv(tmp_path / "killed/readings.csv")["time"].max() > 4
+    run = track(rows, tmp_path / "killed", **options, resume=True)
+    assert tables_of(run) == tables_of(track(rows, tmp_path / "smc", **options, method="smc"))
+
+
+@pytest.mark.parametrize("asked", [{"method": "ukf"}, {"settings": {"hypotheses": 3}}])
+def test_a_ukf_that_was_asked_for_is_not_replaced(wells, tmp_path, asked):
+    with pytest.raises(ModelError, match=r"'fence'.*use SMC"):
+        track(wells[0], tmp_path, **wells[1] | {"model": Fenced}, **asked)
 
 
 def test_a_table_names_the_groups_that_are_kept_together(wells, tmp_path):
