@@ -27,12 +27,14 @@ def run_jitter(state: State, field: str, scale: Tensor | float) -> State:
     return state.replace_where_present(**{field: blurred})
 
 
-def automatic_jitter(values: Tensor, noise: float, read: Tensor) -> Tensor:
+def automatic_jitter(values: Tensor, noise: float, read: Tensor, floor: bool = True) -> Tensor:
     """A blur `[particles, agents]` that closes the gap around each particle of those `read`.
 
     One width for a whole cloud would smear its sharp peaks, and still leave holes in its tails.
+    The gaps vanish as the particles grow in number. The `floor` does not, so it is a bias.
     """
-    blur = ((BLUR_PER_SPACING * spacing(values)).square() + (LEAST_BLUR * noise) ** 2).sqrt()
+    least = noise * (LEAST_BLUR if floor else NO_BLUR)
+    blur = ((BLUR_PER_SPACING * spacing(values)).square() + least**2).sqrt()
     return torch.where(read, blur, NO_BLUR * noise)
 
 

@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +13,7 @@ from inference.calibration.histories import first_histories
 from inference.choosing import default_method
 from inference.contract import Model, Reading, Sensor
 from inference.errors import Approximation, ApproximationWarning, ModelError
+from inference.filtering.auditing.findings import unchecked
 from inference.filtering.tracker import Tracker
 from inference.kalman.cap import RUNGS
 from inference.kalman.layout import Combinations, VectorLayout
@@ -70,8 +70,7 @@ class Likelihood:
         self._problem = Problem(model, sensor, structure_of(model))
         self.names = [n for n in self._problem.structure.shared if n not in switching(model)]
         self.method = method or default_method(model, sensor).method
-        drawn = any(not site.discrete for site in self._problem.structure.step_sites.values())
-        if drawn and not method and isinstance(self.method, LocalSMC):
+        if self._problem.structure.diffuses and not method and isinstance(self.method, LocalSMC):
             self.method = LocalSMC(jitter=0.0)  # a blur would pass for the model's noise
         self._bank = Bank(self.method)
         # Keep each agent until its last reading. Then a value's likelihood does not depend on
@@ -108,13 +107,16 @@ class Likelihood:
         """What the filter's audits find at one value of each parameter, `[1, 1, ...]` by name."""
         trial = {name: value[:1] for name, value in self._problem.structure.shared.items()}
         quietly = warnings.catch_warnings(action="ignore", category=ApproximationWarning)
-        with holding(trial | dict(values)), quietly:
-            tracker = Tracker(self.model, self._problem.sensor, self.method, **self._options)
-            # A state that switches is held at one value, and may not fit.
-            with suppress(ModelError):
+        found: list[Approximation] = []
+        try:
+            with holding(trial | dict(values)), quietly:
+                tracker = Tracker(self.model, self._problem.sensor, self.method, **self._options)
                 for reading in self._readings:
                     tracker.update(reading)
-        return tracker.approximations
+                    found = tracker.approximations
+        except ModelError as error:  # no reason to lose a finished posterior
+            found.append(unchecked(self._problem, None, error))
+        return found
 
     def evaluate(self, values: Values, runner: Runner | None = None) -> Evaluated:
         """Evaluate `values`, `[count, 1, ...]` by name, in banks whose sizes do not depend on the

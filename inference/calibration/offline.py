@@ -15,7 +15,7 @@ from inference.calibration.doubts import MOST_MISSED, doubts
 from inference.calibration.likelihood import Likelihood, Runner
 from inference.calibration.population import Population, Proposal, resampled, worth
 from inference.calibration.prior import Prior
-from inference.errors import Approximation, ModelError
+from inference.errors import ModelError
 from inference.runtime import seeded
 
 if TYPE_CHECKING:
@@ -98,11 +98,7 @@ def calibrate(
         found = [*doubts(prior, [*pools.values()], draws, sum(failures), cause)]
         best = max(pools.values(), key=lambda pool: float(pool.heights.max()))
         values = prior.at(best.points[best.heights.argmax()][None])[0]
-    try:
-        found += likelihood.audit(values)
-    except ModelError as error:  # no reason to lose a finished posterior
-        message = f"the filter behind this posterior could not be audited: {error}"
-        found.append(Approximation("audit", name, None, message))
+    found += likelihood.audit(values)
     tree["posterior"].attrs["approximations"] = json.dumps([*map(asdict, found)])
     for approximation in found:
         approximation.warn()

@@ -36,6 +36,7 @@ CONTRASTS = torch.tensor(
 )
 PROBED = 64  # probes times agents, unless one for each agent is already more
 SLOPE_DISCOUNT = 3
+SKEW_WEIGHT = 4  # a bound that stops the noise leaves a belief further from normal than a bend does
 MOST_STRAIN = 4.0  # so that someone who meets a wall does not speak for the whole crowd
 
 
@@ -79,7 +80,7 @@ class Probes:
         # An interplay changes the variance only to second order. Slopes differ wherever a step
         # bends, and cost less than a wrong noise does.
         unlike = lent[0] + lent[1] / SLOPE_DISCOUNT if lent else 0.0
-        return Strains(skew + interplay**2, unlike, skew + interplay + bend)
+        return Strains(skew + interplay**2, unlike, SKEW_WEIGHT * skew + interplay + bend)
 
 
 def _variances(covariance: Tensor, chosen: Tensor) -> Tensor:

@@ -89,7 +89,7 @@ def resample_and_move(
 def _widest(structure: Structure, name: str, site: SiteInfo) -> Tensor:
     """The variance of each axis of a latent in the prior; zero if `step` changes it."""
     draws = unbounded(structure.trial[name], site).flatten(0, 1).double()
-    return draws.reshape(len(draws), -1).var(0) * (name in structure.fixed)
+    return draws.reshape(len(draws), -1).var(0) * (name in structure.attributes)
 
 
 def strata(state: State, sites: Mapping[str, SiteInfo]) -> Tensor:

@@ -155,7 +155,8 @@ class SMC(Configurable):
         if ratios.dim():
             ratios = torch.where(state.present, ratios.clamp(min=IMPOSSIBLE), 0.0)
         if self.jitter is None and field and ahead.imminent and (long or not drawn_by_model):
-            blur = rescuing_jitter if drawn_by_model else automatic_jitter
+            floor = problem.structure.jumps or not problem.structure.diffuses
+            blur = rescuing_jitter if drawn_by_model else partial(automatic_jitter, floor=floor)
             scale = blur(moved[field], problem.sensor.noise, ahead.observation.seen)
         if field is None or scale is None:
             return moved, ratios

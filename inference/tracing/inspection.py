@@ -10,7 +10,7 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from inference.contract import Model
+from inference.contract import LEAVES, Model
 from inference.distributions import Gaussian
 from inference.errors import ModelError
 from inference.runtime import seeded
@@ -82,6 +82,22 @@ class Structure:
     def sites(self) -> dict[str, SiteInfo]:
         """The latent sites of both programs, by name."""
         return {**self.midway_sites, **self.start_sites, **self.step_sites}
+
+    @property
+    def diffuses(self) -> bool:
+        """Whether a step draws any real noise."""
+        return any(not site.discrete for site in self.step_sites.values())
+
+    @property
+    def jumps(self) -> bool:
+        """Whether a step draws discrete noise, which the state does not keep."""
+        passing = self.step_sites.keys() - self.latents.keys() - {LEAVES}
+        return any(self.step_sites[name].discrete for name in passing)
+
+    @property
+    def attributes(self) -> list[str]:
+        """The latents that keep their first value for an agent's whole stay."""
+        return [name for name in self.latents if name in self.fixed and name not in self.step_sites]
 
 
 @dataclass(frozen=True)

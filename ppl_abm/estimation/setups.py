@@ -132,9 +132,8 @@ def _learning(name: Any, job: Job, crowd: CrowdModel) -> tuple[Method[Any], int,
         raise InputError(f"{flag} cannot learn '{names[0]}'; give it a value in the scene")
     given = {**crowd.usual_settings(), **job.recorded, **job.settings}
     own = checked(LEARNING, {k: v for k, v in given.items() if k in LEARNING}, "learning")
-    drawn = any(not site.discrete for site in structure.step_sites.values())
     rest = replace(job, settings={k: v for k, v in job.settings.items() if k not in LEARNING})
-    sharp = {"jitter": 0.0 if drawn else None}  # a filter's blur would pass for the model's noise
+    sharp = {"jitter": 0.0 if structure.diffuses else None}  # a blur would pass for its noise
     method, runs, settings = chosen_method("tracks", name, rest, crowd, sharp)
     return Learning(method, **own), runs, settings | own | {"learn": names}
 

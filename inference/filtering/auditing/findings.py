@@ -4,6 +4,7 @@ from inference.errors import Approximation
 from inference.method import Problem
 
 NORMAL, LOCALITY, CAP, PARTICLES = "normal belief", "locality", "hypotheses", "too few particles"
+UNCHECKED = "audit"
 WORDS = {
     NORMAL: (
         "a normal belief does not suit {model}: in '{site}' it is {size:.1f} standard deviations "
@@ -27,9 +28,22 @@ OUTNUMBERED = (
     "there are too few particles for {model}: with '{site}', its fixed attributes have {size:.0f} "
     "combinations, so the true one may never be drawn. Use many more particles, or the UKF"
 )
+THINNED = (
+    "there are too few particles for {model}: resampling has thinned the fixed attribute '{site}', "
+    "whose estimates are now off by about {size:.1f} standard deviations, and too sure. Use more "
+    "particles or chains, or the UKF"
+)
+
+
+def unchecked(problem: Problem, time: float | None, error: Exception) -> Approximation:
+    model, when = type(problem.model).__name__, "" if time is None else f"at time {time:.10g}, "
+    said = f"the filter's shortcuts could not be checked on {model}, so compare another method"
+    return Approximation(UNCHECKED, model, time, f"{when}{said}. The audit stopped at: {error}")
 
 
 def finding(cause: str, problem: Problem, site: str, time: float, size: float) -> Approximation:
-    words = OUTNUMBERED if cause == PARTICLES and site != "particles" else WORDS[cause]
+    words = WORDS[cause]
+    if cause == PARTICLES and (attribute := problem.structure.latents.get(site)):
+        words = OUTNUMBERED if attribute.discrete else THINNED
     said = words.format(model=type(problem.model).__name__, site=site, size=size)
     return Approximation(cause, site, time, f"at time {time:.10g}, {said}")

@@ -25,8 +25,9 @@ from inference.state import State
 EVIDENCE = "log_evidence"
 ENOUGH_AGENTS, ALIKE = 4, 8
 FEWEST = 10  # effective particles, below which an agent counts no further
-# Of a mean, in standard deviations, and of a chance: one odd moment must not speak for a whole run.
-MOST_SHIFT, MOST_GAP = 1.5, 0.3
+# Of a mean, in standard deviations, and of a chance. In a sample each term is bounded further,
+# since one odd moment must not speak for a whole run.
+MOST_SHIFT, MOST_GAP, MOST_TERM = 3.0, 0.3, 2.5
 LIKELY = 0.5  # the chance of being present above which an agent counts
 
 
@@ -39,14 +40,14 @@ class Shadow:
     """Two without the shortcut. Then two with it, unless that is another method's `belief`."""
     belief: Any = None
     terms: dict[str, Tensor] = field(default_factory=dict)
-    """By field, `[readings, agents]`: estimates of the squared bias, in units of the stated spread.
+    """By field, `[readings, agents]`: estimates of the squared bias, over the lesser variance.
     They are NaN where an agent did not count."""
     readings: int = 0
 
     def bias(self, name: str) -> tuple[float, float]:
         """A field's mean squared bias, and its standard error. An agent's terms are alike from one
         reading to the next, so that is taken between agents or, if they are few, widened."""
-        terms = self.terms[name]
+        terms = self.terms[name].clamp(-MOST_TERM, MOST_TERM)
         each, agents = terms[~terms.isnan()], terms.nanmean(0)
         agents = agents[~agents.isnan()]
         if len(each) < 2:
@@ -143,7 +144,9 @@ def _products(problem: Problem, clouds: Sequence[Cloud]) -> Iterator[tuple[str, 
             spreads = torch.stack([c.covariance(name).diagonal(0, 1, 2) for c in clouds])
             spreads = (spreads + 1e-12).sqrt()
             means = torch.stack([cloud.mean(name) for cloud in clouds]).view_as(spreads)
-            shifts = (means[2:] - means[:2]) / spreads[2:].mean(0)
+            shifts = (means[2:] - means[:2]) / spreads.view(2, 2, *spreads.shape[1:]).mean(1).amin(
+                0
+            )
             errors = torch.stack([shifts, (spreads[2:] / spreads[:2]).log()], 1)
             yield name, _agreed(*errors.clamp(-MOST_SHIFT, MOST_SHIFT)).sum(0).mean(-1)
 

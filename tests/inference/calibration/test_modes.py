@@ -151,12 +151,13 @@ def test_the_filter_is_audited_at_the_best_value():
     assert causes(Audited([[1.5]], [0.1], [1.0]), chains=1) == {"locality": "at 1.5"}
 
 
-def test_an_audit_that_fails_is_a_warning_and_keeps_the_posterior():
-    class Unaudited(Peaks):
-        def audit(self, values):
-            raise ModelError("no trial")
+def test_an_audit_that_fails_is_a_warning_and_keeps_the_posterior(monkeypatch):
+    def refuse(*_, **__):
+        raise ModelError("no trial")
 
-    assert "no trial" in causes(Unaudited([[1.5]], [0.1], [1.0]), chains=1)["audit"]
+    likelihood = Likelihood(Drifting(), Blurred(), drifted(1.0, steps=3))
+    monkeypatch.setattr("inference.calibration.likelihood.Tracker", refuse)
+    assert "no trial" in causes(likelihood, chains=1, draws=20)["audit"]
 
 
 def test_a_noisy_likelihood_is_a_warning(monkeypatch):

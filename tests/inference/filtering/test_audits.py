@@ -1,5 +1,7 @@
 """A shortcut that stops being harmless is dropped, or warned of."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -33,6 +35,7 @@ from tests.support.awkward import (
 )
 from tests.support.comparisons import unrecorded
 from tests.support.monte_carlo import assert_unbiased
+from tests.support.toys import Direct, Drift, kalman
 
 pytestmark = [
     pytest.mark.usefixtures("audited", "_unrecorded"),
@@ -126,11 +129,11 @@ def test_a_tracker_that_is_restored_midway_warns_at_the_same_time():
     sensor = Seen(1.5)
     readings = readings_from(Wells(), 6, 45, sensor)
     whole, restored = (Tracker(Wells(), sensor, LocalUKF()) for _ in range(2))
-    for reading in readings[:23]:
+    for reading in readings[:21]:
         whole.update(reading)
     restored.restore(whole.snapshot())
     with pytest.warns(ApproximationWarning):
-        for reading in readings[23:]:
+        for reading in readings[21:]:
             whole.update(reading), restored.update(reading)
     assert restored.approximations == whole.approximations
 
@@ -157,3 +160,41 @@ def test_a_sample_of_generated_programs_is_right_or_warned_of():
     trials = [trial(seed) for seed in (1, 2, 3, 5, 7, 8, 9, 10)]
     assert [each for each in trials if each.wrong != bool(each.warned)] == []
     assert any(each.wrong for each in trials)
+
+
+class Neighbours(Wells):
+    """After its trial it runs only on its whole crowd, which is larger than a shadow."""
+
+    def step(self, state, dt):
+        assert state.time < 10 or state.shape[1] == 14
+        return super().step(state, dt)
+
+
+def test_a_model_that_needs_its_whole_crowd_is_audited_on_all_of_it():
+    tracker = Tracker(Neighbours(), Seen(1.5), LocalUKF())
+    with pytest.warns(ApproximationWarning, match="normal belief"):
+        for reading in readings_from(Wells(), 14, 30, Seen(1.5)):
+            tracker.update(reading)
+    assert [each.cause for each in tracker.approximations] == ["normal belief"]
+
+
+def test_an_audit_that_cannot_run_says_so():
+    class Frail(Wells):
+        def step(self, state, dt):
+            assert state.shape[0] < 1000, "too many rows"
+            return super().step(state, dt)
+
+    with pytest.warns(ApproximationWarning, match="could not be checked on Frail.*too many rows"):
+        filtered(Frail(), LocalUKF(), readings_from(Wells(), 2, 3))
+
+
+@pytest.mark.parametrize("particles", [256, 2048])
+def test_a_real_attribute_that_resampling_has_thinned_is_warned_of_and_only_then(particles):
+    readings = readings_from(Drift(), 20, 39, Direct())
+    exact = [kalman(readings, agent) for agent in readings[0].ids]
+    mean, variance = np.array([[each[0][-1][4], each[1][-1][4, 4]] for each in exact]).T
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        cloud = filtered(Drift(), LocalSMC(particles), readings, Direct())[0]
+    error = np.mean((cloud.mean("wind").numpy() - mean) ** 2 / variance)
+    said = ["thinned the fixed attribute 'wind'" in str(each.message) for each in caught]
+    assert said == [True] * (particles == 256) == [True] * int(error > 0.4)
