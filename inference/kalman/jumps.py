@@ -2,10 +2,11 @@
 
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from inference.compiled import Array, arrays, light_kernel
+from inference.compiled import Array, arrays, empty, light_kernel
 from inference.errors import ModelError
 from inference.kalman.layout import Combinations
 from inference.state import State
@@ -46,26 +47,30 @@ def proposal_chances(
 
 
 def run_chain(
-    odds: Tensor, start: Tensor, proposed: Tensor, uniform: Tensor
+    weights: Tensor, chances: Tensor, start: Tensor, uniform: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Each agent's visits `[jumps, agents]`, and which proposals were accepted.
+    """Each agent's visits `[jumps, agents]` to the rows of `weights`, and how many jumps it took.
 
-    `odds` is `[options, agents]`: the target over the proposal's chance, so that their ratio
-    between two options holds the Hastings factor (Clay 2021, equations 1 and 3).
+    A row is proposed by its `chances`, and accepted by Clay 2021's equations 1 and 3. `uniform` is
+    `[agents, jumps, 2]`, for the one and the other.
     """
-    visits, accepted = torch.empty_like(proposed), torch.empty(proposed.shape, dtype=torch.bool)
-    _run_chain(*arrays(odds, start, proposed, uniform, visits, accepted))
-    return visits, accepted
+    odds, ends = torch.where(weights > 0, weights / chances, 0.0), chances.cumsum(0)
+    visits, accepted = empty(*uniform.shape[:2], dtype=np.int64), torch.zeros_like(start)
+    _run_chain(*arrays(odds.T, (ends / ends[-1]).T, start, uniform, visits, accepted))
+    return visits.T, accepted
 
 
 @light_kernel
 def _run_chain(
-    odds: Array, start: Array, proposed: Array, uniform: Array, visits: Array, accepted: Array
+    odds: Array, ends: Array, start: Array, uniform: Array, visits: Array, accepted: Array
 ) -> None:
     for a in range(len(start)):
         current = start[a]
-        for jump in range(len(proposed)):
-            accepted[jump, a] = uniform[jump, a] * odds[current, a] < odds[proposed[jump, a], a]
-            if accepted[jump, a]:
-                current = proposed[jump, a]
-            visits[jump, a] = current
+        for jump in range(uniform.shape[1]):
+            proposed = 0
+            for row in range(ends.shape[1]):
+                proposed += ends[a, row] <= uniform[a, jump, 0]
+            if uniform[a, jump, 1] * odds[a, current] < odds[a, proposed]:
+                current = proposed
+                accepted[a] += 1
+            visits[a, jump] = current

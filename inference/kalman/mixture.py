@@ -161,6 +161,26 @@ class Mixture:
             log_evidence=torch.cat([old.log_evidence, new.log_evidence]),
         )
 
+    def put(self, slots: Tensor, agents: Mixture) -> Mixture:
+        """With the `agents` of a local mixture in place of those in `slots`."""
+        order = torch.arange(len(self.presence))
+        order[slots] = len(order) + torch.arange(len(slots))
+        return self.joined(agents).select(order)
+
+    def by_family(self) -> Tensor:
+        """`[families, agents]`: the weight of each value of the fixed attributes."""
+        totals = self.weights.new_zeros(len(self.combinations.families), len(self.presence))
+        return totals.scatter_add_(0, self.families, self.weights)
+
+    def scaled(self, factors: Tensor) -> Mixture:
+        """With each family's weight times its factor, `[families, agents]`, and in order."""
+        return replace(self, weights=self.weights * factors.gather(0, self.families)).in_order()
+
+    @property
+    def families(self) -> Tensor:
+        """`[hypotheses, agents]`: the family of each hypothesis."""
+        return self.combinations.number(self.others, but=self.layout.redrawn)
+
     def cloud(self) -> Cloud:
         return self.points() if self.joint else MixtureCloud(self)
 

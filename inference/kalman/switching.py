@@ -36,12 +36,11 @@ def switch(problem: Problem, belief: Mixture, dt: float, known: Known, cap: Cap)
         table, columns = reduce(torch.mul, tables.values()), torch.arange(combinations.count)
     else:
         table, columns = torch.cat([*tables.values()], -1), combinations.columns
-    members = combinations.number(belief.others, but=belief.layout.redrawn)
     allowed, offsets = combinations.allowed(known, agents), cap.offsets(problem, belief)
     given = table, columns.view(combinations.count, -1), allowed, belief.weights, belief.mean
 
     def mixture(most: int) -> Mixture:
-        pruning = Pruning(combinations.families, members, offsets, most)
+        pruning = Pruning(combinations.families, belief.families, offsets, most)
         mixed = mix(*given, belief.covariance, pruning)
         return replace(
             belief,

@@ -27,10 +27,12 @@ class ConeOfVision:
             return
         along = (torch.arange(POINTS_A_GATE) + 0.5) / POINTS_A_GATE * 2 - 1
         points = self.exits.centre[:, None] + along[:, None] * self.exits.half[:, None]
-        sight = points - now.position[..., None, None, :]
-        heading = (now.position - earlier.position)[..., None, None, :]
-        edge = math.cos(self.angle / 2) * sight.norm(dim=-1) * heading.norm(dim=-1)
-        in_view = ((sight * heading).sum(-1) > edge).double().mean(-1)
+        east, north = (points[..., n] - now.position[..., n, None, None] for n in (0, 1))
+        heading = torch.nn.functional.normalize(now.position - earlier.position, dim=-1)
+        # Axis by axis and in place, since there may be thousands of points for each person.
+        ahead = (east * heading[..., :1, None]).addcmul_(north, heading[..., 1:, None])
+        edge = east.square_().addcmul_(north, north).sqrt_().mul_(math.cos(self.angle / 2))
+        in_view = ahead.gt_(edge).mean(-1)
         # The small terms give a gate of no width a length, and an empty cone all gates alike.
         lengths = in_view * (self.exits.half.norm(dim=-1) + 1e-3) + 1e-12
         shares = lengths / lengths.sum(-1, keepdim=True)

@@ -197,13 +197,15 @@ def near_pairs_twin(position: Tensor, present: Tensor, radius: float) -> Tensor:
 
 
 def run_chain_twin(
-    odds: Tensor, start: Tensor, proposed: Tensor, uniform: Tensor
+    weights: Tensor, chances: Tensor, start: Tensor, uniform: Tensor
 ) -> tuple[Tensor, Tensor]:
     agents, visits, accepted = torch.arange(len(start)), [start], []
-    for candidate, level in zip(proposed, uniform, strict=True):
+    odds = weights / chances
+    for pick, level in uniform.permute(1, 2, 0):
+        candidate = choose_twin(chances / chances.sum(0), pick)
         accepted.append(level * odds[visits[-1], agents] < odds[candidate, agents])
         visits.append(torch.where(accepted[-1], candidate, visits[-1]))
-    return torch.stack(visits[1:]), torch.stack(accepted)
+    return torch.stack(visits[1:]), torch.stack(accepted).sum(0)
 
 
 def choose_twin(by_option: Tensor, uniform: Tensor) -> Tensor:

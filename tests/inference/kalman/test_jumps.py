@@ -75,9 +75,8 @@ def test_the_chains_frequencies_match_enumeration(guide):
 
 
 def test_a_chain_without_its_hastings_factor_is_caught(monkeypatch):
-    def symmetric(odds, start, proposed, uniform):
-        chances = torch.zeros_like(odds).scatter_add_(0, proposed, torch.ones_like(uniform))
-        return run_chain(odds * chances, start, proposed, uniform)
+    def symmetric(weights, chances, start, uniform):
+        return run_chain(weights * chances, chances, start, uniform)
 
     monkeypatch.setattr(rjukf, "run_chain", symmetric)
     with pytest.raises(Disagreement):
@@ -156,7 +155,7 @@ def test_chains_reach_arviz_in_order():
 
 @pytest.mark.usefixtures("seeded_doubles")
 def test_run_chain():
-    given = (torch.rand(5, 4), torch.randint(5, (4,)), torch.randint(5, (60, 4)), torch.rand(60, 4))
+    given = (torch.rand(5, 4), torch.rand(5, 4), torch.randint(5, (4,)), torch.rand(4, 60, 2))
     assert all(map(torch.equal, run_chain(*given), run_chain_twin(*given)))
 
 
