@@ -29,6 +29,9 @@ class Problem:
     """A second sensor that reads named agents, where the first reads channels."""
     copies: int = 1
     """How many copies of the crowd fill the slots: one for each value that is being learned."""
+    scale: float = 1.0
+    """How many times larger the run is that these slots stand for. A method takes the shortcuts
+    that it would take there, so that an audit of a few agents judges them."""
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 import torch
 
-from experiments.programs import Program, Reference, generated
+from experiments.programs import GRID, Program, Reference, generated
 from inference import (
     ApproximationWarning,
     Estimate,
@@ -51,7 +51,9 @@ def error_of(estimates: list[Estimate], answer: Reference) -> float:
     if answer.mean is not None and answer.sd is not None:
         mean = torch.stack([cloud.mean("x")[:, 0] for cloud in clouds])
         sd = torch.stack([cloud.covariance("x")[:, 0, 0] for cloud in clouds]).sqrt()
-        squares.append(((mean - answer.mean) / answer.sd) ** 2 + (sd / answer.sd).log() ** 2)
+        # A grid cannot tell a belief that is piled up on a bound from one as wide as a cell.
+        sd, true = (torch.hypot(each, GRID[1] - GRID[0]) for each in (sd, answer.sd))
+        squares.append(((mean - answer.mean) / true) ** 2 + (sd / true).log() ** 2)
     if answer.chances is not None:
         chances = torch.stack([c.probabilities("kind", answer.chances.shape[-1]) for c in clouds])
         squares.append(2 * (chances - answer.chances).square().sum(-1))

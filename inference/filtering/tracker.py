@@ -99,7 +99,9 @@ class Tracker:
     ) -> None:
         if chains < 1 or seed < 0:
             raise ValueError(f"need chains >= 1 and seed >= 0, not {chains} and {seed}")
-        self._problem = Problem(model, sensor, structure_of(model), beside)
+        # The evidence of a value must not depend on how many others are weighed beside it.
+        scale = 1.0 if bare_until is None else math.inf
+        self._problem = Problem(model, sensor, structure_of(model), beside, scale=scale)
         check_shared(self._problem, method)
         self._naming = sensor if sensor.channels is None else beside
         check_sensor(replace(self._problem, sensor=self._naming or sensor))

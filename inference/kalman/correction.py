@@ -20,6 +20,7 @@ from inference.kalman.mixture import Mixture
 from inference.kalman.sigma import SigmaPoints, Spread
 from inference.kalman.suitability import attendance, require_linear
 from inference.kalman.unscented import GONE, LEAST_CHANCE
+from inference.kalman.weighing import weighed
 from inference.method import Problem
 from inference.numerics.conditioning import Conditioned, condition
 from inference.numerics.matrices import solve, weighted_products
@@ -53,6 +54,7 @@ def corrected(
         presence=chances.softmax(0)[0],
         absorbed=torch.zeros_like(belief.absorbed),
         log_evidence=torch.zeros_like(evidence),
+        samples=None,
         log_densities=None if belief.joint else evidence,
     )
     statistics = kalman_statistics(problem, belief.others.time, float(evidence.sum()), nis)
@@ -90,6 +92,7 @@ def _directly(
     limit = GLITCH if sensor.patience > 1 else math.inf
     read = values.reshape(len(fresh), -1)
     found = condition(belief.mean, belief.covariance, spans[0], noise[0], read, fresh, limit)
+    found = weighed(belief, found, spans[0], noise[0], read)
     if (wild := fresh & (found.used == 0)).any():
         as_glitch = law.log_prob(values)[: len(wild)]
         found = found._replace(log_density=torch.where(wild, as_glitch, found.log_density))

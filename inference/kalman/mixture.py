@@ -73,6 +73,9 @@ class Mixture:
     """How far the cap on hypotheses has risen."""
     strains: Strains = Strains()  # noqa: RUF009
     """The worst of the latest steps, fading."""
+    samples: Tensor | None = None
+    """`[hypotheses, agents, points, size]`, from a step that was far from normal up to the reading
+    that follows it. They are NaN for agents who have joined since."""
 
     def at(self, offsets: Tensor, still: int = 0, before: Sequence[Mixture] = ()) -> State:
         """States at `[points, hypotheses, ...]` offsets from the means, a row for each pair, and
@@ -123,6 +126,7 @@ class Mixture:
             presence=self.presence[slots],
             absorbed=self.absorbed[slots],
             log_evidence=self.log_evidence[slots],
+            samples=None if self.samples is None else self.samples[:, slots],
         )
 
     def pick(self, hypotheses: Tensor, weights: Tensor) -> Mixture:
@@ -134,6 +138,7 @@ class Mixture:
             mean=take(self.mean),
             covariance=take(self.covariance),
             weights=weights,
+            samples=None if self.samples is None else take(self.samples),
         )
 
     def in_order(self) -> Mixture:
@@ -150,8 +155,12 @@ class Mixture:
             covariance = torch.block_diag(*blocks)[None, None]  # type: ignore[no-untyped-call]
         else:
             covariance = torch.cat([old.covariance, new.covariance], dim=1)
+        if (points := old.samples) is not None:
+            none = points.new_full((*new.weights.shape, *points.shape[2:]), torch.nan)
+            points = torch.cat([points, none], dim=1)
         return replace(
             self,
+            samples=points,
             others=State.concatenate([old.others, new.others], dim=1),
             mean=torch.cat([old.mean, new.mean], dim=1),
             covariance=covariance,

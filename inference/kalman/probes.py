@@ -35,6 +35,7 @@ CONTRASTS = torch.tensor(
     dtype=torch.float64,
 )
 PROBED = 64  # probes times agents, unless one for each agent is already more
+EVERY, FAR = 4, 2.5  # every fourth probe pushes this far, to find a bound in the tails
 SLOPE_DISCOUNT = 3
 SKEW_WEIGHT = 4  # a bound that stops the noise leaves a belief further from normal than a bend does
 MOST_STRAIN = 4.0  # so that someone who meets a wall does not speak for the whole crowd
@@ -52,14 +53,14 @@ class Probes:
     @staticmethod
     def of(belief: Mixture, loans: Loans | None) -> "Probes":
         (hypotheses, agents, size), noise = belief.mean.shape, belief.layout.noise
-        count, pushes = min(max(PROBED // agents, 1), hypotheses), PUSHES[: None if loans else OWN]
+        count, pushes = max(PROBED // agents, 1), PUSHES[: None if loans else OWN]
         # A stream of their own, so that probes which find nothing change no result.
         source = np.random.default_rng(abs(hash(belief.others.time)))
         uniform = torch.from_numpy(source.random((count, 1 + size + count_axes(noise))))
         chosen = systematic(belief.weights, uniform[:1, 0].expand(agents), count)
         lenders = loans.lenders.gather(0, loans.groups.gather(0, chosen)) if loans else chosen
         take = taking((hypotheses, agents), torch.cat([chosen] * OWN + [lenders] * 3 * bool(loans)))
-        signs = (uniform[:, 1:] - 0.5).sign()
+        signs = (uniform[:, 1:] - 0.5).sign() * _lengths(count)
         reach = _variances(belief.covariance, chosen).clamp(min=0).sqrt() * signs[:, None, :size]
         mean = take(belief.mean) + (pushes[:, :1, None, None] * reach).flatten(0, 1)
         normals = by_site((pushes[:, 1:, None] * signs[:, size:]).flatten(0, 1), noise)
@@ -75,12 +76,17 @@ class Probes:
             (contrasts @ (ends - ends[0])).square().view(len(contrasts), *self.chosen.shape, -1)
         )
         worst = (errors / (_variances(covariance, self.chosen) + 1e-18)).amax(-1)
+        worst = worst / _lengths(len(self.chosen)) ** 4  # as for a smooth step, at one deviation
         means = worst.clamp(max=MOST_STRAIN).mean(1) @ present.double() / present.sum()
         skew, interplay, bend, *lent = means.tolist()
         # An interplay changes the variance only to second order. Slopes differ wherever a step
         # bends, and cost less than a wrong noise does.
         unlike = lent[0] + lent[1] / SLOPE_DISCOUNT if lent else 0.0
         return Strains(skew + interplay**2, unlike, SKEW_WEIGHT * skew + interplay + bend)
+
+
+def _lengths(probes: int) -> Tensor:
+    return torch.where(torch.arange(1, probes + 1) % EVERY == 0, FAR, 1.0).unsqueeze(-1)
 
 
 def _variances(covariance: Tensor, chosen: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """The unscented Kalman filter (Clay 2020), with Q from the program and R from the sensor."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import torch
@@ -111,12 +111,14 @@ class UKF(Configurable):
         steps, dt = split_time(leg.end - leg.start, problem.model.time_step)
         jitter = kalman_jitter(problem.sensor, belief.layout, self.jitter, USUAL_JITTER)
         belief = belief.at_time(leg.start)
-        for _ in range(steps):
+        for remaining in reversed(range(steps)):
             if not (belief.presence >= GONE).any():
                 break
             if self.local:
                 belief = switch(problem, belief, dt, leg.known, self._cap)
             belief = audited_step(problem, belief, self.sigma, dt, jitter)
+            if remaining or not leg.reaches_reading:
+                belief = replace(belief, samples=None)
         return belief.at_time(leg.end)
 
     def update(

@@ -44,6 +44,8 @@ MANY_POINTS, FEWEST_POINTS, MOST_ROWS = 2048, 32, 2_000_000
 # A shortcut is dropped above this strain. Where doing without it would take fewer rows than are
 # costly, it is dropped sooner, down to the strictest share of that strain.
 TOLERANCE, COSTLY_ROWS, STRICTEST = 0.12, 100_000, 0.01
+# A step that is not nearly linear takes many points for that alone, if they are cheap.
+NEARLY_LINEAR, CHEAP_ROWS = 0.003, 25_000
 FADING = 0.7  # at each step, so that one lucky probe does not bring a shortcut back
 
 
@@ -52,20 +54,21 @@ def audited_step(
 ) -> Mixture:
     """Predict by one step, and take it again without any shortcut that its probes find to fail."""
     strains, dropped = Strains(*(FADING * each for each in belief.strains)), None
-    while (failing := _failing(belief, strains)) != dropped:
+    while (failing := _failing(problem, belief, strains)) != dropped:
         predicted, found = unscented_step(problem, belief, sigma, dt, jitter, *failing)
         strains, dropped = Strains(*map(max, strains, found)), failing
     return replace(predicted, strains=strains)
 
 
-def _failing(belief: Mixture, strains: Strains) -> tuple[bool, bool]:
-    """Whether the noise is not additive, and whether hypotheses may not share."""
+def _failing(problem: Problem, belief: Mixture, strains: Strains) -> tuple[bool, bool]:
+    """Whether the step needs many points, and whether hypotheses may not share."""
+    filters, many = belief.weights.numel() * problem.scale, _many_points(belief)
 
     def exceeds(strain: float, points: int) -> bool:
-        cost = belief.weights.numel() * points / COSTLY_ROWS
-        return strain > TOLERANCE * min(max(cost, STRICTEST), 1)
+        return strain > TOLERANCE * min(max(filters * points / COSTLY_ROWS, STRICTEST), 1)
 
-    skewed = belief.skewed or exceeds(strains.additive, _many_points(belief))
+    bends = strains.linear > NEARLY_LINEAR and filters * many <= CHEAP_ROWS and not belief.joint
+    skewed = belief.skewed or bends or exceeds(strains.additive, many)
     return skewed, skewed or exceeds(strains.sharing, 3 * belief.layout.size)
 
 
@@ -140,6 +143,7 @@ def unscented_step(
         covariance=covariance,
         weights=weights / staying,
         presence=(belief.presence * staying).clamp(max=1.0),
+        samples=vectors.movedim(0, 2) if skewed and not (jitter or belief.joint) else None,
     )
     return predicted, probes.strains(every[:probed], covariance, state.present[0])
 
@@ -172,6 +176,7 @@ def _check_step(
 def _many_points(belief: Mixture) -> int:
     hypotheses, agents = belief.weights.shape
     usual = max(MANY_POINTS // hypotheses, MANY_POINTS // 4)
+    usual = max(usual, min(CHEAP_ROWS // (hypotheses * agents), MANY_POINTS))
     return min(usual, max(MOST_ROWS // (hypotheses * agents), FEWEST_POINTS))
 
 

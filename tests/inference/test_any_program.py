@@ -32,6 +32,7 @@ from inference import (
     Tracker,
 )
 from inference.kalman import ukf
+from tests.support.awkward import ignore_probes
 
 GRID = np.arange(-12, 22, 0.025) + 0.0125
 FIRST, LAST, NOISE, PULL, KICK = 0.6, 3.0, 0.5, 4.0, 1.5
@@ -238,6 +239,6 @@ def test_a_forecast_is_weighted(method, weight):
 )
 def test_a_ukf_that_overlooks_an_ingredient_is_caught(blinded, program, monkeypatch):
     monkeypatch.setattr(ukf, blinded, lambda *_: False)
-    monkeypatch.setattr("inference.kalman.unscented.TOLERANCE", np.inf)  # or a probe would see it
+    ignore_probes(monkeypatch)
     with pytest.raises(AssertionError):
         assert_exact(program, filtered(program, LocalUKF()), 2000)

@@ -26,6 +26,12 @@ def near_zero(name="position"):
     return pyro.sample(name, Gaussian(torch.zeros(1), 1.0))
 
 
+def ignore_probes(monkeypatch):
+    """A wrong UKF, which keeps its shortcuts whatever its probes show."""
+    for limit in ("TOLERANCE", "NEARLY_LINEAR"):
+        monkeypatch.setattr(f"inference.kalman.unscented.{limit}", torch.inf)
+
+
 def filtered(model, method, readings, sensor=None, **options):
     """The last cloud, and the log evidence."""
     tracker = Tracker(model, sensor or Seen(), method, **options)

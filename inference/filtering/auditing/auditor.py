@@ -15,7 +15,7 @@ from inference.filtering.auditing.findings import LOCALITY, NORMAL, UNCHECKED, f
 from inference.filtering.auditing.influence import coupled_groups
 from inference.filtering.auditing.shadows import Shadow, runs_from
 from inference.filtering.auditing.tallies import Tallies
-from inference.filtering.auditing.verdicts import MEMORY, Census, verdict_on
+from inference.filtering.auditing.verdicts import LONGEST, Census, verdict_on
 from inference.filtering.estimate import Estimate
 from inference.method import Leg, Method, Problem, Update
 from inference.particles.blocks import block_numbers
@@ -102,8 +102,9 @@ class Auditor:
                 now,
                 replace(update, belief=belief),
             )
+            members = len(update.shared[1]) if update.shared else 1
             with holding(values):
-                return Auditor(self.problem, method)._with_shadows(audits, *given)
+                return Auditor(self._scaled(members), method)._with_shadows(audits, *given)
         auditor = replace(self, whole=audits.whole)
         try:
             return auditor._judged(auditor._shadowed(audits, before, now, update), now)
@@ -112,6 +113,9 @@ class Auditor:
                 raise
         again = replace(audits, shadows={}, due=audits.readings, whole=True)
         return self._with_shadows(again, before, now, update)
+
+    def _scaled(self, factor: float) -> Problem:
+        return replace(self.problem, scale=self.problem.scale * factor)
 
     def _stirred(self, audits: Audits, now: Estimate, update: Update[Any]) -> bool:
         """Whether a normal belief is to be checked before that is planned."""
@@ -135,7 +139,7 @@ class Auditor:
             if everyone := cause == NORMAL and len(shadow.ids) == len(now.ids):
                 census = census.joined(shadow)
                 verdict = census.verdict(self.problem, len(now.ids)) or verdict
-            staying = everyone and self._restless(audits, now) and shadow.readings < MEMORY
+            staying = everyone and self._restless(audits, now) and shadow.readings < LONGEST
             if 2 * len(shadow.ids) <= min(len(now.ids), self._shadowed_at_most):
                 due = min(due, audits.readings + FIRST_GAP)
             elif verdict.convicts:
@@ -160,8 +164,10 @@ class Auditor:
         if before:
             for cause, shadow in shadows.items():
                 reference = self._reference(shadow.runs[0].state.shape[0])
-                given = self.method, reference, before[0].time, now
-                shadows[cause] = shadow.followed(self.problem, *given)
+                problem = self._scaled(len(now.ids) / len(shadow.ids))
+                shadows[cause] = shadow.followed(
+                    problem, self.method, reference, before[0].time, now
+                )
         local = self.method.local and len(now.ids) > 1
         if local and planned and LOCALITY not in (*audits.failed, *shadows):
             shadows |= self._of_locality(now)

@@ -10,7 +10,7 @@ from inference.method import Problem
 from inference.state import State
 from inference.tracing.program import run_step
 
-DRAWS, SOURCES, BATCHES, MOST_JOINED = 128, 8, 3, 2
+DRAWS, SOURCES, BATCHES, MOST_JOINED = 128, 8, 3, 3
 COUPLED = 0.3  # the share of agents who must move others, before blocks are worth trying
 # Below this share of a step's own noise, the doubt about a neighbour is too little to matter.
 FAINT = 0.02

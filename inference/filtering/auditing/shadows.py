@@ -28,6 +28,9 @@ FEWEST = 10  # effective particles, below which an agent counts no further
 # Of a mean, in standard deviations, and of a chance. In a sample each term is bounded further,
 # since one odd moment must not speak for a whole run.
 MOST_SHIFT, MOST_GAP, MOST_TERM = 3.0, 0.3, 2.5
+FINEST = (
+    0.05  # of the sensor's noise; a belief that is piled up on a bound has no spread to judge by
+)
 LIKELY = 0.5  # the chance of being present above which an agent counts
 
 
@@ -142,7 +145,8 @@ def _products(problem: Problem, clouds: Sequence[Cloud]) -> Iterator[tuple[str, 
             yield name, 2 * _agreed(*(chances[2:] - chances[:2]).clamp(-MOST_GAP, MOST_GAP)).sum(-1)
         elif value.is_floating_point() and value.dim() <= 3:
             spreads = torch.stack([c.covariance(name).diagonal(0, 1, 2) for c in clouds])
-            spreads = (spreads + 1e-12).sqrt()
+            finest = FINEST * problem.sensor.noise if name == problem.sensor.measures else 0.0
+            spreads = (spreads + finest**2 + 1e-12).sqrt()
             means = torch.stack([cloud.mean(name) for cloud in clouds]).view_as(spreads)
             shifts = (means[2:] - means[:2]) / spreads.view(2, 2, *spreads.shape[1:]).mean(1).amin(
                 0

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from experiments.benchmarks.generated_programs import trial
+from experiments.programs import generated
 from inference import (
     ApproximationWarning,
     Learning,
@@ -20,7 +21,8 @@ from inference import (
     real,
     simulate,
 )
-from inference.kalman import unscented
+from inference.filtering.auditing.auditor import Auditor
+from inference.kalman import correction
 from tests.support.awkward import (
     DRIFTS,
     Drifting,
@@ -32,6 +34,7 @@ from tests.support.awkward import (
     Swabs,
     Wells,
     filtered,
+    ignore_probes,
 )
 from tests.support.comparisons import unrecorded
 from tests.support.monte_carlo import assert_unbiased
@@ -59,7 +62,7 @@ def test_sharing_is_dropped_where_an_attribute_starts_to_set_the_noise(model, mo
     readings = readings_from(model, 6, 65)
     apart = filtered(model, LocalUKF(sharing=False), readings, audit=False)[1]
     assert filtered(model, LocalUKF(), readings)[1] == pytest.approx(apart, abs=0.1)
-    monkeypatch.setattr(unscented, "TOLERANCE", np.inf)
+    ignore_probes(monkeypatch)
     assert filtered(model, LocalUKF(), readings, audit=False)[1] < apart - 100
 
 
@@ -70,7 +73,7 @@ def test_noise_that_stops_being_additive_is_followed(monkeypatch):
     assert filtered(Ratchet(), LocalUKF(), readings)[0].mean("position") == pytest.approx(
         mean, abs=0.3 * spread
     )
-    monkeypatch.setattr(unscented, "TOLERANCE", np.inf)
+    ignore_probes(monkeypatch)
     with pytest.warns(ApproximationWarning, match="at time 2.*normal belief"):
         assert filtered(Ratchet(), LocalUKF(), readings)[0].mean("position") < mean - 5
 
@@ -156,8 +159,33 @@ def test_contagion_is_warned_of_while_its_rate_is_learned_and_not_if_there_is_no
     filtered(true, LocalSMC(), readings_from(true, 60, 11, Swabs()), Swabs())
 
 
+@pytest.mark.parametrize("seed", [199, 40, 126], ids=["a late bound", "a bend", "a rare bound"])
+def test_a_reading_weighs_the_points_of_a_step_that_is_far_from_normal(seed, monkeypatch):
+    monkeypatch.setattr(Auditor, "watch", lambda _, audits, *__: (audits, []))
+    assert trial(seed, LocalUKF()).error < 0.15
+    monkeypatch.setattr(correction, "weighed", lambda _, found, *__: found)
+    assert trial(seed, LocalUKF()).error > 0.25
+
+
+def test_weighed_points_stay_with_their_agents_when_others_join():
+    def mean_of_b(joining):
+        rows = [Reading(20.0, ["b"], real([[0.0]])), Reading(21.0, ["b"], real([[-0.5]]))]
+        if joining:
+            rows[1] = Reading(21.0, ["a", "b"], real([[3.0], [-0.5]]))
+        return float(filtered(Ratchet(), LocalUKF(), rows, audit=False)[0].mean("position")[-1])
+
+    assert mean_of_b(joining=True) == pytest.approx(mean_of_b(joining=False), abs=1e-9)
+
+
+def test_a_shadow_takes_the_shortcuts_of_the_crowd_that_it_stands_for():
+    program = generated(40)[1]
+    readings = readings_from(program, 100, 14, program.sensor)
+    with pytest.warns(ApproximationWarning, match="normal belief"):
+        filtered(program, LocalUKF(), readings, program.sensor)
+
+
 def test_a_sample_of_generated_programs_is_right_or_warned_of():
-    trials = [trial(seed) for seed in (1, 2, 3, 5, 7, 8, 9, 10)]
+    trials = [trial(seed) for seed in (1, 2, 3, 5, 7, 8, 10, 284)]
     assert [each for each in trials if each.wrong != bool(each.warned)] == []
     assert any(each.wrong for each in trials)
 

@@ -23,6 +23,8 @@ from inference import (
     seeded,
 )
 from inference.kalman import correction, ukf
+from inference.kalman.probes import PROBED
+from tests.support.awkward import ignore_probes
 from tests.support.monte_carlo import assert_unbiased
 
 GOALS, NOISE = real(np.linspace(-3.5, 3.5, 8)), 0.7
@@ -96,7 +98,10 @@ def test_goals_that_move_only_the_mean_share_points_and_stay_exact():
     shared, apart = Drawn(), Drawn()
     assert miss(shared) < 1e-9
     assert miss(apart, method=LocalUKF(sharing=False)) < 1e-9
-    assert (shared.rows, apart.rows) == (8 * 9 + 8 + 3, 8 * 6 + 8 * 5)  # the probes come first
+    assert (shared.rows, apart.rows) == (
+        PROBED * 9 + 8 + 3,
+        PROBED * 6 + 8 * 5,
+    )  # the probes come first
 
 
 @pytest.mark.parametrize("settings", ONE_ODD.values(), ids=ONE_ODD)
@@ -104,7 +109,7 @@ def test_goals_that_change_the_step_share_nothing(settings, monkeypatch):
     assert miss(Drawn(*settings)) < 1e-9
     monkeypatch.setattr(ukf, "sharing_sites", lambda *_: ("goal",))
     assert miss(Drawn(*settings)) < 1e-9  # the probes see what such a trial has missed
-    monkeypatch.setattr("inference.kalman.unscented.TOLERANCE", np.inf)
+    ignore_probes(monkeypatch)
     assert miss(Drawn(*settings)) > 1e-3
 
 
@@ -112,7 +117,7 @@ def test_a_site_that_may_not_be_approximated_shares_nothing():
     model = Drawn()
     model.approximated = ()
     followed(model)
-    assert model.rows == 8 * 6 + 8 * 5
+    assert model.rows == PROBED * 6 + 8 * 5
 
 
 LAWS = {
