@@ -67,7 +67,8 @@ def _failing(problem: Problem, belief: Mixture, strains: Strains) -> tuple[bool,
     def exceeds(strain: float, points: int) -> bool:
         return strain > TOLERANCE * min(max(filters * points / COSTLY_ROWS, STRICTEST), 1)
 
-    bends = strains.linear > NEARLY_LINEAR and filters * many <= CHEAP_ROWS and not belief.joint
+    cheap = filters * many <= CHEAP_ROWS and not (belief.joint or belief.sharing)
+    bends = cheap and strains.linear > NEARLY_LINEAR
     skewed = belief.skewed or bends or exceeds(strains.additive, many)
     return skewed, skewed or exceeds(strains.sharing, 3 * belief.layout.size)
 

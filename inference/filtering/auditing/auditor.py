@@ -15,7 +15,7 @@ from inference.filtering.auditing.findings import LOCALITY, NORMAL, UNCHECKED, f
 from inference.filtering.auditing.influence import coupled_groups
 from inference.filtering.auditing.shadows import Shadow, runs_from
 from inference.filtering.auditing.tallies import Tallies
-from inference.filtering.auditing.verdicts import LONGEST, Census, verdict_on
+from inference.filtering.auditing.verdicts import LONGEST, MEMORY, Census, verdict_on
 from inference.filtering.estimate import Estimate
 from inference.method import Leg, Method, Problem, Update
 from inference.particles.blocks import block_numbers
@@ -24,11 +24,11 @@ from inference.shared import bare, holding
 
 # Agents in a shadow, and particles times agents in each of its runs.
 SHADOWED, SHADOWED_JOINTLY, NEIGHBOURS, WHOLE_CROWD = 12, 2, 24, 64
-CELLS, FEWEST_PARTICLES, MOST_PARTICLES = 3072, 256, 2048
+CELLS, FEWEST_PARTICLES, MOST_PARTICLES = 3072, 128, 2048
 FIRST_GAP, LONGEST_GAP = 12, 256  # readings from one planned audit to the next
 LARGER_GAPS, FEW = 3, 8  # for a crowd of more than a few, whose innovations tell more
 LEAST_BEND = 0.01
-# While the nonlinearity's fading mean is above this, a crowd that fits is always shadowed.
+# While the nonlinearity's fading mean is above this, a crowd that is small is always shadowed.
 RESTLESS = 0.05
 
 
@@ -107,7 +107,7 @@ class Auditor:
                 return Auditor(self._scaled(members), method)._with_shadows(audits, *given)
         auditor = replace(self, whole=audits.whole)
         try:
-            return auditor._judged(auditor._shadowed(audits, before, now, update), now)
+            return auditor._judged(auditor._shadowed(audits, before, now, update), now, update)
         except ModelError:
             if audits.whole:
                 raise
@@ -125,17 +125,21 @@ class Auditor:
 
     def _restless(self, audits: Audits, now: Estimate) -> bool:
         """In a small crowd, one agent's bad moment between two shadows could spoil the result."""
-        return audits.tallies.nonlinearity > RESTLESS and len(now.ids) <= self._shadowed_at_most
+        small = max(len(now.ids), audits.census.estimates / MEMORY) <= self._shadowed_at_most
+        return small and audits.tallies.nonlinearity > RESTLESS
 
     @property
     def _shadowed_at_most(self) -> int:
         return SHADOWED if self.method.local else SHADOWED_JOINTLY
 
-    def _judged(self, audits: Audits, now: Estimate) -> tuple[Audits, list[Approximation]]:
+    def _judged(
+        self, audits: Audits, now: Estimate, update: Update[Any]
+    ) -> tuple[Audits, list[Approximation]]:
         """Close each shadow that has convicted or acquitted, or no longer stands for the crowd."""
         shadows, found, due, census = {}, [], audits.due, audits.census
+        linear = all(bend < LEAST_BEND for bend in (audits.passed[0], _levels(update)[0]))
         for cause, shadow in audits.shadows.items():
-            verdict = verdict_on(self.problem, cause, shadow)
+            verdict = verdict_on(self.problem, cause, shadow, linear and cause == NORMAL)
             if everyone := cause == NORMAL and len(shadow.ids) == len(now.ids):
                 census = census.joined(shadow)
                 verdict = census.verdict(self.problem, len(now.ids)) or verdict

@@ -12,7 +12,7 @@ TOLERATED = {NORMAL: 0.22, LOCALITY: 0.1}  # standard deviations
 # Particles are a poor judge of a real attribute, which thins out, and of the evidence.
 ROUGH = 2.0
 # Readings in a shadow: before it can convict, before it can acquit, and in all.
-SOONEST, USUAL, LONGEST = 4, 5, 24
+SOONEST, BRIEF, USUAL, LONGEST = 4, 3, 5, 24
 # Standard errors beyond the limit: to go on looking, to warn at once, and to warn if it lasts. The
 # bar falls from the one to the other after so many readings.
 SUSPECT, SURE, LASTING, PATIENT = 0.3, 2.5, 1.2, 8
@@ -30,8 +30,9 @@ class Verdict(NamedTuple):
     undecided: bool = False
 
 
-def verdict_on(problem: Problem, cause: str, shadow: Shadow) -> Verdict:
-    """From a shadow alone, whose agents and readings are a sample of the run's."""
+def verdict_on(problem: Problem, cause: str, shadow: Shadow, linear: bool) -> Verdict:
+    """From a shadow alone, whose agents and readings are a sample of the run's. One of a `linear`
+    step is acquitted sooner."""
     name, size, excess = "", 0.0, -math.inf
     for each in shadow.terms:
         mean, error = shadow.bias(each)
@@ -39,7 +40,7 @@ def verdict_on(problem: Problem, cause: str, shadow: Shadow) -> Verdict:
         if (over := (mean - limit**2) / (error + 1e-9)) > excess:
             name, size, excess = each, math.sqrt(max(mean, 0)), over
     bar = max(SURE * PATIENT / max(shadow.readings, PATIENT), LASTING)
-    undecided = shadow.readings < (LONGEST if excess > SUSPECT else USUAL)
+    undecided = shadow.readings < (LONGEST if excess > SUSPECT else BRIEF if linear else USUAL)
     return Verdict(name, size, shadow.readings >= SOONEST and excess > bar, undecided)
 
 
