@@ -17,7 +17,7 @@ SOONEST, BRIEF, USUAL, LONGEST = 4, 3, 5, 24
 # bar falls from the one to the other after so many readings.
 SUSPECT, SURE, LASTING, PATIENT = 0.3, 2.5, 1.2, 8
 # A census remembers about this many readings. It has no error of sampling, so its limit is lower.
-MEMORY, CENSUS_TOLERATED = 40, 0.17
+MEMORY, CENSUS_TOLERATED = 40, 0.2
 
 
 class Verdict(NamedTuple):
