@@ -143,7 +143,7 @@ class Mixture:
 
     def in_order(self) -> Mixture:
         """By weight, so that neighbours meet each other's best hypotheses."""
-        order, weights = heaviest(self.weights, len(self.weights))
+        order, weights = heaviest(self.weights)
         return self.pick(order, weights / weights.sum(0))
 
     def joined(self, arrivals: Mixture) -> Mixture:

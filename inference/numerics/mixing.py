@@ -64,7 +64,7 @@ def mix(
     if families == 1:  # they are in order already
         needed = max(1, int(masses.numpy().any(1).sum()))
         return Mixed._make([*(part[:needed] for part in parts), *totals])
-    order, kept = heaviest(masses, len(masses))
+    order, kept = heaviest(masses)
     return Mixed._make([*map(taking(shape, order), parts), *totals])._replace(masses=kept)
 
 

@@ -1,4 +1,4 @@
-"""A few of each column of weights: the largest, or an unbiased sample."""
+"""Each column of weights in order, or an unbiased sample of it."""
 
 import math
 
@@ -10,10 +10,9 @@ from torch import Tensor
 from inference.compiled import Array, arrays, empty, helper, kernel, light_kernel
 
 
-def heaviest(weights: Tensor, most: int) -> tuple[Tensor, Tensor]:
-    """The rows and weights of each column's largest. A spare place repeats the first row."""
-    shape = min(most, len(weights)), weights.shape[1]
-    rows, kept = empty(*shape, dtype=np.int64), empty(*shape)
+def heaviest(weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Each column's rows and weights, in falling order. A spare place repeats the first row."""
+    rows, kept = empty(*weights.shape, dtype=np.int64), empty(*weights.shape)
     _heaviest(*arrays(weights, rows, kept))
     needed = max(1, int(kept.numpy().any(1).sum()))
     return rows[:needed], kept[:needed]

@@ -90,7 +90,7 @@ def calibration_page(tree: xarray.DataTree, source: str, rows: int) -> str:
             "Draws": f"{settings['chains']} chains of {settings['draws']}",
             "Log evidence": f"{evidence.mean():.2f}{spread}",
         },
-        doubts=[each["message"][0].upper() + each["message"][1:] for each in doubts],
+        approximations=[each["message"][0].upper() + each["message"][1:] for each in doubts],
         findings=list(findings(tree)),
         table=summary(tree),
         picture=_embedded(_pairs(tree)),

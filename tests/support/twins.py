@@ -106,8 +106,8 @@ def bumps_twin(position: Tensor, centres: Tensor, axes: Tensor, peaks: Tensor) -
     return peaks * (-0.5 * square).exp() * (square < FARTHEST)
 
 
-def heaviest_twin(weights, most):
-    needed = max(1, min(most, int((weights > 0).sum(0).max())))
+def heaviest_twin(weights):
+    needed = max(1, int((weights > 0).sum(0).max()))
     kept, rows = (each[:needed] for each in weights.sort(dim=0, descending=True, stable=True))
     return torch.where(kept > 0, rows, rows[:1]), kept
 
@@ -128,7 +128,7 @@ def mix_twin(table, columns, allowed, weights, mean, covariance, pruning):
     family = pruning.families.flatten().argsort() // pruning.families.shape[1]
     flows = flows * (family[:, None, None] == pruning.members)
     kept, light = pruned_twin(flows.sum(1), pruning.families, pruning.most, pruning.offsets)
-    numbers, masses = heaviest_twin(kept, len(kept))
+    numbers, masses = heaviest_twin(kept)
     shares = flows.gather(0, numbers.unsqueeze(1).expand(-1, *weights.shape))
     shares = shares / shares.sum(1, keepdim=True)
     merged = torch.einsum("kha,hai->kai", shares, mean)

@@ -54,7 +54,7 @@ class Latest:
                 Scene(), {"units": {"length_unit": "m", "counts_steps": False}}
             ) | {"edition": None}
         title = self.folder.resolve().name
-        return scripted("live.html", SCRIPTS, setting, title=title, **setting)
+        return scripted("live.html", SCRIPTS, setting, title=title, approximations=[], **setting)
 
     def news(self, place: str | None, seen: str | None) -> dict[str, Any]:
         """The run's state, and its latest `frame` unless the page has `seen` that `version`.

@@ -125,11 +125,10 @@ def assert_all_close(found, expected):
         torch.testing.assert_close(first, second, rtol=1e-9, atol=1e-9)
 
 
-@pytest.mark.parametrize("most", [1, 4, 30])
-def test_heaviest(most):
+def test_heaviest():
     weights = uneven_weights(12, 9) * (torch.rand(12, 9) < 0.5)
     weights[3] += 0.01
-    assert_all_close(heaviest(weights, most), heaviest_twin(weights, most))
+    assert_all_close(heaviest(weights), heaviest_twin(weights))
 
 
 def test_pruning_leaves_so_many_in_each_family_and_keeps_every_weight_on_average():
