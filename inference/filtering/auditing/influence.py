@@ -10,7 +10,9 @@ from inference.method import Problem
 from inference.state import State
 from inference.tracing.program import run_step
 
-DRAWS, SOURCES, BATCHES, MOST_JOINED = 128, 8, 3, 3
+DRAWS, SOURCES, BATCHES = 128, 8, 3
+# A larger block would thin its particles, unless the crowd is tiny and so has many of them.
+MOST_JOINED, TINY = 2, 4
 COUPLED = 0.3  # the share of agents who must move others, before blocks are worth trying
 # Below this share of a step's own noise, the doubt about a neighbour is too little to matter.
 FAINT = 0.02
@@ -26,7 +28,7 @@ def coupled_groups(problem: Problem, draws: State, blocks: Tensor) -> Tensor | N
             break
         for source, shares in zip(sources, influences(problem, draws, sources), strict=True):
             shares = shares * ~joined * (blocks != blocks[source])
-            strongest = shares.topk(min(MOST_JOINED, len(shares))).indices
+            strongest = shares.topk(len(shares) if len(shares) <= TINY else MOST_JOINED).indices
             if not joined[source] and len(moved := strongest[shares[strongest] > FAINT]):
                 members = torch.isin(blocks, blocks[moved]) | (blocks == blocks[source])
                 groups[members], joined[members] = float(blocks[source]), True
