@@ -44,7 +44,7 @@ class Shadow:
     belief: Any = None
     terms: dict[str, Tensor] = field(default_factory=dict)
     """By field, `[readings, agents]`: estimates of the squared bias, over the lesser variance.
-    They are NaN where an agent did not count."""
+    They are NaN where an agent did not count. Those who have left still speak, and come last."""
     readings: int = 0
 
     def bias(self, name: str) -> tuple[float, float]:
@@ -73,7 +73,9 @@ class Shadow:
             own = torch.tensor([self.ids.index(agent) for agent in ids])
             runs, counted = tuple(reference.select(run, own) for run in runs), counted[own]
             belief = belief and method.select(belief, own)
-            terms = {name: each[:, own] for name, each in terms.items()}
+            gone = [slot for slot, agent in enumerate(self.ids) if agent not in slot_of]
+            order = [*own.tolist(), *gone]
+            terms = {n: t[:, [*order, *range(len(order), t.shape[1])]] for n, t in terms.items()}
         slots = torch.tensor([slot_of[agent] for agent in ids])
         seen, known = now.observation.select(slots), {k: v[slots] for k, v in now.known.items()}
         leg = Leg(start, now.time, known, seen, True)
@@ -100,10 +102,15 @@ class Shadow:
             gaps = (own[2] - torch.stack(own[:2])).clamp(-MOST_SHIFT, MOST_SHIFT)
             products[EVIDENCE] = _agreed(*gaps)
         rows = {name: each.where(here, math.nan).unsqueeze(0) for name, each in products.items()}
-        terms = {n: torch.cat([self.terms.get(n, row[:0]), row]) for n, row in rows.items()}
+        terms = {n: _appended(self.terms.get(n, row[:0]), row) for n, row in rows.items()}
         runs, belief = tuple(update.belief for update in updates), tested and tested.belief
         judged = replace(self, counted=counted, runs=runs, belief=belief, terms=terms)
         return replace(judged, readings=self.readings + 1)
+
+
+def _appended(terms: Tensor, row: Tensor) -> Tensor:
+    gone = terms.shape[1] - row.shape[1]
+    return torch.cat([terms, torch.nn.functional.pad(row, (0, gone), value=math.nan)])
 
 
 def runs_from(
