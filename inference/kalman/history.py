@@ -46,7 +46,8 @@ class History:
     def after(self, given: Leg | Observation, filters: Mixture, memory: int) -> History:
         """With one more event. It starts at the oldest admission within `memory` readings."""
         weight, best = filters.weights.max(0, keepdim=True)
-        events = (*self.events, Event(given, self.serials, filters.pick(best, weight / weight)))
+        crowd = replace(filters, samples=None).pick(best, weight / weight)
+        events = (*self.events, Event(given, self.serials, crowd))
         ends = [n + 1 for n, event in enumerate(events) if isinstance(event.given, Observation)]
         needed = self.firsts[self.firsts >= max(ends[:-memory], default=0)]
         first = min(needed.tolist(), default=len(events))
@@ -63,7 +64,7 @@ class History:
             else:
                 both, _ = ukf.correct(problem, both, given)
             own = own.put(mine, both.select(theirs))
-        return own
+        return replace(own, samples=None)
 
 
 def span_of(given: Leg | Observation) -> float:

@@ -155,9 +155,8 @@ class Mixture:
             covariance = torch.block_diag(*blocks)[None, None]  # type: ignore[no-untyped-call]
         else:
             covariance = torch.cat([old.covariance, new.covariance], dim=1)
-        if (points := old.samples) is not None:
-            none = points.new_full((*new.weights.shape, *points.shape[2:]), torch.nan)
-            points = torch.cat([points, none], dim=1)
+        if (points := old.samples if new.samples is None else new.samples) is not None:
+            points = torch.cat([each._samples_like(points) for each in (old, new)], dim=1)
         return replace(
             self,
             samples=points,
@@ -217,6 +216,12 @@ class Mixture:
         gone = here.map(lambda value: value[:1]).replace(present=~here.present[:1])
         weights = torch.cat([weights * self.presence, 1 - self.presence.unsqueeze(0)])
         return Cloud(State.concatenate([here, gone], dim=0), weights, True, chain, self.joint)
+
+    def _samples_like(self, others: Tensor) -> Tensor:
+        shape = (*self.weights.shape, *others.shape[2:])
+        if self.samples is not None and self.samples.shape == shape:
+            return self.samples
+        return others.new_full(shape, torch.nan)
 
     def _padded(self, count: int) -> Mixture:
         spare = count - len(self.weights)

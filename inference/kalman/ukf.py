@@ -111,15 +111,14 @@ class UKF(Configurable):
         steps, dt = split_time(leg.end - leg.start, problem.model.time_step)
         jitter = kalman_jitter(problem.sensor, belief.layout, self.jitter, USUAL_JITTER)
         belief = belief.at_time(leg.start)
-        for remaining in reversed(range(steps)):
+        for _ in range(steps):
+            belief = replace(belief, samples=None)
             if not (belief.presence >= GONE).any():
                 break
             if self.local:
                 belief = switch(problem, belief, dt, leg.known, self._cap)
             belief = audited_step(problem, belief, self.sigma, dt, jitter)
-            if remaining or not leg.reaches_reading:
-                belief = replace(belief, samples=None)
-        return belief.at_time(leg.end)
+        return (belief if leg.reaches_reading else replace(belief, samples=None)).at_time(leg.end)
 
     def update(
         self, problem: Problem, belief: Mixture, observation: Observation

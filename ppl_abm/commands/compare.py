@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import stdtrit
 
-from ppl_abm.errors import InputError
+from ppl_abm.errors import InputError, warn
 from ppl_abm.files.text import PathLike
 from ppl_abm.runs.layout import RECORD
 from ppl_abm.runs.run import Run
@@ -131,6 +131,8 @@ def _scores(run: Run) -> NDArray[np.float64]:
     statistics = run.to_datatree()["sample_stats"]
     if "log_evidence" not in statistics:
         raise InputError(f"{run.folder}: its method reports no log_evidence to rank it by")
+    if "doubt" in statistics:
+        warn(f"{run.folder} kept filters for only some values, so its score runs low; use the UKF")
     return statistics["log_evidence"].transpose("chain", "time").to_numpy()
 
 

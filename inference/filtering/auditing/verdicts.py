@@ -20,7 +20,7 @@ SUSPECT, SURE, LASTING, PATIENT = 0.3, 2.5, 1.2, 8
 MEMORY, CENSUS_TOLERATED = 40, 0.2
 
 
-class Verdict(NamedTuple):
+class Ruling(NamedTuple):
     """On the field whose bias is most surely too large."""
 
     name: str
@@ -30,7 +30,7 @@ class Verdict(NamedTuple):
     undecided: bool = False
 
 
-def verdict_on(problem: Problem, cause: str, shadow: Shadow, linear: bool) -> Verdict:
+def verdict_on(problem: Problem, cause: str, shadow: Shadow, linear: bool) -> Ruling:
     """From a shadow alone, whose agents and readings are a sample of the run's. One of a `linear`
     step is acquitted sooner."""
     name, size, excess = "", 0.0, -math.inf
@@ -41,7 +41,7 @@ def verdict_on(problem: Problem, cause: str, shadow: Shadow, linear: bool) -> Ve
             name, size, excess = each, math.sqrt(max(mean, 0)), over
     bar = max(SURE * PATIENT / max(shadow.readings, PATIENT), LASTING)
     undecided = shadow.readings < (LONGEST if excess > SUSPECT else BRIEF if linear else USUAL)
-    return Verdict(name, size, shadow.readings >= SOONEST and excess > bar, undecided)
+    return Ruling(name, size, shadow.readings >= SOONEST and excess > bar, undecided)
 
 
 @dataclass(frozen=True)
@@ -63,11 +63,11 @@ class Census:
         sums = {name: self.squares.get(name, 0.0) + more for name, more in latest.items()}
         return Census(self.squares | sums, self.estimates)
 
-    def verdict(self, problem: Problem, agents: int) -> Verdict | None:
+    def verdict(self, problem: Problem, agents: int) -> Ruling | None:
         for name, total in self.squares.items():
             limit = CENSUS_TOLERATED * _leniency(problem, name)
             if total > limit**2 * max(self.estimates, MEMORY * agents):
-                return Verdict(name, math.sqrt(total / self.estimates), convicts=True)
+                return Ruling(name, math.sqrt(total / self.estimates), convicts=True)
         return None
 
 
