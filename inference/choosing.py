@@ -7,7 +7,6 @@ import torch
 from inference.contract import READING, Model, Sensor
 from inference.errors import ModelError
 from inference.kalman.mixture import Mixture
-from inference.kalman.probing import skew_of
 from inference.kalman.ukf import LocalUKF
 from inference.method import Method, Problem
 from inference.particles.smc import LocalSMC
@@ -18,7 +17,6 @@ from inference.tracing.inspection import NORMALS, structure_of
 
 MOST_SWITCHING = 256  # combinations; the UKF's work for a new agent grows with their square
 MOST_BEND = 0.1  # of a reading's variance, between two new agents
-MOST_SKEW = 0.15
 SUITS = "the noise of a step and of a reading is normal, and the discrete sites can be listed"
 
 
@@ -47,8 +45,6 @@ def _unsound(problem: Problem, belief: Mixture) -> str | None:
         if not site.normal:
             kind = "discrete, and the state does not keep it" if site.discrete else "not normal"
             return f"the step's site '{name}' is {kind}"
-    if layout.noise and skew_of(problem, layout) > MOST_SKEW:
-        return f"the step turns its normal noise ({', '.join(layout.noise)}) into a skewed one"
     for name in problem.structure.discrete:
         if name not in ("present", *layout.lasting):
             return f"the field '{name}' is discrete, and not a site's value"

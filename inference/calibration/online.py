@@ -57,6 +57,8 @@ class LearningBelief:
     """Updates to go before the next renewal, after one that did not succeed."""
     failed: int = 0
     """How many renewals in a row did not succeed."""
+    dead: int = 0
+    """How many of the filters had failed by the end of the last update."""
 
     @property
     def log_weights(self) -> Tensor:
@@ -133,7 +135,7 @@ class Learning(Configurable):
     ) -> Update[LearningBelief]:
         before = belief.log_weights.log_softmax(0).unsqueeze(1)
         met = done = self._bank.correct(problem, belief.filters, observation)
-        failures = int((done.filters.failed & ~belief.filters.failed).sum())
+        failures = int(done.filters.failed.sum()) - belief.dead
         belief = _noted(belief, done.filters, "correct", observation)
         if not (effective := worth(belief.population.log_weights)):
             why = done.filters.cause and f"; the first filter to fail said: {done.filters.cause}"
@@ -147,7 +149,8 @@ class Learning(Configurable):
         if renews := due and not belief.rest:
             belief, done, doubts = self._renewed(problem, belief, done)
         total = float(belief.population.log_weights.logsumexp(0))
-        belief = replace(belief, log_total=total, rest=max(belief.rest - 1, 0))
+        dead = int(belief.filters.failed.sum())
+        belief = replace(belief, log_total=total, rest=max(belief.rest - 1, 0), dead=dead)
         belief = self._remembered(belief)
         statistics = met.statistics | {"log_evidence": evidence, "effective_values": effective}
         statistics |= {"renewals": float(renews), "failures": failures}

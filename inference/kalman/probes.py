@@ -18,15 +18,16 @@ from inference.numerics.indexing import taking
 from inference.numerics.resampling import systematic
 
 # The push on the state and on the noise in each row. The last three rows are the lender's.
+# Equal and opposite noises would hide a bound that is the same on both sides.
 PUSHES = torch.tensor(
-    [(0, 0), (0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (0, 0), (0, 1), (1, 0)], dtype=torch.float64
+    [(0, 0), (0, 1), (1, 0), (0, -2), (-1, 0), (1, 1), (0, 0), (0, 1), (1, 0)], dtype=torch.float64
 )
 OWN = 6
-# Sums of rows that are zero if: opposite noises have opposite effects; their effect does not depend
-# on the state; the step is linear in the state; and the lender feels the noise and the state alike.
+# Sums of rows that are zero if: the step is linear in the noise; its effect does not depend on the
+# state; the step is linear in the state; and the lender feels the noise and the state alike.
 CONTRASTS = torch.tensor(
     [
-        [-1, 0.5, 0, 0.5, 0, 0, 0, 0, 0],
+        [-1 / 2, 1 / 3, 0, 1 / 6, 0, 0, 0, 0, 0],
         [1, -1, -1, 0, 0, 1, 0, 0, 0],
         [-1, 0, 0.5, 0, 0.5, 0, 0, 0, 0],
         [-1, 1, 0, 0, 0, 0, 1, -1, 0],
@@ -77,6 +78,7 @@ class Probes:
         )
         worst = (errors / (_variances(covariance, self.chosen) + 1e-18)).amax(-1)
         worst = worst / _lengths(len(self.chosen)) ** 4  # as for a smooth step, at one deviation
+        worst = worst.nan_to_num(MOST_STRAIN)  # a push may leave the model's domain
         means = worst.clamp(max=MOST_STRAIN).mean(1) @ present.double() / present.sum()
         skew, interplay, bend, *lent = means.tolist()
         # An interplay changes the variance only to second order. Slopes differ wherever a step

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from inference.contract import LEAVES
-from inference.distributions import standard_normal
 from inference.kalman.arrivals import by_site, count_axes
 from inference.kalman.layout import Combinations, VectorLayout
 from inference.kalman.placing import Place
@@ -16,7 +15,7 @@ from inference.method import Problem
 from inference.state import State
 from inference.tracing.program import run_step
 
-NUDGE, SKEW_DRAWS = 1e-3, 4
+NUDGE = 1e-3
 # A site may change a step's noise by this share, for all but this share of a trial's agents.
 NOISE_CHANGE, FEW = 0.02, 0.02
 # Likewise for how much each component keeps of itself, which also varies with the place.
@@ -60,17 +59,6 @@ def is_skewed(problem: Problem, layout: VectorLayout) -> bool:
     state = problem.structure.trial
     added = torch.isclose(slope(state, 0.1), slope(_shifted(layout, state, 0.01), -0.05)).all(-1)
     return bool(added.double().mean() < 0.5)
-
-
-def skew_of(problem: Problem, layout: VectorLayout) -> float:
-    """How unlike the effects of opposite noises are, in the worst component of a trial's agents. It
-    is the share of their mean square that does not change sign: 1 for an absolute value."""
-    state = State.concatenate([problem.structure.trial] * SKEW_DRAWS, dim=0)
-    normals = standard_normal((*state.shape, count_axes(layout.noise)))
-    pushes = by_site(torch.cat([normals, -normals, 0 * normals]), layout.noise)
-    ends = probe(problem, layout, State.concatenate([state] * 3, dim=0), pushes)
-    effects = (ends := ends.view(3, -1, layout.size))[:2] - ends[2]
-    return float((effects.mean(0).square().mean(0) / (effects.square().mean((0, 1)) + 1e-18)).max())
 
 
 def sharing_sites(

@@ -25,8 +25,8 @@ NEGLIGIBLE, FEW_SURVIVORS = 1e-12, 10
 def movable(structure: Structure, measured: str | None) -> Mapping[str, SiteInfo]:
     """The latents to stratify by, and to move: all the real ones that the state keeps, or none.
 
-    An angle, or a field with no fixed range, cannot be moved as a point on a line. To move the
-    others without it would loosen their dependence on it.
+    An angle, a field with no fixed range, or one that is computed from others, cannot be moved as a
+    point on a line. To move the others without it would loosen their dependence on it.
     """
     sites, latents = structure.sites, dict(structure.latents)
     if measured in sites and measured not in latents:  # a sensor reads it as such a point
@@ -35,7 +35,8 @@ def movable(structure: Structure, measured: str | None) -> Mapping[str, SiteInfo
     if math.prod(site.options for site in listed.values()) > MOST_STRATA:
         return {}
     real = {name for name, site in latents.items() if site.boxed and not site.discrete}
-    others = (sites.keys() & structure.empty.keys()) - real - listed.keys()
+    computed = set(structure.uncertain) - set(structure.discrete)
+    others = (sites.keys() & structure.empty.keys() | computed) - real - listed.keys()
     return listed if others or any(site.angle for site in sites.values()) else latents
 
 

@@ -77,6 +77,8 @@ class Structure:
     """The unfixed shared latents, each with the values that it had in the trial."""
     fixed: tuple[str, ...] = ()
     """The fields that `step` leaves as they are."""
+    uncertain: tuple[str, ...] = ()
+    """The fields that differ between particles."""
 
     @property
     def sites(self) -> dict[str, SiteInfo]:
@@ -164,6 +166,7 @@ def _structure(model: Model, shared: Values) -> Structure:
             raise ModelError(f"{name}: attribute '{attribute}' is not a scalar site of `start`")
     state = runs[-1].after
     whole = [key for key, value in state.items() if not value.double().frac().any()]
+    uncertain = tuple(key for key in state if any(varies(run.after, key) for run in runs))
     return Structure(
         start.sites,
         midway.sites,
@@ -171,10 +174,11 @@ def _structure(model: Model, shared: Values) -> Structure:
         {key: site for key in state if (site := _kept(key, runs))},
         state.map(lambda value: value[:1, :0]),
         tuple(dict.fromkeys(key for run in runs for key in run.weighted)),
-        tuple(key for key in whole if any(varies(run.after, key) for run in runs)),
+        tuple(key for key in whole if key in uncertain),
         midway.after,
         shared,
         tuple(key for key in state if torch.equal(state[key], start.after[key])),
+        uncertain,
     )
 
 

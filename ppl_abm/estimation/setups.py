@@ -43,7 +43,7 @@ from ppl_abm.scene.zones import MOST_ZONES, NEEDS_ZONES, Zones
 from ppl_abm.sensors.counts import gates_of_doors, require_known_sensors, zone_places
 
 LONGEST_FORECAST_STEPS = 100_000
-REASON = "method_reason"
+REASON, OWN = "method_reason", "is one of its settings"
 Reason = dict[str, str]
 SAMPLED_LAG = 5  # beyond it, too few distinct pasts survive in a sample
 # No place holds more than this many to the square metre, and a few on its edge.
@@ -170,7 +170,7 @@ def _method_for(job: Job, asked: Any, crowd: CrowdModel, sensor: Sensor) -> tupl
         return asked, {key: job.recorded[key] for key in job.recorded.keys() & {REASON}}
     for name, own, other in (("smc", SMC, UKF), ("ukf", UKF, SMC)):
         if given := job.settings.keys() & own.keys() - other.keys():
-            return name, {REASON: f"'{min(given)}' is one of its settings"}
+            return name, {REASON: f"'{min(given)}' {OWN}"}
     if job.joint:
         return "smc", {REASON: "it is the joint filter that runs every program"}
     if job.refusal:
@@ -182,8 +182,8 @@ def _method_for(job: Job, asked: Any, crowd: CrowdModel, sensor: Sensor) -> tupl
 def with_smc(job: Job, settings: Mapping[str, Any], refusal: Exception) -> Job | None:
     """The job for SMC, unless the UKF was asked for. A program may take a branch that the UKF
     cannot, long after the trial that made it the default."""
-    own = job.settings.keys() & UKF.keys() - SMC.keys()
-    if job.method or job.refusal or own or REASON not in settings:
+    asked = job.method not in (None, "correspondence") or settings.get(REASON, OWN).endswith(OWN)
+    if asked or job.refusal:
         return None
     recorded = {k: v for k, v in job.recorded.items() if k not in ("method", "filter")}
     return replace(job, recorded=recorded, refusal=str(refusal).removesuffix("; use SMC"))

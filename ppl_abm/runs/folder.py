@@ -153,7 +153,10 @@ class OpenRun:
     def _start_again(self, refusal: UnsuitedError) -> None:
         """Withdraw every estimate, so that the whole run comes from one method."""
         self.plan, self.time = self.plan.instead(refusal), -math.inf
-        self._turns.clear()
+        if self._turns:  # the clock may yet be put right, so the start must stay within reach
+            ends = [table.after_header() for table in self._all_tables()]
+            self._turns.clear()
+            self._turns.append(Turn(self.time, ends, deepcopy(self.plan.follower.snapshot())))
         for table in self._tables.values():
             table.end = table.after_header()
         self._withdraw()

@@ -7,15 +7,8 @@ from inference import Gaussian, Likelihood, LocalSMC, LocalUKF, default_method, 
 from ppl_abm.models import Concourse, Station
 from tests.support.awkward import Buses, Infection, Late, Ratchet, Seen, Swabs
 
-
-class Folded(Ratchet):
-    def step(self, state, dt):
-        return super().step(state.at(20), dt)
-
-
 CASES = {
     "skewed later": (Ratchet, Seen(), LocalUKF, "is normal"),
-    "skewed": (Folded, Seen(), LocalSMC, "noise (push) into a skewed one"),
     "linear": (Late, Seen(), LocalUKF, "is normal"),
     "concourse": (Concourse, None, LocalUKF, "is normal"),
     "station": (Station, None, LocalSMC, "'sidestep' is discrete"),

@@ -145,14 +145,16 @@ def _predicted_as_one(
 def _products(problem: Problem, clouds: Sequence[Cloud]) -> Iterator[tuple[str, Tensor]]:
     """For each field, `[agents]`. A real one counts the shift of its mean in standard deviations,
     and the log ratio of those. Chances are scaled to match: that of a fair coin counts twice."""
+    whole = set(problem.structure.discrete) - {"present"}
     for name, value in problem.structure.empty.items():
         site = problem.structure.latents.get(name)
         if site and site.options and site.low >= 0:
             chances = torch.stack([c.probabilities(name, int(site.high) + 1) for c in clouds])
             yield name, 2 * _agreed(*(chances[2:] - chances[:2]).clamp(-MOST_GAP, MOST_GAP)).sum(-1)
-        elif value.is_floating_point() and value.dim() <= 3:
+        elif (value.is_floating_point() or name in whole) and value.dim() <= 3:
             spreads = torch.stack([c.covariance(name).diagonal(0, 1, 2) for c in clouds])
             finest = FINEST * problem.sensor.noise if name == problem.sensor.measures else 0.0
+            finest = 0.5 if name in whole else finest
             spreads = (spreads + finest**2 + 1e-12).sqrt()
             means = torch.stack([cloud.mean(name) for cloud in clouds]).view_as(spreads)
             shifts = (means[2:] - means[:2]) / spreads.view(2, 2, *spreads.shape[1:]).mean(1).amin(

@@ -3,6 +3,8 @@
 import warnings
 
 import numpy as np
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 
@@ -10,12 +12,14 @@ from experiments.benchmarks.generated_programs import trial
 from experiments.programs import generated
 from inference import (
     ApproximationWarning,
+    Chance,
     Learning,
     LocalEnKF,
     LocalRJUKF,
     LocalSMC,
     LocalUKF,
     Reading,
+    State,
     Tracker,
     fix,
     real,
@@ -35,6 +39,7 @@ from tests.support.awkward import (
     Wells,
     filtered,
     ignore_probes,
+    near_zero,
 )
 from tests.support.comparisons import unrecorded
 from tests.support.monte_carlo import assert_unbiased
@@ -182,6 +187,32 @@ def test_a_shadow_takes_the_shortcuts_of_the_crowd_that_it_stands_for():
     readings = readings_from(program, 100, 14, program.sensor)
     with pytest.warns(ApproximationWarning, match="normal belief"):
         filtered(program, LocalUKF(), readings, program.sensor)
+
+
+def test_a_bound_that_is_the_same_on_both_sides_is_seen():
+    class Clamped(Ratchet):
+        def step(self, state, dt):
+            return state.replace(position=state.position + near_zero("push").clamp(-1, 1))
+
+    readings = readings_from(Clamped(), 3, 12, sensor := Seen(0.3))
+    exact = filtered(Clamped(), LocalSMC(20_000, jitter=0.0), readings, sensor, audit=False)[1]
+    assert filtered(Clamped(), LocalUKF(), readings, sensor)[1] == pytest.approx(exact, abs=0.5)
+
+
+def test_contagion_is_seen_in_a_field_that_is_no_sites_value():
+    class Counted(Infection):
+        def start(self, midway):
+            return State(health=pyro.sample("first", dist.Bernoulli(real(0.25))).long())
+
+        def step(self, state, dt):
+            ill, homes = (state.health == 1).double(), torch.arange(state.shape[1]) // 3
+            caught = 1 - 0.5 ** (ill @ (homes[:, None] == homes).double() - ill)
+            chance = (state.health == 0) * caught + 0.2 * ill
+            return state.replace(health=state.health + pyro.sample("on", Chance(chance)).long())
+
+    fix(model := Counted(), {"beta": 0.5})
+    with pytest.warns(ApproximationWarning, match="locality.*'health'"):
+        filtered(model, LocalSMC(), readings_from(model, 30, 11, Swabs()), Swabs())
 
 
 def test_a_sample_of_generated_programs_is_right_or_warned_of():

@@ -1,10 +1,12 @@
 """The move widens a fixed attribute, whose spread would otherwise dwindle."""
 
 import numpy as np
+import pyro
 import torch
 
-from inference import LocalSMC, Tracker
+from inference import Gaussian, LocalSMC, LocalUKF, Model, State, Tracker, simulate
 from inference.particles import moves
+from tests.support.awkward import Seen, filtered, near_zero
 from tests.support.comparisons import unrecorded
 from tests.support.toys import NOISE, Direct, Drift, drift_system, readings_of
 
@@ -25,6 +27,29 @@ def followed():
         estimate = tracker.update(reading)
     cloud, order = estimate.cloud, np.array(estimate.ids, dtype=int)
     return true[order, 4], cloud.mean("wind").numpy(), cloud.covariance("wind").flatten().numpy()
+
+
+class Coasting(Model):
+    """It keeps its last position, which is no site, in place of a velocity."""
+
+    def start(self, midway):
+        position = near_zero()
+        return State(position=position, previous=position - 0.2 * near_zero("pace"))
+
+    def step(self, state, dt):
+        position = pyro.sample("position", Gaussian(2 * state.position - state.previous, 0.03))
+        return state.replace(position=position, previous=state.position)
+
+
+@unrecorded
+def test_a_field_is_not_moved_away_from_one_that_is_computed_from_it():
+    readings = simulate(Coasting(), Seen(1.0), 10, 30, seed=1).readings
+    exact, found = (
+        filtered(Coasting(), method, readings, Seen(1.0))[0]
+        for method in (LocalUKF(), LocalSMC(2048))
+    )
+    errors = (found.mean("position") - exact.mean("position")).square()
+    assert (errors / exact.covariance("position")[:, 0]).mean().sqrt() < 0.15
 
 
 def coverage():

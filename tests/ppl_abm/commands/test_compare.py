@@ -45,6 +45,14 @@ def scored(folder, scores, method="ukf", **record):
     return made_run(folder, crossing(), groups=groups, settings=settings, restarts=0, **record)
 
 
+def test_a_score_from_filters_for_only_some_values_is_warned_of(tmp_path):
+    ones = (("chain", "time"), np.ones((1, 9)))
+    groups = {"sample_stats": xarray.Dataset({"log_evidence": ones, "doubt": ones})}
+    few = made_run(tmp_path / "few", crossing(), groups=groups, restarts=0)
+    with pytest.warns(UserWarning, match="few kept filters for only some values"):
+        compare([few, scored(tmp_path / "all", np.zeros((1, 9)))])
+
+
 @pytest.mark.parametrize("chains", [1, 40])
 def test_the_monte_carlo_error_is_that_of_the_seeds(chains, tmp_path):
     noise = np.random.default_rng(0).normal(0, 0.1, (2, chains, 200))

@@ -130,6 +130,14 @@ def test_a_run_that_is_killed_as_it_starts_again_goes_on_with_smc(wells, tmp_pat
     assert tables_of(run) == tables_of(track(rows, tmp_path / "smc", **options, method="smc"))
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_wrong_clock_that_made_the_run_start_again_can_be_put_right(wells, tmp_path):
+    times = [0, 1, 2, 3, 106, 107, 108, 109, *range(4, 12)]
+    feed = "time,id,x,y\n" + "".join(f"{time},a,0,0\n" for time in times)
+    run = track(io.BytesIO(feed.encode()), tmp_path, **wells[1] | {"model": Fenced})
+    assert run.estimates()["time"].tolist() == [*range(12)]
+
+
 @pytest.mark.parametrize("asked", [{"method": "ukf"}, {"settings": {"hypotheses": 3}}])
 def test_a_ukf_that_was_asked_for_is_not_replaced(wells, tmp_path, asked):
     with pytest.raises(ModelError, match=r"'fence'.*use SMC"):
