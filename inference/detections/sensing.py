@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -157,9 +158,11 @@ class Sensing:
         given = self.given
         named = type(type(given.model).__name__, (_Carrying,), {})  # as errors are to name it
         model = named(given.model, self.field)
-        return Problem(
-            model, given.sensor if self.plain else _Round(given.sensor), structure_of(model)
-        )
+        structure = structure_of(model)
+        # The drift is the filter's own, and no reason for SMC to give up its move.
+        own = tuple(name for name in structure.uncertain if name != DRIFT)
+        sensor = given.sensor if self.plain else _Round(given.sensor)
+        return Problem(model, sensor, replace(structure, uncertain=own))
 
     def check(self) -> None:
         """Refuses a sensor that would be misread, by a trial on some new agents."""
