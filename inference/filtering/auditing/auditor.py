@@ -27,8 +27,8 @@ SHADOWED, SHADOWED_JOINTLY, NEIGHBOURS, WHOLE_CROWD = 12, 2, 24, 64
 CELLS, FEWEST_PARTICLES, MOST_PARTICLES = 3072, 128, 2048
 FIRST_GAP, LONGEST_GAP = 12, 256  # readings from one planned audit to the next
 LARGER_GAPS, FEW = 3, 8  # for a crowd of more than a few, whose innovations tell more
-LEAST_BEND = 0.01
-# While the nonlinearity's fading mean is above this, a crowd that is small is always shadowed.
+LEAST_BEND = 0.01  # below this nonlinearity a step counts as linear
+# Above this nonlinearity its growth opens a shadow, and a small crowd is always shadowed.
 RESTLESS = 0.05
 
 
@@ -119,7 +119,7 @@ class Auditor:
 
     def _stirred(self, audits: Audits, now: Estimate, update: Update[Any]) -> bool:
         """Whether a normal belief is to be checked before that is planned."""
-        usual = LEAST_BEND, 1 + 4 * math.sqrt(2 / max(int(now.observation.seen.sum()), 1))
+        usual = RESTLESS, 1 + 4 * math.sqrt(2 / max(int(now.observation.seen.sum()), 1))
         limits = (max(2 * old, low) for old, low in zip(audits.passed, usual, strict=True))
         return self._restless(audits, now) or any(map(gt, _levels(update), limits))
 
