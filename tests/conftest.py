@@ -63,7 +63,7 @@ def _shortcuts():
     with pytest.MonkeyPatch.context() as patch:
         find_paths_once(patch)
         try_shipped_models_once(patch)
-        patch.setattr(Auditor, "watch", lambda _, audits, *__: (audits, []))  # see `audited`
+        patch.setattr(Auditor, "watch", lambda _, audits: (audits, []))  # see `audited`
         patch.setattr(os, "fsync", os.fstat)  # only a power cut could tell them apart
         yield
 

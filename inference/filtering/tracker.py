@@ -155,12 +155,10 @@ class Tracker:
         self._updates = [replace(update, predicted=None) for update in self._updates]
         doubts = [each for update in self._updates for each in update.approximations]
         if self._audits:
-            auditor, start = (
-                Auditor(self._problem, self._method),
-                (before, earlier) if before else None,
-            )
+            start = (before, earlier) if before else None
+            auditor = Auditor(self._problem, self._method, start, estimate, self._updates[0])
             with seeded(self._seed, Stream.AUDIT, self._readings, *self._apart):
-                self._audits, more = auditor.watch(self._audits, start, estimate, self._updates[0])
+                self._audits, more = auditor.watch(self._audits)
             doubts += more
         self._latest, self._readings = estimate, self._readings + 1
         for found in doubts:

@@ -15,7 +15,7 @@ from inference.kalman.mixture import Mixture
 from inference.method import Problem
 from inference.numerics.ranking import pruned
 
-RUNGS = (1, 1.5, 2, 3, 4)  # times the usual cap
+RUNGS = (1, 1.5, 2, 3, 4, 6, 8, 12)  # times the usual cap
 
 
 @dataclass(frozen=True)

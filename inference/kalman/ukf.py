@@ -42,7 +42,7 @@ class UKF(Configurable):
     sharing: bool = setting(True)
     """Whether hypotheses that a step treats much alike may share one linearisation of it."""
     resampled: float = setting(0.02, ge=0, le=1)
-    """While more than this share of the weight would be resampled, up to four times as many
+    """While more than this share of the weight would be resampled, up to 12 times as many
     `hypotheses` are kept. At 1 their number is a hard limit."""
 
     local: ClassVar[bool]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from operator import gt
 from typing import Any
@@ -20,7 +21,7 @@ from inference.filtering.estimate import Estimate
 from inference.method import Leg, Method, Problem, Update
 from inference.particles.blocks import block_numbers
 from inference.particles.smc import SMC, JointSMC, LocalSMC
-from inference.shared import bare, holding
+from inference.shared import Values, bare, holding
 
 # Agents in a shadow, and particles times agents in each of its runs.
 SHADOWED, SHADOWED_JOINTLY, NEIGHBOURS, WHOLE_CROWD = 12, 2, 24, 64
@@ -52,98 +53,88 @@ class Audits:
 
 @dataclass(frozen=True)
 class Auditor:
-    """Watches one chain of a method. It draws from torch's stream, and changes no estimate."""
+    """Looks at one update of one chain. It draws from torch's stream, and changes no estimate."""
 
     problem: Problem
     method: Method[Any]
-    whole: bool = False
+    before: tuple[Estimate, Any] | None
+    """The estimate and the belief that the update started from."""
+    now: Estimate
+    update: Update[Any]
 
-    def watch(
-        self,
-        audits: Audits,
-        before: tuple[Estimate, Any] | None,
-        now: Estimate,
-        update: Update[Any],
-    ) -> tuple[Audits, list[Approximation]]:
-        """Look at an update. `before` has the estimate and the belief that it started from."""
+    def watch(self, audits: Audits) -> tuple[Audits, list[Approximation]]:
+        problem, method, now, found = self.problem, self.method, self.now, list[Approximation]()
         if not now.ids:
             return replace(audits, shadows={}), []
-        problem, method, found = self.problem, self.method, list[Approximation]()
-        audits = replace(audits, tallies=audits.tallies.after(problem, method, now, update))
+        audits = replace(audits, tallies=audits.tallies.after(problem, method, now, self.update))
         for cause, name, size in audits.tallies.faults(problem, method, now):
             if cause not in (*audits.failed, *(each.cause for each in found)):
                 found.append(finding(cause, problem, name, now.time, size))
-        named = problem.sensor.channels is None and update.tracks is None
+        named = problem.sensor.channels is None and self.update.tracks is None
         audits = replace(audits, census=audits.census.faded(len(now.ids)))
-        if named and UNCHECKED not in audits.failed:
+        wanted = audits.readings >= audits.due or self._stirred(audits)
+        if named and UNCHECKED not in audits.failed and (wanted or audits.shadows):
+            auditor, values = self._at_one_value()
             try:
-                audits, more = self._with_shadows(audits, before, now, update)
+                with holding(values) if values else nullcontext():
+                    audits, more = auditor._with_shadows(audits, wanted)
             except ModelError as error:
                 audits, more = replace(audits, shadows={}), [unchecked(problem, now.time, error)]
             found += more
         failed = *audits.failed, *(each.cause for each in found)
         return replace(audits, failed=failed, readings=audits.readings + 1), found
 
-    def _with_shadows(
-        self,
-        audits: Audits,
-        before: tuple[Estimate, Any] | None,
-        now: Estimate,
-        update: Update[Any],
-    ) -> tuple[Audits, list[Approximation]]:
-        if not (
-            audits.shadows or audits.readings >= audits.due or self._stirred(audits, now, update)
-        ):
-            return audits, []
-        if typical := getattr(self.method, "typical", None):
-            method, belief, values = typical(update.belief)
-            given = (
-                before and (before[0], typical(before[1])[1]),
-                now,
-                replace(update, belief=belief),
-            )
-            members = len(update.shared[1]) if update.shared else 1
-            with holding(values):
-                return Auditor(self._scaled(members), method)._with_shadows(audits, *given)
-        auditor = replace(self, whole=audits.whole)
+    def _at_one_value(self) -> tuple["Auditor", Values]:
+        """A method that learns is audited through its filter for a typical value."""
+        if not (typical := getattr(self.method, "typical", None)):
+            return self, {}
+        method, belief, values = typical(self.update.belief)
+        before = self.before and (self.before[0], typical(self.before[1])[1])
+        problem = self._scaled(len(self.update.shared[1]) if self.update.shared else 1)
+        update = replace(self.update, belief=belief)
+        return Auditor(problem, method, before, self.now, update), values
+
+    def _with_shadows(self, audits: Audits, wanted: bool) -> tuple[Audits, list[Approximation]]:
         try:
-            return auditor._judged(auditor._shadowed(audits, before, now, update), now, update)
+            return self._judged(self._shadowed(audits, wanted))
         except ModelError:
             if audits.whole:
                 raise
         again = replace(audits, shadows={}, due=audits.readings, whole=True)
-        return self._with_shadows(again, before, now, update)
+        return self._with_shadows(again, True)
 
     def _scaled(self, factor: float) -> Problem:
         return replace(self.problem, scale=self.problem.scale * factor)
 
-    def _stirred(self, audits: Audits, now: Estimate, update: Update[Any]) -> bool:
-        """Whether a normal belief is to be checked before that is planned."""
-        usual = RESTLESS, 1 + 4 * math.sqrt(2 / max(int(now.observation.seen.sum()), 1))
-        limits = (max(2 * old, low) for old, low in zip(audits.passed, usual, strict=True))
-        return self._restless(audits, now) or any(map(gt, _levels(update), limits))
+    @property
+    def _levels(self) -> list[float]:
+        return [self.update.statistics.get(name, math.nan) for name in ("nonlinearity", "nis")]
 
-    def _restless(self, audits: Audits, now: Estimate) -> bool:
+    def _stirred(self, audits: Audits) -> bool:
+        """Whether a normal belief is to be checked before that is planned."""
+        usual = RESTLESS, 1 + 4 * math.sqrt(2 / max(int(self.now.observation.seen.sum()), 1))
+        limits = (max(2 * old, low) for old, low in zip(audits.passed, usual, strict=True))
+        return self._restless(audits) or any(map(gt, self._levels, limits))
+
+    def _restless(self, audits: Audits) -> bool:
         """In a small crowd, one agent's bad moment between two shadows could spoil the result."""
-        small = max(len(now.ids), audits.census.estimates / MEMORY) <= self._shadowed_at_most
+        small = max(len(self.now.ids), audits.census.estimates / MEMORY) <= self._shadowed_at_most
         return small and audits.tallies.nonlinearity > RESTLESS
 
     @property
     def _shadowed_at_most(self) -> int:
         return SHADOWED if self.method.local else SHADOWED_JOINTLY
 
-    def _judged(
-        self, audits: Audits, now: Estimate, update: Update[Any]
-    ) -> tuple[Audits, list[Approximation]]:
+    def _judged(self, audits: Audits) -> tuple[Audits, list[Approximation]]:
         """Close each shadow that has convicted or acquitted, or no longer stands for the crowd."""
-        shadows, found, due, census = {}, [], audits.due, audits.census
-        linear = all(bend < LEAST_BEND for bend in (audits.passed[0], _levels(update)[0]))
+        shadows, found, due, census, now = {}, [], audits.due, audits.census, self.now
+        linear = all(bend < LEAST_BEND for bend in (audits.passed[0], self._levels[0]))
         for cause, shadow in audits.shadows.items():
             verdict = verdict_on(self.problem, cause, shadow, linear and cause == NORMAL)
             if everyone := cause == NORMAL and len(shadow.ids) == len(now.ids):
                 census = census.joined(shadow)
                 verdict = census.verdict(self.problem, len(now.ids)) or verdict
-            staying = everyone and self._restless(audits, now) and shadow.readings < LONGEST
+            staying = everyone and self._restless(audits) and shadow.readings < LONGEST
             if 2 * len(shadow.ids) <= min(len(now.ids), self._shadowed_at_most):
                 due = min(due, audits.readings + FIRST_GAP)
             elif verdict.convicts:
@@ -152,19 +143,13 @@ class Auditor:
                 shadows[cause] = shadow
         return replace(audits, shadows=shadows, due=due, census=census), found
 
-    def _shadowed(
-        self,
-        audits: Audits,
-        before: tuple[Estimate, Any] | None,
-        now: Estimate,
-        update: Update[Any],
-    ) -> Audits:
-        """Open the shadows that are due, and take each through this reading."""
-        planned, shadows = audits.readings >= audits.due, dict(audits.shadows)
+    def _shadowed(self, audits: Audits, wanted: bool) -> Audits:
+        """Open the shadows that are due or `wanted`, and take each through this reading."""
+        planned, shadows, now = audits.readings >= audits.due, dict(audits.shadows), self.now
         normal = getattr(self.method, "assumes_normal", False) and NORMAL not in audits.failed
-        before = before if before and before[0].ids else None
-        if normal and NORMAL not in shadows and (planned or self._stirred(audits, now, update)):
-            shadows[NORMAL] = self._of_normal(*before) if before else self._of_first(now, update)
+        before, whole = self.before if self.before and self.before[0].ids else None, audits.whole
+        if normal and NORMAL not in shadows and wanted:
+            shadows[NORMAL] = self._of_normal(*before, whole) if before else self._of_first(whole)
         if before:
             for cause, shadow in shadows.items():
                 reference = self._reference(shadow.runs[0].state.shape[0])
@@ -174,10 +159,10 @@ class Auditor:
                 )
         local = self.method.local and len(now.ids) > 1
         if local and planned and LOCALITY not in (*audits.failed, *shadows):
-            shadows |= self._of_locality(now)
+            shadows |= self._of_locality(whole)
         passed = (0.0, 0.0) if planned else audits.passed
         if NORMAL in shadows:
-            passed = max(passed[0], (levels := _levels(update))[0]), max(passed[1], levels[1])
+            passed = max(passed[0], self._levels[0]), max(passed[1], self._levels[1])
         gap = max(audits.readings, FIRST_GAP) * (1 if len(now.ids) <= FEW else LARGER_GAPS)
         due = audits.readings + min(gap, LONGEST_GAP) if planned else audits.due
         return replace(audits, shadows=shadows, passed=passed, due=due)
@@ -186,16 +171,16 @@ class Auditor:
         kind = LocalSMC if self.method.local else JointSMC
         return kind(particles, jitter=0.0)
 
-    def _some(self, eligible: Tensor) -> tuple[Tensor, SMC]:
+    def _some(self, eligible: Tensor, whole: bool) -> tuple[Tensor, SMC]:
         """A few slots at random, and the particle filter to follow them with."""
         slots = eligible.nonzero().flatten()
-        slots = slots[torch.randperm(len(slots))[: None if self.whole else self._shadowed_at_most]]
+        slots = slots[torch.randperm(len(slots))[: None if whole else self._shadowed_at_most]]
         return slots.sort().values, self._reference(_particles_for(len(slots)))
 
-    def _of_first(self, now: Estimate, update: Update[Any]) -> Shadow:
+    def _of_first(self, whole: bool) -> Shadow:
         """It starts from the model's `start`, which need not be normal either."""
-        problem, method = self.problem, self.method
-        slots, reference = self._some(now.observation.seen)
+        problem, method, now = self.problem, self.method, self.now
+        slots, reference = self._some(now.observation.seen, whole)
         if not len(slots):
             return Shadow([], slots.bool(), ())
         seen, known = now.observation.select(slots), {k: v[slots] for k, v in now.known.items()}
@@ -208,13 +193,13 @@ class Auditor:
 
         runs = tuple(started(reference, reference.init(problem)) for _ in range(2))
         tested = method.update(
-            problem, started(method, method.select(update.belief, slots[:0])), seen
+            problem, started(method, method.select(self.update.belief, slots[:0])), seen
         )
         shadow = Shadow(_named(now, slots), torch.ones_like(slots).bool(), runs)
         return shadow.judged(problem, reference, seen, tested)
 
-    def _of_normal(self, estimate: Estimate, belief: Any) -> Shadow:
-        slots, reference = self._some(torch.ones(len(estimate.ids)))
+    def _of_normal(self, estimate: Estimate, belief: Any, whole: bool) -> Shadow:
+        slots, reference = self._some(torch.ones(len(estimate.ids)), whole)
         belief = self.method.select(belief, slots)
         unread = Observation.on_time(estimate.observation.values[slots], False)
         cloud = self.method.update(self.problem, belief, unread).cloud
@@ -222,10 +207,11 @@ class Auditor:
         runs, counted = runs_from(draws, reference, [None, None]), torch.ones_like(slots).bool()
         return Shadow(_named(estimate, slots), counted, runs, belief)
 
-    def _of_locality(self, now: Estimate) -> dict[str, Shadow]:
+    def _of_locality(self, whole: bool) -> dict[str, Shadow]:
         """Blocks of agents who move each other, beside the same agents apart."""
-        slots, measured = torch.arange(len(now.ids)), self.problem.sensor.measures
-        if len(slots) > WHOLE_CROWD and not self.whole:
+        now, measured = self.now, self.problem.sensor.measures
+        slots = torch.arange(len(now.ids))
+        if len(slots) > WHOLE_CROWD and not whole:
             places = now.cloud.mean(measured) if measured else slots.unsqueeze(-1).double()
             apart = (places - places[torch.randint(len(slots), ())]).norm(dim=-1)
             slots = apart.argsort()[:NEIGHBOURS].sort().values
@@ -237,10 +223,6 @@ class Auditor:
             return {}
         runs = runs_from(draws, reference, [groups, groups, named, named])
         return {LOCALITY: Shadow(_named(now, slots), torch.ones_like(slots).bool(), runs)}
-
-
-def _levels(update: Update[Any]) -> list[float]:
-    return [update.statistics.get(name, math.nan) for name in ("nonlinearity", "nis")]
 
 
 def _particles_for(agents: int) -> int:

@@ -10,7 +10,7 @@ from inference.method import Problem
 from inference.state import State
 from inference.tracing.program import run_step
 
-DRAWS, SOURCES, BATCHES = 128, 8, 3
+DRAWS, CELLS, SOURCES, BATCHES = 128, 2048, 8, 3  # fewer draws if they come to more cells
 # A larger block would thin its particles, unless the crowd is tiny and so has many of them.
 MOST_JOINED, TINY = 2, 4
 COUPLED = 0.3  # the share of agents who must move others, before blocks are worth trying
@@ -41,15 +41,16 @@ def influences(problem: Problem, draws: State, sources: Tensor) -> Tensor:
     """`[sources, agents]`: how far an agent's next state moves if a source is drawn afresh, as a
     share of how far it moves if the step's own noise is. Both are mean squares."""
     agents, cases = draws.shape[1], len(sources) + 2
+    count = max(min(DRAWS, CELLS // agents), DRAWS // 4)
     # The first case is the base, and the second has other noise. Each later one redraws a source.
     redrawn = torch.cat([torch.tensor([-1, -1]), sources]).view(-1, 1, 1) == torch.arange(agents)
-    state = draws.gather((torch.arange(DRAWS).unsqueeze(-1) + DRAWS * redrawn).flatten(0, 1))
+    state = draws.gather((torch.arange(count).unsqueeze(-1) + count * redrawn).flatten(0, 1))
     normals = {}
     for name, site in problem.structure.step_sites.items():
-        pair = standard_normal((2, DRAWS, agents, *site.event_shape))
+        pair = standard_normal((2, count, agents, *site.event_shape))
         normals[name] = pair[(torch.arange(cases) == 1).long()].flatten(0, 1)
     with Place(normals, {LEAVES: torch.tensor(0)}):
         moved = run_step(problem.model, state, problem.model.time_step)
-    ends = torch.cat([v.reshape(cases, DRAWS, agents, -1).double() for v in moved.values()], -1)
+    ends = torch.cat([v.reshape(cases, count, agents, -1).double() for v in moved.values()], -1)
     squares = (ends[1:] - ends[0]).square().mean(1)
     return (squares[1:] / (squares[0] + squares[1:] + 1e-18)).amax(-1)

@@ -14,7 +14,7 @@ from inference.particles.smc import SMC
 
 STARVED_BELOW = 8  # effective particles
 # Fading means above which a run warns: the share of starved agents, and of resampled weight.
-MOST_STARVED, MOST_RESAMPLED, FADING = 0.2, 0.25, 0.85
+MOST_STARVED, MOST_RESAMPLED, FADING = 0.2, 0.05, 0.85
 PARTICLES_A_VALUE = 4
 MOST_THINNED = 0.5  # about where a 90% interval holds the truth three times in four
 

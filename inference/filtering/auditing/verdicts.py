@@ -12,7 +12,7 @@ TOLERATED = {NORMAL: 0.22, LOCALITY: 0.1}  # standard deviations
 # Particles are a poor judge of a real attribute, which thins out, and of the evidence.
 ROUGH = 2.0
 # Readings in a shadow: before it can convict, before it can acquit, and in all.
-SOONEST, BRIEF, USUAL, LONGEST = 4, 3, 5, 24
+SOONEST, BRIEF, USUAL, LONGEST = 4, 3, 4, 24
 # Standard errors beyond the limit: to go on looking, to warn at once, and to warn if it lasts. The
 # bar falls from the one to the other after so many readings.
 SUSPECT, SURE, LASTING, PATIENT = 0.3, 2.5, 1.2, 8

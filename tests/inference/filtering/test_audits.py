@@ -166,7 +166,7 @@ def test_contagion_is_warned_of_while_its_rate_is_learned_and_not_if_there_is_no
 
 @pytest.mark.parametrize("seed", [199, 40, 126], ids=["a late bound", "a bend", "a rare bound"])
 def test_a_reading_weighs_the_points_of_a_step_that_is_far_from_normal(seed, monkeypatch):
-    monkeypatch.setattr(Auditor, "watch", lambda _, audits, *__: (audits, []))
+    monkeypatch.setattr(Auditor, "watch", lambda _, audits: (audits, []))
     assert trial(seed, LocalUKF()).error < 0.15
     monkeypatch.setattr(correction, "weighed", lambda _, found, *__: found)
     assert trial(seed, LocalUKF()).error > 0.25
