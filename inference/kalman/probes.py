@@ -6,6 +6,7 @@ pushes. For a step that is linear, with noise that is simply added, every strain
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import torch
@@ -87,8 +88,9 @@ class Probes:
         return Strains(skew + interplay**2, unlike, SKEW_WEIGHT * skew + interplay + bend)
 
 
+@cache
 def _lengths(probes: int) -> Tensor:
-    return torch.where(torch.arange(1, probes + 1) % EVERY == 0, FAR, 1.0).unsqueeze(-1)
+    return torch.where(torch.arange(1, probes + 1) % EVERY == 0, FAR, 1.0).double().unsqueeze(-1)
 
 
 def _variances(covariance: Tensor, chosen: Tensor) -> Tensor:
