@@ -67,9 +67,11 @@ def _run_chain(
     for a in range(len(start)):
         current = start[a]
         for jump in range(uniform.shape[1]):
-            proposed = 0
-            for row in range(ends.shape[1]):
-                proposed += ends[a, row] <= uniform[a, jump, 0]
+            proposed, span = 0, ends.shape[1]
+            while span > 1:  # bisection, with no branch to mispredict
+                half = span // 2
+                proposed += half * (ends[a, proposed + half - 1] <= uniform[a, jump, 0])
+                span -= half
             if uniform[a, jump, 1] * odds[a, current] < odds[a, proposed]:
                 current = proposed
                 accepted[a] += 1
