@@ -48,6 +48,7 @@ from .filtering.forecast import roll_forward as roll_forward
 from .filtering.smoothing import Smoothed as Smoothed
 from .filtering.smoothing import Smoother as Smoother
 from .filtering.tracker import Tracker as Tracker
+from .filtering.trajectories import draw_trajectories as draw_trajectories
 from .filtering.trees import for_arviz as for_arviz
 from .kalman.enkf import JointEnKF as JointEnKF
 from .kalman.enkf import LocalEnKF as LocalEnKF
@@ -92,6 +93,7 @@ from .tracing.guides import reading_guide as reading_guide
 from .tracing.inspection import Structure as Structure
 from .tracing.inspection import structure_of as structure_of
 from .tracing.interventions import Intervention as Intervention
+from .tracing.program import clock as clock
 from .tracing.program import run_start as run_start
 from .tracing.program import run_step as run_step
 from .tracing.program import split_time as split_time

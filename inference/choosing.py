@@ -9,27 +9,33 @@ from inference.errors import ModelError
 from inference.kalman.mixture import Mixture
 from inference.kalman.ukf import LocalUKF
 from inference.method import Method, Problem
-from inference.particles.smc import LocalSMC
+from inference.particles.smc import JointSMC, LocalSMC
 from inference.runtime import seeded
 from inference.shared import holding
 from inference.tracing.handlers import innermost
-from inference.tracing.inspection import NORMALS, structure_of
+from inference.tracing.inspection import NORMALS, Structure, structure_of
 
 MOST_SWITCHING = 256  # combinations; the UKF's work for a new agent grows with their square
 MOST_BEND = 0.1  # of a reading's variance, between two new agents
+JOINT_PARTICLES = 2048
 SUITS = "the noise of a step and of a reading is normal, and the discrete sites can be listed"
 
 
 class DefaultMethod(NamedTuple):
-    """A local method with its usual settings, and in words why it was chosen."""
+    """A method with its usual settings, and in words why it was chosen."""
 
     method: Method[Any]
     reason: str
 
 
-def default_method(model: Model, sensor: Sensor) -> DefaultMethod:
-    """The local UKF wherever a trial run shows it to be sound, and local SMC otherwise."""
-    problem = Problem(model, sensor, structure := structure_of(model))
+def default_method(
+    model: Model, sensor: Sensor, structure: Structure | None = None
+) -> DefaultMethod:
+    """The local UKF wherever a trial run shows it to be sound, and local SMC otherwise. A closed
+    crowd that is read through channels gets joint SMC. `structure` saves the trial."""
+    if sensor.channels is not None:
+        return DefaultMethod(JointSMC(JOINT_PARTICLES), "each reading depends on many agents")
+    problem = Problem(model, sensor, structure := structure or structure_of(model))
     with seeded(0), holding({name: value[:1] for name, value in structure.shared.items()}):
         try:
             fault = _unsound(problem, LocalUKF().init(problem))

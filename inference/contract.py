@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import ABC, ABCMeta, abstractmethod
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import pyro
 import torch
+from pyro.nn import PyroModule
 from torch import Tensor
 
+from inference.distributions import marginal
 from inference.errors import ModelError, blaming
 from inference.shared import declare, declared
 from inference.state import State
@@ -25,7 +27,11 @@ LEAVES = "leaves"
 READING = "reading"
 
 
-class Model(ABC):
+class _ModelKind(ABCMeta, type(PyroModule)):  # type: ignore[misc]
+    """Lets a model also be a `PyroModule`."""
+
+
+class Model(ABC, metaclass=_ModelKind):
     """A population as two Pyro programs, both run inside `particles` and `agents` plates.
 
     Every random choice is a `pyro.sample` site, and all that must be remembered is returned in
@@ -33,8 +39,12 @@ class Model(ABC):
     starts true; once a step makes it false, the agent's state is frozen. A model that leaves
     by chance names that site `leaves`, so that a filter can condition on staying.
 
-    `name = pyro.nn.PyroSample(prior)` in the class declares a parameter that all agents share.
-    `self.name` is then `[particles, 1, ...]`, or `[1, 1, ...]` if it is fixed.
+    `name = pyro.nn.PyroSample(prior)`, in the class or in `__init__`, declares a parameter that
+    all agents share. `self.name` is then `[particles, 1, ...]`, or `[1, 1, ...]` if it is fixed.
+
+    A program may use a table with a row for each agent, such as a contact matrix. It is then always
+    given its whole crowd, in the order of the ids. The time is `state.time` or, in `start`,
+    `clock()`.
     """
 
     time_step: float = 1.0
@@ -110,6 +120,19 @@ class Observation:
     """What a second sensor read of named agents at the same time, with a slot for each agent."""
     scores: Tensor | None = None
     """The detector's score for each slot, as in a `Reading`."""
+    missing: Tensor | None = None
+    """`[slots, ...]`: the values that are lacking in rows which were read. None if none is."""
+
+    @property
+    def complete(self) -> Tensor:
+        """Whether each slot was read with no value missing, `[slots]`."""
+        return self.seen if self.missing is None else self.seen & ~self.missing.flatten(1).any(1)
+
+    @property
+    def with_gaps(self) -> Tensor:
+        """`values`, with NaN for the missing ones."""
+        gaps = self.missing
+        return self.values if gaps is None else self.values.masked_fill(gaps, torch.nan)
 
     @staticmethod
     def on_time(values: Tensor, seen: Tensor | bool) -> Observation:
@@ -124,7 +147,8 @@ class Observation:
         """The observation of these `slots` alone, in this order."""
         parts = self.values, self.seen, self.overdue, self.overdue_before
         values, seen, overdue, before = (part[slots] for part in parts)
-        return Observation(values, seen, overdue, before)
+        missing = None if self.missing is None else self.missing[slots]
+        return Observation(values, seen, overdue, before, missing=missing)
 
 
 class Sensor(ABC):
@@ -163,7 +187,10 @@ class Sensor(ABC):
     def observe(self, state: State, observation: Observation) -> None:
         """Condition the `state` on an `observation`: the site `reading`, for the slots seen."""
         with pyro.poutine.mask(mask=observation.seen):
-            pyro.sample(READING, self.distribution(state), obs=observation.values)
+            law = self.distribution(state)
+            if observation.missing is not None:
+                law = marginal(law, observation.missing)
+            pyro.sample(READING, law, obs=observation.values)
 
 
 def law_given(sensor: Sensor, totals: Tensor, time: float) -> TorchDistribution:

@@ -10,7 +10,13 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
-from pyro.distributions import Independent, Normal, constraints
+from pyro.distributions import (
+    Independent,
+    MaskedDistribution,
+    MultivariateNormal,
+    Normal,
+    constraints,
+)
 from pyro.distributions.torch_distribution import TorchDistribution
 from torch import Tensor
 
@@ -287,6 +293,19 @@ def quickest(law: Any) -> Any:
         return law
     first = tuple(slice(None if stride else 1) for stride in scale.stride())
     return Gaussian(loc, scale[first][..., 0])
+
+
+def marginal(law: Any, missing: Tensor) -> Any:
+    """A law of vectors whose `missing` components add nothing to the density, if they are zero."""
+    if type(law) is Gaussian:
+        law = Normal(law.mean, law.stddev).to_event(1)
+    if isinstance(law, torch.distributions.Independent):
+        return MaskedDistribution(law.base_dist, ~missing).to_event(law.reinterpreted_batch_ndims)
+    if not isinstance(law, torch.distributions.MultivariateNormal):
+        raise NotImplementedError(f"{type(law).__name__} has no density for a part of its values")
+    kept = ~missing.unsqueeze(-1) & ~missing.unsqueeze(-2)
+    neutral = torch.eye(missing.shape[-1]) / (2 * math.pi)  # whose density at zero is one
+    return MultivariateNormal(law.mean * ~missing, law.covariance_matrix.where(kept, neutral))
 
 
 def is_plain_choice(law: Any) -> bool:

@@ -17,6 +17,10 @@ class UnsuitedError(ModelError):
     """A Kalman filter cannot run a program that SMC can."""
 
 
+class NoClockError(ModelError):
+    """A `start` that reads the clock was run for no one time."""
+
+
 class ImpossibleError(ModelError):
     """What is known about one of several new agents has no chance under the model."""
 
@@ -47,6 +51,20 @@ class Approximation:
     def warn(self) -> None:
         """Raise it as an `ApproximationWarning`."""
         warnings.warn(self.message, ApproximationWarning, stacklevel=3)
+
+
+def warn_once(found: Approximation, said: dict[tuple[str, str], Approximation]) -> None:
+    """Warn, unless `said` already has this cause at this site. It is then added."""
+    if said.setdefault((found.cause, found.site), found) is found:
+        found.warn()
+
+
+def cause_of(error: BaseException) -> BaseException | None:
+    """What a user's code raised, beneath any `ModelError`s. None if it broke a rule instead."""
+    cause: BaseException | None = error
+    while isinstance(cause, ModelError):
+        cause = cause.__cause__
+    return cause
 
 
 @contextmanager

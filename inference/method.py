@@ -86,6 +86,7 @@ class Method(Protocol[Belief]):
     A method with a true attribute `finds_agents` needs no list of the agents. If its sensor has
     no channels it opens tracks: `update` gets every row of a reading, and nobody is admitted.
     One that `assumes_normal` has its beliefs audited against a particle filter's.
+    One that `reads_parts` honours an observation's `missing`; any other gets only whole rows.
     One with `shared(belief, draws)` adds quantities that belong to no agent to the posterior: for
     each name, an axis, its labels, and draws `[draws, labels]`; or no axis, and `[draws]`.
     """

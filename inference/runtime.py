@@ -2,13 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Self
+from copy import copy
+from functools import cache
+from typing import Any, Self, cast
 
 import numpy as np
 import pyro
 import torch
+from pyro.distributions.torch_distribution import TorchDistributionMixin
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
+from torch.distributions import Distribution
 from torch.nn.modules.module import register_module_forward_pre_hook
 
 
@@ -39,6 +43,19 @@ def seeded(*key: int) -> Iterator[None]:
     finally:
         torch.set_default_dtype(dtype)
         torch.set_rng_state(stream)
+
+
+def for_pyro(law: Any) -> Any:
+    """A distribution from `torch.distributions` as one of Pyro's. Anything else is unchanged."""
+    if isinstance(law, Distribution) and not isinstance(law, TorchDistributionMixin):
+        law = copy(law)
+        law.__class__ = _pyro_twin(cast(Any, type(law)))
+    return law
+
+
+@cache
+def _pyro_twin(kind: type) -> type:
+    return type(kind.__name__, (kind, TorchDistributionMixin), {})
 
 
 class Precision(Messenger):

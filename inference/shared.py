@@ -7,15 +7,19 @@ program, with a value for each particle. Outside a filter, a state may carry its
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import pyro.distributions as dist
 import torch
 from pyro.nn import PyroSample
 from torch import Tensor
+from torch.nn import Module
 
 from inference.distributions import Choice, real
 from inference.errors import ModelError, blaming
+from inference.runtime import for_pyro
 from inference.state import State
 
 Values = Mapping[str, Tensor]
@@ -52,10 +56,10 @@ class Shared:
 
     def law(self, model: object) -> Any:
         """The prior, with a batch of one or `[particles, 1]`; or a value that others determine."""
-        if hasattr(self.prior, "sample"):
-            return self.prior.to_event()
+        if hasattr(prior := vars(model).get("_priors", {}).get(self.name, self.prior), "sample"):
+            return for_pyro(prior).to_event()
         with blaming(model, self.name):
-            law = self.prior(model)
+            law = for_pyro(prior(model))
         if not hasattr(law, "sample"):
             return torch.as_tensor(law)
         by_particle = len(law.batch_shape) > 1 and law.batch_shape[1] == 1
@@ -94,6 +98,33 @@ def declare(kind: type) -> None:
             setattr(kind, name, Shared(member.prior, name))
 
 
+def adopt(model: object) -> None:
+    """Declare each `PyroSample` that was assigned to a model, or to a `PyroModule` that it holds.
+    One in a module is named by its path, such as "net.rate"."""
+    own, kind = vars(model), type(model)
+    found = {n: own.pop(n).prior for n, each in [*own.items()] if isinstance(each, PyroSample)}
+    found |= own.get("_pyro_samples", {})
+    own.get("_pyro_samples", {}).clear()
+    for path, part in {**own, **own.get("_modules", {})}.items():
+        for inner, module in part.named_modules(prefix=path) if isinstance(part, Module) else ():
+            for name, prior in (samples := vars(module).get("_pyro_samples", {})).items():
+                if (whole := f"{inner}.{name}") not in own.get("_priors", {}):
+                    found[whole] = (
+                        prior if hasattr(prior, "sample") else partial(_of, prior, module)
+                    )
+                    samples[name] = partial(_of, methodcaller("__getattribute__", whole), model)
+    if found:
+        own["_priors"] = own.get("_priors", {}) | found
+    for name in own.get("_priors", {}).keys() - declared(kind).keys():
+        if hasattr(kind, name):
+            raise ModelError(f"{kind.__name__} has a value for '{name}', so cannot give it a prior")
+        setattr(kind, name, Shared(own["_priors"][name], name))
+
+
+def _of(function: Callable[[Any], Any], owner: object, _: object) -> Any:
+    return function(owner)
+
+
 def declared(kind: type) -> dict[str, Shared]:
     """The shared latents of a model's class, by name."""
     return {name: each for name, each in _members(kind).items() if isinstance(each, Shared)}
@@ -104,7 +135,8 @@ def _members(kind: type) -> dict[str, Any]:
 
 
 def unfixed(model: object) -> dict[str, Shared]:
-    """What a model's class declares, less what is fixed, and then what was `freed`."""
+    """What a model declares, less what is fixed, and then what was `freed`."""
+    adopt(model)
     own = {name: each for name, each in declared(type(model)).items() if name not in vars(model)}
     return {**own, **vars(model).get("_freed", {})}
 
@@ -115,12 +147,13 @@ def switching(model: object) -> dict[str, Switching]:
 
 def fix(model: object, values: Mapping[str, Any]) -> None:
     """Fix some of a model's shared latents. Each value is a number, or a list of numbers."""
+    adopt(model)
     known = declared(type(model))
     for name, value in values.items():
         if name not in known:
             raise ModelError(f"{type(model).__name__} has no shared parameter '{name}'")
         try:
-            setattr(model, name, real(value)[None, None])
+            vars(model)[name] = real(value)[None, None]
         except (TypeError, ValueError):
             raise ModelError(f"the value of '{name}' must be a number, not {value!r}") from None
     for name, value in values.items():
@@ -130,7 +163,7 @@ def fix(model: object, values: Mapping[str, Any]) -> None:
             if not (fits and given.isfinite().all() and law.support.check(given).all()):
                 raise ModelError(f"'{name}' is fixed at {value}, outside the support of its prior")
             with torch.random.fork_rng():
-                setattr(model, name, given if law.sample().is_floating_point() else given.long())
+                vars(model)[name] = given if law.sample().is_floating_point() else given.long()
 
 
 def free(model: object, priors: Mapping[str, Any]) -> None:

@@ -14,13 +14,15 @@ from inference.calibration.folding import folded, repeated
 from inference.calibration.histories import branch, first_histories
 from inference.cloud import Cloud
 from inference.contract import Observation
-from inference.errors import ImpossibleError, ModelError
+from inference.distributions import real
+from inference.errors import ImpossibleError, ModelError, cause_of
 from inference.kalman.ukf import ARRIVALS_AT_ONCE, UKF
 from inference.kalman.unscented import GONE
 from inference.method import Known, Leg, Method, Problem, Update
-from inference.particles.smc import IMPOSSIBLE, SMC
+from inference.particles.smc import IMPOSSIBLE, SMC, JointSMC
 from inference.shared import Values, holding
 from inference.state import State
+from inference.tracing.program import starting_at
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Filters:
     time: float = math.nan
     cause: str = ""
     """Of the first failure."""
+    read_at: float = math.nan
+    """Of the last reading. An agent who is restarted meets it again, but it counts once."""
 
     @property
     def members(self) -> int:
@@ -59,7 +63,7 @@ class Corrected:
 
     filters: Filters
     log_densities: Tensor
-    """`[members, agents]`."""
+    """`[members, agents]`, or `[members, 1]` from a joint filter."""
     presence: Tensor
     """`[members, agents]`."""
     cloud: Callable[[Tensor], Cloud]
@@ -69,7 +73,7 @@ class Corrected:
 
 @dataclass(frozen=True)
 class Bank:
-    """Runs a local method for many values at once, and reports only their evidence."""
+    """Runs a filter for many values at once, and reports only their evidence."""
 
     method: Method[Any]
     histories: int = 6
@@ -78,15 +82,24 @@ class Bank:
     local: ClassVar[bool] = False  # to start an agent afresh would change the evidence
     learns: ClassVar[bool] = True
 
+    def __post_init__(self) -> None:
+        if isinstance(self.method, JointSMC):  # with no moves, its evidence is unbiased
+            object.__setattr__(self, "method", replace(self.method, move=False))
+
+    @property
+    def reads_parts(self) -> bool:
+        return getattr(self.method, "reads_parts", False)
+
     def init(self, problem: Problem) -> Filters:
         name, method = type(self.method).__name__, self.method
-        if problem.sensor.channels is not None or getattr(method, "finds_agents", False):
-            raise ModelError("shared parameters are learned from readings that name their agents")
-        shipped = type(method).__module__.startswith("inference.")
-        if not method.local or (shipped and not isinstance(method, UKF | SMC)):
+        if getattr(method, "finds_agents", False):
             raise ModelError(
-                f"{name} gives no sound evidence for each agent; use the local UKF or SMC"
+                "shared parameters are learned from readings that name their agents, or from a "
+                "closed crowd under JointSMC"
             )
+        own = not type(method).__module__.startswith("inference.")
+        if not (isinstance(method, SMC) or (method.local and (own or isinstance(method, UKF)))):
+            raise ModelError(f"{name} gives no sound evidence; use the local UKF or SMC")
         if not (trial := problem.structure.shared):
             raise ModelError(f"{type(problem.model).__name__} has no shared parameter to learn")
         one = {name: value[:1] for name, value in trial.items()}
@@ -104,6 +117,9 @@ class Bank:
         """With these members' filters and values. The caller sees to the weights."""
         values = {name: value[members] for name, value in belief.values.items()}
         inner = self.method.select(belief.inner, belief.slots(members))
+        if not self.method.local:
+            weights = inner.log_weights.expand(-1, belief.members)[:, members]
+            inner = replace(inner, log_weights=weights)
         return replace(belief, inner=inner, values=values)
 
     def admit(
@@ -113,8 +129,9 @@ class Bank:
             slots = new.repeat(problem.copies)
             given = {site: values[slots] for site, values in known.items()}
             try:
-                seen = sight and sight.select(slots)
-                return self.method.admit(problem, inner, len(slots), given, seen)
+                with starting_at(belief.time):
+                    seen = sight and sight.select(slots)
+                    return self.method.admit(problem, inner, len(slots), given, seen)
             except ImpossibleError as error:
                 raise ImpossibleError(str(error), int(slots[error.slot])) from None
 
@@ -125,13 +142,16 @@ class Bank:
             inner = self.method.select(inner, order.flatten())
             return replace(belief, inner=inner, agents=order.shape[1])
 
-        # New agents are costly, and mostly the same under every value.
+        # A Kalman filter's new agents are costly, and mostly the same under every value. Shared
+        # particles would give the values the same errors.
         first, every = {name: v[:1] for name, v in belief.values.items()}, torch.arange(count)
-        with suppress(ValueError, RuntimeError), holding({}) as read:
-            inner = admit(every, folded(problem, first, count), belief.inner)
-            if not read & first.keys():
-                return joined(belief, inner, every.expand(belief.members, count))
-        for new in torch.split(every, max(1, ARRIVALS_AT_ONCE // belief.members)):
+        if not (sampled := isinstance(self.method, SMC)):
+            with suppress(ValueError, RuntimeError), holding({}) as read:
+                inner = admit(every, folded(problem, first, count), belief.inner)
+                if not read & first.keys():
+                    return joined(belief, inner, every.expand(belief.members, count))
+        at_once = count if sampled or problem.structure.size else ARRIVALS_AT_ONCE // belief.members
+        for new in torch.split(every, max(1, at_once)):
             belief, inner = self._guarded(problem, belief, partial(admit, new), len(new))
             arrivals = torch.arange(belief.members * len(new)).view(belief.members, len(new))
             belief = joined(belief, inner, arrivals)
@@ -174,6 +194,8 @@ class Bank:
                 densities, presence = inner.log_densities, inner.presence
                 return inner, densities, presence, lambda s: inner.select(s).cloud(), statistics
             done = method.update(problem, inner, seen)
+            if not method.local:
+                return _of_joint(done, problem.copies)
             if done.log_densities is None:
                 raise ModelError(f"{type(method).__name__} gives no `log_densities` to learn from")
             cloud = done.cloud
@@ -182,10 +204,13 @@ class Bank:
         belief, found = self._guarded(problem, belief, correct, belief.agents)
         inner, densities, presence, cloud, statistics = found
         shape = (belief.members, belief.agents)
-        densities = densities.reshape(shape) if belief.agents else torch.zeros(shape)
+        densities = densities.reshape(shape[0], -1) if densities.numel() else torch.zeros(shape)
         evidence = densities.masked_fill(~(densities > IMPOSSIBLE / 10), -math.inf).sum(1)
-        weights = belief.log_weights + evidence.view_as(belief.log_weights)
-        belief = replace(belief, inner=inner, log_weights=weights)
+        if belief.read_at != belief.time:
+            belief = replace(
+                belief, log_weights=belief.log_weights + evidence.view_as(belief.log_weights)
+            )
+        belief = replace(belief, inner=inner, read_at=belief.time)
         return Corrected(belief, densities, presence.reshape(shape), cloud, dict(statistics))
 
     def _guarded(
@@ -209,7 +234,9 @@ class Bank:
         while True:
             try:
                 return belief, run(folded(problem, belief.values, agents), belief.inner)
-            except (ValueError, RuntimeError):
+            except (ValueError, RuntimeError) as error:
+                if is_mistake(error):
+                    raise
                 members = torch.arange(belief.members)
                 found = {k: v for half in members.chunk(2) for k, v in faults(half).items()}
                 bad = torch.isin(members, torch.tensor([*found], dtype=torch.long))
@@ -222,3 +249,19 @@ class Bank:
                 failed=failed,
                 cause=belief.cause or str(next(iter(found.values()))),
             )
+
+
+def is_mistake(error: Exception) -> bool:
+    """Whether it is a fault in a program's text, which no other value would mend."""
+    return isinstance(cause_of(error), NameError | AttributeError | TypeError | ImportError)
+
+
+def _of_joint(done: Update[Any], copies: int) -> tuple[Any, ...]:
+    """As `Bank.correct` needs it. Nobody is given up, since the others may depend on them."""
+    state, weights, densities = done.cloud.state, done.cloud.weights, done.log_densities
+
+    def cloud(slots: Tensor) -> Cloud:
+        return Cloud(state.select(slots), weights[:, slots * copies // state.shape[1]], joint=True)
+
+    densities = real([done.statistics["log_evidence"]]) if densities is None else densities
+    return done.belief, densities, torch.ones(state.shape[1]), cloud, done.statistics

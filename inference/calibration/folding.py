@@ -7,14 +7,13 @@ folded into the particle axis, so Pyro's fixed cost is paid once for the whole b
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import torch
 from pyro import poutine
 from pyro.distributions.torch_distribution import TorchDistribution
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import get_plates
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from inference.contract import Model, Observation, Sensor
@@ -23,29 +22,22 @@ from inference.method import Problem
 from inference.shared import Values, holding
 from inference.state import State
 from inference.tracing import program
-from inference.tracing.handlers import Site
+from inference.tracing.handlers import Site, is_random
 from inference.tracing.regrouped import Grouping, regroup
+from inference.wrapping import Wrapper, rename
 
 
 def folded(problem: Problem, values: Values, agents: int) -> Problem:
     """Slot `copy * agents + agent` follows that agent under `values[name][copy]`."""
     copies = len(next(iter(values.values())))
-    # Faults are reported under the names of the user's own classes.
     model, sensor = _Model(problem.model, values, copies), _Sensor(problem, values, copies, agents)
-    for wrapper, own in ((model, problem.model), (sensor, problem.sensor)):
-        wrapper.__class__ = _named(type(wrapper), type(own).__name__)
     return replace(problem, model=model, sensor=sensor, copies=copies)
-
-
-@cache
-def _named(kind: type, name: str) -> type:
-    return type(name, (kind,), {})
 
 
 def sensor_noise(problem: Problem, values: Values) -> Tensor | float:
     """`[copies]` if the values decide it, and otherwise the sensor's own figure."""
     copies, sensor = len(next(iter(values.values()))), problem.sensor
-    one = problem.structure.trial.map(lambda v: v[:1, :1].expand(copies, 1, *v.shape[2:]))
+    one = problem.structure.trial.map(lambda v: v[:1].expand(copies, *v.shape[1:]))
     with holding(values) as read, poutine.block():
         law = sensor.distribution(one)
     with suppress(NotImplementedError):
@@ -68,7 +60,7 @@ class _Fold(Messenger):
         self.grouping = grouping
 
     def _pyro_sample(self, site: Site) -> None:
-        if site_is_subsample(site) or site["infer"].get("_deterministic"):
+        if not is_random(site):
             site["stop"] = True
             return
         site["fn"] = regroup(site["fn"], self.grouping)
@@ -77,7 +69,7 @@ class _Fold(Messenger):
                 site[part] = self.grouping.for_filter(site[part], axes)
 
     def _pyro_post_sample(self, site: Site) -> None:
-        if not site["stop"]:
+        if is_random(site):
             site["value"] = self.grouping.for_program(site["value"], site["fn"].event_dim)
 
 
@@ -97,11 +89,10 @@ def _for_filter(state: State, grouping: Grouping) -> State:
     return state.map(lambda v: v.reshape(*grouping.filter_shape, *v.shape[2:]))
 
 
-class _Model(Model):
+class _Model(Wrapper):
     def __init__(self, model: Model, values: Values, copies: int) -> None:
-        self.model, self.values, self.copies = model, values, copies
-        self.time_step, self.attributes = model.time_step, model.attributes
-        self.approximated, self.together = model.approximated, model.together
+        super().__init__(model)
+        self.values, self.copies = values, copies
 
     def start(self, midway: bool) -> State:
         sizes = {plate.name: plate.size for plate in get_plates()}
@@ -126,6 +117,14 @@ class _Sensor(Sensor):
         self.problem, self.sensor = problem, (sensor := problem.sensor)
         self.values, self.copies, self.agents = values, copies, agents
         self.measures, self.noise, self.patience = sensor.measures, sensor.noise, sensor.patience
+        self.channels = None if sensor.channels is None else [*sensor.channels] * copies
+        rename(self, sensor)
+
+    def _grouped(self, state: State) -> tuple[State, Grouping]:
+        """The program's state, and how the slots of its reading are grouped."""
+        state, grouping = _for_program(state, self.copies)
+        channels = self.sensor.channels
+        return state, grouping if channels is None else grouping._replace(agents=len(channels))
 
     @cached_property
     def slot_noise(self) -> Tensor | float:
@@ -134,12 +133,12 @@ class _Sensor(Sensor):
         return noise.repeat_interleave(self.agents) if isinstance(noise, Tensor) else noise
 
     def distribution(self, state: State) -> TorchDistribution:
-        state, grouping = _for_program(state, self.copies)
+        state, grouping = self._grouped(state)
         with _running(self.values, grouping), blaming(self.sensor, "distribution"):
             law: TorchDistribution = regroup(self.sensor.distribution(state), grouping)
         return law
 
     def observe(self, state: State, observation: Observation) -> None:
-        state, grouping = _for_program(state, self.copies)
+        state, grouping = self._grouped(state)
         with _running(self.values, grouping), blaming(self.sensor, "observe"):
             self.sensor.observe(state, observation.select(torch.arange(grouping.agents)))

@@ -24,23 +24,30 @@ class Hill(NamedTuple):
     """A generous guess at the log density of its summit."""
 
 
-def hills(points: Tensor, heights: Tensor) -> list[Hill]:
+def hills(points: Tensor, heights: Tensor, noisy: bool = False) -> list[Hill]:
     """Each point `[count, axes]` joins its nearest higher one, unless it is a peak: higher than
-    its neighbours, and parted from that point by a valley. Impossible points join no hill."""
+    its neighbours, and parted from that point by a valley. Impossible points join no hill.
+
+    `noisy` heights are unbiased estimates, of which any one may be far too low. A valley is then
+    judged by the means of neighbourhoods.
+    """
     order = heights.argsort(descending=True, stable=True)
     points, heights, (count, axes) = points[order], heights[order], points.shape
     tree, rows = KDTree(points.numpy()), torch.arange(count)
     radii, near = map(torch.as_tensor, tree.query(tree.data, min(3 + 3 * axes, count)))
     higher, possible = near < rows.unsqueeze(1), heights > -math.inf
     parents = torch.where(higher.any(1), near[rows, higher.int().argmax(1)], rows)
-    # A noisy likelihood has valleys everywhere. It shows between the highest points and the next.
+    ground = heights[near].logsumexp(1) - math.log(near.shape[1]) if noisy else heights
+    # A jagged likelihood has valleys everywhere. It shows between the highest points and the next.
     rough = (heights[:TOP] - heights[near[:TOP, 1]]).abs().nanmedian()
     valley = VALLEY * (1 + min(float(rough), MOST_ROUGH))
     for row in rows[(parents == rows) & possible][1:].tolist():
         gap, nearest = (points[:row] - points[row]).norm(dim=1).min(0)
         way = points[row].lerp(points[nearest], torch.linspace(0.1, 0.9, 9).unsqueeze(1))
-        lowest = heights[tree.query(way.numpy())[1]].min()
-        if lowest > heights[row] - valley and gap < GAP * radii[row, -1]:
+        offsets, beside = tree.query(way.numpy())
+        # A lucky point is far from any higher one, so only an empty stretch is a gap.
+        gap = 2 * float(offsets.max()) if noisy else gap
+        if ground[beside].min() > ground[row] - valley and gap < GAP * radii[row, -1]:
             parents[row] = nearest
     for _ in range(count.bit_length()):
         parents = parents[parents]

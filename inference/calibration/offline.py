@@ -13,9 +13,20 @@ from torch import Tensor
 
 from inference.calibration.doubts import MOST_MISSED, doubts
 from inference.calibration.likelihood import Likelihood, Runner
-from inference.calibration.population import Population, Proposal, resampled, worth
+from inference.calibration.noise import PAIRS
+from inference.calibration.population import (
+    Population,
+    Proposal,
+    resampled,
+    shuffled,
+    tempered,
+    worth,
+)
 from inference.calibration.prior import Prior
-from inference.errors import ModelError
+from inference.calibration.replicates import POSTERIOR, PRIOR, parts
+from inference.errors import Approximation, ModelError
+from inference.filtering.trees import datasets, for_either_arviz
+from inference.particles.smc import SMC
 from inference.runtime import seeded
 
 if TYPE_CHECKING:
@@ -30,18 +41,26 @@ NOTE = (
     "Each chain is an independent run of population Monte Carlo. Its draws are resampled from "
     "weighted points, whose effective number is sample_stats.effective_draws."
 )
+NOTES = {
+    PRIOR: "Runs of the model that have seen no reading, one for each draw of the prior.",
+    POSTERIOR: "Each reading as forecast from the earlier ones, under each draw of the posterior.",
+    "log_likelihood": "One-step-ahead log densities, which sum to each draw's log likelihood.",
+}
+TUNED_STAGES = (1, 2, 3, 4, 6, 8, 12, 16, 24)  # after which SMC's particles are chosen again
 
 
 def calibrate(
     likelihood: Likelihood,
     *,
     chains: int = 4,
-    draws: int = 200,
+    draws: int | None = None,
     seed: int = 0,
     runner: Runner | None = None,
     on_stage: Callable[[int, float], None] | None = None,
-) -> xarray.DataTree:
-    """The groups `posterior` and `prior`, `[chain, draw, ...]` by name, and `sample_stats`.
+    predictive: bool = True,
+) -> Any:
+    """The groups `posterior` and `prior`, `[chain, draw, ...]` by name, and `sample_stats`, in a
+    tree that the installed ArviZ takes.
 
     A chain goes on until it has weighed each mode that it has seen and its points are worth `draws`
     independent ones, or for 30 stages. `sample_stats` has each chain's `log_evidence`,
@@ -50,17 +69,22 @@ def calibrate(
 
     Args:
         likelihood: It holds the model, with its priors, and the readings.
+        draws: In each chain. By default 200, or 100 for a joint filter of a long record.
         runner: Runs the banks of a stage, for those who spread or store that work.
         on_stage: Is told each finished stage's number, and the share of the draws that is won.
+        predictive: Whether to add `observed_data`, `prior_predictive`, `posterior_predictive` and
+            `log_likelihood`, which costs a filter for each draw.
     """
+    draws = likelihood.usual_draws if draws is None else draws
     if min(chains, draws) < 1 or seed < 0:
         raise ValueError("chains and draws must be at least 1, and seed at least 0")
     prior, name = Prior(likelihood.model), type(likelihood.model).__name__
     if not (axes := len(prior.axes)):
         raise ModelError(f"{name} has no shared parameter to learn")
     size = max(LEAST_POINTS, POINTS_AN_AXIS * axes, min(int(POINTS_A_DRAW * draws), MOST_POINTS))
-    first = Proposal(int(FIRST_STAGE * size))
+    first, noisy = Proposal(int(FIRST_STAGE * size)), isinstance(likelihood.method, SMC)
     pools: dict[int, Population] = {}
+    likelihood.method = likelihood.noise.first if likelihood.noise else likelihood.method
     going, stages, failures, cause = list(range(chains)), [0] * chains, [0] * chains, ""
     for number in range(1, MOST_STAGES + 1):
         proposals, points = [], []
@@ -70,18 +94,24 @@ def calibrate(
                 proposals.append(proposal)
                 points.append(proposal.draw(prior))
         heights, failed, why = _evaluated(likelihood, prior, torch.cat(points), runner, seed)
-        cause, parts = cause or why, torch.split(torch.arange(len(heights)), [*map(len, points)])
+        cause, shares = cause or why, torch.split(torch.arange(len(heights)), [*map(len, points)])
         with seeded(seed, STREAM):
             for n, chain in enumerate(going):
-                new = Population.of(prior, proposals[n], points[n], heights[parts[n]])
+                new = Population.of(prior, proposals[n], points[n], heights[shares[n]], noisy)
                 pools[chain] = pools[chain].joined(prior, new) if number > 1 else new
-                failures[chain] += int(failed[parts[n]].sum())
+                failures[chain] += int(failed[shares[n]].sum())
                 stages[chain] = number
             worths = [worth(pool.log_weights) for pool in pools.values()]
             going = [
                 n for n in going if worths[n] < draws or pools[n].heavy or not pools[n].settled
             ]
-        if not all(worths) and number >= (MOST_STAGES if any(worths) else MOST_BARREN):
+        rising = False
+        if likelihood.noise and going and number in TUNED_STAGES:
+            with seeded(seed, STREAM, chains, number):
+                values = prior.at(_promising([*pools.values()]))[0]
+            # Early values are far from the posterior, where the noise is far greater.
+            rising = likelihood.tune(values, runner, 2 if number < 3 and any(worths) else 4)
+        if not all(worths) and number >= (MOST_STAGES if any(worths) else MOST_BARREN + rising):
             tried = sum(len(pool.points) for pool in pools.values())
             why = f"; {sum(failures)} filters failed, the first with: {cause}" if cause else ""
             how = "nearly all" if any(worths) else "all"
@@ -94,15 +124,54 @@ def calibrate(
         if not going:
             break
     with seeded(seed, STREAM, chains, 0):
-        tree = _tree(prior, [*pools.values()], draws, stages, failures, cause)
+        tree, drawn = _tree(prior, [*pools.values()], draws, stages, failures, cause)
         found = [*doubts(prior, [*pools.values()], draws, sum(failures), cause)]
         best = max(pools.values(), key=lambda pool: float(pool.heights.max()))
         values = prior.at(best.points[best.heights.argmax()][None])[0]
     found += likelihood.audit(values)
+    if likelihood.noise:
+        particles, variance = getattr(likelihood.method, "particles"), likelihood.noise.variance  # noqa: B009
+        tree["sample_stats"].attrs |= {"particles": particles, "evidence_variance": variance}
+    if predictive and likelihood.readings:
+        try:
+            tree.update(_predictive(likelihood, prior, drawn, chains, runner, seed))
+        except ModelError as error:  # no reason to lose a finished posterior
+            said = f"the readings could not be replicated, so there is no predictive check: {error}"
+            found.append(Approximation("replicates", name, None, said))
     tree["posterior"].attrs["approximations"] = json.dumps([*map(asdict, found)])
     for approximation in found:
         approximation.warn()
-    return tree
+    return for_either_arviz(tree)
+
+
+def _promising(pools: Sequence[Population]) -> Tensor:
+    """Some points from the posterior or, while that rests on too few, from near it."""
+    weights = torch.cat([pool.log_weights for pool in pools])
+    points = torch.cat([pool.points for pool in pools])
+    return points[resampled(tempered(weights, PAIRS), PAIRS)] if worth(weights) else points[:PAIRS]
+
+
+def _predictive(
+    likelihood: Likelihood,
+    prior: Prior,
+    drawn: Sequence[Tensor],
+    chains: int,
+    runner: Runner | None,
+    seed: int,
+) -> dict[str, xarray.DataTree]:
+    """`drawn` has the points of the prior's draws and of the posterior's."""
+    import xarray
+
+    found = []
+    for group, points in zip((PRIOR, POSTERIOR), drawn, strict=True):
+        with seeded(seed, STREAM):
+            values = prior.at(points)[0]
+        columns = likelihood.evaluate(values, runner, group).log_likelihood
+        found.append(columns.view(chains, len(points) // chains, columns.shape[1]))
+    groups = datasets([*parts(likelihood.readings, likelihood.method.local, *found)])
+    return {
+        n: xarray.DataTree(each.assign_attrs(note=NOTES.get(n, ""))) for n, each in groups.items()
+    }
 
 
 def _next(pool: Population, size: int) -> Proposal:
@@ -134,7 +203,8 @@ def _tree(
     stages: list[int],
     failures: list[int],
     cause: str,
-) -> xarray.DataTree:
+) -> tuple[xarray.DataTree, list[Tensor]]:
+    """The tree, and the points of its prior and of its posterior."""
     import xarray  # slow to import
 
     def dataset(points: Tensor) -> xarray.Dataset:
@@ -150,7 +220,7 @@ def _tree(
     for pool in pools:
         order = pool.points[:, 0].argsort()  # so that resampling adds little noise to the shares
         rows = order[resampled(pool.log_weights[order], draws, float(torch.rand(())))]
-        chosen.append(pool.points[rows][torch.randperm(draws)])
+        chosen.append(pool.points[shuffled(rows)])
     statistics: dict[str, Any] = {
         "log_evidence": [float(pool.log_weights.logsumexp(0)) for pool in pools],
         "effective_draws": [worth(pool.log_weights) for pool in pools],
@@ -160,10 +230,10 @@ def _tree(
     }
     by_chain = {name: ("chain", values) for name, values in statistics.items()}
     chains = {"chain": list(range(len(stages)))}
-    return xarray.DataTree.from_dict(
-        {
-            "posterior": dataset(torch.cat(chosen)).assign_attrs(note=NOTE),
-            "prior": dataset(prior.draw(len(stages) * draws)),
-            "sample_stats": xarray.Dataset(by_chain, chains, {"first_failure": cause}),
-        }
-    )
+    drawn = [prior.draw(len(stages) * draws), torch.cat(chosen)]
+    groups = {
+        "posterior": dataset(drawn[1]).assign_attrs(note=NOTE),
+        "prior": dataset(drawn[0]),
+        "sample_stats": xarray.Dataset(by_chain, chains, {"first_failure": cause}),
+    }
+    return xarray.DataTree.from_dict(groups), drawn

@@ -14,12 +14,13 @@ from inference.calibration.bank import Bank, Corrected, Filters
 from inference.calibration.doubts import MOST_MISSED, unrenewed
 from inference.calibration.folding import sensor_noise
 from inference.calibration.past import Past
-from inference.calibration.population import Population, Proposal, resampled, worth
+from inference.calibration.population import Population, Proposal, resampled, shuffled, worth
 from inference.calibration.prior import Prior
 from inference.cloud import Cloud
 from inference.contract import Observation
 from inference.errors import Approximation, ModelError
 from inference.method import Known, Leg, Method, Problem, Update
+from inference.particles.smc import SMC
 from inference.settings import Configurable, setting
 from inference.shared import carry, switching
 
@@ -79,7 +80,7 @@ class Learning(Configurable):
     Each estimate has their posterior as `shared`, and its cloud carries them into forecasts.
 
     Args:
-        method: The local UKF or local SMC, which is run for each value.
+        method: The local UKF or SMC, which is run for each value.
         values: How many values of the parameters the bank holds.
         window: The most readings that are replayed for new values, which bounds time and memory.
             Older ones count through a normal fit to each mode of the posterior that they had given.
@@ -91,8 +92,17 @@ class Learning(Configurable):
     window: int = setting(200, ge=2, offered={"le": 100_000})
     histories: int = setting(6, ge=2, offered={"le": 256})
 
-    local: ClassVar[bool] = True
     learns: ClassVar[bool] = True
+
+    @property
+    def local(self) -> bool:
+        """As for its `method`."""
+        return self.method.local
+
+    @property
+    def reads_parts(self) -> bool:
+        """As for its `method`."""
+        return self._bank.reads_parts
 
     @property
     def _bank(self) -> Bank:
@@ -103,7 +113,7 @@ class Learning(Configurable):
         if prior.axes:
             points = (proposal := Proposal(self.values)).draw(prior)
             values, density = prior.at(points)
-            drawn = Population.of(prior, proposal, points, density)
+            drawn = Population.of(prior, proposal, points, density, isinstance(self.method, SMC))
         else:  # only states that switch
             values, nought = {}, torch.zeros(1)
             drawn = Population(
@@ -134,6 +144,7 @@ class Learning(Configurable):
         self, problem: Problem, belief: LearningBelief, observation: Observation
     ) -> Update[LearningBelief]:
         before = belief.log_weights.log_softmax(0).unsqueeze(1)
+        again = belief.filters.read_at == belief.filters.time
         met = done = self._bank.correct(problem, belief.filters, observation)
         failures = int(done.filters.failed.sum()) - belief.dead
         belief = _noted(belief, done.filters, "correct", observation)
@@ -151,7 +162,7 @@ class Learning(Configurable):
         total = float(belief.population.log_weights.logsumexp(0))
         dead = int(belief.filters.failed.sum())
         belief = replace(belief, log_total=total, rest=max(belief.rest - 1, 0), dead=dead)
-        belief = self._remembered(belief)
+        belief = belief if again else self._remembered(belief)
         statistics = met.statistics | {"log_evidence": evidence, "effective_values": effective}
         statistics |= {"renewals": float(renews), "failures": failures}
         if renews and "nis" in statistics:
@@ -163,7 +174,8 @@ class Learning(Configurable):
         if isinstance(noise, Tensor):
             statistics["sensor_noise"] = float(shared[1] @ noise)
         cloud = _cloud(belief, done)
-        return Update(belief, cloud, statistics, densities, shared=shared, approximations=doubts)
+        by_agent = densities if self.local else None
+        return Update(belief, cloud, statistics, by_agent, shared=shared, approximations=doubts)
 
     def shared(
         self, belief: LearningBelief, draws: int
@@ -172,7 +184,7 @@ class Learning(Configurable):
         if not belief.past:
             return {}
         times, past = zip(*belief.past, strict=True)
-        rows = torch.randperm(PAST_DRAWS)[torch.arange(draws) % PAST_DRAWS]
+        rows = torch.arange(draws) % PAST_DRAWS
         found: dict[str, tuple[str, list[Any], Tensor]] = {}
         for name in past[0]:
             over_time = torch.stack([each[name][rows] for each in past], 1)
@@ -186,7 +198,7 @@ class Learning(Configurable):
         return self.method, best.inner, best.values
 
     def _remembered(self, belief: LearningBelief) -> LearningBelief:
-        rows = _spaced(belief, PAST_DRAWS)
+        rows = shuffled(_spaced(belief, PAST_DRAWS))
         now = belief.filters.time, {n: v[rows, 0] for n, v in belief.filters.values.items()}
         # The stride doubles whenever the record is full. Its last entry is always the latest.
         count = belief.updates
@@ -213,7 +225,7 @@ class Learning(Configurable):
                 step = getattr(self._bank, name)
                 found = step(*[problem] * (name != "select"), filters, *arguments)
                 filters = found.filters if name == "correct" else found
-            drawn = Population.of(prior, proposal, points, density)
+            drawn = Population.of(prior, proposal, points, density, isinstance(self.method, SMC))
             stage = (new := replace(belief, filters=filters, drawn=drawn)).population
             pool, effective = pool.joined(prior, stage), worth(stage.log_weights)
             # Values that lack a mode can have the more even weights.

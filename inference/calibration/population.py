@@ -66,6 +66,11 @@ def resampled(log_weights: Tensor, count: int, offset: float = 0.5) -> Tensor:
     return systematic(weights, torch.tensor([offset], dtype=torch.float64), count)[:, 0]
 
 
+def shuffled(rows: Tensor) -> Tensor:
+    """In a random order, but with the copies of a row together, where an ESS will see them."""
+    return rows[torch.rand(int(rows.max()) + 1)[rows].argsort(stable=True)]
+
+
 def moments(points: Tensor, weights: Tensor, wider: Tensor) -> tuple[Tensor, Tensor]:
     """Means and covariances for weights `[..., count]`. Where those rest on very few points, the
     covariance leans on the `wider` one."""
@@ -174,12 +179,18 @@ class Population:
     """`[count]`: the log intensity of that stage alone."""
     unit: Tensor
     """`[axes]`: the lengths in which nearness is judged."""
+    noisy: bool = False
+    """Whether the heights are estimates from particles."""
 
     @staticmethod
-    def of(prior: Prior, proposal: Proposal, points: Tensor, heights: Tensor) -> Population:
+    def of(
+        prior: Prior, proposal: Proposal, points: Tensor, heights: Tensor, noisy: bool = False
+    ) -> Population:
         intensity = proposal.log_intensity(prior, points)
         stages = torch.zeros(len(points), dtype=torch.long)
-        return Population(points, heights, proposal, intensity, stages, intensity, prior.unit)
+        return Population(
+            points, heights, proposal, intensity, stages, intensity, prior.unit, noisy
+        )
 
     def joined(self, prior: Prior, new: Population) -> Population:
         first, second = self.proposal, new.proposal
@@ -193,6 +204,7 @@ class Population:
             torch.cat([self.stages, new.stages + self.stages[-1] + 1]),
             torch.cat([self.own_intensity, new.own_intensity]),
             self.unit,
+            self.noisy,
         )
 
     @cached_property
@@ -238,7 +250,7 @@ class Population:
     def _hills(self) -> list[Hill]:
         """The hills that are not hopeless, with each false peak joined to the one it is part of."""
         kept: list[tuple[Hill, Normals]] = []
-        for hill in hills(self.points / self.unit, self.heights):
+        for hill in hills(self.points / self.unit, self.heights, self.noisy):
             if hill.hope < self.heights.max() - HOPELESS:
                 continue
             n = next((n for n, each in enumerate(kept) if self._part_of(hill, *each)), len(kept))

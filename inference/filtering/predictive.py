@@ -4,6 +4,7 @@ A posterior has seen the reading, so its replicates fit whatever the model is.
 """
 
 import math
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
@@ -16,11 +17,12 @@ from inference.errors import blaming
 from inference.filtering.estimate import Estimate
 from inference.filtering.forecast import roll_forward
 from inference.filtering.trees import GroupPart
-from inference.method import Problem, Update
+from inference.method import Known, Problem, Update
 from inference.occupancy import Numbers
 from inference.shared import carried, holding
 
-DRAWS = 100
+DRAWS, NUDGE = 100, 1e-9
+TRAILING = 0.2  # the weight of the latest reading in a trailing mean
 
 Replicates = tuple[Tensor, Tensor]
 """Draws `[draws, slots, ...]`, and the log density `[draws, slots]` of what was read under each."""
@@ -39,15 +41,19 @@ def from_cloud(
     problem: Problem, cloud: Cloud, before: Estimate, time: float, read: Tensor
 ) -> Replicates:
     """`read` is laid out by the slots of `before`, or by channel."""
-    named = problem.sensor.channels is None  # whoever is read by name has stayed
-    span = [time - before.time]
-    ahead = roll_forward(problem.model, cloud, before.known, span, DRAWS, stride=1, staying=named)[
-        0
-    ]
-    state = ahead.draw(DRAWS) if named else ahead.draw_with_absence(DRAWS)
-    with blaming(problem.sensor, "distribution"), holding(carried(state)):
-        law = problem.sensor.distribution(state).expand((DRAWS, len(read)))
+    law = law_ahead(problem, cloud, before.known, time - before.time, DRAWS)
+    with blaming(problem.sensor, "distribution"):
+        law = law.expand((DRAWS, len(read)))
         return law.sample(), law.log_prob(read)
+
+
+def law_ahead(problem: Problem, cloud: Cloud, known: Known, span: float, draws: int) -> Any:
+    """The law of a reading a `span` later, for each of some `draws` of the cloud."""
+    named = problem.sensor.channels is None  # whoever is read by name has stayed
+    (ahead,) = roll_forward(problem.model, cloud, known, [span], draws, stride=1, staying=named)
+    state = ahead.draw(draws) if named else ahead.draw_with_absence(draws)
+    with blaming(problem.sensor, "distribution"), holding(carried(state)):
+        return problem.sensor.distribution(state)
 
 
 def from_prediction(problem: Problem, update: Update[Any], slots: Tensor) -> Replicates | None:
@@ -72,29 +78,36 @@ def from_prediction(problem: Problem, update: Update[Any], slots: Tensor) -> Rep
 def predictive_rows(
     time: float, ids: list[str], read: Tensor, last: Tensor, chains: list[Replicates]
 ) -> list[GroupPart]:
-    """What was `read`, `[ids, ...]`, beside its replicates. `last` is `[ids, 2, ...]`: each id's
-    reading before, and a trailing mean of its readings.
+    """As `described` gives them, and the log densities, which are the same in every draw."""
+    replicates, densities = (torch.stack(each).double() for each in zip(*chains, strict=True))
+    pointwise = densities.logsumexp(1, keepdim=True) - math.log(densities.shape[1])
+    # ArviZ 1 refuses to smooth weights that are all equal.
+    apart = pointwise + NUDGE * torch.linspace(-1, 1, densities.shape[1]).unsqueeze(-1)
+    return [
+        *described(time, ids, read, last, {"posterior_predictive": replicates}),
+        GroupPart("log_likelihood", time, ids, {"reading": apart.numpy()}),
+    ]
+
+
+def described(
+    time: float, ids: list[str], read: Tensor, last: Tensor, groups: Mapping[str, Tensor]
+) -> Iterator[GroupPart]:
+    """What was `read`, `[ids, ...]`, beside its replicates `[chains, draws, ids, ...]` by group.
+    `last` is `[ids, 2, ...]`: each id's reading before, and a trailing mean of its readings.
 
     Readings of many agents spread far more widely than any forecast errs, so a wrong model shows
     only in other forms: the `step` from the last reading; the `miss`, which is the distance from
     the predictive mean in standard deviations; and `onward`, the part of that miss which lies the
     way that the readings had been going.
     """
-    replicates, densities = (torch.stack(each).double() for each in zip(*chains, strict=True))
-    read, last, trailing = (each.reshape(replicates.shape[2:]) for each in (read, *last.unbind(1)))
+    replicates = groups["posterior_predictive"].flatten(0, 1)
+    read, last, trailing = (each.reshape(replicates.shape[1:]) for each in (read, *last.unbind(1)))
     heading = torch.nn.functional.normalize((last - trailing).reshape(len(ids), -1))
-    centre, spread = replicates.mean((0, 1)), replicates.std((0, 1))
-
-    def described(group: str, values: Tensor, leading: int) -> GroupPart:
+    replicates = replicates[~replicates.isnan().flatten(1).any(1)]
+    centre, spread = replicates.mean(0), replicates.std(0)
+    for group, values in {"observed_data": read, **groups}.items():
         standard = (values - centre) / torch.where(spread > 0, spread, 1.0)
-        standard = standard.reshape(*values.shape[: leading + 1], -1)
+        standard = standard.reshape(*values.shape[: values.dim() - read.dim() + 1], -1)
         miss, onward = standard.norm(dim=-1), (standard * heading).sum(-1)
         shown = {"reading": values, "step": values - last, "miss": miss, "onward": onward}
-        return GroupPart(group, time, ids, {name: each.numpy() for name, each in shown.items()})
-
-    pointwise = densities.logsumexp(1, keepdim=True) - math.log(densities.shape[1])
-    return [
-        described("observed_data", read, 0),
-        described("posterior_predictive", replicates, 2),
-        GroupPart("log_likelihood", time, ids, {"reading": pointwise.expand_as(densities).numpy()}),
-    ]
+        yield GroupPart(group, time, ids, {name: each.numpy() for name, each in shown.items()})

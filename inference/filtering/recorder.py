@@ -17,6 +17,7 @@ from inference.errors import blaming
 from inference.filtering.estimate import Estimate
 from inference.filtering.predictive import (
     DRAWS,
+    TRAILING,
     Replicates,
     from_cloud,
     from_numbers,
@@ -33,10 +34,9 @@ if TYPE_CHECKING:
     import xarray
 
 PAST_TIMES, ROWS_A_PAST_TIME, ROWS_NOW = 25, 20, 100
-TRAILING = 0.2  # the weight of the latest reading in the trailing mean
 # ArviZ cannot know what kind of draws it is given.
 PARTICLES = (
-    "Draws are shuffled particles: judge them by sample_stats, not by autocorrelation ESS. "
+    "Draws are resampled particles, whose copies lie together. Their ESS is an upper bound. "
     "R-hat compares independent runs, so it needs two or more chains."
 )
 CHAINS = "Draws are the sampler's Markov chains, in order."
@@ -63,6 +63,8 @@ class Recorder:
         self._last_read = Reading(0.0, [], torch.zeros(0))
 
     def add(self, before: Estimate | None, now: Estimate, updates: Updates) -> None:
+        if (read := now.observation).missing is not None:  # only whole rows have replicates
+            now = replace(now, observation=replace(read, seen=read.complete, missing=None))
         restarts = len(now.restarted)
         self._statistics.add(now.time, [{"restarts": restarts, **own} for own in now.statistics])
         last = self._remember(now)
@@ -153,7 +155,9 @@ class Recorder:
         model, known = self._problem.model, {k: v[agents] for k, v in now.known.items()}
         with blaming(model, "reported"), holding(typical(now.cloud.centres.state)):
             clouds = [cloud.select(agents) for cloud in now.chains]
-            chains = [model.reported(cloud, bare(cloud.draw(DRAWS)), known) for cloud in clouds]
+            # Left in their order, a particle's copies lie together, where an ESS will see them.
+            ordered = [c if c.exact or now.shared else replace(c, chain=True) for c in clouds]
+            chains = [model.reported(cloud, bare(cloud.draw(DRAWS)), known) for cloud in ordered]
         fields = {name: np.stack([c[name] for c in chains]) for name in chains[0]}
         del fields["present"]
         return GroupPart("posterior", now.time, [now.ids[slot] for slot in agents.tolist()], fields)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from inference.contract import Observation, Reading
 from inference.distributions import real
+from inference.errors import ModelError
 from inference.method import Known
 
 ENTRY_TIME = "entry_time"
@@ -19,6 +20,9 @@ ENTRY_TIME = "entry_time"
 GRACE = 1.5
 # The weight of the latest gap in an agent's usual gap.
 GAP_UPDATE = 0.25
+WHOLE = "the model runs only on its whole crowd, as one with a table by agent does"
+ROWS = "Use whole numbers as ids, or list the ids in `known` in the order of the table"
+OPEN = "For a crowd that changes, make each agent's row a known attribute, and index by that"
 
 
 @dataclass
@@ -36,6 +40,7 @@ class Roster:
     def __init__(self, known: Mapping[str, Mapping[str, float]]) -> None:
         self.members: list[Member] = []
         self._known = known
+        self._places: dict[str, int] = {}
         self._known_sites = sorted({site for row in known.values() for site in row} - {ENTRY_TIME})
         entries = {agent: row.get(ENTRY_TIME, math.nan) for agent, row in known.items()}
         timed = sorted((time, agent) for agent, time in entries.items() if not math.isnan(time))
@@ -65,11 +70,21 @@ class Roster:
         return entries
 
     def expect(self, agents: int, time: float) -> None:
-        """Make a crowd of so many: the known ids, and then "0", "1" and so on. Those with no entry
-        time of their own enter at `time`."""
-        ids = [*dict.fromkeys([*self._known, *map(str, range(agents))])][:agents]
-        entries = {agent: self._expected.get(agent, time) for agent in ids}
+        """Make a crowd of so many. Those with no entry time of their own enter at `time`."""
+        entries = {a: self._expected.get(a, time) for a in closed_crowd(self._known, agents)}
         self._expected = dict(sorted(entries.items(), key=lambda entry: entry[1]))
+
+    def seat(self, agents: int, time: float, read: Sequence[str]) -> None:
+        """Make the crowd of a model that has tables by agent: all of it at once, in their order.
+        If everyone is `read` at this first `time`, they join by their readings."""
+        ids = closed_crowd([*self._known, *read], agents)
+        if strangers := {a for a in read if not a.isdecimal()} - self._known.keys():
+            raise ModelError(f"{WHOLE}, but '{min(strangers)}' has no row. {ROWS}")
+        if len(entries := {self._expected.get(agent, time) for agent in ids}) > 1:
+            raise ModelError(f"{WHOLE}, so its agents cannot enter at different times. {OPEN}")
+        self._places = {agent: place for place, agent in enumerate(ids)}
+        seen = entries == {time} and set(read) == set(ids) and not self._expected
+        self._expected = {} if seen else dict.fromkeys(ids, min(entries))
 
     def forget_entries_before(self, time: float) -> None:
         """They can still join at a reading."""
@@ -82,7 +97,14 @@ class Roster:
         for member in members:
             self._expected.pop(member.id, None)
             self.members.append(member)
-        return self.keep(sorted(range(len(self.members)), key=lambda i: _rank(self.members[i].id)))
+        ranks = [(self._places.get(agent, 0), _rank(agent)) for agent in self.ids]
+        return self.keep(sorted(range(len(ranks)), key=ranks.__getitem__))
+
+    def in_order(self, ids: Iterable[str]) -> list[str]:
+        """Newcomers as the model's tables have them, if it has any."""
+        if self._places and (strangers := set(ids) - self._places.keys()):
+            raise ModelError(f"{WHOLE}, but '{min(strangers)}' is one too many. {OPEN}")
+        return sorted(ids, key=lambda agent: self._places.get(agent, 0))
 
     def keep(self, slots: Sequence[int]) -> Tensor:
         self.members = [self.members[slot] for slot in slots]
@@ -91,10 +113,11 @@ class Roster:
 
     def snapshot(self) -> tuple[Any, ...]:
         members = [(m.id, m.last_read, m.usual_gap, m.misses) for m in self.members]
-        return list(zip(*members, strict=True)), dict(self._expected), self._latest_usual_gap
+        columns = list(zip(*members, strict=True))
+        return columns, dict(self._expected), self._latest_usual_gap, self._places
 
     def restore(self, snapshot: tuple[Any, ...]) -> None:
-        columns, expected, self._latest_usual_gap = snapshot
+        columns, expected, self._latest_usual_gap, self._places = snapshot
         self.members = [Member(*member) for member in zip(*columns, strict=True)]
         self._expected = dict(expected)
         vars(self).pop("known", None)
@@ -125,7 +148,17 @@ def align(reading: Reading, slots: Sequence[str]) -> Observation:
     rows = {name: row for row, name in enumerate(reading.ids)}
     index = torch.tensor([rows.get(name, len(rows)) for name in slots], dtype=torch.long)
     padded = torch.cat([reading.values, reading.values.new_zeros(1, *reading.values.shape[1:])])
-    return Observation.on_time(padded[index], index < len(rows))
+    observation = Observation.on_time(values := padded[index], index < len(rows))
+    if values.dim() > 1 and (missing := values.isnan()).any():
+        return replace(observation, values=values.nan_to_num(), missing=missing)
+    return observation
+
+
+def closed_crowd(named: Iterable[str], agents: int) -> list[str]:
+    """The ids of so many agents: those that are `named`, and then "0", "1" and so on. They keep
+    that order, unless all are whole numbers."""
+    ids = [*dict.fromkeys([*named, *map(str, range(agents))])][:agents]
+    return sorted(ids, key=int) if all(map(str.isdecimal, ids)) else ids
 
 
 def _rank(agent: str) -> tuple[int, str]:

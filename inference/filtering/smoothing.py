@@ -1,7 +1,7 @@
 """Fixed-lag smoothing for any method: the state also holds its own past at recent readings."""
 
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from inference.contract import Model, Reading, Sensor
-from inference.errors import ModelError, blaming
+from inference.errors import ModelError
 from inference.filtering.tracker import Tracker
 from inference.method import Method
 from inference.state import State
+from inference.wrapping import Extended
 
 
 @dataclass(frozen=True)
@@ -89,13 +90,11 @@ class Smoother:
         self._open, self._model.memories = deque(still_open), deque(memories)
 
 
-class _Remembering(Model):
+class _Remembering(Extended):
     def __init__(self, model: Model, measured: str, lag: int) -> None:
-        self.model, self.measured = model, measured
-        self.time_step, self.attributes = model.time_step, model.attributes
-        self.approximated, self.together = model.approximated, model.together
         self.memories = deque(f"{measured} {number}" for number in range(lag))
-        self.remembered = -torch.inf
+        super().__init__(model, [*self.memories], lambda state: torch.zeros_like(state[measured]))
+        self.measured, self.remembered = measured, -torch.inf
 
     def remember(self, time: float) -> str:
         """Have the step that starts at `time` overwrite the oldest memory, and name it."""
@@ -103,19 +102,7 @@ class _Remembering(Model):
         self.remembered = time
         return self.memories[-1]
 
-    def start(self, midway: bool) -> State:
-        with blaming(self.model, "start"):
-            state = self.model.start(midway)
-        blank = torch.zeros_like(state[self.measured])
-        return state.replace(**dict.fromkeys(sorted(self.memories), blank))
-
     def step(self, state: State, dt: float) -> State:
-        memories = {name: state[name] for name in self.memories}
-        own = State(time=state.time, **{k: v for k, v in state.items() if k not in memories})
         if state.time == self.remembered:
-            memories[self.memories[-1]] = state[self.measured]
-        with blaming(self.model, "step"):
-            return self.model.step(own, dt).replace(**memories)
-
-    def labels(self) -> dict[str, Sequence[str]]:
-        return self.model.labels()
+            state = state.replace(**{self.memories[-1]: state[self.measured]})
+        return super().step(state, dt)

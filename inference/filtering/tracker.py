@@ -6,14 +6,16 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from enum import IntEnum
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from inference.choosing import default_method
 from inference.cloud import Cloud
-from inference.contract import Model, Observation, Reading, Sensor
-from inference.errors import Approximation, ImpossibleError, ModelError
+from inference.contract import READING, Model, Observation, Reading, Sensor
+from inference.errors import Approximation, ImpossibleError, ModelError, warn_once
 from inference.filtering.auditing.auditor import Auditor, Audits
 from inference.filtering.checks import (
     check_blocks,
@@ -22,6 +24,7 @@ from inference.filtering.checks import (
     check_sensor,
     check_shared,
     checked_reading,
+    reads_parts,
 )
 from inference.filtering.estimate import Estimate
 from inference.filtering.forecast import roll_forward
@@ -34,7 +37,8 @@ from inference.occupancy import Numbers
 from inference.runtime import seeded
 from inference.shared import Values
 from inference.state import squared_length
-from inference.tracing.inspection import structure_of
+from inference.tracing.inspection import Structure, may_need_context, structure_of
+from inference.tracing.program import starting_at
 
 if TYPE_CHECKING:
     import xarray
@@ -62,7 +66,7 @@ class Tracker:
     Args:
         model: The population's programs.
         sensor: The law of a reading.
-        method: Such as `LocalSMC()` or `LocalUKF()`.
+        method: Such as `LocalSMC()` or `LocalUKF()`. By default that of `default_method`.
         seed: The same seed gives the same estimates.
         known: For an agent's id, values of the model's attributes. If these include `entry_time`,
             the agent is followed from then on, read or not; anyone else joins when first read.
@@ -77,6 +81,7 @@ class Tracker:
             restarted, and each id is kept at least until the time that it has here.
         audit: Whether to check the method's shortcuts on a few agents now and then, and raise an
             `ApproximationWarning` if one fails. It changes no estimate.
+        structure: What `structure_of` gave for this run, which saves the trial.
     """
 
     give_up_steps = 2000
@@ -86,7 +91,7 @@ class Tracker:
         self,
         model: Model,
         sensor: Sensor,
-        method: Method[Any],
+        method: Method[Any] | None = None,
         *,
         seed: int = 0,
         known: Mapping[str, Mapping[str, float]] | None = None,
@@ -96,54 +101,95 @@ class Tracker:
         beside: Sensor | None = None,
         bare_until: Mapping[str, float] | None = None,
         audit: bool = True,
+        structure: Structure | None = None,
     ) -> None:
         if chains < 1 or seed < 0:
             raise ValueError(f"need chains >= 1 and seed >= 0, not {chains} and {seed}")
-        # The evidence of a value must not depend on how many others are weighed beside it.
-        scale = 1.0 if bare_until is None else math.inf
-        self._problem = Problem(model, sensor, structure_of(model), beside, scale=scale)
-        check_shared(self._problem, method)
-        self._naming = sensor if sensor.channels is None else beside
-        check_sensor(replace(self._problem, sensor=self._naming or sensor))
-        check_known(self._problem, known or {})
-        finds_agents = getattr(method, "finds_agents", False)
-        if sensor.channels is None and not finds_agents:
-            check_blocks(model, known or {})
-        self._bare_until = bare_until
-        self._method, self._seed, self._agents = method, seed, agents
-        self._opens_tracks = finds_agents and sensor.channels is None
+        self._given = model, sensor, method, beside, known or {}, chains, audit
+        self._bare_until, self._seed, self._agents = bare_until, seed, agents
         self._apart = (first_chain,) if first_chain else ()
-        with seeded(seed, Stream.INIT, *self._apart):
-            self._beliefs = [method.init(self._problem) for _ in range(chains)]
-        if beside and not (isinstance(method, Counting) and sensor.channels is not None):
-            raise ModelError("a sensor beside another needs Correspondence or Kriging")
-        if self._opens_tracks and (known or agents or chains > 1):
-            raise ValueError("a method that opens tracks takes no `known`, `agents` or `chains`")
-        if not finds_agents:
-            check_population(self._problem, known or {}, agents)
-        self._roster = Roster(known or {})
-        self._recorder = Recorder(self._problem)
-        self._time = -math.inf
-        self._readings = 0
+        self._time, self._readings = -math.inf, 0
         self._latest: Estimate | None = None
         self._updates: list[Update[Any]] = []
         self._observed: Observation | None = None
         self._approximations: dict[tuple[str, str], Approximation] = {}
+        self._trial: tuple[int | None, float | None] | None = None
+        """The number of agents and the time of the trial that the filter is built on."""
+        self._tried = structure is not None
+        try:
+            structure = structure or structure_of(model, agents)
+        except ModelError as error:
+            if not may_need_context(error):
+                raise
+        else:
+            self._build(structure, (agents, None))
+
+    def _build(self, structure: Structure, trial: tuple[int | None, float | None]) -> None:
+        model, sensor, method, beside, known, chains, audit = self._given
+        method = method or default_method(model, sensor, structure).method
+        # The evidence of a value must not depend on how many others are weighed beside it.
+        scale = 1.0 if self._bare_until is None else math.inf
+        self._problem = Problem(model, sensor, structure, beside, scale=scale)
+        check_shared(self._problem, method)
+        self._naming = sensor if sensor.channels is None else beside
+        check_sensor(replace(self._problem, sensor=self._naming or sensor))
+        check_known(model, structure, known)
+        finds_agents = getattr(method, "finds_agents", False)
+        if sensor.channels is None and not finds_agents:
+            check_blocks(model, known)
+        self._method: Method[Any] = method
+        self._opens_tracks = finds_agents and sensor.channels is None
+        with seeded(self._seed, Stream.INIT, *self._apart):
+            self._beliefs = [method.init(self._problem) for _ in range(chains)]
+        if beside and not (isinstance(method, Counting) and sensor.channels is not None):
+            raise ModelError("a sensor beside another needs Correspondence or Kriging")
+        if self._opens_tracks and (known or self._agents or chains > 1):
+            raise ValueError("a method that opens tracks takes no `known`, `agents` or `chains`")
+        if not finds_agents:
+            check_population(sensor, known, structure.size or self._agents)
+        self._roster, self._recorder = Roster(known), Recorder(self._problem)
         # A method that learns is audited at one value, if it can give one.
         auditable = hasattr(method, "typical") or not getattr(method, "learns", False)
-        self._audits = Audits() if audit and auditable else None
+        self._audits, self._trial = Audits() if audit and auditable else None, trial
+
+    def _meet(self, first: Reading) -> None:
+        """Try the model again, now that the clock and the size of the crowd are known."""
+        model, sensor, *_, known, _, _ = self._given
+        built = None if self._trial is None else self._problem.structure
+        if not built and sensor.channels is not None:
+            check_population(sensor, known, self._agents)
+        counting = not (built and built.size is None)
+        if self._tried or not (counting or first.time):
+            return
+        named = {*known, *(map(str, first.ids) if sensor.channels is None else ())}
+        trial = self._agents or (len(named) if counting else None), first.time
+        try:
+            found = structure_of(model, *trial)
+        except ModelError as error:
+            if self._agents or not (counting and may_need_context(error)):
+                raise
+            tried = f"It was tried on {len(named)} agents; if it needs all of more, give `agents`"
+            raise ModelError(f"{error}. {tried}") from error
+        if not built or (found.sites, found.size) != (built.sites, built.size):
+            self._build(found, trial)
 
     def update(self, reading: Reading) -> Estimate:
-        """Take in the next reading, which may be empty. Rows that hold NaN count as not read."""
+        """Take in the next reading, which may be empty. A value that is NaN counts as not read."""
         if not self._time < reading.time < math.inf:
             raise ValueError(f"times must increase, but {reading.time} follows {self._time}")
+        if not self._readings:
+            self._meet(reading)
+        with starting_at(reading.time):
+            return self._update_by(reading)
+
+    def _update_by(self, reading: Reading) -> Estimate:
         if self._opens_tracks:
             reading = replace(reading, ids=[*map(str, range(len(reading.values)))])
-        reading = checked_reading(self._problem, reading)
+        reading = checked_reading(self._problem, reading, self._reads_partly)
         self._updates = []  # which hold the beliefs that are about to be replaced
         self._observed, earlier = None, self._beliefs[0] if self._audits else None
         with seeded(self._seed, Stream.FILTER, self._readings, *self._apart):
-            self._give_up(reading.time)
+            self._give_up(reading)
             self._advance(reading)
             estimate = self._correct(reading)
         before, longest = self._latest, self.give_up_steps * self._problem.model.time_step
@@ -162,10 +208,21 @@ class Tracker:
             doubts += more
         self._latest, self._readings = estimate, self._readings + 1
         for found in doubts:
-            if (found.cause, found.site) not in self._approximations:
-                self._approximations[found.cause, found.site] = found
-                found.warn()
+            warn_once(found, self._approximations)
         return estimate
+
+    def _reads_partly(self, agent: str) -> bool:
+        """Whether a row that lacks a value can be used. A guide needs all of an agent's first."""
+        sensor, shipped = self._problem.sensor, getattr(self._method, "reads_parts", False)
+        if shipped and self._reads_parts:
+            return sensor.measures is None or agent in self._roster.ids
+        said = "a row that lacks a value is left out whole, since its sensor or method needs it all"
+        warn_once(Approximation("missing values", READING, None, said), self._approximations)
+        return False
+
+    @cached_property
+    def _reads_parts(self) -> bool:
+        return reads_parts(self._problem)
 
     @property
     def approximations(self) -> list[Approximation]:
@@ -215,7 +272,10 @@ class Tracker:
 
     def snapshot(self) -> dict[str, Any]:
         """The tracker's state, as plain data that later updates do not change."""
+        if self._trial is None:
+            return {}
         return {
+            "trial": self._trial,
             "roster": self._roster.snapshot(),
             "beliefs": list(self._beliefs),
             "recorder": self._recorder.snapshot(),
@@ -227,6 +287,10 @@ class Tracker:
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         """Go on exactly from a `snapshot` of a tracker that was built with the same arguments."""
+        if not snapshot:
+            return
+        if (trial := tuple(snapshot["trial"])) != self._trial:
+            self._build(structure_of(self._given[0], *trial), trial)
         self._roster.restore(snapshot["roster"])
         self._beliefs = list(snapshot["beliefs"])
         self._recorder.restore(snapshot["recorder"])
@@ -242,10 +306,13 @@ class Tracker:
             raise ValueError(f"horizons must be zero or more, not {list(horizons)}")
         return self._latest
 
-    def _give_up(self, time: float) -> None:
-        if self._agents:
-            if self._latest is None:
-                self._roster.expect(self._agents, time)
+    def _give_up(self, reading: Reading) -> None:
+        time, size = reading.time, self._problem.structure.size
+        if self._latest is None and size:
+            self._roster.seat(size, time, (reading.beside or reading).ids if self._naming else [])
+        elif self._latest is None and self._agents:
+            self._roster.expect(self._agents, time)
+        if size or self._agents:
             return
         earliest = time - self.give_up_steps * self._problem.model.time_step
         self._roster.forget_entries_before(earliest)
@@ -263,11 +330,12 @@ class Tracker:
         """Predict up to the reading, letting in those known to enter and those first seen."""
         for time, ids in self._roster.entries_until(reading.time).items():
             self._predict(time, reading)
-            self._admit([Member(agent) for agent in ids], sight=None)
+            with starting_at(time):
+                self._admit([Member(agent) for agent in ids], sight=None)
         self._predict(reading.time, reading)
         if self._naming and not self._opens_tracks:
             named, followed = reading.beside or reading, set(self._roster.ids)
-            if new := [agent for agent in named.ids if agent not in followed]:
+            if new := self._roster.in_order([a for a in named.ids if a not in followed]):
                 self._admit([Member(agent) for agent in new], align(named, new))
 
     def _correct(self, reading: Reading) -> Estimate:
@@ -311,15 +379,15 @@ class Tracker:
             return []
         miss = squared_length(cloud.mean(sensor.measures) - observation.values)
         noise = self._updates[0].statistics.get("sensor_noise", sensor.noise)  # it may be learned
-        return (observation.seen & (miss > (CONTRADICTION * noise) ** 2)).tolist()
+        return (observation.complete & (miss > (CONTRADICTION * noise) ** 2)).tolist()
 
     def _lost(self, cloud: Cloud, observation: Observation, far: list[bool]) -> list[int]:
         """The slots of agents who are read though thought gone, or far from their readings."""
-        if not (self._naming and self._method.local and far):
+        if not (self._naming and self._method.local and far) or self._problem.structure.size:
             return []
         gone = (cloud.presence < 0.5).tolist()
         lost = []
-        for slot in observation.seen.nonzero().flatten().tolist():
+        for slot in observation.complete.nonzero().flatten().tolist():
             member = self._roster.members[slot]
             member.misses = member.misses + 1 if far[slot] else 0
             if gone[slot] or member.misses >= self._naming.patience:

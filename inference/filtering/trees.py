@@ -49,6 +49,15 @@ def for_arviz(tree: xarray.DataTree) -> Any:
     return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 
 
+def for_either_arviz(tree: xarray.DataTree) -> Any:
+    """As `for_arviz`, but an `InferenceData` also answers as the tree would."""
+    if (data := for_arviz(tree)) is tree:
+        return tree
+    from inference.filtering.arviz_0 import TreeLike  # which needs that version
+
+    return TreeLike.of(data)
+
+
 def _joined(parts: list[GroupPart]) -> xarray.Dataset:
     import xarray  # slow to import, and needed only at the end of a run
 

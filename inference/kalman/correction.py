@@ -33,9 +33,9 @@ def corrected(
     """The corrected belief and its statistics."""
     if not belief.mean.numel():
         return belief, kalman_statistics(problem, belief.others.time) | {"nonlinearity": 0.0}
-    sensor, nis, bend, values = problem.sensor, math.nan, 0.0, observation.values
+    sensor, nis, bend, values = problem.sensor, math.nan, 0.0, observation.with_gaps
     fresh, found = fresh_readings(sensor, observation, belief.absorbed), None
-    if not belief.joint and sensor.channels is None:
+    if not belief.joint and sensor.channels is None and observation.missing is None:
         points = _probes(belief)
         found = _directly(sensor, belief, points, values, fresh)
     if found is None:

@@ -68,6 +68,7 @@ class EnKF(Configurable):
 
     local: ClassVar[bool]
     assumes_normal: ClassVar[bool] = True
+    reads_parts: ClassVar[bool] = True
 
     def init(self, problem: Problem) -> Ensemble:
         layout = checked_layout(problem, "EnKF", self.local, self.jitter)
@@ -146,7 +147,13 @@ class EnKF(Configurable):
 
         fresh = fresh_readings(sensor, observation, belief.absorbed)
         state, log_density, nis = analyse(
-            self.analysis, sensor, belief.layout, state, observation.values, fresh, not self.local
+            self.analysis,
+            sensor,
+            belief.layout,
+            state,
+            observation.with_gaps,
+            fresh,
+            not self.local,
         )
         evidence = evidence + belief.log_evidence
         total = float(evidence.sum() + log_density.sum())

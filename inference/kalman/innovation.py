@@ -60,7 +60,8 @@ def innovation(
     seen: Tensor,
     joint: bool,
 ) -> Innovation:
-    """`points` has a row for each point and hypothesis; `weights` are for means and covariances."""
+    """`points` has a row for each point and hypothesis; `weights` are for means and covariances.
+    `values` are NaN where they are missing."""
     for_mean, for_covariance = weights
     with blaming(sensor, "distribution"):
         law = sensor.distribution(points)
@@ -72,11 +73,13 @@ def innovation(
     if sensor.patience > 1 or (joint and sensor.measures):
         limit = GLITCH if sensor.patience > 1 else ABSURD
         variance = offsets.square().mean(0) + noise.diagonal(0, -2, -1)
-        if (wild := used & ((residual.square() / variance).sum(-1) > limit**2)).any():
-            densities = law.log_prob(values).reshape(rows).logsumexp(0) - math.log(rows[0])
+        if (wild := used & ((residual.square() / variance).nansum(-1) > limit**2)).any():
+            densities = law.log_prob(values.nan_to_num()).reshape(rows).logsumexp(0) - math.log(
+                rows[0]
+            )
             used, glitches = used & ~wild, torch.where(wild, densities, 0.0)
-    noise = torch.where(used[..., None, None], noise, torch.eye(noise.shape[-1]))
-    used = used.unsqueeze(-1).expand_as(residual)
+    used = used.unsqueeze(-1) & ~values.reshape(len(seen), -1).isnan()
+    noise = torch.where(used.unsqueeze(-1) & used.unsqueeze(-2), noise, torch.eye(noise.shape[-1]))
     offsets = as_blocks(offsets * used, joint)
     return Innovation(
         offsets,

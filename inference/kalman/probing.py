@@ -15,7 +15,7 @@ from inference.method import Problem
 from inference.state import State
 from inference.tracing.program import run_step
 
-NUDGE = 1e-3
+NUDGE, LONE = 1e-3, 7  # the second is how many of a trial's agents are tried alone
 # A site may change a step's noise by this share, for all but this share of a trial's agents.
 NOISE_CHANGE, FEW = 0.02, 0.02
 # Likewise for how much each component keeps of itself, which also varies with the place.
@@ -73,7 +73,9 @@ def sharing_sites(
     drawn = any(site.discrete for site in layout.noise.values())
     if drawn or not candidates or combinations.count < FEWEST_HYPOTHESES:
         return ()
-    trial = problem.structure.trial.map(lambda value: value.flatten(0, 1).unsqueeze(1))
+    if problem.structure.size:  # it cannot run on lone agents
+        return ()
+    trial = problem.structure.trial.map(lambda v: v[:, :LONE].flatten(0, 1).unsqueeze(1))
     usual_noise, usual_damping = _response(problem, layout, trial)
     found = []
     for name in candidates:

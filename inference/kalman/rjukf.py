@@ -66,6 +66,7 @@ class LocalRJUKF(Configurable):
 
     local: ClassVar[bool] = True
     assumes_normal: ClassVar[bool] = True
+    reads_parts: ClassVar[bool] = True
 
     def init(self, problem: Problem) -> Chains:
         filters = self.ukf.init(problem)

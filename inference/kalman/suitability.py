@@ -6,7 +6,6 @@ from collections.abc import Iterable
 import torch
 from pyro import poutine
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from inference.contract import READING, Observation, Sensor
@@ -15,7 +14,15 @@ from inference.method import Problem
 from inference.refusals import WEIGHTED, check_method, refusal, refuse_weights
 from inference.runtime import seeded
 from inference.state import State
-from inference.tracing.handlers import Site, innermost, log_weight, sample_sites, unmasked, weighs
+from inference.tracing.handlers import (
+    Site,
+    innermost,
+    is_random,
+    log_weight,
+    sample_sites,
+    unmasked,
+    weighs,
+)
 from inference.tracing.inspection import ANGLES, varies
 from inference.tracing.program import run_sensor
 
@@ -76,9 +83,7 @@ class Unweighted(Messenger):
         self.model = problem.model
 
     def _pyro_sample(self, site: Site) -> None:
-        if site_is_subsample(site) or site["infer"].get("_deterministic"):
-            return
-        if weighs(site) or isinstance(innermost(site["fn"]), ANGLES):
+        if is_random(site) and (weighs(site) or isinstance(innermost(site["fn"]), ANGLES)):
             raise refusal(self.model, KALMAN, site["name"], WEIGHTED if weighs(site) else ANGLE)
 
 

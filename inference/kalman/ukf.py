@@ -47,6 +47,7 @@ class UKF(Configurable):
 
     local: ClassVar[bool]
     assumes_normal: ClassVar[bool] = True
+    reads_parts: ClassVar[bool] = True
 
     @property
     def _cap(self) -> Cap:
@@ -88,6 +89,7 @@ class UKF(Configurable):
         widest = max((len(options) for options in belief.combinations.options.values()), default=1)
         fitting = CHANCES_AT_ONCE // (belief.combinations.count * widest)
         at_once = max(min(fitting, ARRIVALS_AT_ONCE), problem.copies, 1)
+        at_once = count if problem.structure.size else at_once
         share = count / max(count + len(belief.presence), 1)
         for first in range(0, count, at_once):
             slots = torch.arange(first, min(first + at_once, count))

@@ -38,7 +38,7 @@ RARE = 1e-3
 class Particles:
     state: State
     log_weights: Tensor
-    """`[particles, agents]`, or `[particles, 1]` in the joint filter."""
+    """`[particles, agents]`, or `[particles, copies]` in the joint filter."""
     groups: Tensor | None = None
     """`[agents]`, if there are blocks: those with the same value are in one."""
 
@@ -58,6 +58,7 @@ class SMC(Configurable):
     """Whether to keep attributes diverse, by moving real ones and stratifying discrete ones."""
 
     local: ClassVar[bool]
+    reads_parts: ClassVar[bool] = True
 
     def init(self, problem: Problem) -> Particles:
         check_method(problem, "SMC", self.local, self.jitter)
@@ -81,12 +82,12 @@ class SMC(Configurable):
         require_possible(problem, known, ratios)
         state = State.concatenate([belief.state, arrivals], dim=1)
         if self.local:
-            weights = self._uniform(count) + self._columns(ratios)
+            weights = self._uniform(count) + self._columns(problem, ratios)
             if (groups := belief.groups) is not None:
                 unknown = torch.full((count,), math.nan)
                 groups = torch.cat([groups, known.get(problem.model.together or "", unknown)])
             return Particles(state, torch.cat([belief.log_weights, weights], dim=1), groups)
-        return Particles(state, belief.log_weights + self._columns(ratios))
+        return Particles(state, belief.log_weights + self._columns(problem, ratios))
 
     def select(self, belief: Particles, slots: Tensor) -> Particles:
         weights = take_slots(belief.log_weights, slots) if self.local else belief.log_weights
@@ -103,16 +104,17 @@ class SMC(Configurable):
             ahead = Lookahead(problem.sensor, leg.observation, imminent, state, dt)
             state, ratios = self._step(problem, state, dt, leg.known, ahead, steps > 1)
             if ratios.dim():
-                weights = weights + self._columns(ratios)
+                weights = weights + self._columns(problem, ratios)
         return Particles(state.at(leg.end), weights, belief.groups)
 
     def update(
         self, problem: Problem, belief: Particles, observation: Observation
     ) -> Update[Particles]:
         state, unnormalised = belief.state, belief.log_weights
+        unnormalised = unnormalised if self.local else unnormalised.expand(-1, problem.copies)
         if len(observation.seen):
             trace = poutine.trace(run_sensor).get_trace(problem.sensor, state, observation)
-            unnormalised = unnormalised + self._columns(log_weights(trace))
+            unnormalised = unnormalised + self._columns(problem, log_weights(trace))
         if blocked := belief.groups is not None and len(belief.groups) > 0:
             blocks = block_numbers(belief.groups, problem.copies)
             unnormalised = block_weights(unnormalised, blocks)
@@ -137,7 +139,7 @@ class SMC(Configurable):
             renewed, survivors = self._resample(problem, weighted, weights)
         statistics = {"log_evidence": float(evidence.sum())} | weight_statistics(weights, survivors)
         renewed = replace(renewed, groups=belief.groups)
-        densities = evidence if self.local else None
+        densities = evidence if self.local or problem.copies > 1 else None
         return Update(renewed, cloud, statistics, densities, sizes=effective_size(weights))
 
     def _step(
@@ -188,12 +190,18 @@ class SMC(Configurable):
         chances = chances / chances.sum(0)
         ancestors = systematic(chances, unit_uniform(due.shape), self.particles).contiguous()
         survivors[due] = (ancestors == torch.arange(self.particles)[:, None]).double().mean(0)
-        guided = problem.sensor.measures is not None
-        old = belief.state.select(agents)
-        chosen = resample_and_move(old, weights, ancestors, latents, guided, problem.structure)
-        state = belief.state.replace(
-            **{name: put(value, agents, chosen[name]) for name, value in belief.state.items()}
-        )
+        if self.local or (self.move and problem.copies == 1):
+            guided, old = problem.sensor.measures is not None, belief.state.select(agents)
+            chosen = resample_and_move(old, weights, ancestors, latents, guided, problem.structure)
+            state = belief.state.replace(
+                **{name: put(value, agents, chosen[name]) for name, value in belief.state.items()}
+            )
+        else:  # whole crowds are copied, which is far quicker
+            crowds = torch.arange(belief.log_weights.numel()).view_as(belief.log_weights)
+            rows = put(crowds, due, crowds[ancestors, due]).flatten()
+            state = belief.state.map(
+                lambda v: v.reshape(len(rows), -1).index_select(0, rows).view(v.shape)
+            )
         corrected = (weights / chances).gather(0, ancestors).log() - math.log(self.particles)
         return Particles(state, put(belief.log_weights, due, corrected)), survivors
 
@@ -217,9 +225,11 @@ class SMC(Configurable):
     def _equal(self) -> Tensor:
         return self._uniform(1).exp()
 
-    def _columns(self, log_ratios: Tensor) -> Tensor:
+    def _columns(self, problem: Problem, log_ratios: Tensor) -> Tensor:
         bounded = log_ratios.clamp(min=IMPOSSIBLE)
-        return bounded if self.local else bounded.sum(-1, keepdim=True)
+        if self.local or not bounded.dim():
+            return bounded
+        return bounded.reshape(len(bounded), problem.copies, -1).sum(-1)
 
     def _uniform(self, columns: int) -> Tensor:
         return torch.full((self.particles, columns), -math.log(self.particles), dtype=torch.float64)

@@ -98,12 +98,13 @@ def _toward_reading(
     if isinstance(prior, Gaussian):
         variance = prior.scale.square()
         total = variance + noise**2
-        steered = observation.seen & (squared_length(miss) < reach**2 * total)
+        steered = observation.complete & (squared_length(miss) < reach**2 * total)
         loc = torch.addcmul(prior.loc, (steered * variance / total).unsqueeze(-1), miss)
         return Gaussian(loc, _narrowed(variance, noise, steered))
     noise = noise.unsqueeze(-1)
     total = prior.variance + noise**2
-    steered = (observation.seen & (squared_length(miss / total.sqrt()) < reach**2)).unsqueeze(-1)
+    near = squared_length(miss / total.sqrt()) < reach**2
+    steered = (observation.complete & near).unsqueeze(-1)
     loc = prior.mean + steered * prior.variance / total * miss
     return dist.Normal(loc, _narrowed(prior.variance, noise, steered)).to_event(1)
 

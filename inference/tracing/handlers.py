@@ -73,10 +73,11 @@ def give(site: Site, values: Tensor, otherwise: Tensor) -> None:
 
 def sample_sites(trace: Trace) -> Iterator[Site]:
     """The random choices and observations of a trace, without plates or recorded values."""
-    for site in trace.nodes.values():
-        is_sample = site["type"] == "sample" and not site_is_subsample(site)
-        if is_sample and not site["infer"].get("_deterministic"):
-            yield site
+    return (site for site in trace.nodes.values() if site["type"] == "sample" and is_random(site))
+
+
+def is_random(site: Site) -> bool:
+    return not (site_is_subsample(site) or site["infer"].get("_deterministic"))
 
 
 def weighs(site: Site) -> bool:

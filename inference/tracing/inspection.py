@@ -12,25 +12,31 @@ from torch import Tensor
 
 from inference.contract import LEAVES, Model
 from inference.distributions import Gaussian
-from inference.errors import ModelError
+from inference.errors import ModelError, cause_of
 from inference.runtime import seeded
 from inference.shared import Values, draw_shared, holding
 from inference.state import State
 from inference.tracing.handlers import innermost, sample_sites, weighs
-from inference.tracing.program import run_start, run_step
+from inference.tracing.program import run_start, run_step, starting_at
 
 # Unusual and unequal sizes, so that a mixed-up axis cannot pass by luck.
 TRIAL_SHAPE = (13, 7)
 TRIAL_STEPS = 3
+MOST_TRIED = 1000  # a larger crowd is tried whole only if it must be
 TRIAL_DRAWS, TRIAL_PLACES = 251, 6
 NORMALS = (
     Gaussian,
-    dist.Normal,
-    dist.MultivariateNormal,
-    dist.LowRankMultivariateNormal,
+    torch.distributions.Normal,
+    torch.distributions.MultivariateNormal,
+    torch.distributions.LowRankMultivariateNormal,
     dist.Delta,
 )
-ANGLES = (dist.VonMises, dist.SineBivariateVonMises, dist.SineSkewed, dist.ProjectedNormal)
+ANGLES = (
+    torch.distributions.VonMises,
+    dist.SineBivariateVonMises,
+    dist.SineSkewed,
+    dist.ProjectedNormal,
+)
 
 
 @dataclass(frozen=True)
@@ -79,6 +85,8 @@ class Structure:
     """The fields that `step` leaves as they are."""
     uncertain: tuple[str, ...] = ()
     """The fields that differ between particles."""
+    size: int | None = None
+    """The number of agents, if the programs run on no other, as when they have a contact matrix."""
 
     @property
     def sites(self) -> dict[str, SiteInfo]:
@@ -113,22 +121,49 @@ class _Run:
     weighted: list[str]
 
 
-def structure_of(model: Model) -> Structure:
+def structure_of(model: Model, agents: int | None = None, time: float | None = None) -> Structure:
     """Run a `model` on trial, to learn its sites and fields.
 
-    Raises `ModelError`, naming the cause, if the model breaks the contract.
+    The trial has the run's number of `agents` and its first `time`, if they are given. Otherwise
+    it has a few agents at time 0 or, if that fails, those of the model's last trial. Raises
+    `ModelError`, naming the cause, if the model breaks the contract.
     """
-    errors = []
-    for values in _trial_values(model):
+    try:
+        structure = _tried(model, TRIAL_SHAPE[1], time or 0.0)
+    except ModelError as error:
+        last_agents, last_time = vars(model).get("_trial", (None, None))
+        if not may_need_context(error):
+            raise
+        if time is None and last_time:
+            return structure_of(model, agents, last_time)
+        if not (agents := agents or last_agents):
+            raise
+        structure = replace(_tried(model, agents, time or 0.0), size=agents)
+    else:
+        if agents and agents <= MOST_TRIED:
+            structure = _tried(model, agents, time or 0.0)
+    if structure.size or time:
+        vars(model)["_trial"] = structure.size, time
+    return structure
+
+
+def may_need_context(error: ModelError) -> bool:
+    """Whether a trial might pass with another number of agents, or at another time."""
+    return isinstance(cause_of(error), LookupError | RuntimeError | ValueError | AssertionError)
+
+
+def _tried(model: Model, agents: int, time: float) -> Structure:
+    errors, shape = [], (TRIAL_SHAPE[0] - 2 * (agents == TRIAL_SHAPE[0]), agents)
+    for values in _trial_values(model, shape[0]):
         try:
-            with holding(values):
-                return _structure(model, values)
+            with holding(values), starting_at(time), poutine.block():
+                return _structure(model, values, shape)
         except ModelError as error:
             errors.append(error)
     raise errors[0]
 
 
-def _trial_values(model: Model) -> Iterator[Values]:
+def _trial_values(model: Model, particles: int) -> Iterator[Values]:
     """Similar draws of the shared latents, one for each particle: first from the middle of the
     prior, and then from elsewhere, since a model need not run for every value."""
     with seeded(0):
@@ -140,27 +175,31 @@ def _trial_values(model: Model) -> Iterator[Values]:
         return
     ranks = torch.cat([v.flatten(1).argsort(0).argsort(0) for v in drawn.values()], 1).double()
     for centre in (ranks.mean(0), *ranks[:TRIAL_PLACES]):
-        nearest = (ranks - centre).norm(dim=1).argsort()[: TRIAL_SHAPE[0]]
+        nearest = (ranks - centre).norm(dim=1).argsort()[:particles]
         yield given | {name: value[nearest] for name, value in drawn.items()}
 
 
-def _structure(model: Model, shared: Values) -> Structure:
+def _structure(model: Model, shared: Values, shape: tuple[int, int]) -> Structure:
     name = type(model).__name__
     if not model.time_step > 0:
         raise ModelError(f"{name}.time_step must be above zero, not {model.time_step}")
     if not model.forecast_stride >= 1:
         raise ModelError(f"{name}.forecast_stride must be 1 or more, not {model.forecast_stride}")
     with seeded(0), pyro.validation_enabled(True):
-        midway = _try(model, None, lambda: run_start(model, TRIAL_SHAPE, midway=True))
-        start = _try(model, None, lambda: run_start(model, TRIAL_SHAPE))
+        midway = _try(model, None, lambda: run_start(model, shape, midway=True))
+        start = _try(model, None, lambda: run_start(model, shape))
         if different := set(midway.after) ^ set(start.after):
             raise ModelError(
                 f"{name}.start must return the same fields whether or not `midway`, "
                 f"but differs in: {', '.join(sorted(different))}"
             )
         runs = [midway, start]
-        for _ in range(TRIAL_STEPS):
-            runs.append(_try_step(model, runs[-1].after))
+        for number in range(TRIAL_STEPS):
+            try:
+                runs.append(_try_step(model, runs[-1].after))
+            except ModelError as error:  # a table by time may be shorter than the trial
+                if not (number and isinstance(cause_of(error), LookupError)):
+                    raise
     for attribute in model.attributes:
         if attribute not in start.sites or start.sites[attribute].event_shape:
             raise ModelError(f"{name}: attribute '{attribute}' is not a scalar site of `start`")
@@ -233,13 +272,15 @@ def _try_step(model: Model, state: State) -> _Run:
 
 def _try(model: Model, before: State | None, run: Callable[[], State]) -> _Run:
     where = f"{type(model).__name__}.{'step' if before else 'start'}"
-    trace = poutine.trace(run).get_trace()
-    state: State = trace.nodes["_RETURN"]["value"]
+    earlier = [tensor for value in vars(model).values() for tensor in _tensors(value)]
+    with poutine.trace() as tracer:
+        state, trace = run(), tracer.trace
     for field, value in state.items():
         if not value.isfinite().all():
             raise ModelError(f"{where} puts NaN or infinity in the field '{field}'")
     for attribute, value in vars(model).items():
-        if any(tensor.shape[:2] == TRIAL_SHAPE for tensor in _tensors(value)):
+        alike = (tensor for tensor in _tensors(value) if tensor.shape[:2] == state.shape)
+        if any(all(tensor is not old for old in earlier) for tensor in alike):
             raise ModelError(
                 f"{where} keeps particles' values in `self.{attribute}`, where a filter cannot "
                 "resample them; return them as a field of the state"
@@ -253,10 +294,10 @@ def _try(model: Model, before: State | None, run: Callable[[], State]) -> _Run:
         )
     latent = [site for site in sample_sites(trace) if not site["is_observed"]]
     for site in sample_sites(trace):
-        if site["fn"].batch_shape != TRIAL_SHAPE:
+        if site["fn"].batch_shape != state.shape:
             raise ModelError(
                 f"{where}: site '{site['name']}' has batch shape {list(site['fn'].batch_shape)}, "
-                f"not [particles, agents] = {list(TRIAL_SHAPE)}; is `.to_event(1)` missing?"
+                f"not [particles, agents] = {list(state.shape)}; is `.to_event(1)` missing?"
             )
     for site in latent:
         name = site["name"]

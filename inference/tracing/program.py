@@ -2,17 +2,20 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import lru_cache
+from typing import Any
 
 import pyro
 import torch
 from pyro import poutine
 from pyro.contrib.autoname import scope
+from pyro.poutine.runtime import get_plates
 from torch import Tensor
 
 from inference.contract import READING, Model, Observation, Sensor
-from inference.errors import ModelError, blaming
-from inference.runtime import Precision
+from inference.errors import ModelError, NoClockError, blaming
+from inference.runtime import Precision, for_pyro
 from inference.shared import (
     ancestral,
     bare,
@@ -24,6 +27,25 @@ from inference.shared import (
 )
 from inference.state import State
 
+_CLOCK: ContextVar[float | None] = ContextVar("clock", default=None)
+
+
+def clock() -> float:
+    """In `start`: the time at which the agents enter, or are first seen."""
+    if (time := _CLOCK.get()) is None:
+        raise NoClockError("`start` reads the clock, but its agents are drawn here for no one time")
+    return time
+
+
+@contextmanager
+def starting_at(time: float | None) -> Iterator[None]:
+    """Set the `clock` for any `start` that runs in the block."""
+    token = _CLOCK.set(time)
+    try:
+        yield
+    finally:
+        _CLOCK.reset(token)
+
 
 @contextmanager
 def plates(particles: int, slots: int, name: str = "agents") -> Iterator[None]:
@@ -31,11 +53,19 @@ def plates(particles: int, slots: int, name: str = "agents") -> Iterator[None]:
         yield
 
 
+class _Plate(pyro.plate):
+    """It also lets a site draw from one of torch's own distributions."""
+
+    def _process_message(self, msg: Any) -> None:
+        msg["fn"] = for_pyro(msg["fn"])
+        super()._process_message(msg)
+
+
 @lru_cache(maxsize=256)
 def _plate(name: str, size: int, dim: int) -> pyro.plate:
     """Making a plate costs as much as a site does, and one can be entered again and again."""
     with poutine.block():
-        return pyro.plate(name, size, dim=dim)
+        return _Plate(name, size, dim=dim)
 
 
 def run_start(model: Model, shape: tuple[int, int], midway: bool = False) -> State:
@@ -68,14 +98,19 @@ def unroll(
     All agents enter together. A sensor adds a `reading` site to each step, with a value for each
     agent, or for each of its channels. A shared parameter is a site of its own name.
     """
-    crowd = slots = pyro.plate("agents", agents, dim=-1)
+    if outer := get_plates():
+        raise ModelError(
+            f"`unroll` cannot run inside the plate '{outer[0].name}', since a model has one axis "
+            "of particles; give it `particles`, or give `Predictive` parallel=False"
+        )
+    crowd = slots = _Plate("agents", agents, dim=-1)
     if sensor is not None and sensor.channels is not None:
-        slots = pyro.plate("channels", len(sensor.channels), dim=-1)
+        slots = _Plate("channels", len(sensor.channels), dim=-1)
     for name in switching(model):
         raise ModelError(f"`unroll` cannot write out '{name}', which switches; fix it")
     with pyro.plate("particles", particles, dim=-2), Precision(), ExitStack() as stack:
         stack.enter_context(holding(ancestral(model, pyro.sample)))
-        with crowd:
+        with crowd, starting_at(0.0):
             states = [start(model, (particles, agents), midway=False)]
         for number in range(1, steps + 1):
             with scope(prefix=str(number)):
@@ -104,7 +139,7 @@ def start(model: Model, shape: tuple[int, int], midway: bool) -> State:
     state = conform(state, shape, model, "start")
     if "present" not in state:
         state = state.replace(present=torch.ones(shape, dtype=torch.bool))
-    return state
+    return state.at(_CLOCK.get() or state.time)
 
 
 def step(model: Model, state: State, dt: float) -> State:
@@ -135,6 +170,6 @@ def conform(state: object, shape: tuple[int, int], model: Model, method: str) ->
             raise ModelError(
                 f"{where}: field '{name}' has shape {list(value.shape)}, "
                 f"which must start with [particles, agents] = {list(shape)}"
-            )
+            ) from RuntimeError()  # as when a table does not fit the crowd
         fields[name] = value.double() if value.is_floating_point() else value
     return State(time=state.time, **fields)

@@ -7,7 +7,7 @@ import torch
 from pyro.distributions import constraints
 from torch import Tensor
 
-from inference.distributions import Broadcasting, Gaussian
+from inference.distributions import Broadcasting, Choice, Gaussian
 from inference.shared import all_held, holding
 
 
@@ -54,6 +54,8 @@ def regroup(law: Any, grouping: Grouping) -> Any:
         law = dist.Normal(out(law.mean, 1), out(law.stddev, 1)).to_event(1)
     elif kind is dist.Bernoulli:
         law = dist.Bernoulli(out(law.probs))
+    elif kind is dist.Categorical:  # whose own draws are several times slower
+        law = Choice(out(law.probs, 1))
     elif kind is dist.MaskedDistribution:
         mask = out(law._mask) if isinstance(law._mask, Tensor) else law._mask
         law = regroup(law.base_dist, grouping).mask(mask)

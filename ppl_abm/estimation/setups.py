@@ -110,6 +110,9 @@ def _tracks(job: Job, crowd: CrowdModel, sensor: Sensor) -> Setup:
     if table and not crowd.scene.gates and {"entry", "exit"} & set(table.columns):
         raise InputError(f"{table.path} names gates, but there are none; give a --scene")
     known = known_values(table, crowd.attributes, crowd.labels(), crowd.together) if table else {}
+    if job.preview is not None and len(job.preview) and variant_name(type(crowd)):
+        # Later trials fall back on this one's crowd and clock, which the variant's tables may need.
+        structure_of(crowd, job.preview["id"].nunique(), float(job.preview["time"].min()))
     learns = bool(job.learn or declared(type(crowd))) and bool(structure_of(crowd).shared)
 
     name, why = _method_for(job, job.method or job.recorded.get("method"), crowd, sensor)

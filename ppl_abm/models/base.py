@@ -7,6 +7,7 @@ from typing import Any, ClassVar, TypeVar
 
 from inference import Model, Sensor, blaming
 from ppl_abm.errors import InputError
+from ppl_abm.models.parameters import fix_from_scene
 from ppl_abm.scene.schema import Scene, Settings
 
 
@@ -57,7 +58,10 @@ def build_model(kind: type[Built], scene: Scene | None, noise: float | None) -> 
         scene = kind.completed(scene).with_noise(noise)
         if scene.model != kind.name:
             raise InputError(f"the scene is for the model '{scene.model}', not '{kind.name}'")
-        return kind(scene)
+        model = kind(scene)
+        if variant_name(kind):  # its `__init__` may have assigned a prior over the scene's value
+            fix_from_scene(model)
+        return model
 
 
 def variant_name(kind: type[SceneModel]) -> str | None:

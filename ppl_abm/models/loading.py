@@ -4,10 +4,11 @@ import hashlib
 import sys
 import traceback
 import types
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from inference import Model
+from inference import Model, fix
 from ppl_abm.errors import InputError, warn
 from ppl_abm.files.users_code import SENT
 from ppl_abm.models.base import SceneModel
@@ -59,6 +60,9 @@ def defined_in_file(reference: str) -> Any:
 def _checked(kind: object, name: str) -> ModelClass:
     if not (isinstance(kind, type) and issubclass(kind, CrowdModel | Evacuation)):
         raise InputError(f"{name} is not a subclass of Concourse, another CrowdModel or Evacuation")
+    if "PyroSample" in getattr(kind.__init__, "__code__", _checked.__code__).co_names:
+        with suppress(Exception):  # a model that it has built declares the priors that it assigns
+            fix(kind(kind.completed(None)), {})
     return kind
 
 

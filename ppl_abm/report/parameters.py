@@ -85,7 +85,7 @@ def calibration_page(tree: xarray.DataTree, source: str, rows: int) -> str:
         "calibration.html",
         title=f"{settings['model']} on {source}",
         facts={
-            "Read": f"{rows:,} positions",
+            "Read": f"{rows:,} rows",
             "Likelihood": f"the evidence of {settings['method']}",
             "Draws": f"{settings['chains']} chains of {settings['draws']}",
             "Log evidence": f"{evidence.mean():.2f}{spread}",

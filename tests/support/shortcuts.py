@@ -57,10 +57,10 @@ def try_shipped_models_once(patch):
     """A trial run of one of our own models depends only on its scene."""
     structures = {}
 
-    def remembered(model):
+    def remembered(model, *context):
         ours = type(model).__module__.startswith("ppl_abm.models.") and hasattr(model, "scene")
         if not ours or "<locals>" in type(model).__qualname__ or unfixed(model):
-            return structure_of(model)
+            return structure_of(model, *context)
         scene, compiled = model.scene, getattr(model, "compiled", None)
         text = scene.model_dump_json(exclude={"fields", "graph", "draws", "routes"})
         key = type(model), compiled, text, *parts_of(scene).values()

@@ -217,6 +217,7 @@ class Auditor:
             slots = apart.argsort()[:NEIGHBOURS].sort().values
         reference = self._reference(_particles_for(len(slots) // 2))
         draws = bare(now.chains[0].select(slots).draw_with_absence(4 * reference.particles))
+        draws = draws.at(self.before[0].time) if self.before else draws  # a table may end now
         named = now.known[name][slots] if (name := self.problem.model.together) else None
         blocks = torch.arange(len(slots)) if named is None else block_numbers(named, 1)
         if (groups := coupled_groups(self.problem, draws, blocks)) is None:

@@ -1,4 +1,4 @@
-"""`calibrate`: the posterior of a model's shared parameters, given tracks."""
+"""`calibrate`: the posterior of a model's shared parameters, given readings."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from inference import Likelihood, Method, Model
+    from ppl_abm.commands.calibrate.stages import Calibration
 
 UNSOUND = {
     "detections": "their filter commits to one matching, so its evidence is no likelihood",
@@ -31,7 +32,7 @@ UNSOUND = {
 
 
 def calibrate(
-    readings: PathLike | pd.DataFrame,
+    readings: PathLike | pd.DataFrame | Likelihood,
     out: PathLike | None = None,
     *,
     model: str | type[Model] | None = None,
@@ -42,7 +43,7 @@ def calibrate(
     method: str | Method[Any] | None = None,
     settings: Mapping[str, Any] | None = None,
     chains: int = 4,
-    draws: int = 200,
+    draws: int | None = None,
     seed: int = 0,
     read: ReadOptions | None = None,
     workers: int | None = None,
@@ -51,15 +52,16 @@ def calibrate(
 ) -> Any:
     """Learn each `PyroSample` that has no value, and each parameter of `learn`, from tracks.
 
-    It returns what ArviZ takes, with the groups `posterior`, `prior` and `sample_stats`. Arguments
-    that are not listed are as for `track`.
+    It returns what ArviZ takes, with the groups of `inference.calibrate`. Arguments that are not
+    listed are as for `track`.
 
     Args:
+        readings: Tracks or, for any other model or readings, an `inference.Likelihood`.
         out: A folder for `posterior.nc`, `scene.toml` and `report.html`. After a stop, the same
             call skips the finished stages.
         method: `ukf` or `smc`. By default the UKF, wherever it honours the model.
         chains: Independent runs of the sampler.
-        draws: Effective draws in each chain.
+        draws: Effective draws in each chain. By default 200, or 100 for a long joint filter.
     """
     require_range("chains", chains, 1, 100)
     require_range("draws", draws, 10, 100_000)
@@ -69,14 +71,10 @@ def calibrate(
         refuse_to_replace_inputs(outputs, *inputs)
         refuse_non_files(outputs)
     apart = Workers(0 if workers is None and scheduler is None else workers, scheduler)
-    job, file = _job(readings, model, scene, noise, known, learn, method, settings, seed, read)
-
-    # Torch takes seconds to import, so all that can be refused without it comes first.
-    from ppl_abm.commands.calibrate.stages import Calibration
-
-    calibration = Calibration(job, file, None if out is None else Path(out))
+    given = model, scene, noise, known, learn, method, settings
+    calibration = _calibration(readings, given, seed, read, None if out is None else Path(out))
     with apart:
-        tree = calibration.posterior(chains, draws, apart, progress)
+        tree = calibration.posterior(chains, draws, seed, apart, progress)
     if out is not None:
         calibration.save(tree, inputs)
     return inference.for_arviz(tree)
@@ -102,10 +100,24 @@ def log_likelihood(
 
     The arguments are as for `calibrate`.
     """
-    job, file = _job(readings, model, scene, noise, known, learn, method, settings, seed, read)
-    from ppl_abm.commands.calibrate.stages import Calibration
+    given = model, scene, noise, known, learn, method, settings
+    return _calibration(readings, given, seed, read, None).likelihood
 
-    return Calibration(job, file, None).likelihood
+
+def _calibration(
+    readings: Any, given: tuple[Any, ...], seed: int, read: ReadOptions | None, folder: Path | None
+) -> Calibration:
+    # Torch takes seconds to import, so all that can be refused without it comes first.
+    if hasattr(readings, "of_bank"):
+        if read or any(given):
+            raise InputError("a Likelihood has its own model, readings and method; give no others")
+        from ppl_abm.commands.calibrate.stages import Calibration
+
+        return Calibration(readings, folder)
+    job, file = _job(readings, *given, seed, read)  # type: ignore[call-arg]
+    from ppl_abm.commands.calibrate.scenes import SceneCalibration
+
+    return SceneCalibration(job, file, folder)
 
 
 def _job(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import inference
-from inference import Learning, Method, Model, Sensor, blaming, default_method
+from inference import Learning, Method, Model, Sensor, blaming, default_method, structure_of
 from ppl_abm.commands.check.trials import Finding, Subject, of_calibration, of_filtering
 from ppl_abm.errors import InputError, require_range
 from ppl_abm.estimation.job import Job
@@ -44,7 +44,7 @@ class ModelCheck:
 
 
 def check(
-    model: str | type[Model],
+    model: str | type[Model] | Model,
     *,
     scene: Scene | PathLike | None = None,
     method: str | Method[Any] | None = None,
@@ -56,7 +56,8 @@ def check(
     """Simulate a model, filter and calibrate it, and say whether its results can be trusted.
 
     Args:
-        model: A built-in name, or any `inference.Model` as a class or as `file.py:Name`.
+        model: A built-in name, or any `inference.Model` as a class or as `file.py:Name`. One that
+            is no crowd may also be an object.
         scene: For a crowd model, a scene or its file. By default the model's example.
         method: As for `track`.
         sensor: For a model that is no crowd: an object, or `file.py:Name`. By default the model's
@@ -69,12 +70,14 @@ def check(
     require_range("seed", seed, 0)
     given, table = as_scene(scene), None if known is None else read_table(known, ["id"])
     kind: Any = defined_in_file(model) if isinstance(model, str) and ":" in model else model
-    if isinstance(kind, type) and issubclass(kind, Model) and not issubclass(kind, SceneModel):
+    own = kind if isinstance(kind, type) else type(kind)
+    if issubclass(own, Model) and not issubclass(own, SceneModel):
         if given:
-            raise InputError(f"{kind.__name__} is no CrowdModel, so it takes no scene")
-        with blaming(kind, "__init__"):
-            built: Model = kind()
-        reader = _sensor_for(built, sensor)
+            raise InputError(f"{own.__name__} is no CrowdModel, so it takes no scene")
+        with blaming(own, "__init__"):
+            built: Model = kind() if kind is own else kind
+        reader, agents = _sensor_for(built, sensor), agents or AGENTS
+        agents = structure_of(built, agents).size or agents
         chosen, reason = (_filter(method), "") if method else default_method(built, reader)
     else:
         kind = model_class(kind, given)
@@ -83,14 +86,10 @@ def check(
         setup = setup_for(Job("tracks", given or kind.example_scene(), kind, method, known=table))
         built, reader, reason = setup.model, setup.sensor, setup.settings.get(REASON, "")
         chosen = setup.method.method if isinstance(setup.method, Learning) else setup.method
-    if reader.channels is not None:
-        raise InputError(
-            f"check needs readings of named agents; {type(reader).__name__} has channels"
-        )
     values = known_values(table, built.attributes, built.labels(), built.together) if table else {}
-    agents = agents or (PEOPLE if isinstance(built, CrowdModel) else AGENTS)
-    subject = Subject(built, reader, chosen, agents, values, seed)
-    heading = f"{kind.__name__}, {agents} agents, under {type(chosen).__name__}"
+    agents = agents or PEOPLE
+    subject = Subject(built, reader, chosen, agents, values, seed, default=not method)
+    heading = f"{type(built).__name__}, {agents} agents, under {type(chosen).__name__}"
     findings = [*of_filtering(subject), *of_calibration(subject)]
     return ModelCheck(f"{heading}{reason and ', since '}{reason}:", findings)
 

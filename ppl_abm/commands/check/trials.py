@@ -51,6 +51,13 @@ class Subject:
     agents: int
     known: Mapping[str, Mapping[str, float]]
     seed: int
+    default: bool = False
+    """Whether nobody chose the method."""
+
+    @property
+    def closed(self) -> int | None:
+        """The number of agents, if the readings do not tell it."""
+        return None if self.sensor.channels is None else self.agents
 
     def crowd(self, number: int, readings: int) -> tuple[Simulated, dict[str, dict[str, float]]]:
         """A simulated crowd, and what is known of it: the given values, and who is together."""
@@ -60,7 +67,14 @@ class Subject:
                 every, entries = model.reading_interval, model.entry_steps(self.agents)
         steps = every * (readings - 1)
         crowd = inference.simulate(
-            model, self.sensor, self.agents, steps, every=every, entry_steps=entries, seed=seed
+            model,
+            self.sensor,
+            self.agents,
+            steps,
+            every=every,
+            entry_steps=entries,
+            seed=seed,
+            known={a: r for a, r in self.known.items() if a in map(str, range(self.agents))},
         )
         known = {agent: dict(row) for agent, row in self.known.items()}
         if (name := model.together) and name in crowd.truth[0]:
@@ -84,7 +98,12 @@ def of_filtering(subject: Subject) -> Iterator[Finding]:
         (truth, readings), known = subject.crowd(number, READINGS)
         with holding(carried(truth[0])):
             tracker = Tracker(
-                subject.model, subject.sensor, subject.method, known=known, seed=number
+                subject.model,
+                subject.sensor,
+                subject.method,
+                known=known,
+                seed=number,
+                agents=subject.closed,
             )
         for count, (true, reading) in enumerate(zip(truth, readings, strict=True), start=1):
             with holding(carried(truth[0]) | carried(true)), _quietly(), seeded(number, count):
@@ -140,13 +159,16 @@ def of_calibration(subject: Subject) -> Iterator[Finding]:
     if not structure_of(subject.model).shared:
         return
     (truth, readings), known = subject.crowd(CROWDS, CALIBRATED_READINGS)
-    likelihood = Likelihood(subject.model, subject.sensor, readings, subject.method, known=known)
+    method = None if subject.default and subject.closed else subject.method
+    likelihood = Likelihood(
+        subject.model, subject.sensor, readings, method, known=known, agents=subject.closed
+    )
     if not likelihood.names:
         return
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ApproximationWarning)
         tree = inference.calibrate(
-            likelihood, chains=CHAINS, draws=POSTERIOR_DRAWS, seed=subject.seed
+            likelihood, chains=CHAINS, draws=POSTERIOR_DRAWS, seed=subject.seed, predictive=False
         )
     for warning in caught:
         if issubclass(warning.category, ApproximationWarning):

@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 from inference import (
     ApproximationWarning,
     Choice,
-    JointSMC,
+    JointUKF,
     Learning,
     Likelihood,
     LocalEnKF,
@@ -30,6 +30,7 @@ from inference import (
     fix,
 )
 from inference.kalman import unscented
+from tests.support.monte_carlo import assert_unbiased
 from tests.support.shared_toys import (
     NOISE,
     Blurred,
@@ -105,8 +106,9 @@ def test_a_slope_borrowed_from_another_value_is_caught(monkeypatch):
 
 
 def test_particles_estimate_the_same_likelihood():
-    found = Likelihood(Reverting(), Blurred(), READINGS, LocalSMC(2048))(SOME)
-    assert found.numpy() == pytest.approx(exact(READINGS, **SOME), abs=1.5)
+    likelihood = Likelihood(Reverting(), Blurred(), READINGS[:5], LocalSMC(2048))
+    found = likelihood({name: [*values] * 24 for name, values in SOME.items()}).view(24, -1)
+    assert_unbiased(np.exp(found.numpy() - exact(READINGS[:5], **SOME)), 1, "SMC", within=0.4)
 
 
 def test_agents_interact_only_within_their_own_value():
@@ -199,7 +201,9 @@ def test_a_value_whose_filter_fails_gets_no_weight_and_is_counted():
             return super().step(state.replace(x=state.x + 0 * (0.8 - self.keep).sqrt()), dt)
 
     likelihood = Likelihood(Fragile(), Blurred(), READINGS[:4])
-    assert likelihood(SOME).tolist() == pytest.approx([*exact(READINGS[:4], **SOME)[:2], -math.inf])
+    with pytest.warns(ApproximationWarning, match="minus infinity.*Fragile gave NaN"):
+        found = likelihood(SOME).tolist()
+    assert found == pytest.approx([*exact(READINGS[:4], **SOME)[:2], -math.inf])
     with pytest.warns(ApproximationWarning, match="values failed.*Fragile gave NaN"):
         tree = calibrate(likelihood, chains=1, draws=20)
     assert tree["posterior"]["keep"].max() < 0.8 and tree["sample_stats"]["failures"] > 0
@@ -217,7 +221,7 @@ def test_readings_that_no_draw_explains_are_refused():
         followed(Reverting(), Learning(LocalSMC(32), values=16), readings, Bounded())
 
 
-@pytest.mark.parametrize("method", [JointSMC(), LocalEnKF()])
+@pytest.mark.parametrize("method", [JointUKF(), LocalEnKF()])
 def test_a_method_without_sound_evidence_is_refused(method):
     with pytest.raises(ModelError, match="no sound evidence"):
         Likelihood(Reverting(), Blurred(), READINGS, method)

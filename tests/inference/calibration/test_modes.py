@@ -69,7 +69,7 @@ def learned(kind, readings, seed=0, **settings):
 def one_hill(monkeypatch):
     """A wrong method: it fits one cloud to all the points."""
 
-    def merged(points, heights):
+    def merged(points, heights, noisy):
         found = hills(points, heights)
         return [found[0]._replace(rows=torch.cat([hill.rows for hill in found]))]
 

@@ -155,8 +155,8 @@ def test_an_id_that_returns_after_being_given_up_starts_afresh(method):
     assert estimates[-1].cloud.mean("place").norm() < 0.2
 
 
-def test_a_row_with_nan_counts_as_not_read(method):
-    rows = {0.0: {"a": (0, 0), "b": (1, 1)}, 1.0: {"a": (math.nan, 0), "b": (1, 1)}}
+def test_a_row_of_nan_counts_as_not_read(method):
+    rows = {0.0: {"a": (0, 0), "b": (1, 1)}, 1.0: {"a": (math.nan, math.inf), "b": (1, 1)}}
     without = {**rows, 1.0: {"b": (1, 1)}}
     assert torch.equal(
         *(
