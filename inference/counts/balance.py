@@ -150,25 +150,32 @@ class Balance:
         # A rate is averaged over about two stays, but its first value is taken whole.
         memory = 2 * self._stays[belief.stays][0].mean * self._stretch(belief)
         fading = np.where(np.isnan(belief.reported[:, 1]), 0, np.exp(-covered / memory))
-        rates = np.where(rated, flows + fading * (belief.rates - flows), belief.rates)
+        earlier = belief.rates
+        rates = np.where(rated, flows + fading * (earlier - flows), earlier)
         reported = np.column_stack([np.full(count, belief.time), gap, belief.reported[:, 1]])
         belief = replace(
             belief, rates=rates, reported=np.where(seen[:, None], reported, belief.reported)
         )
 
         statistics, expected = {"log_evidence": 0.0, "surprise": math.nan}, None
-        if rated.any() and not belief.started:
+        if starting := rated.any() and not belief.started:
             belief = self._started(belief, inward)
         if belief.started:
             coming = np.where(rated, flows, rates) * belief.span * inward
-            leaving = (rates + 1e-9) * (~inward & ~np.isnan(belief.reported[:, 0]))
+            doors, before = ~inward & ~np.isnan(belief.reported[:, 0]), belief
             spread = np.where(used, 1.0, UNREAD_FLOW)
-            belief = self._moved(belief, belief.span, coming, spread, leaving)
+            belief = self._moved(belief, belief.span, coming, spread, (rates + 1e-9) * doors)
             expected = self._unreported(belief, problem, seen)
             noise = noise_at(response.noise, counts / bias)
-            belief = with_arrivals(belief, counts, noise, np.flatnonzero(used & inward))
+            belief = with_arrivals(belief, counts, noise, came := np.flatnonzero(used & inward))
             if len(outward := np.flatnonzero(used & ~inward)):
                 belief, statistics = with_departures(belief, counts, response, outward)
+            if starting:  # these counts have set what was expected of them
+                statistics["log_evidence"] = 0.0
+            elif 0 < len(outward) < doors.sum():  # they have also set their doors' shares
+                blind = self._moved(before, belief.span, coming, spread, (earlier + 1e-9) * doors)
+                blind = with_arrivals(blind, counts, noise, came)
+                statistics = with_departures(blind, counts, response, outward)[1]
             belief = settled(belief, PHASES + np.flatnonzero(seen), self._prior)
         bias = softmax(belief.log_weights) @ np.exp(belief.mean[:, -count:])
         for name, way in (("bias_in", inward), ("bias_out", ~inward)):

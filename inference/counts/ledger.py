@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import log_softmax, logsumexp, softmax
 
 from inference.compiled import Array
 from inference.counts.response import Response, noise_at
@@ -80,7 +80,7 @@ def with_departures(
     belief: FlowLedger, counts: Array, response: Response, channels: Array
 ) -> tuple[FlowLedger, dict[str, float]]:
     """Only the sum is used: the model knows when agents leave far better than by which door."""
-    size = PHASES + len(counts)
+    size, before = PHASES + len(counts), log_softmax(belief.log_weights)
     biases, left = np.exp(belief.mean[:, size + channels]), belief.mean[:, PHASES + channels]
     shares = (counts[channels] + 1e-3) / biases
     shares /= shares.sum(1, keepdims=True)
@@ -89,12 +89,14 @@ def with_departures(
     row[:, PHASES + channels] = bias[:, None]
     row[:, size + channels] = left.clip(min=0)[:, None] * shares * biases
     cross = np.einsum("bij,bj->bi", belief.covariance, row)
-    crossing = shares * np.maximum(left, counts[channels].sum() / bias)[:, None]
-    own = noise_at(response.noise[channels], crossing).sum(1) + 0.1  # counts are whole numbers
-    miss, total = counts[channels].sum() - bias * left, (cross * row).sum(1) + own
-    squares = miss**2 / total
-    # Student's t with 5 degrees of freedom, so that no one count decides between the filters.
-    scores = belief.log_weights - 3 * np.log1p(squares / 5) - np.log(total) / 2
+    miss = counts[channels].sum() - bias * left
+    # The correction allows for the noise of a count that is larger than was expected. A predictive
+    # density may not depend on the count.
+    crossing = shares * np.stack([left.clip(min=0), left + miss.clip(min=0) / bias])[..., None]
+    own = noise_at(response.noise[channels], crossing).sum(-1) + 0.1  # counts are whole numbers
+    predicted, total = (cross * row).sum(1) + own
+    squares, scores = miss**2 / total, before + _log_student(miss, total)
+    evidence = float(logsumexp(before + _log_student(miss, predicted)))
     total = total * np.maximum(1, squares / WILD**2)
     corrected = replace(
         belief,
@@ -103,7 +105,13 @@ def with_departures(
         log_weights=scores - logsumexp(scores),
     )
     surprise = float(softmax(belief.log_weights) @ squares)
-    return corrected, {"log_evidence": float(logsumexp(scores)), "surprise": surprise}
+    return corrected, {"log_evidence": evidence, "surprise": surprise}
+
+
+def _log_student(miss: Array, square: Array) -> Array:
+    """Student's t with 5 degrees of freedom, so that no one count decides between the filters."""
+    peak = np.log(8 / (3 * math.pi * np.sqrt(5 * square)))
+    return np.asarray(peak - 3 * np.log1p(miss**2 / (5 * square)))
 
 
 def settled(belief: FlowLedger, reported: Array, prior: Array) -> FlowLedger:

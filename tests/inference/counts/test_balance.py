@@ -4,8 +4,12 @@ import numpy as np
 import pyro.distributions as dist
 import pytest
 import torch
+from scipy import stats
 
 from inference import Balance, CountingSensor, Reading, Tracker
+from inference.counts.ledger import FlowLedger, diagonal, with_departures
+from inference.counts.response import Response
+from inference.counts.stays import PHASES
 from tests.support.comparisons import unrecorded
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 from tests.support.toys import Fading
@@ -35,11 +39,11 @@ def queue(seed):
 
 
 @unrecorded
-def followed(times, counts):
+def followed(times, counts, sensor=None):
     method = Balance({"in": None}, RATE, stays=STAYS, stay_spread=0.1, walks=32)
-    tracker = Tracker(Fading(), Turnstile(), method)
+    tracker = Tracker(Fading(), sensor := sensor or Turnstile(), method)
     return tracker, [
-        tracker.update(Reading(time, ["in", "out"], torch.tensor(row).double()))
+        tracker.update(Reading(time, sensor.channels, torch.tensor(row).double()))
         for time, row in zip(times, counts, strict=True)
     ]
 
@@ -79,3 +83,44 @@ def test_a_silent_counter_is_unknown_and_not_zero():
     assert abs(unknown.mean[0] - RATE * STAY) < 2 * np.sqrt(unknown.variance[0])  # Little's law
     assert unknown.variance[0] > 2 * before.variance[0]
     assert followed(times[:60], zero)[1][-1].numbers.mean[0] < 0.1 * RATE * STAY
+
+
+class TwoExits(Turnstile):
+    channels = ("in", "out", "other")
+
+
+# A door's share of a large flow is doubted by a tenth of its square, and so reaches below zero.
+@pytest.mark.parametrize(
+    ("sensor", "below_zero"),
+    [(Turnstile(), 0), (TwoExits(), stats.t.cdf(-(10**0.5), 5))],
+    ids=["one exit", "another is silent"],
+)
+def test_the_evidence_is_a_density_of_the_number_who_left(sensor, below_zero):
+    times, exits = INTERVAL * np.arange(21), len(sensor.channels) - 1
+    tracker, _ = followed(times[:20], [[200 * exits] + [200] * exits] * 20, sensor)
+    before, densities = tracker.snapshot(), []
+    for left in range(2, 600, 4):
+        tracker.restore(before)
+        reading = Reading(times[20], ["in", "out"], torch.tensor([200 * exits, left]).double())
+        densities.append(np.exp(tracker.update(reading).statistics[0]["log_evidence"]))
+    assert 4 * sum(densities) == pytest.approx(1 - below_zero, abs=0.005)
+
+
+def test_the_evidence_of_one_door_is_the_exact_students_t():
+    left, doubt, bias, bias_doubt, count = 20.0, 9.0, 0.9, 0.01, 31.0
+    mean, spread = np.zeros((2, 2, PHASES + 2))
+    mean[:, PHASES:], spread[:, PHASES:] = (left, np.log(bias)), (doubt, bias_doubt)
+    # Two equal filters, whose weights do not sum to one.
+    belief = FlowLedger(0, ["out"], mean, diagonal(spread), np.zeros(2), *[np.zeros(1)] * 3)
+    binomial = Response(np.zeros(1), np.full(1, bias), np.array([[0, bias * (1 - bias), 0]]))
+    found = with_departures(belief, np.array([count]), binomial, np.array([0]))[1]
+    square = bias**2 * (doubt + left**2 * bias_doubt) + left * bias * (1 - bias) + 0.1
+    assert found["log_evidence"] == pytest.approx(
+        stats.t.logpdf(count, 5, bias * left, square**0.5)
+    )
+
+
+def test_the_counts_that_start_the_filter_are_no_evidence():
+    times, _, counts = queue(0)
+    found = [each.statistics[0]["log_evidence"] for each in followed(times[:3], counts[:3])[1]]
+    assert found[0] == found[1] == 0 > found[2]
