@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 UNSOUND = {
     "detections": "their filter commits to one matching, so its evidence is no likelihood",
     "counts": "their methods approximate the numbers at places, and give no sound evidence",
+    "doors": "their method's evidence is of the flows, and does not follow a model's parameters",
 }
 
 

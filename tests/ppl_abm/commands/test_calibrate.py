@@ -175,3 +175,18 @@ def test_the_command_refuses_with_status_2(tracks, tmp_path, capsys):
                 ["calibrate", *map(str, arguments), "--model", MODEL, "--out", str(tmp_path / "o")]
             )
         assert stopped.value.code == 2 and cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("kind", "columns"),
+    [
+        ("detections", {"x": 1.0, "y": 2.0}),
+        ("counts", {"sensor": "hall", "count": 3}),
+        ("doors", {"gate": "main", "in": 3, "out": 2}),
+    ],
+)
+def test_readings_that_are_not_tracks_are_refused_with_the_cause(kind, columns):
+    readings = pd.DataFrame({"time": [0, 60, 120], **columns})
+    for function in (ppl_abm.calibrate, ppl_abm.log_likelihood):
+        with pytest.raises(InputError, match=f"has {kind}: .*evidence.*; calibrate on tracks"):
+            function(readings, model=MODEL)
