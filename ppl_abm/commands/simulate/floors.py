@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from inference import (
+    DetectionSensor,
     ModelError,
     State,
     Switching,
@@ -29,7 +30,8 @@ from ppl_abm.models.base import build_model
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.learning import sensor_of
 from ppl_abm.scene.schema import CounterSettings, Scene
-from ppl_abm.sensors.detections import detect
+from ppl_abm.sensors.camera import CameraSensor
+from ppl_abm.sensors.detections import USUAL_DETECTION, detect
 
 USUAL_AGENTS = 30
 FLOOR_SENSORS = ("tracks", "anonymous", "counts", "doors")
@@ -85,6 +87,7 @@ def simulate_floor(
         tracked = torch.randperm(agents) < round(share * agents)
         read = frames[:: every or crowd.reading_interval]
         readings = _read(crowd, read, tracked)
+        own_detections = _detected(crowd, read, agents) if sensors == "anonymous" else None
 
     parameters = crowd.parameters.model_dump(mode="json") or crowd.scene.parameters
     own = declared(kind)
@@ -116,8 +119,10 @@ def simulate_floor(
             tables["observations.csv"] = door_counts(crowd, truth, times, seed)
     elif sensors == "anonymous":
         rates = scene.sensor.model_dump(include={"detection", "clutter"}, exclude_none=True)
-        seen = detect(truth, scene.sensor.noise, **rates, seed=seed, times=times)
-        tables["observations.csv"] = seen
+        rows, blur = truth, scene.sensor.noise
+        if own_detections is not None:  # only the clutter is left to add
+            rows, blur, rates["detection"] = own_detections, 0.0, 1.0
+        tables["observations.csv"] = detect(rows, blur, **rates, seed=seed, times=times)
     return tables, scene
 
 
@@ -158,6 +163,30 @@ def _read(
         (state.time, ids[tracked[ids]], read[tracked[ids]])
         for (ids, state), read in zip(frames, values, strict=True)
     ]
+
+
+def _detected(
+    model: CrowdModel, frames: list[tuple[Tensor, State]], agents: int
+) -> pd.DataFrame | None:
+    """The true detections of a variant's own sensor, or None if it has the usual one."""
+    drift, silence, found = torch.randn(1, agents, 2), torch.zeros(1, agents), []
+    dt = frames[1][1].time - frames[0][1].time if len(frames) > 1 else model.time_step
+    for ids, state in (frame for frame in frames if len(frame[0])):
+        with blaming(model, "detection_sensor"), holding(carried(state)):
+            sensor = model.detection_sensor()
+            chance: Tensor | float | None = model.scene.sensor.detection
+            if type(sensor) is CameraSensor or sensor.channels is not None:
+                return None
+            if isinstance(sensor, DetectionSensor):
+                drift[:, ids] = sensor.drift(drift[:, ids], dt).sample()
+                missed = (silence[:, ids] > 0).double()
+                state = state.replace(missed=missed, seen=1 - missed, silence=silence[:, ids])
+                state = state.replace(drift=drift[:, ids])
+                chance = chance or sensor.detected(state, dt)
+            hits = torch.rand(1, len(ids)) < (USUAL_DETECTION if chance is None else chance)
+            found.append((state.time, ids[hits[0]], sensor.distribution(state).sample()[hits]))
+        silence[:, ids] = (silence[:, ids] + dt) * ~hits
+    return _tracks(found) if found else None
 
 
 def _tracks(frames: list[tuple[float, Tensor, Tensor]]) -> pd.DataFrame:
