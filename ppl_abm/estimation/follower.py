@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict, replace
 from itertools import compress
 from typing import Any
@@ -77,7 +78,8 @@ class Follower:
         if estimate.shared:
             rows["parameters.csv"] = list(tables.parameter_rows(self.setup.model, estimate))
         if self._smoother:
-            rows["smoothed.csv"] = list(tables.smoothed_rows(self._smoother.update(reading)))
+            with self._replaying():
+                rows["smoothed.csv"] = list(tables.smoothed_rows(self._smoother.update(reading)))
         return rows
 
     def summarise(self, reading: Reading) -> Summary:
@@ -115,7 +117,8 @@ class Follower:
         self._check_size(len(reading.values))
         if self.job.kind == "counts":
             reading = self._usable(reading)
-        estimate = self._tracker.update(reading)
+        with self._replaying():
+            estimate = self._tracker.update(reading)
         if self.numbers:
             self.numbers.learn(estimate)
         if self._routes:
@@ -178,6 +181,11 @@ class Follower:
         """The parts that change as readings come. Each has `snapshot` and `restore`."""
         parts = self._tracker, self._smoother, self.numbers, self._routes
         return {type(part).__name__: part for part in parts if part}
+
+    def _replaying(self) -> AbstractContextManager[None]:
+        """For a filter that takes past steps again, which must not meet routes learned since."""
+        most = self.settings["window"] if "learn" in self.settings else 1
+        return self._routes.as_they_were(most) if self._routes else nullcontext()
 
     def _check_size(self, people: int) -> None:
         check_particles(self._samples, people)

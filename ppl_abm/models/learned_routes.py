@@ -5,7 +5,9 @@ number: the velocity over the next few seconds, relative to the heading and to t
 """
 
 import math
-from collections.abc import Sequence
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -38,7 +40,22 @@ class CrowdMotion(NamedTuple):
 class LearnedRoutes:
     def __init__(self, tallies: RouteTallies | None) -> None:
         self._frames: list[CrowdMotion]
-        self.restore((tallies, []))
+        # Each recent change: its time, its cells, and the sums that they do not have at present.
+        self._changes: list[tuple[float, Array, Array]]
+        self._by_time = False
+        self.restore((tallies, [], []))
+
+    @contextmanager
+    def as_they_were(self, readings: int) -> Iterator[None]:
+        """In this block a state meets the routes of its own time, up to so many `readings` ago."""
+        recent = sorted({time for time, _, _ in self._changes})[-readings:]
+        self._changes = [change for change in self._changes if change[0] >= recent[0]]
+        self._made, self._by_time = len(self._changes), True
+        try:
+            yield
+        finally:
+            self._by_time = False
+            self._wind(math.inf)
 
     def flow(self, state: State) -> Tensor:
         """`[particles, agents, 2]`, in units of a person's own speed."""
@@ -75,15 +92,25 @@ class LearnedRoutes:
         return RouteTallies(cells, self._sums[cells])
 
     def snapshot(self) -> Any:
-        return self.tallies(), self._frames
+        return self.tallies(), self._frames, list(self._changes)
 
-    def restore(self, snapshot: tuple[RouteTallies | None, list[CrowdMotion]]) -> None:
-        tallies, self._frames = snapshot
+    def restore(self, snapshot: Any) -> None:
+        tallies, self._frames, self._changes = snapshot
         self._sums = np.zeros((CELLS * CELLS * HEADINGS, 5), np.float32)
         if tallies:
             self._sums[tallies.cells] = tallies.sums
 
+    def _wind(self, time: float) -> None:
+        """Undo the changes that came after `time`, and make those up to it."""
+        wanted = bisect_right(self._changes, time, key=lambda change: change[0])
+        for number in (*range(self._made, wanted), *reversed(range(wanted, self._made))):
+            when, cells, other = self._changes[number]
+            self._changes[number], self._sums[cells] = (when, cells, self._sums[cells]), other
+        self._made = wanted
+
     def _at(self, state: State) -> Tensor:
+        if self._by_time:
+            self._wind(state.time)
         motion = (each.detach().nan_to_num().numpy() for each in (state.position, state.velocity))
         return torch.from_numpy(self._sums[_cells(_coordinates(*motion).round())]).double()
 
@@ -104,7 +131,8 @@ class LearnedRoutes:
         centre = _coordinates(position, velocity)[:, None]
         near = centre.round() + AROUND
         weights = np.exp(-0.5 * (((near - centre) / BANDWIDTHS) ** 2).sum(-1))
-        cells = _cells(near).ravel()
+        changed = np.unique(cells := _cells(near).ravel())
+        self._changes = [*self._changes, (now.time, changed, self._sums[changed])]
         np.add.at(
             self._sums, cells, (weights[..., None] * cases[:, None]).reshape(-1, 5).astype("f")
         )

@@ -1,5 +1,7 @@
 """With no scene: everyone walks east, turns north at a corner, and leaves."""
 
+from collections import defaultdict
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -67,3 +69,31 @@ def test_detections_teach_routes_too(tmp_path):
     state = State(position=real([[[CORNER - 1, 0]]]), velocity=real([[[1.25, 0]]]))
     flow = Concourse(read_scene(tmp_path / "learned-scene.toml")).learned_routes.flow(state)
     assert flow[0, 0, 1] > 0.04  # untaught, it is zero
+
+
+@pytest.mark.filterwarnings("ignore::inference.ApproximationWarning")
+@pytest.mark.parametrize(
+    "options",
+    [{"learn": ["noise"], "settings": {"values": 16, "window": 6}}, {"lag": 2}],
+    ids=["replays", "smoothing"],
+)
+@tables_only
+def test_a_step_that_is_taken_again_sees_the_routes_of_its_own_time(options, tmp_path, monkeypatch):
+    monkeypatch.setattr("inference.calibration.online.RENEW_BELOW", 2)  # at every chance
+    monkeypatch.setattr("inference.calibration.online.MOST_STAGES", 1)
+    on_the_way = {"position": real([[[2, 0]]]), "velocity": real([[[1.25, 0]]])}
+    seen = defaultdict(list)
+
+    class Watched(Concourse):
+        def step(self, state, dt):
+            probe = State(time=state.time, **on_the_way)
+            seen[round(state.time, 3)].append(float(self.learned_routes.leaving_rate(probe, 1.0)))
+            return super().step(state, dt)
+
+    table = walkers(4).query("time < 11")
+    track(table[table["time"] < 7], tmp_path, model=Watched, noise=0.1, **options)
+    track(table, tmp_path, model=Watched, noise=0.1, resume=True, **options)
+    del seen[0]  # trial runs are at this time too
+    assert len({rates[0] for rates in seen.values()}) > 4
+    assert sum(len(rates) > 1 for rates in seen.values()) > 8
+    assert {time: set(rates) for time, rates in seen.items() if len(set(rates)) > 1} == {}
