@@ -23,6 +23,15 @@ def users_files(*given: object) -> list[Path]:
     return [file for file in files if file.suffix == ".py" and file.is_file()]
 
 
+def fill_in(instance: object, **values: Any) -> None:
+    """Set each attribute, unless a class from outside this project has set it for the instance."""
+    ours = ("ppl_abm.", "inference.")
+    theirs = [kind for kind in type(instance).__mro__ if not kind.__module__.startswith(ours)]
+    vars(instance).update(
+        {n: v for n, v in values.items() if all(n not in vars(k) for k in theirs)}
+    )
+
+
 def is_users(module: str | None) -> bool:
     """Whether a module is the user's: not Python's, not installed, and not part of this project."""
     if module is None or module == "__main__" or module not in sys.modules:

@@ -1,7 +1,7 @@
 """The base class of models whose people walk on a floor."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -33,12 +33,20 @@ class Departure(NamedTuple):
     """The expected point in the likeliest exit, `[agents, 2]`."""
 
 
+class _Approximated:
+    """A default that follows `attributes`, and that a subclass can read, extend or replace."""
+
+    def __get__(self, model: Any, kind: Any) -> tuple[str, ...]:
+        return *(model or kind).attributes, "exit", "behaviour", "collisions"
+
+
 class CrowdModel(SceneModel):
     """People on a floor. The state has a `position`, and usually an `exit` and a `behaviour`.
 
     `compiled=False` runs the kernels' torch twins instead.
     """
 
+    approximated = cast(tuple[str, ...], _Approximated())
     reading_interval: ClassVar[int] = 5
     """Steps between readings in a simulation, unless the user says otherwise."""
     learned_routes: LearnedRoutes | None = None
@@ -47,7 +55,6 @@ class CrowdModel(SceneModel):
     def __init__(self, scene: Scene | None = None, *, compiled: bool = True) -> None:
         super().__init__(scene)
         self.compiled = compiled
-        self.approximated = (*self.attributes, "exit", "behaviour", "collisions")
         self.floor = Floor(self.scene, compiled)
         self.entrances = Gates(self.scene.entrances, compiled)
         self.exits = Gates(self.scene.exits, compiled)

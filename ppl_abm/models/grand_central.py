@@ -55,8 +55,7 @@ class GrandCentral(CrowdModel):
 
     def __init__(self, scene: Scene | None = None, *, compiled: bool = True) -> None:
         super().__init__(scene, compiled=compiled)
-        given = read_parameters(GrandCentralParameters, self)
-        self.parameters, self.time_step = given, given.time_step
+        self.parameters = given = read_parameters(GrandCentralParameters, self)
         bounds, radius = self.walled_bounds(), given.radius
         self.low, self.high = real(bounds[:2]) + radius, real(bounds[2:]) - radius
         (left, bottom), (right, top) = self.low.tolist(), self.high.tolist()

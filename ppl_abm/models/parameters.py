@@ -11,7 +11,8 @@ from pyro.distributions import transforms
 from pyro.nn import PyroSample
 from torch import Tensor
 
-from inference import declared, fix, held, real
+from inference import Switching, declared, fix, held, real
+from ppl_abm.files.users_code import fill_in
 from ppl_abm.scene.schema import Scene, SomeSettings, validated
 
 NOISE = "sensor.noise"
@@ -23,11 +24,19 @@ def fix_from_scene(model: Any) -> None:
     fix(model, {name: given[name] for name in declared(type(model)) if name in given})
 
 
+def own_numbers(kind: type) -> list[str]:
+    """The names of the `PyroSample`s of a model's class."""
+    return [name for name, each in declared(kind).items() if not isinstance(each, Switching)]
+
+
 def read_parameters(kind: type[SomeSettings], model: Any) -> SomeSettings:
     """The scene's `[parameters]` as a table. A `PyroSample` named after a key is its prior."""
     shared = declared(type(model)).keys()
     given = model.scene.parameters
     own = {k: v for k, v in given.items() if k not in shared or k in kind.model_fields}
+    if "time_step" in kind.model_fields:  # which a variant's class may set
+        fill_in(model, time_step=validated(kind, own, "parameters").model_dump()["time_step"])
+        own["time_step"] = model.time_step
     table = validated(kind, own, "parameters")
     return cast(SomeSettings, Learnable(table)) if shared & kind.model_fields.keys() else table
 

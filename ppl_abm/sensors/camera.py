@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from inference import DetectionSensor, Gaussian, State, real
+from ppl_abm.files.users_code import fill_in
 from ppl_abm.scene.schema import SensorSettings
 
 EDGE = 2.5  # standard deviations of the view, beyond which the error changes no further
@@ -53,7 +54,8 @@ class CameraSensor(DetectionSensor):
     false_life = 0.2
 
     def __init__(self, settings: SensorSettings) -> None:
-        self.settings, self.noise = settings, settings.noise
+        self.settings = settings
+        fill_in(self, noise=settings.noise)
 
     def error(self, position: Tensor) -> Tensor:
         """The lower Cholesky factor of the error's covariance at each position, `[..., 2, 2]`."""

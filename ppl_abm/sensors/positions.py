@@ -8,6 +8,7 @@ from pyro.distributions.torch_distribution import TorchDistribution
 from torch import Tensor
 
 from inference import Gaussian, Observation, Sensor, State, held, real, squared_length, unit_uniform
+from ppl_abm.files.users_code import fill_in
 from ppl_abm.scene.schema import SensorSettings
 
 # The log chance of reading someone who has left: finite, so that a filter survives it.
@@ -23,9 +24,8 @@ class PositionSensor(Sensor):
 
     def __init__(self, settings: SensorSettings) -> None:
         self.settings = settings
-        self.noise = settings.noise
         # Where glitches happen, one wild reading is no reason to doubt the track.
-        self.patience = 2 if settings.glitch_share else 1
+        fill_in(self, noise=settings.noise, patience=2 if settings.glitch_share else 1)
 
     def distribution(self, state: State) -> TorchDistribution:
         learned = held(self.learned_as) if self.learned_as else None

@@ -13,8 +13,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from inference import Chance, Choice, Cloud, Gaussian, Known, State, Sticky, real
+from inference import Chance, Choice, Cloud, Gaussian, Known, ModelError, State, Sticky, real
 from ppl_abm.errors import InputError
+from ppl_abm.files.users_code import fill_in
 from ppl_abm.models.concourse import queues
 from ppl_abm.models.concourse.behaviours import (
     Switch,
@@ -73,13 +74,15 @@ class Concourse(CrowdModel):
 
     def __init__(self, scene: Scene | None = None, *, compiled: bool = True) -> None:
         super().__init__(scene, compiled=compiled)
-        given = read_parameters(ConcourseParameters, self)
-        self.parameters, self.time_step = given, given.time_step
-        self.forecast_stride = 1 if self.scene.floor else 2  # long steps would cut corners
+        self.parameters = given = read_parameters(ConcourseParameters, self)
+        fill_in(self, forecast_stride=1 if self.scene.floor else 2)  # long steps would cut corners
         self.routes = Routes(self.scene, compiled)
         if given.learn_routes and not self.scene.gates:
             self.learned_routes = LearnedRoutes(self.scene.routes)
 
+        if self.behaviours and list(self.behaviours) != list(given.behaviours):
+            listed = f"the scene's [parameters.behaviours], which are {', '.join(given.behaviours)}"
+            raise ModelError(f"{type(self).__name__}.behaviours must be {listed}")
         self.behaviours, kinds = list(given.behaviours), given.behaviours.values()
         self.pull = real([kind.pull for kind in kinds])
         self.memory = real([kind.memory for kind in kinds])

@@ -8,10 +8,11 @@ import pyro
 import pytest
 import torch
 
-from inference import Gaussian, Paths, State, Switching, Tracker, structure_of
+from inference import Chance, Gaussian, ModelError, Paths, State, Switching, Tracker, structure_of
 from ppl_abm import Scene, simulate, track, what_if
-from ppl_abm.models import CrowdModel
+from ppl_abm.models import Concourse, CrowdModel, GrandCentral, Station
 from ppl_abm.report import plot_moment, plot_occupancy
+from ppl_abm.sensors import CameraSensor, PositionSensor
 
 LOOPS = {
     inspect.unwrap(function).__code__: function.__qualname__
@@ -95,3 +96,51 @@ def test_both_worlds_of_a_what_if_meet_the_same_switches_of_a_shared_state(tmp_p
     baseline, changed = (rows["mean"].tolist() for _, rows in found.occupancy.groupby("scenario"))
     assert len(set(baseline)) > 3
     assert changed == baseline
+
+
+@pytest.mark.parametrize("base", [Concourse, GrandCentral, Station, Drifters])
+def test_what_a_subclass_sets_is_not_overwritten(base):
+    stated = {"approximated": ("mood",), "time_step": 0.3, "forecast_stride": 1}
+    inheriting = type("Inheriting", (type("Stating", (base,), stated),), {})
+    assert {name: getattr(inheriting(), name) for name in stated} == stated
+    assert getattr(inheriting().parameters, "time_step", 0.3) == 0.3  # which `simulate` records
+
+
+def test_the_usual_approximated_fields_follow_the_attributes_and_can_be_extended():
+    class Laden(Concourse):
+        attributes = (*Concourse.attributes, "luggage")
+
+    class Moody(Laden):
+        approximated = (*Laden.approximated, "mood")
+
+    assert {"luggage", "behaviour"} <= set(Laden().approximated)
+    assert set(Moody().approximated) == {*Laden().approximated, "mood"}
+
+
+def test_a_kalman_filter_takes_a_field_that_a_subclass_lets_it_approximate(tmp_path):
+    class Moody(Drifters):
+        def start(self, midway):
+            return super().start(midway).replace(mood=pyro.sample("mood", Chance(0.5)))
+
+    class Lenient(Moody):
+        approximated = ("mood",)
+
+    readings = simulate(Moody, agents=2, steps=3).observations
+    with pytest.raises(ModelError, match="'mood'"):
+        track(readings, tmp_path, model=Moody, method="enkf")
+    assert len(track(readings, tmp_path, model=Lenient, method="enkf").estimates()) == len(readings)
+
+
+def test_behaviours_that_are_not_those_of_the_scene_are_refused():
+    class Browsing(Concourse):
+        behaviours = ("walking", "browsing")
+
+    with pytest.raises(ModelError, match=r"Browsing\.behaviours.*parameters\.behaviours"):
+        Browsing()
+
+
+def test_what_a_subclass_of_a_sensor_sets_is_not_overwritten():
+    stated = {"noise": 0.07, "patience": 4}
+    for base in (PositionSensor, CameraSensor):
+        sensor = type("Stating", (base,), stated)(Scene().sensor)
+        assert {name: getattr(sensor, name) for name in stated} == stated

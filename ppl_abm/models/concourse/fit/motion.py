@@ -55,6 +55,7 @@ def learnable(kind: type[Concourse], scene: Scene) -> Concourse:
     """The scene's model, set up so that held values replace its parameters."""
     model = build_model(kind, scene, None)
     make_learnable(model)
+    model.time_step = scene.parameters.get("time_step", model.time_step)  # that of the rows
     # Noise puts some rows beyond a wall, and a wall passes no gradient.
     cast(Any, model.floor).stop_at_walls = lambda start, end: end
     return model
