@@ -87,7 +87,7 @@ def fit(
     tracks: Annotated[list[Path], Argument(help="Past tracks of one place: time,id,x,y.")],
     out: Annotated[Path, Option(metavar="SCENE.toml", help="The scene file to write.")],
     model: Annotated[
-        str | None, Option(metavar="FILE.py:NAME", help="A variant of concourse.")
+        str | None, Option(metavar="FILE.py:NAME", help="A variant, or a model with PyroSamples.")
     ] = None,
     floor: Annotated[Path | None, Option(metavar="FILE", help="WKT or GeoJSON.")] = None,
     noise: Annotated[

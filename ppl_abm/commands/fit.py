@@ -1,4 +1,4 @@
-"""`fit`: learn a scene of `concourse`, or of a variant, from past tracks."""
+"""`fit`: learn a scene of `concourse`, or a model's own numbers, from past tracks."""
 
 from __future__ import annotations
 
@@ -42,7 +42,8 @@ def fit(
     Args:
         tracks: A file or a table of `time, id, x, y`. A list is of separate recordings of a place.
         out: The scene file to write, if any.
-        model: A variant of `concourse`, as a class or as `file.py:Name`.
+        model: A variant of `concourse`, or any crowd model that declares a `PyroSample`, as a
+            class or as `file.py:Name`.
         floor: A floor plan in WKT or GeoJSON. By default any that the first file holds.
         noise: The tracks' standard deviation per axis, in metres. By default it is learned.
         zones: A grid such as `4x4`, or a scene file whose zones to take.
@@ -76,8 +77,10 @@ def fit(
         warn_of_implausible_speed(readings.table, readings.name)
 
     # Torch takes seconds to import, so all that can be refused without it comes first.
-    from ppl_abm.models.concourse.fit.stages import fitted_class, learn_scene
+    from ppl_abm.commands.fit_numbers import fit_numbers
+    from ppl_abm.models.concourse.fit.stages import fitted_class, learn_site
     from ppl_abm.models.loading import model_class
+    from ppl_abm.models.parameters import own_numbers
 
     def count(steps: range) -> Iterator[int]:
         return with_progress(steps, "Fitting", progress, len(steps))
@@ -85,7 +88,9 @@ def fit(
     kind, site = fitted_class(model_class(model, None)), site.model_copy(update={"floor": plan})
     tables, grid = [readings.table for readings in every], None if zones is None else str(zones)
     try:
-        scene = learn_scene(kind, tables, site, grid, noise, seed, count)
+        scene = learn_site(kind, tables, site, grid, noise, seed, count)
+        for _ in count(range(1)) if own_numbers(kind) else ():  # a bar shows that it is busy
+            scene = fit_numbers(kind, scene, max(tables, key=len), seed)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     if out is not None:

@@ -28,9 +28,12 @@ class Stride(NamedTuple):
     """The distribution of each site, with behaviours and frames on one axis."""
 
 
+class UnfittableError(ModelError):
+    """A variant's programs cannot be run on states that are taken from tracks."""
+
+
 def refusal(model: object, cause: str) -> ModelError:
-    advice = "fit `concourse` instead, and learn the variant's parameters with `calibrate`"
-    return ModelError(f"{type(model).__name__} cannot be fitted, since {cause}; {advice}")
+    return UnfittableError(f"{type(model).__name__} cannot be fitted, since {cause}")
 
 
 def state_at(position: Array, velocity: Array, exit: Array, speed: Tensor, present: Array) -> State:

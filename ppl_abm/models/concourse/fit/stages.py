@@ -10,13 +10,20 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from inference import Array, State, declared, holding, real, seeded
+from inference import Array, ModelError, State, declared, holding, real, seeded
 from ppl_abm.errors import InputError, warn
 from ppl_abm.models.base import SceneModel, variant_name
 from ppl_abm.models.concourse.defaults import ConcourseParameters
 from ppl_abm.models.concourse.fit.exit_network import learn_exit_network
 from ppl_abm.models.concourse.fit.fields import Explained, learn_fields, shortest_routes
-from ppl_abm.models.concourse.fit.forcing import endings, first_laws, refusal, stride, switches
+from ppl_abm.models.concourse.fit.forcing import (
+    UnfittableError,
+    endings,
+    first_laws,
+    refusal,
+    stride,
+    switches,
+)
 from ppl_abm.models.concourse.fit.foresight import learn_foresight
 from ppl_abm.models.concourse.fit.gates import FoundGates, find_gates
 from ppl_abm.models.concourse.fit.likelihood import Crowds, log_likelihood
@@ -32,7 +39,8 @@ from ppl_abm.models.concourse.fit.rethinking import learn_rethinking
 from ppl_abm.models.concourse.fit.stays import stay_quantiles
 from ppl_abm.models.concourse.fit.walks import LONGEST_GAP, Walks, on_one_clock, personal_speeds
 from ppl_abm.models.concourse.model import Concourse
-from ppl_abm.models.parameters import NOISE, with_values
+from ppl_abm.models.crowd import CrowdModel
+from ppl_abm.models.parameters import NOISE, own_numbers, with_values
 from ppl_abm.scene.schema import Scene, SensorSettings
 from ppl_abm.scene.zones import grid_zones
 from ppl_abm.space.floor import check_on_floor
@@ -42,12 +50,33 @@ FOLDS = 5
 LATE = 1.5  # of the usual interval, as in the tracker
 
 
-def fitted_class(kind: type[SceneModel]) -> type[Concourse]:
-    """`kind`, if `fit` can learn it."""
-    if not issubclass(kind, Concourse):
-        advice = "learn the parameters of another model with `calibrate`"
+def fitted_class(kind: type[SceneModel]) -> type[CrowdModel]:
+    """`kind`, if `fit` can learn anything of it."""
+    if not (issubclass(kind, CrowdModel) and (issubclass(kind, Concourse) or own_numbers(kind))):
+        advice = "another crowd model must declare a PyroSample"
         raise InputError(f"`fit` takes concourse or a variant of it, not {kind.__name__}; {advice}")
     return kind
+
+
+def learn_site(
+    kind: type[CrowdModel], tables: list[pd.DataFrame], site: Scene, *options: Any
+) -> Scene:
+    """`learn_scene`, as far as it suits the model. One that is no `concourse` keeps its scene."""
+    own, numbers, (grid, noise, *_) = kind.default_scene(), own_numbers(kind), options
+    if not issubclass(kind, Concourse):
+        given = {"floor": site.floor or own.floor, "zones": own.zones | site.zones}
+        scene = own.with_noise(noise).model_copy(update={**given, "variant": variant_name(kind)})
+        return scene if grid is None else grid_zones(scene, grid)
+    try:
+        return learn_scene(kind, tables, site, *options)
+    except UnfittableError as error:
+        if not numbers:
+            raise ModelError(f"{error}; fit `concourse` instead, and use its scene") from None
+        warn(f"{error}; `concourse` is fitted instead, and then its own numbers, roughly")
+    usual = {name: value for name, value in own.parameters.items() if name not in numbers}
+    bare = own.model_copy(update={"parameters": usual})
+    members = {"__module__": kind.__module__, "name": kind.name, "default_scene": lambda: bare}
+    return learn_scene(type(kind.__name__, (Concourse,), members), tables, site, *options)
 
 
 def learn_scene(
@@ -103,8 +132,6 @@ def learn_scene(
                 rates = learn_rethinking(fitted, folds, crowds, found.took_exit, float(sd))
             scene = with_values(scene, fitted, rates)
             trust = learn_foresight(learnable(kind, scene), folds, crowds, found, float(sd))
-    for name in sorted(own.keys() - values.keys()):
-        warn(f"'{name}' is left unfitted: no step changes smoothly with it; try `calibrate`")
     return with_values(scene, fitted, trust)
 
 

@@ -9,9 +9,10 @@ import torch
 from pyro.nn import PyroSample
 from scipy import stats
 
-from inference import Chance, ModelError, real, seeded
+from inference import Chance, ModelError, Switching, real, seeded
 from ppl_abm import InputError, InputWarning, fit, read_scene, simulate, write_scene
 from ppl_abm.cli import main
+from ppl_abm.commands import fit_numbers
 from ppl_abm.models import Concourse
 from ppl_abm.models.concourse.defaults import USUAL_BEHAVIOURS, example_hall, open_floor
 from ppl_abm.models.concourse.fit import motion
@@ -49,12 +50,15 @@ def test_a_variant_gets_its_own_parameters_and_concourse_gets_others(monkeypatch
     monkeypatch.setattr(learning, "learn_exit_network", lambda *_: {})
     monkeypatch.setattr(learning, "learn_rethinking", lambda *_: {})
     monkeypatch.setattr(motion, "BATCH", 1200)
+    monkeypatch.setattr(fit_numbers, "MOST_ROWS", 60)
+    monkeypatch.setattr(fit_numbers, "FEWEST_READINGS", 3)
+    monkeypatch.setattr(fit_numbers, "CHAINS", 1)
     scene = hall_with(draught=DRAUGHT, threshold=100.0, arrival_rate=0.7)
     tracks = simulate(Altered, scene=scene, agents=100, noise=0.03).observations
-    with pytest.warns(InputWarning, match="'threshold' is left unfitted"):
+    with pytest.warns(InputWarning, match="do not identify 'threshold'"):
         scene = fit(tracks, model=Altered)
     own, plain = scene.parameters, fit(tracks).parameters
-    assert scene.variant == "Altered" and "threshold" not in own
+    assert scene.variant == "Altered" and own["threshold"] == pytest.approx(100, abs=1)
     assert own["draught"] == pytest.approx(DRAUGHT, abs=0.06)  # the routes take some of it
     assert own["speed_median"] == pytest.approx(1.25, rel=0.1)
     assert plain["speed_median"] < 0.8
@@ -102,8 +106,8 @@ class Tiring(Concourse):
         return super().step(state, dt).replace(speed=0.99 * state.speed)
 
 
-class Counted(Concourse):
-    lanes = PyroSample(dist.Poisson(2.0))
+class Alarmed(Concourse):
+    alarm = Switching(first=[1.0, 0.0], rates=[[0.0, 0.1], [0.0, 0.0]])
 
 
 class Rebuilt(Concourse):
@@ -118,7 +122,7 @@ class Rebuilt(Concourse):
         (Laden, "tracks do not show its site 'luggage'"),
         (Timed, "its step depends on the time"),
         (Tiring, "its step changes 'speed'"),
-        (Counted, "its parameter 'lanes' is discrete"),
+        (Alarmed, "its parameter 'alarm' is discrete"),
         (Rebuilt, "it changes or copies its parameters as it is built"),
     ],
 )
