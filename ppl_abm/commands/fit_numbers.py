@@ -20,8 +20,8 @@ def fit_numbers(kind: type[CrowdModel], scene: Scene, tracks: pd.DataFrame, seed
     """The scene with a value for each of the model's own numbers, given all else in it."""
     rows = _sample(tracks, build_model(kind, scene, None).time_step)
     likelihood = log_likelihood(rows, model=kind, scene=scene, learn=own_numbers(kind), seed=seed)
-    posterior = calibrate(likelihood, chains=CHAINS, draws=DRAWS, seed=seed)["posterior"]
-    draws = {name: np.concatenate(np.asarray(posterior[name])) for name in likelihood.names}
+    tree = calibrate(likelihood, chains=CHAINS, draws=DRAWS, seed=seed, predictive=False)
+    draws = {name: np.concatenate(np.asarray(tree["posterior"][name])) for name in likelihood.names}
     with seeded(seed):
         prior = {n: v[:, 0].numpy() for n, v in draw_shared(likelihood.model, PRIOR_DRAWS).items()}
     # One joint draw, since medians may break a constraint or fall between two modes.
