@@ -95,7 +95,7 @@ def main() -> None:
 
     calibrate(Likelihood(Reverting(), Blurred(), readings[:3]), chains=1, draws=10)  # loads kernels
     began = time.process_time()
-    tree = calibrate(Likelihood(Reverting(), Blurred(), readings))
+    tree = calibrate(Likelihood(Reverting(), Blurred(), readings), predictive=False)
     seconds = time.process_time() - began
     draws = np.stack([tree["posterior"][name] for name in NAMES], -1)
     worth = min(effective(draws), float(tree["sample_stats"]["effective_draws"].sum()))

@@ -4,7 +4,7 @@ from inference.errors import Approximation
 from inference.method import Problem
 
 NORMAL, LOCALITY, CAP, PARTICLES = "normal belief", "locality", "hypotheses", "too few particles"
-UNCHECKED = "audit"
+SWINGS, UNCHECKED = "swings", "audit"
 WORDS = {
     NORMAL: (
         "a normal belief does not suit {model}: in '{site}' it is {size:.1f} standard deviations "
@@ -18,6 +18,11 @@ WORDS = {
     CAP: (
         "{size:.0%} of the weight of {model}'s discrete values does not fit in the UKF's '{site}', "
         "so its chances and evidence are noisy. Raise that setting, or use SMC"
+    ),
+    SWINGS: (
+        "the chances of {model}'s fixed attribute '{site}' are too sure: later readings keep "
+        "overturning them. The filter follows this model too roughly to tell the values apart, or "
+        "the model does not suit the readings. Use fewer values, more noise, or another method"
     ),
     PARTICLES: (
         "there are too few '{site}' for {model}: {size:.0%} of the estimates rest on a handful of "

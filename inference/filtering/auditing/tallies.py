@@ -7,7 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
-from inference.filtering.auditing.findings import CAP, PARTICLES
+from inference.filtering.auditing.findings import CAP, PARTICLES, SWINGS
+from inference.filtering.auditing.swings import Swings
 from inference.filtering.estimate import Estimate
 from inference.method import Method, Problem, Update
 from inference.particles.smc import SMC
@@ -27,6 +28,8 @@ class Tallies:
     thinned: dict[str, float] = field(default_factory=dict)
     """By id: the Monte Carlo variance of a fixed real attribute's mean, over its true variance.
     Each resampling of n effective particles adds 1/n, and nothing takes that away."""
+    swings: dict[str, Swings] = field(default_factory=dict)
+    """By fixed attribute with listed values."""
 
     def after(
         self, problem: Problem, method: Method[Any], now: Estimate, update: Update[Any]
@@ -38,11 +41,17 @@ class Tallies:
             pairs = zip(now.ids, added.expand(len(now.ids)).tolist(), strict=True)
             fresh = set(now.restarted)
             thinned = {a: more + self.thinned.get(a, 0.0) * (a not in fresh) for a, more in pairs}
+        sites, swings = problem.structure.latents, {}
+        for name in _unknown(problem, now, True) if update.tracks is None else ():
+            if sites[name].low >= 0:
+                chances = now.cloud.probabilities(name, int(sites[name].high) + 1)
+                swings[name] = self.swings.get(name, Swings()).after(now, chances)
         return Tallies(
             FADING * self.starved + (1 - FADING) * starved,
             FADING * self.resampled + (1 - FADING) * update.statistics.get("resampled", 0.0),
             FADING * self.nonlinearity + (1 - FADING) * update.statistics.get("nonlinearity", 0.0),
             thinned,
+            swings,
         )
 
     def faults(
@@ -51,6 +60,7 @@ class Tallies:
         """The cause, the site and the size of each."""
         if self.resampled > MOST_RESAMPLED:
             yield CAP, "hypotheses", self.resampled
+        yield from ((SWINGS, n, s.lost / s.agents) for n, s in self.swings.items() if s.too_wide)
         if isinstance(method, SMC) and (listed := _unknown(problem, now, True)):
             options = {name: problem.structure.latents[name].options for name in listed}
             if PARTICLES_A_VALUE * (count := math.prod(options.values())) > method.particles:

@@ -257,3 +257,17 @@ def test_a_real_attribute_that_resampling_has_thinned_is_warned_of_and_only_then
     error = np.mean((cloud.mean("wind").numpy() - mean) ** 2 / variance)
     said = ["thinned the fixed attribute 'wind'" in str(each.message) for each in caught]
     assert said == [True] * (particles == 256) == [True] * int(error > 0.4)
+
+
+@pytest.mark.parametrize("noise", [0.5, 6.0])
+def test_chances_that_later_readings_keep_overturning_are_a_warning(noise):
+    """The sensor's noise is 0.5, so noisier readings make the exact filter too sure."""
+    source, ids = torch.Generator().manual_seed(0), [*map(str, range(60))]
+    drifts = DRIFTS[torch.randint(40, (60, 1), generator=source)]
+    walks = (0.1 * torch.randn(20, 60, 1, generator=source)).cumsum(0)
+    errors = noise * torch.randn(20, 60, 1, generator=source)
+    tracker = Tracker(Drifting(), Seen(), LocalUKF())
+    with warnings.catch_warnings(action="ignore"):
+        for time in range(20):
+            tracker.update(Reading(time, ids, drifts * time + walks[time] + errors[time]))
+    assert ("swings" in [each.cause for each in tracker.approximations]) == (noise > 0.5)
