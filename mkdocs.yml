@@ -66,6 +66,7 @@ nav:
       - diagnostics.md
       - own-model.md
       - from-nothing.md
+      - any-model.md
       - calibration.md
       - own-method.md
       - sweeps.md

@@ -14,7 +14,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from experiments.tables import print_table
-from inference import Array, Likelihood, calibrate, carried, simulate
+from inference import Array, Likelihood, calibrate, carried, real, simulate
 
 DOCS = Path(__file__).parents[2] / "docs"
 SETS, DRAWS, THINNING = 100, 39, 3  # copies of a point would tie in rank, so draws are thinned
@@ -34,12 +34,19 @@ def trial(example: str, seed: int) -> dict[str, tuple[float, float]]:
     truth, readings = simulate(model, sensor, agents, steps, every=every, seed=seed)
     likelihood = Likelihood(model, sensor, readings, seed=seed, agents=closed)
     tree = calibrate(likelihood, chains=1, draws=THINNING * DRAWS, seed=seed, predictive=False)
+    values = {
+        name: real([float(carried(truth[0])[name]), *draws.values[0, ::THINNING]]).unsqueeze(1)
+        for name, draws in tree["posterior"].items()
+    }
+    deviations = {name: float(getattr(type(model), name).prior.stddev) for name in values}
+    # The parameters' ranks would pass the prior too. The likelihood's would not (Modrák 2023).
+    values["likelihood"] = likelihood.evaluate(values).log_likelihood
     return {
         name: (
-            float((draws[0, ::THINNING] < float(carried(truth[0])[name])).sum()),
-            float(draws.std()) / float(getattr(type(model), name).prior.stddev),
+            float((each[1:] < each[0]).sum()),
+            float(each[1:].std()) / deviations.get(name, np.nan),
         )
-        for name, draws in tree["posterior"].items()
+        for name, each in values.items()
     }
 
 
@@ -61,17 +68,17 @@ def main() -> None:
     error = np.sqrt(shares * (1 - shares) / SETS) + 1e-12
     uniform = np.random.default_rng(0).integers(DRAWS + 1, size=(5000, SETS))
     reach = np.quantile(np.abs(excess(uniform) / error).max(1), 0.95)
-    figure, rows = Figure(figsize=(8, 3), layout="constrained"), []
+    figure, rows = Figure(figsize=(9, 3.2), layout="constrained"), []
     panels = figure.subplots(1, len(ranks), sharey=True)
     for axes, name, rank, width in zip(panels, trials[0], ranks, widths, strict=True):
         axes.fill_between(shares, -reach * error, reach * error, color="0.87", label="95% band")
         axes.plot(shares, excess(rank), label=f"{SETS} data sets")
-        axes.set(title=name, xlabel="rank of the truth, as a share")
+        axes.set(title=name, xlabel="rank of the truth")
         covered = np.mean((rank >= 2) & (rank <= DRAWS - 2))
         farthest = np.abs(excess(rank) / error).max() / reach
         rows.append([name, f"{farthest:.2f}", f"{covered:.0%}", f"{np.median(width):.2f}"])
     panels[0].set_ylabel("distribution function, less uniform")
-    panels[0].legend(frameon=False, fontsize="small")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     figure.savefig(DOCS / f"images/calibration/ranks-{example}.png", dpi=100)
     print_table(["Parameter", "Farthest, over the band", "In the 90% interval", "Width"], rows)
     print(f"{time.process_time() - began:.0f} CPU seconds")

@@ -204,7 +204,8 @@ class Bank:
         belief, found = self._guarded(problem, belief, correct, belief.agents)
         inner, densities, presence, cloud, statistics = found
         shape = (belief.members, belief.agents)
-        densities = densities.reshape(shape[0], -1) if densities.numel() else torch.zeros(shape)
+        columns = belief.agents if self.method.local else 1
+        densities = densities.reshape(shape[0], columns) if columns else torch.zeros(shape)
         evidence = densities.masked_fill(~(densities > IMPOSSIBLE / 10), -math.inf).sum(1)
         if belief.read_at != belief.time:
             belief = replace(

@@ -88,7 +88,7 @@ def replicated(
         places |= {agent: len(densities) + row for row, agent in enumerate(read)}
         densities += [torch.zeros(len(weights), dtype=torch.float64) for _ in read]
         # By the chain rule over agents, so that the rows sum to the likelihood under any history.
-        steps = torch.nn.functional.pad(done.log_densities.view(*weights.shape, -1), (1, 0))
+        steps = torch.nn.functional.pad(done.log_densities.view(*weights.shape, len(ids)), (1, 0))
         terms = (weights.unsqueeze(-1) + steps.cumsum(-1)).logsumexp(1).diff()
         for slot, agent in enumerate(ids if densities else ()):
             densities[places.get(agent, -1)] += terms[:, slot]  # a silence counts with the last row

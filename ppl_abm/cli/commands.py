@@ -308,7 +308,9 @@ def calibrate(
     ] = None,
     settings: MethodSettings = None,
     chains: Annotated[int, Option(help="Independent runs of the sampler.")] = 4,
-    draws: Annotated[int, Option(help="Effective draws in each chain.")] = 200,
+    draws: Annotated[
+        int | None, Option(help="Effective draws in each chain. Default: 200.")
+    ] = None,
     seed: Seed = 0,
     workers: Annotated[int | None, Option(help="Run the filters on local Dask workers.")] = None,
     scheduler: Annotated[

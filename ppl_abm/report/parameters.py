@@ -25,6 +25,16 @@ if TYPE_CHECKING:
 # The posterior's width over the prior's, above which the data said little, or nearly nothing.
 WEAK, UNIDENTIFIED = 0.55, 0.8
 ENTANGLED, FAR_TAIL, MOST_PLOTTED = 0.9, 0.005, 8
+RARE = 0.003  # of replicates, on either side of the readings
+# The mean power of a form of the readings, and what it says if that is too low or too high.
+MEASURES = {
+    ("miss", 2): (
+        "are closer to its forecasts than it expects",
+        "are further from its forecasts than it expects",
+    ),
+    ("step", 2): ("change less than it expects", "change more than it expects"),
+    ("onward", 1): ("turn back more than it expects", "keep going further than it expects"),
+}
 Draws = dict[str, NDArray[Any]]
 
 
@@ -74,6 +84,21 @@ def findings(tree: xarray.DataTree) -> Iterator[str]:
             yield f"The data tell {first} and {second} apart poorly: they trade off."
     for name in table.index[table["beyond"]]:
         yield f"{name} lies far out in its prior, which may be holding it back."
+    if hasattr(tree, "posterior_predictive"):
+        yield _predictive_check(tree)
+
+
+def _predictive_check(tree: xarray.DataTree) -> str:
+    """Each measure of the readings is placed among those of their replicates."""
+    both = [tree[group] for group in ("observed_data", "posterior_predictive")]
+    faults = []
+    for (form, power), words in MEASURES.items():
+        read, replicated = ((each[form] ** power).mean([*both[0][form].dims]) for each in both)
+        for side, word in zip((replicated <= read, replicated >= read), words, strict=True):
+            faults += [word] * bool(side.mean() < RARE)
+    if faults:
+        return f"The model does not predict the readings: they {' and '.join(faults)}."
+    return "The model passes its predictive check: the readings are like their replicates."
 
 
 def calibration_page(tree: xarray.DataTree, source: str, rows: int) -> str:

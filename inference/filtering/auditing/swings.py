@@ -40,4 +40,5 @@ class Swings:
 
     @property
     def too_wide(self) -> bool:
-        return self.lost > max(MOST_LOST * self.agents, SURE * self.variance**0.5)
+        variance = min(self.variance, self.agents / 2)  # true chances cannot swing more than that
+        return self.lost > max(MOST_LOST * self.agents, SURE * variance**0.5)

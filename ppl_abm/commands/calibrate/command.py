@@ -50,6 +50,7 @@ def calibrate(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
+    predictive: bool = True,
 ) -> Any:
     """Learn each `PyroSample` that has no value, and each parameter of `learn`, from tracks.
 
@@ -61,6 +62,7 @@ def calibrate(
         out: A folder for `posterior.nc`, `scene.toml` and `report.html`. After a stop, the same
             call skips the finished stages.
         method: `ukf` or `smc`. By default the UKF, wherever it honours the model.
+        predictive: Whether to replicate the readings, which costs a filter for each draw.
         chains: Independent runs of the sampler.
         draws: Effective draws in each chain. By default 200, or 100 for a long joint filter.
     """
@@ -75,7 +77,7 @@ def calibrate(
     given = model, scene, noise, known, learn, method, settings
     calibration = _calibration(readings, given, seed, read, None if out is None else Path(out))
     with apart:
-        tree = calibration.posterior(chains, draws, seed, apart, progress)
+        tree = calibration.posterior(chains, draws, seed, apart, progress, predictive)
     if out is not None:
         calibration.save(tree, inputs)
     return inference.for_arviz(tree)

@@ -48,7 +48,13 @@ class Calibration:
         self.settings: dict[str, Any] = {"model": model, "method": method}
 
     def posterior(
-        self, chains: int, draws: int | None, seed: int, workers: Workers, shown: bool
+        self,
+        chains: int,
+        draws: int | None,
+        seed: int,
+        workers: Workers,
+        shown: bool,
+        predictive: bool,
     ) -> xarray.DataTree:
         recipe = self._recipe() if self.folder else None
         finished = self._stored() if recipe else {}
@@ -79,7 +85,9 @@ class Calibration:
         sizes: dict[str, Any] = {"chains": chains, "draws": draws, "seed": seed}
         with Progress(*columns, console=Console(stderr=True), disable=not shown) as bar:
             task = bar.add_task("Calibrating", total=1)
-            data = inference.calibrate(self.likelihood, **sizes, runner=run, on_stage=on_stage)
+            data = inference.calibrate(
+                self.likelihood, **sizes, runner=run, on_stage=on_stage, predictive=predictive
+            )
         tree: xarray.DataTree = data.to_datatree() if hasattr(data, "to_datatree") else data
         tree["posterior"].attrs["settings"] = json.dumps(self.settings | sizes)
         return tree

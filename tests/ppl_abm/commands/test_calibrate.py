@@ -123,7 +123,9 @@ def test_a_stop_loses_no_finished_stage(tracks, tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         ppl_abm.calibrate(tracks, tmp_path, **SMALL)
     resumed = ppl_abm.calibrate(tracks, tmp_path, **SMALL)
-    assert len(passes) == int(whole["sample_stats"]["stages"].max()) + 1
+    assert (
+        len(passes) == int(whole["sample_stats"]["stages"].max()) + 1 + 2
+    )  # and two of replicates
     assert (resumed["posterior"]["keep"] == whole["posterior"]["keep"]).all()
     assert not (tmp_path / "unfinished-stages.npz").exists()
 
