@@ -52,6 +52,8 @@ nav:
       - tutorials/export.md
       - tutorials/new-model.md
       - tutorials/jam.md
+      - tutorials/outbreak.md
+      - tutorials/buses.md
   - How-to:
       - own-data.md
       - first-day.md
