@@ -2,7 +2,7 @@
 
 It is unbiased with any number, so a sampler may change that as it goes. Its effective draws fall by
 exp(variance), and its time grows with the particles, so a variance a little under 1 is the cheapest
-(Pitt and others 2012).
+(Tran and others 2013).
 """
 
 from dataclasses import replace

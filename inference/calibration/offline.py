@@ -73,7 +73,8 @@ def calibrate(
         runner: Runs the banks of a stage, for those who spread or store that work.
         on_stage: Is told each finished stage's number, and the share of the draws that is won.
         predictive: Whether to add `observed_data`, `prior_predictive`, `posterior_predictive` and
-            `log_likelihood`, which costs a filter for each draw.
+            `log_likelihood`, which costs a filter for each draw. An id's first reading has no
+            replicates.
     """
     draws = likelihood.usual_draws if draws is None else draws
     if min(chains, draws) < 1 or seed < 0:

@@ -32,10 +32,9 @@ if TYPE_CHECKING:
     import xarray
 
 BY, STAGES = "calibrate", "unfinished-stages.npz"
-Bank = Mapping[str, Tensor]
-
-
 EFFICIENCY = 0.4  # effective draws for each value, until a stage has shown better
+STORE_EVERY = 5.0  # seconds, and at the end of each stage
+Bank = Mapping[str, Tensor]
 
 
 class Calibration:
@@ -64,19 +63,23 @@ class Calibration:
             keys = [_key(recipe or b"", bank) for bank in banks]
             due = {key: bank for key, bank in zip(keys, banks, strict=True) if key not in finished}
             pace.begin(due.values())
+            stored_at = time.monotonic()
             for key, found in self._evaluated(due, workers):
                 finished[key] = found
                 pace.advance(len(found.failed))
                 bar.update(task, description=f"Calibrating{pace.time_left}")
-                if recipe:
+                if recipe and (time.monotonic() > stored_at + STORE_EVERY or pace.done == pace.due):
                     self._store(finished)
+                    stored_at = time.monotonic()
             return [finished[key] for key in keys]
 
         def on_stage(number: int, share: float) -> None:
             pace.reach(share)
             bar.update(task, completed=share)
             if shown and not bar.console.is_terminal:
-                bar.console.print(f"Stage {number}: {share:.0%} of the draws{pace.time_left}")
+                particles = getattr(self.likelihood.method, "particles", 0)
+                each = f" ({particles:,} particles)" if particles else ""
+                bar.console.print(f"Stage {number}{each}: {share:.0%} of the draws{pace.time_left}")
 
         columns, pace = (
             (*Progress.get_default_columns()[:3], TimeElapsedColumn()),
