@@ -68,7 +68,7 @@ def cause_of(error: BaseException) -> BaseException | None:
 
 
 @contextmanager
-def blaming(owner: object, method: str) -> Iterator[None]:
+def blaming(owner: object, method: str, time: float | None = None) -> Iterator[None]:
     """Raise any error in the block as a `ModelError` that names `owner`'s method and line."""
     try:
         yield
@@ -81,4 +81,6 @@ def blaming(owner: object, method: str) -> Iterator[None]:
         own = [line for line in traceback.extract_tb(error.__traceback__) if line.filename in files]
         place = f" at {Path(own[-1].filename).name}, line {own[-1].lineno}" if own else ""
         cause = f"{type(error).__name__}: {str(error).split('Trace Shapes')[0].strip()}"
+        if time is not None and isinstance(error, LookupError):  # a table by time may have ended
+            cause += f", at time {time:.10g}"
         raise ModelError(f"{kind.__name__}.{method} failed{place}: {cause}") from error

@@ -13,7 +13,7 @@ from torch import Tensor
 from inference.contract import READING, Model, Reading, Sensor
 from inference.distributions import real
 from inference.errors import ModelError, NoClockError, blaming
-from inference.filtering.checks import check_known
+from inference.filtering.checks import as_known, check_known
 from inference.filtering.forecast import Paths
 from inference.filtering.roster import ENTRY_TIME, OPEN, WHOLE, Roster, closed_crowd
 from inference.method import Known
@@ -60,9 +60,9 @@ def simulate(
     """
     if min(agents, every) < 1 or min(steps, seed) < 0:
         raise ValueError("agents and every must be at least 1, and steps and seed at least 0")
-    structure, known = structure_of(model, agents, start), known or {}
+    structure, known = structure_of(model, agents, start), as_known(known)
     check_known(model, structure, known)
-    if known.keys() - set(ids := closed_crowd(known, agents)):
+    if known.keys() - set(ids := closed_crowd(known, agents, bool(structure.size))):
         raise ValueError(f"`known` has {len(known)} ids, which is more than the {agents} agents")
     given = Roster(known).known_of(ids)
     if entry_steps is None:

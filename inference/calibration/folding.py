@@ -102,7 +102,7 @@ class _Model(Wrapper):
 
     def step(self, state: State, dt: float) -> State:
         state, grouping = _for_program(state, self.copies)
-        with _running(self.values, grouping), blaming(self.model, "step"):
+        with _running(self.values, grouping), blaming(self.model, "step", state.time):
             moved = self.model.step(state, dt)
         return _for_filter(program.conform(moved, state.shape, self.model, "step"), grouping)
 

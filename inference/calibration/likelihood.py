@@ -18,9 +18,10 @@ from inference.calibration.noise import FIRST_PARTICLES, PAIRS, Noise
 from inference.calibration.replicates import PRIOR, Replicating, replicated, replicating
 from inference.choosing import DefaultMethod, default_method
 from inference.contract import Model, Reading, Sensor
-from inference.errors import Approximation, ApproximationWarning, ModelError, warn_once
+from inference.errors import Approximation, ApproximationWarning, ModelError, cause_of, warn_once
 from inference.filtering.auditing.findings import unchecked
-from inference.filtering.checks import check_record, structure_for
+from inference.filtering.checks import structure_for
+from inference.filtering.intake import checked_record
 from inference.filtering.tracker import Tracker
 from inference.kalman.cap import RUNGS
 from inference.kalman.layout import Combinations, VectorLayout
@@ -34,7 +35,6 @@ from inference.tracing.inspection import Structure
 # A bank's particles times its slots. It takes about a kilobyte for each.
 CELLS, MOST_VALUES = 200_000, 512
 JOINT_CELLS = 200_000
-COSTLY = 2000  # agents times readings
 ARRIVING_ROWS = 128  # a crowd that joins all at once takes many points, if only briefly
 AUDITED_CALLS = [8**power for power in range(10)]
 
@@ -110,18 +110,13 @@ class Likelihood:
         self._crowd = max(agents or len(known), 1)
         adapts = isinstance(self.method, SMC) and (method is None if adapt is None else adapt)
         self.noise = Noise(self.method, self._crowd) if adapts else None
-        check_record(self._problem, self.readings)
+        self.readings = checked_record(self._problem, self.readings)
 
     @property
     def bank_size(self) -> int:
         """How many values are run at once."""
         cells, least = (CELLS, 4) if self.method.local else (JOINT_CELLS, 1)
         return min(max(cells // (self._rows() * self._crowd), least), MOST_VALUES)
-
-    @property
-    def usual_draws(self) -> int:
-        """For each chain of a calibration. A joint filter of a long record gets fewer."""
-        return 200 if self.method.local or self._crowd * len(self.readings) < COSTLY else 100
 
     def __call__(self, values: Mapping[str, Any]) -> Tensor:
         if sorted(values) != sorted(self.names) or not self.names:
@@ -236,7 +231,8 @@ class Likelihood:
                 for reading in self.readings:
                     tracker.update(reading)
         except (ModelError, RuntimeError) as error:  # every value has failed
-            if is_mistake(error) or task.group:
+            short_table = count > 1 and isinstance(cause_of(error), LookupError)
+            if is_mistake(error) or short_table or task.group:
                 raise
             nothing = torch.full((count,), -math.inf, dtype=torch.float64)
             return Evaluated(nothing, torch.ones(count, dtype=torch.bool), str(error))

@@ -53,7 +53,7 @@ def calibrate(
     likelihood: Likelihood,
     *,
     chains: int = 4,
-    draws: int | None = None,
+    draws: int = 200,
     seed: int = 0,
     runner: Runner | None = None,
     on_stage: Callable[[int, float], None] | None = None,
@@ -69,14 +69,12 @@ def calibrate(
 
     Args:
         likelihood: It holds the model, with its priors, and the readings.
-        draws: In each chain. By default 200, or 100 for a joint filter of a long record.
         runner: Runs the banks of a stage, for those who spread or store that work.
         on_stage: Is told each finished stage's number, and the share of the draws that is won.
         predictive: Whether to add `observed_data`, `prior_predictive`, `posterior_predictive` and
             `log_likelihood`, which costs a filter for each draw. An id's first reading has no
             replicates.
     """
-    draws = likelihood.usual_draws if draws is None else draws
     if min(chains, draws) < 1 or seed < 0:
         raise ValueError("chains and draws must be at least 1, and seed at least 0")
     prior, name = Prior(likelihood.model), type(likelihood.model).__name__

@@ -18,7 +18,7 @@ from inference.calibration.folding import folded
 from inference.contract import Observation, Reading
 from inference.distributions import Choice, real
 from inference.filtering.estimate import Estimate
-from inference.filtering.predictive import TRAILING, described, law_ahead
+from inference.filtering.predictive import TRAILING, described, law_ahead, log_likelihoods
 from inference.filtering.tracker import Tracker
 from inference.filtering.trees import GroupPart
 from inference.method import Method, Problem
@@ -143,5 +143,6 @@ def parts(
                 )
     for reading, named, _ in rows:
         if ids := named if local else [WHOLE] * bool(named):
-            densities = posterior[..., used : (used := used + len(ids))].numpy()
-            yield GroupPart("log_likelihood", reading.time, ids, {"reading": densities})
+            yield log_likelihoods(
+                reading.time, ids, posterior[..., used : (used := used + len(ids))]
+            )

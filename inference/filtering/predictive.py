@@ -81,12 +81,18 @@ def predictive_rows(
     """As `described` gives them, and the log densities, which are the same in every draw."""
     replicates, densities = (torch.stack(each).double() for each in zip(*chains, strict=True))
     pointwise = densities.logsumexp(1, keepdim=True) - math.log(densities.shape[1])
-    # ArviZ 1 refuses to smooth weights that are all equal.
-    apart = pointwise + NUDGE * torch.linspace(-1, 1, densities.shape[1]).unsqueeze(-1)
     return [
         *described(time, ids, read, last, {"posterior_predictive": replicates}),
-        GroupPart("log_likelihood", time, ids, {"reading": apart.numpy()}),
+        log_likelihoods(time, ids, pointwise.expand_as(densities)),
     ]
+
+
+def log_likelihoods(time: float, ids: list[str], densities: Tensor) -> GroupPart:
+    """From `[chains, draws, ids]`, nudged, since ArviZ takes equal ones for a heavy tail."""
+    count = densities.shape[0] * densities.shape[1]
+    nudges = NUDGE * torch.linspace(-1, 1, count, dtype=torch.float64)
+    nudged = densities + nudges.view(*densities.shape[:2], 1)
+    return GroupPart("log_likelihood", time, ids, {"reading": nudged.numpy()})
 
 
 def described(

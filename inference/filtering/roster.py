@@ -21,7 +21,7 @@ GRACE = 1.5
 # The weight of the latest gap in an agent's usual gap.
 GAP_UPDATE = 0.25
 WHOLE = "the model runs only on its whole crowd, as one with a table by agent does"
-ROWS = "Use whole numbers as ids, or list the ids in `known` in the order of the table"
+ROWS = "Number the agents from 0, or list every id in `known`, in the order of the table"
 OPEN = "For a crowd that changes, make each agent's row a known attribute, and index by that"
 
 
@@ -51,6 +51,9 @@ class Roster:
     def ids(self) -> list[str]:
         return [member.id for member in self.members]
 
+    def __contains__(self, agent: object) -> bool:
+        return any(member.id == agent for member in self.members)
+
     @cached_property
     def known(self) -> Known:
         """Of the members."""
@@ -77,9 +80,9 @@ class Roster:
     def seat(self, agents: int, time: float, read: Sequence[str]) -> None:
         """Make the crowd of a model that has tables by agent: all of it at once, in their order.
         If everyone is `read` at this first `time`, they join by their readings."""
-        ids = closed_crowd([*self._known, *read], agents)
         if strangers := {a for a in read if not a.isdecimal()} - self._known.keys():
-            raise ModelError(f"{WHOLE}, but '{min(strangers)}' has no row. {ROWS}")
+            raise ModelError(f"{WHOLE}, but has no row for {', '.join(sorted(strangers))}. {ROWS}")
+        ids = closed_crowd([*self._known, *read], agents, whole=True)
         if len(entries := {self._expected.get(agent, time) for agent in ids}) > 1:
             raise ModelError(f"{WHOLE}, so its agents cannot enter at different times. {OPEN}")
         self._places = {agent: place for place, agent in enumerate(ids)}
@@ -154,9 +157,12 @@ def align(reading: Reading, slots: Sequence[str]) -> Observation:
     return observation
 
 
-def closed_crowd(named: Iterable[str], agents: int) -> list[str]:
+def closed_crowd(named: Iterable[str], agents: int, whole: bool = False) -> list[str]:
     """The ids of so many agents: those that are `named`, and then "0", "1" and so on. They keep
-    that order, unless all are whole numbers."""
+    that order, unless all are whole numbers. Made-up ids would shift a `whole` crowd's rows."""
+    named, numbers = dict.fromkeys(named), {*map(str, range(agents))}
+    if whole and len(named) < agents and named.keys() - numbers:
+        raise ModelError(f"{WHOLE}, but only {len(named)} of its {agents} ids are given. {ROWS}")
     ids = [*dict.fromkeys([*named, *map(str, range(agents))])][:agents]
     return sorted(ids, key=int) if all(map(str.isdecimal, ids)) else ids
 

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from enum import IntEnum
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -14,20 +13,20 @@ from torch import Tensor
 
 from inference.choosing import default_method
 from inference.cloud import Cloud
-from inference.contract import READING, Model, Observation, Reading, Sensor
+from inference.contract import Model, Observation, Reading, Sensor
 from inference.errors import Approximation, ImpossibleError, ModelError, warn_once
 from inference.filtering.auditing.auditor import Auditor, Audits
 from inference.filtering.checks import (
+    as_known,
     check_blocks,
     check_known,
     check_population,
     check_sensor,
     check_shared,
-    checked_reading,
-    reads_parts,
 )
 from inference.filtering.estimate import Estimate
 from inference.filtering.forecast import roll_forward
+from inference.filtering.intake import Intake, check_time
 from inference.filtering.predictive import DRAWS
 from inference.filtering.recorder import Recorder
 from inference.filtering.roster import Member, Roster, align
@@ -105,7 +104,7 @@ class Tracker:
     ) -> None:
         if chains < 1 or seed < 0:
             raise ValueError(f"need chains >= 1 and seed >= 0, not {chains} and {seed}")
-        self._given = model, sensor, method, beside, known or {}, chains, audit
+        self._given = model, sensor, method, beside, as_known(known), chains, audit
         self._bare_until, self._seed, self._agents = bare_until, seed, agents
         self._apart = (first_chain,) if first_chain else ()
         self._time, self._readings = -math.inf, 0
@@ -148,6 +147,7 @@ class Tracker:
         if not finds_agents:
             check_population(sensor, known, structure.size or self._agents)
         self._roster, self._recorder = Roster(known), Recorder(self._problem)
+        self._intake = Intake(self._problem, getattr(method, "reads_parts", False), self._doubt)
         # A method that learns is audited at one value, if it can give one.
         auditable = hasattr(method, "typical") or not getattr(method, "learns", False)
         self._audits, self._trial = Audits() if audit and auditable else None, trial
@@ -168,15 +168,14 @@ class Tracker:
         except ModelError as error:
             if self._agents or not (counting and may_need_context(error)):
                 raise
-            tried = f"It was tried on {len(named)} agents; if it needs all of more, give `agents`"
+            tried = f"It was tried on {len(named)} agents; if the crowd has more, give `agents`"
             raise ModelError(f"{error}. {tried}") from error
         if not built or (found.sites, found.size) != (built.sites, built.size):
             self._build(found, trial)
 
     def update(self, reading: Reading) -> Estimate:
         """Take in the next reading, which may be empty. A value that is NaN counts as not read."""
-        if not self._time < reading.time < math.inf:
-            raise ValueError(f"times must increase, but {reading.time} follows {self._time}")
+        check_time(reading.time, self._time)
         if not self._readings:
             self._meet(reading)
         with starting_at(reading.time):
@@ -185,7 +184,7 @@ class Tracker:
     def _update_by(self, reading: Reading) -> Estimate:
         if self._opens_tracks:
             reading = replace(reading, ids=[*map(str, range(len(reading.values)))])
-        reading = checked_reading(self._problem, reading, self._reads_partly)
+        reading = self._intake.checked(reading, self._roster)
         self._updates = []  # which hold the beliefs that are about to be replaced
         self._observed, earlier = None, self._beliefs[0] if self._audits else None
         with seeded(self._seed, Stream.FILTER, self._readings, *self._apart):
@@ -208,21 +207,11 @@ class Tracker:
             doubts += more
         self._latest, self._readings = estimate, self._readings + 1
         for found in doubts:
-            warn_once(found, self._approximations)
+            self._doubt(found)
         return estimate
 
-    def _reads_partly(self, agent: str) -> bool:
-        """Whether a row that lacks a value can be used. A guide needs all of an agent's first."""
-        sensor, shipped = self._problem.sensor, getattr(self._method, "reads_parts", False)
-        if shipped and self._reads_parts:
-            return sensor.measures is None or agent in self._roster.ids
-        said = "a row that lacks a value is left out whole, since its sensor or method needs it all"
-        warn_once(Approximation("missing values", READING, None, said), self._approximations)
-        return False
-
-    @cached_property
-    def _reads_parts(self) -> bool:
-        return reads_parts(self._problem)
+    def _doubt(self, found: Approximation) -> None:
+        warn_once(found, self._approximations)
 
     @property
     def approximations(self) -> list[Approximation]:

@@ -12,8 +12,9 @@ from inference.choosing import default_method
 from inference.contract import Model, Reading, Sensor
 from inference.errors import ModelError
 from inference.filtering.backward import sampled_backward
-from inference.filtering.checks import check_record, check_shared, structure_for
+from inference.filtering.checks import check_shared, structure_for
 from inference.filtering.genealogy import traced_back
+from inference.filtering.intake import checked_record
 from inference.kalman.rjukf import LocalRJUKF
 from inference.kalman.ukf import LocalUKF
 from inference.method import Method, Problem
@@ -55,7 +56,7 @@ def draw_trajectories(
     if not isinstance(method, LocalUKF | SMC):
         raise ModelError(f"{type(method).__name__} draws no trajectories; use the local UKF or SMC")
     check_shared(problem := Problem(model, sensor, structure), method)
-    check_record(problem, readings)
+    readings = checked_record(problem, readings)
     options = {"known": known, "agents": agents, "seed": seed}
     with seeded(seed, STREAM):
         if isinstance(method, SMC):

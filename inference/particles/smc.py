@@ -10,9 +10,9 @@ from pyro import poutine
 from torch import Tensor
 
 from inference.cloud import Cloud
-from inference.contract import Observation
+from inference.contract import READING, Observation
 from inference.distributions import unit_uniform
-from inference.errors import ModelError
+from inference.errors import Approximation, ModelError
 from inference.jitter import automatic_jitter, rescuing_jitter, run_jitter
 from inference.method import Known, Leg, Problem, Update
 from inference.numerics.indexing import put, take_slots
@@ -140,7 +140,13 @@ class SMC(Configurable):
         statistics = {"log_evidence": float(evidence.sum())} | weight_statistics(weights, survivors)
         renewed = replace(renewed, groups=belief.groups)
         densities = evidence if self.local or problem.copies > 1 else None
-        return Update(renewed, cloud, statistics, densities, sizes=effective_size(weights))
+        said = (
+            f"at time {state.time:.10g}, no particle could have given the reading, so it was not "
+            f"used. Check it against {type(problem.sensor).__name__}, or use more particles"
+        )
+        doubt = Approximation("impossible reading", READING, state.time, said)
+        doubts, sizes = [doubt] * bool((peak < IMPOSSIBLE / 10).any()), effective_size(weights)
+        return Update(renewed, cloud, statistics, densities, sizes=sizes, approximations=doubts)
 
     def _step(
         self, problem: Problem, state: State, dt: float, known: Known, ahead: Lookahead, long: bool

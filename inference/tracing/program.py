@@ -144,7 +144,7 @@ def start(model: Model, shape: tuple[int, int], midway: bool) -> State:
 
 def step(model: Model, state: State, dt: float) -> State:
     """`model.step`, checked, with those who had left kept as they were."""
-    with blaming(model, "step"):
+    with blaming(model, "step", state.time):
         moved = model.step(state, dt)
     moved = conform(moved, state.shape, model, "step")
     if different := set(moved) ^ set(state):

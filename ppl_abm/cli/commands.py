@@ -179,6 +179,7 @@ def check(
     ] = None,
     known: Known = None,
     agents: Annotated[int | None, Option(help="In each crowd. Default: 20, or 60.")] = None,
+    start: Annotated[float, Option(help="The first time, for a model with a calendar.")] = 0.0,
     seed: Seed = 0,
 ) -> None:
     """Simulate a model, filter and calibrate it, and say whether its results can be trusted."""
@@ -308,9 +309,7 @@ def calibrate(
     ] = None,
     settings: MethodSettings = None,
     chains: Annotated[int, Option(help="Independent runs of the sampler.")] = 4,
-    draws: Annotated[
-        int | None, Option(help="Effective draws in each chain. Default: 200.")
-    ] = None,
+    draws: Annotated[int, Option(help="Effective draws in each chain.")] = 200,
     seed: Seed = 0,
     workers: Annotated[int | None, Option(help="Run the filters on local Dask workers.")] = None,
     scheduler: Annotated[

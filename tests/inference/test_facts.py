@@ -163,7 +163,7 @@ def test_names_take_the_order_of_known_and_need_it():
     names = [*"zyxwvutsrqp"]
     estimate = last(Tracker(fixed(), Blurred(), known={n: {} for n in names}), renamed(names))
     assert estimate.ids == names and estimate.cloud.mean("x").numpy() == pytest.approx(kalman()[0])
-    with pytest.raises(ModelError, match=r"'p' has no row.*list the ids in `known`"):
+    with pytest.raises(ModelError, match=r"no row for p, q, r.*list every id in `known`"):
         last(Tracker(fixed(), Blurred()), renamed(names))
 
 
@@ -242,3 +242,21 @@ def test_what_cannot_be_simulated_is_refused():
         simulate(Routed(), Blurred(), 1, 1, known={"a": {}, "b": {}})
     with pytest.raises(ModelError, match="reads the clock"):
         draw_agents(Routed(), 2)
+
+
+@pytest.mark.parametrize("ids", [[*"abcdefghij"], [101, 102]])
+def test_made_up_ids_never_shift_the_rows(ids):
+    with pytest.raises(ModelError, match=f"only {len(ids)} of its 11 ids are given"):
+        simulate(fixed(), Blurred(), AGENTS, 1, known={a: {} for a in ids}, start=FIRST_DAY)
+
+
+def test_ids_may_be_numbers_and_values_a_list_with_gaps():
+    listed = [Reading(r.time, range(AGENTS), [None, *r.values[1:].tolist()]) for r in READINGS]
+    estimate = last(Tracker(fixed(), Blurred(), known={0: {}}), listed)
+    assert estimate.cloud.mean("x")[1:].numpy() == pytest.approx(kalman()[0][1:])
+
+
+def test_a_table_that_ends_early_is_an_error_that_has_the_time():
+    longer = [*READINGS, Reading(FIRST_DAY + 9, READINGS[0].ids, READINGS[0].values)]
+    with pytest.raises(ModelError, match=r"KeyError: .* at time 20004"):
+        calibrate(Likelihood(Tabled(), Blurred(), longer))

@@ -82,7 +82,7 @@ def on_a_line(kind, readings, **others):
 class Formula:
     """Stands in for a `Likelihood`, with no filter. `a` has a standard normal prior."""
 
-    usual_draws, method, noise, readings = 200, None, None, ()
+    method, noise, readings = None, None, ()
 
     def __init__(self, axes, log_posterior):
         prior = PyroSample(dist.Normal(torch.zeros(axes), 1.0))

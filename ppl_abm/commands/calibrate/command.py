@@ -44,7 +44,7 @@ def calibrate(
     method: str | Method[Any] | None = None,
     settings: Mapping[str, Any] | None = None,
     chains: int = 4,
-    draws: int | None = None,
+    draws: int = 200,
     seed: int = 0,
     read: ReadOptions | None = None,
     workers: int | None = None,
@@ -64,7 +64,7 @@ def calibrate(
         method: `ukf` or `smc`. By default the UKF, wherever it honours the model.
         predictive: Whether to replicate the readings, which costs a filter for each draw.
         chains: Independent runs of the sampler.
-        draws: Effective draws in each chain. By default 200, or 100 for a long joint filter.
+        draws: Effective draws in each chain.
     """
     require_range("chains", chains, 1, 100)
     require_range("draws", draws, 10, 100_000)

@@ -49,7 +49,7 @@ class Calibration:
     def posterior(
         self,
         chains: int,
-        draws: int | None,
+        draws: int,
         seed: int,
         workers: Workers,
         shown: bool,
@@ -57,20 +57,23 @@ class Calibration:
     ) -> xarray.DataTree:
         recipe = self._recipe() if self.folder else None
         finished = self._stored() if recipe else {}
-        draws = draws or self.likelihood.usual_draws
 
         def run(banks: Sequence[Bank]) -> list[Evaluated]:
             keys = [_key(recipe or b"", bank) for bank in banks]
             due = {key: bank for key, bank in zip(keys, banks, strict=True) if key not in finished}
             pace.begin(due.values())
             stored_at = time.monotonic()
-            for key, found in self._evaluated(due, workers):
-                finished[key] = found
-                pace.advance(len(found.failed))
-                bar.update(task, description=f"Calibrating{pace.time_left}")
-                if recipe and (time.monotonic() > stored_at + STORE_EVERY or pace.done == pace.due):
+            try:
+                for key, found in self._evaluated(due, workers):
+                    finished[key] = found
+                    pace.advance(len(found.failed))
+                    bar.update(task, description=f"Calibrating{pace.time_left}")
+                    if recipe and time.monotonic() > stored_at + STORE_EVERY:
+                        self._store(finished)
+                        stored_at = time.monotonic()
+            finally:
+                if recipe and pace.done:
                     self._store(finished)
-                    stored_at = time.monotonic()
             return [finished[key] for key in keys]
 
         def on_stage(number: int, share: float) -> None:
@@ -97,7 +100,10 @@ class Calibration:
 
     def save(self, tree: xarray.DataTree, inputs: Iterable[object]) -> None:
         assert self.folder
-        rows = sum(len(reading.ids) for reading in self.likelihood.readings)
+        read = (
+            each.values.isfinite().unsqueeze(-1).flatten(1) for each in self.likelihood.readings
+        )
+        rows = sum(int(each.any(1).sum()) for each in read)
         page = calibration_page(tree, self.source, rows).encode(errors="replace")
         files = {POSTERIOR: tree_bytes(tree), REPORT: page, **self._further_files(tree)}
         write_files(self.folder, {**files, STAGES: None}, BY, inputs)
@@ -131,7 +137,7 @@ class Calibration:
         with inference.seeded(0):
             drawn = inference.draw_shared(likelihood.model, 4)
         probed = likelihood.of_bank({name: drawn[name] for name in likelihood.names}).log_likelihood
-        read = [(r.time, [*r.ids], torch.as_tensor(r.values).tolist()) for r in likelihood.readings]
+        read = [(r.time, [*r.ids], r.values.tolist()) for r in likelihood.readings]
         return hashlib.sha256(repr((code_hash(*files), probed.tolist(), read)).encode()).digest()
 
     def _stored(self) -> dict[str, Evaluated]:

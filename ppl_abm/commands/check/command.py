@@ -51,6 +51,7 @@ def check(
     sensor: str | Sensor | None = None,
     known: PathLike | None = None,
     agents: int | None = None,
+    start: float = 0.0,
     seed: int = 0,
 ) -> ModelCheck:
     """Simulate a model, filter and calibrate it, and say whether its results can be trusted.
@@ -62,8 +63,10 @@ def check(
         method: As for `track`.
         sensor: For a model that is no crowd: an object, or `file.py:Name`. By default the model's
             `sensor()`, or else the one sensor that its file defines.
-        known: A table of attributes, for ids from 0. It is needed if the state lacks `together`.
+        known: A table of attributes, for ids from 0 or for names in their order.
+            It is needed if the state lacks `together`.
         agents: In each simulated crowd. By default 20 people, or 60 other agents.
+        start: The time of the first reading, for a model with tables by time. They need 20 steps.
         seed: Decides every random draw.
     """
     require_range("agents", agents, 1, 10_000)
@@ -77,7 +80,7 @@ def check(
         with blaming(own, "__init__"):
             built: Model = kind() if kind is own else kind
         reader, agents = _sensor_for(built, sensor), agents or AGENTS
-        agents = structure_of(built, agents).size or agents
+        structure_of(built, agents, start)  # which later trials fall back on
         chosen, reason = (_filter(method), "") if method else default_method(built, reader)
     else:
         kind = model_class(kind, given)
@@ -87,8 +90,10 @@ def check(
         built, reader, reason = setup.model, setup.sensor, setup.settings.get(REASON, "")
         chosen = setup.method.method if isinstance(setup.method, Learning) else setup.method
     values = known_values(table, built.attributes, built.labels(), built.together) if table else {}
+    if not all(map(str.isdecimal, values)):  # names take the rows in their order
+        values = {str(row): each for row, each in enumerate(values.values())}
     agents = agents or PEOPLE
-    subject = Subject(built, reader, chosen, agents, values, seed, default=not method)
+    subject = Subject(built, reader, chosen, agents, values, seed, start, default=not method)
     heading = f"{type(built).__name__}, {agents} agents, under {type(chosen).__name__}"
     findings = [*of_filtering(subject), *of_calibration(subject)]
     return ModelCheck(f"{heading}{reason and ', since '}{reason}:", findings)

@@ -51,6 +51,7 @@ class Subject:
     agents: int
     known: Mapping[str, Mapping[str, float]]
     seed: int
+    start: float = 0.0
     default: bool = False
     """Whether nobody chose the method."""
 
@@ -74,6 +75,7 @@ class Subject:
             every=every,
             entry_steps=entries,
             seed=seed,
+            start=self.start,
             known={a: r for a, r in self.known.items() if a in map(str, range(self.agents))},
         )
         known = {agent: dict(row) for agent, row in self.known.items()}

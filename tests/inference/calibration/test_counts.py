@@ -98,7 +98,8 @@ def test_evidence_that_stays_too_noisy_is_refused(monkeypatch):
     [
         (Reading(99, ["ill"], torch.tensor([2.5])), "at 99 has 2.5, which Ward cannot read"),
         (Reading(99, ["ill"], torch.tensor([-1.0])), "at 99 has -1, which Ward cannot read"),
-        (Reading(99, ["ill"], torch.tensor([[1.0]])), r"shape \[1\], but Ward gives .* \[\]"),
+        (Reading(99, ["ill"], torch.ones(1, 2)), r"shape \[2\], but Ward gives \[\]"),
+        (Reading("May", ["ill"], torch.ones(1)), "time must be a number"),
         (Reading(99, ["cases"], torch.tensor([1.0])), "no channel cases"),
         (Reading(3, ["ill"], torch.tensor([1.0])), "times must increase"),
     ],
@@ -126,3 +127,30 @@ def test_the_rate_is_also_learned_as_the_counts_come():
     mean, deviation, _ = exact_posterior(READINGS)
     assert abs(float(weights @ values["rate"]) - mean) < deviation / 3
     assert tracker.forecast(2).state.shape[1] == PEOPLE
+
+
+class Votes(Ward):
+    def distribution(self, state):
+        return dist.Bernoulli((state.health == 1).double().mean(-1, keepdim=True) / 2 + 0.1)
+
+
+class Tests(Ward):
+    __test__ = False
+
+    def distribution(self, state):
+        return dist.Binomial(PEOPLE, Votes().distribution(state).probs)
+
+
+@pytest.mark.parametrize(
+    ("sensor", "value", "cause"),
+    [
+        (Ward(), -9, "has -9, which Ward cannot read; it is left out"),
+        (Votes(), 2, "has 2, which Votes cannot read; it is left out"),
+        (Tests(), 13, "no particle could have given the reading"),
+    ],
+)
+def test_a_tracker_warns_of_a_value_that_cannot_be_read_and_does_not_use_it(sensor, value, cause):
+    fix(model := Epidemic(), {"rate": 0.1})
+    with pytest.warns(ApproximationWarning, match=cause):
+        estimate = Tracker(model, sensor, agents=PEOPLE).update(Reading(0, ["ill"], [value]))
+    assert estimate.cloud.probabilities("health", 3)[:, 1].mean() == pytest.approx(0.2, abs=0.01)

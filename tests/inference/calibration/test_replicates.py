@@ -82,6 +82,7 @@ def test_arviz_summarises_and_plots_a_calibration(trees):
     assert list(az.summary(tree).index) == ["keep", "spread"]
     total = float(tree["log_likelihood"]["reading"].sum("row").mean())
     assert total - 4 < (az.loo(tree).elpd_loo if old else az.loo(tree).elpd) < total
+    assert az.loo(tree, pointwise=True).pareto_k[:8].max() < 0.5  # they are the same in every draw
     az.plot_trace(tree)
     plot_ppc = az.plot_ppc if old else az.plot_ppc_dist
     few = {"num_pp_samples" if old else "num_samples": 3, "var_names": ["miss"]}

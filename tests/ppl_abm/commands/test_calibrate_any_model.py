@@ -91,7 +91,12 @@ def test_the_report_says_that_a_wrong_model_fails():
 
 def test_check_takes_a_model_that_is_read_as_a_count(monkeypatch):
     monkeypatch.setattr("ppl_abm.commands.check.trials.CALIBRATED_READINGS", 6)
-    found = ppl_abm.check(Epidemic(), sensor=Ward(), agents=PEOPLE)
+
+    class Dated(Epidemic):
+        def step(self, state, dt):
+            return super().step(state, dict.fromkeys(range(2000, 2020), dt)[state.time])
+
+    found = ppl_abm.check(Dated(), sensor=Ward(), agents=PEOPLE, start=2000)
     assert found.trusted and "JointSMC" in found.heading and "finds 'rate'" in str(found)
 
 
