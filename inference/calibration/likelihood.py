@@ -34,7 +34,7 @@ from inference.tracing.inspection import Structure
 
 # A bank's particles times its slots. It takes about a kilobyte for each.
 CELLS, MOST_VALUES = 200_000, 512
-JOINT_CELLS = 200_000
+JOINT_CELLS = 1_000_000  # its particles are lighter, and its fixed cost is larger
 ARRIVING_ROWS = 128  # a crowd that joins all at once takes many points, if only briefly
 AUDITED_CALLS = [8**power for power in range(10)]
 

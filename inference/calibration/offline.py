@@ -83,7 +83,8 @@ def calibrate(
     size = max(LEAST_POINTS, POINTS_AN_AXIS * axes, min(int(POINTS_A_DRAW * draws), MOST_POINTS))
     first, noisy = Proposal(int(FIRST_STAGE * size)), isinstance(likelihood.method, SMC)
     pools: dict[int, Population] = {}
-    likelihood.method = likelihood.noise.first if likelihood.noise else likelihood.method
+    if likelihood.noise:  # so that the result does not depend on earlier calls
+        likelihood.method, likelihood.noise.measured = likelihood.noise.first, []
     going, stages, failures, cause = list(range(chains)), [0] * chains, [0] * chains, ""
     for number in range(1, MOST_STAGES + 1):
         proposals, points = [], []
@@ -129,7 +130,9 @@ def calibrate(
         values = prior.at(best.points[best.heights.argmax()][None])[0]
     found += likelihood.audit(values)
     if likelihood.noise:
-        particles, variance = getattr(likelihood.method, "particles"), likelihood.noise.variance  # noqa: B009
+        variance = likelihood.noise.variance(
+            particles := getattr(likelihood.method, "particles", 1)
+        )
         tree["sample_stats"].attrs |= {"particles": particles, "evidence_variance": variance}
     if predictive and likelihood.readings:
         try:

@@ -17,6 +17,8 @@ from ppl_abm.errors import InputError, lacking_extra, require_range, warn
 from ppl_abm.parallel.pickling import pickled
 
 LOOPBACK = "127.0.0.1"
+# Dask has its workers return freed memory at once, which makes large tensors three times slower.
+KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
 CONNECT_SECONDS, LOOK_SECONDS = 15, 10.0
 
 # Torch's generator belongs to the process, so calls in two threads would share their draws.
@@ -175,8 +177,11 @@ def _local_cluster(count: int | None) -> Iterator[str]:
     from unittest.mock import patch  # slow to import
 
     distributed = _distributed()
+    import dask
+
     # Dask sets its workers' thread counts in the environment of this process, so that is restored.
-    with patch.dict(os.environ):
+    spawning = {f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in KEEP_MEMORY.items()}
+    with patch.dict(os.environ), dask.config.set(spawning):
         try:
             cluster = distributed.LocalCluster(
                 n_workers=count or distributed.worker.CPU_COUNT,

@@ -78,7 +78,7 @@ class Calibration:
 
         def on_stage(number: int, share: float) -> None:
             pace.reach(share)
-            bar.update(task, completed=share)
+            bar.update(task, completed=0.8 * share if predictive else share)
             if shown and not bar.console.is_terminal:
                 particles = getattr(self.likelihood.method, "particles", 0)
                 each = f" ({particles:,} particles)" if particles else ""
@@ -94,6 +94,7 @@ class Calibration:
             data = inference.calibrate(
                 self.likelihood, **sizes, runner=run, on_stage=on_stage, predictive=predictive
             )
+            bar.update(task, completed=1, description="Calibrated")
         tree: xarray.DataTree = data.to_datatree() if hasattr(data, "to_datatree") else data
         tree["posterior"].attrs["settings"] = json.dumps(self.settings | sizes)
         return tree

@@ -65,7 +65,7 @@ def test_resampling_that_ignores_the_weights_is_caught(monkeypatch):
 
 
 def test_banks_do_not_share_their_errors():
-    likelihood = Likelihood(Epidemic(), Ward(), READINGS[:3], JointSMC(6000), agents=PEOPLE)
+    likelihood = Likelihood(Epidemic(), Ward(), READINGS[:2], JointSMC(30_000), agents=PEOPLE)
     assert likelihood.bank_size < 3
     assert len(set(likelihood({"rate": [0.1] * 6}).tolist())) == 6
 
