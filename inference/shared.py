@@ -36,6 +36,12 @@ class UnheldError(ModelError):
 class Shared:
     """What a `PyroSample` becomes in a model's class. An instance's own attribute hides it."""
 
+    assigned = False
+    """Whether it stands for a prior that only some instances of the class were given."""
+
+    def belongs_to(self, model: object) -> bool:
+        return not self.assigned or self.name in vars(model).get("_priors", {})
+
     def __init__(self, prior: Any, name: str = "") -> None:
         self.prior, self.name = prior, name
 
@@ -45,6 +51,8 @@ class Shared:
     def __get__(self, model: object, owner: type) -> Any:
         if model is None:
             return self
+        if not self.belongs_to(model):
+            raise AttributeError(f"'{owner.__name__}' object has no attribute '{self.name}'")
         if (value := held(self.name)) is not None:
             return value
         if isinstance(derived := self.law(model), Tensor):
@@ -115,10 +123,11 @@ def adopt(model: object) -> None:
                     samples[name] = partial(_of, methodcaller("__getattribute__", whole), model)
     if found:
         own["_priors"] = own.get("_priors", {}) | found
-    for name in own.get("_priors", {}).keys() - declared(kind).keys():
+    for name in sorted(own.get("_priors", {}).keys() - declared(kind).keys()):
         if hasattr(kind, name):
             raise ModelError(f"{kind.__name__} has a value for '{name}', so cannot give it a prior")
-        setattr(kind, name, Shared(own["_priors"][name], name))
+        setattr(kind, name, latent := Shared(own["_priors"][name], name))
+        latent.assigned = True
 
 
 def _of(function: Callable[[Any], Any], owner: object, _: object) -> Any:
@@ -138,6 +147,7 @@ def unfixed(model: object) -> dict[str, Shared]:
     """What a model declares, less what is fixed, and then what was `freed`."""
     adopt(model)
     own = {name: each for name, each in declared(type(model)).items() if name not in vars(model)}
+    own = {name: each for name, each in own.items() if each.belongs_to(model)}
     return {**own, **vars(model).get("_freed", {})}
 
 

@@ -55,8 +55,8 @@ def simulate(
     """One population for `steps` of the model's steps, read at time `start` and `every` so many.
 
     `entry_steps`, `[agents]`, is the step at which each enters; otherwise all are there at 0.
-    `known` sets attributes and entry times by id, as for a `Tracker`. Ids that are not whole
-    numbers take the first slots, in their order.
+    `known` sets attributes and entry times by id, as for a `Tracker`. The slots are in the
+    order that a `Tracker` gives those ids.
     """
     if min(agents, every) < 1 or min(steps, seed) < 0:
         raise ValueError("agents and every must be at least 1, and steps and seed at least 0")

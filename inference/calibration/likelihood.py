@@ -226,7 +226,8 @@ class Likelihood:
         try:
             with poutine.block():  # a caller's handlers, such as SVI's, are not for the filter
                 if isinstance(bank, Replicating):
-                    columns = replicated(tracker, bank, self.readings, task.stream)
+                    with warnings.catch_warnings(action="ignore", category=ApproximationWarning):
+                        columns = replicated(tracker, bank, self.readings, task.stream)
                     return Evaluated(columns, torch.zeros(count, dtype=torch.bool), "")
                 for reading in self.readings:
                     tracker.update(reading)

@@ -169,11 +169,23 @@ def _predictive(
         with seeded(seed, STREAM):
             values = prior.at(points)[0]
         columns = likelihood.evaluate(values, runner, group).log_likelihood
+        for tries in (4, 16):  # all of a draw's particles may die by chance
+            if len(dead := _died(columns).nonzero().flatten().repeat(tries)):
+                again = {name: each[dead] for name, each in values.items()}
+                more = likelihood.evaluate(again, runner, group).log_likelihood
+                for row, new in zip(dead[~_died(more)], more[~_died(more)], strict=True):
+                    columns[row] = new
+        if _died(columns).any():
+            raise ModelError("under some draws, no particle could have given them")
         found.append(columns.view(chains, len(points) // chains, columns.shape[1]))
     groups = datasets([*parts(likelihood.readings, likelihood.method.local, *found)])
     return {
         n: xarray.DataTree(each.assign_attrs(note=NOTES.get(n, ""))) for n, each in groups.items()
     }
+
+
+def _died(columns: Tensor) -> Tensor:
+    return columns.isneginf().any(1)
 
 
 def _next(pool: Population, size: int) -> Proposal:

@@ -22,7 +22,7 @@ from inference.filtering.predictive import TRAILING, described, law_ahead, log_l
 from inference.filtering.tracker import Tracker
 from inference.filtering.trees import GroupPart
 from inference.method import Method, Problem
-from inference.particles.smc import JointSMC
+from inference.particles.smc import IMPOSSIBLE, JointSMC
 from inference.runtime import seeded
 from inference.shared import switched
 
@@ -90,6 +90,7 @@ def replicated(
         # By the chain rule over agents, so that the rows sum to the likelihood under any history.
         steps = torch.nn.functional.pad(done.log_densities.view(*weights.shape, len(ids)), (1, 0))
         terms = (weights.unsqueeze(-1) + steps.cumsum(-1)).logsumexp(1).diff()
+        terms = terms.where(terms > IMPOSSIBLE / 10, -math.inf)
         for slot, agent in enumerate(ids if densities else ()):
             densities[places.get(agent, -1)] += terms[:, slot]  # a silence counts with the last row
         before = now, done

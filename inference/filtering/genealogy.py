@@ -23,7 +23,7 @@ from inference.wrapping import Extended
 PARENT = "parent row"
 DISTINCT, GROWTH = 0.5, 8  # the share of the draws that must be distinct, and the largest rise
 MOST_CELLS, MOST_STORED = 4_000_000, 100_000_000  # particles times agents, and ancestors' rows
-FEW = 0.1  # below this share it warns
+FEW, PLENTY = 0.1, 100  # below this share it warns; with so many particles a draw it may give up
 
 
 class Generation(NamedTuple):
@@ -54,7 +54,8 @@ def traced_back(
         slots = max(len(each.units) for each in generations)
         stored = sum(len(each.last_drawn) for each in generations)
         most = min(MOST_CELLS // max(slots, 1), MOST_STORED // max(stored, 1))
-        if distinct >= DISTINCT * draws or most < 1.5 * method.particles:
+        hopeless = method.particles >= PLENTY * draws and distinct < FEW * draws / 3
+        if distinct >= DISTINCT * draws or hopeless or most < 1.5 * method.particles:
             break
         wanted = method.particles * min(1.5 * draws / distinct, GROWTH)
         method = replace(method, particles=min(int(wanted), most))

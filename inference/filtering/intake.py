@@ -46,7 +46,7 @@ class Intake:
             [*map(str, reading.ids)],
             f"the reading at {reading.time}",
         )
-        values = as_values(reading)
+        values, self._trial = as_values(reading), self._problem.structure.trial.at(reading.time)
         if len(set(ids)) != len(ids) or len(ids) != len(values):
             raise ValueError(f"{where} needs one row for each distinct id")
         if sensor.channels is not None and (strange := set(ids) - set(sensor.channels)):
@@ -93,13 +93,12 @@ class Intake:
         support: Any = constraints.real
         with suppress(NotImplementedError):
             support = getattr(law.support, "base_constraint", law.support)
-        if not support.is_discrete:
-            return values
-        low = torch.as_tensor(getattr(support, "lower_bound", 0)).min().clamp(max=0)
-        high = 1 if support is constraints.boolean else math.inf
-        if (
-            odd := values.isfinite() & ((values < low) | (values > high) | (values % 1 != 0))
-        ).any():
+        support = constraints.integer_interval(0, 1) if support is constraints.boolean else support
+        odd = (values % 1 != 0) & support.is_discrete
+        for bound, beyond in (("lower_bound", torch.lt), ("upper_bound", torch.gt)):
+            if isinstance(limit := getattr(support, bound, None), int | float):  # a tensor may vary
+                odd = odd | beyond(values, limit)
+        if (odd := odd & values.isfinite()).any():
             said = f"{where} has {float(values[odd][0]):g}, which {name} cannot read"
             self._doubt(Approximation(IMPOSSIBLE_VALUE, READING, time, f"{said}; it is left out"))
         return values.masked_fill(odd, math.nan)
@@ -110,7 +109,7 @@ class Intake:
         structure = self._problem.structure
         with suppress(Exception), seeded(0), holding(structure.shared), poutine.block():
             if type(self._sensor).observe is Sensor.observe:
-                return self._sensor.distribution(structure.trial)
+                return self._sensor.distribution(self._trial)
         return None
 
     @cached_property
@@ -118,11 +117,11 @@ class Intake:
         """Whether the sensor heeds an observation's `missing`."""
         structure, sensor = self._problem.structure, self._sensor
         with suppress(Exception), seeded(0), holding(structure.shared), poutine.block():
-            values = sensor.distribution(structure.trial).sample()[0].double()
+            values = sensor.distribution(self._trial).sample()[0].double()
             missing = (torch.arange(values[0].numel()) == 0).view_as(values[0]).expand_as(values)
             whole = Observation.on_time(values * ~missing, True)
             with_it, without = (
-                log_weights(poutine.trace(run_sensor).get_trace(sensor, structure.trial, each))
+                log_weights(poutine.trace(run_sensor).get_trace(sensor, self._trial, each))
                 for each in (whole, replace(whole, missing=missing))
             )
             return self._by_law and not torch.equal(with_it, without)

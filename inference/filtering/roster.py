@@ -158,13 +158,13 @@ def align(reading: Reading, slots: Sequence[str]) -> Observation:
 
 
 def closed_crowd(named: Iterable[str], agents: int, whole: bool = False) -> list[str]:
-    """The ids of so many agents: those that are `named`, and then "0", "1" and so on. They keep
-    that order, unless all are whole numbers. Made-up ids would shift a `whole` crowd's rows."""
+    """The ids of so many agents: those that are `named`, and then "0", "1" and so on. Names keep
+    that order in a `whole` crowd, whose rows a made-up id would shift. Other ids are sorted."""
     named, numbers = dict.fromkeys(named), {*map(str, range(agents))}
     if whole and len(named) < agents and named.keys() - numbers:
         raise ModelError(f"{WHOLE}, but only {len(named)} of its {agents} ids are given. {ROWS}")
     ids = [*dict.fromkeys([*named, *map(str, range(agents))])][:agents]
-    return sorted(ids, key=int) if all(map(str.isdecimal, ids)) else ids
+    return ids if whole and not all(map(str.isdecimal, ids)) else sorted(ids, key=_rank)
 
 
 def _rank(agent: str) -> tuple[int, str]:

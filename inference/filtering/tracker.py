@@ -33,6 +33,7 @@ from inference.filtering.roster import Member, Roster, align
 from inference.filtering.trees import for_arviz
 from inference.method import Counting, Leg, Method, Problem, Update
 from inference.occupancy import Numbers
+from inference.particles.smc import UNEXPLAINED
 from inference.runtime import seeded
 from inference.shared import Values
 from inference.state import squared_length
@@ -150,7 +151,10 @@ class Tracker:
         self._intake = Intake(self._problem, getattr(method, "reads_parts", False), self._doubt)
         # A method that learns is audited at one value, if it can give one.
         auditable = hasattr(method, "typical") or not getattr(method, "learns", False)
-        self._audits, self._trial = Audits() if audit and auditable else None, trial
+        self._audits, self._trial = (
+            Audits(whole=bool(structure.size)) if audit and auditable else None,
+            trial,
+        )
 
     def _meet(self, first: Reading) -> None:
         """Try the model again, now that the clock and the size of the crowd are known."""
@@ -337,6 +341,10 @@ class Tracker:
             self._restart(lost, reading)
             cloud = Cloud.pool([update.cloud for update in self._updates])
             # The diagnostics are those of the reading as it was first met.
+            first = [
+                replace(u, approximations=[a for a in u.approximations if a.cause != UNEXPLAINED])
+                for u in first
+            ]
             self._updates = [
                 replace(before, **{name: getattr(after, name) for name in BELIEVED})
                 for before, after in zip(first, self._updates, strict=True)

@@ -30,6 +30,7 @@ from inference.tracing.program import run_sensor, run_start, run_step, split_tim
 
 # Stands in for log 0, so that a reading which no particle explains leaves the weights defined.
 IMPOSSIBLE = -1e12
+UNEXPLAINED = "impossible reading"  # the cause of the warning that then follows
 # A stratum lighter than this is favoured no further in resampling.
 RARE = 1e-3
 
@@ -144,7 +145,7 @@ class SMC(Configurable):
             f"at time {state.time:.10g}, no particle could have given the reading, so it was not "
             f"used. Check it against {type(problem.sensor).__name__}, or use more particles"
         )
-        doubt = Approximation("impossible reading", READING, state.time, said)
+        doubt = Approximation(UNEXPLAINED, READING, state.time, said)
         doubts, sizes = [doubt] * bool((peak < IMPOSSIBLE / 10).any()), effective_size(weights)
         return Update(renewed, cloud, statistics, densities, sizes=sizes, approximations=doubts)
 

@@ -140,11 +140,24 @@ def structure_of(model: Model, agents: int | None = None, time: float | None = N
             raise
         structure = replace(_tried(model, agents, time or 0.0), size=agents)
     else:
-        if agents and agents <= MOST_TRIED:
-            structure = _tried(model, agents, time or 0.0)
+        if agents and agents != TRIAL_SHAPE[1]:
+            structure = _tried(model, agents, time or 0.0) if agents <= MOST_TRIED else structure
+        elif not _runs_on_more(model, structure):
+            structure = replace(structure, size=TRIAL_SHAPE[1])
     if structure.size or time:
         vars(model)["_trial"] = structure.size, time
     return structure
+
+
+def _runs_on_more(model: Model, structure: Structure) -> bool:
+    """Or else its tables fit the usual trial only by chance."""
+    shape, time = (TRIAL_SHAPE[0], 2 * TRIAL_SHAPE[1]), structure.trial.time
+    try:
+        with seeded(0), holding(structure.shared), starting_at(time), poutine.block():
+            run_step(model, run_start(model, shape), model.time_step)
+    except ModelError as error:
+        return not may_need_context(error)
+    return True
 
 
 def may_need_context(error: ModelError) -> bool:

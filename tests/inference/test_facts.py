@@ -227,8 +227,8 @@ class Routed(Model):
 def test_known_attributes_and_entry_times_are_simulated_and_filtered():
     known = {"ann": {"row": 6, "entry_time": 52.0}, "bo": {"row": 2}}
     truth, readings = simulate(Routed(), Blurred(), 2, 3, known=known, start=50)
-    assert [[*reading.ids] for reading in readings] == [["bo"]] * 2 + [["ann", "bo"]] * 2
-    assert truth[-1].x[0].tolist() == pytest.approx([352, 150], abs=0.1)
+    assert [[*reading.ids] for reading in readings] == [["bo"]] * 2 + [["bo", "ann"]] * 2
+    assert truth[-1].x[0].tolist() == pytest.approx([150, 352], abs=0.1)
     for method in (LocalUKF(), LocalSMC()):
         estimate = last(Tracker(Routed(), Blurred(), method, known=known), readings)
         found = dict(zip(estimate.ids, estimate.cloud.mean("x").tolist(), strict=True))
@@ -260,3 +260,26 @@ def test_a_table_that_ends_early_is_an_error_that_has_the_time():
     longer = [*READINGS, Reading(FIRST_DAY + 9, READINGS[0].ids, READINGS[0].values)]
     with pytest.raises(ModelError, match=r"KeyError: .* at time 20004"):
         calibrate(Likelihood(Tabled(), Blurred(), longer))
+
+
+def test_a_table_with_as_many_rows_as_the_usual_trial_is_still_a_table():
+    class Seven(Tabled):
+        levels, coupling = 10 * real(range(7)), torch.eye(7).double()
+
+    tracker = Tracker(fixed(Seven), Blurred(), known={name: {} for name in "zyxwvut"})
+    estimate = tracker.update(Reading(FIRST_DAY, ["t"], real([61.0])))
+    assert dict(zip(estimate.ids, estimate.cloud.mean("x").tolist(), strict=True))[
+        "z"
+    ] == pytest.approx(1)
+
+
+def test_a_first_reading_of_a_few_is_audited_without_complaint(audited):
+    tracker = Tracker(fixed(), Blurred(), agents=AGENTS)
+    last(tracker, [Reading(FIRST_DAY, ["3"], real([2.0])), *READINGS[1:]])
+    assert tracker.approximations == []
+
+
+def test_a_simulation_has_the_slots_that_a_tracker_gives():
+    known = {name: {"row": row} for row, name in enumerate("zyx")}
+    (reading,) = simulate(Routed(), Blurred(), 3, 0, known=known).readings
+    assert Tracker(Routed(), Blurred(), known=known, agents=3).update(reading).ids == reading.ids

@@ -262,3 +262,44 @@ def test_a_sensor_that_needs_whole_rows_says_that_it_leaves_one_out():
     tracker = Tracker(Twins(), Heavy(), LocalSMC())
     with pytest.warns(ApproximationWarning, match="lacks a value is left out whole"):
         assert not [tracker.update(reading) for reading in HALVES][-1].observation.seen.any()
+
+
+def test_an_assigned_prior_belongs_to_its_own_model_alone():
+    class Optional(Assigned):
+        def __init__(self, drifts):
+            super().__init__()
+            if drifts:
+                self.drift = PyroSample(dist.Normal(0.0, 1.0))
+
+    names = [Likelihood(Optional(drifts), Blurred(), READINGS).names for drifts in (True, False)]
+    assert [*map(set, names)] == [{"drift", "keep"}, {"keep"}] and not hasattr(
+        Optional(False), "drift"
+    )
+
+
+def test_values_are_checked_against_the_bounds_that_a_law_really_has():
+    class Rounded(dist.Normal):
+        support = dist.constraints.integer
+
+    class Net(Sensor):
+        def distribution(self, state):
+            return Rounded(state.x + {7: 0}[state.time], 1.0, validate_args=False)
+
+    class Positive(Sensor):
+        def distribution(self, state):
+            return dist.LogNormal(state.x + {7: 0}[state.time], 1.0)
+
+    fix(model := Assigned(), {"keep": 0.5})
+    negative = Reading(7, ["a"], real([-2.0]))
+    assert Tracker(model, Net(), LocalSMC()).update(negative).cloud.mean("x") < -0.7
+    with pytest.warns(ApproximationWarning, match="has -2, which Positive cannot read"):
+        assert not Tracker(model, Positive(), LocalSMC()).update(negative).ids
+
+
+@pytest.mark.filterwarnings("error::inference.ApproximationWarning")
+def test_replicates_raise_no_doubt_about_a_row_that_lacks_a_value():
+    class Loose(Twins):
+        idle = PyroSample(dist.Uniform(0.0, 1.0))
+
+    tree = calibrate(Likelihood(Loose(), Apart(), HALVES), chains=1, draws=10)
+    assert tree["log_likelihood"].sizes["row"] == 3

@@ -181,8 +181,8 @@ class Auditor:
         """It starts from the model's `start`, which need not be normal either."""
         problem, method, now = self.problem, self.method, self.now
         slots, reference = self._some(now.observation.seen, whole)
-        if not len(slots):
-            return Shadow([], slots.bool(), ())
+        if len(slots) < (problem.structure.size or 1):
+            return Shadow([], slots[:0].bool(), ())
         seen, known = now.observation.select(slots), {k: v[slots] for k, v in now.known.items()}
 
         def started(kind: Method[Any], nobody: Any) -> Any:

@@ -154,3 +154,15 @@ def test_a_tracker_warns_of_a_value_that_cannot_be_read_and_does_not_use_it(sens
     with pytest.warns(ApproximationWarning, match=cause):
         estimate = Tracker(model, sensor, agents=PEOPLE).update(Reading(0, ["ill"], [value]))
     assert estimate.cloud.probabilities("health", 3)[:, 1].mean() == pytest.approx(0.2, abs=0.01)
+
+
+def test_a_draw_whose_particles_all_die_is_run_again():
+    class Thinned(Ward):
+        def distribution(self, state):
+            return dist.Binomial((state.health == 1).sum(-1, keepdim=True).double(), 0.95)
+
+    readings = [Reading(day, ["ill"], [n]) for day, n in enumerate([5, 8])]
+    likelihood = Likelihood(Epidemic(), Thinned(), readings, JointSMC(16), agents=PEOPLE)
+    assert likelihood({"rate": [0.2] * 50}).isinf().any()
+    tree = calibrate(likelihood, chains=1, draws=30)
+    assert tree["log_likelihood"]["reading"].values.min() > -100
