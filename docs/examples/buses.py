@@ -21,11 +21,11 @@ class Buses(Model):
         position = pyro.sample("position", Gaussian(torch.zeros(1), 10.0))
         wait = torch.zeros(position.shape[:2])  # seconds until the bus moves off
         arrival = torch.zeros(*wait.shape, len(STOPS))  # when it reached each stop; 0 if not yet
-        return State(position=position, wait=wait, arrival=arrival)
+        return State(position=position, wait=wait, arrival=arrival, served=arrival > 0)
 
     def step(self, state, dt):
         due = (STOPS - state.position).clamp(min=0) / SPEED  # [particles, buses, stops]
-        arrives = (due < dt) & (state.arrival == 0)
+        arrives = (due < dt) & ~state.served
         last_bus = state.arrival.amax(1, keepdim=True)
         gap = torch.where(last_bus > 0, state.time + due - last_bus, HEADWAY)
         wait = state.wait + BOARDING * self.demand / 60 * (gap * arrives).sum(-1)
@@ -35,6 +35,7 @@ class Buses(Model):
             position=pyro.sample("position", traffic),
             wait=(wait - dt + driving).clamp(min=0),
             arrival=torch.where(arrives, state.time + due, state.arrival),
+            served=state.served | arrives,
         )
 
 

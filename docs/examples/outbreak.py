@@ -13,7 +13,7 @@ class Outbreak(Model):
     street = PyroSample(dist.LogNormal(-1.9, 0.4))  # a day's risky meetings outside, for each case
     recovery = PyroSample(dist.Beta(6.0, 18.0))  # the daily chance of getting well
 
-    def __init__(self, people):
+    def __init__(self, people=60):
         homes = torch.arange(people) // 4
         self.lives_in = torch.nn.functional.one_hot(homes).float()  # [people, homes]
 

@@ -13,6 +13,7 @@ VALLEY, GAP = 3.0, 4.0
 TOP, MOST_ROUGH = 20, 3.0
 # A summit may lie above the best point so far by this many times the fall to its neighbours.
 CLIMB = 4.0
+CLOSE = 0.03  # of the prior's width
 
 
 class Hill(NamedTuple):
@@ -54,6 +55,8 @@ def hills(points: Tensor, heights: Tensor, noisy: bool = False) -> list[Hill]:
     found = []
     for peak in torch.unique(parents[possible]).tolist():
         fall = heights[peak] - heights[near[peak][possible[near[peak]]]].quantile(0.5)
+        # Far from the posterior, noise alone makes steep falls between points that all but touch.
+        fall = fall * (not noisy or radii[peak, -1] > CLOSE * axes**0.5)
         own = order[(parents == peak) & possible]
         found.append(Hill(own, order[near[peak]], float(heights[peak] + CLIMB * fall)))
     return found

@@ -93,7 +93,8 @@ class Intake:
         support: Any = constraints.real
         with suppress(NotImplementedError):
             support = getattr(law.support, "base_constraint", law.support)
-        support = constraints.integer_interval(0, 1) if support is constraints.boolean else support
+        if support is constraints.boolean:
+            support = constraints.integer_interval(0, 1)  # type: ignore[no-untyped-call]
         odd = (values % 1 != 0) & support.is_discrete
         for bound, beyond in (("lower_bound", torch.lt), ("upper_bound", torch.gt)):
             if isinstance(limit := getattr(support, bound, None), int | float):  # a tensor may vary

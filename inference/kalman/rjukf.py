@@ -26,7 +26,7 @@ from inference.numerics.matrices import scatter
 from inference.settings import Configurable, setting
 from inference.state import State
 
-DRAWS = 256
+DRAWS, MIXED_AMONG = 256, 48
 FEW_VALUES = 2.5  # times `filters`: up to here, a filter for each costs less than replays would
 FREE_FILTERS = 1200  # in a whole crowd, so many cost no more than the fixed part of a step
 
@@ -56,7 +56,8 @@ class LocalRJUKF(Configurable):
     ukf: LocalUKF = field(default_factory=LocalUKF)
     guide: JumpGuide = even_guide
     thinning: int = setting(8, ge=1, offered={"le": 1000})
-    """How many jumps are proposed for each draw that an update reports."""
+    """How many jumps are proposed for each draw that an update reports, and for each 48
+    hypotheses."""
     filters: int = setting(20, ge=2)
     """How many values of its fixed attributes each agent of a large crowd keeps a filter for."""
     replays: float = setting(2.0, gt=0, offered={"le": 1000})
@@ -152,10 +153,11 @@ class LocalRJUKF(Configurable):
         chances = self._guided(belief, filters).gather(0, numbers) * alive
         # A chain goes on from where it stopped or, if that hypothesis is gone, from the best.
         start = (alive & (numbers == combinations.number(belief.earlier))).long().argmax(0)
-        uniform = unit_uniform((len(start), DRAWS * self.thinning, 2))
+        thinning = self.thinning * max(len(filters.weights) // MIXED_AMONG, 1)
+        uniform = unit_uniform((len(start), DRAWS * thinning, 2))
         visits, accepted = run_chain(filters.weights, chances, start, uniform)
         rate = float(accepted.double().mean()) / uniform.shape[1]
-        return visits[self.thinning - 1 :: self.thinning].contiguous(), rate
+        return visits[thinning - 1 :: thinning].contiguous(), rate
 
 
 def _draws(filters: Mixture, visits: Tensor) -> Cloud:

@@ -93,9 +93,10 @@ def of_filtering(subject: Subject) -> Iterator[Finding]:
     """With the shared parameters at their true values."""
     doubts: dict[tuple[str, str], str] = {}
     scores: dict[str, dict[tuple[int, str], list[Tensor]]] = defaultdict(lambda: defaultdict(list))
-    options = {
-        n: int(s.high) + 1 for n, s in structure_of(subject.model).latents.items() if s.options
-    }
+    structure = structure_of(subject.model)
+    options = {n: int(s.high) + 1 for n, s in structure.latents.items() if s.options}
+    truths = (n for n in structure.uncertain if structure.empty[n].dtype == torch.bool)
+    options |= {n: 2 for n in truths if n != "present" and structure.empty[n].dim() == 2}
     for number in range(CROWDS):
         (truth, readings), known = subject.crowd(number, READINGS)
         with holding(carried(truth[0])):
@@ -161,7 +162,9 @@ def of_calibration(subject: Subject) -> Iterator[Finding]:
     if not structure_of(subject.model).shared:
         return
     (truth, readings), known = subject.crowd(CROWDS, CALIBRATED_READINGS)
-    method = None if subject.default and subject.closed else subject.method
+    method = (
+        None if subject.default and not isinstance(subject.model, CrowdModel) else subject.method
+    )
     likelihood = Likelihood(
         subject.model, subject.sensor, readings, method, known=known, agents=subject.closed
     )

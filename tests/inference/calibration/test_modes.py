@@ -191,3 +191,14 @@ def test_online_renewals_that_keep_failing_are_a_warning(monkeypatch):
     monkeypatch.setattr(population.Population, "next", lambda _, count: population.Proposal(count))
     with pytest.raises(ApproximationWarning, match=r"at time \d+, .* of a .* repeated renewals"):
         learned(Drifting, drifted(2.25, steps=30))
+
+
+def test_noise_in_a_tail_makes_no_hopeful_peak(seeded_doubles):
+    points = torch.linspace(0, 1, 400).double().unsqueeze(1)
+    noise = torch.randn(400, generator=torch.Generator().manual_seed(0)).abs()
+    heights = -300 * points[:, 0] ** 2 * (1 + noise)
+
+    def hopeful(noisy):
+        return sum(hill.hope > -10 for hill in hills(points, heights, noisy))
+
+    assert hopeful(noisy=True) == 1 < hopeful(noisy=False)

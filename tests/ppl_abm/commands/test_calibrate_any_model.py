@@ -16,6 +16,7 @@ from ppl_abm.models import Concourse, CrowdModel
 from ppl_abm.report.parameters import findings
 from tests.support import epidemics
 from tests.support.epidemics import PEOPLE, Epidemic, Ward, counts
+from tests.support.paths import ROOT
 from tests.support.shared_toys import Blurred, Reverting, readings_of
 from tests.support.shortcuts import tables_only
 
@@ -139,3 +140,9 @@ def test_track_tries_a_crowd_model_on_the_files_crowd_and_clock(tmp_path):
     run = ppl_abm.track(tmp_path / "boats.csv", tmp_path / "run", model=Drifting, noise=2.0)
     last = run.estimates().tail(2)[["x", "y"]].to_numpy().ravel()
     assert last == pytest.approx([1.5, 0, 0, 4.5], abs=0.05)
+
+
+def test_check_judges_fields_of_truth_values(monkeypatch):
+    monkeypatch.setattr("ppl_abm.commands.check.command.of_calibration", lambda _: ())
+    found = ppl_abm.check(f"{ROOT}/docs/examples/outbreak.py:Outbreak", agents=16)
+    assert found.trusted and "The likeliest 'ill' has a stated chance" in str(found)
