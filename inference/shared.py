@@ -39,7 +39,7 @@ class Shared:
     assigned = False
     """Whether it stands for a prior that only some instances of the class were given."""
 
-    def belongs_to(self, model: object) -> bool:
+    def _belongs_to(self, model: object) -> bool:
         return not self.assigned or self.name in vars(model).get("_priors", {})
 
     def __init__(self, prior: Any, name: str = "") -> None:
@@ -51,7 +51,7 @@ class Shared:
     def __get__(self, model: object, owner: type) -> Any:
         if model is None:
             return self
-        if not self.belongs_to(model):
+        if not self._belongs_to(model):
             raise AttributeError(f"'{owner.__name__}' object has no attribute '{self.name}'")
         if (value := held(self.name)) is not None:
             return value
@@ -147,7 +147,7 @@ def unfixed(model: object) -> dict[str, Shared]:
     """What a model declares, less what is fixed, and then what was `freed`."""
     adopt(model)
     own = {name: each for name, each in declared(type(model)).items() if name not in vars(model)}
-    own = {name: each for name, each in own.items() if each.belongs_to(model)}
+    own = {name: each for name, each in own.items() if each._belongs_to(model)}
     return {**own, **vars(model).get("_freed", {})}
 
 

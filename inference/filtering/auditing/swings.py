@@ -14,7 +14,8 @@ from inference.contract import Reading
 from inference.filtering.estimate import Estimate
 from inference.filtering.roster import align
 
-MOST_LOST, SURE = 0.25, 5.0  # of chance, for each agent; and standard errors
+MOST_LOST, WITH_JUMPS = 0.25, 0.65  # of chance, for each agent
+SURE = 5.0  # standard errors
 REMEMBERED = 400  # agents
 
 
@@ -38,7 +39,9 @@ class Swings:
         recent = Reading(now.time, now.ids, torch.stack([both[:, 1], chances], 1))
         return Swings(recent, kept * lost, kept**2 * variance, kept * agents)
 
-    @property
-    def too_wide(self) -> bool:
+    def too_wide(self, jumping: bool) -> bool:
+        """A filter that jumps between values moves its chances by as much as its stated doubt."""
         variance = min(self.variance, self.agents / 2)  # true chances cannot swing more than that
-        return self.lost > max(MOST_LOST * self.agents, SURE * variance**0.5)
+        return self.lost > max(
+            (WITH_JUMPS if jumping else MOST_LOST) * self.agents, SURE * variance**0.5
+        )

@@ -60,7 +60,9 @@ class Tallies:
         """The cause, the site and the size of each."""
         if self.resampled > MOST_RESAMPLED:
             yield CAP, "hypotheses", self.resampled
-        yield from ((SWINGS, n, s.lost / s.agents) for n, s in self.swings.items() if s.too_wide)
+        for name, swings in self.swings.items():
+            if swings.too_wide(jumping="doubt" in now.statistics[0]):
+                yield SWINGS, name, swings.lost / swings.agents
         if isinstance(method, SMC) and (listed := _unknown(problem, now, True)):
             options = {name: problem.structure.latents[name].options for name in listed}
             if PARTICLES_A_VALUE * (count := math.prod(options.values())) > method.particles:

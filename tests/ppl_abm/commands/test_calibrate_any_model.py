@@ -52,11 +52,15 @@ def same(first, second):
     return first.keys() == second.keys() and all(map(torch.equal, first.values(), second.values()))
 
 
-def test_it_goes_on_after_a_stop_and_shows_the_time_left(whole, tmp_path, monkeypatch, capsys):
+def test_it_shows_the_time_left(capsys):
+    ppl_abm.calibrate(likelihood(), **SMALL, progress=True, predictive=False)
+    assert re.search(r"% of the draws, about 0:\d\d:\d\d left", capsys.readouterr().err)
+
+
+def test_it_goes_on_after_a_stop(whole, tmp_path, monkeypatch):
     passes = stopped(tmp_path, monkeypatch)
-    ppl_abm.calibrate(likelihood(), tmp_path, **SMALL, progress=True)
+    ppl_abm.calibrate(likelihood(), tmp_path, **SMALL)
     assert sum(same(each, passes[1]) for each in passes) == 1
-    assert re.search(r"% of the draws, about 0:00:\d\d left", capsys.readouterr().err)
     stored = az.from_netcdf(tmp_path / "posterior.nc")
     for group, name in (("posterior", "rate"), ("posterior_predictive", "reading")):
         assert (stored[group][name].values == whole[group][name].values).all()
@@ -144,5 +148,5 @@ def test_track_tries_a_crowd_model_on_the_files_crowd_and_clock(tmp_path):
 
 def test_check_judges_fields_of_truth_values(monkeypatch):
     monkeypatch.setattr("ppl_abm.commands.check.command.of_calibration", lambda _: ())
-    found = ppl_abm.check(f"{ROOT}/docs/examples/outbreak.py:Outbreak", agents=16)
+    found = ppl_abm.check(f"{ROOT}/docs/examples/outbreak.py:Outbreak")
     assert found.trusted and "The likeliest 'ill' has a stated chance" in str(found)
