@@ -16,7 +16,7 @@ from torch import Tensor
 from inference.calibration.bank import Bank, Corrected, Filters
 from inference.calibration.folding import folded
 from inference.contract import Observation, Reading
-from inference.distributions import Choice, real
+from inference.distributions import Choice
 from inference.filtering.estimate import Estimate
 from inference.filtering.predictive import TRAILING, described, law_ahead, log_likelihoods
 from inference.filtering.tracker import Tracker
@@ -62,7 +62,7 @@ def _rows(readings: Sequence[Reading]) -> Iterator[tuple[Reading, list[str], dic
     past: dict[str, tuple[Tensor, Tensor]] = {}
     for number, reading in enumerate(readings):
         read, shown = [], {}
-        for agent, row in zip(map(str, reading.ids), real(reading.values), strict=True):
+        for agent, row in zip(reading.ids, reading.values, strict=True):
             read += [agent] * bool(row.isfinite().any())
             if row.isfinite().all():
                 if agent in past and (len(readings) - 1 - number) % stride == 0:

@@ -5,7 +5,6 @@ deviation, alone and together. If the hypothesis borrows its linearisation, its 
 pushes. For a step that is linear, with noise that is simply added, every strain is zero.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -62,7 +61,7 @@ class Probes:
         uniform = torch.from_numpy(source.random((count, 1 + size + count_axes(noise))))
         chosen = systematic(belief.weights, uniform[:1, 0].expand(agents), count)
         lenders = loans.lenders.gather(0, loans.groups.gather(0, chosen)) if loans else chosen
-        take = _taking(hypotheses, torch.cat([chosen] * OWN + [lenders] * 3 * bool(loans)))
+        take = taking((hypotheses, agents), torch.cat([chosen] * OWN + [lenders] * 3 * bool(loans)))
         signs = (uniform[:, 1:] - 0.5).sign() * _lengths(count)
         reach = _variances(belief.covariance, chosen).clamp(min=0).sqrt() * signs[:, None, :size]
         mean = take(belief.mean) + (pushes[:, :1, None, None] * reach).flatten(0, 1)
@@ -97,10 +96,4 @@ def _lengths(probes: int) -> Tensor:
 def _variances(covariance: Tensor, chosen: Tensor) -> Tensor:
     """`[probes, agents, size]`, from a local covariance or a joint one."""
     every = covariance.diagonal(0, -2, -1).reshape(len(covariance), chosen.shape[1], -1)
-    return _taking(len(every), chosen)(every)
-
-
-def _taking(hypotheses: int, rows: Tensor) -> Callable[[Tensor], Tensor]:
-    if hypotheses == 1:  # nothing need be copied
-        return lambda field: field.expand(len(rows), *field.shape[1:])
-    return taking((hypotheses, rows.shape[1]), rows)
+    return taking(every.shape, chosen)(every)

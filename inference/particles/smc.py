@@ -141,12 +141,8 @@ class SMC(Configurable):
         statistics = {"log_evidence": float(evidence.sum())} | weight_statistics(weights, survivors)
         renewed = replace(renewed, groups=belief.groups)
         densities = evidence if self.local or problem.copies > 1 else None
-        said = (
-            f"at time {state.time:.10g}, no particle could have given the reading, so it was not "
-            f"used. Check it against {type(problem.sensor).__name__}, or use more particles"
-        )
-        doubt = Approximation(UNEXPLAINED, READING, state.time, said)
-        doubts, sizes = [doubt] * bool((peak < IMPOSSIBLE / 10).any()), effective_size(weights)
+        doubts = [_unexplained(problem, state.time)] if (peak < IMPOSSIBLE / 10).any() else []
+        sizes = effective_size(weights)
         return Update(renewed, cloud, statistics, densities, sizes=sizes, approximations=doubts)
 
     def _step(
@@ -240,6 +236,14 @@ class SMC(Configurable):
 
     def _uniform(self, columns: int) -> Tensor:
         return torch.full((self.particles, columns), -math.log(self.particles), dtype=torch.float64)
+
+
+def _unexplained(problem: Problem, time: float) -> Approximation:
+    said = (
+        f"at time {time:.10g}, no particle could have given the reading, so it was not "
+        f"used. Check it against {type(problem.sensor).__name__}, or use more particles"
+    )
+    return Approximation(UNEXPLAINED, READING, time, said)
 
 
 class LocalSMC(SMC):

@@ -117,11 +117,11 @@ class Calibration:
         return self.likelihood.of_bank
 
     def _evaluated(self, banks: dict[str, Bank], workers: Workers) -> Iterable[tuple[str, Any]]:
-        function = self.likelihood.of_bank if workers.here else self._for_workers()
         if workers.here:
-            yield from ((key, function(bank)) for key, bank in banks.items())
+            yield from ((key, self.likelihood.of_bank(bank)) for key, bank in banks.items())
             return
-        for outcome in workers.as_finished(function, [{"values": bank} for bank in banks.values()]):
+        calls = [{"values": bank} for bank in banks.values()]
+        for outcome in workers.as_finished(self._for_workers(), calls):
             if outcome.error:
                 raise outcome.error
             yield list(banks)[outcome.index], outcome.value

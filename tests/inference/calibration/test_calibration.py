@@ -109,6 +109,9 @@ def test_particles_estimate_the_same_likelihood():
     likelihood = Likelihood(Reverting(), Blurred(), READINGS[:5], LocalSMC(2048))
     found = likelihood({name: [*values] * 24 for name, values in SOME.items()}).view(24, -1)
     assert_unbiased(np.exp(found.numpy() - exact(READINGS[:5], **SOME)), 1, "SMC", within=0.4)
+    whole = Likelihood(Reverting(), Blurred(), READINGS, LocalSMC(2048))
+    found = whole({name: [*values] * 5 for name, values in SOME.items()}).view(5, -1).median(0)[0]
+    assert found.numpy() == pytest.approx(exact(READINGS, **SOME), abs=1.5)
 
 
 def test_agents_interact_only_within_their_own_value():
