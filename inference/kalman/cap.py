@@ -1,7 +1,8 @@
 """How many hypotheses an agent keeps.
 
 Those beyond the cap are resampled, which leaves every chance unbiased but adds noise. So the cap
-rises while much of the weight is resampled.
+rises while much of the weight is resampled. A site with more values than even that would hold keeps
+them all, and the cap limits instead the hypotheses from which it is redrawn.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from inference.distributions import unit_uniform
+from inference.kalman.layout import families_of
 from inference.kalman.mixture import Mixture
 from inference.method import Problem
 from inference.numerics.ranking import pruned
@@ -23,6 +25,22 @@ class Cap:
     usual: int
     tolerance: float
     """The share of the crowd's weight that may be resampled before the cap rises."""
+
+    def wide_site(self, belief: Mixture) -> str | None:
+        """The redrawn site with most values, if the highest cap could not hold the combinations."""
+        combinations = belief.combinations
+        fits = combinations.families.shape[1] <= self.usual * RUNGS[-1]
+        if fits or belief.chained or self.tolerance == 1:
+            return None
+        name = max(belief.layout.redrawn, key=lambda name: len(combinations.options[name]))
+        return name if len(combinations.options[name]) > self.usual else None
+
+    def families(self, belief: Mixture) -> tuple[Tensor, list[str]]:
+        """The sets of combinations that each have a cap, and the sites that vary within one."""
+        wide = self.wide_site(belief)
+        free = [name for name in belief.layout.redrawn if name != wide]
+        combinations = belief.combinations
+        return families_of(combinations.options, free) if wide else combinations.families, free
 
     def applied(
         self, problem: Problem, belief: Mixture, prune: Callable[[int], Mixture]
@@ -38,10 +56,10 @@ class Cap:
 
     def joined(self, problem: Problem, belief: Mixture, arrivals: Mixture, share: float) -> Mixture:
         """The belief with `arrivals`, who have every combination, and are that `share` of all."""
-        offsets = self.offsets(problem, arrivals)
+        offsets, (families, _) = self.offsets(problem, arrivals), self.families(belief)
 
         def prune(most: int) -> Mixture:
-            weights, light = pruned(arrivals.weights, arrivals.combinations.families, most, offsets)
+            weights, light = pruned(arrivals.weights, families, most, offsets)
             return replace(arrivals, weights=weights, resampled=share * float(light.mean()))
 
         found = self.applied(problem, belief, prune)

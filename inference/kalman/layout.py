@@ -136,17 +136,20 @@ class Combinations:
             )
         table = torch.tensor(list(itertools.product(*map(Tensor.tolist, options.values()))))
         values = dict(zip(options, table.T.contiguous(), strict=True))
-        axes = sorted(range(len(options)), key=lambda axis: [*options][axis] in layout.redrawn)
-        numbers = torch.arange(count).view([*map(len, options.values())]).permute(axes)
-        each = math.prod(len(options[name]) for name in layout.redrawn)
-        return Combinations(count, options, values, numbers.reshape(-1, each))
+        return Combinations(count, options, values, families_of(options, layout.redrawn))
 
     @cached_property
     def columns(self) -> Tensor:
         """`[combinations, sites]`: where each value is, among all sites' options side by side."""
-        ends = itertools.accumulate(map(len, self.options.values()))
-        places = zip(self.values.values(), self.options.values(), ends, strict=True)
-        return torch.stack([values - options[-1] + end - 1 for values, options, end in places], 1)
+        return self.columns_but(None)
+
+    def columns_but(self, site: str | None) -> Tensor:
+        columns, start = [torch.zeros(self.count, 0, dtype=torch.long)], 0
+        for name, options in self.options.items():
+            if name != site:
+                columns.append((self.values[name] - options[0] + start).unsqueeze(1))
+                start += len(options)
+        return torch.cat(columns, 1)
 
     def number(self, state: State, but: Collection[str] = ()) -> Tensor:
         """Of each row's combination or, `but` for some sites, of its values at the others."""
@@ -172,3 +175,11 @@ class Combinations:
     def spread(self, site: str, by_option: Tensor) -> Tensor:
         """From `[options, ...]` of one site to `[combinations, ...]`."""
         return by_option[self.values[site] - self.options[site][0]]
+
+
+def families_of(options: Mapping[str, Tensor], free: Collection[str]) -> Tensor:
+    """The numbers of the combinations, with a row for those that differ only at `free` sites."""
+    sizes = [*map(len, options.values())]
+    axes = sorted(range(len(options)), key=lambda axis: [*options][axis] in free)
+    numbers = torch.arange(math.prod(sizes)).view(sizes).permute(axes)
+    return numbers.reshape(-1, math.prod(len(options[name]) for name in free))

@@ -26,7 +26,7 @@ from inference.numerics.matrices import scatter
 from inference.settings import Configurable, setting
 from inference.state import State
 
-DRAWS, MIXED_AMONG = 256, 48
+DRAWS, GUIDED_AMONG = 256, 48
 FEW_VALUES = 2.5  # times `filters`: up to here, a filter for each costs less than replays would
 FREE_FILTERS = 1200  # in a whole crowd, so many cost no more than the fixed part of a step
 
@@ -56,8 +56,7 @@ class LocalRJUKF(Configurable):
     ukf: LocalUKF = field(default_factory=LocalUKF)
     guide: JumpGuide = even_guide
     thinning: int = setting(8, ge=1, offered={"le": 1000})
-    """How many jumps are proposed for each draw that an update reports, and for each 48
-    hypotheses."""
+    """How many jumps are proposed for each draw that an update reports."""
     filters: int = setting(20, ge=2)
     """How many values of its fixed attributes each agent of a large crowd keeps a filter for."""
     replays: float = setting(2.0, gt=0, offered={"le": 1000})
@@ -151,17 +150,22 @@ class LocalRJUKF(Configurable):
         filters, combinations = belief.filters, belief.filters.combinations
         numbers, alive = combinations.number(filters.others), filters.weights > 0
         chances = self._guided(belief, filters).gather(0, numbers) * alive
+        # Among many hypotheses a guide alone seldom hits a likely one.
+        guided = min(GUIDED_AMONG / len(numbers), 1)
+        chances = filters.weights.lerp(chances / chances.sum(0), guided)
         # A chain goes on from where it stopped or, if that hypothesis is gone, from the best.
         start = (alive & (numbers == combinations.number(belief.earlier))).long().argmax(0)
-        thinning = self.thinning * max(len(filters.weights) // MIXED_AMONG, 1)
-        uniform = unit_uniform((len(start), DRAWS * thinning, 2))
+        uniform = unit_uniform((len(start), DRAWS * self.thinning, 2))
         visits, accepted = run_chain(filters.weights, chances, start, uniform)
         rate = float(accepted.double().mean()) / uniform.shape[1]
-        return visits[thinning - 1 :: thinning].contiguous(), rate
+        return visits[self.thinning - 1 :: self.thinning].contiguous(), rate
 
 
 def _draws(filters: Mixture, visits: Tensor) -> Cloud:
     """For each visit, a draw from that hypothesis's normal distribution."""
+    if len(filters.weights) > len(visits):  # only those visited need a root
+        filters = filters.pick(visits, filters.weights.gather(0, visits))
+        visits = torch.arange(len(visits)).unsqueeze(1).expand_as(visits).contiguous()
     index = (visits, torch.arange(visits.shape[1]))
     noise = standard_normal((*visits.shape, filters.layout.size))
     vectors = filters.mean[index] + scatter(root(filters.covariance), visits, noise)

@@ -9,14 +9,16 @@ import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
-from inference.distributions import is_plain_choice
+from inference.distributions import Sticky, is_plain_choice
 from inference.kalman.cap import Cap
 from inference.kalman.layout import Combinations, VectorLayout
 from inference.kalman.mixture import Mixture
 from inference.kalman.placing import Place, value_type
 from inference.kalman.suitability import DEPENDENT, exact
 from inference.method import Known, Problem
-from inference.numerics.mixing import Pruning, mix
+from inference.numerics.indexing import taking
+from inference.numerics.mixing import NO_JUMPS, Jumps, Pruning, mix
+from inference.numerics.ranking import heaviest, pruned
 from inference.refusals import refusal
 from inference.runtime import seeded
 from inference.shared import holding
@@ -25,23 +27,34 @@ from inference.tracing.handlers import Site, unmasked
 from inference.tracing.program import run_step
 from inference.tracing.regrouped import Regrouped
 
+TINY = 1e-300
+
 
 def switch(problem: Problem, belief: Mixture, dt: float, known: Known, cap: Cap) -> Mixture:
     """The hypotheses for the coming step, each a merger of those that lead to it."""
     if not belief.layout.redrawn:
         return belief
     combinations, agents = belief.combinations, belief.weights.shape[1]
-    tables = _chances(problem, combinations, belief.centres(), dt, belief.chained)
+    wide, (families, free) = cap.wide_site(belief), cap.families(belief)
+    tables = _chances(problem, combinations, belief.centres(), dt, belief.chained, wide)
+    weights, law = belief.weights, tables.pop(wide) if wide else None
     if belief.chained:
-        table, columns = reduce(torch.mul, tables.values()), torch.arange(combinations.count)
+        table = reduce(torch.mul, tables.values())
+        columns = torch.arange(combinations.count).unsqueeze(1)
     else:
-        table, columns = torch.cat([*tables.values()], -1), combinations.columns
+        table = torch.cat([*tables.values(), weights.new_empty(*weights.shape, 0)], -1)
+        columns = combinations.columns_but(wide) if wide else combinations.columns
     allowed, offsets = combinations.allowed(known, agents), cap.offsets(problem, belief)
-    given = table, columns.view(combinations.count, -1), allowed, belief.weights, belief.mean
+    staying = weights * (1 - law.redraw) if law else weights
+    given = table, columns, allowed, staying, belief.mean
+    members = combinations.number(belief.others, but=free)
 
     def mixture(most: int) -> Mixture:
-        pruning = Pruning(combinations.families, belief.families, offsets, most)
-        mixed = mix(*given, belief.covariance, pruning)
+        jumps, noise = NO_JUMPS, 0.0
+        if wide and law:
+            places = combinations.values[wide][families[:, 0]] - combinations.options[wide][0]
+            jumps, noise = _sampled_redraws(law, weights - staying, places, most, offsets)
+        mixed = mix(*given, belief.covariance, Pruning(families, members, offsets, most), jumps)
         return replace(
             belief,
             others=combinations.assigned(belief.others.gather(mixed.sources), mixed.numbers),
@@ -49,10 +62,23 @@ def switch(problem: Problem, belief: Mixture, dt: float, known: Known, cap: Cap)
             covariance=mixed.covariance,
             weights=mixed.masses / mixed.masses.sum(0),
             log_evidence=belief.log_evidence + mixed.total.log(),
-            resampled=float((mixed.resampled / mixed.total).mean()),
+            resampled=float((mixed.resampled / mixed.total).mean()) + noise,
         )
 
     return cap.applied(problem, belief, mixture)
+
+
+def _sampled_redraws(
+    law: Sticky, weights: Tensor, places: Tensor, most: int, offsets: Tensor
+) -> tuple[Jumps, float]:
+    """The redraws of an unbiased sample of the hypotheses, into the options at `places`. Also the
+    share that was resampled, which adds less noise the more values it is spread over."""
+    kept, light = pruned(weights, torch.arange(len(weights)).unsqueeze(0), most, offsets)
+    sources, kept = heaviest(kept)
+    take = taking(weights.shape, sources)
+    fresh = law.fresh(lambda vectors: take(vectors.detach().expand(*weights.shape, -1)))
+    noise = light * (kept * fresh.square().sum(-1)).sum(0) / kept.sum(0).clamp(min=TINY)
+    return Jumps(sources, kept.unsqueeze(-1) * fresh[..., places]), float(noise.mean())
 
 
 class _Done(BaseException):
@@ -75,10 +101,16 @@ class _Laws(Messenger):
 
 
 def _chances(
-    problem: Problem, combinations: Combinations, state: State, dt: float, chained: bool
-) -> dict[str, Tensor]:
+    problem: Problem,
+    combinations: Combinations,
+    state: State,
+    dt: float,
+    chained: bool,
+    wide: str | None = None,
+) -> dict[str, Any]:
     """Each site's factor in the transitions, `[hypotheses, agents, options]`, from a step in which
-    nobody switches. If `chained` it runs for every combination, and those are the last axis."""
+    nobody switches. If `chained` it runs for every combination, and those are the last axis.
+    A `wide` site's is a `Sticky` law, whose table need not be made."""
     shape, chosen = (combinations.count, *state.shape), state
     if chained:
         state = State.concatenate([state] * combinations.count, dim=0)
@@ -87,9 +119,12 @@ def _chances(
     found = _Laws(combinations.options.keys() & problem.structure.step_sites.keys())
     with suppress(_Done), found, Place({}, {name: chosen[name] for name in combinations.options}):
         run_step(problem.model, state, dt)
-    chances = {}
+    chances: dict[str, Any] = {}
     for name, options in combinations.options.items():
         law = found.laws.get(name)
+        if name == wide and isinstance(law, Sticky) and (law.current == state[name]).all():
+            chances[name] = law
+            continue
         if not chained and (table := _table(law)) is not None and table.shape[-1] == len(options):
             chances[name] = table
             continue
@@ -99,6 +134,11 @@ def _chances(
         else:
             table = law.log_prob(values.to(value_type(law))).exp()
         chances[name] = (table.reshape(shape) if chained else table).movedim(0, -1)
+    if wide and isinstance(table := chances[wide], Tensor):
+        own = (state[wide].long() - combinations.options[wide][0]).unsqueeze(-1)
+        moving = table.expand(*state.shape, -1).scatter(-1, own, 0.0)
+        redraw = moving.sum(-1, keepdim=True)
+        chances[wide] = Sticky(state[wide], redraw[..., 0], moving / redraw.clamp(min=TINY))
     return chances
 
 

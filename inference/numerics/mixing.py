@@ -28,7 +28,7 @@ class Mixed(NamedTuple):
 
 
 class Pruning(NamedTuple):
-    """How many combinations are kept. No hypothesis leads out of its family."""
+    """How many combinations are kept. Only a jump leads out of a family."""
 
     families: Tensor
     """`[families, combinations in each]`."""
@@ -40,6 +40,18 @@ class Pruning(NamedTuple):
     """In each family."""
 
 
+class Jumps(NamedTuple):
+    """Hypotheses that also lead into other families."""
+
+    sources: Tensor
+    """`[jumps, agents]`."""
+    flows: Tensor
+    """`[jumps, agents, families]`: the weight that each takes there."""
+
+
+NO_JUMPS = Jumps(empty(0, 0, dtype=np.int64), empty(0, 0, 0))
+
+
 def mix(
     table: Tensor,
     columns: Tensor,
@@ -48,6 +60,7 @@ def mix(
     mean: Tensor,
     covariance: Tensor,
     pruning: Pruning,
+    jumps: Jumps = NO_JUMPS,
 ) -> Mixed:
     """The combinations that survive `pruning`, each a merger of the hypotheses that lead to it.
 
@@ -60,7 +73,8 @@ def mix(
     numbers, sources = (empty(*shape, dtype=np.int64) for _ in range(2))
     masses, moments = empty(*shape), (empty(*shape, size), empty(*shape, size, size))
     parts, totals = (numbers, masses, sources, *moments), (empty(agents), empty(agents))
-    _mix(*arrays(table, columns, allowed, weights, mean, covariance, *pruning[:3], *parts, *totals))
+    given = table, columns, allowed, weights, mean, covariance, *pruning[:3], *jumps
+    _mix(*arrays(*given, *parts, *totals))
     if families == 1:  # they are in order already
         needed = max(1, int(masses.numpy().any(1).sum()))
         return Mixed._make([*(part[:needed] for part in parts), *totals])
@@ -79,6 +93,8 @@ def _mix(
     families: Array,
     members: Array,
     offsets: Array,
+    jumpers: Array,
+    arriving: Array,
     numbers: Array,
     masses: Array,
     sources: Array,
@@ -87,7 +103,8 @@ def _mix(
     total: Array,
     resampled: Array,
 ) -> None:
-    hypotheses, agents, size = mean.shape
+    held, agents, size = mean.shape
+    hypotheses = held + len(jumpers)
     count, sites = families.shape[1], columns.shape[1]
     most, terms = len(numbers) // len(families), size * (size + 3) // 2
     for block in prange((agents + BLOCK - 1) // BLOCK):
@@ -96,14 +113,23 @@ def _mix(
         moments, sums = np.empty((terms, hypotheses)), np.empty(terms)
         prior, chosen, kept = np.empty(hypotheses), np.empty(most, np.int64), np.empty(most)
         mass, left, own = np.empty(count), np.empty(count), np.zeros(hypotheses, np.uint64)
+        heads, nexts = np.empty(len(families), np.int64), np.empty(held, np.int64)
         for a in range(block * BLOCK, min((block + 1) * BLOCK, agents)):
             total[a] = resampled[a] = 0.0
+            heads[:] = -1
+            for h in range(held - 1, -1, -1):  # a linked list of each family's members
+                nexts[h], heads[members[h, a]] = heads[members[h, a]], h
             for family in range(len(families)):
-                found = 0
-                for h in range(hypotheses):
-                    if members[h, a] != family:
-                        continue
-                    own[found], prior[found] = h, weights[h, a]
+                for jump in range(len(jumpers)):
+                    prior[jump] = arriving[jump, a, family]
+                # The jumpers come first, and are the same for every family.
+                found, member = len(jumpers) * (family > 0), heads[family]
+                while found < len(jumpers) or member >= 0:
+                    if found < len(jumpers):
+                        h = jumpers[found, a]
+                    else:
+                        h, prior[found], member = member, weights[member, a], nexts[member]
+                    own[found] = h
                     for option in range(len(chances)):
                         chances[option, found] = table[h, a, option]
                     term = size

@@ -9,11 +9,18 @@ from torch import Tensor
 
 from inference.compiled import Array, arrays, empty, helper, kernel, light_kernel
 
+INSERTED = 300  # longer columns are quicker to sort than to insert
+
 
 def heaviest(weights: Tensor) -> tuple[Tensor, Tensor]:
     """Each column's rows and weights, in falling order. A spare place repeats the first row."""
-    rows, kept = empty(*weights.shape, dtype=np.int64), empty(*weights.shape)
-    _heaviest(*arrays(weights, rows, kept))
+    if len(weights) > INSERTED:
+        rows = torch.from_numpy(np.argsort(-weights.T.contiguous().numpy()).T).contiguous()
+        kept = weights.gather(0, rows)
+        rows = torch.where(kept > 0, rows, rows[:1])
+    else:
+        rows, kept = empty(*weights.shape, dtype=np.int64), empty(*weights.shape)
+        _heaviest(*arrays(weights, rows, kept))
     needed = max(1, int(kept.numpy().any(1).sum()))
     return rows[:needed], kept[:needed]
 

@@ -8,7 +8,7 @@ import pyro.distributions as dist
 import torch
 from pyro.nn import PyroSample
 
-from inference import Gaussian, Model, Sensor, State, Tracker, real
+from inference import Gaussian, Model, Sensor, State, Sticky, Tracker, real
 
 SPREADS, DRIFTS = real([0.1, 0.2, 0.4, 0.8, 1.6, 3.2]), real(np.linspace(-1, 1, 40))
 STOPS = 400 * real(np.arange(1, 11))
@@ -82,16 +82,29 @@ class Drifting(Model):
     def __init__(self, rate=0.0):
         self.rate = rate
 
+    def law(self, state):
+        return dist.Categorical((1 - self.rate) * torch.eye(40)[state.kind] + self.rate / 40)
+
     def start(self, midway):
         kind = pyro.sample("kind", dist.Categorical(torch.ones(40)))
         return State(kind=kind, position=near_zero())
 
     def step(self, state, dt):
         if self.rate:
-            chances = (1 - self.rate) * torch.eye(40)[state.kind] + self.rate / 40
-            state = state.replace(kind=pyro.sample("kind", dist.Categorical(chances)))
+            state = state.replace(kind=pyro.sample("kind", self.law(state)))
         moved = state.position + DRIFTS[state.kind].unsqueeze(-1)
         return state.replace(position=pyro.sample("position", Gaussian(moved, 0.1)))
+
+
+class Hopping(Drifting):
+    """A new drift is chosen within about `reach` places of the old one."""
+
+    def __init__(self, rate, reach):
+        self.rate, self.reach = rate, reach
+
+    def law(self, state):
+        apart = (torch.arange(40) - state.kind.unsqueeze(-1)) / self.reach
+        return Sticky(state.kind, self.rate, (-apart.double().square()).softmax(-1))
 
 
 class Wells(Model):

@@ -30,6 +30,7 @@ from inference.kalman import correction
 from tests.support.awkward import (
     DRIFTS,
     Drifting,
+    Hopping,
     Infection,
     Late,
     Ratchet,
@@ -94,10 +95,18 @@ def test_a_fixed_attribute_loses_no_value(hypotheses):
     assert exact[37] == pytest.approx(0.96, abs=0.005)
 
 
-def test_a_hard_cap_on_values_that_switch_adds_noise_and_no_bias():
-    model, readings = Drifting(0.05), STEADY[:5]
+@pytest.mark.parametrize(
+    ("model", "capped"),
+    [
+        (Drifting(0.05), LocalUKF(hypotheses=12, resampled=1)),
+        (Drifting(0.3), LocalUKF(hypotheses=3)),
+        (Hopping(0.3, 10), LocalUKF(hypotheses=3)),
+    ],
+    ids=["hard", "sampled redraws", "sampled redraws of a sticky law"],
+)
+def test_a_cap_on_values_that_switch_adds_noise_and_no_bias(model, capped):
+    readings = STEADY[:5]
     cloud, evidence = filtered(model, LocalUKF(hypotheses=40), readings)
-    capped = LocalUKF(hypotheses=12, resampled=1)
     tracker = Tracker(model, Seen(), capped, chains=40, audit=False)
     estimates = [tracker.update(reading) for reading in readings]
     logs = np.sum([[each["log_evidence"] for each in e.statistics] for e in estimates], 0)
@@ -107,12 +116,32 @@ def test_a_hard_cap_on_values_that_switch_adds_noise_and_no_bias():
     assert_unbiased(np.stack([ratios, ratios * drifts], 1), [1, exact], "capped", within=0.2)
 
 
+@pytest.mark.parametrize("kind", [lambda ukf: ukf, LocalRJUKF], ids=["ukf", "rjukf"])
+def test_a_site_too_wide_for_the_cap_keeps_its_chances(kind):
+    model = Hopping(0.1, 10)
+    readings = readings_from(model, 20, 12)
+
+    def chances(method):
+        return filtered(model, method, readings, audit=False)[0].probabilities("kind", 40)
+
+    exact, sampled, hard = (
+        chances(method)
+        for method in (
+            LocalUKF(hypotheses=40),
+            kind(LocalUKF(hypotheses=3)),
+            kind(LocalUKF(hypotheses=3, resampled=1)),
+        )
+    )
+    # 256 independent draws over these chances would be off by about 0.08 in all.
+    assert (sampled - exact).abs().sum(1).mean() / 2 < 0.15 < (hard - exact).abs().sum(1).mean() / 4
+
+
 def test_the_cap_rises_where_it_must_and_is_warned_of_where_it_cannot():
     model, readings = Drifting(0.3), STEADY[:12]
     exact = filtered(model, LocalUKF(hypotheses=40), readings)[1]
     assert filtered(model, LocalUKF(hypotheses=12), readings)[1] == pytest.approx(exact, abs=0.1)
     with pytest.warns(ApproximationWarning) as caught:
-        filtered(model, LocalUKF(hypotheses=2), readings)
+        filtered(Hopping(0.9, 1), LocalUKF(hypotheses=1), readings_from(Hopping(0.9, 1), 4, 12))
     assert any("does not fit in the UKF's 'hypotheses'" in str(each.message) for each in caught)
 
 

@@ -9,7 +9,7 @@ from inference.kalman.sharing import group, lend
 from inference.numerics.conditioning import condition
 from inference.numerics.indexing import copy_columns, put, taking
 from inference.numerics.matrices import cholesky, cholesky_twin, scatter, solve, solve_twin
-from inference.numerics.mixing import Pruning, mix
+from inference.numerics.mixing import Jumps, Pruning, mix
 from inference.numerics.moments import mixture_moments, moments
 from inference.numerics.ranking import heaviest, pruned
 from inference.numerics.resampling import systematic
@@ -149,6 +149,32 @@ def test_mix(most, families):
     assert_all_close(found := mix(*given), mix_twin(*given))
     assert (found.mean[:, 0, -1] == 0.1).all()
     assert not found.covariance[:, 0, -1].any()
+
+
+def test_a_jump_leads_into_each_family_as_a_copy_of_its_source_would():
+    columns, allowed = (torch.arange(12) % 4).view(-1, 1), torch.ones(12, 70, dtype=torch.bool)
+    table, weights, (mean, covariance) = torch.rand(7, 70, 4), uneven_weights(7, 70), normals()
+    pruning = Pruning(torch.arange(12).view(3, 4), torch.randint(3, (7, 70)), torch.rand(70), 4)
+    jumps = Jumps(torch.randint(7, (2, 70)), torch.rand(2, 70, 3))
+    found = mix(table, columns, allowed, weights, mean, covariance, pruning, jumps)
+    rows = torch.cat([torch.arange(7).view(-1, 1).expand(-1, 70), jumps.sources.repeat(3, 1)])
+    copied = (rows, torch.arange(70))
+    members = torch.arange(3).repeat_interleave(2).view(-1, 1).expand(-1, 70)
+    numbers, masses, sources, *rest = mix_twin(
+        table[copied],
+        columns,
+        allowed,
+        torch.cat([weights, jumps.flows.movedim(-1, 0).flatten(0, 1)]),
+        mean[copied],
+        covariance[copied],
+        pruning._replace(members=torch.cat([pruning.members, members])),
+    )
+    assert_all_close(found, (numbers, masses, rows.gather(0, sources), *rest))
+
+
+def test_long_columns_are_ordered_as_short_ones_are():
+    weights = uneven_weights(400, 5) * (torch.rand(400, 5) < 0.5)
+    assert_all_close(heaviest(weights), heaviest_twin(weights))
 
 
 def test_condition():
