@@ -221,17 +221,6 @@ class Bank:
 
         They are found by halving. If all fail, the first error is raised.
         """
-
-        def faults(members: Tensor) -> dict[int, Exception]:
-            part = self.picked(belief, members)
-            try:
-                run(folded(problem, part.values, agents), part.inner)
-            except (ValueError, RuntimeError) as error:
-                if len(members) == 1:
-                    return {int(members): error}
-                return {k: v for half in members.chunk(2) for k, v in faults(half).items()}
-            return {}
-
         while True:
             try:
                 return belief, run(folded(problem, belief.values, agents), belief.inner)
@@ -239,7 +228,7 @@ class Bank:
                 if is_mistake(error):
                     raise
                 members = torch.arange(belief.members)
-                found = {k: v for half in members.chunk(2) for k, v in faults(half).items()}
+                found = self._faults(problem, belief, run, agents)
                 bad = torch.isin(members, torch.tensor([*found], dtype=torch.long))
                 if not found or bad.all():
                     raise
@@ -248,8 +237,23 @@ class Bank:
                 self.picked(belief, torch.where(bad, members[~bad][0], members)),
                 log_weights=belief.log_weights.masked_fill(failed.unsqueeze(1), -math.inf),
                 failed=failed,
-                cause=belief.cause or str(next(iter(found.values()))),
+                cause=belief.cause or next(iter(found.values())),
             )
+
+    def _faults(
+        self, problem: Problem, belief: Filters, run: Callable[[Problem, Any], Any], agents: int
+    ) -> dict[int, str]:
+        found, suspects = {}, [*reversed(torch.arange(belief.members).chunk(2))]
+        while suspects:
+            part = self.picked(belief, members := suspects.pop())
+            try:
+                run(folded(problem, part.values, agents), part.inner)
+            except (ValueError, RuntimeError) as error:
+                if len(members) == 1:
+                    found[int(members)] = str(error)
+                else:
+                    suspects += reversed(members.chunk(2))
+        return found
 
 
 def is_mistake(error: Exception) -> bool:

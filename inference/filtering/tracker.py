@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from enum import IntEnum
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -113,6 +114,8 @@ class Tracker:
         self._updates: list[Update[Any]] = []
         self._observed: Observation | None = None
         self._approximations: dict[tuple[str, str], Approximation] = {}
+        # No bound method, whose cycle would keep a dropped tracker's particles until a collection.
+        self._doubt = partial(warn_once, said=self._approximations)
         self._trial: tuple[int | None, float | None] | None = None
         """The number of agents and the time of the trial that the filter is built on."""
         self._tried = structure is not None
@@ -214,9 +217,6 @@ class Tracker:
             self._doubt(found)
         return estimate
 
-    def _doubt(self, found: Approximation) -> None:
-        warn_once(found, self._approximations)
-
     @property
     def approximations(self) -> list[Approximation]:
         """What each `ApproximationWarning` so far has said, in order."""
@@ -290,7 +290,8 @@ class Tracker:
         self._latest, self._updates = snapshot["latest"]
         self._time, self._readings = snapshot["clock"]
         self._audits = snapshot["audits"]
-        self._approximations = {(a.cause, a.site): a for a in snapshot["approximations"]}
+        self._approximations.clear()
+        self._approximations |= {(a.cause, a.site): a for a in snapshot["approximations"]}
 
     def _origin(self, horizons: Sequence[float]) -> Estimate:
         if self._latest is None or not self._updates:

@@ -1,5 +1,6 @@
 """Calibration of a closed crowd that is read as a whole."""
 
+import gc
 import warnings
 
 import numpy as np
@@ -166,3 +167,17 @@ def test_a_draw_whose_particles_all_die_is_run_again():
     assert likelihood({"rate": [0.2] * 50}).isinf().any()
     tree = calibrate(likelihood, chains=1, draws=30)
     assert tree["log_likelihood"]["reading"].values.min() > -100
+
+
+def test_a_finished_bank_leaves_no_particles_for_the_collector():
+    """The command line collects cycles seldom, so each would hold a whole bank until then."""
+    likelihood = Likelihood(Epidemic(), Ward(), READINGS, JointSMC(100), agents=PEOPLE)
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        likelihood.evaluate({"rate": torch.full((3, 1), 0.1).double()})
+        gc.collect()
+        assert not [each for each in gc.garbage if type(each) is torch.Tensor]
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
