@@ -50,6 +50,7 @@ from .filtering.smoothing import Smoother as Smoother
 from .filtering.tracker import Tracker as Tracker
 from .filtering.trajectories import draw_trajectories as draw_trajectories
 from .filtering.trees import for_arviz as for_arviz
+from .fusion.unseen import Unseen as Unseen
 from .kalman.enkf import JointEnKF as JointEnKF
 from .kalman.enkf import LocalEnKF as LocalEnKF
 from .kalman.ensemble_update import Analysis as Analysis

@@ -49,6 +49,18 @@ class Cloud:
         weights = torch.cat([cloud.weights for cloud in clouds]) / len(clouds)
         return replace(clouds[0], state=state, weights=weights)
 
+    def joined(self, others: Cloud) -> Cloud:
+        """With the agents of another cloud after its own."""
+        if not others.state.shape[1]:
+            return self
+        rows, states, weights = max(len(self.weights), len(others.weights)), [], []
+        for each in (self, others):
+            own = len(each.weights)
+            states.append(each.state.gather((torch.arange(rows) % own).unsqueeze(1)))
+            padding = (0, 0, 0, rows - own)
+            weights.append(torch.nn.functional.pad(each.weights.expand(each.state.shape), padding))
+        return Cloud(State.concatenate(states, dim=1), torch.cat(weights, 1), self.exact)
+
     def select(self, agents: Tensor) -> Cloud:
         """The cloud of the slots `agents`, in that order."""
         shared = self.weights.shape[1] == 1

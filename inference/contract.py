@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, ABCMeta, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import pyro
@@ -99,9 +99,21 @@ class Reading:
     ids: Sequence[str]
     values: Tensor
     beside: Reading | None = None
-    """Positions of named agents, such as phones, read at the same time as these counts."""
+    """What another source read at the same time, such as phones beside counts."""
     scores: Tensor | None = None
     """For detections, how sure the detector was of each row, on any scale, or NaN."""
+    source: str | None = None
+    """The name of its sensor, for a `Tracker` that has several."""
+
+    @staticmethod
+    def together(readings: Sequence[Reading]) -> Reading:
+        """Several sources' readings of one time as one, each `beside` the one before."""
+        first, *others = readings
+        return replace(first, beside=Reading.together(others) if others else None)
+
+    def parts(self) -> list[Reading]:
+        """This reading and those beside it, each on its own."""
+        return [replace(self, beside=None), *(self.beside.parts() if self.beside else ())]
 
 
 @dataclass(frozen=True)
@@ -166,6 +178,15 @@ class Sensor(ABC):
 
     patience: int = 1
     """How many readings in a row must contradict an estimate before its agent counts as lost."""
+
+    field_of_view: Callable[[Tensor], Tensor] | None = None
+    """Whether it can see an agent at each value of that field, `[...]` for `[..., axes]`. None
+    sees everywhere. Not being read is evidence only within the view."""
+
+    offset_spread: float = 0.0
+    """If above zero, all its readings are off by one unknown vector with this prior standard
+    deviation per axis. That is learned from agents whom other sources read too, and so is the
+    shape of a round normal error."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from pyro import poutine
 from pyro.distributions.torch_distribution import TorchDistribution
+from torch import Tensor
 
 from inference.cloud import Cloud
 from inference.contract import LEAVES, Model
@@ -55,6 +56,15 @@ def roll_forward(
         paths.advance(horizon - reached, _Evenly(staying))
         clouds[horizon], reached = paths.cloud(staying), horizon
     return [clouds[horizon] for horizon in horizons]
+
+
+def step_staying(model: Model, state: State, dt: float) -> tuple[State, Tensor, Tensor]:
+    """One step in which nobody leaves by chance. It also gives each particle's chance of having
+    stayed, and the weight that the model's factors give it, each `[particles, agents]`."""
+    paths = Paths(model, state, {}, joint=False)
+    paths.run(dt, 1, lambda _: paths._weighing(_Evenly(staying=True)))
+    moved, scores = paths.state, paths._scores.clamp(min=-1e12)
+    return moved, paths._held.exp() * moved.present, (scores - scores.amax(0)).exp()
 
 
 class Paths:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from inference.contract import Observation, Reading
+from inference.contract import Observation, Reading, Sensor
 from inference.errors import blaming
 from inference.filtering.estimate import Estimate
 from inference.filtering.predictive import (
@@ -62,7 +62,11 @@ class Recorder:
         self._latest: tuple[Estimate, Updates] | None = None
         self._last_read = Reading(0.0, [], torch.zeros(0))
 
-    def add(self, before: Estimate | None, now: Estimate, updates: Updates) -> None:
+    def add(
+        self, before: Estimate | None, now: Estimate, updates: Updates, sensor: Sensor | None = None
+    ) -> None:
+        """`sensor` is the one that made the observation, if there are several."""
+        self._problem = replace(self._problem, sensor=sensor) if sensor else self._problem
         if (read := now.observation).missing is not None:  # only whole rows have replicates
             now = replace(now, observation=replace(read, seen=read.complete, missing=None))
         restarts = len(now.restarted)
@@ -77,7 +81,8 @@ class Recorder:
             place = int(torch.randint(self._offered, ()))
         if place < PAST_TIMES:
             agents = _some(self._worth_showing(now), ROWS_A_PAST_TIME)
-            slots = agents if self._named else _some(now.observation.seen, ROWS_A_PAST_TIME)
+            read_by_name = self._named and not now.fused
+            slots = agents if read_by_name else _some(now.observation.seen, ROWS_A_PAST_TIME)
             rows = [self._posterior(now, updates, agents, ROWS_A_PAST_TIME)]
             if before is not None and len(slots := slots[last.seen[slots]]):
                 with holding(updates[0].held or {}):
@@ -126,8 +131,8 @@ class Recorder:
         return now.ids if channels is None else channels
 
     def _worth_showing(self, now: Estimate) -> Tensor:
-        """The agents that were read or, if readings name no agents, those present."""
-        return now.observation.seen if self._named else now.cloud.presence > 0.5
+        """The agents that were read or, unless one sensor names them all, those present."""
+        return now.observation.seen if self._named and not now.fused else now.cloud.presence > 0.5
 
     def _remember(self, now: Estimate) -> Observation:
         """Keep each slot's latest reading and a trailing mean of them, `[slots, 2, ...]`, and

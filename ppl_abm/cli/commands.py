@@ -25,6 +25,7 @@ from ppl_abm.cli.options import (
     SceneFile,
     Seed,
     name_and_value,
+    named_files,
     reading_a_file,
 )
 from ppl_abm.parallel.netcdf import hide_dask
@@ -110,7 +111,11 @@ def fit(
 @reading_a_file
 def track(
     readings: Annotated[
-        Path, Argument(help="Tracks, anonymous detections or counts; - for a live feed.")
+        list[str],
+        Argument(
+            help="Tracks, anonymous detections or counts; - for a live feed; or NAME=FILE for "
+            "each of several sources."
+        ),
     ],
     out: Folder,
     scene: SceneFile = None,
@@ -154,6 +159,7 @@ def track(
     """Estimate where everyone is, which exit they want, and where they will be."""
     options: dict[str, Any] = dict(locals(), forecast=forecast or (), learn=learn or ())
     options["settings"] = dict(map(name_and_value, settings or ()))
+    options["readings"] = named_files(readings)
     if workers is None and scheduler is None and ":" not in f"{model}{method}":
         hide_dask()  # neither workers nor a user's code can need it
     try:

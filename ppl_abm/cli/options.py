@@ -78,3 +78,16 @@ def name_and_value(setting: str) -> tuple[str, str]:
     if not equals:
         raise InputError(f"--set needs NAME=VALUE, not '{setting}'")
     return name.strip().replace("-", "_"), value.strip()
+
+
+def named_files(arguments: list[str]) -> Path | dict[str, Path]:
+    """One file, or each `NAME=FILE`. An argument that names a file is that file."""
+    plain = [each for each in arguments if "=" not in each or Path(each).exists()]
+    if plain == arguments[:1] == arguments:
+        return Path(plain[0])
+    if plain:
+        raise InputError(f"give each of several sources as NAME=FILE, but '{plain[0]}' has no name")
+    names, files = zip(*(each.split("=", 1) for each in arguments), strict=True)
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"two sources are named '{twice[0]}'")
+    return dict(zip(names, map(Path, files), strict=True))

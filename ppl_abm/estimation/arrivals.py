@@ -32,6 +32,8 @@ class ArrivalRates:
     ids: tuple[str, ...] = ()
     first: float | None = None
     time: float = 0.0
+    inferred: Array | None = None
+    """The rates that a run on several sources has learned, where arrivals may go unseen."""
 
     @staticmethod
     def at_first(model: CrowdModel) -> ArrivalRates:
@@ -39,6 +41,8 @@ class ArrivalRates:
 
     def after(self, model: CrowdModel, estimate: Estimate) -> ArrivalRates:
         """The rates after an estimate. Each new id counts as an arrival at its nearest entrance."""
+        if estimate.fused and model.scene.gates:
+            self = replace(self, inferred=estimate.fused.arrival_rates)
         before = {"", *self.ids}  # a doubtful track has no id yet
         new = [slot for slot, person in enumerate(estimate.ids) if person not in before]
         points = estimate.cloud.mean("position")[new].numpy() if new else self.sightings[:0]
@@ -59,6 +63,8 @@ class ArrivalRates:
         """The mean arrivals a second at each source over the next `horizon`, and the seconds of
         data behind them. The belief in a rate is a gamma, whose shape is their product."""
         (burst, usual), (lately, long) = self.counts, self.watched
+        if self.inferred is not None:
+            return self.inferred, float(min(STEADINESS + horizon, long) + lately or 1.0)
         if rate := scene_rate(model):
             long += RATE_WORTH / rate
         total = (usual.sum() + RATE_WORTH * bool(rate)) / (long or 1.0)

@@ -13,10 +13,12 @@ from inference import Estimate, Reading, Smoother, UnsuitedError, holding, seede
 from ppl_abm.errors import InputError, warn
 from ppl_abm.estimation import rows as tables
 from ppl_abm.estimation.alerts import Alerts, chances_over
+from ppl_abm.estimation.habits import Habits
 from ppl_abm.estimation.job import Job
 from ppl_abm.estimation.numbers import NumberForecaster
 from ppl_abm.estimation.occupancy import OCCUPANCY_TABLES, occupancy_forecast_rows, occupancy_rows
 from ppl_abm.estimation.setups import setup_for, with_smc
+from ppl_abm.estimation.source_rows import SourceRows
 from ppl_abm.estimation.summary import People, Summary, middle_values, occupancies, reported
 from ppl_abm.estimation.troubles import TALLIED, warn_of_troubles
 from ppl_abm.files.users_code import users_files
@@ -24,6 +26,7 @@ from ppl_abm.limits import UNSAMPLED, check_memory, check_particles, memory_allo
 from ppl_abm.models.base import units_of
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.runs.checkpoints import code_hash
+from ppl_abm.runs.layout import SOURCE_TABLES
 from ppl_abm.runs.protocol import Outcome, Rows
 
 FARTHEST_PHONE = 10  # noise deviations from every node, beyond the longest street
@@ -49,6 +52,7 @@ class Follower:
             *tables.PEOPLE_TABLES * isinstance(setup.model, CrowdModel),
             *OCCUPANCY_TABLES,
             *["occupancy_forecasts.csv"] * (job.kind == "counts" or bool(job.horizons)),
+            *SOURCE_TABLES * bool(job.sources),
             *["smoothed.csv"] * bool(job.lag),
             *["parameters.csv"] * ("learn" in self.settings),
             *["alerts.csv"] * bool(self.scene.capacities),
@@ -58,6 +62,8 @@ class Follower:
         if job.kind != "counts" and isinstance(setup.model, CrowdModel):
             self.numbers = NumberForecaster(setup.model, job.horizons, job.seed)
             self._routes = setup.model.learned_routes
+        self._habits = Habits(setup.model, job) if job.kind in ("tracks", "sources") else None
+        self._sources = SourceRows(setup.sources) if job.sources else None
         self._slots = {person: slot for slot, person in enumerate(setup.people)}
         self._tally: Counter[str] = Counter()
         self._first: dict[str, str] = {}
@@ -75,6 +81,8 @@ class Follower:
         """Take in a reading, and give the rows of every table for its time."""
         rows, estimate = self.rows(self.summarise(reading)), self.latest
         assert estimate
+        if self._sources:
+            rows |= self._sources.rows(estimate)
         if estimate.shared:
             rows["parameters.csv"] = list(tables.parameter_rows(self.setup.model, estimate))
         if self._smoother:
@@ -93,11 +101,12 @@ class Follower:
                 people = People.of(model, estimate, ahead)
             if estimate.numbers:
                 now = dict(zip(estimate.numbers.places, estimate.numbers.chances(), strict=True))
-                later = dict(zip(horizons, self._tracker.forecast_numbers(horizons), strict=True))
             else:
                 now = dict(occupancies(model, estimate.cloud))
             if horizons and self.numbers:
                 later = dict(self.numbers.forecasts(estimate, ahead))
+            elif horizons and estimate.numbers:
+                later = dict(zip(horizons, self._tracker.forecast_numbers(horizons), strict=True))
         return Summary(estimate.time, people, now, later)
 
     def rows(self, summary: Summary) -> Rows:
@@ -117,6 +126,8 @@ class Follower:
         self._check_size(len(reading.values))
         if self.job.kind == "counts":
             reading = self._usable(reading)
+        elif self._habits:
+            reading = Reading.together([*map(self._of_source, reading.parts())])
         with self._replaying():
             estimate = self._tracker.update(reading)
         if self.numbers:
@@ -125,12 +136,13 @@ class Follower:
             shown = reported(estimate) if estimate.ids else []
             slots = [slot for slot in shown if estimate.ids[slot]]
             self._routes.learn(estimate.time, estimate.ids, estimate.cloud, slots)
-        named, statistics = reading.beside or reading, estimate.statistics[0]
+        statistics = estimate.statistics[0]
+        named = reading.parts() if self.job.sources else [reading.beside or reading]
         self._tally.update({name: int(statistics[name]) for name in TALLIED if name in statistics})
         self._tally.update(
             frames=1,
             counts=len(reading.ids) * (self.job.kind == "counts"),
-            rows=len(named.ids),
+            rows=sum(len(each.values if self.job.sources else each.ids) for each in named),
             restarts=len(estimate.restarted),
             contradictions=estimate.contradictions,
         )
@@ -179,7 +191,14 @@ class Follower:
 
     def _parts(self) -> dict[str, Any]:
         """The parts that change as readings come. Each has `snapshot` and `restore`."""
-        parts = self._tracker, self._smoother, self.numbers, self._routes
+        parts = (
+            self._tracker,
+            self._smoother,
+            self.numbers,
+            self._routes,
+            self._habits,
+            self._sources,
+        )
         return {type(part).__name__: part for part in parts if part}
 
     def _replaying(self) -> AbstractContextManager[None]:
@@ -193,6 +212,19 @@ class Follower:
             samples = self.settings.get("particles", UNSAMPLED) * self.setup.runs
             samples *= self.settings.get("values", 1)
             check_memory(samples, people, len(self.scene.gates), self._room)
+
+    def _of_source(self, part: Reading) -> Reading:
+        """One source's reading, as its sensor takes it."""
+        assert self._habits
+        if self.job.sources and part.source is None:  # a feed's time whose rows were all bad
+            part = replace(part, source=next(iter(self.setup.sources)))
+        kind = self.job.sources.get(part.source or "", "tracks")
+        if kind not in ("doors", "counts"):
+            return self._habits.allowed_for(part) if len(part.ids) == len(part.values) else part
+        channels = self.setup.sources[part.source or ""].channels or ()
+        if kind == "doors":
+            return self._habits.with_other_doors(part, channels)
+        return self._kept("unknown_sensors", part, [name in channels for name in part.ids])
 
     def _usable(self, reading: Reading) -> Reading:
         """The counts without those that are negative, or from a counter that the scene lacks."""

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class Job:
     kind: str
-    """The kind of readings: `tracks`, `detections` or `counts`."""
+    """The kind of readings: `tracks`, `detections`, `counts`, or several `sources`."""
     scene: Scene | None = None
     model: str | type[Model] | None = None
     method: str | Method[Any] | None = None
@@ -46,3 +46,5 @@ class Job:
     """Parameters to learn, in addition to each `PyroSample` that has no value."""
     refusal: str = ""
     """What the UKF refused midway, when it was the default for this job."""
+    sources: Mapping[str, str] = field(default_factory=dict)
+    """For several, the kind of each: `tracks`, `detections`, `counts` or `doors`."""

@@ -150,6 +150,7 @@ DETECTIONS = FILTER | options_of(inference.Detector, inference.Association, infe
 ROADS = options_of(inference.Correspondence, inference.Sampler)
 JOINT_ROADS = options_of(inference.KernelCorrespondence, inference.Sampler)
 KRIGING = options_of(inference.Arrivals, inference.Kriging) | ARRIVAL_RATE
+UNSEEN = options_of(inference.Unseen) | ARRIVAL_RATE
 LEARNING = options_of(inference.Learning)
 
 METHODS = {

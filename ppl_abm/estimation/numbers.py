@@ -120,21 +120,29 @@ class NumberForecaster:
         if ahead and self._jams(cloud):
             free = roll_forward(model, cloud, estimate.known, [*ahead], JAM_DRAWS, staying=False)
             ahead = dict(zip(ahead, free, strict=True))
+        parts, misfit = [(cloud, ahead)], np.zeros(1)
+        if estimate.fused and estimate.numbers:
+            if (rest := estimate.fused.remainder).state.shape[1]:
+                later = roll_forward(model, rest, {}, [*self._hindsight], JAM_DRAWS)
+                parts.append((rest, dict(zip(self._hindsight, later, strict=True))))
+            misfit, now = (estimate.numbers.variance - now.variance).clip(min=0), estimate.numbers
         trust = LASTING_TRUST if model.scene.gates else GATELESS_TRUST
         for horizon, past in self._hindsight.items():
             past = past.after(estimate.time, now, max(horizon / 4, model.time_step))
-            then = ahead.get(horizon, cloud)
-            stays = 1.0 if then.survival is None else cloud.presence * then.survival
-            staying = self._numbers(then, stays)
+            staying = [self._staying(each, then.get(horizon, each)) for each, then in parts]
             (rate, watched), spent = rates.over(model, horizon), self._time_spent[horizon]
-            modelled = staying.mean + rate @ spent
+            modelled = sum(each.mean for each in staying) + rate @ spent
             mean = (modelled + past.shift(modelled.max(), trust)).clip(min=0)
-            variance = staying.variance + rate @ (spent + spent**2 / watched)
+            variance = sum(each.variance for each in staying) + misfit
+            variance = variance + rate @ (spent + spent**2 / watched)
             variance = variance + (mean - modelled).clip(min=0)
             if rates.watched.any():  # a forecast from before then says nothing of the later ones
                 past = past.awaiting(horizon, modelled, mean, variance)
             self._hindsight[horizon] = past
             yield horizon, replace(now, mean=mean, variance=variance * past.widening())
+
+    def _staying(self, now: Cloud, then: Cloud) -> Numbers:
+        return self._numbers(then, 1.0 if then.survival is None else now.presence * then.survival)
 
     def _jams(self, cloud: Cloud) -> bool:
         """Whether an exit is so busy that paths which keep everyone inside would block it."""

@@ -25,10 +25,11 @@ from inference import (
 )
 from ppl_abm.errors import InputError, require_range, warn
 from ppl_abm.estimation.job import Job
-from ppl_abm.estimation.methods import LEARNING, SMC, UKF, checked, chosen_method
+from ppl_abm.estimation.methods import LEARNING, SMC, UKF, UNSEEN, checked, chosen_method
+from ppl_abm.estimation.sources import counter_sensors, source_sensors, unseen_on
 from ppl_abm.estimation.troubles import warn_of_misfit, warn_of_unfollowed
 from ppl_abm.limits import LEAST_NOISE, check_particles
-from ppl_abm.models.base import SceneModel, blaming_variant, build_model, variant_name
+from ppl_abm.models.base import SceneModel, build_model, variant_name
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.evacuation.model import Evacuation
 from ppl_abm.models.evacuation.people import known_people, with_known_rendezvous
@@ -38,9 +39,8 @@ from ppl_abm.models.learning import learning_model, sensor_of
 from ppl_abm.models.loading import model_class
 from ppl_abm.readings.doors import channels_of
 from ppl_abm.readings.known import known_values
-from ppl_abm.scene.schema import CounterSettings
 from ppl_abm.scene.zones import MOST_ZONES, NEEDS_ZONES, Zones
-from ppl_abm.sensors.counts import gates_of_doors, require_known_sensors, zone_places
+from ppl_abm.sensors.counts import gates_of_doors, zone_places
 
 LONGEST_FORECAST_STEPS = 100_000
 REASON, OWN = "method_reason", "is one of its settings"
@@ -54,6 +54,7 @@ DENSEST, ON_THE_EDGE, MOST_PEOPLE = 10.0, 10.0, 100_000.0
 class Setup:
     model: SceneModel
     sensor: Sensor
+    """Among several `sources`, the first that reads positions."""
     method: Method[Any]
     runs: int
     settings: dict[str, Any]
@@ -62,6 +63,7 @@ class Setup:
     """Further arguments for the `Tracker`."""
     people: Sequence[str] = ()
     """For a closed crowd, the ids of the people in its first slots."""
+    sources: Mapping[str, Sensor] = field(default_factory=dict)
 
     def tracker(self, job: Job) -> Tracker:
         apart: dict[str, Any] = {
@@ -69,20 +71,30 @@ class Setup:
             "chains": self.runs,
             "first_chain": job.first_chain,
         }
-        return Tracker(self.model, self.sensor, self.method, **apart, **self.options)
+        return Tracker(
+            self.model, self.sources or self.sensor, self.method, **apart, **self.options
+        )
 
 
 def setup_for(job: Job) -> Setup:
     # Resolved here once, since a user's file runs each time that it is named.
     kind = model_class(job.model, job.scene)
     on_roads = not issubclass(kind, CrowdModel)
+    if job.sources:
+        given = {"--lag": job.lag, "--known": job.known, "--learn": job.learn, "--joint": job.joint}
+        if flags := [flag for flag, value in given.items() if value]:
+            raise InputError(f"{flags[0]} needs one source of tracks that sees the whole floor")
     if job.kind != "tracks" and job.lag:
         raise InputError("--lag needs readings with ids, and smooths their tracks")
     if job.kind != "tracks" and job.known is not None and not on_roads:
         raise InputError("--known needs readings with ids, or counts on roads")
     if job.kind != "tracks" and job.learn:
         raise InputError(f"--learn needs tracks; the methods for {job.kind} give no sound evidence")
-    if job.doors is not None:
+    if job.sources:
+        if not issubclass(kind, CrowdModel):
+            raise InputError(f"{kind.name} takes one source of counts, and one of phones")
+        setup = _sources(job, build_model(kind, job.scene, job.noise))
+    elif job.doors is not None:
         if not issubclass(kind, CrowdModel):
             raise InputError(f"{job.source} has door counts, which need a floor, and not roads")
         setup = _doors(job, build_model(kind, job.scene, job.noise))
@@ -144,9 +156,7 @@ def _learning(name: Any, job: Job, crowd: CrowdModel) -> tuple[Method[Any], int,
 def _detections(job: Job, crowd: CrowdModel) -> Setup:
     if job.preview is not None and len(job.preview):
         warn_of_misfit(job.preview, crowd.scene)
-    if (own := crowd.scene_for_detections(scene := crowd.scene)) != scene:
-        crowd = build_model(type(crowd), own, job.noise)
-        crowd.scene = scene  # which the run saves, and which may later serve for tracks
+    crowd = _for_detections(job, crowd)
     with blaming(crowd, "sensor"):
         sensor = crowd.detection_sensor()
     usual = {"longest_gap": Association.longest_gap_steps * crowd.time_step}
@@ -165,6 +175,29 @@ def _detections(job: Job, crowd: CrowdModel) -> Setup:
     if "filter" in settings:
         settings["method"] = "correspondence"
     return Setup(crowd, sensor, method, runs, settings | why)
+
+
+def _sources(job: Job, crowd: CrowdModel) -> Setup:
+    if {*job.sources.values()} & {"tracks", "detections"} == {"detections"}:
+        crowd = _for_detections(job, crowd)
+    sources, doors = source_sensors(job, crowd)
+    first = next(each for each in sources.values() if each.channels is None)
+    given = {**crowd.usual_settings(), **job.recorded, **job.settings}
+    own = checked(UNSEEN, {k: v for k, v in given.items() if k in UNSEEN}, "the unseen")
+    rest = replace(job, settings={k: v for k, v in job.settings.items() if k not in UNSEEN})
+    asked = job.method or job.recorded.get("method")
+    name, why = _method_for(rest, asked, crowd, sensor_of(crowd, crowd.sensor))
+    method, runs, settings = chosen_method("tracks", name, rest, crowd)
+    settings |= why | own | {"sources": dict(job.sources), "doors": job.doors}
+    unseen = unseen_on(crowd.scene, sources, doors, own["unseen_particles"], own["arrival_rate"])
+    return Setup(crowd, first, method, runs, settings, {"unseen": unseen}, sources=sources)
+
+
+def _for_detections(job: Job, crowd: CrowdModel) -> CrowdModel:
+    if (own := crowd.scene_for_detections(scene := crowd.scene)) != scene:
+        crowd = build_model(type(crowd), own, job.noise)
+        crowd.scene = scene  # which the run saves, and which may later serve for tracks
+    return crowd
 
 
 def _method_for(job: Job, asked: Any, crowd: CrowdModel, sensor: Sensor) -> tuple[Any, Reason]:
@@ -203,7 +236,7 @@ def _require_zones(job: Job) -> None:
 
 def _zones(job: Job, crowd: CrowdModel) -> Setup:
     zones = Zones(crowd.scene.zones)
-    sensor, beside = _counters(job, crowd, zones.names)
+    sensor, beside = counter_sensors(job, crowd, zones.names)
     crowd.require_arrivals()
     if "position" not in structure_of(crowd).empty:
         raise ModelError(f"the state of {type(crowd).__name__} has no field 'position'")
@@ -251,7 +284,7 @@ def _roads(job: Job, kind: type[Evacuation]) -> Setup:
     if job.preview is not None:  # a large graph has far more nodes than a file has counters
         counted = set(job.preview["sensor"])
         nodes = [node for node in nodes if node in counted]
-    sensor, beside = _counters(job, model, nodes)
+    sensor, beside = counter_sensors(job, model, nodes)
     ids, known = known_people(model, job.known, job.phones)
     usual = (KernelCorrespondence if job.joint else Correspondence).sized_for(len(known))
     found = chosen_method(
@@ -269,17 +302,3 @@ def _roads(job: Job, kind: type[Evacuation]) -> Setup:
     return Setup(
         model, sensor, *found, {"known": known, "agents": len(known), "beside": beside}, ids
     )
-
-
-def _counters(job: Job, model: SceneModel, places: Sequence[str]) -> tuple[Sensor, Sensor | None]:
-    """The model's sensors for counts and for phones. Each of `places` also gets a counter of its
-    own name, since readings may name a place that the scene lists no counter for."""
-    listed = model.scene.counters or CounterSettings()
-    every = listed.places | {place: place for place in places if place not in listed.places}
-    scene = model.scene.model_copy(update={"counters": listed})
-    model.scene = scene.model_copy(update={"counters": listed.model_copy(update={"places": every})})
-    with blaming_variant(type(model), "sensor"):
-        sensor, phones = model.count_sensor(), model.phone_sensor() if job.phones else None
-    model.scene = scene
-    require_known_sensors(job.preview, job.source, sensor.channels or ())
-    return sensor, phones

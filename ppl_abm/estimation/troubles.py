@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import shapely
 
 from inference import Tracker
 from ppl_abm.errors import warn
@@ -24,6 +23,7 @@ TALLIED = ("unmixed", "unexplained", "surprising", "gaps", "restarts")
 SKIPPED = ("unknown_sensors", "unknown_phones", "off_the_roads")
 TOTALS = {
     "tracks": ("restarts",),
+    "sources": ("restarts", "unknown_sensors"),
     "detections": ("frames", "unmixed", "gaps"),
     "counts": ("counts", "unmixed", "unexplained", "surprising", *SKIPPED, "restarts"),
 }
@@ -31,7 +31,6 @@ TOTALS = {
 BUSIEST, MOST_SURPRISE, MOST_UNFINISHED = 10.0, 3.0, 0.02
 # Where fewer of the detections go on a track, after this many frames, something is amiss.
 LEAST_CONTINUED, FRAMES_TO_JUDGE = 1 / 3, 10
-BEYOND_GATES = 20.0  # metres that a floor without a plan may reach past its gates
 # Updates for each reading of the average person, above which times look unsynchronised.
 STAGGERED = 5.0
 
@@ -41,7 +40,7 @@ def warn_of_misfit(table: pd.DataFrame, scene: Scene) -> None:
     if table.empty:
         warn("nobody is read, so the model runs alone")
         return
-    if (floor := _floor_of(scene)) is not None:
+    if (floor := scene.rough_floor) is not None:
         check_on_floor(table[["x", "y"]].to_numpy(), floor, scene.sensor.noise)
     warn_of_implausible_speed(table, noise=scene.sensor.noise)
     if "id" not in table:
@@ -159,10 +158,3 @@ def _measured(tally: Counter[str], statistics: Dataset) -> Iterator[str]:
             f"only {continued:.0%} of the detections continued a track; unless the rest are "
             "false, check the units, the noise, and that a frame's rows have the same time"
         )
-
-
-def _floor_of(scene: Scene) -> shapely.Geometry | None:
-    if scene.floor:
-        return scene.floor.walkable()
-    ends = [end for gate in scene.gates for end in gate.ends]
-    return shapely.MultiPoint(ends).envelope.buffer(BEYOND_GATES) if ends else None

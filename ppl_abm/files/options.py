@@ -1,10 +1,11 @@
 """What a user says about a file that the file does not say itself."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from typing import Any
 
 from ppl_abm.errors import InputError, require_range
 from ppl_abm.files.text import PathLike
@@ -51,8 +52,8 @@ class ReadOptions:
     """One of `FORMATS`."""
     columns: str | None = None
     """`id=tag,x=east` chooses some columns by role; `frame,id,x,y` names them all in order."""
-    homography: PathLike | None = None
-    """A file of nine numbers: the matrix that takes pixels `(x, y, 1)` to metres."""
+    homography: PathLike | Sequence[Sequence[float]] | None = None
+    """Three rows, or a file of nine numbers: the matrix that takes pixels `(x, y, 1)` to metres."""
     time_unit: str | None = None
     """The unit of times that are numbers: s, ms, us, ns, min, h or d."""
     dates: str | None = None
@@ -67,6 +68,9 @@ class ReadOptions:
     """As `keep`, but rows with one of those values are left out."""
     interval: float | None = None
     """If given, tracks or detections are put on one clock with this step, in seconds."""
+    sources: Mapping[str, Mapping[str, Any]] = field(default_factory=dict, compare=False)
+    """The `unit` or `homography` of each source that a column may name. `track` sets it from the
+    scene."""
 
     def __post_init__(self) -> None:
         for flag in ("keep", "drop"):
@@ -86,14 +90,21 @@ class ReadOptions:
     @property
     def scales_pixels(self) -> bool:
         """Whether positions are given a scale or a homography, as those in an image are."""
-        return bool(self.homography or SCALE.fullmatch(str(self.unit).strip().lower()))
+        own = bool(self.homography or SCALE.fullmatch(str(self.unit).strip().lower()))
+        return own or any(self.of_source(name).scales_pixels for name in self.sources)
 
-    def _choose(self, field: str, choices: Collection[str], same: dict[str, str]) -> None:
-        if (typed := getattr(self, field)) is not None:
+    def of_source(self, name: str) -> "ReadOptions":
+        """For the rows of one of the `sources`, or of any other name."""
+        own = {key: value for key, value in self.sources.get(name, {}).items() if value}
+        scale = {"unit": None, "homography": None} | own if own else {}
+        return replace(self, sources={}, **scale)  # type: ignore[arg-type]
+
+    def _choose(self, flag: str, choices: Collection[str], same: dict[str, str]) -> None:
+        if (typed := getattr(self, flag)) is not None:
             value = same.get(typed.lower(), typed.lower())
             if value not in choices:
-                _refuse(f"--{field}", typed, choices)
-            object.__setattr__(self, field, value)
+                _refuse(f"--{flag}", typed, choices)
+            object.__setattr__(self, flag, value)
 
 
 def parse_choice(flag: str, choice: str) -> tuple[str, list[str]]:

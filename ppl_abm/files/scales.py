@@ -1,9 +1,11 @@
 """Positions as metres: by a unit or a scale, a homography, or a map projection."""
 
 import math
+import os
 import re
 from fractions import Fraction
 from itertools import chain, dropwhile
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,7 +30,9 @@ class Scale:
     """Takes a file's positions to metres, the same whether they come all at once or one by one."""
 
     def __init__(self, stated: str | None, options: ReadOptions, name: str) -> None:
-        self.matrix = None if options.homography is None else read_homography(options.homography)
+        given: Any = options.homography
+        given = read_homography(given) if isinstance(given, str | os.PathLike) else given
+        self.matrix = None if given is None else np.array(given, float)
         self.projection = Projection(options.crs) if options.crs else None
         self.facing: float | None = None
         self._site: Points | None = None
@@ -124,9 +128,17 @@ def read_homography(path: PathLike) -> Points:
     if len(cells) != 9:
         raise InputError(f"{path}: a homography is 3 rows of 3 numbers, but this has {len(cells)}")
     matrix = np.array(cells, dtype=float).reshape(3, 3)
-    if not (np.abs(matrix) < 1e100).all() or np.linalg.slogdet(matrix)[0] == 0:
+    if is_singular(matrix):
         raise InputError(f"{path}: this matrix has no inverse, so it is not a homography")
     return matrix
+
+
+def is_singular(matrix: Points) -> bool:
+    """To within rounding, whatever the units of its rows and columns."""
+    if not ((np.abs(matrix) < 1e100).all() and matrix.any(0).all() and matrix.any(1).all()):
+        return True
+    matrix = matrix / np.abs(matrix).max(0)
+    return bool(np.linalg.cond(matrix / np.abs(matrix).max(1, keepdims=True)) > 1e12)
 
 
 def _settle(stated: str | None, given: str | float | None, name: str) -> Fraction | str:

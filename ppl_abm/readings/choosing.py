@@ -14,7 +14,7 @@ from ppl_abm.errors import InputError, warn
 from ppl_abm.files.cells import NUMBER, is_missing
 from ppl_abm.files.labels import label
 from ppl_abm.files.options import ReadOptions, parse_choice
-from ppl_abm.readings.columns import DATE_PARTS, NOT_IDS, column_at, plain_name, role_of
+from ppl_abm.readings.columns import DATE_PARTS, NOT_IDS, SOURCE, column_at, plain_name, role_of
 from ppl_abm.readings.splitting import Cells
 from ppl_abm.readings.tables import Table
 
@@ -29,8 +29,8 @@ MARKS = {
     ),
 }
 GROUPING = re.compile(
-    r"(object|obj|agent)?(class|cls|label|type|category|kind|cam|camera|sensor|floor|storey|story"
-    r"|level|deck)(id|name|no|number|index)?"
+    r"(object|obj|agent)?(class|cls|label|type|category|kind|cam|camera|sensor|source|floor|storey"
+    r"|story|level|deck)(id|name|no|number|index)?"
 )
 FLAGS = re.compile("occluded|generated|interpolated|visibility|visible")
 PEOPLE = ("person", "pedestrian", "people", "human", "ped")
@@ -154,6 +154,8 @@ def advice_on_groups(column: str, groups: Collection[str]) -> str:
     return (
         f"'{column}' splits the rows into groups ({shown}), and all are read as people in one "
         f"place; to choose, give --keep {shlex.quote(f'{column}={likely}')}"
+        + ", or to use them all, name each under [sources] in a scene"
+        * (_last_name(column) in SOURCE)
     )
 
 

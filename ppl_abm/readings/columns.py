@@ -88,6 +88,10 @@ OUTWARD = {"out", "outs", "outcount", "outbound", "exit", "exits", "exited", "le
 UNITS = "|".join([*METRES, *OTHER_UNITS, *SECONDS])
 WITH_UNIT = re.compile(rf"(.+?)[ _/(\[]+(?:in )?({UNITS})[)\]]?")
 NONE = "none"
+# The names of a column that says which source a row is from, the likeliest first.
+SOURCE = [
+    f"{what}{end}" for what in ("source", "camera", "cam", "sensor") for end in ("", "id", "name")
+]
 
 
 @lru_cache(maxsize=4096)
@@ -252,6 +256,9 @@ def assign_roles(
                 f"choose with --columns {role}=NAME"
             )
         roles[role] = first
+    by_name = {plain_name(n.rpartition(".")[2])[0]: n for n in names if n not in roles.values()}
+    if options.sources and (naming := [by_name[name] for name in SOURCE if name in by_name]):
+        roles["source"] = naming[0]
     if "id" not in roles and "score" in found:
         roles["score"] = found["score"][0]
     if "id" not in roles and "id" not in chosen:

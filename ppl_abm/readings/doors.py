@@ -80,7 +80,9 @@ def doors_of(dialect: Dialect, chosen: Mapping[str, str], options: ReadOptions) 
     else:
         naming = naming[:1]
     direction = next((name for name in written if DIRECTION.fullmatch(plain_name(name)[0])), None)
-    counts = {n: way for n, text in written.items() if n not in naming and (way := _counted(text))}
+    counts = {
+        n: way for n, text in written.items() if n not in naming and (way := counted_by(text))
+    }
     if naming and (plain := {name: each for name, each in counts.items() if not each[0]}):
         counts = plain  # the others are derived, such as FactoredInCount
     column = found.get("count", [""])[0]
@@ -119,7 +121,7 @@ def _way_of(text: str) -> str:
     return ways[0] if len(ways) == 1 else ""
 
 
-def _counted(name: str) -> tuple[str, str] | None:
+def counted_by(name: str) -> tuple[str, str] | None:
     """`High Street Pedestrians IN` counts the door `High Street`, inward."""
     words = [w for w in _words(name) if not (FILLER.fullmatch(w) or RUNNING.fullmatch(w))]
     for way, door in ((words[-1:], words[:-1]), (words[:1], words[1:])):
@@ -197,7 +199,7 @@ def channels_of(doors: Sequence[str] | pd.Series) -> list[str]:
 
 def warn_of_footfall(column: str, unused: Sequence[str], name: str) -> None:
     """Warn if counts that will be taken for the people present look like counts of passing."""
-    if _in_pairs([found for each in unused if (found := _counted(each))]):
+    if _in_pairs([found for each in unused if (found := counted_by(each))]):
         warn(
             f"{name}: '{column}' is taken for the people present; to use the counts in and out "
             "instead, give --format doors"

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ppl_abm.errors import InputError
+from ppl_abm.errors import InputError, warn
 from ppl_abm.files.archives import in_archive, in_folder
 from ppl_abm.files.contents import NOT_READINGS, content_of, refuse_xml
 from ppl_abm.files.options import ReadOptions
@@ -102,6 +102,15 @@ def as_reading(
     return Reading(time, () if kind == "detections" else names, read, scores=scores)
 
 
+def together(time: float, parts: Sequence[Reading]) -> Reading:
+    """One `Reading` of what some sources, or none, read at a time."""
+    from inference import Reading
+
+    return (
+        Reading.together(parts) if parts else as_reading("detections", time, (), np.zeros((0, 2)))
+    )
+
+
 def read_readings(
     source: PathLike | pd.DataFrame | Readings,
     options: ReadOptions | None = None,
@@ -119,7 +128,14 @@ def read_readings(
     if isinstance(source, Readings):
         return source
     options = options or ReadOptions()
-    opened = _open(source, options)
+    opened = open_table(source, options)
+    for kind, other in opened.others.items():
+        first = other.table.where(0)
+        warn(f"{other.table.path}: left out the messages of {kind}, the first on {first}")
+    return cleaned(opened, options, allow_nobody)
+
+
+def cleaned(opened: RawTable, options: ReadOptions, allow_nobody: bool) -> Readings:
     try:
         return clean(opened, options, allow_nobody)
     except InputError as error:
@@ -129,7 +145,7 @@ def read_readings(
         raise InputError(f"{error}. Each column was taken for a sensor; {advice}") from None
 
 
-def _open(source: PathLike | pd.DataFrame, options: ReadOptions) -> RawTable:
+def open_table(source: PathLike | pd.DataFrame, options: ReadOptions) -> RawTable:
     if isinstance(source, pd.DataFrame):
         return from_pandas(source, options)
     if not isinstance(source, str | os.PathLike):

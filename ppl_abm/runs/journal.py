@@ -10,14 +10,16 @@ from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from inference import Reading, real
 from ppl_abm.errors import InputError, warn
-from ppl_abm.files.csv_writing import all_escaped
+from ppl_abm.files.csv_writing import all_escaped, escaped
 from ppl_abm.files.labels import label
 from ppl_abm.files.outputs import unused_name, write_files
 from ppl_abm.readings.phones import in_step
+from ppl_abm.readings.reader import as_reading, together
 from ppl_abm.readings.splitting import Column
 from ppl_abm.runs.blocks import Block, Row, text_column
 from ppl_abm.runs.growing import GrowingTable
@@ -32,7 +34,7 @@ class Journal:
     def __init__(self, folder: Path, kind: str, tables: dict[str, GrowingTable]) -> None:
         self.tables, self._kind, self._mark = tables, kind, folder / RECEIVED
         with tables[READINGS].path.open("rb") as file:
-            self._scored = file.readline().endswith(b",score\n")
+            self._scored = file.readline().endswith(b"y,score\n")
 
     @staticmethod
     def create(folder: Path, kind: str, phones: bool, scored: bool = False) -> Journal:
@@ -88,7 +90,7 @@ class Journal:
                 continue
             if self._listed(given) != self._listed(kept):
                 time = min(given.time, kept.time)
-                if kept.beside and not len(kept.values):
+                if PHONES in self.tables and kept.beside and not len(kept.values):
                     raise InputError(
                         f"the run has already followed its phones to time {kept.time:.15g} "
                         f"with no counts, where {source} has some; use --overwrite"
@@ -126,6 +128,8 @@ class Journal:
 
     def _as_kept(self, moment: Reading) -> Reading:
         """The reading with scores or without, as the run had them when it began."""
+        if self._kind == "sources":
+            return moment
         none = torch.full((len(moment.values),), math.nan) if self._scored else None
         return (
             moment if self._scored and moment.scores is not None else replace(moment, scores=none)
@@ -134,7 +138,7 @@ class Journal:
     def _rows(self, moment: Reading) -> Rows:
         blank = (float(moment.time), *[""] * (len(READING_COLUMNS[self._kind]) - 1 + self._scored))
         rows: Rows = {READINGS: _reading_rows(moment) or [blank]}
-        if moment.beside:
+        if moment.beside and moment.source is None:
             rows[PHONES] = _reading_rows(moment.beside)
         return rows
 
@@ -142,7 +146,9 @@ class Journal:
         return {name: list(rows) for name, rows in self._rows(moment).items()}
 
 
-def _reading_rows(reading: Reading) -> Block:
+def _reading_rows(reading: Reading) -> Block | list[Row]:
+    if reading.source is not None:
+        return [row for part in reading.parts() for row in _source_rows(part)]
     columns: list[Column] = [text_column(all_escaped(reading.ids))] if len(reading.ids) else []
     if reading.values.dim() == 1:
         columns.append(text_column([*map(str, reading.values.long().tolist())]))
@@ -154,8 +160,40 @@ def _reading_rows(reading: Reading) -> Block:
     return Block(len(reading.values), float(reading.time), *columns)
 
 
+def _source_rows(part: Reading) -> Iterator[Row]:
+    """A source that read nobody has one blank row."""
+    lead, counted = (float(part.time), escaped(part.source or "")), part.values.dim() == 1
+    blank = [""] * len(part.values)
+    scores = blank if part.scores is None else [s if s == s else "" for s in part.scores.tolist()]
+    for name, value, score in zip(
+        all_escaped(part.ids) or blank, part.values.tolist(), scores, strict=True
+    ):
+        yield (*lead, name, *(("", "", int(value)) if counted else (*value, "")), score)
+    if not blank:
+        yield (*lead, "", "", "", "", "")
+
+
+def _of_sources(table: Iterable[list[str]]) -> Iterator[Reading]:
+    for time, same_time in groupby(table, key=lambda row: row[0]):
+        parts = []
+        for source, own in groupby((row for row in same_time if row[1]), key=lambda row: row[1]):
+            rows = [row for row in own if row[3] or row[5]]
+            counted, named = bool(rows and rows[0][5]), bool(rows and rows[0][2])
+            columns = [5] if counted else [3, 4, *[6] * any(row[6] for row in rows)]
+            values = np.array([[float(row[c] or "nan") for c in columns] for row in rows])
+            kind = "counts" if counted else "tracks" if named else "detections"
+            read = as_reading(
+                kind, float(time), [label(row[2]) for row in rows], values.reshape(-1, len(columns))
+            )
+            parts.append(replace(read, source=label(source)))
+        yield together(float(time), parts)
+
+
 def readings_in(table: Iterable[list[str]], kind: str, scored: bool = False) -> Iterator[Reading]:
     """The readings in the text rows of a journal's table."""
+    if kind == "sources":
+        yield from _of_sources(table)
+        return
     columns = READING_COLUMNS[kind]
     named = columns[1] in TEXT_COLUMNS
     shape = (-1,) if kind == "counts" else (-1, 2)

@@ -2,12 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from ppl_abm.readings.columns import KINDS
-
-if TYPE_CHECKING:
-    pass
 
 FORMAT_VERSION = 1
 SPREAD = ("x", "y", "sd_x", "sd_y", "corr")
@@ -20,10 +15,14 @@ TABLES = {
     "crowding.csv": ("time", "place", "people", "chance_of_more"),
     "alerts.csv": ("time", "place", "state", "horizon", "capacity", "chance"),
     "choices.csv": ("time", "id", "choice", "option", "probability"),
+    "links.csv": ("time", "id", "source", "source_id"),
+    "inferred.csv": ("time", "id"),
+    "sources.csv": ("time", "source", "state", "detection", "noise", "offset_x", "offset_y"),
     "smoothed.csv": ("time", "id", *SPREAD),
     "parameters.csv": ("time", "parameter", "mean", "sd", "low", "high"),
 }
-READING_COLUMNS = KINDS
+SOURCE_TABLES = ("links.csv", "inferred.csv", "sources.csv")
+READING_COLUMNS = KINDS | {"sources": ("time", "source", "id", "x", "y", "count", "score")}
 TEXT_COLUMNS = {
     "id",
     "exit",
@@ -32,6 +31,8 @@ TEXT_COLUMNS = {
     "choice",
     "option",
     "sensor",
+    "source",
+    "source_id",
     "parameter",
     "state",
 }

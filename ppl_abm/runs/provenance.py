@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import platform
 from dataclasses import asdict
 from importlib.metadata import version
@@ -72,8 +73,8 @@ def parts_of(scene: Scene) -> dict[str, str]:
 
 def reading_recipe(read: ReadOptions) -> dict[str, Any]:
     """The read options that decide what a row means, which must also stay the same."""
-    options = {k: v for k, v in asdict(read).items() if k not in ("format", "origin")}
-    if read.homography is not None:
+    options = {k: v for k, v in asdict(read).items() if k not in ("format", "origin", "sources")}
+    if isinstance(read.homography, str | os.PathLike):
         options["homography"] = fingerprint(read.homography)["sha256"]
     plain = json.loads(json.dumps(options, default=str))
     return {"--" + name.replace("_", "-"): value or None for name, value in plain.items()}

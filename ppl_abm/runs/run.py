@@ -21,6 +21,7 @@ from ppl_abm.runs.layout import (
     READINGS,
     RECORD,
     SCENE,
+    SOURCE_TABLES,
     TABLES,
     TEXT_COLUMNS,
     TREE,
@@ -56,7 +57,7 @@ class Run:
 
     @property
     def kind(self) -> str:
-        """What was read: `tracks`, `detections` or `counts`."""
+        """What was read: `tracks`, `detections`, `counts`, or several `sources`."""
         return str(self.record.get("kind", "tracks"))
 
     def scene(self) -> Scene:
@@ -96,6 +97,18 @@ class Run:
         """`time, place, state, horizon, capacity, chance`, for each change of an alert."""
         return self._result("alerts.csv")
 
+    def links(self) -> pd.DataFrame:
+        """`time, id, source, source_id`, whenever a source's id is given to a person."""
+        return self._result("links.csv")
+
+    def inferred(self) -> pd.DataFrame:
+        """`time, id`: the rows of `estimates` whose person no source saw."""
+        return self._result("inferred.csv")
+
+    def sources(self) -> pd.DataFrame:
+        """`time, source, state, detection, noise, offset_x, offset_y`, as they change."""
+        return self._result("sources.csv")
+
     def smoothed(self) -> pd.DataFrame:
         """`time, id, x, y, sd_x, sd_y, corr`, given later readings too. The run needs a `lag`."""
         if not (self.folder / "smoothed.csv").exists():
@@ -103,8 +116,11 @@ class Run:
         return self._result("smoothed.csv")
 
     def readings(self) -> pd.DataFrame:
-        """The tracks, detections or counts that were used."""
+        """The tracks, detections or counts that were used. For several sources the columns are
+        `time, source, id, x, y, count, score`, in which a count's `id` is its counter."""
         table = self._table(READINGS, READING_COLUMNS[self.kind])
+        if self.kind == "sources":
+            return table.dropna(subset=["x", "count"], how="all", ignore_index=True)
         return table.dropna(ignore_index=True)
 
     def phones(self) -> pd.DataFrame:
@@ -129,7 +145,7 @@ class Run:
         return for_arviz(self.to_datatree())
 
     def _result(self, name: str) -> pd.DataFrame:
-        written = name in self.record.get("tables", TABLES)
+        written = name in self.record.get("tables", TABLES.keys() - SOURCE_TABLES)
         return self._table(name, TABLES[name]) if written else _empty(TABLES[name])
 
     def _table(self, name: str, columns: Sequence[str]) -> pd.DataFrame:

@@ -21,16 +21,23 @@ from pydantic import (
     NonNegativeInt,
     PositiveFloat,
     ValidationError,
+    model_serializer,
     model_validator,
 )
 
 from ppl_abm.errors import InputError
 from ppl_abm.files.labels import label
+from ppl_abm.files.options import parse_unit
+from ppl_abm.files.scales import is_singular
 from ppl_abm.limits import check_floor_size
 from ppl_abm.scene.roads import RoadGraph
 
 WHOLE_FLOOR = "floor"
+ONLY_SOURCE = "sensor"  # the name of a source that `[sensor]` describes
+MOST_SOURCES = 64
+BEYOND_GATES = 20.0  # metres that a floor without a plan may reach past its gates
 Point = tuple[float, float]
+Triple = tuple[float, float, float]
 Value = TypeVar("Value")
 
 
@@ -138,6 +145,41 @@ class SensorSettings(Settings):
     """For anonymous detections, the chance that someone is seen in a frame. None learns it."""
     clutter: NonNegativeFloat | None = None
     """For anonymous detections, the mean number of false ones in a frame. None learns it."""
+    view: list[Point] | None = None
+    """The polygon in which it sees people. None is the whole floor."""
+    resend: PositiveFloat | None = None
+    """If it sends only those who move: the seconds after which it sends someone who stands."""
+
+    @model_validator(mode="after")
+    def _view_is_a_polygon(self) -> Self:
+        if self.view is not None:
+            require_polygon(self.view)
+        return self
+
+
+class SourceSettings(SensorSettings):
+    """One of several sensors. What it leaves out is as under `[sensor]`, but for the `view`."""
+
+    homography: tuple[Triple, Triple, Triple] | None = None
+    """Takes its pixels `(x, y, 1)` to metres."""
+    unit: str | None = None
+    """Of its positions, as for `--unit`."""
+    offset_spread: NonNegativeFloat = 0.3
+    """How far all its positions may be off together, as a standard deviation per axis."""
+
+    @model_validator(mode="after")
+    def _gives_metres(self) -> Self:
+        if self.homography and self.unit:
+            raise ValueError("give unit or homography, not both: a homography gives metres")
+        if self.homography and is_singular(np.array(self.homography)):
+            raise ValueError("the homography has no inverse, so it is singular")
+        if self.unit:
+            parse_unit(self.unit)
+        return self
+
+    @model_serializer(mode="wrap")
+    def _as_given(self, dump: Any) -> dict[str, Any]:
+        return {key: value for key, value in dump(self).items() if key in self.model_fields_set}
 
 
 class CounterSettings(Settings):
@@ -208,6 +250,7 @@ class Scene(Settings):
     """The chance of passing a capacity at which an alert is raised. None is one half."""
     gates: list[Gate] = []
     sensor: SensorSettings = SensorSettings()
+    sources: ByName[SourceSettings] = Field(default={}, max_length=MOST_SOURCES)
     counters: CounterSettings | None = None
     stays: list[Annotated[float, Field(gt=0, le=1e7)]] | None = None
     """A sample of how long people stay, in seconds. Door counts use it in place of the model's."""
@@ -263,6 +306,33 @@ class Scene(Settings):
             kind = "node of the road graph" if self.graph else "zone"
             raise ValueError(f"capacities: '{name}' is no {kind}{hint}")
         return self
+
+    @model_validator(mode="after")
+    def _views_are_on_the_floor(self) -> Self:
+        views = {f"sources.{name}": each.view for name, each in self.sources.items()}
+        for key, view in (views | {"sensor": self.sensor.view}).items():
+            if (
+                view
+                and (floor := self.rough_floor)
+                and not floor.intersection(shapely.Polygon(view)).area
+            ):
+                raise ValueError(f"{key}.view is off the floor; give its corners in metres")
+        return self
+
+    @property
+    def rough_floor(self) -> shapely.Geometry | None:
+        """The floor or, with no plan, a wide margin about the gates."""
+        if self.floor:
+            return self.floor.walkable()
+        ends = [end for gate in self.gates for end in gate.ends]
+        return shapely.MultiPoint(ends).envelope.buffer(BEYOND_GATES) if ends else None
+
+    def source(self, name: str) -> SourceSettings:
+        """The settings of a source of positions, with what it leaves out taken from `sensor`."""
+        common = self.sensor.model_dump(exclude={"view"} if name in self.sources else None)
+        return SourceSettings(
+            **common | (self.sources[name].model_dump() if name in self.sources else {})
+        )
 
     @property
     def places(self) -> list[str]:

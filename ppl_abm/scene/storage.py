@@ -90,6 +90,8 @@ def scene_files(scene: Scene, path: Path, by: str) -> dict[str, bytes]:
     """The content of each of a scene's files by name. The TOML file comes last."""
     files: dict[str, bytes] = {}
     values = scene.model_dump(mode="json", exclude_none=True)
+    if not scene.sources:
+        del values["sources"]
     head: dict[str, Any] = {"format_version": FORMAT_VERSION}
     for part, content in scene_parts(scene).items():
         name = _free_name(path, part, content, by)

@@ -113,9 +113,9 @@ class CountSensor(CountingSensor):
     @classmethod
     def on_floor(cls, scene: Scene) -> CountSensor:
         """The counters that the scene lists or, if it lists none, one in every zone."""
-        if not scene.zones:
-            raise InputError(f"counting people needs {NEEDS_ZONES}")
         settings, zones = scene.counters or CounterSettings(), Zones(scene.zones)
+        if not (scene.zones or WHOLE_FLOOR in settings.places):
+            raise InputError(f"counting people needs {NEEDS_ZONES}")
         counters = settings.places or scene.zones
         watched = {counter: place_of(counter, settings, zones.names) for counter in counters}
         return cls(settings, list(watched), zone_places(zones, watched))
@@ -149,11 +149,17 @@ def require_known_sensors(table: pd.DataFrame | None, source: str, names: Collec
             raise InputError(f"{source}, at time {row.time:.15g}: {error}") from None
 
 
-def gates_of_doors(doors: Sequence[str], scene: Scene, source: str) -> dict[str, str | None]:
-    """The gate of each door, or None. A feed that lists no doors may use any gate of the scene."""
+def gates_of_doors(
+    doors: Sequence[str] | None, scene: Scene, source: str, fused: bool = False
+) -> dict[str, str | None]:
+    """The gate of each door, or None. A feed that lists no doors may use any gate of the scene.
+    If they are `fused` with other sources, a gate needs no counts."""
     names = [gate.name for gate in scene.gates]
     listed = (scene.counters or CounterSettings()).places
-    if not (every := doors or [*names, *(door for door in listed if listed[door] in names)]):
+    if (
+        not (every := doors or [*names, *(door for door in listed if listed[door] in names)])
+        and not fused
+    ):
         raise InputError(f"{source} does not name its doors in advance; give a --scene with gates")
     if len(every) > MOST_DOORS:
         advice = f"at most {MOST_DOORS} can be followed, so choose one site's with --keep"
@@ -163,12 +169,14 @@ def gates_of_doors(doors: Sequence[str], scene: Scene, source: str) -> dict[str,
         for door in every
     }
     unplaced = [door for door, gate in gates.items() if gate is None]
-    if names and unplaced and len(gates) > 1:
+    if names and unplaced and (fused or len(gates) > 1):
         warn(
             f"{source}: the door '{unplaced[0]}' is no gate of the scene, so its people may come "
             "by any; give its gate under [counters.places]"
         )
-    elif not unplaced and (open_gates := [name for name in names if name not in gates.values()]):
+    elif not (unplaced or fused) and (
+        open_gates := [name for name in names if name not in gates.values()]
+    ):
         warn(f"{source}: the gate '{open_gates[0]}' has no counts, so nobody is taken to use it")
     return gates
 

@@ -71,7 +71,7 @@ def test_the_printed_enkf_follows_equations_3_9_and_3_10(monkeypatch):
 def test_equation_2_is_a_ratio_of_posterior_densities():
     tracker = Tracker(Doors(), Direct(), JointRJUKF(), known={"a": {"entry_time": 0.0}})
     observation = tracker.update(readings_of({1.0: {"a": (1, 0)}})[0]).observation
-    (pair,), held = tracker._beliefs, torch.tensor([True])
+    (pair,), held = tracker._population.beliefs, torch.tensor([True])
 
     def normal(x, variance):
         spread = variance * torch.eye(2, dtype=torch.float64)[None, None]

@@ -35,7 +35,7 @@ def test_a_belief_is_plain_data(name):
     tracker = Tracker(Doors(), Direct(), getattr(inference, name)(), known=known)
     for reading in readings_of({1.0: {"a": (1, 0)}, 2.0: {"a": (2, 0), "b": (0, 1)}}):
         tracker.update(reading)
-        assert strange_parts(tracker._beliefs) == set()
+        assert strange_parts(tracker._population.beliefs) == set()
 
 
 def test_a_model_inside_a_belief_would_be_found():

@@ -39,7 +39,7 @@ MOST_CHAINS, LONGEST_LAG = 1000, 100
 
 
 def track(
-    readings: PathLike | pd.DataFrame | BinaryIO,
+    readings: PathLike | pd.DataFrame | BinaryIO | Mapping[str, PathLike | pd.DataFrame],
     out: PathLike,
     *,
     scene: Scene | PathLike | None = None,
@@ -68,7 +68,8 @@ def track(
     """Follow a crowd through tracks, anonymous detections or counts, and write a run folder.
 
     Args:
-        readings: A file. A binary stream, or "-" for standard input, is a live feed.
+        readings: A file. A binary stream, or "-" for standard input, is a live feed. Several
+            sources are a file for each name, or one file or feed with a column `source`.
         out: The run's folder.
         scene: A scene or its file.
         model: A built-in name, or your own as a class or as `file.py:Name`. By default the scene's.
@@ -103,7 +104,8 @@ def track(
     folder = Path(out)
     read = read or ReadOptions()
     taken = [*(folder / name for name in layout.FILES), *scene_sources(folder / layout.SCENE)]
-    sources = [readings, known, phones, read.homography, *scene_sources(scene)]
+    each = readings.values() if isinstance(readings, Mapping) else [readings]
+    sources = [*each, known, phones, read.homography, *scene_sources(scene)]
     if resume and (folder / layout.CHECKPOINT).exists():  # which leaves the run's scene alone
         taken = taken[: len(layout.FILES)]
     refuse_to_replace_inputs([*taken, folder / layout.LEARNED], *sources)
@@ -124,7 +126,7 @@ def track(
         read = replace(read, origin=read.origin or fields["recorded"].get("origin"))
         if isinstance(readings, str | Path) and str(readings) == "-":
             readings = sys.stdin.buffer
-        inputs = Inputs(readings, phones, read, allow_nobody=known is not None)
+        inputs = Inputs(readings, phones, read, fields["scene"], allow_nobody=known is not None)
         apart = workers is not None or scheduler is not None
         if apart and (inputs.kind != "tracks" or inputs.live or lag):
             raise InputError("chains run on workers only for a file of tracks, and without --lag")
@@ -138,7 +140,8 @@ def track(
             noise=noise,
             lag=lag,
             seed=seed,
-            phones=phones is not None,
+            phones=inputs.phones,
+            sources=inputs.sources,
             doors=inputs.doors,
             source=inputs.name,
             preview=inputs.file.table if inputs.file else None,

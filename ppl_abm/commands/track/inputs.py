@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from itertools import chain, islice
@@ -13,48 +13,58 @@ from ppl_abm.commands.progress import with_progress
 from ppl_abm.commands.track.lag import LagMeter
 from ppl_abm.errors import InputError, warn
 from ppl_abm.files.options import ReadOptions
-from ppl_abm.files.text import PathLike
 from ppl_abm.readings.feeds.feed import Feed
 from ppl_abm.readings.phones import in_step
-from ppl_abm.readings.reader import Readings, read_readings, read_tracks
+from ppl_abm.readings.reader import Readings, read_tracks
+from ppl_abm.readings.several import Given, Sources, open_feed, read_sources
 from ppl_abm.runs.provenance import fingerprint
+from ppl_abm.scene.schema import Scene
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from inference import Reading
 
 
 class Inputs:
     def __init__(
         self,
-        readings: PathLike | pd.DataFrame | BinaryIO,
-        phones: PathLike | pd.DataFrame | None,
-        options: ReadOptions | None,
+        readings: Given | BinaryIO | Mapping[str, Given],
+        phones: Given | None,
+        options: ReadOptions,
+        scene: Scene | None,
         allow_nobody: bool,
     ) -> None:
-        options = options or ReadOptions()
-        self.live = isinstance(readings, io.IOBase)
+        self.live, scene = isinstance(readings, io.IOBase), scene or Scene()
         own = options if phones is None else replace(options, interval=None)  # it is for the phones
-        self._main: Readings | Feed = (
-            Feed(cast(BinaryIO, readings), own)
+        self._main: Readings | Sources | Feed = (
+            open_feed(cast(BinaryIO, readings), own, scene)
             if self.live
-            else read_readings(readings, own, allow_nobody=allow_nobody)
+            else read_sources(cast(Any, readings), own, scene, allow_nobody)
         )
+        if isinstance(several := self._main, Sources) and scene.graph and phones is None:
+            self._main, phones = several.counts_and_phones()
         self.file = self._main if isinstance(self._main, Readings) else None
         self.kind, self.name, self.scored = self._main.kind, self._main.name, self._main.scored
+        self.sources: Mapping[str, str] = getattr(self._main, "sources", {})
+        """For several, the kind of each."""
         self.doors: list[str] | None = None
         """For door counts, the doors that are known before the first row."""
         if isinstance(self._main, Feed):
             self.doors = self._main.doors.fixed if self._main.doors else None
+        elif isinstance(self._main, Sources):
+            self.doors = self._main.doors
         elif self.kind == "doors":
             self.kind, self.doors = "counts", [*self._main.table["gate"].unique()]
+        if self.sources:
+            self.kind, self.scored = "sources", False
+        self.phones = phones is not None
         if phones is not None and self.doors is not None:
             raise InputError(f"--phones does not go beside door counts, which {self.name} has")
         if phones is not None and self.kind != "counts":
             raise InputError(f"--phones goes beside counts, but {self.name} has {self.kind}")
         self._options, self._phones, self._lag = options, phones, LagMeter(shown=False)
         files = {"readings": self.file, "phones": self._read_phones()}
+        if isinstance(self._main, Sources):
+            files |= {f"source {name}": file for name, file in self._main.files.items()}
         self._hashes = {role: fingerprint(file) for role, file in files.items() if file}
 
     def origin(self) -> str | None:
@@ -71,11 +81,11 @@ class Inputs:
         if phones and (phones.origin is None) != (self.origin() is None):
             cause = "one has dates and the other plain numbers"
             raise InputError(f"{phones.name} and {self.name} are not on one clock: {cause}")
-        if self.file is None:
+        if isinstance(self._main, Feed):
             self._lag = LagMeter(shown=progress)
             yield self._lag.timing(in_step(readings, phones or (), past_the_end=False))
             return
-        with closing(with_progress(readings, "Tracking", progress, len(self.file))) as counted:
+        with closing(with_progress(readings, "Tracking", progress, len(self._main))) as counted:
             yield in_step(counted, phones or ())
 
     def skip_late(self, time: float, rows: int) -> None:

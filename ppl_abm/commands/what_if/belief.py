@@ -3,7 +3,7 @@
 import csv
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from ppl_abm.errors import InputError, warn
 from ppl_abm.estimation.arrivals import ArrivalRates
 from ppl_abm.estimation.follower import Follower
 from ppl_abm.estimation.job import Job
-from ppl_abm.estimation.methods import METHODS
+from ppl_abm.estimation.methods import METHODS, UNSEEN
 from ppl_abm.files.text import PathLike
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.loading import SHIPPED
@@ -28,6 +28,7 @@ from ppl_abm.scene.storage import read_scene
 from ppl_abm.scene.zones import SAME_TIME
 
 NOT_OF_THE_METHOD = {"model", "method", "joint", "chains", "noise", "forecast", "lag", "learn"}
+NOT_OF_THE_METHOD |= {"sources", "doors", *UNSEEN}
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,11 @@ class StoredRun:
         assert isinstance(crowd, CrowdModel)
         assert estimate
         assert follower.numbers
+        if estimate.fused:  # those with no id are there too
+            unnamed = ["with no id"] * (rest := estimate.fused.remainder).state.shape[1]
+            estimate = replace(
+                estimate, ids=[*estimate.ids, *unnamed], cloud=estimate.cloud.joined(rest)
+            )
         return Belief(crowd, estimate, follower.numbers.rates, at)
 
     def _job(self, model: Any, method: Any, known: PathLike | None) -> Job:
@@ -115,6 +121,8 @@ class StoredRun:
             seed=self.record["seed"],
             learn=settings.get("learn", ()),
             recorded=settings,
+            sources=settings.get("sources", {}),
+            doors=settings.get("doors"),
         )
 
     def _name(self, role: str) -> str:

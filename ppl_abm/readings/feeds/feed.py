@@ -7,6 +7,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Generator, Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain, count, islice, tee
 from typing import TYPE_CHECKING, BinaryIO
 
@@ -26,9 +27,10 @@ from ppl_abm.readings.feeds.instants import Instant, Timeline
 from ppl_abm.readings.feeds.lines import LONGEST_MESSAGE, LineReader, named
 from ppl_abm.readings.feeds.silences import Patience, Silence, silences
 from ppl_abm.readings.intervals import not_seen_again, ticks
-from ppl_abm.readings.layouts import recognise
+from ppl_abm.readings.kinds import COUNTED, POSITIONS, kind_of_layout, kind_of_line
+from ppl_abm.readings.layouts import FileLayout, recognise
 from ppl_abm.readings.messages import Record
-from ppl_abm.readings.reader import as_reading
+from ppl_abm.readings.reader import as_reading, together
 
 if TYPE_CHECKING:
     from inference import Reading
@@ -36,6 +38,7 @@ if TYPE_CHECKING:
 CHUNK = 65_536
 FIRST_TIMES = 4
 COUNTERS_LEAP = 7200.0  # seconds; many that give clock times report by the hour
+APART = "\0"  # between a source and a name; no line may hold it
 LINE_END = re.compile(r"\r*\n|\r")
 
 Together = tuple[int, float, Sequence[str | None], list[list[float]]]
@@ -54,13 +57,22 @@ class Feed:
     ) -> None:
         self.name, self._options = name, options or ReadOptions()
         self._faults: Counter[str] = Counter()
-        head, ahead, lines = tee(self._decoded(stream), 3)
+        head, ahead, lines, first = tee(self._decoded(stream), 4)
         layout = recognise(_only_text(head), self._options, name)
         self._lines = _numbered(lines, layout.dialect.start)
         self._rows = LineReader(layout, self._options, name)
         self._rows.look_ahead(islice(_only_text(ahead), layout.dialect.start, None))
         self.kind, self.doors = self._rows.layout.kind, layout.doors
         self._totals = layout.doors and Totals(layout.doors.totals, name)
+        self._readers = {kind_of_layout(layout): self._rows}
+        """By the kind of message."""
+        sent = next(each for each in first if isinstance(each, list) and each) * (
+            layout.format == "jsonl"
+        )
+        self.mixed = len({self._kind_of(line) for line in sent} | {*self._readers}) > 1
+        """Whether the messages that had come at the start were of several kinds."""
+        self.sources: dict[str, str] = {}
+        """Each one's kind, once `fuse` has been called."""
         self.scored = "score" in self._rows.layout.roles
         cleaning.warn_of_unused_fps(layout, self._options, name)
         cleaning.warn_of_doubts(layout, self._options, name)
@@ -73,6 +85,20 @@ class Feed:
         self._first_times: list[float] = []
         self._timing = next(r for r in ("frame", "time", "hour", "date") if r in layout.roles)
         self._last_time: tuple[object, float] = (None, math.nan)
+
+    @property
+    def names_sources(self) -> bool:
+        return "source" in self._rows.layout.roles
+
+    def fuse(self, only: str) -> None:
+        """Give readings by source. Positions that name no source are of the `only` one."""
+        layout, self._only = self._rows.layout, only
+        named = self._options.sources if self.names_sources or layout.kind == "counts" else ()
+        self.sources = dict.fromkeys(
+            named or [only], "tracks" if layout.kind == "counts" else layout.kind
+        )
+        if layout.format == "jsonl":
+            self.sources |= {kind: kind for kind in COUNTED}
 
     @property
     def malformed(self) -> int:
@@ -150,6 +176,9 @@ class Feed:
 
     def _add(self, instant: Instant, number: int, name: str | None, values: list[float]) -> None:
         """Add a row. Its `values` end with its own time and the number of rows merged in it."""
+        if self.sources and name:  # a source that lists nobody has still been read
+            instant.sources[name.partition(APART)[0]] = None
+            name = None if name.endswith(APART) else name
         if name is None or any(map(math.isnan, values[:2])):
             if self._rows.layout.format != "jsonl" or not all(map(math.isnan, values[:-2])):
                 self._skip("incomplete or repeated", number, "a value is missing")
@@ -169,22 +198,37 @@ class Feed:
             self._skip("malformed", number, f"{name} already has another value at this time")
 
     def _reading(self, instant: Instant) -> Reading:
-        time, rows = instant.time, instant.rows
-        self._warn_of_days(time)
-        if self.kind == "counts":
-            self._sensors.meet(rows)
-        if self._totals:
-            counts = {name: self._totals.count(name, row[0]) for name, row in rows.items()}
-            rows = {name: [n, 0, 0] for name, n in counts.items() if not math.isnan(n)}
-        width = 3 if self.kind == "counts" else 4 + self.scored
-        values = np.fromiter(chain.from_iterable(rows.values()), float).reshape(-1, width)
-        if self._interval and self.kind == "detections":
-            values = values[np.argsort(values[:, -2], kind="stable")]
-            values = values[not_seen_again(values[:, -2], np.zeros(len(values)), values[:, :2])]
+        self._warn_of_days(time := instant.time)
         if isinstance(self._clock, Calendar):
             microseconds = float(round(time * SECOND))
             time = self._clock.seconds(microseconds, microseconds)
-        return as_reading(self.kind, time, list(rows), values[:, :-2])
+        if not self.sources:
+            return self._of_one(time, instant.rows, self._rows.layout)
+        by_source: dict[str, dict[str, list[float]]] = {source: {} for source in instant.sources}
+        for key, row in instant.rows.items():
+            source, _, name = key.partition(APART)
+            by_source.setdefault(source, {})[name] = row
+        parts = [
+            replace(
+                self._of_one(time, rows, self._readers[s if s in COUNTED else POSITIONS].layout),
+                source=s,
+            )
+            for s, rows in sorted(by_source.items())
+        ]
+        return together(time, parts)
+
+    def _of_one(self, time: float, rows: dict[str, list[float]], layout: FileLayout) -> Reading:
+        if layout.kind == "counts":
+            self._sensors.meet(rows)
+        if layout.doors and self._totals:
+            counts = {name: self._totals.count(name, row[0]) for name, row in rows.items()}
+            rows = {name: [n, 0, 0] for name, n in counts.items() if not math.isnan(n)}
+        width = 3 if layout.kind == "counts" else 4 + ("score" in layout.roles)
+        values = np.fromiter(chain.from_iterable(rows.values()), float).reshape(-1, width)
+        if self._interval and layout.kind == "detections":
+            values = values[np.argsort(values[:, -2], kind="stable")]
+            values = values[not_seen_again(values[:, -2], np.zeros(len(values)), values[:, :2])]
+        return as_reading(layout.kind, time, list(rows), values[:, :-2])
 
     def _warn_of_days(self, time: float) -> None:
         """Warn if times look like day numbers. A file is refused, but a feed has shown too few."""
@@ -218,6 +262,7 @@ class Feed:
     def _rows_of(self, number: int, line: str) -> Generator[Together, None, Record | None]:
         """Yield each row of a line, and return the last one that could be read."""
         try:
+            kind = self._turn_to(line) if self._rows.layout.format == "jsonl" else POSITIONS
             rows, last = self._rows.of(line, f"{self.name}, line {number}"), None
         except BadCell as error:
             self._skip("malformed", number, error)
@@ -231,9 +276,39 @@ class Feed:
             # No two detections are the same.
             name = row["id"] if "id" in row else row.get("sensor", f"{number} {place}")
             known = None if name.lower() in NO_NAME else label(name)
-            values += [cleaning.score_of(row["score"])] if self.scored else []
+            if self.sources:
+                known = self._lead(row, kind) + (known or "")
+            values += [cleaning.score_of(row["score"])] if "score" in row else []
             yield number, self._tick(time), [known], [[*values, time, 1]]
         return last
+
+    def _kind_of(self, line: str) -> str | None:
+        return kind_of_line(
+            line,
+            self._options,
+            self._readers[POSITIONS].layout if POSITIONS in self._readers else None,
+        )
+
+    def _turn_to(self, line: str) -> str:
+        """Take up the reader for a message's kind, and give that kind."""
+        kind = self._kind_of(line) or kind_of_layout(self._rows.layout)
+        if kind not in self._readers:
+            if not self.sources:
+                advice = "to use several kinds, name the source of positions under [sources]"
+                raise BadCell(f"is a message of {kind}, unlike the first; {advice}")
+            try:
+                layout = recognise([line], self._options, self.name)
+            except InputError as error:
+                raise BadCell(error) from None
+            own = self._options if "source" in layout.roles else self._options.of_source(self._only)
+            self._readers[kind] = LineReader(layout, own, self.name)
+            self._totals = self._totals or (layout.doors and Totals(layout.doors.totals, self.name))
+        self._rows = self._readers[kind]
+        return kind
+
+    def _lead(self, row: Record, kind: str) -> str:
+        """What keeps one source's names apart from another's."""
+        return (label(row.get("source", self._only)) if kind == POSITIONS else kind) + APART
 
     def _like(self, row: Record, number: int, alike: list[tuple[str, ...]]) -> Together | None:
         """Read at once the lines after `row` that are like it. None if any needs its own check."""
@@ -243,6 +318,8 @@ class Feed:
         except (BadCell, InputError):
             return None
         names = ids or [f"{number + 1 + at} 0" for at in range(len(alike))]
+        if self.sources:
+            names = [self._lead(row, POSITIONS) + name for name in names]
         ends = np.full((len(alike), 2), [time, 1])
         return number + 1, self._tick(time), names, np.hstack([values, ends]).tolist()
 

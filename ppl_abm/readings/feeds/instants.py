@@ -25,6 +25,8 @@ class Instant:
     began: float = math.inf
     """The seconds that had been spent waiting for the feed when its first row came."""
     given: bool = False
+    sources: dict[str, None] = field(default_factory=dict)
+    """Those that have sent this time, if there are several."""
 
 
 class Placed(NamedTuple):

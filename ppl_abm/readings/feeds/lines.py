@@ -24,6 +24,7 @@ from ppl_abm.readings import cleaning
 from ppl_abm.readings.choosing import NO_ID, Rule, advice_on_groups, is_grouping
 from ppl_abm.readings.columns import PLACING, role_of
 from ppl_abm.readings.doors import UNKNOWN
+from ppl_abm.readings.kinds import no_entry
 from ppl_abm.readings.layouts import FileLayout, with_units_row
 from ppl_abm.readings.messages import MOST_FIELDS, Record, parse_message, records
 from ppl_abm.readings.splitting import SPACES, split_line
@@ -43,7 +44,14 @@ class LineReader:
         self.layout, self._options, self._name = layout, options, name
         self.numbers = NumberReader(layout.dialect.delimiter)
         self._counts = NumberReader(layout.dialect.delimiter)
-        self.scale = None if layout.kind == "counts" else Scale(layout.unit, options, name)
+        self.scale, self._scales = None, dict[str, Scale]()
+        if "source" in layout.roles:
+            self._scales = {
+                s: Scale(layout.unit, options.of_source(s), f"{name}, {s}") for s in options.sources
+            }
+            self.scale = next(iter(self._scales.values()))
+        elif layout.kind != "counts":
+            self.scale = Scale(layout.unit, options, name)
         self.left_out: Counter[Rule] = Counter()
         self.kept = 0
         self._numeric = [role for role in ("time", *cleaning.NUMERIC) if role in layout.roles]
@@ -145,7 +153,7 @@ class LineReader:
         layout, delimiter = self.layout, re.escape(self.layout.dialect.delimiter)
         own = {r: c for r, c in layout.roles.items() if r in ("id", "score", *PLACING)}
         ruled = {rule.column for rule in layout.rules if not (rule.mark and rule.values == NO_ID)}
-        shared = {*layout.clock_columns, *ruled, *self._groups}
+        shared = {*layout.clock_columns, *layout.columns("source"), *ruled, *self._groups}
         if layout.format == "jsonl" or self.scale is None or shared & {*own.values()}:
             return None
         edge, between = " *+", f" *+{delimiter} *+"
@@ -222,6 +230,10 @@ class LineReader:
             self._counts.learn([row["count"]])
             count = named("count", self._counts.count, row["count"])
             return [UNKNOWN if self.layout.doors and math.isnan(count) else count]
+        if self._scales:
+            if (source := label(row["source"])) not in self._scales:
+                raise BadCell(no_entry(source))
+            self.scale = self._scales[source]
         numbers = [named(role, self.numbers.number, row[role]) for role in self._placing]
         if len(numbers) > 2 or self.layout.format == "mot":
             columns = dict(zip(self._placing, np.array(numbers)[:, None], strict=True))

@@ -7,6 +7,7 @@ from array import array
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,7 @@ from ppl_abm.limits import ROWS
 from ppl_abm.readings.choosing import FEW, is_grouping, may_group
 from ppl_abm.readings.cleaning import NUMERIC
 from ppl_abm.readings.clocks import is_clock_time
+from ppl_abm.readings.kinds import by_kind
 from ppl_abm.readings.layouts import (
     FileLayout,
     message_layout,
@@ -49,6 +51,8 @@ class RawTable:
     """Every frame that was recorded, if some may have no rows."""
     floor: FloorPlan | None = None
     notes: list[str] = field(default_factory=list)
+    others: dict[str, RawTable] = field(default_factory=dict)
+    """The messages of other kinds that were among its own, by kind."""
 
     def named(self, format: str) -> RawTable:
         return replace(self, layout=replace(self.layout, format=format))
@@ -61,7 +65,13 @@ def from_text(text: str, options: ReadOptions, name: str) -> RawTable:
             return from_messages(lambda: enumerate(whole, start=1), options, name, "item")
     layout = recognise(lines_of(text), options, name)
     if layout.format == "jsonl":
-        return from_messages(lambda: _messages(text, layout.dialect.start, name), options, name)
+        own, *others = (
+            from_messages(partial(_messages, lines, layout.dialect.start, name), options, name)
+            for lines in by_kind(text, options)
+        )
+        return replace(
+            own, others={"doors" if each.layout.doors else "counts": each for each in others}
+        )
     below = next(lines_of(text, offset_of_line(text, layout.dialect.start)), "")
     layout = with_units_row(layout, below, name) or layout
     return RawTable(split_as(layout, text, name), layout)

@@ -128,7 +128,7 @@ def test_the_papers_form_finds_clear_doors(printed):
 def test_an_agent_that_only_one_filter_holds_cancels_with_its_auxiliary_copy():
     tracker = Tracker(FixedDoors(), Direct(), JointRJUKF(), known=ENTERED, seed=1)
     observation = [tracker.update(reading) for reading in READINGS][-1].observation
-    problem, (pair,) = tracker._problem, tracker._beliefs
+    problem, (pair,) = tracker._problem, tracker._population.beliefs
     pair.candidate.__dict__["mean"] = pair.current.mean + real([[0.1, 0.0], [0.0, 0.4]])
 
     def ratio(current, candidate):

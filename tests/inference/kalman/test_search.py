@@ -76,8 +76,8 @@ def compare_with_enumeration():
     evidence = 0
     for reading in readings_of(rows):
         cloud = tracker.update(reading).cloud
-        evidence += tracker._updates[0].log_densities
-    assert len(tracker._beliefs[0].filters.weights) <= 20
+        evidence += tracker._population.updates[0].log_densities
+    assert len(tracker._population.beliefs[0].filters.weights) <= 20
     joint = enumerated(model)
     exact = joint / joint.sum()
     likely = exact > 0.01  # the others are seen too seldom for their spread to be known
@@ -214,8 +214,8 @@ def test_many_doors_are_found_by_a_few_replays_and_with_no_warning(monkeypatch):
     with warnings.catch_warnings():
         warnings.simplefilter("error", ApproximationWarning)
         tracker, few = follow(Fan(200), LocalRJUKF(), 60, 40, audit=True)
-    assert 0 < sum(replayed) <= 2 * len(tracker._beliefs[0].search.history.events)
-    assert len(tracker._beliefs[0].filters.weights) <= 20
+    assert 0 < sum(replayed) <= 2 * len(tracker._population.beliefs[0].search.history.events)
+    assert len(tracker._population.beliefs[0].filters.weights) <= 20
     exact = follow(Fan(200), LocalUKF(), 60, 40)[1].cloud.probabilities("door", 200)
     errors = (few.cloud.probabilities("door", 200) - exact).square().sum(1)
     assert errors.mean() < exact.square().sum(1).mean() / 2
@@ -231,7 +231,7 @@ class Paired(Fan):
 @pytest.mark.usefixtures("frugal")
 def test_a_model_that_cannot_step_a_lone_agent_still_jumps():
     tracker = follow(Paired(), LocalRJUKF(filters=6, **EAGER), 2, 3)[0]
-    assert not tracker._beliefs[0].search.regret.any()
+    assert not tracker._population.beliefs[0].search.regret.any()
 
 
 class Scrambled(Fan):
@@ -260,4 +260,6 @@ def test_jumps_that_cannot_find_the_door_are_warned_of(model, settings, site):
     with pytest.warns(ApproximationWarning, match=f"true 'door'.*'{site}'"):
         tracker = follow(model, LocalRJUKF(**settings), 60, 20)[0]
     assert [each.site for each in tracker.approximations] == [site]
-    assert len(tracker._beliefs[0].search.history.events) <= 2 * settings.get("history", 21)
+    assert len(tracker._population.beliefs[0].search.history.events) <= 2 * settings.get(
+        "history", 21
+    )

@@ -1,0 +1,1 @@
+"""One belief from several sources, each of which sees a part of the population."""

@@ -1,0 +1,42 @@
+"""Whether each source is working, and whether it agrees with the others."""
+
+import math
+from collections.abc import Iterable
+
+from inference.compiled import Array
+from inference.errors import Approximation
+from inference.filtering.estimate import SourceHealth
+from inference.fusion.source import Share, SourceState
+
+SILENT_FRAMES, SURELY = 2, 0.95
+# Sources disagree when, after so many trials, these are passed.
+ENOUGH_TRIALS, LEAST_SHARED, MOST_SURPRISE, MOST_IMBALANCE = 40, 0.4, 5.0, 2.5
+
+
+def of_camera(state: SourceState, error: Array, offset: Array) -> SourceHealth:
+    silent = state.working < 1 - SURELY and not 0 < state.empty_frames < SILENT_FRAMES
+    shared = state.shared
+    odd = shared.trials > ENOUGH_TRIALS and shared.successes < LEAST_SHARED * shared.trials
+    noise = float(error.diagonal().mean() ** 0.5)
+    return SourceHealth(silent, odd, state.detection, noise, offset.tolist())
+
+
+def of_counter(state: SourceState, time: float, flows: Iterable[Share]) -> SourceHealth:
+    """`flows` are those of its doors out."""
+    late = time - state.last_frame > (1 + SILENT_FRAMES) * max(state.gaps, default=math.inf)
+    totals = [*map(sum, zip((0, 0), *((f.successes, f.trials) for f in flows), strict=True))]
+    uneven = max(totals) > MOST_IMBALANCE * min(totals) + ENOUGH_TRIALS
+    surprised = state.surprise.mean(1) > MOST_SURPRISE and state.surprise.trials > 2
+    return SourceHealth(late or not state.working, uneven or surprised)
+
+
+def disagreement(source: str, health: SourceHealth, time: float) -> Approximation:
+    cause = (
+        "has no id for most of the agents whom other sources read in its view, so some may be "
+        "counted twice. Check its view, its coordinates and its clock"
+        if health.offset
+        else "counts far more or fewer than the others show. Check its places, and the share that "
+        "it counts"
+    )
+    said = f"at time {time:.10g}, sources disagree: '{source}' {cause}"
+    return Approximation("sources disagree", source, time, said)
