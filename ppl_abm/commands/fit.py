@@ -30,6 +30,7 @@ def fit(
     out: PathLike | None = None,
     *,
     model: str | type[Model] | None = None,
+    gates: PathLike | Scene | None = None,
     floor: PathLike | None = None,
     noise: float | None = None,
     zones: PathLike | None = None,
@@ -44,7 +45,8 @@ def fit(
         out: The scene file to write, if any.
         model: A variant of `concourse`, or any crowd model that declares a `PyroSample`, as a
             class or as `file.py:Name`.
-        floor: A floor plan in WKT or GeoJSON. By default any that the first file holds.
+        gates: A scene, or its file, whose gates to keep, with all else in it that is not fitted.
+        floor: A floor plan in WKT or GeoJSON. By default that of `gates`, or of the first file.
         noise: The tracks' standard deviation per axis, in metres. By default it is learned.
         zones: A grid such as `4x4`, or a scene file whose zones to take.
         read: How to read the tracks, as for `--fps`, `--unit` and the like.
@@ -53,18 +55,21 @@ def fit(
     """
     require_range("noise", noise, 0)
     require_range("seed", seed, 0)
-    read, site = read or ReadOptions(), Scene()
+    read, gates_file = read or ReadOptions(), None if isinstance(gates, Scene) else gates
+    site = gates if isinstance(gates, Scene) else Scene() if gates is None else read_scene(gates)
+    if gates is not None and not site.gates:
+        raise InputError(f"{gates_file or 'the scene'} has no gates to keep; leave out --gates")
     if zones is not None and str(zones).lower().endswith(".toml"):
-        site, zones = Scene(zones=read_scene(zones).zones), None
+        site, zones = site.model_copy(update={"zones": site.zones | read_scene(zones).zones}), None
     elif zones is not None:
         grid_size(str(zones))
     sources = list(tracks) if isinstance(tracks, list | tuple) else [tracks]
     if not sources:
         raise InputError("give at least one file of tracks")
     every = [read_tracks(source, read) for source in sources]
-    inputs = [*sources, floor, read.homography]
+    inputs = [*sources, gates_file, floor, read.homography]
     # The tracks' scale is not the floor's, but the two must be on one map.
-    plan = every[0].floor if floor is None else read_floor(floor, ReadOptions(crs=read.crs))
+    plan = read_floor(floor, ReadOptions(crs=read.crs)) if floor else site.floor or every[0].floor
     if out is not None:
         refuse_to_replace_inputs([Path(out)], *inputs)
         if Path(out).is_dir():
@@ -78,6 +83,7 @@ def fit(
 
     # Torch takes seconds to import, so all that can be refused without it comes first.
     from ppl_abm.commands.fit_numbers import fit_numbers
+    from ppl_abm.models.concourse.fit.mending import one_id_each
     from ppl_abm.models.concourse.fit.stages import fitted_class, learn_site
     from ppl_abm.models.loading import model_class
     from ppl_abm.models.parameters import own_numbers
@@ -86,7 +92,8 @@ def fit(
         return with_progress(steps, "Fitting", progress, len(steps))
 
     kind, site = fitted_class(model_class(model, None)), site.model_copy(update={"floor": plan})
-    tables, grid = [readings.table for readings in every], None if zones is None else str(zones)
+    tables = [one_id_each(readings.table, readings.name) for readings in every]
+    grid = None if zones is None else str(zones)
     try:
         scene = learn_site(kind, tables, site, grid, noise, seed, count)
         for _ in count(range(1)) if own_numbers(kind) else ():  # a bar shows that it is busy

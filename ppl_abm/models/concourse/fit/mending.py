@@ -1,4 +1,4 @@
-"""Joins tracks that a tracker broke into pieces, so that their ends are not taken for gates."""
+"""Undoes a tracker's faults with ids: one walk in several pieces, or two people under one id."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from inference import Array
 from ppl_abm.errors import warn
 from ppl_abm.models.concourse.fit.gates import find_gates
-from ppl_abm.models.concourse.fit.walks import Walks, check_speed, prepare_walks
+from ppl_abm.models.concourse.fit.walks import FASTEST, Walks, check_speed, prepare_walks
 
 LONGEST_BREAK = 6.0  # seconds
 PACE_OVER = 3  # steps, over which the velocity at an end is measured
@@ -16,6 +16,30 @@ PACE_OVER = 3  # steps, over which the velocity at an end is measured
 REACH, DRIFT = 0.6, 0.4
 TURN = 0.9  # metres a second by which the two velocities may differ
 MOSTLY = 0.5  # of a gate's tracks; if more go on under another id, it is no gate
+LEAP = 5.0  # metres beyond anyone's reach, which no glitch or swap of neighbours explains
+
+
+def one_id_each(table: pd.DataFrame, name: str) -> pd.DataFrame:
+    """The tracks, with a new id from wherever one leaps away and does not come back."""
+    rows = table.sort_values(["id", "time"], ignore_index=True)
+    same, places = rows["id"].eq(rows["id"].shift()), rows[["x", "y"]]
+    gaps = rows["time"].diff()
+
+    def moved(back: int, on: int) -> pd.Series:
+        way = places.groupby(rows["id"]).shift(-on) - places.groupby(rows["id"]).shift(back)
+        return np.hypot(way["x"], way["y"])
+
+    usual = (moved(1, 0) / gaps)[same].median()
+    reach = max(FASTEST, 4 * usual) * gaps + LEAP * max(1, usual / FASTEST)
+    leaps = (moved(1, 0) > reach) & (moved(3, 2) > reach) & (moved(2, 1) > reach)
+    if not leaps.any():
+        return table
+    first = rows[leaps].iloc[0]
+    warn(
+        f"{name}: id {first['id']} leaps too far for a walker at time {first['time']:.10g}"
+        f", so it is taken to be used again for another person; {leaps.sum()} such leap(s) in all"
+    )
+    return rows.assign(id=(leaps | ~same).cumsum().astype(str)).sort_values("time", kind="stable")
 
 
 def mended_walks(table: pd.DataFrame, noise: float | None) -> Walks:

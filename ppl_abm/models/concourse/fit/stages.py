@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from pyro.nn import PyroSample
 from torch import Tensor
 
 from inference import Array, ModelError, State, declared, holding, real, seeded
@@ -64,8 +65,7 @@ def learn_site(
     """`learn_scene`, as far as it suits the model. One that is no `concourse` keeps its scene."""
     own, numbers, (grid, noise, *_) = kind.default_scene(), own_numbers(kind), options
     if not issubclass(kind, Concourse):
-        given = {"floor": site.floor or own.floor, "zones": own.zones | site.zones}
-        scene = own.with_noise(noise).model_copy(update={**given, "variant": variant_name(kind)})
+        scene = _on_site(own, site, kind).with_noise(noise)
         return scene if grid is None else grid_zones(scene, grid)
     try:
         return learn_scene(kind, tables, site, *options)
@@ -90,17 +90,20 @@ def learn_scene(
 ) -> Scene:
     """Fit a scene to tables of tracks.
 
-    `site` has the floor and the zones, if any are known, and `grid` adds zones to it. `count` wraps
-    each long loop, for a progress bar.
+    `site` has what is already known, and `grid` adds zones to it. `count` wraps each long loop, for
+    a progress bar.
     """
     table = on_one_clock(tables)
     walks = mended_walks(table, noise)
     if site.floor:
         check_on_floor(walks.position, site.floor.walkable(), walks.noise, refused_above=0.5)
-    found = find_gates(walks)
+    found = find_gates(walks, site.gates)
     shortest = shortest_routes(walks, found, site.floor)
     scene = _unfitted(kind, site, walks, found)
-    read = {"sensor": _sensor(table, walks), "stays": stay_quantiles(*tables)}
+    read = {
+        "sensor": _sensor(table, walks, site.sensor),
+        "stays": stay_quantiles(*tables) or site.stays,
+    }
     scene = scene.model_copy(update={**read, "fields": shortest})
     scene = scene if grid is None else grid_zones(scene, grid)
     crowds = Crowds(walks, found.exit, np.ones(len(walks.first)), found.left)
@@ -155,14 +158,22 @@ def _unfitted(kind: type[Concourse], site: Scene, walks: Walks, found: FoundGate
     seconds = np.ptp(np.unique(walks.recorded, axis=1), axis=0).sum()
     counted = {"arrival_rate": len(walks.first) / seconds, "found_inside": found.found_inside}
     counted = {name: figure(value) for name, value in counted.items()}
-    return Scene(
-        model=kind.name,
-        variant=variant_name(kind),
-        floor=site.floor,
-        zones=own.zones | site.zones,
-        gates=found.entrances + found.exits,
-        parameters=usual | changed | counted | {"time_step": walks.step},
+    usual, fields = usual | changed, ConcourseParameters.model_fields
+    learned = [n for n in fields if any(isinstance(m, PyroSample) for m in fields[n].metadata)]
+    kept = set(usual).difference(learned, declared(kind), ["behaviours"])
+    usual |= {name: value for name, value in site.parameters.items() if name in kept}
+    found_here = {"gates": found.gates, "parameters": usual | counted | {"time_step": walks.step}}
+    return _on_site(Scene(model=kind.name, zones=own.zones), site, kind).model_copy(
+        update=found_here
     )
+
+
+def _on_site(own: Scene, site: Scene, kind: type[CrowdModel]) -> Scene:
+    """A model's scene, with all that `site` says of the place and its sensors."""
+    of_a_model = ("model", "parameters", "fields", "routes", "draws")
+    facts = {n: v for n, v in site if n not in of_a_model and v != getattr(Scene(), n)}
+    named = {"zones": own.zones | site.zones, "variant": variant_name(kind)}
+    return own.model_copy(update=facts | named)
 
 
 def _parts(crowds: Crowds) -> Iterator[tuple[list[Array], Array]]:
@@ -197,14 +208,15 @@ def _expectations(model: Concourse, state: State) -> Tensor:
     return torch.cat([part.flatten() for part in parts])
 
 
-def _sensor(table: pd.DataFrame, walks: Walks) -> SensorSettings:
+def _sensor(table: pd.DataFrame, walks: Walks, given: SensorSettings) -> SensorSettings:
     """Sensor settings from counts of jumps and gaps, each plus one, so that none is ruled out."""
     gaps: Array = table.groupby("id")["time"].diff().dropna().to_numpy()
     usual, overdue = SensorSettings(), gaps - LATE * np.median(gaps)
     overdue = overdue[(overdue > 0) & (gaps < LONGEST_GAP)]
-    return SensorSettings(
-        glitch_share=figure((len(walks.jumps) + 1) / (len(walks.time) + 500)),
-        glitch_scale=figure(np.median([*walks.jumps / 2, usual.glitch_scale])),
-        dropout=figure((len(overdue) + 1) / (len(gaps) + 1 / usual.dropout)),
-        gap=figure(np.mean([*overdue, usual.gap])),
-    )
+    counted = {
+        "glitch_share": figure((len(walks.jumps) + 1) / (len(walks.time) + 500)),
+        "glitch_scale": figure(np.median([*walks.jumps / 2, usual.glitch_scale])),
+        "dropout": figure((len(overdue) + 1) / (len(gaps) + 1 / usual.dropout)),
+        "gap": figure(np.mean([*overdue, usual.gap])),
+    }
+    return given.model_copy(update=counted)

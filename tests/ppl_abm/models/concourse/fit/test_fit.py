@@ -18,6 +18,8 @@ from ppl_abm.models.concourse.fit.exit_network import _untrained
 from ppl_abm.space.gates import distance_to_gate
 
 PEOPLE, NOISE, SPEED = 400, 0.2, 1.5
+# Among five doors the rule of heading does as well as a network, which would then be dropped.
+NO_RIVAL = "ppl_abm.models.concourse.fit.exit_network.HEADING_BIASES", (0.0,)
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +36,9 @@ def past(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def fitted(past):
-    fit(past / "observations.csv", past / "fitted.toml")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(*NO_RIVAL)
+        fit(past / "observations.csv", past / "fitted.toml")
     return read_scene(past / "fitted.toml")
 
 
@@ -180,6 +184,7 @@ def test_foresight_is_judged_by_networks_from_another_time(past, monkeypatch):
     monkeypatch.setattr(learning, "learn_motion", lambda *_: {"sensor.noise": 0.01})
     monkeypatch.setattr(learning, "learn_rethinking", lambda *_: {})
     monkeypatch.setattr(foresight, "MOST_WALKS", 100)
+    monkeypatch.setattr(*NO_RIVAL)
     taught, shifts = [], [0, 0, 2, 2]
 
     def twice(model, *given):
