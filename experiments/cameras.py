@@ -31,6 +31,8 @@ class Camera:
     post: tuple[float, float] | None = None
     """Where a post stands, which is as wide as a person."""
     clutter: float = 0.3
+    hidden: float = 0.0
+    """How often, each second, someone is hidden for a second by something other than a person."""
 
     def film(self, tracks: pd.DataFrame, seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The truth at each frame, and the detections, `time,x,y,score`."""
@@ -50,6 +52,10 @@ class Camera:
         along, across = size * errors[:, :2].T * [self.along * far**2, self.across * far]
         read = places + along[:, None] * ray + across[:, None] * ray[:, ::-1] * [-1, 1]
         logits = 4 - 7 * cover - (far - 1) + errors[:, 2] + random.normal(size=len(truth))
+        if self.hidden:
+            for row in np.flatnonzero(random.random(len(truth)) < self.hidden / self.rate):
+                spell = slice(row, row + int(self.rate + random.random()))
+                logits[spell][truth["id"].iloc[spell] == truth["id"].iloc[row]] = -1
         real = np.column_stack([truth["time"], read, expit(logits)])[logits > 0]
 
         times = np.unique(truth["time"])

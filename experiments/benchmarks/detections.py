@@ -33,6 +33,7 @@ STONE_SOUP = {
 class DetectionTrial:
     truth: pd.DataFrame
     detections: pd.DataFrame
+    """A row with no position is an empty frame."""
 
     @staticmethod
     def of(tracks: pd.DataFrame, seconds: float, start: float = 0.0) -> DetectionTrial:
@@ -43,7 +44,8 @@ class DetectionTrial:
         return DetectionTrial(*(table[table["time"].isin(times)] for table in vars(whole).values()))
 
     def scores(self, guesses: pd.DataFrame) -> dict[str, float]:
-        times = np.unique(self.truth["time"])
+        empty = self.detections.loc[self.detections["x"].isna(), "time"]
+        times, guesses = np.union1d(self.truth["time"], empty), guesses.dropna(subset="x")
         named = {"idf1": idf1(guesses, self.truth, times)} if "id" in guesses else {}
         return gospa(guesses, self.truth, times) | named
 

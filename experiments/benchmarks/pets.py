@@ -14,12 +14,14 @@ import pickle
 import subprocess
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from experiments.benchmarks.detections import TITLES, DetectionTrial, ours
+from experiments.benchmarks.eth_ucy import SCENES
 from experiments.cameras import Camera
 from experiments.real_data import SHARED, RealData
 from experiments.tables import print_table
@@ -34,6 +36,16 @@ CHOICES: dict[str, tuple[float, ...]] = {
     "most_silent": (8, 2, 4, 15),
     "least_score": (0, 0.7, 0.9, 0.95),
 }
+SLOW_CHOICES: dict[str, tuple[float, ...]] = {
+    "gate": (1.5, 0.75, 1.0, 1.25, 2.0, 2.5),
+    "agility": (0.1, 0.003, 0.01, 0.03, 0.3, 1.0, 3.0),
+    "patience": (6, 3, 4, 10, 15),
+    "delay": (1, 0, 2),
+    "most_silent": (2, 0, 1, 3, 5),
+    "least_score": (0,),
+}
+# For whole scenes, at their own rate of frames. It stands 20 m from the middle of each.
+FAULTY = Camera((-12, -16), rate=2.5, memory=0.6, hidden=0.1)
 # A scene of ETH/UCY, the spell that is filmed, and the camera.
 FILMS = {
     "zara01": ("crowds_zara01", 0, 45, Camera((-8, -12), rate=7, post=(5, 1))),
@@ -50,10 +62,12 @@ pickle.dump(ours(Trial(None, rows)), sys.stdout.buffer)
 Result = tuple[pd.DataFrame, float]
 
 
-def norfair_at_its_best(trial: DetectionTrial, python: str) -> dict[str, Result]:
+def norfair_at_its_best(
+    trial: DetectionTrial, python: str, choices: dict[str, tuple[float, ...]] = CHOICES
+) -> dict[str, Result]:
     """For each score, the best rows that a search finds. It is tuned on the very trial."""
-    by_time = trial.detections.groupby("time")
-    frames = [rows[["x", "y", "score"]].to_numpy().tolist() for _, rows in by_time]
+    by_time = trial.detections.assign(score=trial.detections.get("score", 1)).groupby("time")
+    frames = [rows[["x", "y", "score"]].dropna().to_numpy().tolist() for _, rows in by_time]
     times = np.unique(trial.detections["time"])
     tried: dict[str, tuple[Result, dict[str, float]]] = {}
 
@@ -69,9 +83,9 @@ def norfair_at_its_best(trial: DetectionTrial, python: str) -> dict[str, Result]
 
     found = {}
     for score, sign in (("idf1", -1), ("gospa", 1)):
-        best = {name: options[0] for name, options in CHOICES.items()}
-        for name in itertools.chain(CHOICES, CHOICES):
-            near = [best | {name: option} for option in CHOICES[name]]
+        best = {name: options[0] for name, options in choices.items()}
+        for name in itertools.chain(choices, choices):
+            near = [best | {name: option} for option in choices[name]]
             run(near)
             best = near[np.argmin([sign * tried[str(each)][1][score] for each in near])]
         print(f"Norfair's best {score.upper()}, of {len(tried)} settings so far: {best}")
@@ -97,6 +111,15 @@ def rows(
     yield trial.row("Raw detections", trial.detections)
     for name, (guesses, seconds) in results.items():
         yield trial.row(name, guesses, seconds if timed else None)
+
+
+def filmed(tracks: pd.DataFrame, seed: int = 0) -> DetectionTrial:
+    """A whole scene through the `FAULTY` camera, with no scores, and with its empty frames."""
+    camera = replace(FAULTY, at=tuple(tracks[["x", "y"]].median() + FAULTY.at))
+    truth, detections = camera.film(tracks, seed)
+    first, last = (camera.rate * truth["time"].agg(["min", "max"])).round()
+    frames = pd.DataFrame({"time": (np.arange(first, last + 1) / camera.rate).round(4)})
+    return DetectionTrial(truth, frames.merge(detections.drop(columns="score"), "left"))
 
 
 def main() -> None:
@@ -132,6 +155,10 @@ def main() -> None:
             *camera.film(tracks[tracks["time"].between(start, end, inclusive="left")])
         )
         print_table((name, *TITLES[1:]), rows(film, {"Ours": ours(film)}))
+    for scene in SCENES:
+        film = filmed(RealData(given.shared).eth_ucy(scene))
+        results = norfair_at_its_best(film, given.norfair, SLOW_CHOICES) if given.norfair else {}
+        print_table((scene, *TITLES[1:]), rows(film, results | {"Ours": ours(film)}))
 
 
 if __name__ == "__main__":

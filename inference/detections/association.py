@@ -18,6 +18,7 @@ from inference.compiled import Array
 from inference.contract import Observation
 from inference.correspondence.sampler import Sampler, random_source
 from inference.detections.detector import Detector, Rates, Tally
+from inference.detections.fixtures import Sighting, fixtures
 from inference.detections.frame import Frame
 from inference.detections.learning import SensorEstimate
 from inference.detections.matching import MISSED, committed, weigh_matchings
@@ -44,6 +45,7 @@ class Associated:
     """The last id that was given."""
     gap: float = 0.0
     """Since the last frame; zero before the first."""
+    sightings: dict[int, Sighting] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -158,12 +160,16 @@ class Association(Configurable):
         ids = [str(number or "") for number in numbers[told].tolist()]
         tallies = {"tracks": len(tracks), "gaps": int(closed), **rates.statistics()}
         named = int(numbers.max(initial=belief.named))
+        rows = zip(numbers.tolist(), read.tolist(), strict=True)
+        places = {n: values.numpy()[row] for n, row in rows if n and row != MISSED}
+        sightings, doubts = fixtures(sensing.sensor, belief.sightings, belief.gap, places)
         return Update(
-            Associated(carried, rates, verdict.learned, tracks, named),
+            Associated(carried, rates, verdict.learned, tracks, named, sightings=sightings),
             outlook.cloud(shown, torch.from_numpy(presence[told])),
             {**health, **tallies, **matchings.statistics},
             chains=[{"acceptance_rate": rate} for rate in matchings.acceptance],
             tracks=(ids, Observation.on_time(frame.padded[read[told]], seen)),
+            approximations=doubts,
         )
 
     def _sensing(self, problem: Problem) -> Sensing:

@@ -71,6 +71,12 @@ class DetectionSensor(Sensor):
     """If above zero, a learned share of false detections are second ones of real agents, with
     errors this many times as large."""
 
+    longest_still: float = 0.0
+    """If above zero, a track that has never moved is named in a warning after this long."""
+
+    masking: str = "leave out the rows there"
+    """That warning's advice."""
+
     @classmethod
     def _take_priors(cls) -> None:
         for name, latent in declared(cls).items():

@@ -30,7 +30,8 @@ class CameraSensor(DetectionSensor):
     and learns its `PyroSample`s as it runs. Lengths are in metres, and times in seconds."""
 
     measures = "position"
-    overlap, doubling = 1.0, 2.0
+    overlap, doubling, longest_still = 1.0, 2.0, 60.0
+    masking = "such as a poster, give the scene's [sensor] a `view` that leaves that place out"
     shape = _normal([[0.0] * 3] * 3, [[0.7, 0.5, 0.5], [0.2] * 3, [0.2] * 3])
     """The error's shape. Rows: its value in the middle of the view, and its change along x and
     along y. Columns: the log of its size, and its stretch along the axes and the diagonals."""

@@ -1,6 +1,6 @@
 """The parameters of `concourse` with their defaults, and its scenes that need no fitting."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 from pyro.nn import PyroSample
@@ -141,10 +141,18 @@ def for_detections(scene: Scene) -> Scene:
     if scene.gates:
         return scene
     # A track may be false or a double, so it gets in nobody's way.
-    own = {"body_width": 0.0, "time_gap": 0.0, "crowd_density": 1e3} | scene.parameters
+    own: dict[str, Any] = {
+        "body_width": 0.0,
+        "time_gap": 0.0,
+        "crowd_density": 1e3,
+    } | scene.parameters
     if all(own.get(name) == value for name, value in first_day().parameters.items()):
         # A filter that is late to a turn loses the id, and whoever is unseen is mostly hidden.
         own = {"agility": 6.0} | own | {"vanishing_rate": 0.01}
+        # Some come in at any pace, and keep it. Without them the sensor would learn
+        # to take fast walkers' strides for an error that lasts.
+        hurrying = own["behaviours"]["swerving"] | {"memory": 90.0, "spread": 2.0}
+        own["behaviours"] = own["behaviours"] | {"swerving": hurrying}
     return scene.model_copy(update={"parameters": own})
 
 

@@ -56,7 +56,7 @@ from ppl_abm.space.routes import Routes
 ANY_EXIT = 1e-3  # the share who ignore the entry-to-exit table, so that no pair is impossible
 OPEN_FLOOR = (0.0, 0.0, 50.0, 50.0)  # assumed only to give first sightings a density
 SHOVE = 1.0  # metres a second: the fastest that bodies push each other apart
-VIDEO_STEP = 0.2  # seconds, up to which `agility` counts in full; at twice this, not at all
+VIDEO_STEP = 0.3  # seconds, up to which `agility` counts in full; at twice this, not at all
 DOORWAY_ROOM = 0.45  # metres from everyone else that a newcomer needs
 
 

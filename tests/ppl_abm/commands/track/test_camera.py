@@ -1,23 +1,27 @@
 """`track` on detections whose errors lean and last, with people who hide, and with scores."""
 
 import io
+import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 
-from inference import Association, LocalUKF, Reading, State, Tracker, holding
+from inference import ApproximationWarning, Association, LocalUKF, Reading, State, Tracker, holding
 from inference.runtime import seeded
 from ppl_abm import ReadOptions, read_readings, track
 from ppl_abm.models import Concourse
 from ppl_abm.models.concourse.defaults import first_day, for_detections
+from ppl_abm.report.scores.sets import gospa
 from ppl_abm.scene import SensorSettings
 from ppl_abm.sensors import CameraSensor
 from tests.support.runs import tables_of
 from tests.support.shortcuts import tables_only
 
 RATE = 5
+SITES = Path(__file__).parents[3] / "support/sites"
 SCORED = "time,x,y,score\n" + "".join(
     f"{frame / RATE},{frame / 4},{y},{score}\n"
     for frame in range(6)
@@ -111,7 +115,7 @@ def test_agility_frees_only_short_steps_and_a_scenes_own_value_holds():
     usual = first_day()
     own = usual.model_copy(update={"parameters": usual.parameters | {"agility": 1.0}})
     assert spread(for_detections(usual), 0.1) / spread(usual, 0.1) == pytest.approx(2.5, abs=0.05)
-    assert spread(for_detections(usual), 0.4) == pytest.approx(spread(usual, 0.4))
+    assert spread(for_detections(usual), 0.6) == pytest.approx(spread(usual, 0.6))
     assert spread(for_detections(own), 0.1) == pytest.approx(spread(usual, 0.1))
 
 
@@ -152,3 +156,39 @@ def test_a_score_is_read_as_detectors_write_it_and_may_be_missing(text, options,
         each.scores.item() for each in read_readings(tmp_path / "in.txt", ReadOptions(**options))
     ]
     assert scores == pytest.approx([0.75, np.nan], nan_ok=True)
+
+
+def fixtures_in(readings, folder, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ApproximationWarning)
+        run = track(readings, folder, **options)
+    return run.estimates(), [str(w.message) for w in caught if "seen to move" in str(w.message)]
+
+
+@tables_only
+def test_a_poster_is_named_once_with_its_place_and_a_way_to_mask_it(tmp_path):
+    _, said = fixtures_in(SITES / "poster.csv", tmp_path, scene=SITES / "hall.toml")
+    assert len(said) == 1
+    assert "at (10.0, 11.5)" in said[0]
+    assert "[sensor] a `view`" in said[0]
+
+
+@tables_only
+@pytest.mark.parametrize("hidden", [0, 12])
+def test_someone_who_walks_in_and_stands_is_kept_and_is_no_poster(hidden, tmp_path):
+    time = np.arange(110.0)
+    x, y = np.random.default_rng(0).normal([(1.2 * time).clip(max=6), 0 * time + 5], 0.1)
+    seen = pd.DataFrame({"time": time, "x": x, "y": y})[(time < 20) | (time >= 20 + hidden)]
+    found, said = fixtures_in(seen, tmp_path)
+    assert not said
+    assert set(found["time"]) >= set(time[35:])
+
+
+@tables_only
+def test_fast_walkers_are_not_taken_for_an_error_that_lasts(tmp_path):
+    rows = [(0.4 * (4 * who + k), k, 2.0 * (who % 5)) for who in range(40) for k in range(15)]
+    seen = pd.DataFrame(rows, columns=["time", "x", "y"]).round(1).sort_values("time")
+    truth = seen.copy()
+    seen[["x", "y"]] += np.random.default_rng(0).normal(0, 0.2, (len(seen), 2))
+    found = track(seen, tmp_path, noise=0.3).estimates()
+    assert gospa(found, truth, np.unique(truth["time"]))["error"] < 0.25  # as the raw detections'
