@@ -90,6 +90,9 @@ def fit(
     model: Annotated[
         str | None, Option(metavar="FILE.py:NAME", help="A variant, or a model with PyroSamples.")
     ] = None,
+    gates: Annotated[
+        Path | None, Option(metavar="SCENE.toml", help="Keep this scene's gates, floor and zones.")
+    ] = None,
     floor: Annotated[Path | None, Option(metavar="FILE", help="WKT or GeoJSON.")] = None,
     noise: Annotated[
         float | None, Option(metavar="SD", help="The tracks' noise per axis. Default: learned.")
@@ -103,8 +106,8 @@ def fit(
 ) -> None:
     """Learn a scene of concourse, or of a variant, from past tracks."""
     scene = ppl_abm.fit(**locals(), progress=True)
-    gates = f"{len(scene.entrances)} entrances and {len(scene.exits)} exits"
-    print(f"Wrote {out}: {gates}, sensor noise {scene.sensor.noise:g}")
+    found = f"{len(scene.entrances)} entrances and {len(scene.exits)} exits"
+    print(f"Wrote {out}: {found}, sensor noise {scene.sensor.noise:g}")
 
 
 @app.command()
