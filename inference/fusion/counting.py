@@ -21,9 +21,9 @@ from inference.fusion.unseen import ENTRANCE, TINY, UNCOUNTED, UnseenCrowd
 from inference.occupancy import Numbers
 from inference.state import State
 
-# Agents go in parties, which widens what independent ones would give. The model also misplaces a
-# share of the unseen. These were tuned on a railway concourse.
-PARTY, MISFIT = 1.0, 0.1
+# Agents go in parties, and arrive in bursts, which widens the variance of independent ones by these
+# factors. The model also misplaces a share of the unseen. All were tuned on a railway concourse.
+PARTY, BURSTS, MISFIT = 1.3, 2.5, 0.1
 DOOR_MISFIT = 1.0  # the variance that a wrong exit adds to a count out, for each agent expected
 STEEPEST = 3.0  # the log of the most by which one count changes any odds
 FOLLOWED = 0.3  # those counted in get columns if each is still unseen with this chance
@@ -188,8 +188,8 @@ class Counter:
     def _variance(self, hidden: Tensor, rest: Tensor) -> Tensor:
         """Of the unseen number. The remainder's rate is in doubt too."""
         doubt = 1 / (float(self.crowd.belief.arrived.sum()) + 1) + 4 * MISFIT**2
-        independent = (hidden * (1 - hidden)).sum(0) + rest
-        return PARTY * independent + (MISFIT * hidden.sum(0)) ** 2 + doubt * rest**2
+        independent = (hidden * (1 - hidden)).sum(0)
+        return PARTY * independent + BURSTS * rest + (MISFIT * hidden.sum(0)) ** 2 + doubt * rest**2
 
 
 def _tilt(chances: Tensor, poisson: Tensor, change: float) -> float:

@@ -243,4 +243,4 @@ class Fusion:
         """Draws of the number at each place, seen or not."""
         if not (numbers := estimate.numbers):
             return {}
-        return {"people": ("place", numbers.places, torch.from_numpy(numbers.sample(draws)[0]))}
+        return {"people": ("people_at", numbers.places, torch.from_numpy(numbers.sample(draws)[0]))}
