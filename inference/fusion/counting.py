@@ -24,7 +24,7 @@ from inference.state import State
 # Agents go in parties, and arrive in bursts, which widens the variance of independent ones by these
 # factors. The model also misplaces a share of the unseen. All were tuned on a railway concourse.
 PARTY, BURSTS, MISFIT = 1.3, 2.5, 0.1
-DOOR_MISFIT = 1.0  # the variance that a wrong exit adds to a count out, for each agent expected
+DOOR_MISFIT = 0.3  # the variance that a wrong exit adds to a count out, for each agent expected
 STEEPEST = 3.0  # the log of the most by which one count changes any odds
 FOLLOWED = 0.3  # those counted in get columns if each is still unseen with this chance
 LESSON_STEPS, COUNT_MEMORY = 12, 6  # in which counts teach a rate, and in which one is outdated

@@ -107,7 +107,9 @@ def last_places(method, order, noises=NOISES):
 
 
 @pytest.mark.parametrize("order", ["in turn", "reversed"])
-@pytest.mark.parametrize("method", [LocalSMC(), LocalEnKF(), LocalRJUKF()], ids=["smc", "enkf", "rj"])
+@pytest.mark.parametrize(
+    "method", [LocalSMC(), LocalEnKF(), LocalRJUKF()], ids=["smc", "enkf", "rj"]
+)
 def test_every_local_method_gives_it_within_monte_carlo_error(method, order):
     assert_unbiased(last_places(method, order), kalman(two_sources())[0][:2], "place", within=0.25)
 
@@ -139,7 +141,10 @@ def enumerated():
     kernel = stats.norm.pdf(GRID[:, None], GRID + PACE, WOBBLE) * (GRID[1] - GRID[0])
     missed, presence, found, unfound = 1 - PICKUP * ((GRID < 0) | (GRID > EAST)), [], [], []
     for first in FIRST:
-        here, gone = stats.norm.pdf(GRID, first, NOISE) / stats.norm.pdf(GRID, first, NOISE).sum(), 0
+        here, gone = (
+            stats.norm.pdf(GRID, first, NOISE) / stats.norm.pdf(GRID, first, NOISE).sum(),
+            0,
+        )
         for step in range(3):
             stays = (1 - LEAVING) * (1 - unseen.UNFORESEEN_END * bool(step))
             gone, moved = gone + (1 - stays) * here.sum(), stays * kernel @ here
@@ -150,7 +155,9 @@ def enumerated():
     chances, total = np.zeros((2, 2)), 0.0
     for rows in itertools.product((0, 1, None), repeat=2):
         if rows[0] is None or rows[0] != rows[1]:
-            terms = [unfound[a] * STRANGERS if r is None else found[a][r] for a, r in enumerate(rows)]
+            terms = [
+                unfound[a] * STRANGERS if r is None else found[a][r] for a, r in enumerate(rows)
+            ]
             total += (weight := np.prod(terms))
             for agent, row in enumerate(rows):
                 chances[agent] += weight * (np.arange(2) == row)

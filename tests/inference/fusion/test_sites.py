@@ -148,7 +148,9 @@ def test_offsets_and_errors_that_lean_and_linger_are_learned_from_the_overlap(tr
     apart = np.subtract(health["east"].offset, health["west"].offset)
     assert apart == pytest.approx(shift + leans.mean(0), abs=0.08)
     errors, widening = tracker._fusion._cameras.faults.errors
-    assert errors.sum(0).diagonal() == pytest.approx([0.02 + float(leans[:, 0].var()), 0.02], rel=0.35)
+    assert errors.sum(0).diagonal() == pytest.approx(
+        [0.02 + float(leans[:, 0].var()), 0.02], rel=0.35
+    )
     assert (widening > 3).all()
     assert len(tracker.latest.ids) == pytest.approx(int(truth[-1].present.sum()), abs=1)
 

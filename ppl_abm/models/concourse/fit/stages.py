@@ -27,6 +27,7 @@ from ppl_abm.models.concourse.fit.forcing import (
 )
 from ppl_abm.models.concourse.fit.foresight import learn_foresight
 from ppl_abm.models.concourse.fit.gates import FoundGates, find_gates
+from ppl_abm.models.concourse.fit.leaving import learn_leaving
 from ppl_abm.models.concourse.fit.likelihood import Crowds, log_likelihood
 from ppl_abm.models.concourse.fit.mending import mended_walks
 from ppl_abm.models.concourse.fit.motion import (
@@ -135,7 +136,7 @@ def learn_scene(
                 rates = learn_rethinking(fitted, folds, crowds, found.took_exit, float(sd))
             scene = with_values(scene, fitted, rates)
             trust = learn_foresight(learnable(kind, scene), folds, crowds, found, float(sd))
-    return with_values(scene, fitted, trust)
+            return learn_leaving(kind, with_values(scene, fitted, trust), crowds, found)
 
 
 def _with_speeds(
