@@ -80,6 +80,8 @@ def simulate(
     """Simulate a crowd and noisy readings of it."""
     result = ppl_abm.simulate(**locals(), progress=True)
     print(f"Wrote {len(result.agents)} people and {len(result.observations)} readings to {out}")
+    if result.sources:
+        print(f"To follow them: {result.track_command(out)}")
 
 
 @app.command()

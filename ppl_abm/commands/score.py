@@ -7,8 +7,8 @@ from ppl_abm.errors import InputError
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.text import PathLike
 from ppl_abm.readings.reader import read_tracks
-from ppl_abm.report.scores.occupancy import score_numbers_ahead, score_occupancy
-from ppl_abm.report.scores.sets import score_detections
+from ppl_abm.report.scores.occupancy import score_numbers, score_numbers_ahead, score_occupancy
+from ppl_abm.report.scores.sets import at_times_of, score_detections
 from ppl_abm.report.scores.tracks import (
     calibration,
     errors,
@@ -38,6 +38,13 @@ def score(
         return score_occupancy(run, truth, on_the_runs_clock)
     true = read_tracks(truth, on_the_runs_clock).table
     estimates, readings = run.estimates(), run.readings()
+    if run.kind == "sources":
+        # Sources keep their own times, and the truth says nothing of those that it lacks.
+        read_then, followed = (
+            at_times_of(true, t) for t in (readings.dropna(subset="x"), estimates)
+        )
+        numbers = score_numbers(run, true) | score_numbers_ahead(run, true)
+        return (score_detections(followed, read_then, true) if len(read_then) else {}) | numbers
     if run.kind == "detections":
         return score_detections(estimates, readings, true) | score_numbers_ahead(run, true)
     was_read = estimates.set_index(["time", "id"]).index.isin(

@@ -30,14 +30,18 @@ class Contents:
     occupancy = _once(Run.occupancy)
     occupancy_forecasts = _once(Run.occupancy_forecasts)
     crowding = _once(Run.crowding)
+    health = _once(Run.sources)
 
     def __init__(self, run: Run) -> None:
         self.run = run
         self.settings: dict[str, Any] = run.record["settings"]
+        self.sources: dict[str, str] = self.settings.get("sources", {})
+        """The kind of each, if the run has several."""
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
-        return with_ellipses(self.run.estimates())
+        rows = self.run.estimates().merge(self.run.inferred().assign(inferred=1), "left")
+        return with_ellipses(rows.fillna({"inferred": 0}))
 
     @cached_property
     def forecasts(self) -> pd.DataFrame:
@@ -46,16 +50,18 @@ class Contents:
     @cached_property
     def positions(self) -> pd.DataFrame:
         """The readings that have a place on the map."""
-        return self.run.phones() if self.run.kind == "counts" else self.readings
+        return self.run.phones() if self.run.kind == "counts" else self.readings.dropna(subset="x")
 
     @cached_property
     def counted(self) -> pd.DataFrame:
         """`time, place, count`."""
-        if self.run.kind != "counts" or "doors" in self.settings:
+        rows, places = self.readings, self.scene.counters.places if self.scene.counters else {}
+        if self.run.kind == "sources":
+            rows = rows[rows["source"].map(self.sources) == "counts"]
+            rows = rows.rename(columns={"id": "sensor"})
+        elif self.run.kind != "counts" or "doors" in self.settings:
             return pd.DataFrame({"time": [], "place": [], "count": []})
-        sensors, counters = self.readings["sensor"], self.scene.counters
-        places = counters.places if counters else {}
-        return self.readings.assign(place=sensors.map(lambda name: places.get(name, name)))
+        return rows.assign(place=rows["sensor"].map(lambda name: places.get(name, name)))
 
     @cached_property
     def places(self) -> list[str]:

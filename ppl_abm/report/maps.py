@@ -77,6 +77,9 @@ class Map:
         contents, keys = self._contents, list(others)
         if len(contents.estimates):
             keys.append(Patch(color=(palette.ESTIMATE, 0.35), label="estimate, 90% ellipse"))
+        if self._site.views:
+            keys.append(Patch(color=(palette.INFERRED, 0.25), label="inferred"))
+            keys.append(Patch(fill=False, ec=palette.VIEW, label="view"))
         if self._site.nodes:
             keys.append(_key("expected people", marker="o", color=palette.ESTIMATE))
             keys += [_key(role, **style) for role, style in NODE_MARKS.items()]
@@ -101,7 +104,8 @@ class Map:
         return [
             _ellipses(axes, some, palette.FORECAST, 0.08),
             axes.add_collection(LineCollection(list(paths), color=palette.FORECAST, linewidth=1)),
-            _ellipses(axes, now, palette.ESTIMATE, 0.35),
+            _ellipses(axes, now[now["inferred"] == 1], palette.INFERRED, 0.1),
+            _ellipses(axes, now[now["inferred"] == 0], palette.ESTIMATE, 0.35),
             axes.scatter(read["x"], read["y"], 16, palette.READING, marker="x", lw=1, zorder=3),
         ]
 
@@ -133,6 +137,8 @@ def draw_site(axes: Axes, site: SiteDrawing) -> None:
         axes.add_patch(Polygon(site.outline, fc=palette.FLOOR, ec=palette.WALL, zorder=0))
     for zone in site.zones:
         axes.add_patch(Polygon(zone.ring, fill=False, ec=palette.WALL, linestyle="--", zorder=0))
+    for view in (view for view in site.views if view.ring):
+        axes.add_patch(Polygon(view.ring, fill=False, ec=palette.VIEW, zorder=0))
     for ring in site.obstacles:
         axes.add_patch(Polygon(ring, fc=palette.OTHERS, ec=palette.WALL, zorder=0))
     axes.add_collection(LineCollection(site.roads, color=palette.OTHERS, linewidth=1, zorder=0))

@@ -18,7 +18,7 @@ from ppl_abm.report.templates import scripted
 from ppl_abm.runs import layout
 from ppl_abm.runs.run import approximation_warnings
 
-SCRIPTS = ("common", "chart", "player", "people", "places", "gates", "viewport", "map", "start")
+SCRIPTS = "common chart player people places gates viewport sources map start"
 READING_NAMES = {"tracks": "positions", "detections": "anonymous detections", "counts": "counts"}
 UNUSED_ROWS = {"malformed": "were malformed", "late": "came too late"}
 
@@ -47,7 +47,7 @@ def _render(contents: Contents, limits: dict[str | None, int]) -> str:
     kept = select(contents, limits)
     return scripted(
         "report.html",
-        SCRIPTS,
+        SCRIPTS.split(),
         payload(contents, kept, site, flows, checks, limits),
         title=_title(contents),
         facts=_facts(contents),
@@ -58,6 +58,7 @@ def _render(contents: Contents, limits: dict[str | None, int]) -> str:
             "map": site.bounds is not None,
             "people": len(contents.estimates) > 0,
             "positions": len(contents.positions) > 0,
+            "sources": bool(contents.sources),
             "zones": bool(site.zones),
             "roads": bool(site.nodes),
             "flows": flows is not None,
@@ -87,8 +88,9 @@ def _facts(contents: Contents) -> dict[str, str]:
         method += f", {settings['particles']:,} particles"
     if "method_reason" in settings:
         method += f", since {settings['method_reason']}"
+    what = READING_NAMES.get(contents.run.kind, f"rows from {len(contents.sources)} source(s)")
     facts = {
-        "Read": f"{len(contents.readings):,} {READING_NAMES[contents.run.kind]}",
+        "Read": f"{len(contents.readings):,} {what}",
         "Covers": f"{contents.duration(times[-1] - times[0])}, at {len(times):,} times",
     }
     if len(rows := contents.estimates):
@@ -132,6 +134,8 @@ def _occupancy_hint(contents: Contents) -> str:
         return "People at each node, with a 90% interval. An exit holds all who have left by it."
     if contents.run.kind == "counts":
         return "People at each place, with a 90% interval, whether or not it has a counter."
+    if contents.sources:
+        return "People at each place, with a 90% interval, whether or not any source sees them."
     advice = "" if contents.scene.zones else " For parts of the floor, add zones to the scene."
     if len(contents.occupancy_forecasts):
         advice = f" Forecasts add those who have yet to arrive, and drop those who will go.{advice}"
@@ -151,6 +155,7 @@ def _flow_hint(contents: Contents, flows: Flows | None) -> str:
     if flows is None:
         return "The scene has no gates. Learn them from past tracks with ppl-abm fit."
     whom = "Only people with phones are counted. " * (contents.run.kind == "counts")
+    whom += "Only people with an id are counted. " * bool(contents.sources)
     return (
         f"{whom}Expected numbers: each person counts towards every gate by their chance of using "
         "it. Someone has left when their track ends, even if it ends far from a gate."

@@ -22,6 +22,7 @@ MOST_TRACE_POINTS = 600
 # The columns of each, and their decimals.
 ELLIPSE = {"x": 2, "y": 2, "major": 2, "minor": 2, "angle": 0}
 INTERVAL = {"mean": 3, "low": 0, "high": 0}
+HEALTH = {"detection": 3, "noise": 3, "offset_x": 3, "offset_y": 3}
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,7 @@ def payload(
         "readings": _readings(contents.positions, frames),
         "limit": limits.get(None),
         "places": _places(contents, kept, limits),
+        "sources": source_rows(contents.sources, contents.health),
         "flows": flows and _flows(flows, frames),
         "traces": [_trace(c.trace, c.reference) for c in checks if c.trace is not None],
     }
@@ -85,6 +87,22 @@ def clock_of(origin: str | None) -> dict[str, Any] | None:
     return {"origin": seconds, "dated": dated, "zone": " UTC" if start.tzinfo else ""}
 
 
+def source_rows(
+    kinds: Mapping[str, str], rows: pd.DataFrame | Mapping[str, Any]
+) -> list[dict[str, Any]]:
+    """Each source's rows of `sources.csv`: every change of state, and enough of the others."""
+    sources = []
+    for name, kind in kinds.items():
+        own = np.flatnonzero(rows["source"] == name)
+        states = np.asarray(rows["state"])[own]
+        some = np.arange(len(own)) % (len(own) // MOST_TRACE_POINTS + 1) == 0
+        kept = own[some | (states != np.roll(states, 1))]
+        columns = {key: np.asarray(rows[key])[kept] for key in ("time", "state", *HEALTH)}
+        plain = {key: columns[key].tolist() for key in ("time", "state")}
+        sources.append({"name": name, "kind": kind} | plain | json_columns(columns, **HEALTH))
+    return sources
+
+
 def _people(contents: Contents, frames: NDArray[np.float64]) -> dict[str, Any]:
     rows = contents.estimates[contents.estimates["time"].isin(frames)]
     who, ids = pd.factorize(rows["id"])
@@ -93,7 +111,7 @@ def _people(contents: Contents, frames: NDArray[np.float64]) -> dict[str, Any]:
     by_horizon = contents.forecasts.groupby("horizon")
     ahead = [keys.merge(table, "left", ["time", "id"]) for _, table in by_horizon]
     options = leading_options(contents.choices[contents.choices["time"].isin(frames)])
-    return json_columns(rows, **ELLIPSE, present=3) | {
+    return json_columns(rows, **ELLIPSE, present=3, inferred=0) | {
         "ids": ids.tolist(),
         "start": np.searchsorted(rows["who"], range(len(ids) + 1)).tolist(),
         "frame": np.searchsorted(frames, rows["time"]).tolist(),

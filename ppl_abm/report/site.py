@@ -1,12 +1,13 @@
 """What is drawn beneath the people: a floor with its gates and zones, or roads."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import shapely
 from numpy.typing import NDArray
 
+from ppl_abm.readings.kinds import COUNTED
 from ppl_abm.report.contents import Contents
 from ppl_abm.scene.schema import Point, Scene
 
@@ -43,6 +44,8 @@ class SiteDrawing:
     obstacles: list[list[Point]]
     gates: list[Doorway]
     zones: list[LabelledZone]
+    views: list[LabelledZone]
+    """Of the sources of positions. One that sees the whole floor has an empty ring."""
     nodes: list[Node]
     roads: list[list[Point]]
     unit: str
@@ -53,9 +56,8 @@ class SiteDrawing:
 def site_of(contents: Contents) -> SiteDrawing:
     located = contents.estimates if len(contents.estimates) else contents.positions
     roads = network(contents.scene, contents.counted["place"])
-    return floor_site(
-        contents.scene, contents.units["length_unit"], located[["x", "y"]].to_numpy(float), *roads
-    )
+    points, unit = located[["x", "y"]].to_numpy(float), contents.units["length_unit"]
+    return floor_site(contents.scene, unit, points, *roads, contents.sources)
 
 
 def floor_site(
@@ -64,6 +66,7 @@ def floor_site(
     located: NDArray[np.float64],
     nodes: Sequence[Node] = (),
     roads: Sequence[list[Point]] = (),
+    sources: Mapping[str, str] | None = None,
 ) -> SiteDrawing:
     """Its bounds take in nearly all of the points `located`, `[points, 2]`."""
     outline, obstacles = (scene.floor.outline, scene.floor.obstacles) if scene.floor else ([], [])
@@ -72,15 +75,30 @@ def floor_site(
         LabelledZone(name, ring, shapely.Polygon(ring).point_on_surface().coords[0])
         for name, ring in scene.zones.items()
     ]
+    cameras = [name for name, kind in (sources or {}).items() if kind not in COUNTED]
+    views = [_view(name, scene.source(name).view or [], outline) for name in cameras]
     points = [
         *outline,
         *(end for gate in gates for end in gate.ends),
         *(corner for zone in zones for corner in zone.ring),
+        *(corner for view in views for corner in view.ring if not outline),
         *(node.point for node in nodes),
     ]
     if len(located):
         points += np.quantile(located, [STRAY_SHARE, 1 - STRAY_SHARE], axis=0).tolist()
-    return SiteDrawing(outline, obstacles, gates, zones, [*nodes], [*roads], unit, _bounds(points))
+    bounds = _bounds(points)
+    return SiteDrawing(outline, obstacles, gates, zones, views, [*nodes], [*roads], unit, bounds)
+
+
+def _view(name: str, ring: list[Point], outline: list[Point]) -> LabelledZone:
+    """Its label is off its middle, where a zone's may be."""
+    area = shapely.Polygon(ring)
+    part = area.intersection(shapely.Polygon(outline)) if outline else area
+    if not part:
+        return LabelledZone(name, ring, (0, 0))
+    left, bottom, right, top = part.bounds
+    upper = part.intersection(shapely.box(left, top - (top - bottom) / 3, right, top))
+    return LabelledZone(name, ring, upper.point_on_surface().coords[0])
 
 
 def network(scene: Scene, counted: Iterable[str]) -> tuple[list[Node], list[list[Point]]]:

@@ -15,6 +15,7 @@ from ppl_abm.scene.schema import FloorPlan, Gate, rectangle
 
 # The kinds of real run that the fixture `run_of` makes.
 KINDS = ("smc", "ukf", "rjukf", "open floor", "nobody", "detections", "zones", "phones", "roads")
+KINDS += ("sources",)
 SETTINGS = {"model": "concourse", "method": "smc", "joint": False, "particles": 256}
 
 

@@ -1,7 +1,8 @@
 """`simulate`: run a model's program once, and read it with its sensor."""
 
+import shlex
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 from inference import Model
 from ppl_abm.commands.simulate.floors import simulate_floor
 from ppl_abm.commands.simulate.roads import simulate_roads
+from ppl_abm.commands.simulate.sources import file_names
 from ppl_abm.errors import InputError, require_range
 from ppl_abm.files.csv_writing import write_table
 from ppl_abm.files.outputs import staged
@@ -34,6 +36,14 @@ class Simulation:
     """Tracks of a few people, beside counts."""
     shared: pd.DataFrame | None = None
     """Each shared state that changes, by time."""
+    sources: dict[str, pd.DataFrame] = field(default_factory=dict)
+    """If the scene has sources or a view: what each reads, by name, as `track` takes them."""
+
+    def track_command(self, folder: PathLike) -> str:
+        """The command that tracks the files of the `sources`, once they are saved in `folder`."""
+        files = [f"{name}={Path(folder, file)}" for name, file in file_names(self.sources).items()]
+        rest = ["--scene", Path(folder, "scene.toml"), "--out", Path(folder, "run")]
+        return shlex.join(["ppl-abm", "track", *files, *map(str, rest)])
 
     def save(self, folder: PathLike, inputs: Iterable[object] = ()) -> None:
         """Write the tables and the scene, but refuse to change any of the files in `inputs`."""
@@ -43,7 +53,7 @@ class Simulation:
             "agents.csv": self.agents,
             "phones.csv": self.phones,
             "shared.csv": self.shared,
-        }
+        } | {file: self.sources[name] for name, file in file_names(self.sources).items()}
         scene = scene_files(self.scene, Path(folder, "scene.toml"), "simulate")
         with staged(folder, [*tables, *scene], "simulate", inputs) as scratch:
             for name, table in tables.items():

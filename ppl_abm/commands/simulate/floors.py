@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from inference import (
+    Array,
     DetectionSensor,
     ModelError,
     State,
@@ -25,11 +27,12 @@ from inference import (
 )
 from ppl_abm.commands.progress import with_progress
 from ppl_abm.commands.simulate.records import counts_of, door_counts, labelled, scene_as_run
+from ppl_abm.commands.simulate.sources import as_sent, cameras_of, in_view
 from ppl_abm.errors import InputError, warn
 from ppl_abm.models.base import build_model
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.learning import sensor_of
-from ppl_abm.scene.schema import CounterSettings, Scene
+from ppl_abm.scene.schema import CounterSettings, Scene, watched_at
 from ppl_abm.sensors.camera import CameraSensor
 from ppl_abm.sensors.detections import USUAL_DETECTION, detect
 
@@ -53,7 +56,7 @@ def simulate_floor(
     sensors: str | None,
     seed: int,
     progress: bool,
-) -> tuple[dict[str, pd.DataFrame], Scene]:
+) -> tuple[dict[str, Any], Scene]:
     """Simulate a crowd, and give its tables by file name, and the scene that was used."""
     agents, sensors = agents or USUAL_AGENTS, sensors or "tracks"
     if sensors not in FLOOR_SENSORS:
@@ -96,7 +99,7 @@ def simulate_floor(
     values |= {name: value.tolist() for name, value in drawn.items() if name not in changing}
     scene = scene_as_run(crowd, parameters | values)
     truth = _tracks([(state.time, ids, state.position[0]) for ids, state in frames])
-    tables = {
+    tables: dict[str, Any] = {
         "truth.csv": truth,
         "observations.csv": _tracks(readings) if tracked.any() else _times_alone(readings),
         "agents.csv": _agents(crowd, entry_steps, attributes)[(entry_steps <= last).numpy()],
@@ -117,13 +120,58 @@ def simulate_floor(
     elif sensors == "doors":
         with holding(shared):
             tables["observations.csv"] = door_counts(crowd, truth, times, seed)
+    elif cameras := cameras_of(scene):
+        sent = {}
+        for number, name in enumerate(cameras, start=1):
+            own_sensor = scene.source(name)
+            crowd.scene = scene.model_copy(update={"sensor": own_sensor})
+            visible = in_view(truth, own_sensor)
+            with seeded(seed, SENSOR_STREAM, number), holding(shared):
+                found = (
+                    _detected(crowd, read, agents)
+                    if sensors == "anonymous"
+                    else _tracks(_read(crowd, read, tracked))
+                )
+            found = None if found is None else found.merge(visible[["time", "id"]])
+            if found is None or sensors == "anonymous":
+                found = _anonymous(crowd.scene, visible, found, times, (seed, number))
+            sent[name] = as_sent(found, times, name, own_sensor)
+        together = pd.concat(sent, names=["source"]).reset_index(0 if scene.sources else [])
+        tables["observations.csv"] = together.sort_values("time", kind="stable", ignore_index=True)
+        with holding(shared):
+            for name, counts in _counters(crowd, scene, truth, read, seed):
+                sent[name if name not in sent else f"{name} (counted)"] = counts
+        tables["sources"] = sent
     elif sensors == "anonymous":
-        rates = scene.sensor.model_dump(include={"detection", "clutter"}, exclude_none=True)
-        rows, blur = truth, scene.sensor.noise
-        if own_detections is not None:  # only the clutter is left to add
-            rows, blur, rates["detection"] = own_detections, 0.0, 1.0
-        tables["observations.csv"] = detect(rows, blur, **rates, seed=seed, times=times)
+        tables["observations.csv"] = _anonymous(scene, truth, own_detections, times, seed)
     return tables, scene
+
+
+def _counters(
+    model: CrowdModel,
+    scene: Scene,
+    truth: pd.DataFrame,
+    frames: list[tuple[Tensor, State]],
+    seed: int,
+) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Beside cameras: a counter at each gate, and those that the scene lists for zones."""
+    states, places = [state for _, state in frames], scene.counters.places if scene.counters else {}
+    model.scene = watched_at(scene, [place for place in places.values() if place in scene.places])
+    if scene.gates:
+        yield "doors", door_counts(model, truth, np.array([state.time for state in states]), seed)
+    if {*places.values()} & {*scene.places}:
+        yield "counts", counts_of(model, states, seed + 1)
+
+
+def _anonymous(
+    scene: Scene, truth: pd.DataFrame, own: pd.DataFrame | None, times: Array, seed: Any
+) -> pd.DataFrame:
+    """`own` are the true detections of a variant's sensor, if it has one."""
+    rates = scene.sensor.model_dump(include={"detection", "clutter"}, exclude_none=True)
+    rows, blur = truth, scene.sensor.noise
+    if own is not None:  # only the clutter is left to add
+        rows, blur, rates["detection"] = own, 0.0, 1.0
+    return in_view(detect(rows, blur, **rates, seed=seed, times=times), scene.sensor)
 
 
 def _follow(

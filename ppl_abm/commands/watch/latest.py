@@ -16,7 +16,7 @@ from ppl_abm.commands.watch import tails
 from ppl_abm.errors import InputError
 from ppl_abm.report import palette
 from ppl_abm.report.contents import duration_text, ellipses, recorded_units
-from ppl_abm.report.payload import ELLIPSE, INTERVAL, clock_of, json_columns
+from ppl_abm.report.payload import ELLIPSE, INTERVAL, clock_of, json_columns, source_rows
 from ppl_abm.report.site import floor_site, network
 from ppl_abm.report.templates import scripted
 from ppl_abm.runs import layout
@@ -27,10 +27,11 @@ from ppl_abm.runs.status import has_died, read_status
 from ppl_abm.scene.schema import Scene
 from ppl_abm.scene.storage import read_scene
 
-SCRIPTS = ("common", "chart", "places", "viewport", "map", "live")
+SCRIPTS = ("common", "chart", "places", "viewport", "sources", "map", "live")
 # A feed has stalled after this many seconds with no new time, and this many of its usual waits.
 STALL_SECONDS, STALL_WAITS = 5.0, 3
 HISTORY_TIMES, LOGGED_ALERTS = 300, 12
+HEALTH_SECONDS = 11.0  # `track` writes each source's state every ten
 UNREADABLE = (OSError, ValueError, KeyError, TypeError, csv.Error)
 Value = TypeVar("Value")
 
@@ -126,6 +127,10 @@ class Latest:
             tails.rows_at(self.folder / f"{name}.csv", now)
             for name in ("estimates", "forecasts", "occupancy", "occupancy_forecasts", "crowding")
         )
+        unseen = {*tails.rows_at(self.folder / "inferred.csv", now)["id"]}
+        people["inferred"] = np.array([person in unseen for person in people["id"]])
+        health = tails.rows_at(self.folder / "sources.csv", now, HEALTH_SECONDS)
+        kinds = {source["name"]: source["kind"] for source in setting["sources"]}
         limited = np.isin(crowding["place"], setting["limits"])
         crowding = {name: column[limited] for name, column in crowding.items()}
 
@@ -140,13 +145,14 @@ class Latest:
         past = tails.history(occupancy, place or setting["places"][0]["name"], now, HISTORY_TIMES)
         return {
             "time": now,
-            "people": json_columns(people | ellipses(people), **ELLIPSE, present=3)
+            "people": json_columns(people | ellipses(people), **ELLIPSE, present=3, inferred=0)
             | {"forecasts": later(ahead | ellipses(ahead), "id", people["id"], ELLIPSE)},
             "numbers": json_columns(numbers, **INTERVAL)
             | {"place": numbers["place"].tolist()}
             | {"forecasts": later(numbers_ahead, "place", numbers["place"], INTERVAL)},
             "crowding": json_columns(crowding, people=0, chance_of_more=3)
             | {"place": crowding["place"].tolist()},
+            "sources": source_rows(kinds, health),
             "history": json_columns(past, time=6, **INTERVAL),
             "alerts": self._once(
                 "alerts",
@@ -175,6 +181,8 @@ def _setting_of(scene: Scene, record: dict[str, Any]) -> dict[str, Any]:
     units, horizons = recorded_units(record, scene), record.get("settings", {}).get("forecast", [])
     in_steps = units["counts_steps"]
     counted = scene.counters.places.values() if scene.counters else ()
+    sources = record.get("settings", {}).get("sources") or {}
+    site = units["length_unit"], np.zeros((0, 2)), *network(scene, counted), sources
     setting = {
         "times": [0],
         "firstFrame": 0,
@@ -185,9 +193,8 @@ def _setting_of(scene: Scene, record: dict[str, Any]) -> dict[str, Any]:
         "ahead": horizons,
         "horizons": [duration_text(horizon, in_steps) for horizon in horizons],
         "colours": palette.BY_NAME,
-        "site": asdict(
-            floor_site(scene, units["length_unit"], np.zeros((0, 2)), *network(scene, counted))
-        ),
+        "site": asdict(floor_site(scene, *site)),
+        "sources": [{"name": name, "kind": kind} for name, kind in sources.items()],
         "places": [{"name": name, "high": []} for name in scene.places],
         "limits": list(scene.capacities),
         "capacities": [scene.capacities.get(name) for name in scene.places],

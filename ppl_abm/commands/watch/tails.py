@@ -32,9 +32,9 @@ def last_time(path: Path) -> float | None:
     return float(times[-1]) if times else None
 
 
-def rows_at(path: Path, time: float) -> Columns:
-    """The rows at `time`, which must be at or near the end of the table."""
-    size = FIRST_BYTES
+def rows_at(path: Path, until: float, span: float = 0) -> Columns:
+    """The rows at `until`, which must be near the end of the table, and in the `span` before."""
+    size, time = FIRST_BYTES, until - span
     while True:
         text, whole = _tail(path, size)
         first = ROW.search(text)
@@ -42,7 +42,7 @@ def rows_at(path: Path, time: float) -> Columns:
             break
         size *= 4
     start = next((row.start() for row in ROW.finditer(text) if float(row[1]) >= time), len(text))
-    return _parsed(path, text[start:], time, time)
+    return _parsed(path, text[start:], time, until)
 
 
 def history(path: Path, place: str, until: float, most: int) -> Columns:
@@ -88,7 +88,8 @@ def _parsed(path: Path, text: bytes, least: float, most: float) -> Columns:
     for at, name in enumerate(names):
         cells = [row[at] for row in rows]
         if name in TEXT_COLUMNS:
-            columns[name] = np.array([*map(label, cells)] if name == "place" else cells, object)
+            named = name in ("place", "source")
+            columns[name] = np.array([*map(label, cells)] if named else cells, object)
         else:
             columns[name] = np.array([float(cell or "nan") for cell in cells])
     return columns

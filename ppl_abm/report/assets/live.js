@@ -24,6 +24,7 @@ function takeIn(frame) {
   data.step = frame.time - (frame.history.time.at(-2) ?? -Infinity);
   data.decimals = [0, 1].find((digits) => frame.history.time.every((t) => t === Number(t.toFixed(digits)))) ?? 2;
   Object.assign(people, frame.people);
+  frame.sources.forEach((rows, index) => Object.assign(sources[index], rows));
   rowsAtFrame[0] = range(0, people.x.length);
   for (const place of places) {
     const row = rows.get(place.name);
@@ -127,6 +128,7 @@ function startViews() {
   byId("places").tBodies[0].append(...[...listed].map(liveRow));
   startLiveMap();
   startAlerts();
+  if (sources.length) startSources(true);
   const chart = new Chart(byId("place-chart"), 170);
   watch(["frame"], () => showHistory(chart));
   watch(["frame"], () => setText(byId("clock"), timeText(now())));

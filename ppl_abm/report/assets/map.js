@@ -12,10 +12,11 @@ const pointOf = (table, row) => [table.x[row], table.y[row]];
 
 function drawSite(view) {
   if (site.outline.length) view.polygon(site.outline, { fill: colours.floor, line: colours.wall, width: 1.5 });
+  if (sources.length) drawViews(view);
   for (const { name, ring } of site.zones) {
     const index = placeIndex.get(name);
     const over = index === undefined ? 0 : chanceNow(index);
-    view.polygon(ring, { fill: colours.estimate, opacity: 0.05, line: colours.wall, dash: [4, 4] });
+    view.polygon(ring, { fill: colours.estimate, opacity: sources.length ? 0 : 0.05, line: colours.wall, dash: [4, 4] });
     if (over) view.polygon(ring, { fill: colours.crowded, opacity: 0.45 * over });
   }
   for (const ring of site.obstacles) view.polygon(ring, { fill: colours.others, line: colours.wall });
@@ -56,8 +57,10 @@ function drawPeople(view) {
     view.lines(paths, { line: colours.forecast, opacity: 0.8 * faint, width: 1.2 });
   }
   for (const row of rows) {
-    if (shown("show-ellipses")) view.ellipse(people, row, { fill: colours.estimate, opacity: 0.28 * people.present[row] });
-    view.disc(pointOf(people, row), 2.2, { fill: colours.estimate });
+    // The ellipses of the inferred are wide, and must not hide the floor.
+    const [fill, strength] = people.inferred[row] ? [colours.inferred, 0.07] : [colours.estimate, 0.28];
+    if (shown("show-ellipses")) view.ellipse(people, row, { fill, opacity: strength * people.present[row] });
+    view.disc(pointOf(people, row), ...(people.inferred[row] ? [3, { line: fill, width: 1.5 }] : [2.2, { fill }]));
   }
 }
 
@@ -114,6 +117,7 @@ function drawLabels(view) {
     if (isChosen(node)) view.disc(node.point, 3, { fill: colours.ink, line: "white" });
   }
   for (const { name, point } of site.zones) view.label(withCount(name), view.at(...point), taken, true);
+  for (const { name, ring, point } of site.views) if (ring.length) view.label(name, view.at(...point), taken);
   const [middleX, middleY] = view.at(...view.middle);
   for (const { name, ends } of site.gates.toSorted((a, b) => b.is_exit - a.is_exit)) {
     const [x, y] = view.at(...middleOf(ends));

@@ -64,7 +64,7 @@ function personStatus() {
   const row = chosenRow();
   const here = row === undefined
     ? "Not present now."
-    : `Now at (${people.x[row]}, ${people.y[row]}); chance present ${percent(people.present[row])}.`;
+    : `${people.inferred[row] ? "Unseen, and inferred to be" : "Now"} at (${people.x[row]}, ${people.y[row]}); chance present ${percent(people.present[row])}.`;
   return `Followed from ${from} to ${to}. ${here}`;
 }
 

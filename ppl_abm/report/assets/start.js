@@ -11,6 +11,7 @@ function startTraces() {
 
 startPlayer();
 startPlaces();
+if (sources.length) startSources(false);
 if (byId("map")) startMap();
 if (byId("person")) startPersonPanel();
 if (byId("gates")) startGates();

@@ -8,6 +8,7 @@ from ppl_abm.report.contents import AnyRun, contents_of
 CHECKS = (
     audits.approximations,
     fit.something_read,
+    fit.sources,
     filters.weights,
     filters.tails,
     filters.survivors,

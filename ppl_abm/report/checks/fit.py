@@ -14,6 +14,19 @@ def something_read(run: Examined) -> Check | None:
     return Check("Readings", "caution", "Nothing was read.", advised("caution", "", harm, remedy))
 
 
+def sources(run: Examined) -> Check | None:
+    if not (names := run.contents.sources):
+        return None
+    rows = run.contents.health
+    sound = {*rows["source"][rows["state"] == "working"]}
+    sound -= {*rows["source"][rows["state"].isin(["silent", "disagrees"])]}
+    if not (faulty := ", ".join(f"'{name}'" for name in names if name not in sound)):
+        return Check("Sources", "good", "No source fell silent or disagreed.", "All were used.")
+    harm, remedy = "less was seen than the scene promises", "The times are in sources.csv"
+    finding = f"At some times these were silent, or disagreed with the others: {faulty}."
+    return Check("Sources", "caution", finding, advised("caution", "", harm, remedy))
+
+
 def replicates(run: Examined) -> Check | None:
     if not {"observed_data", "posterior_predictive"} <= run.groups.keys():
         return None

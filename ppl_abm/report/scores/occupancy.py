@@ -47,6 +47,15 @@ def score_occupancy(run: Run, truth: PathLike, read: ReadOptions | None = None) 
     return result
 
 
+def score_numbers(run: Run, tracks: pd.DataFrame) -> dict[str, Any]:
+    """Score the numbers of a run on several sources, on the whole `floor` and in the `zones`."""
+    rows = beside_truth(run.occupancy(), true_occupancy(tracks, run.scene()))
+    if rows.empty:
+        raise InputError("the truth shares no time with the run")
+    parts = rows.groupby(rows["place"].where(rows["place"] == WHOLE_FLOOR, "zones"))
+    return {str(name): _in_brief(part) for name, part in parts}
+
+
 def score_numbers_ahead(run: Run, tracks: pd.DataFrame) -> dict[str, Any]:
     """Score the forecasts of numbers from tracks or detections: in zones, or else on the floor."""
     if (rows := _when_due(run)).empty:
@@ -54,9 +63,12 @@ def score_numbers_ahead(run: Run, tracks: pd.DataFrame) -> dict[str, Any]:
     scene = run.scene()
     rows = rows[rows["place"].isin(scene.zones or [WHOLE_FLOOR])]
     rows = beside_truth(rows, true_occupancy(tracks, scene))
-    shown = "rows", "error", "rmse", "coverage_90"
-    errors = {horizon: occupancy_errors(ahead) for horizon, ahead in rows.groupby("horizon")}
-    return {f"numbers_in_{h:g}_s": {key: of[key] for key in shown} for h, of in errors.items()}
+    return {f"numbers_in_{h:g}_s": _in_brief(ahead) for h, ahead in rows.groupby("horizon")}
+
+
+def _in_brief(rows: pd.DataFrame) -> dict[str, float]:
+    errors = occupancy_errors(rows)
+    return {key: errors[key] for key in ("rows", "error", "rmse", "coverage_90")}
 
 
 def node_occupancy(truth: pd.DataFrame) -> pd.DataFrame:

@@ -35,6 +35,11 @@ def score_detections(
     }
 
 
+def at_times_of(truth: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
+    times, stamps = pd.Index(np.unique(truth["time"])), rows["time"].to_numpy(float)
+    return rows[times.get_indexer(stamps, method="nearest", tolerance=SAME_TIME) >= 0]
+
+
 def gospa(
     guesses: pd.DataFrame, truth: pd.DataFrame, times: Floats, cutoff: float = CUTOFF
 ) -> dict[str, float]:

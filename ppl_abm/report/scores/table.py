@@ -11,6 +11,7 @@ ROW_TITLES = {
     "smoothed": "smoothed",
     "now": "filter, now",
     "floor": "whole floor",
+    "zones": "zones",
     "counted": "places with a count",
     "uncounted": "other places",
     "unobserved": "filter, unobserved",

@@ -10,6 +10,7 @@ from ppl_abm import InputWarning, simulate, track, write_report
 from ppl_abm.parallel.netcdf import tree_bytes
 from tests.support.made_runs import KINDS
 from tests.support.runs import run_on, walker
+from tests.support.sites import watched_hall
 
 SIMULATED = {
     "ukf": ("concourse", {}, {"forecast": [4.8]}),
@@ -43,6 +44,10 @@ def run_of(tmp_path_factory):
             (known := folder / "known.csv").write_text("id,entry_time\nlate,500\n")
             with warnings.catch_warnings(action="ignore", category=InputWarning):
                 return run_on([(time, "", "", "") for time in range(3)], folder, known=known)
+        if kind == "sources":
+            scene = watched_hall(counters={"places": {"beam": "passage"}})
+            crowd = simulate("concourse", scene=scene, agents=6, steps=20, seed=3)
+            return track(crowd.sources, folder / "run", scene=scene, forecast=[2.4])
         model, world, options = SIMULATED[kind]
         agents, steps = SIZES.get(kind, (6, 16))
         simulate(model, folder, agents=agents, steps=steps, seed=3, **world)
