@@ -280,16 +280,19 @@ def watch(
 @app.command()
 def place(
     scene: Annotated[Path, Argument(help="A scene with roads, or a floor with zones.")],
-    budget: Annotated[int, Option(metavar="N", help="How many counters.")],
+    budget: Annotated[int, Option(metavar="N", help="How many counters, or cameras.")],
     out: Annotated[
         Path | None, Option(metavar="SCENE.toml", help="Write the scene with these counters.")
     ] = None,
     model: ModelName = None,
     agents: Annotated[int | None, Option(help="How many people a simulation has.")] = None,
+    cameras: Annotated[
+        bool, Option("--cameras", help="Add cameras that each see one zone, not counters.")
+    ] = False,
     trials: Annotated[int, Option(help="Fresh simulations that judge the choice.")] = 8,
     seed: Seed = 0,
 ) -> None:
-    """Recommend where to put counters, and try them against random places."""
+    """Recommend where to put counters or cameras, and try them against random places."""
     print(ppl_abm.place_counters(**locals(), progress=True).summary())
 
 

@@ -41,13 +41,17 @@ class Placement:
     places: list[str]
     """The recommended places, best first. For a smaller budget, take the first few."""
     scene: Scene
-    """The scene with a counter at each of those places, and no others."""
+    """The scene with a counter at each of those places, and no others. One that has cameras, or
+    gets some, keeps all that it had."""
     errors: pd.DataFrame
     """A row for each trial, and a column for each layout: the absolute error of `track`, summed
     over places and averaged over time. `present` is there if the scene had counters."""
+    cameras: bool = False
 
     def summary(self) -> str:
-        lines = [f"Counters, the best first: {', '.join(self.places)}"]
+        lines = [
+            f"{'Cameras' if self.cameras else 'Counters'}, the best first: {', '.join(self.places)}"
+        ]
         if trials := len(self.errors):
             lines.append(f"Mean summed error over {trials} fresh simulation(s):")
             lines += [f"  {name:<12}{error:8.2f}" for name, error in self.errors.mean().items()]
@@ -62,6 +66,7 @@ def place_counters(
     *,
     model: str | type[Model] | None = None,
     agents: int | None = None,
+    cameras: bool = False,
     trials: int = 8,
     seed: int = 0,
     progress: bool = False,
@@ -73,6 +78,7 @@ def place_counters(
     Args:
         scene: A scene with roads or zones, or its file.
         agents: The number of people in a simulation.
+        cameras: Add cameras, each of which sees one zone, in place of counters.
         model: As for `track`.
         seed: Decides every random draw.
         progress: Show a bar on standard error.
@@ -82,24 +88,28 @@ def place_counters(
     require_range("seed", seed, 0)
     given = as_scene(scene)
     kind = model_class(model, given)
-    site: CounterSite = (
-        ZoneSite(kind, given, agents, seed)
-        if issubclass(kind, CrowdModel)
-        else RoadSite(kind, given, agents, seed)
-    )
+    if issubclass(kind, CrowdModel):
+        site: CounterSite = ZoneSite(kind, given, agents, seed, cameras)
+    elif cameras:
+        raise InputError("--cameras is for a floor; roads have only counters")
+    else:
+        site = RoadSite(kind, given, agents, seed)
     candidates, views = site.views()
     if budget > len(candidates):
         raise InputError(f"budget must be at most {len(candidates)} for this scene, not {budget}")
     places = [candidates[place] for place in islice(best_places(views), budget)]
     del views  # they are large
-    placed = watched_at(site.scene, places)
+    if isinstance(site, ZoneSite) and site.adds:
+        placed, present = site.with_more(places), []
+    else:
+        placed = watched_at(site.scene, places)
+        present = list(site.scene.counters.places.values()) if site.scene.counters else []
     if given and "agents" in given.parameters:  # `agents` sizes only the simulations
         own = {"agents": given.parameters["agents"]}
         placed = placed.model_copy(update={"parameters": placed.parameters | own})
     if out is not None:  # before the trials, which take far longer
         save_scene(placed, out, "place", [model, *scene_sources(scene)])
 
-    present = list(site.scene.counters.places.values()) if site.scene.counters else []
     fixed = {RECOMMENDED: places} | ({PRESENT: present} if present else {})
     errors = []
     for trial in with_progress(range(trials), "trials", progress, trials):
@@ -108,7 +118,7 @@ def place_counters(
         layouts: dict[str, list[str]] = fixed | {RANDOM: anywhere, NONE: []}
         errors.append(site.errors(layouts, int(random.integers(2**62))))
     table = pd.DataFrame(errors, columns=[*fixed, RANDOM, NONE]).rename_axis("trial")
-    return Placement(places, placed, table)
+    return Placement(places, placed, table, cameras)
 
 
 def _verdict(gains: pd.Series) -> str:

@@ -57,6 +57,32 @@ def test_on_a_floor_it_watches_where_people_go(tmp_path):
     assert (placed.errors["recommended"] < 0.6 * placed.errors["none"]).all()
 
 
+def test_one_more_goes_where_the_scenes_own_sources_leave_most_unknown():
+    zones = {"long": rectangle(-2, -2, 8, 8), "short": rectangle(8, -2, 14, 8)}
+    bare = CORRIDOR.model_copy(update={"zones": zones | {"cupboard": rectangle(0, 50, 3, 53)}})
+    assert place_counters(bare, 1, trials=0).places == ["long"]
+    # The camera leaves only a strip of the long zone unseen.
+    has = {"sources": {"old": {"view": rectangle(-2, -2, 7.5, 8)}}}
+    scene = Scene(**bare.model_dump() | has | {"counters": {"places": {"beam": "west"}}})
+    placed = place_counters(scene, 3, trials=0)
+    assert placed.places == ["short", "long", "cupboard"]
+    assert placed.scene.sources == scene.sources
+    assert list(placed.scene.counters.places) == ["beam", *placed.places]
+
+
+def test_a_camera_is_added_where_no_view_or_counter_is(command, tmp_path):
+    has = {"sources": {"door": {"view": rectangle(-3, -3, 8, 9)}}}
+    scene = Scene(**CORRIDOR.model_dump() | has | {"counters": {"places": {"a": "cupboard 0"}}})
+    placed = place_counters(scene, 1, tmp_path / "more.toml", cameras=True, agents=30, trials=1)
+    assert placed.summary().startswith("Cameras, the best first: door\n")
+    assert placed.errors["recommended"][0] < 0.2 * placed.errors["none"][0]
+    more = read_scene(tmp_path / "more.toml")
+    assert (more.counters, more.sources["door"]) == (scene.counters, scene.sources["door"])
+    assert more.sources["door (new)"].view == scene.zones["door"]
+    said = command("place", tmp_path / "more.toml", "--budget", 2, "--cameras", "--trials", 0).out
+    assert said == "Cameras, the best first: cupboard 1, cupboard 2\n"
+
+
 def test_a_gain_that_the_trials_do_not_show_is_not_claimed():
     placed = place_counters(street(2, agents=3), 2, trials=2)
     assert "no gain over random" in placed.summary()
@@ -69,6 +95,13 @@ def test_a_gain_that_the_trials_do_not_show_is_not_claimed():
         (street(), {"budget": 7}, "at most 6 for this scene, not 7"),
         (street(), {"budget": 1, "trials": -1}, "trials must be at least 0"),
         (CORRIDOR.model_copy(update={"zones": {}}), {"budget": 1}, "needs a scene with zones"),
+        (street(), {"budget": 1, "cameras": True}, "is for a floor"),
+        (Scene(zones=CORRIDOR.zones, sources={"a": {}}), {"budget": 1}, "sees the whole floor"),
+        (
+            Scene(zones=CORRIDOR.zones, sensor={"view": rectangle(-9, -9, 99, 99)}),
+            {"budget": 1},
+            "every zone is already",
+        ),
         (Scene(model="station", zones=CORRIDOR.zones), {"budget": 1}, "steady arrivals"),
     ],
 )
