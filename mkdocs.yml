@@ -51,6 +51,7 @@ nav:
   - Tutorials:
       - tutorials/export.md
       - tutorials/new-model.md
+      - tutorials/site.md
       - tutorials/jam.md
       - tutorials/outbreak.md
       - tutorials/buses.md

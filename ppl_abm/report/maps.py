@@ -101,10 +101,11 @@ class Map:
         both = now.merge(ahead, on="id", suffixes=("", "_then"))
         paths = both[["x", "y", "x_then", "y_then"]].to_numpy(float).reshape(-1, 2, 2)
         some = ahead[:: len(ahead) // MOST_FORECAST_ELLIPSES + 1]
+        inferred = now[now["inferred"] == 1]
         return [
             _ellipses(axes, some, palette.FORECAST, 0.08),
             axes.add_collection(LineCollection(list(paths), color=palette.FORECAST, linewidth=1)),
-            _ellipses(axes, now[now["inferred"] == 1], palette.INFERRED, 0.1),
+            *([_ellipses(axes, inferred, palette.INFERRED, 0.1)] if len(inferred) else []),
             _ellipses(axes, now[now["inferred"] == 0], palette.ESTIMATE, 0.35),
             axes.scatter(read["x"], read["y"], 16, palette.READING, marker="x", lw=1, zorder=3),
         ]

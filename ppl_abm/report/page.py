@@ -20,6 +20,7 @@ from ppl_abm.runs.run import approximation_warnings
 
 SCRIPTS = "common chart player people places gates viewport sources map start"
 READING_NAMES = {"tracks": "positions", "detections": "anonymous detections", "counts": "counts"}
+READING_NAMES["sources"] = "positions and counts"
 UNUSED_ROWS = {"malformed": "were malformed", "late": "came too late"}
 
 
@@ -88,9 +89,8 @@ def _facts(contents: Contents) -> dict[str, str]:
         method += f", {settings['particles']:,} particles"
     if "method_reason" in settings:
         method += f", since {settings['method_reason']}"
-    what = READING_NAMES.get(contents.run.kind, f"rows from {len(contents.sources)} source(s)")
     facts = {
-        "Read": f"{len(contents.readings):,} {what}",
+        "Read": f"{len(contents.readings):,} {READING_NAMES[contents.run.kind]}",
         "Covers": f"{contents.duration(times[-1] - times[0])}, at {len(times):,} times",
     }
     if len(rows := contents.estimates):

@@ -2,9 +2,12 @@
 
 const { sources } = data;
 const MOST_SPELLS = 8;
-const STATES = { waiting: "not heard from", working: "working", silent: "silent", disagrees: "disagrees" };
+const STATES = { waiting: "waiting", working: "working", silent: "silent", disagrees: "disagrees" };
 
 const healthRow = (source) => lastAtMost(source.time, now());
+const unheard = (source) => source.state.every((each) => each === "waiting");
+// A feed keeps a place for counters, whether or not the site has any.
+const unused = (source) => unheard(source) && !site.views.some(({ name }) => name === source.name);
 const stateNow = (source) => source.state[healthRow(source)] ?? "waiting";
 
 /** The floor is grey but for the views of the sources that are reading. */
@@ -33,9 +36,8 @@ function spells({ time, state: states }, wanted) {
 function troublesOf(source, live) {
   const when = (state) => (live ? stateNow(source) === state && "now" : spells(source, state));
   const [name, is, silent, odd] = [`“${source.name}”`, live ? "is" : "was", when("silent"), when("disagrees")];
-  const unheard = source.state.every((each) => each === "waiting");
   return [
-    unheard && ["caution", `The source ${name} has sent nothing. What it would read is inferred.`],
+    unheard(source) && !unused(source) && ["caution", `The source ${name} has sent nothing. What it would read is inferred.`],
     silent && ["caution", `The source ${name} ${is} silent ${silent}. What it would read is inferred.`],
     odd && ["bad", `Sources disagree: ${name} ${is} at odds with the others ${odd}. The numbers may be wrong.`],
   ].filter(Boolean);
@@ -43,14 +45,17 @@ function troublesOf(source, live) {
 
 function sourceRow(source) {
   const cells = range(0, 4).map(() => html("td"));
+  const kind = html("span", { class: "hint" }, source.kind === source.name ? "" : ` ${source.kind}`);
+  const row = html("tr", {}, html("th", { scope: "row" }, source.name, kind), ...cells);
   watch(["frame"], () => {
+    row.hidden = unused(source);
     const [detection, noise, x, y] = ["detection", "noise", "offset_x", "offset_y"].map((key) => source[key][healthRow(source)] ?? null);
-    const length = (value) => value !== null && `${value.toFixed(2)} ${site.unit}`;
+    const length = (value) => value !== null && `${value.toFixed(2)}\u00a0${site.unit}`;
     const texts = [STATES[stateNow(source)], detection !== null && percent(detection), length(noise), length(x === null ? x : Math.hypot(x, y))];
     texts.forEach((text, i) => setText(cells[i], text || "–"));
     cells[0].classList.toggle("likely", stateNow(source) !== "working");
   });
-  return html("tr", {}, html("th", { scope: "row" }, source.name, html("span", { class: "hint" }, ` ${source.kind}`)), ...cells);
+  return row;
 }
 
 function startSources(live) {

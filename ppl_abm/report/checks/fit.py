@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ppl_abm.readings.kinds import COUNTED
 from ppl_abm.report.checks.findings import Check, Examined, advised, graded
 
 CHECK_INPUTS = "Check the units, the sensor's settings and the scene"
@@ -18,7 +19,11 @@ def sources(run: Examined) -> Check | None:
     if not (names := run.contents.sources):
         return None
     rows = run.contents.health
-    sound = {*rows["source"][rows["state"] == "working"]}
+    # A feed keeps a place for counters, whether or not the site has any.
+    sound = {
+        *rows["source"][rows["state"] == "working"],
+        *(n for n in names if names[n] in COUNTED),
+    }
     sound -= {*rows["source"][rows["state"].isin(["silent", "disagrees"])]}
     if not (faulty := ", ".join(f"'{name}'" for name in names if name not in sound)):
         return Check("Sources", "good", "No source fell silent or disagreed.", "All were used.")

@@ -71,11 +71,13 @@ def test_the_report_lists_each_spell_of_each_trouble(site, opened, tmp_path, mon
     monkeypatch.setattr(payload, "MOST_TRACE_POINTS", 2)  # thinning must lose no change
     states = ["working", "disagrees", "disagrees", "working", "working", "disagrees", "working"]
     rows = [(4.0 * n, "west", state) for n, state in enumerate(states)]
-    page = opened(with_health(site, tmp_path / "run", [(0.0, "doors", "working"), *rows]))
+    page = opened(with_health(site, tmp_path / "run", rows))
     west, east = page.locator("#troubles p").all_inner_texts()
     assert west.startswith("Sources disagree: “west”")
     assert "from 4.0 s to 12.0 s, from 20.0 s to 24.0 s." in west
     assert f"“{EAST}” has sent nothing" in east
+    # A feed lists counters that the site may not have.
+    assert "doors" not in page.inner_text("#sources") + page.inner_text("#diagnostics")
 
 
 def test_the_live_page_says_what_is_wrong_now(site, browser, tmp_path):
