@@ -45,10 +45,6 @@ from .errors import blaming as blaming
 from .filtering.estimate import Estimate as Estimate
 from .filtering.forecast import Paths as Paths
 from .filtering.forecast import roll_forward as roll_forward
-from .filtering.smoothing import Smoothed as Smoothed
-from .filtering.smoothing import Smoother as Smoother
-from .filtering.tracker import Tracker as Tracker
-from .filtering.trajectories import draw_trajectories as draw_trajectories
 from .filtering.trees import for_arviz as for_arviz
 from .fusion.unseen import Unseen as Unseen
 from .kalman.enkf import JointEnKF as JointEnKF
@@ -99,4 +95,8 @@ from .tracing.program import run_start as run_start
 from .tracing.program import run_step as run_step
 from .tracing.program import split_time as split_time
 from .tracing.program import unroll as unroll
+from .tracking.smoothing import Smoothed as Smoothed
+from .tracking.smoothing import Smoother as Smoother
+from .tracking.tracker import Tracker as Tracker
+from .tracking.trajectories import draw_trajectories as draw_trajectories
 from .training import train_guide as train_guide

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from inference.contract import READING, Model, Observation, Sensor
 from inference.errors import ModelError
-from inference.filtering.tracker import Tracker
 from inference.kalman.joint_rjukf import JointRJUKF
 from inference.kalman.rjukf import LocalRJUKF
 from inference.particles.smc import SMC
@@ -25,6 +24,7 @@ from inference.tracing.guides import Lookahead
 from inference.tracing.handlers import Site
 from inference.tracing.inspection import structure_of
 from inference.tracing.program import plates, unroll
+from inference.tracking.tracker import Tracker
 
 Case = Callable[[], list[Tensor]]
 """Runs the guide on one simulated step, for its log density of each true value that it proposes."""

@@ -22,7 +22,6 @@ from inference.errors import Approximation, ApproximationWarning, ModelError, ca
 from inference.filtering.auditing.findings import unchecked
 from inference.filtering.checks import structure_for
 from inference.filtering.intake import checked_record
-from inference.filtering.tracker import Tracker
 from inference.kalman.cap import RUNGS
 from inference.kalman.layout import Combinations, VectorLayout
 from inference.kalman.unscented import MANY_POINTS
@@ -31,6 +30,7 @@ from inference.particles.smc import SMC, JointSMC, LocalSMC
 from inference.runtime import seeded
 from inference.shared import Values, holding, switching
 from inference.tracing.inspection import Structure
+from inference.tracking.tracker import Tracker
 
 # A bank's particles times its slots. It takes about a kilobyte for each.
 CELLS, MOST_VALUES = 200_000, 512

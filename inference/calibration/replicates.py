@@ -19,12 +19,12 @@ from inference.contract import Observation, Reading
 from inference.distributions import Choice
 from inference.filtering.estimate import Estimate
 from inference.filtering.predictive import TRAILING, described, law_ahead, log_likelihoods
-from inference.filtering.tracker import Tracker
 from inference.filtering.trees import GroupPart
 from inference.method import Method, Problem
 from inference.particles.smc import IMPOSSIBLE, JointSMC
 from inference.runtime import seeded
 from inference.shared import switched
+from inference.tracking.tracker import Tracker
 
 PRIOR, POSTERIOR = "prior_predictive", "posterior_predictive"
 MOST_ROWS = 1000  # with replicates; beyond it, evenly spaced times are taken

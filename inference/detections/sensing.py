@@ -156,7 +156,7 @@ class Sensing:
             raise ModelError(f"the field '{DRIFT}' of {type(model).__name__} is the detector's")
         self.given, self.field = problem, sensor.measures
         self.plain = not isinstance(sensor, DetectionSensor)
-        self.sensor = sensor if isinstance(sensor, DetectionSensor) else _Round(sensor)
+        self.sensor = sensor if isinstance(sensor, DetectionSensor) else RoundSensor(sensor)
 
     @cached_property
     def problem(self) -> Problem:
@@ -167,7 +167,7 @@ class Sensing:
         structure = structure_of(model)
         # The drift is the filter's own, and no reason for SMC to give up its move.
         own = tuple(name for name in structure.uncertain if name != DRIFT)
-        sensor = given.sensor if self.plain else _Round(given.sensor)
+        sensor = given.sensor if self.plain else RoundSensor(given.sensor)
         return Problem(model, sensor, replace(structure, uncertain=own))
 
     def check(self) -> None:
@@ -225,7 +225,7 @@ def without_drift(state: State) -> State:
     return State(time=state.time, **{name: v for name, v in state.items() if name != DRIFT})
 
 
-class _Round(DetectionSensor):
+class RoundSensor(DetectionSensor):
     def __init__(self, like: Sensor) -> None:
         self.measures, self.noise = like.measures, like.noise
 

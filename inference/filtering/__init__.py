@@ -1,1 +1,1 @@
-"""The one online loop, with its roster, recorder, forecasts and smoothing."""
+"""What the online loop is made of: its population, intake, recorder, forecasts and audits."""

@@ -29,7 +29,7 @@ CONTRADICTION = 4.5
 BELIEVED = ("belief", "cloud", "numbers", "shared")  # the parts of an update that a restart renews
 
 
-class Population:
+class Followed:
     """A method's belief in each chain, and who is in which of its slots. `agents` and `bare_until`
     are as for a `Tracker`."""
 

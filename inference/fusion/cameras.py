@@ -19,14 +19,14 @@ from inference.cloud import Cloud
 from inference.compiled import Array
 from inference.contract import Reading, Sensor
 from inference.filtering.estimate import Estimate
-from inference.filtering.population import Population
+from inference.filtering.population import Followed
 from inference.filtering.roster import align
 from inference.filtering.statistics_log import SUMMED
 from inference.fusion.book import Book
 from inference.fusion.faults import Faults, with_error
 from inference.fusion.linking import FIRMEST, NEW, Prospects, linked
-from inference.fusion.origins import Sighting, sighted
-from inference.fusion.readers import Reader, outline
+from inference.fusion.origins import FirstSight, sighted
+from inference.fusion.readers import SourceReader, outline
 from inference.fusion.unseen import UnseenCrowd
 
 if TYPE_CHECKING:
@@ -39,8 +39,8 @@ SUREST_SHARED, CLEARLY = 0.95, 0.95  # the second is a chance of being in view
 class Cameras:
     def __init__(
         self,
-        population: Population,
-        readers: Mapping[str, Reader],
+        population: Followed,
+        readers: Mapping[str, SourceReader],
         book: Book,
         crowd: UnseenCrowd | None,
     ) -> None:
@@ -184,7 +184,7 @@ class Cameras:
 
     def _newcomers(
         self, source: str, frame: Reading, tracks: Prospects, error: Array
-    ) -> tuple[dict[int, Sighting], Array]:
+    ) -> tuple[dict[int, FirstSight], Array]:
         """The rows whose ids have no track, as sightings; and each row's log odds as a newcomer."""
         state, crowd, rows = self.book.sources[source], self._crowd, frame.values.numpy()
         if not len(rows):

@@ -25,6 +25,7 @@ from inference.state import State
 # factors. The model also misplaces a share of the unseen. All were tuned on a railway concourse.
 PARTY, BURSTS, MISFIT = 1.3, 2.5, 0.1
 DOOR_MISFIT = 0.3  # the variance that a wrong exit adds to a count out, for each agent expected
+SURE = 0.999
 STEEPEST = 3.0  # the log of the most by which one count changes any odds
 FOLLOWED = 0.3  # those counted in get columns if each is still unseen with this chance
 LESSON_STEPS, COUNT_MEMORY = 12, 6  # in which counts teach a rate, and in which one is outdated
@@ -32,7 +33,7 @@ EVERYONE = Places(["all"], lambda state: torch.ones((*state.shape, 1), dtype=tor
 
 
 @dataclass
-class Counted:
+class PastCounts:
     """What earlier counts have left."""
 
     flows: dict[str, Share] = field(default_factory=dict)
@@ -45,7 +46,7 @@ class Counter:
     """`tracks` is the cloud of those in view, and `free` the chance that each hidden agent is not
     one of them."""
 
-    def __init__(self, crowd: UnseenCrowd, past: Counted, tracks: Cloud, free: Tensor) -> None:
+    def __init__(self, crowd: UnseenCrowd, past: PastCounts, tracks: Cloud, free: Tensor) -> None:
         self.crowd, self.past, self.tracks, self.free = crowd, past, tracks, free
 
     def numbers(self) -> Numbers:
@@ -54,10 +55,13 @@ class Counter:
         mean, time = seen.sum(0) + hidden.sum(0) + rest, self.crowd.belief.time
         variance = (seen * (1 - seen)).sum(0) + self._variance(hidden, rest)
         for number, place in enumerate(places.names):
-            then, least = self.past.variances.get(place, (-math.inf, 0.0))
+            then, counted = self.past.variances.get(place, (-math.inf, 0.0))
             kept = math.exp((then - time) / self.crowd.step / COUNT_MEMORY)
-            variance[number] -= kept * (variance[number] - least).clamp(min=0)
-        return Numbers(places.names, mean.numpy(), variance.numpy(), np.zeros(len(mean)))
+            variance[number] -= kept * (variance[number] - counted).clamp(min=0)
+        least = (seen > SURE).sum(0)
+        return Numbers(
+            places.names, *(each.numpy() for each in (mean.maximum(least), variance, least))
+        )
 
     def take(
         self, sensor: Sensor, reading: Reading, steps: float, key: Callable[[], str]

@@ -1,6 +1,6 @@
 """Takes in what several sources read at one time, and gives one estimate of everyone.
 
-Agents in view are tracks of the `Population`, under keys that never change. Whoever goes out of
+Agents in view are tracks of the `Followed`, under keys that never change. Whoever goes out of
 view joins the `UnseenCrowd`, and whoever comes into view is taken out of it.
 """
 
@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy, deepcopy
 from dataclasses import replace
 from itertools import compress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,20 +20,17 @@ from inference.cloud import Cloud
 from inference.contract import Reading, Sensor
 from inference.errors import Approximation, ModelError
 from inference.filtering.estimate import Estimate, Fused, SourceHealth
-from inference.filtering.population import GIVE_UP_PRESENCE, Population
+from inference.filtering.population import GIVE_UP_PRESENCE, Followed
 from inference.filtering.roster import align
 from inference.fusion.book import Book
 from inference.fusion.cameras import Cameras
-from inference.fusion.counting import Counted, Counter
+from inference.fusion.counting import Counter, PastCounts
 from inference.fusion.health import disagreement, of_camera, of_counter
 from inference.fusion.origins import Origins, weigh_origins
-from inference.fusion.readers import Reader
+from inference.fusion.readers import SourceReader
 from inference.fusion.source import SourceState
 from inference.fusion.unseen import Unseen, UnseenCrowd
 from inference.method import Update
-
-if TYPE_CHECKING:
-    from inference.filtering.tracker import Tracker
 
 DECIDING_STEPS = 6  # after which it is settled who a new track is
 DORMANT_STEPS = 4.5  # for which the filter keeps a hidden track, in case its id comes back
@@ -42,10 +39,10 @@ DORMANT_STEPS = 4.5  # for which the filter keeps a hidden track, in case its id
 class Fusion:
     def __init__(
         self,
-        population: Population,
+        population: Followed,
         sensors: Mapping[str, Sensor],
         unseen: Unseen | None,
-        find: Callable[[Sensor], Tracker],
+        find: Callable[[Sensor], Any],
         doubt: Callable[[Approximation], None],
     ) -> None:
         self._population, self._doubt = population, doubt
@@ -56,13 +53,13 @@ class Fusion:
             raise ModelError("several sources take no model with blocks, and learn no parameter")
         self._field, self._step = problem.sensor.measures or "", problem.model.time_step
         # In the order of their names, so that the order in which they are given does not matter.
-        self._readers = {n: Reader(problem, sensors[n], find, doubt) for n in sorted(sensors)}
+        self._readers = {n: SourceReader(problem, sensors[n], find, doubt) for n in sorted(sensors)}
         counters = sum(each.channels is not None for each in sensors.values())
         partial = unseen or counters or any(each.field_of_view for each in sensors.values())
         self._crowd = UnseenCrowd(problem, unseen or Unseen()) if partial else None
         book = Book({n: SourceState(self._step) for n in sensors}, len(sensors) == counters + 1)
         self._cameras = Cameras(population, self._readers, book, self._crowd)
-        self._counted = Counted()
+        self._counted = PastCounts()
 
     @property
     def _book(self) -> Book:

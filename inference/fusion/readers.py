@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from inference.compiled import Array
 from inference.contract import Reading, Sensor
-from inference.detections.sensing import DetectionSensor, _Round
+from inference.detections.sensing import DetectionSensor, RoundSensor
 from inference.errors import Approximation, blaming
 from inference.filtering.checks import check_sensor
 from inference.filtering.intake import Intake, as_values
@@ -22,24 +22,21 @@ from inference.fusion.faults import is_round
 from inference.kalman.innovation import mean_and_covariance
 from inference.method import Problem
 
-if TYPE_CHECKING:
-    from inference.filtering.tracker import Tracker
 
-
-class Reader:
-    """Detections get their ids from a tracker of their own, which `find` makes for a sensor. It
+class SourceReader:
+    """Detections get their ids from a `Tracker` of their own, which `find` makes for a sensor. It
     tells the real ones from the false, and passes on the rows as they were read."""
 
     def __init__(
         self,
         problem: Problem,
         sensor: Sensor,
-        find: Callable[[Sensor], Tracker],
+        find: Callable[[Sensor], Any],
         doubt: Callable[[Approximation], None],
     ) -> None:
         self.given, self.sensor, self._find = sensor, as_named(sensor), find
         self._problem = replace(problem, sensor=self.sensor)
-        self._finder: Tracker | None = None
+        self._finder: Any = None
         check_sensor(self._problem)
         self._intake, self._doubt = Intake(self._problem, False, doubt), doubt
 
@@ -96,7 +93,7 @@ def as_named(sensor: Sensor) -> Sensor:
     """The sensor for its rows, once they have ids."""
     if not isinstance(sensor, DetectionSensor):
         return sensor
-    named = _Round(sensor)
+    named = RoundSensor(sensor)
     named.offset_spread = sensor.offset_spread
     return named
 

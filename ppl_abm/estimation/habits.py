@@ -32,6 +32,7 @@ class Last(NamedTuple):
     x: float
     y: float
     gap: float
+    """Between its readings, lately. One long silence at most doubles it."""
     uses: int
     """How many people have had this id."""
 
@@ -73,10 +74,9 @@ class Habits:
         for row, (name, (x, y)) in enumerate(zip(reading.ids, points, strict=True)):
             gap, uses = math.nan, 1
             if last := seen.last.get(name):
-                gap, uses = time - last.time, last.uses
-                if gap > min(LATE * last.gap, LONG_SILENCE) and self._is_another(
-                    source, name, last, Last(time, x, y, gap, uses)
-                ):
+                gap, uses = min(silence := time - last.time, 2 * last.gap), last.uses
+                late = silence > min(LATE * last.gap, LONG_SILENCE)
+                if late and self._is_another(source, name, last, Last(time, x, y, silence, uses)):
                     gap, uses = math.nan, uses + 1
             seen.last[name] = Last(time, x, y, gap, uses)
             ids[row] = name if uses == 1 else f"{name}#{uses}"
@@ -114,9 +114,7 @@ class Habits:
         seen, settings = self._seen[source], self._settings[source]
         metres = math.dist(last[1:3], now[1:3])
         if metres < 0.5 + 2 * settings.noise and now.gap >= LONG_SILENCE and not settings.resend:
-            if math.isclose(now.gap, seen.silence, rel_tol=0.05) and now.gap > 4 * min(
-                k.gap for k in seen.last.values() if k.gap > 0
-            ):
+            if math.isclose(now.gap, seen.silence, rel_tol=0.05) and now.gap > 4 * last.gap:
                 self._warn(
                     "resend",
                     f"people who stand seem to be sent only every {now.gap:.3g} s, and are lost "

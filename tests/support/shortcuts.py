@@ -10,8 +10,8 @@ import pytest
 import xarray
 
 from inference import simulation, structure_of
-from inference.filtering import tracker
 from inference.shared import unfixed
+from inference.tracking import tracker
 from ppl_abm.runs import folder
 from ppl_abm.runs.provenance import parts_of
 from ppl_abm.space import shortest_paths

@@ -23,7 +23,7 @@ from inference import (
     draw_trajectories,
     real,
 )
-from inference.filtering import backward, genealogy
+from inference.tracking import backward, genealogy
 from tests.support.monte_carlo import Disagreement, assert_unbiased
 from tests.support.shared_toys import NOISE, Blurred
 from tests.support.toys import DRIFT_READINGS, Direct, Drift, drift_system

@@ -27,7 +27,7 @@ from inference.filtering.checks import (
 from inference.filtering.estimate import Estimate
 from inference.filtering.forecast import roll_forward
 from inference.filtering.intake import Intake, check_time
-from inference.filtering.population import Population
+from inference.filtering.population import Followed
 from inference.filtering.predictive import DRAWS
 from inference.filtering.recorder import Recorder
 from inference.filtering.roster import Roster
@@ -151,7 +151,7 @@ class Tracker:
             check_blocks(model, known)
         with seeded(self._seed, Stream.INIT, *self._apart):
             given = Roster(known), self._agents, self._bare_until
-            self._population = Population(problem, method, chains, *given)
+            self._population = Followed(problem, method, chains, *given)
             self._fusion = None
             if fused:
                 find = partial(_finding, model, finder or method, self._seed)

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from inference.contract import Model, Reading, Sensor
 from inference.errors import ModelError
-from inference.filtering.tracker import Tracker
 from inference.method import Method
 from inference.state import State
+from inference.tracking.tracker import Tracker
 from inference.wrapping import Extended
 
 

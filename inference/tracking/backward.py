@@ -15,7 +15,6 @@ from torch import Tensor
 
 from inference.contract import Reading
 from inference.distributions import Choice, standard_normal, unit_uniform
-from inference.filtering.tracker import Tracker
 from inference.kalman.layout import MOST_COMBINATIONS, VectorLayout
 from inference.kalman.mixture import Mixture
 from inference.kalman.sigma import root
@@ -23,6 +22,7 @@ from inference.kalman.ukf import LocalUKF
 from inference.method import Leg, Problem
 from inference.numerics.indexing import put, taking
 from inference.state import State
+from inference.tracking.tracker import Tracker
 from inference.wrapping import Extended
 
 SOURCE = "source"  # a field for the vector that a prediction starts from, and its hypothesis

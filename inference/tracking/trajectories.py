@@ -11,15 +11,15 @@ import torch
 from inference.choosing import default_method
 from inference.contract import Model, Reading, Sensor
 from inference.errors import ModelError
-from inference.filtering.backward import sampled_backward
 from inference.filtering.checks import check_shared, structure_for
-from inference.filtering.genealogy import traced_back
 from inference.filtering.intake import checked_record
 from inference.kalman.rjukf import LocalRJUKF
 from inference.kalman.ukf import LocalUKF
 from inference.method import Method, Problem
 from inference.particles.smc import SMC
 from inference.runtime import seeded
+from inference.tracking.backward import sampled_backward
+from inference.tracking.genealogy import traced_back
 
 if TYPE_CHECKING:
     import xarray

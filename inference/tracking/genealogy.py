@@ -14,10 +14,10 @@ from torch import Tensor
 from inference.contract import Reading
 from inference.errors import Approximation
 from inference.filtering.estimate import Estimate
-from inference.filtering.tracker import Tracker
 from inference.method import Problem
 from inference.particles.smc import SMC, Particles
 from inference.state import State
+from inference.tracking.tracker import Tracker
 from inference.wrapping import Extended
 
 PARENT = "parent row"

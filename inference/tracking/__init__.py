@@ -1,0 +1,1 @@
+"""The online loop, and what is built on it: smoothing and whole trajectories."""
