@@ -61,6 +61,7 @@ nav:
       - detections.md
       - counts.md
       - doors.md
+      - sources.md
       - evacuation.md
       - what-if.md
       - runs.md

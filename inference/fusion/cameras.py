@@ -251,7 +251,7 @@ class Cameras:
                     (c.weights * c.state.present * covers(c.state[self._field])).sum(0)
                     for c in clouds
                 ]
-                state.unheard(due, state.pickup * float(torch.cat(inside).sum()))
+                state.unheard(due, -float((-state.pickup * torch.cat(inside)).log1p().sum()))
                 state.mark_missed(time, due)
                 chances[source] = state.working * (1 - (1 - state.pickup) ** due)
         return chances

@@ -117,10 +117,11 @@ class SourceState:
         late = (time - self.last_frame) / self.period - (GRACE - 1)
         return max(math.floor(late) - self.empty_frames, 0) if late > 0 else 0
 
-    def unheard(self, frames: int, expected: float) -> None:
-        """Take in some frames that did not come, which should have had `expected` rows."""
+    def unheard(self, frames: int, unlikely: float) -> None:
+        """Take in some frames that did not come, where the log odds against an empty one were
+        `unlikely`."""
         self.empty_frames += frames
-        self.failure = max(self.failure, math.log(FAILURE_ODDS)) + expected
+        self.failure = max(self.failure, math.log(FAILURE_ODDS)) + unlikely
 
     def mark_missed(self, time: float, frames: int = 1) -> None:
         for link in self.links.values():

@@ -251,6 +251,7 @@ def tidy(
     layout: FileLayout,
     scale: Scale | None,
     interval: float | None,
+    allow_nobody: bool,
 ) -> tuple[pd.DataFrame, int]:
     """The complete rows, each once and sorted by time, and how many were skipped."""
     kind, wild = layout.kind, np.zeros(len(table), dtype=bool)
@@ -261,7 +262,7 @@ def tidy(
     missing = table.isna().to_numpy()
     skip = missing.any(axis=1)
     # A message may list nobody.
-    empty = missing[:, 1:].all(axis=1) if layout.format == "jsonl" else np.zeros_like(skip)
+    empty = missing[:, 1:].all(axis=1) & (layout.format == "jsonl" or allow_nobody)
     what = "a missing value" + (" or a negative count" if kind == "counts" else "")
     source.warn_of(skip & ~wild & ~empty, f"skipped {{}} row(s) with {what}")
     skip = skip | wild

@@ -220,7 +220,7 @@ def clean(source: RawTable, options: ReadOptions, allow_nobody: bool = False) ->
     may_be_empty = len(times) and (allow_nobody or layout.kind == "counts")
     if not may_be_empty and values.drop(columns="score", errors="ignore").isna().any(axis=1).all():
         raise InputError(f"{name}: the file has no readings, only a header or incomplete rows")
-    table, skipped = cleaning.tidy(values, rows, layout, scale, options.interval)
+    table, skipped = cleaning.tidy(values, rows, layout, scale, options.interval, allow_nobody)
     if layout.guessed and layout.kind == "tracks" and layout.format in ("eth", "petrack"):
         cleaning.check_column_order(table, layout, name)
     understood = [*cleaning.describe(layout, clock, scale), *source.notes, *left_out]

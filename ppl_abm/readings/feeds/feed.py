@@ -180,7 +180,8 @@ class Feed:
             instant.sources[name.partition(APART)[0]] = None
             name = None if name.endswith(APART) else name
         if name is None or any(map(math.isnan, values[:2])):
-            if self._rows.layout.format != "jsonl" or not all(map(math.isnan, values[:-2])):
+            may_be_empty = self._rows.layout.format == "jsonl" or self.sources
+            if not may_be_empty or not all(map(math.isnan, values[:-2])):
                 self._skip("incomplete or repeated", number, "a value is missing")
         elif (held := instant.rows.get(name)) is None or held[-2] < values[-2]:
             instant.rows[name] = values
