@@ -66,7 +66,7 @@ def measured(name: str, work: Callable[[], object]) -> list[str]:
 
 def tutorial(page: Path) -> None:
     blocks = re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
-    exec("".join(blocks), {"__name__": "tutorial"})
+    exec(re.sub(r"(?m)^%.*", "", "".join(blocks)), {"__name__": "tutorial"})
 
 
 def main() -> None:

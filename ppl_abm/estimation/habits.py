@@ -20,6 +20,7 @@ from ppl_abm.readings.doors import UNKNOWN
 from ppl_abm.scene.schema import ONLY_SOURCE
 
 LATE = 1.5  # times an id's last gap
+REPEATS = 3  # equal silences in a row, which show a habit
 REMEMBERED = 600.0  # seconds
 SPRINT, SLACK = 4.0, 5.0  # metres a second, and metres, beyond which two rows are two people's
 LONG_SILENCE, WAY_OUT = 10.0, 2.0  # seconds; and metres from an exit or the edge of a view
@@ -42,8 +43,9 @@ class Seen:
     """Of one source."""
 
     last: dict[str, Last] = field(default_factory=dict)
-    silence: float = math.nan
-    """The latest after which someone was still in the same place."""
+    stands: dict[str, tuple[float, float, int]] = field(default_factory=dict)
+    """By id: when it was last read in the same place after a long silence, how long that was, and
+    how many such silences it has had in a row."""
     window: list[tuple[float, dict[str, list[float]]]] = field(default_factory=list)
     next_window: float = -math.inf
     tidied: float = -math.inf
@@ -59,7 +61,8 @@ class Habits:
 
     def snapshot(self) -> Any:
         return {
-            n: replace(s, last=dict(s.last), window=list(s.window)) for n, s in self._seen.items()
+            n: replace(s, last=dict(s.last), stands=dict(s.stands), window=list(s.window))
+            for n, s in self._seen.items()
         }, list(self._warned)
 
     def restore(self, snapshot: Any) -> None:
@@ -87,6 +90,7 @@ class Habits:
                 {n: k for n, k in seen.last.items() if time - k.time < longest},
                 time,
             )
+            seen.stands = {n: each for n, each in seen.stands.items() if n in seen.last}
         standing = self._standing(source, time)
         values = (
             torch.cat([reading.values, real([*standing.values()])]) if standing else reading.values
@@ -113,15 +117,17 @@ class Habits:
     def _is_another(self, source: str, name: str, last: Last, now: Last) -> bool:
         seen, settings = self._seen[source], self._settings[source]
         metres = math.dist(last[1:3], now[1:3])
-        if metres < 0.5 + 2 * settings.noise and now.gap >= LONG_SILENCE and not settings.resend:
-            if math.isclose(now.gap, seen.silence, rel_tol=0.05) and now.gap > 4 * last.gap:
+        if metres < 0.5 + 2 * settings.noise and now.gap >= max(LONG_SILENCE, 2 * last.gap):
+            then, silence, count = seen.stands.get(name, (math.nan, math.nan, 0))
+            again = then == last.time and math.isclose(now.gap, silence, rel_tol=0.05)
+            seen.stands[name] = now.time, now.gap, count * again + 1
+            if count * again + 1 == REPEATS and not settings.resend:
                 self._warn(
                     "resend",
-                    f"people who stand seem to be sent only every {now.gap:.3g} s, and are lost "
-                    f"in between; if so, give resend = {now.gap:.3g} under {_table(source)} in "
-                    "the scene",
+                    f"people who stand seem to be sent only every {now.gap:.3g} s, and are lost in "
+                    f"between; if so, give resend = {now.gap:.3g} under {_table(source)} in the "
+                    "scene",
                 )
-            seen.silence = now.gap
         if self._named or metres < SLACK + 6 * settings.noise + SPRINT * now.gap:
             return False
         self._warn(
