@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 
-from inference.fusion.origins import FirstSight
+from inference.fusion.origins import Appearance
 from inference.fusion.source import Link, SourceState
 
 REMEMBERED_STEPS = 25  # for which a source's id still names an agent who has been given up
@@ -18,7 +18,7 @@ class Book:
     """Whether one source reads agents, so that its ids serve as they came."""
     ids: dict[str, str] = field(default_factory=dict)
     opened: dict[str, float] = field(default_factory=dict)
-    sightings: dict[str, FirstSight] = field(default_factory=dict)
+    sightings: dict[str, Appearance] = field(default_factory=dict)
     """By key: a track's id, if it has one; when it was opened; and its first row, until it is
     decided who that was."""
     found: list[str] = field(default_factory=list)

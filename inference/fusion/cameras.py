@@ -25,7 +25,7 @@ from inference.filtering.statistics_log import SUMMED
 from inference.fusion.book import Book
 from inference.fusion.faults import Faults, with_error
 from inference.fusion.linking import FIRMEST, NEW, Prospects, linked
-from inference.fusion.origins import FirstSight, sighted
+from inference.fusion.origins import Appearance, sighted
 from inference.fusion.readers import SourceReader, outline
 from inference.fusion.unseen import UnseenCrowd
 
@@ -184,7 +184,7 @@ class Cameras:
 
     def _newcomers(
         self, source: str, frame: Reading, tracks: Prospects, error: Array
-    ) -> tuple[dict[int, FirstSight], Array]:
+    ) -> tuple[dict[int, Appearance], Array]:
         """The rows whose ids have no track, as sightings; and each row's log odds as a newcomer."""
         state, crowd, rows = self.book.sources[source], self._crowd, frame.values.numpy()
         if not len(rows):

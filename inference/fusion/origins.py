@@ -31,7 +31,7 @@ REMAINDER, STRANGER = "remainder", "stranger"
 
 
 @dataclass(frozen=True)
-class FirstSight:
+class Appearance:
     """A row that may be an agent's first. Arrays are by the possible `origins`: some columns, and
     then the remainder, and a stranger whom nothing foretold."""
 
@@ -51,7 +51,7 @@ class FirstSight:
     log_fits: Array
     """Of the pace that the track has shown since."""
 
-    def followed(self, time: float, centre: Array, covariance: Array, step: float) -> FirstSight:
+    def followed(self, time: float, centre: Array, covariance: Array, step: float) -> Appearance:
         """With the pace that its track's estimate at a later `time` shows."""
         if (
             not 0
@@ -68,7 +68,7 @@ class FirstSight:
         """Of the row, from all origins but the columns that have no scale."""
         return float(np.exp(self._logs(log_scales)).sum())
 
-    def favouring(self, key: str, log_odds: float) -> FirstSight:
+    def favouring(self, key: str, log_odds: float) -> Appearance:
         own = log_odds * (np.array(self.origins) == key)
         return replace(self, log_densities=self.log_densities + own)
 
@@ -83,7 +83,7 @@ class FirstSight:
         return np.exp((logs[:-2] - others).clip(max=20)), float(np.exp(logs[-2] - others))
 
 
-def sighted(crowd: UnseenCrowd, rows: Array, noise: Array, stranger: float) -> list[FirstSight]:
+def sighted(crowd: UnseenCrowd, rows: Array, noise: Array, stranger: float) -> list[Appearance]:
     """`noise` is the sensor's covariance, and `stranger` the intensity of those."""
     belief, axes = crowd.belief, rows.shape[1]
     places, paces = (belief.agents[name].numpy() for name in (crowd.field, PACE))
@@ -113,7 +113,7 @@ def sighted(crowd: UnseenCrowd, rows: Array, noise: Array, stranger: float) -> l
         came_by = np.bincount(entrances, loose, len(belief.shares)) / (loose.sum() + TINY)
         names = [*(belief.keys[column] for column in best), REMAINDER, STRANGER]
         moving = np.array(means), np.array(spreads), came_by, square, 0 * logs
-        found.append(FirstSight(belief.time, row, noise, names, logs, *moving))
+        found.append(Appearance(belief.time, row, noise, names, logs, *moving))
     return found
 
 
@@ -164,7 +164,7 @@ class Origins:
         )
 
 
-def weigh_origins(crowd: UnseenCrowd, sightings: Mapping[str, FirstSight]) -> Origins:
+def weigh_origins(crowd: UnseenCrowd, sightings: Mapping[str, Appearance]) -> Origins:
     keys, tracks = crowd.belief.keys, list(sightings)
     scales = crowd.log_scales
     columns, odds, loose = (

@@ -117,6 +117,7 @@ class Tracker:
         self._apart = (first_chain,) if first_chain else ()
         self._readings, self._sources_read = 0, list[str | None]()
         self._latest: Estimate | None = None
+        self._fusion: Fusion | None = None
         self._approximations: dict[tuple[str, str], Approximation] = {}
         # No bound method, whose cycle would keep a dropped tracker's particles until a collection.
         self._doubt = partial(warn_once, said=self._approximations)
@@ -152,7 +153,6 @@ class Tracker:
         with seeded(self._seed, Stream.INIT, *self._apart):
             given = Roster(known), self._agents, self._bare_until
             self._population = Followed(problem, method, chains, *given)
-            self._fusion = None
             if fused:
                 find = partial(_finding, model, finder or method, self._seed)
                 self._fusion = Fusion(

@@ -151,11 +151,10 @@ def advice_on_groups(column: str, groups: Collection[str]) -> str:
     named = [group for group in groups if not is_missing(group)]
     likely = next((group for group in named if group.casefold() in PEOPLE), named[0])
     shown = ", ".join(group or "(empty)" for group in groups)[:200]
+    fusing = "to fuse them, name each under [sources] in a scene; " * (_last_name(column) in SOURCE)
     return (
         f"'{column}' splits the rows into groups ({shown}), and all are read as people in one "
-        f"place; to choose, give --keep {shlex.quote(f'{column}={likely}')}"
-        + ", or to use them all, name each under [sources] in a scene"
-        * (_last_name(column) in SOURCE)
+        f"place; {fusing}to choose, give --keep {shlex.quote(f'{column}={likely}')}"
     )
 
 

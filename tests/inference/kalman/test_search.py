@@ -164,11 +164,11 @@ def test_a_replayed_value_has_the_filter_that_the_ukf_kept_for_it():
     for reading in COMINGS:
         restarted += few.update(reading).restarted
         every.update(reading)
-        held.append(few._beliefs[0].filters.by_family() > 0)
+        held.append(few._population.beliefs[0].filters.by_family() > 0)
     assert "d" in restarted
     assert few.to_datatree()["sample_stats"]["doubt"][0, 1:].notnull().all()
     assert (held[-1] & ~held[3]).any(0).tolist() == [False, True, True, True]
-    found, exact = few._beliefs[0].filters, every._beliefs[0]
+    found, exact = few._population.beliefs[0].filters, every._population.beliefs[0]
     numbers = [each.combinations.number(each.others) for each in (found, exact)]
     same = exact.pick((numbers[0][:, None] == numbers[1]).long().argmax(1), found.weights)
     assert torch.allclose(found.mean, same.mean)
