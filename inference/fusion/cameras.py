@@ -72,7 +72,8 @@ class Cameras:
             sensor, error = self._sensor(source)
             rows = frame.values - self._offset(source)
             keys = self._linked(source, replace(frame, values=rows), cloud, error)
-            self.read[source] = sensor, Reading(time, keys, rows)
+            used = torch.tensor([*map(bool, keys)], dtype=torch.bool)
+            self.read[source] = sensor, Reading(time, [*filter(None, keys)], rows[used])
             population.problem = replace(self._problem, sensor=sensor)
             done.append(population.correct(self.read[source][1]))
             cloud = done[-1].cloud
@@ -95,7 +96,7 @@ class Cameras:
         return population.latest
 
     def _linked(self, source: str, frame: Reading, cloud: Cloud | None, error: Array) -> list[str]:
-        """The key of each row's track. It opens, wakes and merges tracks to suit."""
+        """The key of each row's track, or "" for a glitch. It opens, wakes and merges tracks."""
         book, crowd, time, rows = self.book, self._crowd, frame.time, frame.values.numpy()
         state, tracks = book.sources[source], self._prospects(source, time, cloud, error)
         ids, steps = list(frame.ids), min((time - state.last_frame) / self._step, 1.0)
@@ -108,6 +109,10 @@ class Cameras:
         left = dict[str, str]()
         for row, (own, key, slot) in enumerate(zip(ids, keys, chosen, strict=True)):
             old = state.links[own].track if own in state.links else None
+            if slot == NEW and old in tracks.keys and not state.links[own].doubted:
+                state.links[own] = replace(state.links[own], doubted=True, last_read=time)
+                keys[row] = ""
+                continue
             if slot == NEW:
                 book.opened[key] = time
                 if old and old not in tracks.keys and not (crowd and old in crowd.belief.keys):

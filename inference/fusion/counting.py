@@ -135,7 +135,10 @@ class Counter:
         if columns:
             presence = torch.full((columns,), unseen * (1 - 1e-3))
             crowd.add(
-                [key() for _ in range(columns)], crowd.drawn(masses, columns), presence, False
+                [key() for _ in range(columns)],
+                crowd.drawn(masses, columns),
+                torch.ones(columns),
+                presence,
             )
             self.free = torch.cat([self.free, torch.ones(columns)])
         masses = masses * (missed + (count / max(caught, 1) - columns) / came.sum()).clamp(min=0)

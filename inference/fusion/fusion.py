@@ -116,7 +116,9 @@ class Fusion:
         ]
         if going := [tracks.ids[slot] for slot in slots]:
             gone = cloud.select(torch.tensor(slots))
-            crowd.add(going, gone.draw(crowd.settings.particles), gone.presence, True)
+            sights, scales = [book.sightings.get(key) for key in going], crowd.log_scales
+            real = torch.tensor([sight.genuine(scales) if sight else 1.0 for sight in sights])
+            crowd.add(going, gone.draw(crowd.settings.particles), gone.presence, real)
         for source, chance in unread.items():
             crowd.missed(chance, self._readers[source].covers)
 

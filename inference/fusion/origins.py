@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from scipy.sparse.csgraph import connected_components
+from scipy.special import softmax
 
 from inference.compiled import Array
 from inference.correspondence.sampler import Sampler, random_source
@@ -26,6 +27,7 @@ BANDWIDTH = 0.2  # a kernel's share of the variance of its agent's particles
 WIDE_SHARE, WIDE = 0.03, 9.0  # of each kernel, and by how much its variance is then larger
 PACE_STEPS = 3.5  # over which a newcomer's pace is measured
 SWERVING = 0.02  # the variance that a pace gains in a step, over the crowd's mean square
+FALSE_ROW = 0.9
 BORROWED = 2.0  # the particles that the crowd's spread of paces is worth
 REMAINDER, STRANGER = "remainder", "stranger"
 
@@ -67,6 +69,11 @@ class Appearance:
     def density(self, log_scales: Mapping[str, float]) -> float:
         """Of the row, from all origins but the columns that have no scale."""
         return float(np.exp(self._logs(log_scales)).sum())
+
+    def genuine(self, log_scales: Mapping[str, float]) -> float:
+        """The chance that there was an agent. A stranger who is read only once may be false."""
+        logs = self._logs(log_scales)
+        return 1 - (not self.log_fits.any()) * FALSE_ROW * float(softmax(logs)[-1])
 
     def favouring(self, key: str, log_odds: float) -> Appearance:
         own = log_odds * (np.array(self.origins) == key)

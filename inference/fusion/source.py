@@ -29,6 +29,8 @@ class Link:
     missed: int = 0
     """Frames in a row."""
     current: bool = True
+    doubted: bool = False
+    """Whether its last row was too far from its track, and was taken for a glitch."""
     residuals: list[Array] = field(default_factory=list)
     """Its last two readings, less the estimate at their times. The latest is first."""
 

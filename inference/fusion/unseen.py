@@ -143,10 +143,13 @@ class UnseenCrowd:
         belief.time = time
         belief.agents, belief.remainder = belief.agents.at(time), belief.remainder.at(time)
 
-    def add(self, keys: Sequence[str], draws: State, presence: Tensor, left: bool) -> None:
-        """Append columns. If they may have `left`, they did so where they are drawn."""
-        belief, weights = self.belief, (presence / self.settings.particles).expand(draws.shape)
-        gone = (1 - presence).expand(draws.shape) / len(weights) * left
+    def add(self, keys: Sequence[str], draws: State, stayed: Tensor, real: Tensor) -> None:
+        """Append columns, each `real` with some chance. One that has not `stayed` left where it is
+        drawn."""
+        belief, presence = self.belief, stayed * real
+        weights, gone = (
+            (each / draws.shape[0]).expand(draws.shape) for each in (presence, real - presence)
+        )
         belief.keys = [*belief.keys, *keys]
         belief.agents = State.concatenate([belief.agents, self._tagged(draws)], 1)
         belief.weights = torch.cat([belief.weights, weights], 1)

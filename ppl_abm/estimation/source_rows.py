@@ -11,6 +11,7 @@ from ppl_abm.estimation.summary import reported
 from ppl_abm.files.csv_writing import escaped
 from ppl_abm.runs.blocks import Row
 from ppl_abm.runs.protocol import Rows
+from ppl_abm.scene.schema import ONLY_SOURCE
 
 RENEWED = 10.0  # seconds, after which a source's figures are written again
 
@@ -36,7 +37,10 @@ class SourceRows:
             state = "disagrees" if now.disagrees else "working"
             if now.silent:
                 state = "waiting" if before == "waiting" else "silent"
-            if state != before or (time >= then + RENEWED and (state != "waiting" or now.offset)):
+            if state != before or (
+                time >= then + RENEWED
+                and (state != "waiting" or (now.offset and name != ONLY_SOURCE))
+            ):
                 figures = (*(now.detection, now.noise, *now.offset), math.nan, math.nan)[:4]
                 health.append(
                     (

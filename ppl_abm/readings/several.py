@@ -104,11 +104,8 @@ def read_sources(
 
 def open_feed(stream: BinaryIO, options: ReadOptions, scene: Scene) -> Feed:
     feed = Feed(stream, _with_scales(options, scene))
-    if (
-        feed.names_sources
-        or feed.mixed
-        or (feed.kind != "counts" and (scene.sensor.view or len(scene.sources) == 1))
-    ):
+    only = feed.kind != "counts" and (scene.sensor.view or len(scene.sources) == 1)
+    if feed.names_sources or feed.mixed or only or (feed.may_mix and scene.sources):
         feed.fuse(_only(_with_scales(options, scene)))
     return feed
 

@@ -90,14 +90,20 @@ class Feed:
     def names_sources(self) -> bool:
         return "source" in self._rows.layout.roles
 
+    @property
+    def may_mix(self) -> bool:
+        return self._rows.layout.format == "jsonl"
+
     def fuse(self, only: str) -> None:
         """Give readings by source. Positions that name no source are of the `only` one."""
         layout, self._only = self._rows.layout, only
-        named = self._options.sources if self.names_sources or layout.kind == "counts" else ()
-        self.sources = dict.fromkeys(
-            named or [only], "tracks" if layout.kind == "counts" else layout.kind
-        )
-        if layout.format == "jsonl":
+        if layout.kind == "counts":  # whether its positions name their source has yet to show
+            self.sources = dict.fromkeys([*self._options.sources, only], "tracks")
+        else:
+            self.sources = dict.fromkeys(
+                self._options.sources if self.names_sources else [only], layout.kind
+            )
+        if self.may_mix:
             self.sources |= {kind: kind for kind in COUNTED}
 
     @property

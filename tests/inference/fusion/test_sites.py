@@ -230,3 +230,32 @@ def test_a_reading_needs_a_source_of_the_tracker_and_a_new_time_for_it(readings,
 def test_what_several_sources_cannot_do_is_refused(options, cause):
     with pytest.raises((ValueError, ModelError), match=cause):
         Tracker(Corridor(), {"west": Direct(), "east": Direct()}, **options)
+
+
+def unruly(truth, sensors, seed):
+    """Frames that fail to come, rows that are dropped or wild, and ids that change."""
+    random = np.random.default_rng(seed)
+    for state in truth:
+        parts = [each for each in read(state, sensors) if random.random() > 0.2]
+        for number, part in enumerate(parts):
+            kept = random.random(len(part.ids)) > 0.2
+            wild = real(
+                random.normal(0, 4, (len(kept), 2)) * (random.random((len(kept), 1)) < 0.05)
+            )
+            ids = random.permutation(part.ids) if random.random() < 0.1 else np.array(part.ids)
+            ids = [f"{own}-{int(state.time // 9)}" for own in ids[kept]]
+            parts[number] = Reading(part.time, ids, (part.values + wild)[kept], source=part.source)
+        yield from parts if seed % 2 or not parts else [Reading.together(parts)]
+
+
+@pytest.mark.filterwarnings("ignore::inference.ApproximationWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_unruly_sources_never_give_an_id_twice_or_lose_the_count(truth, seed):
+    sensors = cameras(0.3, west=(-20, 10), middle=(6, 16), east=(20, 40))
+    tracker, errors = Tracker(Corridor(), sensors, seed=seed), []
+    for reading in unruly(truth[:60], sensors, seed):
+        found = tracker.update(reading)
+        assert len(set(found.ids)) == len(found.ids) == found.cloud.state.shape[1]
+        assert set(found.fused.links.values()) <= set(found.ids)
+        errors.append(found.numbers.mean[0] - int(truth[int(found.time)].present.sum()))
+    assert np.abs(errors[len(errors) // 2 :]).mean() < 3  # of about 17

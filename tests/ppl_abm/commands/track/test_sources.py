@@ -171,6 +171,18 @@ def test_door_messages_among_tracks_are_used_and_a_strange_door_is_named(live, t
     assert set(run.estimates()["id"]) == {"a"}
 
 
+def test_a_feed_may_begin_with_its_doors_alone(tmp_path):
+    pieces = [table.to_json(orient="records", lines=True) for table in (DOORS.head(1), BOTH)]
+
+    class Slow(io.RawIOBase):
+        def read(self, _size):
+            return pieces.pop(0).encode() if pieces else b""
+
+    run = track(Slow(), tmp_path, scene=SITE)
+    assert set(run.readings()["source"]) == {"doors", "west", "east"}
+    assert run.estimates()["id"].nunique() == 4
+
+
 def test_an_id_that_is_used_again_is_another_person(tmp_path):
     with pytest.warns(InputWarning, match="id 7 is read 29 m from where it was 2 s before"):
         run = track(SITES / "recycled.csv", tmp_path, scene=HALL)
