@@ -27,7 +27,7 @@ BANDWIDTH = 0.2  # a kernel's share of the variance of its agent's particles
 WIDE_SHARE, WIDE = 0.03, 9.0  # of each kernel, and by how much its variance is then larger
 PACE_STEPS = 3.5  # over which a newcomer's pace is measured
 SWERVING = 0.02  # the variance that a pace gains in a step, over the crowd's mean square
-FALSE_ROW = 0.9
+FALSE_ROW = 0.9  # the chance that a lone row, which nothing foretold, was of nobody
 BORROWED = 2.0  # the particles that the crowd's spread of paces is worth
 REMAINDER, STRANGER = "remainder", "stranger"
 

@@ -91,6 +91,8 @@ def read_sources(
     if len(files) == 1 and (
         first.kind in COUNTED or (ONLY_SOURCE in files and not scene.sensor.view)
     ):
+        if scene.sources and first.kind not in COUNTED:
+            warn(f"{first.name} names no source, so the scene's [sources] are not used")
         return first
     if len(files) > MOST_SOURCES:
         raise InputError(f"there are {len(files)} sources, and at most {MOST_SOURCES} can be used")
@@ -167,7 +169,9 @@ def _read(given: Given, name: str, options: ReadOptions, allow_nobody: bool) -> 
             return _read(given, name, options.of_source(name), allow_nobody)
         opened.table.warn_of(labels == "", "skipped {} row(s) that name no source")
         parts = {source: _rows(opened, labels == source) for source in pd.unique(labels) if source}
-        for source in parts.keys() - options.sources.keys():
+        if not parts:
+            raise InputError(f"{opened.table.path}: no row names its source in '{column}'")
+        for source in (each for each in parts if each not in options.sources):
             raise parts[source].table.fault(0, no_entry(source))
         files = {n: cleaned(part, options.of_source(n), True) for n, part in parts.items()}
     else:

@@ -23,7 +23,7 @@ from inference import (
     real,
     simulate,
 )
-from inference.fusion import unseen
+from inference.fusion import origins, unseen
 from inference.fusion.source import SourceState
 from inference.fusion.unseen import UnseenCrowd
 from tests.support.monte_carlo import Disagreement, assert_unbiased
@@ -166,6 +166,7 @@ def enumerated():
 
 def inferred(monkeypatch):
     monkeypatch.setattr(SourceState, "pickup", PICKUP)
+    monkeypatch.setattr(origins, "FALSE_ROW", 0.0)  # each agent is read only once, and is real
     monkeypatch.setattr(SourceState, "stranger_intensity", lambda *_: STRANGERS)
     sensors = {"west": Direct(NOISE), "east": Direct(NOISE)}
     sensors["west"].field_of_view = lambda places: places[..., 0] < 0

@@ -234,6 +234,7 @@ def test_a_bad_source_is_refused_with_the_cause(sources, cause, tmp_path):
     [
         ({"west": WEST, "north": WEST}, {}, r"'north' has no entry in the scene; add \[sources.no"),
         (BOTH.replace("east", "north"), {}, r"row \d+: the source 'north' has no entry"),
+        (BOTH.head(0), {}, "no row names its source"),
         (BOTH, {"lag": 2}, "--lag needs one source"),
         (
             {"west": WEST, "east": EAST.assign(time=pd.to_datetime(EAST["time"], unit="s"))},
@@ -241,11 +242,16 @@ def test_a_bad_source_is_refused_with_the_cause(sources, cause, tmp_path):
             "one clock",
         ),
     ],
-    ids=["by name", "in a column", "lag", "clocks"],
+    ids=["by name", "in a column", "no rows", "lag", "clocks"],
 )
 def test_what_cannot_be_fused_is_refused(readings, options, cause, tmp_path):
     with pytest.raises(InputError, match=cause):
         track(readings, tmp_path, scene=SITE, **options)
+
+
+def test_readings_that_name_none_of_the_scenes_sources_are_warned_of(tmp_path):
+    with pytest.warns(InputWarning, match=r"names no source, so the scene's \[sources\]"):
+        assert track(WEST.head(3), tmp_path, scene=SITE).kind == "tracks"
 
 
 def test_a_source_keeps_its_own_settings_and_takes_the_rest_from_sensor(tmp_path):
