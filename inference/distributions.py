@@ -264,19 +264,29 @@ class Sticky(Finite):
         shape, levels = uniform.shape, (uniform / self.redraw).detach().numpy().ravel()
         chosen = self.current.expand(shape).numpy().flatten()
         if len(rows := np.flatnonzero(levels < 1)):
-            index = torch.from_numpy(rows)
-            chances = self.fresh(
-                lambda v: v.expand(*shape, -1).reshape(len(chosen), -1).index_select(0, index)
-            )
-            by_option = chances.expand(len(rows), -1).T
+            by_option = self._fresh_at(shape, torch.from_numpy(rows)).T
             chosen[rows] = choose(by_option, torch.from_numpy(levels[rows])).numpy()
         return torch.from_numpy(chosen.reshape(shape))
 
-    def chances(self) -> Tensor:
-        """Of every option, whether kept or chosen afresh, `[*batch_shape, options]`."""
-        redraw = real(self.redraw).expand(self.batch_shape).unsqueeze(-1)
-        current = self.current.long().expand(self.batch_shape).unsqueeze(-1)
-        return (redraw * self.fresh(lambda vectors: vectors)).scatter_add_(-1, current, 1 - redraw)
+    def chances(self, needed: Tensor | None = None) -> Tensor:
+        """Of every option, whether kept or chosen afresh, `[*batch_shape, options]`. Where they are
+        not `needed`, the fresh choice is left out."""
+        shape = self.batch_shape
+        redraw = real(self.redraw).expand(shape).unsqueeze(-1)
+        if needed is None or needed.all():
+            table = redraw * self.fresh(lambda vectors: vectors)
+        else:
+            rows = torch.from_numpy(np.flatnonzero(needed.expand(shape).numpy()))
+            fresh = redraw.reshape(-1, 1).index_select(0, rows) * self._fresh_at(shape, rows)
+            table = fresh.new_zeros(*shape, self.options)
+            table.view(-1, self.options).index_copy_(0, rows, fresh)
+        return table.scatter_add_(-1, self.current.long().expand(shape).unsqueeze(-1), 1 - redraw)
+
+    def _fresh_at(self, shape: Shape, rows: Tensor) -> Tensor:
+        """`[rows, options]`, for some rows of the flattened `shape`."""
+        size = math.prod(shape)
+        found = self.fresh(lambda v: v.expand(*shape, -1).reshape(size, -1).index_select(0, rows))
+        return found.expand(len(rows), -1)
 
     def log_prob(self, value: Tensor) -> Tensor:
         """The log chance of each option in `value`, whether kept or chosen afresh."""

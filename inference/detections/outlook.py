@@ -28,6 +28,7 @@ from inference.kalman.unscented import LEAST_CHANCE
 from inference.method import Belief, Method
 from inference.numerics.matrices import cholesky, solve
 from inference.numerics.moments import moments
+from inference.numerics.updating import joseph
 from inference.particles.smc import IMPOSSIBLE, LocalSMC, Particles
 from inference.state import State
 
@@ -94,10 +95,10 @@ class Outlook(ABC, Generic[Belief]):
         self.field = sensing.field
 
     def _summarise(self, state: State, within: Tensor | float) -> None:
-        """`within` is each component's covariance of the measured field and the drift."""
+        """`within` is the components' mean covariance of the measured field and the drift."""
         both = torch.cat([state[self.field], state[DRIFT]], -1)
         mean, between = moments(both, self.weights, widened=False)
-        self._joint = between + (self.weights[..., None, None] * within).sum(0)
+        self._joint = between + within
         place, drift = mean.unsqueeze(0).chunk(2, -1)
         likeliest = state.gather(self.weights.argmax(0, keepdim=True))
         self.expected = likeliest.replace(**{self.field: place, DRIFT: drift})
@@ -222,14 +223,15 @@ class MixtureOutlook(Outlook[Mixture]):
         whole, centres = torch.eye(belief.layout.size), belief.centres()
         self._place, own = (whole[belief.layout.components(name)] for name in (self.field, DRIFT))
         both = torch.cat([self._place, own])
-        self._summarise(centres, both @ belief.covariance @ both.T)
+        within = np.einsum("ha,haij->aij", self.weights.numpy(), belief.covariance.numpy())
+        self._summarise(centres, both @ torch.from_numpy(within) @ both.T)
 
         drift = sensing.drifted(centres[DRIFT], dt)
-        step = whole + own.T @ (drift.slope @ own - own)
+        faded = own - drift.slope @ own
         self.belief = replace(
             belief,
             mean=belief.mean + (drift.mean - centres[DRIFT]) @ own,
-            covariance=step @ belief.covariance @ step.mT + own.T @ drift.covariance @ own,
+            covariance=joseph(belief.covariance, own.T, faded, drift.covariance, torch.ones(())),
         )
         read: Linear = sensing.reading(centres.replace(**{DRIFT: drift.mean}))
         self._reads, self._sensor = self._place + read.slope @ own, read.covariance
@@ -244,19 +246,17 @@ class MixtureOutlook(Outlook[Mixture]):
         return self._corrected(self._place.T, values.unsqueeze(-2), sure, self.weights)
 
     def _corrected(self, gain: Tensor, values: Tensor, shares: Tensor, weights: Tensor) -> Mixture:
-        prior = self.belief.covariance
         misses, shares = values - self.reach.centres.unsqueeze(-2), shares.unsqueeze(-1)
         read = shares.sum(-2, keepdim=True).clamp(max=1)
         mean_miss = (shares * misses).sum(-2, keepdim=True)
         # Every term is a sum of squares, which rounding cannot make negative.
         apart = misses - mean_miss
         doubt = (shares * apart).mT @ apart + (1 - read) * mean_miss.mT @ mean_miss
-        kept = torch.eye(prior.shape[-1]) - gain @ self._reads
-        covariance = torch.lerp(prior, kept @ prior @ kept.mT, read)
+        noise = read * self._sensor + doubt
         return replace(
             self.belief,
             mean=self.belief.mean + (gain @ mean_miss.mT).squeeze(-1),
-            covariance=covariance + gain @ (read * self._sensor + doubt) @ gain.mT,
+            covariance=joseph(self.belief.covariance, gain, self._reads, noise, read[..., 0, 0]),
             weights=weights.clamp(min=LEAST_CHANCE) * (self.weights > 0),
             presence=torch.ones_like(self.presence),
         )

@@ -59,7 +59,7 @@ class Cap:
         offsets, (families, _) = self.offsets(problem, arrivals), self.families(belief)
 
         def prune(most: int) -> Mixture:
-            weights, light = pruned(arrivals.weights, families, most, offsets)
+            weights, light = pruned(arrivals.weights, families, most, offsets, self.usual)
             return replace(arrivals, weights=weights, resampled=share * float(light.mean()))
 
         found = self.applied(problem, belief, prune)

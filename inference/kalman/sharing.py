@@ -21,7 +21,7 @@ FEWEST_HYPOTHESES = 6  # below it, sharing saves too little to be worth any erro
 # more than this, on average over the lender's own axes, is narrowed to that.
 WIDEST = 8.0
 # For a hypothesis that is plainly wrong the slope can have the wrong sign, so that readings drive
-# it ever further off. Below this share of its lender's weight, it starts from its lender's mean.
+# it ever further off. Below this share of its lender's weight, it takes its lender's place.
 LIGHTEST = 1e-5
 
 
@@ -80,7 +80,7 @@ def lend(
     moments = empty(*centres.shape), empty(*before.shape)
     _lend(
         fixed(mean.shape[2]),
-        *arrays(*loans[:2], before, centres, mean, covariance, cross, *moments),
+        *arrays(*loans, before, centres, mean, covariance, cross, *moments),
     )
     return moments
 
@@ -90,6 +90,7 @@ def _lend(
     components: tuple[int, ...],
     lenders: Array,
     groups: Array,
+    starts: Array,
     before: Array,
     centres: Array,
     mean: Array,
@@ -114,6 +115,12 @@ def _lend(
                 substitute(factor, both, 2 * size, size)
                 for h in range(hypotheses):
                     if groups[h, a] != g:
+                        continue
+                    if starts[h, a] == lender:
+                        for i in range(size):
+                            new_mean[h, a, i] = mean[g, a, i]
+                            for j in range(size):
+                                new_covariance[h, a, i, j] = covariance[g, a, i, j]
                         continue
                     width = 0.0
                     for i in range(size):

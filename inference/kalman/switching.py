@@ -36,7 +36,7 @@ def switch(problem: Problem, belief: Mixture, dt: float, known: Known, cap: Cap)
         return belief
     combinations, agents = belief.combinations, belief.weights.shape[1]
     wide, (families, free) = cap.wide_site(belief), cap.families(belief)
-    tables = _chances(problem, combinations, belief.centres(), dt, belief.chained, wide)
+    tables = _chances(problem, combinations, belief.centres(), dt, belief.chained, wide, belief.weights > 0)
     weights, law = belief.weights, tables.pop(wide) if wide else None
     if belief.chained:
         table = reduce(torch.mul, tables.values())
@@ -54,7 +54,7 @@ def switch(problem: Problem, belief: Mixture, dt: float, known: Known, cap: Cap)
         if wide and law:
             places = combinations.values[wide][families[:, 0]] - combinations.options[wide][0]
             jumps, noise = _sampled_redraws(law, weights - staying, places, most, offsets)
-        mixed = mix(*given, belief.covariance, Pruning(families, members, offsets, most), jumps)
+        mixed = mix(*given, belief.covariance, Pruning(families, members, offsets, most, cap.usual), jumps)
         return replace(
             belief,
             others=combinations.assigned(belief.others.gather(mixed.sources), mixed.numbers),
@@ -107,10 +107,12 @@ def _chances(
     dt: float,
     chained: bool,
     wide: str | None = None,
+    needed: Tensor | None = None,
 ) -> dict[str, Any]:
     """Each site's factor in the transitions, `[hypotheses, agents, options]`, from a step in which
     nobody switches. If `chained` it runs for every combination, and those are the last axis.
-    A `wide` site's is a `Sticky` law, whose table need not be made."""
+    A `wide` site's is a `Sticky` law, whose table need not be made. Only the rows that are
+    `needed` are sure to be right."""
     shape, chosen = (combinations.count, *state.shape), state
     if chained:
         state = State.concatenate([state] * combinations.count, dim=0)
@@ -125,7 +127,7 @@ def _chances(
         if name == wide and isinstance(law, Sticky) and (law.current == state[name]).all():
             chances[name] = law
             continue
-        if not chained and (table := _table(law)) is not None and table.shape[-1] == len(options):
+        if not chained and (table := _table(law, needed)) is not None and table.shape[-1] == len(options):
             chances[name] = table
             continue
         values = chosen[name] if chained else options.reshape(-1, 1, 1).to(state[name].dtype)
@@ -142,12 +144,15 @@ def _chances(
     return chances
 
 
-def _table(law: Any) -> Tensor | None:
+def _table(law: Any, needed: Tensor | None) -> Tensor | None:
     """The chances of all its options, if a law can give them at once."""
     if isinstance(law, Regrouped) and is_plain_choice(law.base_dist):
         with holding(law.values):
             return law.grouping.for_filter(law.base_dist.chances(), 1)
-    return law.chances() if is_plain_choice(law) else None
+    if not is_plain_choice(law):
+        return None
+    table: Tensor = law.chances(needed) if isinstance(law, Sticky) else law.chances()
+    return table
 
 
 def try_switching(problem: Problem, layout: VectorLayout, combinations: Combinations) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from numba import prange
 from torch import Tensor
 
-from inference.compiled import BLOCK, Array, arrays, empty, summing_kernel
+from inference.compiled import BLOCK, Array, arrays, empty, fixed, summing_kernel
 from inference.numerics.indexing import taking
 from inference.numerics.ranking import heaviest, prune, rank
 
@@ -37,7 +37,8 @@ class Pruning(NamedTuple):
     offsets: Tensor
     """`[agents]`: uniform numbers."""
     most: int
-    """In each family."""
+    fewest: int
+    """In each family, as for `pruned`."""
 
 
 class Jumps(NamedTuple):
@@ -74,7 +75,7 @@ def mix(
     masses, moments = empty(*shape), (empty(*shape, size), empty(*shape, size, size))
     parts, totals = (numbers, masses, sources, *moments), (empty(agents), empty(agents))
     given = table, columns, allowed, weights, mean, covariance, *pruning[:3], *jumps
-    _mix(*arrays(*given, *parts, *totals))
+    _mix(fixed(size), fixed(columns.shape[1]), pruning.fewest, *arrays(*given, *parts, *totals))
     if families == 1:  # they are in order already
         needed = max(1, int(masses.numpy().any(1).sum()))
         return Mixed._make([*(part[:needed] for part in parts), *totals])
@@ -84,6 +85,9 @@ def mix(
 
 @summing_kernel
 def _mix(
+    components: tuple[int, ...],
+    sites: tuple[int, ...],
+    fewest: int,
     table: Array,
     columns: Array,
     allowed: Array,
@@ -103,14 +107,15 @@ def _mix(
     total: Array,
     resampled: Array,
 ) -> None:
-    held, agents, size = mean.shape
-    hypotheses = held + len(jumpers)
-    count, sites = families.shape[1], columns.shape[1]
-    most, terms = len(numbers) // len(families), size * (size + 3) // 2
+    held, agents, _ = mean.shape
+    hypotheses, most = held + len(jumpers), len(numbers) // len(families)
+    count = families.shape[1]
     for block in prange((agents + BLOCK - 1) // BLOCK):
-        # Hypotheses are the last axis of each, so that every inner loop is a dot product.
+        size = len(components)
+        terms = size * (size + 3) // 2
         chances, flows = np.empty((table.shape[2], hypotheses)), np.empty((count, hypotheses))
-        moments, sums = np.empty((terms, hypotheses)), np.empty(terms)
+        moments, sums = np.zeros((terms + 3, hypotheses)), np.empty(terms + 3)
+        own_columns = np.empty(len(sites), np.uint64)
         prior, chosen, kept = np.empty(hypotheses), np.empty(most, np.int64), np.empty(most)
         mass, left, own = np.empty(count), np.empty(count), np.zeros(hypotheses, np.uint64)
         heads, nexts = np.empty(len(families), np.int64), np.empty(held, np.int64)
@@ -118,7 +123,8 @@ def _mix(
             total[a] = resampled[a] = 0.0
             heads[:] = -1
             for h in range(held - 1, -1, -1):  # a linked list of each family's members
-                nexts[h], heads[members[h, a]] = heads[members[h, a]], h
+                if weights[h, a] > 0:
+                    nexts[h], heads[members[h, a]] = heads[members[h, a]], h
             for family in range(len(families)):
                 for jump in range(len(jumpers)):
                     prior[jump] = arriving[jump, a, family]
@@ -142,33 +148,43 @@ def _mix(
                             term += 1
                     found += 1
                 for c in range(count):
-                    for h in range(found):
-                        flows[c, h] = prior[h]
-                    for site in range(sites):
-                        column = np.uint64(columns[families[family, c], site])
-                        for h in range(found):
-                            flows[c, h] *= chances[column, h]
                     inflow = 0.0
+                    for site in range(len(sites)):
+                        own_columns[site] = columns[families[family, c], site]
                     for h in range(found):
-                        inflow += flows[c, h]
+                        flow = prior[h]
+                        for site in range(len(sites)):
+                            flow *= chances[own_columns[site], h]
+                        flows[c, h], inflow = flow, inflow + flow
                     left[c] = mass[c] = inflow * allowed[families[family, c], a]
                     total[a] += mass[c]
-                resampled[a] += prune(left, most, offsets[a])
+                resampled[a] += prune(left, most, fewest, offsets[a])
                 rank(left, chosen, kept)
                 for place in range(most):
-                    row, source, largest = np.uint64(chosen[place]), 0, 0.0
+                    row, k = np.uint64(chosen[place]), family * most + place
+                    numbers[k, a], masses[k, a] = families[family, row], kept[place]
+                    if place and not kept[place]:
+                        first = family * most
+                        sources[k, a] = sources[first, a]
+                        for i in range(size):
+                            merged[k, a, i] = merged[first, a, i]
+                            for j in range(size):
+                                spread[k, a, i, j] = spread[first, a, i, j]
+                        continue
+                    source, largest, scale = 0, 0.0, 1 / mass[row]
                     for h in range(found):
                         if flows[row, h] > largest:
                             source, largest = h, flows[row, h]
-                    k, scale = family * most + place, 1 / mass[row]
-                    numbers[k, a], masses[k, a] = families[family, row], kept[place]
-                    sources[k, a] = own[source]
-                    for term in range(terms):
-                        product = 0.0
+                    for term in range(0, terms, 4):  # four sums at once stay in registers
+                        one = two = three = four = 0.0
                         for h in range(found):
-                            product += flows[row, h] * moments[term, h]
-                        sums[term] = product * scale
-                    term = size
+                            flow = flows[row, h]
+                            one, two = one + flow * moments[term, h], two + flow * moments[term + 1, h]
+                            three += flow * moments[term + 2, h]
+                            four += flow * moments[term + 3, h]
+                        sums[term], sums[term + 1] = one * scale, two * scale
+                        sums[term + 2], sums[term + 3] = three * scale, four * scale
+                    sources[k, a], term = own[source], size
                     for i in range(size):
                         merged[k, a, i] = mean[own[0], a, i] + sums[i]
                         for j in range(i + 1):
