@@ -29,6 +29,8 @@ Shape = torch.Size | tuple[int, ...]
 
 def real(value: Any) -> Tensor:
     """`value` as a tensor in double precision."""
+    if type(value) is Tensor and value.dtype is torch.float64:
+        return value
     return torch.as_tensor(value, dtype=torch.float64)
 
 

@@ -13,6 +13,8 @@ import numpy as np
 from inference.compiled import Array, helper, light_kernel
 from inference.correspondence.sightings import Sightings
 
+NEGLIGIBLE = 40.0  # nats below the best option, which spares an exponential
+
 
 class Target(NamedTuple):
     """The numerator of Lueck 2019, equation 12, as a kernel takes it."""
@@ -154,7 +156,8 @@ def _redraw(
         chances[option] = _gain(target, option, totals)
         best = max(best, chances[option])
     for option in range(low, high):
-        chances[option] = math.exp(chances[option] - best)
+        below = chances[option] - best
+        chances[option] = 0.0 if below < -NEGLIGIBLE else math.exp(below) if below else 1.0
         mass += chances[option]
     for option in range(low, high):
         found.conditionals[option] += chances[option] / mass

@@ -36,7 +36,9 @@ def switch(problem: Problem, belief: Mixture, dt: float, known: Known, cap: Cap)
         return belief
     combinations, agents = belief.combinations, belief.weights.shape[1]
     wide, (families, free) = cap.wide_site(belief), cap.families(belief)
-    tables = _chances(problem, combinations, belief.centres(), dt, belief.chained, wide, belief.weights > 0)
+    tables = _chances(
+        problem, combinations, belief.centres(), dt, belief.chained, wide, belief.weights > 0
+    )
     weights, law = belief.weights, tables.pop(wide) if wide else None
     if belief.chained:
         table = reduce(torch.mul, tables.values())
@@ -54,7 +56,9 @@ def switch(problem: Problem, belief: Mixture, dt: float, known: Known, cap: Cap)
         if wide and law:
             places = combinations.values[wide][families[:, 0]] - combinations.options[wide][0]
             jumps, noise = _sampled_redraws(law, weights - staying, places, most, offsets)
-        mixed = mix(*given, belief.covariance, Pruning(families, members, offsets, most, cap.usual), jumps)
+        mixed = mix(
+            *given, belief.covariance, Pruning(families, members, offsets, most, cap.usual), jumps
+        )
         return replace(
             belief,
             others=combinations.assigned(belief.others.gather(mixed.sources), mixed.numbers),
@@ -127,7 +131,11 @@ def _chances(
         if name == wide and isinstance(law, Sticky) and (law.current == state[name]).all():
             chances[name] = law
             continue
-        if not chained and (table := _table(law, needed)) is not None and table.shape[-1] == len(options):
+        if (
+            not chained
+            and (table := _table(law, needed)) is not None
+            and table.shape[-1] == len(options)
+        ):
             chances[name] = table
             continue
         values = chosen[name] if chained else options.reshape(-1, 1, 1).to(state[name].dtype)

@@ -179,7 +179,10 @@ def _mix(
                         one = two = three = four = 0.0
                         for h in range(found):
                             flow = flows[row, h]
-                            one, two = one + flow * moments[term, h], two + flow * moments[term + 1, h]
+                            one, two = (
+                                one + flow * moments[term, h],
+                                two + flow * moments[term + 1, h],
+                            )
                             three += flow * moments[term + 2, h]
                             four += flow * moments[term + 3, h]
                         sums[term], sums[term + 1] = one * scale, two * scale

@@ -11,6 +11,7 @@ import torch
 from pyro import poutine
 from pyro.contrib.autoname import scope
 from pyro.poutine.runtime import get_plates
+from pyro.poutine.subsample_messenger import SubsampleMessenger
 from torch import Tensor
 
 from inference.contract import READING, Model, Observation, Sensor
@@ -58,7 +59,10 @@ class _Plate(pyro.plate):
 
     def _process_message(self, msg: Any) -> None:
         msg["fn"] = for_pyro(msg["fn"])
-        super()._process_message(msg)
+        if self.dim == -2:
+            super()._process_message(msg)
+        else:  # the plate of particles comes next, and expands the law along both
+            SubsampleMessenger._process_message(self, msg)
 
 
 @lru_cache(maxsize=256)

@@ -119,18 +119,30 @@ def bumps(position: Tensor, centres: Tensor, axes: Tensor, peaks: Tensor) -> Ten
 
     `axes` is `[gates, 2, 2]`: each row takes an offset to standard units.
     """
-    points = position.reshape(-1, 2)
-    values = compiled.empty(len(points), len(peaks))
+    points = torch.atleast_2d(position)
+    points = points.reshape(len(points), math.prod(points.shape[1:-1]), 2)
+    values = compiled.empty(*points.shape[:2], len(peaks))
     _bumps(*compiled.arrays(points, centres, axes, peaks, values))
     return values.view(*position.shape[:-1], len(peaks))
 
 
 @compiled.kernel
 def _bumps(points: Array, centres: Array, axes: Array, peaks: Array, values: Array) -> None:
-    for row in prange(len(points)):
-        for gate in range(len(peaks)):
-            x, y = points[row, 0] - centres[gate, 0], points[row, 1] - centres[gate, 1]
-            along = axes[gate, 0, 0] * x + axes[gate, 0, 1] * y
-            across = axes[gate, 1, 0] * x + axes[gate, 1, 1] * y
-            square = along * along + across * across
-            values[row, gate] = peaks[gate] * math.exp(-0.5 * square) if square < FARTHEST else 0.0
+    for a in prange(points.shape[1]):
+        for p in range(len(points)):
+            # A filter tries one place with each of many discrete values.
+            if (
+                p
+                and points[p, a, 0] == points[p - 1, a, 0]
+                and points[p, a, 1] == points[p - 1, a, 1]
+            ):
+                for gate in range(len(peaks)):
+                    values[p, a, gate] = values[p - 1, a, gate]
+                continue
+            for gate in range(len(peaks)):
+                x, y = points[p, a, 0] - centres[gate, 0], points[p, a, 1] - centres[gate, 1]
+                along = axes[gate, 0, 0] * x + axes[gate, 0, 1] * y
+                across = axes[gate, 1, 0] * x + axes[gate, 1, 1] * y
+                square = along * along + across * across
+                bump = math.exp(-0.5 * square) if square < FARTHEST else 0.0
+                values[p, a, gate] = peaks[gate] * bump

@@ -11,6 +11,7 @@ from inference.correspondence.moves import Moves
 from inference.correspondence.sightings import Sightings
 from inference.kalman.sharing import LIGHTEST, WIDEST
 from inference.numerics.medians import ITERATIONS, SOFTENING, TINY
+from inference.numerics.ranking import SLIGHT
 from inference.numerics.shrinkage import BORROWED, COLLAPSED, DOUBT, ENOUGH_TO_CENTRE
 from inference.numerics.spacing import COMPARED, _thinning
 from ppl_abm.space.gates import FARTHEST
@@ -112,22 +113,27 @@ def heaviest_twin(weights):
     return torch.where(kept > 0, rows, rows[:1]), kept
 
 
-def pruned_twin(weights, families, most, offsets):
+def pruned_twin(weights, families, room, offsets, fewest=None):
     own = weights[families]
-    ordered = own.sort(dim=1, descending=True).values
-    tails = ordered.flip(1).cumsum(1).flip(1)[:, :most]
-    level = (tails / (most - torch.arange(tails.shape[1]))[:, None]).amin(1, keepdim=True)
+    needed = (own / own.sum(1, keepdim=True) / SLIGHT).nan_to_num().clamp(max=1).sum(1, True)
+    most = needed.ceil().clamp(min=fewest or room).clamp(max=room)
+    tails = own.sort(dim=1, descending=True).values.flip(1).cumsum(1).flip(1)
+    places = (most - torch.arange(tails.shape[1])[:, None]).clamp(min=0)
+    level = (tails / places).nan_to_num(math.inf).amin(1, keepdim=True)
     light = own * (own < level) * ((own > 0).sum(1, keepdim=True) > most)
     reached = (light.cumsum(1) / level + offsets).nan_to_num().floor()
     kept = own - light + level * (reached.diff(dim=1, prepend=0 * level) > 0)
-    return weights.index_copy(0, families.flatten(), kept.flatten(0, 1)), light.sum((0, 1))
+    crowded = (light * (most == room)).sum((0, 1))
+    return weights.index_copy(0, families.flatten(), kept.flatten(0, 1)), crowded
 
 
 def mix_twin(table, columns, allowed, weights, mean, covariance, pruning):
     flows = table[..., columns].prod(-1).movedim(-1, 0) * weights * allowed.unsqueeze(1)
     family = pruning.families.flatten().argsort() // pruning.families.shape[1]
     flows = flows * (family[:, None, None] == pruning.members)
-    kept, light = pruned_twin(flows.sum(1), pruning.families, pruning.most, pruning.offsets)
+    kept, light = pruned_twin(
+        flows.sum(1), pruning.families, pruning.most, pruning.offsets, pruning.fewest
+    )
     numbers, masses = heaviest_twin(kept)
     shares = flows.gather(0, numbers.unsqueeze(1).expand(-1, *weights.shape))
     shares = shares / shares.sum(1, keepdim=True)
@@ -166,7 +172,16 @@ def lend_twin(loans, before, centres, mean, covariance, cross):
     share = WIDEST * mean.shape[2] / (precision * before).sum((-2, -1), keepdim=True)
     slope = cross[own] @ precision
     added = slope @ (share.clamp(max=1) * before - before[lender]) @ slope.mT
-    return mean[own] + centres - centres[lender], covariance[own] + added
+    apart = (loans.starts != lender[0]).unsqueeze(-1)
+    return mean[own] + apart * (centres - centres[lender]), covariance[own] + apart[
+        ..., None
+    ] * added
+
+
+def joseph_twin(covariance, gain, reads, noise, share):
+    kept = torch.eye(covariance.shape[-1]) - gain @ reads
+    mapped = covariance.lerp(kept @ covariance @ kept.mT, share[..., None, None])
+    return mapped + gain @ noise @ gain.mT
 
 
 def scatter_twin(factors, rows, normals):

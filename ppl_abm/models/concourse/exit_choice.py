@@ -110,7 +110,8 @@ class ExitNetwork(torch.nn.Module):
         for layer, (weight, bias) in enumerate(self._pairs):
             values = torch.nn.functional.silu(values, not values.requires_grad) if layer else values
             values = torch.nn.functional.linear(values, weight, bias)
-        return values.double().softmax(-1)
+        odds = (values - values.amax(-1, keepdim=True)).clamp(min=-80).exp().double()
+        return odds / (odds @ odds.new_ones(odds.shape[-1], 1))  # a quick sum
 
     def arrays(self) -> dict[str, Array]:
         every = {"centre": self.centre, "spread": self.spread, **self.layers}

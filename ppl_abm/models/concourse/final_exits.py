@@ -12,6 +12,12 @@ LEAST_PULL = 0.01
 LATER_BIAS = 1.0
 
 
+def walk_rows(seconds: Tensor) -> Tensor:
+    """The first of `WALKS` that is no shorter, or else the last."""
+    rows = (seconds / WALKS[0]).log() / (WALKS[1] / WALKS[0]).log()
+    return rows.nan_to_num().ceil().clamp(0, len(WALKS) - 1).long()
+
+
 def keeping_table(rates: Tensor, rethinking: Tensor, pull: Tensor) -> Tensor:
     """The chance of walking for each of `WALKS` with no new choice, `[walks, behaviours]`.
 

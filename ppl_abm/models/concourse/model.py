@@ -37,11 +37,11 @@ from ppl_abm.models.concourse.exit_choice import (
 )
 from ppl_abm.models.concourse.final_exits import (
     LATER_BIAS,
-    WALKS,
     final_exits,
     keeping_table,
     later_choice,
     point_in_likeliest,
+    walk_rows,
 )
 from ppl_abm.models.crowd import CrowdModel, Departure
 from ppl_abm.models.distributions import Anywhere, FirstSight
@@ -343,7 +343,7 @@ class Concourse(CrowdModel):
     def keeps_exit(self, state: State) -> Tensor:
         """The chance of reaching one's gate without choosing again, `[particles, agents]`."""
         seconds = self.routes.toward(state.exit, state.position)[1] / state.speed
-        return self._keeping[torch.bucketize(seconds, WALKS[:-1]), state.behaviour]
+        return self._keeping.take(walk_rows(seconds) * len(self.behaviours) + state.behaviour)
 
     @cached_property
     def _keeping(self) -> Tensor:

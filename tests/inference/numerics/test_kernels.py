@@ -16,6 +16,7 @@ from inference.numerics.resampling import systematic
 from inference.numerics.segments import draw_within
 from inference.numerics.shrinkage import shrink
 from inference.numerics.spacing import spacing
+from inference.numerics.updating import joseph
 from tests.support.twins import (
     choose_twin,
     condition_twin,
@@ -23,6 +24,7 @@ from tests.support.twins import (
     draw_within_twin,
     group_twin,
     heaviest_twin,
+    joseph_twin,
     lend_twin,
     mix_twin,
     mixture_moments_twin,
@@ -139,12 +141,26 @@ def test_pruning_leaves_so_many_in_each_family_and_keeps_every_weight_on_average
     assert (found[0].mean(1, keepdim=True) - weights).abs().max() < 1 / 1000  # the offsets' spacing
 
 
+def test_slight_weights_are_resampled_though_there_is_room_and_keep_their_average():
+    weights, families = 0.3 ** torch.arange(20.0).unsqueeze(1), torch.arange(20).view(1, -1)
+    given = weights.expand(-1, 1000), families, 15, (torch.arange(1000) + 0.5) / 1000, 3
+    assert_all_close(found := pruned(*given), pruned_twin(*given))
+    assert ((found[0] > 0).sum(0) == 7).all()  # five, and the rest weigh as 1.2
+    assert not found[1].any()
+    assert (found[0].mean(1, keepdim=True) - weights).abs().max() < 1e-5
+
+
+def test_joseph():
+    given = normals()[1], torch.randn(5, 2), torch.randn(7, 70, 2, 5), normals(size=2)[1]
+    assert_all_close([joseph(*given, share := torch.rand(70))], [joseph_twin(*given, share)])
+
+
 @pytest.mark.parametrize(("most", "families"), [(5, 1), (20, 1), (2, 3)])
 def test_mix(most, families):
     columns = torch.cartesian_prod(torch.arange(4), 4 + torch.arange(3))
     allowed = (torch.rand(12, 70) < 0.6) | (torch.arange(12) == 5).unsqueeze(1)
     members = torch.randint(families, (7, 70)).index_fill(0, torch.tensor(0), 1 % families)
-    pruning = Pruning(torch.arange(12).view(families, -1), members, torch.rand(70), most)
+    pruning = Pruning(torch.arange(12).view(families, -1), members, torch.rand(70), most, most)
     given = torch.rand(7, 70, 7), columns, allowed, uneven_weights(7, 70), *normals(), pruning
     assert_all_close(found := mix(*given), mix_twin(*given))
     assert (found.mean[:, 0, -1] == 0.1).all()
@@ -154,7 +170,7 @@ def test_mix(most, families):
 def test_a_jump_leads_into_each_family_as_a_copy_of_its_source_would():
     columns, allowed = (torch.arange(12) % 4).view(-1, 1), torch.ones(12, 70, dtype=torch.bool)
     table, weights, (mean, covariance) = torch.rand(7, 70, 4), uneven_weights(7, 70), normals()
-    pruning = Pruning(torch.arange(12).view(3, 4), torch.randint(3, (7, 70)), torch.rand(70), 4)
+    pruning = Pruning(torch.arange(12).view(3, 4), torch.randint(3, (7, 70)), torch.rand(70), 4, 4)
     jumps = Jumps(torch.randint(7, (2, 70)), torch.rand(2, 70, 3))
     found = mix(table, columns, allowed, weights, mean, covariance, pruning, jumps)
     rows = torch.cat([torch.arange(7).view(-1, 1).expand(-1, 70), jumps.sources.repeat(3, 1)])

@@ -155,7 +155,8 @@ def test_walls():
 
 
 def test_bumps():
-    given = (crowd(40, 9)[0], 5 * torch.rand(3, 2), 2 * torch.randn(3, 2, 2), torch.rand(3))
+    places = crowd(40, 9)[0].repeat_interleave(2, 0)
+    given = (places, 5 * torch.rand(3, 2), 2 * torch.randn(3, 2, 2), torch.rand(3))
     assert_same([found := bumps(*given)], [bumps_twin(*given)])
     assert (found == 0).any()
     assert (found > 0.01).any()
