@@ -25,6 +25,7 @@ from inference.state import State
 # factors. The model also misplaces a share of the unseen. All were tuned on a railway concourse.
 PARTY, BURSTS, MISFIT = 1.3, 2.5, 0.1
 DOOR_MISFIT = 0.3  # the variance that a wrong exit adds to a count out, for each agent expected
+STAY_ERRORS = (0.2, 0.35)  # as shares, where the mean stay is known and where it is not
 SURE = 0.999
 STEEPEST = 3.0  # the log of the most by which one count changes any odds
 FOLLOWED = 0.3  # those counted in get columns if each is still unseen with this chance
@@ -193,10 +194,17 @@ class Counter:
         return [seen.clamp(max=1), hidden.clamp(max=1), rest.sum(0)], there[1:]
 
     def _variance(self, hidden: Tensor, rest: Tensor) -> Tensor:
-        """Of the unseen number. The remainder's rate is in doubt too."""
+        """Of the unseen number. The remainder's rate is in doubt too, and so are the stays where no
+        source sees much of them."""
+        belief = self.crowd.belief
+        unseen = float((belief.weights * self.free).sum() + self.crowd.masses.sum())
+        blind = unseen / (unseen + float(self.tracks.presence.sum()) + TINY)
+        error = STAY_ERRORS[self.crowd.settings.stay is None]
+        stays = (error * blind**2 * (hidden.sum(0) + rest)) ** 2
         doubt = 1 / (float(self.crowd.belief.arrived.sum()) + 1) + 4 * MISFIT**2
         independent = (hidden * (1 - hidden)).sum(0)
-        return PARTY * independent + BURSTS * rest + (MISFIT * hidden.sum(0)) ** 2 + doubt * rest**2
+        misfit = stays.maximum((MISFIT * hidden.sum(0)) ** 2)
+        return PARTY * independent + BURSTS * rest + misfit + doubt * rest**2
 
 
 def _tilt(chances: Tensor, poisson: Tensor, change: float) -> float:

@@ -56,7 +56,8 @@ class Fusion:
         self._readers = {n: SourceReader(problem, sensors[n], find, doubt) for n in sorted(sensors)}
         counters = sum(each.channels is not None for each in sensors.values())
         partial = unseen or counters or any(each.field_of_view for each in sensors.values())
-        self._crowd = UnseenCrowd(problem, unseen or Unseen()) if partial else None
+        views = [each.covers for each in self._readers.values() if each.sensor.channels is None]
+        self._crowd = UnseenCrowd(problem, unseen or Unseen(), views) if partial else None
         book = Book({n: SourceState(self._step) for n in sensors}, len(sensors) == counters + 1)
         self._cameras = Cameras(population, self._readers, book, self._crowd)
         self._counted = PastCounts()

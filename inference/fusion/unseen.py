@@ -28,13 +28,14 @@ from inference.state import State
 from inference.tracing.program import run_start, split_time
 
 # The fields that a particle has beside the model's.
-PACE, ENTRANCE, UNCOUNTED = "rate of change", "came in by", "not yet counted"
+PACE, ENTRANCE, UNCOUNTED, PAUSED = "rate of change", "came in by", "not yet counted", "lingers"
 UNFORESEEN_END = 1e-3  # in a step, so that someone who fails to reappear can be doubted
 FORGOTTEN = 0.03  # below this chance, an agent becomes a part of the remainder
 LONGEST_STEPS, SETTLED = 400, 0.003  # of a gap, and the growth at which a remainder is steady
 SPARE_COLUMNS, MOST_COLUMNS = 4, 2000
 RATE_MEMORY, OWN_ARRIVALS = 150, 3.0  # in steps; the arrivals that an entrance's share is worth
 SLIGHT = 0.02  # a lower chance of leaving is not traced to an exit
+PAUSE, LEAST_PAUSING = 2.0, 0.01  # the first is its mean length, in mean stays
 TINY = 1e-300
 
 
@@ -59,6 +60,9 @@ class Unseen(Configurable):
     `CountingSensor` counts those who are present."""
     within: Callable[[Tensor], Tensor] | None = None
     """Whether each value of the measured field is on the site. Whoever moves off it has left."""
+    stay: float | None = None
+    """How long agents are known to stay, on average. If the model's leave sooner, some of the
+    unseen pause to make up for it."""
 
 
 @dataclass
@@ -84,12 +88,17 @@ class Hidden:
     uncounted_for: Tensor
     """`[entrances]`: the time since each one's last count."""
     time: float = math.nan
+    pausing: float = 0.0
+    """The time that agents spend in pauses, over the time that the model moves them."""
 
 
 class UnseenCrowd:
-    """The steps that change a `Hidden`."""
+    """The steps that change a `Hidden`. Each of the `views` gives the chance of being in it."""
 
-    def __init__(self, problem: Problem, settings: Unseen) -> None:
+    def __init__(
+        self, problem: Problem, settings: Unseen, views: Sequence[Callable[[Tensor], Tensor]]
+    ) -> None:
+        self._views = views
         self.problem, self.settings, self.field = problem, settings, problem.sensor.measures or ""
         self.step, empty = problem.model.time_step, problem.structure.empty
         self.usual_rate = (
@@ -219,11 +228,23 @@ class UnseenCrowd:
         if entrances:
             found = entrances(run_start(self.problem.model, (4096, 1))).sum(0) + 0.1
             belief.shares = found / found.sum()
-        held, time = 0.0, belief.time
+        held, time, belief.pausing = 0.0, belief.time, 0.0
         for _ in range(LONGEST_STEPS):
             belief.time, (before, held) = time, (held, float(self._move(self.step)))
             if held < (1 + SETTLED) * before:
                 break
+        # Those who linger in view are tracks. On a real concourse the rest fell with this power.
+        unseen = math.prod(
+            (1 - view(belief.remainder[self.field]) for view in self._views), start=self.masses
+        )
+        lacking = (self.settings.stay or 0) * float(self.rates.sum()) / (held + TINY) - 1
+        belief.pausing = max(lacking, 0) * float(unseen.sum() / (held + TINY)) ** 3
+        if belief.pausing < LEAST_PAUSING:
+            belief.pausing = 0.0
+        else:
+            paused = belief.remainder.replace(**{PAUSED: belief.remainder.present})
+            self._feed(paused, belief.pausing * belief.units)
+            self._renew_remainder()
         belief.remainder_left = 0 * belief.remainder_left
         belief.remainder = belief.remainder.replace(**{UNCOUNTED: ~belief.remainder.present})
 
@@ -239,6 +260,15 @@ class UnseenCrowd:
                 torch.arange(masses.shape[1]) + 0.5 < masses.sum(),
             )
             moved, stays, factors = self._stepped(self._plain(crowd), torch.cat(likely), dt)
+            if belief.pausing:
+                paused, before = crowd[PAUSED], self._plain(crowd).items()
+                moved = moved.replace(**{n: _where(paused, v, moved[n]) for n, v in before})
+                stays, factors = (each.masked_fill(paused, 1) for each in (stays, factors))
+                ending = dt / PAUSE / (self.settings.stay or 1)
+                switches = unit_uniform(crowd.shape) < ending * torch.where(
+                    paused, 1, belief.pausing
+                )
+                crowd = crowd.replace(**{PAUSED: paused ^ switches})
             if self.settings.within:
                 stays = stays * self.settings.within(moved[self.field])
             pace = (moved[self.field] - crowd[self.field]) / dt
@@ -246,7 +276,7 @@ class UnseenCrowd:
             weights = torch.cat([belief.weights, masses], 1)
             factors = factors * weights.sum(0) / (weights * factors).sum(0).clamp(min=TINY)
             gone = self._by_exit(crowd, weights * factors * (1 - stays))
-            kept = factors * stays * (1 - UNFORESEEN_END * dt / self.step)
+            kept = factors * stays * (1 - ~crowd[PAUSED] * UNFORESEEN_END * dt / self.step)
             belief.agents, belief.remainder = (
                 crowd.map(lambda value, part=part: value[:, part])  # type: ignore[misc]
                 for part in (slice(columns), slice(columns, None))
@@ -324,11 +354,15 @@ class UnseenCrowd:
 
     def _tagged(self, agents: State) -> State:
         no = torch.zeros(agents.shape, dtype=torch.bool)
-        tags = {PACE: math.nan * agents[self.field], ENTRANCE: no.long(), UNCOUNTED: no}
+        tags = {PACE: math.nan * agents[self.field], ENTRANCE: no.long(), UNCOUNTED: no, PAUSED: no}
         return State(time=agents.time, **(tags | dict(agents) | {"present": ~no}))
 
     def _plain(self, agents: State) -> State:
         return State(time=agents.time, **{n: agents[n] for n in self.problem.structure.empty})
+
+
+def _where(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    return chosen.where(mask.view(*mask.shape, *[1] * (chosen.dim() - mask.dim())), other)
 
 
 def _regrouped(rows: int, columns: int, field: Tensor) -> Tensor:

@@ -56,6 +56,8 @@ def source_sensors(job: Job, crowd: CrowdModel) -> tuple[dict[str, Sensor], Door
                 raise InputError(f"the sensor of {type(crowd).__name__} must measure 'position'")
             sensor.offset_spread = own.offset_spread
             sensor.field_of_view = Zone(own.view).contains if own.view else None
+            if name == NO_CAMERA:
+                sensor.field_of_view = _nowhere
     return sensors, doors
 
 
@@ -69,7 +71,8 @@ def unseen_on(
     places, within = zone_places(zones, {name: name for name in zones.names}), None
     if scene.gates:
         entrances, exits = (_nearest_of(gates) for gates in (scene.entrances, scene.exits))
-        return Unseen(particles, rate, places, entrances, exits, doors)
+        stay = float(np.mean(scene.stays)) if scene.stays else None
+        return Unseen(particles, rate, places, entrances, exits, doors, stay=stay)
     cameras = [scene.source(name).view for name, each in sensors.items() if each.channels is None]
     if views := [shapely.Polygon(view) for view in cameras if view and all(cameras)]:
         seen = shapely.union_all(views)
@@ -90,6 +93,10 @@ def unseen_on(
         {name: (None, way) for name, (_, way) in doors.items()},
         within,
     )
+
+
+def _nowhere(position: Tensor) -> Tensor:
+    return torch.zeros(position.shape[:-1])
 
 
 def _nearest_of(gates: Sequence[Gate]) -> Places:

@@ -173,13 +173,18 @@ def door_table(table: pd.DataFrame, doors: Doors, name: str) -> tuple[pd.DataFra
     long["count"] = values.where(values >= 0).astype("Int64").array
     wide = long.pivot(index=["time", "gate"], columns="way", values="count")
     wide = wide.reindex(columns=list(WAYS)).astype("Int64").rename_axis(columns=None).reset_index()
-    if wide["in"].sum() and not wide["out"].sum():
-        warn(
-            f"{name}: nobody is ever counted out, so this is footfall: the number who passed in "
-            "either direction. It says little of the number present"
-        )
-        wide["out"] = pd.array([None] * len(wide), dtype="Int64")
     return wide, ["counts: running totals, read as the rise since each door's last"] * running
+
+
+def without_footfall(table: pd.DataFrame, name: str) -> pd.DataFrame:
+    """All of a site's readings, with `out` unknown if its doors never count anyone out."""
+    if "gate" not in table or table["out"].sum() or not table["in"].sum():
+        return table
+    warn(
+        f"{name}: nobody is ever counted out, so this is footfall: the number who passed in "
+        "either direction. It says little of the number present"
+    )
+    return table.assign(out=pd.array([None] * len(table), dtype="Int64"))
 
 
 def as_channels(table: pd.DataFrame) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -22,7 +22,7 @@ from ppl_abm.files.text import PathLike, decoded, read_bytes
 from ppl_abm.readings import cleaning
 from ppl_abm.readings.choosing import NO_ID, chosen_rows, passing, warn_of_groups
 from ppl_abm.readings.clocks import Calendar, Stopwatch
-from ppl_abm.readings.doors import as_channels, door_table
+from ppl_abm.readings.doors import as_channels, door_table, without_footfall
 from ppl_abm.readings.formats.binary import from_parquet, from_workbook
 from ppl_abm.readings.formats.folders import from_files
 from ppl_abm.readings.formats.jupedsim import from_jupedsim
@@ -132,7 +132,8 @@ def read_readings(
     for kind, other in opened.others.items():
         first = other.table.where(0)
         warn(f"{other.table.path}: left out the messages of {kind}, the first on {first}")
-    return cleaned(opened, options, allow_nobody)
+    found = cleaned(opened, options, allow_nobody)
+    return replace(found, table=without_footfall(found.table, found.name))
 
 
 def cleaned(opened: RawTable, options: ReadOptions, allow_nobody: bool) -> Readings:

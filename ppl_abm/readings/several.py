@@ -17,6 +17,7 @@ from ppl_abm.errors import InputError, warn
 from ppl_abm.files.labels import label
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.text import PathLike
+from ppl_abm.readings.doors import without_footfall
 from ppl_abm.readings.feeds.feed import Feed
 from ppl_abm.readings.formats.sources import RawTable
 from ppl_abm.readings.kinds import COUNTED, no_entry
@@ -87,13 +88,18 @@ def read_sources(
         )
     if len(origins := {file.origin for file in files.values() if file.origin}) > 1:
         files = _read_all(given, replace(options, origin=min(origins, key=_instant)), allow_nobody)
+    files = _counters_joined(files)
     first = next(iter(files.values()))
     if len(files) == 1 and (
         first.kind in COUNTED or (ONLY_SOURCE in files and not scene.sensor.view)
     ):
         if scene.sources and first.kind not in COUNTED:
             warn(f"{first.name} names no source, so the scene's [sources] are not used")
-        return first
+        return (
+            first
+            if first is given
+            else replace(first, table=without_footfall(first.table, first.name))
+        )
     if len(files) > MOST_SOURCES:
         raise InputError(f"there are {len(files)} sources, and at most {MOST_SOURCES} can be used")
     for name, file in files.items():
@@ -102,6 +108,20 @@ def read_sources(
                 raise InputError(f"{file.name}: {no_entry(name)}")
             _warn_of_misfit(name, file, scene)
     return Sources(files)
+
+
+def _counters_joined(files: dict[str, Readings]) -> dict[str, Readings]:
+    """As one file, if all are of doors or all of zones: those have better methods of their own."""
+    first, *others = parts = [*files.values()]
+    if not others or first.kind not in COUNTED or any(each.kind != first.kind for each in others):
+        return files
+    table = pd.concat([each.table for each in parts]).sort_values("time", kind="stable")
+    counter = table.columns[1]
+    if sum(each.table[counter].nunique() for each in parts) > table[counter].nunique():
+        return files
+    times = np.unique(np.concatenate([each.times for each in parts]))
+    name = ", ".join(dict.fromkeys(each.name for each in parts))
+    return {ONLY_SOURCE: Readings(table.reset_index(drop=True), times, name, origin=first.origin)}
 
 
 def open_feed(stream: BinaryIO, options: ReadOptions, scene: Scene) -> Feed:

@@ -119,7 +119,7 @@ def bumps(position: Tensor, centres: Tensor, axes: Tensor, peaks: Tensor) -> Ten
 
     `axes` is `[gates, 2, 2]`: each row takes an offset to standard units.
     """
-    points = torch.atleast_2d(position)
+    points = position if position.dim() > 1 else position[None]
     points = points.reshape(len(points), math.prod(points.shape[1:-1]), 2)
     values = compiled.empty(*points.shape[:2], len(peaks))
     _bumps(*compiled.arrays(points, centres, axes, peaks, values))

@@ -124,6 +124,17 @@ def test_a_door_and_a_zone_count_each_tell_of_those_whom_no_camera_has_seen(trut
     assert min(by_door[1], by_zone[1]) > 0.85 and alone[1] > 0.75
 
 
+@pytest.mark.parametrize(("stay", "inside"), [(None, 32), (20, 32), (60, 60)])
+def test_the_unseen_stay_as_long_as_agents_are_known_to(stay, inside):
+    """One comes in at each step, and the model's walk takes about 32."""
+    sensors = cameras(far=(90, 99)) | {"door": Tally(["in"])}
+    unseen = Unseen(32, 1.0, doors={"in": (None, True)}, stay=stay)
+    tracker = Tracker(Corridor(), sensors, unseen=unseen)
+    for time in range(0, 120, 2):
+        estimate = tracker.update(Reading(time, ["in"], real([2]), source="door"))
+    assert estimate.numbers.mean[0] == pytest.approx(inside, rel=0.1)
+
+
 def test_a_silent_camera_has_gone_blind_and_its_agents_have_not_left(truth):
     sensors, east = cameras(west=(-20, 12), east=(12, 40)), zones(east=(12, 30))
     tracker, found = Tracker(Corridor(), sensors, unseen=Unseen(places=east)), []

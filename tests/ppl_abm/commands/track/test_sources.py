@@ -151,6 +151,20 @@ def test_counts_in_zones_and_at_doors_need_no_camera(tmp_path):
     assert set(run.sources()["source"]) == {"zones", "doors"}
 
 
+@pytest.mark.filterwarnings("error::ppl_abm.InputWarning")
+def test_a_file_for_each_door_gives_what_one_file_for_all_does(tmp_path):
+    options = {"scene": HALL, "particles": 64}
+    apart = track(dict([*DOORS.groupby("gate")]), tmp_path / "apart", **options)
+    whole = track(DOORS.sort_values(["time", "gate"]), tmp_path / "whole", **options)
+    assert tables_of(apart) == tables_of(whole)
+
+
+@pytest.mark.filterwarnings("error::ppl_abm.InputWarning")
+def test_a_counter_that_only_counts_in_is_no_footfall_beside_a_camera(tmp_path):
+    run = track({"west": WEST[:9], "in": DOORS.query("gate == 'west'")[:3]}, tmp_path, scene=SITE)
+    assert set(run.sources()["source"]) == {"west", "in"}
+
+
 def test_overlapping_cameras_give_each_person_once_or_else_a_warning(tmp_path):
     rows = pd.read_csv(SITES / "overlap.csv")
     with pytest.warns(InputWarning, match=r"tracks look doubled.*\[sources\]"):
