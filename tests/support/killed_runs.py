@@ -68,16 +68,16 @@ def checkpoint_every_third_reading():
 
 
 if __name__ == "__main__":
-    readings, out, options = sys.argv[1:]
+    readings, out, options = json.loads(sys.argv[1])
     find_paths_once(patch := pytest.MonkeyPatch())
     pickle_trees(patch)
-    track(readings, Path(out, "warm-up"), **json.loads(options))
+    track(readings, Path(out, "warm-up"), **options)
     checkpoint_every_third_reading()
     endings = {}
-    for point, where in POINTS.items():
+    for point in sys.argv[2:] or POINTS:
         if not (child := os.fork()):
-            at_call(patch, *where)
-            track(readings, Path(out, point), **json.loads(options))
+            at_call(patch, *POINTS[point])
+            track(readings, Path(out, point), **options)
             os._exit(0)
         endings[point] = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
     print(json.dumps(endings), flush=True)

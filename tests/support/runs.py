@@ -1,9 +1,14 @@
 import itertools
+import json
+import os
 import signal
+import subprocess
+import sys
 
 import pandas as pd
 
 from ppl_abm import track
+from tests.support.paths import ROOT
 
 
 def walker(person, times, y=0.0):
@@ -40,3 +45,15 @@ def of_table(name):
 
 def ctrl_c(*_):
     signal.raise_signal(signal.SIGINT)
+
+
+def killed(readings, out, options, *points):
+    """The names of the folders in `out`, each a run that SIGKILL ended at one of the points."""
+    job = json.dumps([readings, out, options], default=str)
+    command = [sys.executable, "-m", "tests.support.killed_runs", job, *points]
+    fork_safe = os.environ | {"NUMBA_THREADING_LAYER": "workqueue", "OMP_NUM_THREADS": "1"}
+    deaths = json.loads(subprocess.check_output(command, cwd=ROOT, env=fork_safe, timeout=600))
+    for point, status in deaths.items():
+        assert status == -signal.SIGKILL, point
+        assert not (out / point / "run.json").exists(), point
+    return [*deaths]

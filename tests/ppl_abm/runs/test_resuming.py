@@ -6,9 +6,6 @@ import json
 import os
 import pickle
 import shutil
-import signal
-import subprocess
-import sys
 import tempfile
 import zipfile
 from pathlib import Path
@@ -21,8 +18,7 @@ from ppl_abm.runs import folder as open_runs
 from ppl_abm.runs.checkpoints import PARTIAL
 from ppl_abm.runs.growing import GrowingTable
 from ppl_abm.runs.plain import from_plain
-from tests.support.paths import ROOT
-from tests.support.runs import at_call, ctrl_c, of_table, tables_of
+from tests.support.runs import at_call, ctrl_c, killed, of_table, tables_of
 from tests.support.shortcuts import tables_only
 
 
@@ -47,14 +43,9 @@ def before(path, time):
 @tables_only
 def test_a_run_killed_at_any_point_resumes_to_the_same_rows(short, tmp_path):
     readings, options, unbroken = short
-    command = [sys.executable, "-m", "tests.support.killed_runs"]
-    command += [readings, tmp_path, json.dumps(options)]
-    fork_safe = os.environ | {"NUMBA_THREADING_LAYER": "workqueue", "OMP_NUM_THREADS": "1"}
-    deaths = json.loads(subprocess.check_output(command, cwd=ROOT, env=fork_safe, timeout=600))
-    assert len(deaths) >= 10
-    for point, status in deaths.items():
-        assert status == -signal.SIGKILL, point
-        assert not (tmp_path / point / "run.json").exists(), point
+    points = killed(readings, tmp_path, options)
+    assert len(points) >= 10
+    for point in points:
         resumed = track(readings, tmp_path / point, **options, resume=True)
         assert tables_of(resumed) == unbroken, point
 

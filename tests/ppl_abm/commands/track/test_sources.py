@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import warnings
 
 import numpy as np
@@ -12,7 +13,7 @@ from ppl_abm import InputError, InputWarning, Run, Scene, read_scene, track, wha
 from ppl_abm.estimation.follower import Follower
 from tests.support.manual import run_commands
 from tests.support.paths import ROOT
-from tests.support.runs import at_call, tables_of
+from tests.support.runs import at_call, killed, tables_of
 
 SITES = ROOT / "tests/support/sites"
 HALL = read_scene(SITES / "hall.toml")
@@ -120,6 +121,17 @@ def test_a_run_that_is_killed_and_resumed_gives_the_same_tables(site, stop, tmp_
         at_call(patch, Follower, "update", stop, kill)
         track(*given, scene=SITE, forecast=[4])
     assert tables_of(track(*given, scene=SITE, forecast=[4], resume=True)) == tables_of(site)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="the runs to kill are forked")
+def test_so_does_a_run_that_gets_no_chance_to_tidy_up(site, tmp_path):
+    files = {name: tmp_path / f"{name}.csv" for name in ("west", "east", "doors")}
+    for path, rows in zip(files.values(), (WEST, EAST, DOORS), strict=True):
+        rows.to_csv(path, index=False)
+    write_scene(SITE, tmp_path / "site.toml")
+    options = {"scene": tmp_path / "site.toml", "forecast": [4]}
+    for point in killed(files, tmp_path, options, "in the journal", "in a row", "in a checkpoint"):
+        assert tables_of(track(files, tmp_path / point, **options, resume=True)) == tables_of(site)
 
 
 def test_a_camera_that_is_cut_is_said_to_be_silent_and_its_people_stay(tmp_path):

@@ -15,6 +15,7 @@ from ppl_abm.models.concourse.defaults import USUAL_BEHAVIOURS, example_hall
 from ppl_abm.models.concourse.fit import foresight
 from ppl_abm.models.concourse.fit import stages as learning
 from ppl_abm.models.concourse.fit.exit_network import _untrained
+from ppl_abm.models.concourse.fit.leaving import learn_leaving
 from ppl_abm.space.gates import distance_to_gate
 
 PEOPLE, NOISE, SPEED = 400, 0.2, 1.5
@@ -202,3 +203,18 @@ def test_foresight_is_judged_by_networks_from_another_time(past, monkeypatch):
     monkeypatch.setattr(learning, "learn_foresight", twice)
     assert fit(past / "truth.csv").parameters["foresight"] < 0.3
     assert taught[0].max() < taught[1].min()
+
+
+def test_the_rate_of_leaving_is_raised_only_if_people_would_stay_too_long(past, monkeypatch):
+    true, found = Concourse(example_hall()).parameters.leaving_rate, []
+
+    def from_two_rates(kind, scene, *rest):
+        for rate in (true, true / 8):
+            own = {"parameters": scene.parameters | {"leaving_rate": rate}}
+            found.append(learn_leaving(kind, scene.model_copy(update=own), *rest).parameters)
+        return scene
+
+    monkeypatch.setattr(learning, "learn_leaving", from_two_rates)
+    fit(past / "observations.csv")
+    kept, raised = (each["leaving_rate"] for each in found)
+    assert kept == true and true / 2 <= raised <= true
