@@ -153,6 +153,10 @@ def track(
     learn: Learn = None,
     lag: Annotated[int, Option(help="Also write smoothed.csv, from this many later readings.")] = 0,
     seed: Seed = 0,
+    wait: Annotated[
+        float | None,
+        Option(metavar="SECONDS", help="How long a feed's time stays open for rows out of order."),
+    ] = None,
     resume: Annotated[bool, Option("--resume", help="Go on with the run in DIR.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace a run in DIR.")] = False,
     workers: Annotated[int | None, Option(help="Run the chains on local Dask workers.")] = None,

@@ -48,6 +48,7 @@ READ_OPTIONS: dict[str, tuple[Any, str, str]] = {
     "keep": (list[str], "COLUMN=VALUES", "Read only these rows, as class=person; may be repeated."),
     "drop": (list[str], "COLUMN=VALUES", "Leave out these rows; may be repeated."),
     "interval": (float, "SECONDS", "Put tracks or detections on one clock, with this step."),
+    "time_zone": (str, "ZONE", "The zone of clock times that state none, such as Europe/Berlin."),
 }
 
 

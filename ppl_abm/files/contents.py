@@ -60,6 +60,12 @@ def content_of(data: bytes, name: object) -> str:
         r'((//|#).*\s+)*+\{ *".*(\} *,?\s*$|\Z)', text.replace("\r", "\n"), re.M
     ) and not GEOJSON.search(text):
         return "table"
+    if (
+        re.match(r'\{\s*[\r\n]\s*"', text)
+        and not GEOJSON.search(text)
+        and "coordinates" not in text
+    ):
+        return "table"  # messages, each printed over several lines
     return next((kind for kind, start in TEXTS.items() if start.match(text)), "table")
 
 

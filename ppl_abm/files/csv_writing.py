@@ -37,7 +37,8 @@ def print_table(table: Any, file: TextIO) -> None:
 
 
 def _safe(column: Any) -> list[Any]:
-    values: list[Any] = column.tolist()
+    known = column.astype(object).where(column.notna(), "") if column.dtype == "Int64" else column
+    values: list[Any] = known.tolist()
     if column.dtype.kind in "iufb":
         return values
     return [escaped(value) if isinstance(value, str) else value for value in values]

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any
+from zoneinfo import ZoneInfo, available_timezones
 
 from ppl_abm.errors import InputError, require_range
 from ppl_abm.files.text import PathLike
@@ -68,9 +69,10 @@ class ReadOptions:
     """As `keep`, but rows with one of those values are left out."""
     interval: float | None = None
     """If given, tracks or detections are put on one clock with this step, in seconds."""
+    time_zone: str | None = None
+    """The IANA zone of clock times that state none, such as Europe/Berlin."""
     sources: Mapping[str, Mapping[str, Any]] = field(default_factory=dict, compare=False)
-    """The `unit` or `homography` of each source that a column may name. `track` sets it from the
-    scene."""
+    """The `unit`, `homography` and `time_zone` of each source. `track` sets it from the scene."""
 
     def __post_init__(self) -> None:
         for flag in ("keep", "drop"):
@@ -80,6 +82,8 @@ class ReadOptions:
                 parse_choice(flag, choice)
         require_range("--interval", self.interval, 1e-3, 1e6)
         require_range("--fps", self.fps, 1e-6, 1e9)
+        if self.time_zone is not None:
+            object.__setattr__(self, "time_zone", zone_named(self.time_zone).key)
         self._choose("format", FORMATS, SAME_FORMAT)
         self._choose("dates", ("dmy", "mdy", "ymd"), {})
         if self.time_unit is not None and self.time_unit not in SECONDS:
@@ -96,8 +100,8 @@ class ReadOptions:
     def of_source(self, name: str) -> "ReadOptions":
         """For the rows of one of the `sources`, or of any other name."""
         own = {key: value for key, value in self.sources.get(name, {}).items() if value}
-        scale = {"unit": None, "homography": None} | own if own else {}
-        return replace(self, sources={}, **scale)  # type: ignore[arg-type]
+        scale = dict.fromkeys(["unit", "homography"] if own.keys() - {"time_zone"} else [])
+        return replace(self, sources={}, **scale | own)
 
     def _choose(self, flag: str, choices: Collection[str], same: dict[str, str]) -> None:
         if (typed := getattr(self, flag)) is not None:
@@ -129,6 +133,17 @@ def parse_unit(unit: str | float) -> Fraction | str:
         "--unit must be m, cm, mm, ft, degrees, or a scale: metres to the pixel, such as 0.05 or "
         f"1/14, or pixels to the metre, such as 14px/m; not '{unit}'"
     )
+
+
+def zone_named(name: str) -> ZoneInfo:
+    """The zone of that name, in any case. A city alone is refused with the names that have it."""
+    with suppress(KeyError, ValueError, OSError):
+        return ZoneInfo(name)
+    plain, known = name.strip().lower().replace(" ", "_"), sorted(available_timezones())
+    if same := [zone for zone in known if zone.lower() == plain]:
+        return ZoneInfo(same[0])
+    like = next((zone for zone in known if zone.lower().endswith(f"/{plain}")), "Europe/Berlin")
+    raise InputError(f"a time zone must be an IANA name, such as {like}; not '{name[:80]}'")
 
 
 def _refuse(flag: str, typed: str, choices: Collection[str]) -> None:

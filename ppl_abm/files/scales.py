@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ppl_abm.errors import InputError, warn
 from ppl_abm.files.cells import (
     NUMBER,
-    BadRow,
+    BadRows,
     is_number,
 )
 from ppl_abm.files.options import DEGREES, PIXELS, ReadOptions, parse_unit
@@ -40,9 +40,6 @@ class Scale:
         self.said = "as the file states" if stated else "by default"
         if options.unit is not None:
             self.said = "by --unit"
-        self._ratio: tuple[float, float] | None = None
-        if self.matrix is None and isinstance(self.unit, Fraction):
-            self._ratio = float(self.unit.numerator), float(self.unit.denominator)
 
     @property
     def understood(self) -> str:
@@ -85,15 +82,6 @@ class Scale:
             points = points * float(self.unit.numerator) / float(self.unit.denominator)
         _refuse(np.abs(points) > FARTHEST, f"a coordinate is beyond {FARTHEST:g}")
         return points
-
-    def point(self, x: float, y: float) -> list[float]:
-        """As `metres`. NumPy would take ten times as long over one point of a feed."""
-        if self._ratio:
-            times, over = self._ratio
-            if abs(x) + abs(y) <= FARTHEST * min(1.0, over / times):
-                return [x * times / over, y * times / over]
-        point: list[float] = self.metres(np.array([[x, y]]))[0].tolist()
-        return point
 
     def _through_homography(self, points: Points, matrix: Points) -> Points:
         mapped = points[:, :1] * matrix[:, 0] + points[:, 1:] * matrix[:, 1] + matrix[:, 2]
@@ -161,4 +149,4 @@ def _settle(stated: str | None, given: str | float | None, name: str) -> Fractio
 
 def _refuse(bad: NDArray[np.bool_], cause: str) -> None:
     if bad.any():
-        raise BadRow(int(bad.any(axis=1).argmax()), cause)
+        raise BadRows(bad.any(axis=1), cause)

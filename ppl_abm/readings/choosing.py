@@ -5,6 +5,7 @@ import shlex
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -15,14 +16,20 @@ from ppl_abm.files.cells import NUMBER, is_missing
 from ppl_abm.files.labels import label
 from ppl_abm.files.options import ReadOptions, parse_choice
 from ppl_abm.readings.columns import DATE_PARTS, NOT_IDS, SOURCE, column_at, plain_name, role_of
+from ppl_abm.readings.losses import LEFT_OUT
 from ppl_abm.readings.splitting import Cells
 from ppl_abm.readings.tables import Table
 
 YES, NO = frozenset({"1", "true", "yes"}), frozenset({"0", "false", "no"})
-NO_ID = frozenset({"-1"})
+# -1, and the largest integers of 32 and 64 bits, which it becomes or which stand in for it.
+NO_ID = frozenset({"-1", *(str(2**bits - 1) for bits in (31, 32, 63, 64))})
+NO_ID |= {f"{float(2**bits):{form}}" for bits in (63, 64) for form in ("", ".0f", ".5e", ".14e")}
+# Where one of these is a field too, `active` only means moving.
+STILLNESS = ("stationary", "motionlesscount")
+EVENTS = {"new", "update", "end"}
 # The values by which a column of each name marks a row as not to be used.
 MARKS = {
-    "(is)?(lost|ignored?|tentative|unconfirmed)": YES,
+    "(is)?(lost|ignored?|tentative|unconfirmed|falsepositive)": YES,
     "(is)?(confirmed|active|activated|valid|considered)": NO,
     "(track|tracker|tracking)?(state|status)": frozenset(
         {"lost", "ignored", "tentative", "unconfirmed", "removed", "deleted"}
@@ -73,19 +80,25 @@ def rules_for(
                 raise InputError(f"{where}: --{flag} names '{name}', but the columns are: {has}")
             chosen.setdefault((column, flag == "keep"), set()).update(map(_spelling, values))
     rules = [Rule(column, frozenset(values), keeps) for (column, keeps), values in chosen.items()]
+    still = any(_last_name(column) in STILLNESS for column in names)
     marks = [
         Rule(column, values, mark="lost, ignored or unconfirmed")
         for column in names
         for pattern, values in MARKS.items()
         if column not in roles.values() and re.fullmatch(pattern, _last_name(column))
+        if not (still and _last_name(column).endswith("active"))
     ]
-    marks += [Rule(roles["id"], NO_ID, mark="unconfirmed (id -1)")] if "id" in roles else []
+    marks += (
+        [Rule(roles["id"], NO_ID, mark="unconfirmed (id -1, or the largest integer)")]
+        if "id" in roles
+        else []
+    )
     return (*rules, *(mark for mark in marks if (mark.column, True) not in chosen))
 
 
 def passing(table: Table, rule: Rule) -> NDArray[np.bool_]:
     cells = table.cells(rule.column)
-    if rule.values == NO_ID and not any(cell.startswith("-") for cell in cells.distinct):
+    if rule.values == NO_ID and not re.search(r"-1|\d{10}|\d\+?[eE]\+1", " ".join(cells.distinct)):
         return np.full(len(cells.codes), not rule.keeps)
     return table.apply(rule.passes, cells, rule.column, bool)
 
@@ -99,7 +112,11 @@ def chosen_rows(
         out = kept & ~passing(table, rule)
         if nobody.any():
             out &= ~nobody | table.apply(bool, table.cells(rule.column), rule.column, bool)
-        if rule.mark is None:
+        if table.losses:
+            advice = "; if none has an id, give --columns id=none" * (rule.values == NO_ID)
+            cause = f"rows that '{rule.column}' marks as {rule.mark} are left out{advice}"
+            table.warn_of(out, cause if rule.mark else "", LEFT_OUT)
+        elif rule.mark is None:
             held = table.cells(rule.column).distinct
             absent = sorted(rule.values - set(map(_spelling, held)))
             has = f"'{rule.column}' holds {', '.join(held[:20])[:300]}"
@@ -120,10 +137,12 @@ def chosen_rows(
     return (table if kept.all() else table.only(kept)), notes
 
 
+@lru_cache(maxsize=4096)
 def is_grouping(column: str) -> bool:
     return GROUPING.fullmatch(_last_name(column)) is not None
 
 
+@lru_cache(maxsize=4096)
 def may_group(column: str) -> bool:
     """Whether a column could split rows into groups: no measurement, note or part of the time."""
     name = _last_name(column)
@@ -146,6 +165,18 @@ def warn_of_groups(table: Table, roles: Mapping[str, str], rules: Sequence[Rule]
             warn(f"{table.path}: {advice_on_groups(name, [cells.distinct[at] for at in order])}")
 
 
+def warn_of_new_groups(
+    table: Table, roles: Mapping[str, str], rules: Sequence[Rule], met: dict[str, set[str]]
+) -> None:
+    """As `warn_of_groups` for a part of a feed, where only a column's name can show that."""
+    ruled = {*roles.values(), *(rule.column for rule in rules)}
+    for name in (name for name in table.columns if name not in ruled and is_grouping(name)):
+        if len(groups := met.setdefault(name, set())) < 2:
+            groups |= {cell for cell in table.cells(name).distinct if not is_missing(cell)} - EVENTS
+            if len(groups) > 1:
+                warn(f"{table.path}: {advice_on_groups(name, sorted(groups))}")
+
+
 def advice_on_groups(column: str, groups: Collection[str]) -> str:
     """Advice on choosing one of the `groups`, which has the commonest first."""
     named = [group for group in groups if not is_missing(group)]
@@ -161,7 +192,7 @@ def advice_on_groups(column: str, groups: Collection[str]) -> str:
 def _splits(name: str, cells: Cells, people: Cells | None) -> bool:
     if len(cells.distinct) > FEW_CLASSES:
         return False
-    groups = {_spelling(cell) for cell in cells.distinct if not is_missing(cell)}
+    groups = {_spelling(cell) for cell in cells.distinct if not is_missing(cell)} - EVENTS
     if len(groups) < 2 or is_grouping(name):
         return len(groups) > 1
     if len(groups) > min(FEW, len(cells.codes) / 3):
@@ -184,11 +215,11 @@ def _alike(one: Cells, other: Cells) -> bool:
     return len(pd.unique(pairs)) == len(one.distinct)
 
 
-def telling_apart(table: Table, used: Collection[str], one: int, other: int) -> Iterator[str]:
-    """Advice for two rows that clash, from each unused column in which they differ."""
+def telling_apart(table: Table, used: Collection[str]) -> Iterator[str]:
+    """Advice for a table of two rows that clash, from each unused column in which they differ."""
     for name in table.columns:
         if name not in used and may_group(name):
             cells = table.cells(name)
-            if cells.codes[one] != cells.codes[other]:
-                choice = shlex.quote(f"{name}={cells.distinct[cells.codes[one]]}")
+            if cells.codes[0] != cells.codes[1]:
+                choice = shlex.quote(f"{name}={cells.distinct[0]}")
                 yield f"; they differ in '{name}', so choose with --keep {choice}"

@@ -47,7 +47,7 @@ NAMES = {
     role: names.split()
     for role, names in {
         "time": "time t timestamp datetime ts simtime seconds secs sec elapsed elapsedtime "
-        "unixtime timeofday clock timeutc timestamputc datetimeutc simsec timesteptime",
+        "unixtime timeofday clock timeutc timestamputc datetimeutc simsec timesteptime frametime",
         "frame": "frame frameid framenumber frameno framenum frameindex frameidx fr frames "
         "timestep step tick trackf",
         "date": "date",

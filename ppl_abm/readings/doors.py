@@ -3,9 +3,8 @@
 Inside the package each door has two channels, such as `street in` and `street out`.
 """
 
-import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
@@ -27,10 +26,6 @@ FILLER = re.compile("(?i)(count|total|people|person|pedestrian|visitor|num|numbe
 RUNNING = re.compile("(?i)cum|cumul|cumulative|running")
 PRESENT = ("count", "counts", "people", "peoplecount", "occupancy")
 FOOTFALL = ("footfall", "hourlycounts", "totalcount", "pedestriancount")
-IF_TOTALS = "if they are running totals, give --format totals"
-MOST_AT_ONCE = 100_000  # through one door between two reports
-# Rises without a fall: that raise a doubt in a file, that settle it, and that raise one in a feed.
-FEW_RISES, RISES, RISES_IN_A_FEED = 4, 12, 24
 
 
 @dataclass(frozen=True)
@@ -53,17 +48,16 @@ class Doors:
         doors = (door or ONLY_DOOR for door, _ in self.counts.values())
         return [] if self.naming else list(dict.fromkeys(doors))
 
-    def channels(self, row: Mapping[str, str]) -> Iterator[tuple[str, str]]:
-        """Each channel of a row with its cell. The channel is empty if the row names no door."""
+    def channels(self, row: Mapping[str, str]) -> Iterator[str]:
+        """The channel of each of a row's counts, which is empty if the row names no door."""
         names = [label(row.get(column, "")) for column in self.naming]
         unnamed = any(name.lower() in NO_NAME for name in names)
-        for column, (door, way) in self.counts.items():
+        for door, way in self.counts.values():
             way = way or _way_of(cell := row.get(self.direction or "", ""))
             if not way:
                 raise BadCell(f"{self.direction} is '{cell[:80]}', which is neither in nor out")
             door = " ".join(filter(None, [*names, door])) or ONLY_DOOR
-            if column in row:
-                yield "" if unnamed else f"{door} {way}", row[column]
+            yield "" if unnamed else f"{door} {way}"
 
 
 def doors_of(dialect: Dialect, chosen: Mapping[str, str], options: ReadOptions) -> Doors | None:
@@ -131,49 +125,16 @@ def counted_by(name: str) -> tuple[str, str] | None:
     return None
 
 
-class Totals:
-    """Turns each channel's values, in order of time, into the number since its last report."""
-
-    def __init__(self, running: bool | None, name: str) -> None:
-        self.running, self._name, self._doubted = running, name, running is None
-        self._last: dict[str, tuple[float, int]] = {}
-
-    def count(self, channel: str, value: float) -> float:
-        """The crossings since the channel's last report. NaN if the next total will cover them."""
-        if value == UNKNOWN:
-            return math.nan if self.running else UNKNOWN
-        if self.running is None:
-            self.running = value > MOST_AT_ONCE
-        last, rises = self._last.get(channel, (math.inf, 0))
-        self._last[channel] = value, rises + (value > last) if value >= last else 0
-        if self.running:  # a first total, a reset and a leap say nothing
-            return value - last if 0 <= value - last <= MOST_AT_ONCE else UNKNOWN
-        if self._doubted and rises >= RISES_IN_A_FEED:
-            self._doubted = False
-            warn(f"{self._name}: the counts of '{channel}' only rise; {IF_TOTALS}")
-        return value
-
-
-def door_table(table: pd.DataFrame, doors: Doors, name: str) -> tuple[pd.DataFrame, list[str]]:
-    """From `time, sensor, count`, sorted by time, to `time, gate, in, out`, with notes."""
-    counts = table["count"].where(table["count"] >= 0)
-    running = doors.totals
-    if running is None:
-        steps = counts.dropna().groupby(table["sensor"], observed=True).diff().dropna()
-        rising = (steps > 0).sum() >= RISES and (steps < 0).sum() <= 0.05 * (steps > 0).sum()
-        running = bool(rising or counts.median() > MOST_AT_ONCE)
-        if not running and (steps > 0).sum() >= FEW_RISES and not (steps < 0).any():
-            warn(f"{name}: the counts only rise; {IF_TOTALS}")
-    totals = Totals(running, name)
-    values = pd.Series([*map(totals.count, table["sensor"], table["count"])], dtype=float)
-    if running:  # so that an empty cell and an unknown count stay apart
-        table, values = table[values.notna().to_numpy()], values.dropna()
-    door, way = (table["sensor"].str.rpartition(" ")[part].to_numpy() for part in (0, 2))
-    long = pd.DataFrame({"time": table["time"].to_numpy(), "gate": door, "way": way})
-    long["count"] = values.where(values >= 0).astype("Int64").array
-    wide = long.pivot(index=["time", "gate"], columns="way", values="count")
-    wide = wide.reindex(columns=list(WAYS)).astype("Int64").rename_axis(columns=None).reset_index()
-    return wide, ["counts: running totals, read as the rise since each door's last"] * running
+def door_table(counts: Iterable[tuple[float, Mapping[str, float]]]) -> pd.DataFrame:
+    """`time, gate, in, out`, from each time's counts for both ways of some doors."""
+    rows = [
+        (time, name.removesuffix(" in"), count, found[f"{name.removesuffix(' in')} out"])
+        for time, found in counts
+        for name, count in found.items()
+        if name.endswith(" in")
+    ]
+    table = pd.DataFrame(rows, columns=["time", "gate", *WAYS]).astype({"time": float})
+    return table.assign(**{w: table[w].where(table[w] >= 0).astype("Int64") for w in WAYS})
 
 
 def without_footfall(table: pd.DataFrame, name: str) -> pd.DataFrame:

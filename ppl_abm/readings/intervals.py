@@ -6,7 +6,6 @@ A row moves to the end of its interval, so that no reading is used before it was
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 ON_THE_TICK = 1e-6  # seconds; nearer than this is rounding, even in a Unix time
@@ -20,16 +19,6 @@ def ticks(seconds: Any, interval: float) -> Any:
     """The end of the interval that holds each time."""
     ends = np.ceil((seconds - ON_THE_TICK) / interval) * interval
     return np.round(ends, 6) + 0.0  # never -0
-
-
-def on_one_clock(table: pd.DataFrame, interval: float) -> pd.DataFrame:
-    """Each person's latest position in each interval, from a table sorted by time."""
-    tick = ticks(table["time"].to_numpy(), interval)
-    if "id" in table:
-        latest = ~table.assign(time=tick).duplicated(["time", "id"], keep="last").to_numpy()
-    else:
-        latest = not_seen_again(table["time"].to_numpy(), tick, table[["x", "y"]].to_numpy())
-    return table.assign(time=tick)[latest].reset_index(drop=True)
 
 
 def not_seen_again(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice
@@ -33,7 +33,7 @@ from ppl_abm.readings.columns import (
     role_of,
 )
 from ppl_abm.readings.doors import Doors, doors_of, may_count_doors
-from ppl_abm.readings.messages import MESSAGE, MOST_FIELDS, parse_message, records
+from ppl_abm.readings.messages import MESSAGE, MOST_FIELDS, fields_of, parse_message
 from ppl_abm.readings.splitting import DELIMITERS, SPACES, Dialect, split_line
 from ppl_abm.readings.tables import HEADER_WITHIN, LONGEST_LINE, header_names, require_distinct
 
@@ -73,6 +73,8 @@ class FileLayout:
     """For counts with a column for each sensor, the sensor of each such column."""
     doors: Doors | None = None
     """The columns of door counts, if the file has them."""
+    also: tuple[str, ...] = ()
+    """Columns to read though they have no role."""
 
     @property
     def kind(self) -> str:
@@ -110,12 +112,6 @@ class FileLayout:
     def along(self) -> str:
         """The column that decides a JSON message's rows: there is one for each of its values."""
         return (self.counts or self.columns("count", *PLACING))[0]
-
-    def channels(self, row: Mapping[str, str]) -> Iterator[tuple[str, str]]:
-        """For each count in a row, its sensor and its cell."""
-        if self.doors:
-            return self.doors.channels(row)
-        return ((sensor, row[column]) for column, sensor in self.sensors.items() if column in row)
 
     def without_ids(self) -> FileLayout:
         """The layout of the same file read as detections, when nobody in it has an id."""
@@ -188,9 +184,7 @@ def message_layout(
     seen: dict[str, str] = {}
     named = [chosen["id"]] if chosen.get("id", NONE) != NONE else []  # it may come only later
     for message in messages:
-        with suppress(BadCell):
-            for record in records(message):
-                seen |= record
+        seen.update(fields_of(message))
         if len(seen) > MOST_FIELDS:
             raise InputError(f"{name}: over {MOST_FIELDS} fields; give people as a list of objects")
         written = {key.lower(): key for key in [*named, *seen]}
@@ -287,7 +281,9 @@ def with_units_row(layout: FileLayout, line: str, where: str) -> FileLayout | No
     time = units.get(layout.roles.get("time", ""), "")
     lengths = {units.get(name, "") for name in layout.columns(*PLACING)} - {""}
     known = {*METRES, *OTHER_UNITS}
-    if any(map(is_number, cells)) or not (time in SECONDS or lengths & known):
+    untimed = not any(units.get(name) for name in layout.clock_columns)
+    dashes = untimed and any(cells) and not any(map(str.isdigit, line)) and not lengths
+    if any(map(is_number, cells)) or not (time in SECONDS or lengths & known or dashes):
         return None
     if len(lengths) > 1 or lengths - known or (time and time not in SECONDS):
         raise InputError(f"{where}: the row of units is not understood; remove it, and give --unit")

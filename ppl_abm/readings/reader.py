@@ -4,8 +4,13 @@ from __future__ import annotations
 
 import hashlib
 import os
+import re
+import shlex
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,22 +18,29 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from ppl_abm import limits
 from ppl_abm.errors import InputError, warn
 from ppl_abm.files.archives import in_archive, in_folder
 from ppl_abm.files.contents import NOT_READINGS, content_of, refuse_xml
 from ppl_abm.files.options import ReadOptions
-from ppl_abm.files.scales import Scale
 from ppl_abm.files.text import PathLike, decoded, read_bytes
-from ppl_abm.readings import cleaning
-from ppl_abm.readings.choosing import NO_ID, chosen_rows, passing, warn_of_groups
+from ppl_abm.readings import doubts
+from ppl_abm.readings.batches import Batch, on_one_clock, settled
+from ppl_abm.readings.choosing import telling_apart
+from ppl_abm.readings.cleaning import Cleaner
 from ppl_abm.readings.clocks import Calendar, Stopwatch
+from ppl_abm.readings.columns import KINDS
+from ppl_abm.readings.counters import Counters
 from ppl_abm.readings.doors import as_channels, door_table, without_footfall
 from ppl_abm.readings.formats.binary import from_parquet, from_workbook
 from ppl_abm.readings.formats.folders import from_files
+from ppl_abm.readings.formats.json_lines import from_json, unindented
 from ppl_abm.readings.formats.jupedsim import from_jupedsim
-from ppl_abm.readings.formats.sources import RawTable, from_pandas, from_text, melted
-from ppl_abm.readings.intervals import on_one_clock, ticks
-from ppl_abm.readings.layouts import FileLayout
+from ppl_abm.readings.formats.sources import RawTable, from_pandas, from_rows
+from ppl_abm.readings.intervals import ticks
+from ppl_abm.readings.layouts import FileLayout, recognise
+from ppl_abm.readings.local_time import GIVE_ZONE, SECOND, may_be_clock_change
+from ppl_abm.readings.splitting import lines_of
 from ppl_abm.readings.tables import Table
 from ppl_abm.readings.tracks import resampled
 
@@ -177,7 +189,12 @@ def open_table(source: PathLike | pd.DataFrame, options: ReadOptions) -> RawTabl
     text = decoded(data, name)
     del data
     refuse_xml(text, name)
-    return from_text(text, options, name)
+    if re.match(r"\s*\[\s*\{", text := unindented(text)):
+        return from_json(text, options, name, 0)
+    layout = recognise(lines_of(text), options, name)
+    if layout.format == "jsonl":
+        return from_json(text, options, name, layout.dialect.start)
+    return from_rows(text, layout, name)
 
 
 def _from_many(files: dict[str, bytes], options: ReadOptions, name: str) -> RawTable:
@@ -190,60 +207,89 @@ def _from_many(files: dict[str, bytes], options: ReadOptions, name: str) -> RawT
     return from_files(files, options, name)
 
 
-def _chosen(source: RawTable) -> tuple[Table, FileLayout, list[str]]:
-    rows, layout = source.table, source.layout
-    if layout.doors:  # rows are chosen first, since a column of theirs may be named `sensor`
-        rows, notes = chosen_rows(rows, layout.rules, np.zeros(len(rows.lines), dtype=bool))
-        return melted(rows, layout), layout, notes
-    if layout.sensors:
-        rows = melted(rows, layout)
-    for rule in layout.rules:
-        if rule.mark and rule.values == NO_ID and len(rows.lines) and not passing(rows, rule).any():
-            layout = layout.without_ids()
-    nobody = np.zeros(len(rows.lines), dtype=bool)
-    if layout.format == "jsonl" and layout.kind != "counts":  # such a message is still a time
-        nobody = rows.apply(lambda cell: not cell, rows.cells(layout.along), layout.along, bool)
-    rows, notes = chosen_rows(rows, layout.rules, nobody)
-    if layout.kind != "counts":
-        warn_of_groups(rows, layout.roles, layout.rules)
-    return rows, layout, notes
-
-
 def clean(source: RawTable, options: ReadOptions, allow_nobody: bool = False) -> Readings:
-    (rows, layout, left_out), name = _chosen(source), source.table.path
-    style = rows.style(layout.columns("time", *cleaning.NUMERIC))
-    seconds, clock = cleaning.read_times(rows, layout, options, style)
-    scale = None if layout.kind == "counts" else Scale(layout.unit, options, name)
-    values = cleaning.read_values(rows, layout, scale, style).assign(time=seconds)
-    times = np.unique(seconds[~np.isnan(seconds)])
+    source = source.anonymous_if_untracked()
+    layout, name = source.layout, source.table.path
+    cleaner = Cleaner(layout, options, name)
+    rows = cleaner.chosen(source)
+    batch, clock = cleaner.rows(rows, layout, allow_nobody), cleaner.clock
+    instants = batch.times
+    if isinstance(clock, Calendar):
+        batch = replace(batch, times=clock.seconds(instants, instants.min()))
+    times, interval = np.unique(batch.times), options.interval if cleaner.scale else None
     if source.frames is not None and isinstance(clock, Stopwatch):
         times = np.union1d(times, clock.seconds(source.frames))
-    may_be_empty = len(times) and (allow_nobody or layout.kind == "counts")
-    if not may_be_empty and values.drop(columns="score", errors="ignore").isna().any(axis=1).all():
-        raise InputError(f"{name}: the file has no readings, only a header or incomplete rows")
-    table, skipped = cleaning.tidy(values, rows, layout, scale, options.interval, allow_nobody)
+    given = int((~np.isnan(batch.values[:, 0])).sum())
+    batch = settled(batch, interval, rows.only, partial(_telling_apart, cleaner, layout))
+    skipped, table = cleaner.skipped + given - len(batch), _table(batch, layout)
     if layout.guessed and layout.kind == "tracks" and layout.format in ("eth", "petrack"):
-        cleaning.check_column_order(table, layout, name)
-    understood = [*cleaning.describe(layout, clock, scale), *source.notes, *left_out]
+        doubts.check_column_order(table, layout, name)
+    understood = [*doubts.describe(layout, clock, cleaner.scale), *source.notes, *cleaner.notes]
     if layout.format == "vadere" and options.fps and len(table):
         table = resampled(table, options.fps, name)
         if not len(times := np.unique(table["time"])):
             raise InputError(f"{name}: nobody is there at any frame; give a higher --fps")
         understood.append(f"footsteps: interpolated to {options.fps:g} frames a second")
+        columns = (table[each].to_numpy() for each in ("time", "id", ["x", "y"]))
+        batch = Batch("tracks", *columns, np.arange(len(table)))  # type: ignore[call-arg]
     else:
-        cleaning.warn_of_unused_fps(layout, options, name)
-    cleaning.warn_of_doubts(layout, options, name)
-    if options.interval and scale:
-        table = on_one_clock(table, options.interval)
-        times = np.unique(ticks(times, options.interval))
-        understood.append(f"clock: everyone's latest position, every {options.interval:g} s")
-    cleaning.check_size(times, table["time"].to_numpy(), name)
-    if layout.doors and len(table):
-        table, notes = door_table(table, layout.doors, name)
+        doubts.warn_of_unused_fps(layout, options, name)
+    doubts.warn_of_doubts(layout, options, name)
+    if interval:
+        table, times = (
+            _table(on_one_clock(batch, interval), layout),
+            np.unique(ticks(times, interval)),
+        )
+        understood.append(f"clock: everyone's latest position, every {interval:g} s")
+    limits.TIME_SPAN.check((times[-1] - times[0]) / limits.YEAR, name)
+    ends = np.searchsorted(table["time"].to_numpy(), times, side="right")
+    limits.PEOPLE_AT_ONCE.check(np.diff(ends, prepend=0).max(), name)
+    if layout.doors:
+        table, notes = _door_counts(batch, Counters(layout.doors.totals, name))
         understood += notes
     understood += _summary(table, times, skipped)
     origin = clock.origin if isinstance(clock, Calendar) else None
     return Readings(table, times, name, source.floor, origin, understood)
+
+
+def _table(batch: Batch, layout: FileLayout) -> pd.DataFrame:
+    named, values = [batch.names] * (batch.kind != "detections"), [*batch.values.T]
+    if batch.kind == "counts":
+        values = [values[0].clip(-1e18, 1e18).astype(np.int64)]
+    # MOT's column is there even if the detector had no scores to put in it.
+    elif layout.format == "mot" and np.isin(values[2:], [-1, 1]).all():
+        del values[2:]
+    columns = zip((*KINDS[batch.kind], "score"), (batch.times, *named, *values), strict=False)
+    return pd.DataFrame(dict(columns), copy=False)
+
+
+def _telling_apart(cleaner: Cleaner, layout: FileLayout, pair: Table) -> str:
+    """Advice for two rows that clash."""
+    clock = cleaner.clock
+    local = clock if isinstance(clock, Calendar) and clock.form == (True, False) else None
+    if local and may_be_clock_change(local.read(pair, None)[0] * SECOND):
+        return f"; if the clocks went back then, {GIVE_ZONE}"
+    otherwise = ""
+    if cleaner.scale:
+        drop = shlex.quote(f"{layout.roles['id']}={pair.cells(layout.roles['id']).distinct[0]}")
+        otherwise = (
+            f"; to merge them, give --interval SECONDS, and if it is nobody's, --drop {drop}"
+        )
+    return next(telling_apart(pair, layout.roles.values()), otherwise)
+
+
+def _door_counts(batch: Batch, counters: Counters) -> tuple[pd.DataFrame, list[str]]:
+    counters.look_ahead(batch, ended=True)
+    table = door_table(
+        (time, counters.counts(time, {name: value for _, name, value in same}))
+        for time, same in groupby(batch.counts(), itemgetter(0))
+    )
+    notes = ["counts: running totals, read as the rise since each door's last"] * bool(
+        counters.totals
+    )
+    return table, notes + [
+        f"mended: {n:,} time(s) a count {how}" for how, n in counters.mended.items()
+    ]
 
 
 def _summary(table: pd.DataFrame, times: NDArray[np.float64], skipped: int) -> list[str]:

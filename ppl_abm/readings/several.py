@@ -19,8 +19,9 @@ from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.text import PathLike
 from ppl_abm.readings.doors import without_footfall
 from ppl_abm.readings.feeds.feed import Feed
-from ppl_abm.readings.formats.sources import RawTable
+from ppl_abm.readings.formats.sources import by_source
 from ppl_abm.readings.kinds import COUNTED, no_entry
+from ppl_abm.readings.local_time import GIVE_ZONE
 from ppl_abm.readings.reader import Readings, cleaned, open_table, together
 from ppl_abm.readings.tracks import warn_of_implausible_speed
 from ppl_abm.scene.schema import MOST_SOURCES, ONLY_SOURCE, Scene
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 
 Given: TypeAlias = PathLike | pd.DataFrame | Readings
 OF_ONE_FILE = {"format": None, "columns": None, "keep": (), "drop": ()}
+OF_A_SOURCE = ("unit", "homography", "time_zone")
 MOST_OUT_OF_VIEW = 0.1
 
 
@@ -86,6 +88,9 @@ def read_sources(
         raise InputError(
             f"the sources are not on one clock: '{dated}' has dates, and others numbers"
         )
+    if len({file.origin.endswith("Z") for file in files.values() if file.origin}) > 1:
+        local = min(files, key=lambda name: str(files[name].origin).endswith("Z"))
+        raise InputError(f"the times of '{local}' state no zone, unlike the others; {GIVE_ZONE}")
     if len(origins := {file.origin for file in files.values() if file.origin}) > 1:
         files = _read_all(given, replace(options, origin=min(origins, key=_instant)), allow_nobody)
     files = _counters_joined(files)
@@ -124,8 +129,8 @@ def _counters_joined(files: dict[str, Readings]) -> dict[str, Readings]:
     return {ONLY_SOURCE: Readings(table.reset_index(drop=True), times, name, origin=first.origin)}
 
 
-def open_feed(stream: BinaryIO, options: ReadOptions, scene: Scene) -> Feed:
-    feed = Feed(stream, _with_scales(options, scene))
+def open_feed(stream: BinaryIO, options: ReadOptions, scene: Scene, wait: float | None) -> Feed:
+    feed = Feed(stream, _with_scales(options, scene), wait=wait)
     only = feed.kind != "counts" and (scene.sensor.view or len(scene.sources) == 1)
     if feed.names_sources or feed.mixed or only or (feed.may_mix and scene.sources):
         feed.fuse(_only(_with_scales(options, scene)))
@@ -133,8 +138,8 @@ def open_feed(stream: BinaryIO, options: ReadOptions, scene: Scene) -> Feed:
 
 
 def _with_scales(options: ReadOptions, scene: Scene) -> ReadOptions:
-    scales = {n: {"unit": s.unit, "homography": s.homography} for n, s in scene.sources.items()}
-    return replace(options, sources=scales)
+    own = {name: {key: getattr(s, key) for key in OF_A_SOURCE} for name, s in scene.sources.items()}
+    return replace(options, sources=own)
 
 
 def _only(options: ReadOptions) -> str:
@@ -184,24 +189,18 @@ def _read(given: Given, name: str, options: ReadOptions, allow_nobody: bool) -> 
         return {name: given}
     opened = open_table(given, options)
     if column := opened.layout.roles.get("source"):
-        labels = np.array(opened.table.labels(column), object)
-        if not column.startswith("source") and options.sources.keys().isdisjoint(labels):
+        named = opened.table.labels(column)
+        if not column.startswith("source") and options.sources.keys().isdisjoint(named):
             return _read(given, name, options.of_source(name), allow_nobody)
-        opened.table.warn_of(labels == "", "skipped {} row(s) that name no source")
-        parts = {source: _rows(opened, labels == source) for source in pd.unique(labels) if source}
-        if not parts:
+        if not (parts := by_source(opened, options)):
             raise InputError(f"{opened.table.path}: no row names its source in '{column}'")
-        for source in (each for each in parts if each not in options.sources):
-            raise parts[source].table.fault(0, no_entry(source))
         files = {n: cleaned(part, options.of_source(n), True) for n, part in parts.items()}
     else:
         files = {name: cleaned(opened, options.of_source(name), allow_nobody)}
-    plain = replace(options.of_source(""), interval=None)
-    return files | {kind: cleaned(other, plain, True) for kind, other in opened.others.items()}
-
-
-def _rows(opened: RawTable, rows: np.ndarray) -> RawTable:
-    return replace(opened, table=opened.table.only(rows))
+    plain = replace(options, interval=None)
+    return files | {
+        k: cleaned(other, plain.of_source(k), True) for k, other in opened.others.items()
+    }
 
 
 def _warn_of_misfit(name: str, file: Readings, scene: Scene) -> None:

@@ -6,9 +6,9 @@ import csv
 import io
 import re
 from array import array
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ DELIMITERS = ",;\t|"
 SPACES = " "  # as a delimiter, any run of spaces and tabs
 USUAL_MISSING = ("", "?", "nan", "NaN", "NA")
 SPACED_CELL = re.compile(r'"([^"]*)"(?![^ \t\n])|([^ \t\n]+)')
+SHORT = 200_000  # characters, below which pandas takes longer to start than it saves
 LINE = re.compile(r".*\n|.+")
 # From 3.1, pandas rounds as Python's `float` does without being asked, and warns if it is.
 OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
@@ -39,6 +40,13 @@ class Cells:
         codes, distinct = pd.factorize(values, use_na_sentinel=False)
         text = pd.Series(distinct, dtype=object).where(pd.notna(distinct), "").tolist()
         return cls(codes.astype(np.int32), [as_text(cell) for cell in text])
+
+    @classmethod
+    def of_text(cls, texts: Sequence[str]) -> Cells:
+        """As `of`, and quicker for a few hundred."""
+        seen: dict[str, int] = {}
+        codes = [seen.setdefault(text, len(seen)) for text in texts]
+        return cls(np.array(codes, np.int32), [*map(str.strip, seen)])
 
     def at(self, rows: NDArray[Any]) -> Cells:
         codes, used = pd.factorize(self.codes[rows])
@@ -110,19 +118,31 @@ def offset_of_line(text: str, number: int) -> int:
 
 
 def split_by_line(
-    text: str, dialect: Dialect, wanted: Collection[str]
+    text: str,
+    dialect: Dialect,
+    wanted: Collection[str],
+    skip: Callable[[int, BadCell], None] | None = None,
 ) -> tuple[dict[str, Column], Sequence[int]]:
-    """The wanted columns, and the line that each row ends on."""
+    """The wanted columns, and the line that each row ends on.
+
+    With `skip`, each line is a row of its own, and a bad one is passed to it.
+    """
     coding: list[tuple[int, dict[str, int], array[int]]] = [
         (dialect.names.index(name), {}, array("i")) for name in wanted
     ]
     lines = array("i")
-    for line, cells in _records(text, dialect):
+    apart = skip or dialect.delimiter == SPACES
+    below = lines_of(text, offset_of_line(text, dialect.start))
+    for line, row in enumerate(below, dialect.start + 1) if apart else _records(below, dialect):
         try:
+            cells = split_line(row, dialect.delimiter) if isinstance(row, str) else row
             if not dialect.is_row(cells):
                 continue
         except BadCell as error:
-            raise BadRow(line, error) from None
+            if not skip:
+                raise BadRow(line, error) from None
+            skip(line, error)
+            continue
         lines.append(line)
         for index, seen, codes in coding:
             codes.append(seen.setdefault(cells[index], len(seen)))
@@ -136,8 +156,10 @@ def split_clean(
     """As `split_by_line`, with the `numeric` columns parsed; None unless every line is clean."""
     start = offset_of_line(text, dialect.start)
     decimal = "," if dialect.delimiter == ";" else "."  # the other mark may separate thousands
-    if not _clean_text(dialect, numeric, decimal).fullmatch(text, start):
+    if not _clean_text(dialect, tuple(numeric), decimal).fullmatch(text, start):
         return None
+    if len(text) < SHORT and '"' not in text:
+        return _split_short(text[start:].rstrip("\n"), dialect, wanted, numeric, decimal)
     source = io.BytesIO(text.encode())
     source.seek(len(text[:start].encode()))
     indices = {name: dialect.names.index(name) for name in wanted}
@@ -165,6 +187,26 @@ def split_clean(
     return columns, range(dialect.start + 1, dialect.start + 1 + len(table))
 
 
+def _split_short(
+    text: str, dialect: Dialect, wanted: Collection[str], numeric: Collection[str], decimal: str
+) -> tuple[dict[str, Column], Sequence[int]] | None:
+    mark, width = dialect.delimiter, len(dialect.names)
+    cells = text.split() if mark == SPACES else text.replace("\n", mark).split(mark)
+    columns: dict[str, Column] = {}
+    for name in wanted:
+        own = cells[dialect.names.index(name) :: width]
+        try:
+            plain = own if decimal == "." else (cell.replace(",", ".") for cell in own)
+            found = np.array([*map(float, plain)]) if name in numeric else Cells.of_text(own)
+        except ValueError:
+            return None
+        if isinstance(found, np.ndarray) and np.isinf(found).any():
+            return None
+        columns[name] = found
+    return columns, range(dialect.start + 1, dialect.start + 1 + len(cells) // width)
+
+
+@lru_cache(maxsize=16)
 def _clean_text(dialect: Dialect, numeric: Collection[str], decimal: str) -> re.Pattern[str]:
     """A pattern for lines with all their cells, plain numbers, and nothing that `is_row` skips."""
     number = rf"(?:[-+0-9{decimal}][-+0-9eE{decimal}]*+|\?|nan|NaN|NA)"
@@ -181,12 +223,7 @@ def _clean_text(dialect: Dialect, numeric: Collection[str], decimal: str) -> re.
     return re.compile(rf"(?:(?!{skipped}){edge}{cells}{edge}(?:\n|\Z))++\n*+")
 
 
-def _records(text: str, dialect: Dialect) -> Iterator[tuple[int, list[str]]]:
-    lines = lines_of(text, offset_of_line(text, dialect.start))
-    if dialect.delimiter == SPACES:
-        for number, line in enumerate(lines, start=dialect.start + 1):
-            yield number, split_line(line, SPACES)
-        return
+def _records(lines: Iterable[str], dialect: Dialect) -> Iterator[tuple[int, list[str]]]:
     reader = _reader(lines, dialect.delimiter)
     begun = dialect.start + 1
     try:

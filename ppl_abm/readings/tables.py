@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
@@ -17,6 +17,7 @@ from ppl_abm.files.labels import label
 from ppl_abm.files.text import PathLike, read_text
 from ppl_abm.limits import ROWS
 from ppl_abm.readings.columns import renamed
+from ppl_abm.readings.losses import MALFORMED, SKIPPED, Losses
 from ppl_abm.readings.splitting import (
     DELIMITERS,
     SPACES,
@@ -49,6 +50,12 @@ class Table:
     lines: Sequence[int]
     delimiter: str = ","
     place: Place = on_line
+    losses: Losses | None = None
+    """For a part of a feed, whose bad rows are counted and marked as `spoiled`."""
+    spoiled: NDArray[np.bool_] = field(default_factory=lambda: np.zeros((), dtype=bool))
+
+    def of_feed(self, losses: Losses) -> Table:
+        return replace(self, losses=losses, spoiled=np.zeros(len(self.lines), dtype=bool))
 
     def where(self, row: int) -> str:
         return self.place(self.lines[row])
@@ -56,11 +63,23 @@ class Table:
     def fault(self, row: int, cause: object) -> InputError:
         return InputError(f"{self.path}, {self.where(row)}: {cause}")
 
-    def warn_of(self, rows: NDArray[np.bool_], message: str) -> None:
+    def refuse(self, rows: NDArray[np.bool_], cause: object) -> None:
+        """Refuse the file if any of `rows` is true, or count them against the feed."""
+        if (rows := rows & ~self.spoiled).any():
+            if self.losses is None:
+                raise self.fault(int(rows.argmax()), cause)
+            self.spoiled[rows] = True
+            self.losses.add(MALFORMED, self.lines[rows.argmax()], cause, int(rows.sum()))
+
+    def warn_of(self, rows: NDArray[np.bool_], message: str, lost: str = SKIPPED) -> None:
         """Warn if any of `rows` is true. Their count replaces `{}` in the message."""
-        if count := int(rows.sum()):
-            first = self.where(int(rows.argmax()))
-            warn(f"{self.path}: {message.replace('{}', str(count))}, the first on {first}")
+        if count := np.count_nonzero(rows := rows & ~self.spoiled):
+            line = self.lines[rows.argmax()]
+            if self.losses:
+                self.losses.add(lost, line, message.replace("{} ", ""), int(count))
+            else:
+                said = message.replace("{}", str(count))
+                warn(f"{self.path}: {said}, the first on {self.place(line)}")
 
     def only(self, rows: NDArray[Any]) -> Table:
         """The table with only these rows, given as a mask or as indices."""
@@ -68,7 +87,9 @@ class Table:
             name: column.at(rows) if isinstance(column, Cells) else column[rows]
             for name, column in self.columns.items()
         }
-        return replace(self, columns=columns, lines=np.asarray(self.lines)[rows].tolist())
+        lines = np.asarray(self.lines)[rows].tolist()
+        spoiled = self.spoiled[rows] if self.losses else self.spoiled
+        return replace(self, columns=columns, lines=lines, spoiled=spoiled)
 
     def cells(self, name: str) -> Cells:
         column = self.columns[name]
@@ -84,15 +105,20 @@ class Table:
         column = self.columns[name]
         if not isinstance(column, Cells):
             return column
-        return self.apply((style or self.style([name])).number, column, name)
+        style = style or self.style([name])
+        if (plain := style.plain(column.distinct)) is not None:
+            return np.array(plain)[column.codes]
+        return self.apply(style.number, column, name)
 
-    def style(self, names: Iterable[str]) -> NumberReader:
+    def style(self, names: Iterable[str], style: NumberReader | None = None) -> NumberReader:
         """A reader that has learned how these columns write decimals and thousands."""
-        style = NumberReader(self.delimiter)
+        style = style or NumberReader(self.delimiter)
         texts = [found.distinct for name in names if isinstance(found := self.columns[name], Cells)]
         for cells in texts:
             style.learn(cells)
-        if self.delimiter == ";" and not style.decimal_points and any(map(looks_grouped, texts)):
+        if self.losses:  # one stray comma must not spoil the rest of a feed
+            style.decimal_commas &= not style.decimal_points
+        elif self.delimiter == ";" and not style.decimal_points and any(map(looks_grouped, texts)):
             style.decimal_commas = True
         return style
 
@@ -105,7 +131,8 @@ class Table:
             try:
                 values[code] = rule(cell)
             except BadCell as error:
-                raise self.fault(int(np.argmax(cells.codes == code)), f"{name} {error}") from None
+                error.args, values[code] = (f"{name} {error}",), np.nan
+                self.refuse(cells.codes == code, error)
         return np.asarray(values[cells.codes])
 
 

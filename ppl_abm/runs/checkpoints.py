@@ -35,6 +35,8 @@ class Checkpoint:
     """The CRC-32 of those bytes."""
     approximations: list[dict[str, Any]] = field(default_factory=list)
     """As in `run.json`, for pages that are made before the run has ended."""
+    feed: dict[str, Any] = field(default_factory=dict)
+    """What a feed must recall to go on from here, such as its counters' last totals."""
 
 
 def write_checkpoint(

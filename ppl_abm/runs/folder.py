@@ -70,6 +70,7 @@ class OpenRun:
         self._gaps: deque[float] = deque(maxlen=5)
         self._turns: deque[Turn] = deque(maxlen=LEAPS_KEPT + 1)
         self._saved, self._due = saved, time.monotonic() + CHECKPOINT_SECONDS
+        self._before_ending = self._ending = False
         lengths = saved.lengths if saved else {}
         self._tables = {
             name: GrowingTable(folder / name, lengths[name])
@@ -87,9 +88,13 @@ class OpenRun:
         return run
 
     @staticmethod
-    def reopen(folder: Path, plan: Plan) -> OpenRun:
-        """Open a run to resume it, after checking its recipe. Nothing changes until `catch_up`."""
-        saved = read_checkpoint(folder / layout.CHECKPOINT)
+    def reopen(folder: Path, plan: Plan, before_ending: bool = False) -> OpenRun:
+        """Open a run to resume it, after checking its recipe. Nothing changes until `catch_up`.
+
+        `before_ending` takes back the times that only the end of a feed had completed.
+        """
+        before_ending &= folder / layout.ENDING in sorted_out(folder)[0]
+        saved = read_checkpoint(folder / (layout.ENDING if before_ending else layout.CHECKPOINT))
         recipe = saved.recipe
         if "road graph" not in recipe:  # the first release left them to the run's own scene
             recipe = recipe | parts_of(read_scene(folder / layout.SCENE))
@@ -106,12 +111,10 @@ class OpenRun:
                     f"{path} has been changed, or has lost rows, since the run stopped; "
                     "put it back, or use --overwrite, which keeps it"
                 )
-        journal = Journal.reopen(folder, plan.record["kind"], saved.lengths)
-        return OpenRun(folder, plan, journal, saved)
-
-    @property
-    def has_other_code(self) -> bool:
-        return self._saved is not None and self._saved.code != self.plan.code
+        journal = Journal.reopen(folder, plan.record["kind"], saved.lengths, saved.feed)
+        run = OpenRun(folder, plan, journal, saved)
+        run._before_ending = before_ending
+        return run
 
     def catch_up(self) -> None:
         """Go back to the checkpoint, and take in again what the journal has after it."""
@@ -119,7 +122,14 @@ class OpenRun:
             return
         saved, self._saved = self._saved, None
         written = -math.inf if saved.time is None else saved.time
-        same_code = saved.code == self.plan.code
+        same_code, own = saved.code == self.plan.code, sorted_out(self.folder)[0]
+        for path in (self.folder / layout.RECORD, self.folder / layout.TREE):
+            if os.path.lexists(path):
+                (path if path in own else keep_beside(path, "track")).unlink()
+        if (ending := self.folder / layout.ENDING) in own:
+            ending.replace(
+                self.folder / layout.CHECKPOINT
+            ) if self._before_ending else ending.unlink()
         snapshot = (
             read_snapshot(self.folder / layout.CHECKPOINT, self.plan.packages)
             if same_code
@@ -131,10 +141,6 @@ class OpenRun:
         elif saved.time is not None:
             cause = "is damaged or holds no state" if same_code else OTHER_CODE
             warn(f"the checkpoint {cause}, so its state is rebuilt from {layout.READINGS}")
-        own = sorted_out(self.folder)[0]
-        for path in (self.folder / layout.RECORD, self.folder / layout.TREE):
-            if os.path.lexists(path):
-                (path if path in own else keep_beside(path, "track")).unlink()
         for table in self._all_tables():
             table.cut()
         self._replay(written)
@@ -180,8 +186,12 @@ class OpenRun:
         if time.monotonic() >= self._due or len(self.plan.follower.approximations) > doubts:
             self.save()
 
-    def take_live(self, moment: Reading) -> None:
-        """As `take`, for a feed. If its time goes back, a wrong clock has been put right."""
+    def take_live(self, moment: Reading, memory: dict[str, Any]) -> None:
+        """As `take`, for a feed with this `memory`. If its time goes back, a wrong clock has been
+        put right."""
+        if memory.get("ended") and not self._ending:  # the feed that follows may add to this time
+            self._ending, self.journal.feed = True, memory
+            self.save(layout.ENDING)
         if moment.time <= self.time and self._turns:
             self._go_back(moment.time)
         if moment.time <= self.time:  # a resumed feed is sending its old rows again
@@ -192,6 +202,7 @@ class OpenRun:
             self._turns.append(Turn(self.time, ends, deepcopy(self.plan.follower.snapshot())))
         if math.isfinite(gap):
             self._gaps.append(gap)
+        self.journal.feed = memory
         self.take(moment)
 
     def _go_back(self, time: float) -> None:
@@ -214,7 +225,7 @@ class OpenRun:
         for moment in again:
             self.take(moment)
 
-    def save(self) -> None:
+    def save(self, name: str = layout.CHECKPOINT) -> None:
         began = time.monotonic()
         for table in self._all_tables():
             table.sync()
@@ -223,9 +234,11 @@ class OpenRun:
         checks = {table.path.name: table.end.check for table in self._all_tables()}
         last = float(self.time) if started else None
         doubts = self.plan.follower.approximations
-        checkpoint = Checkpoint(self.plan.recipe, self.plan.code, last, lengths, checks, doubts)
+        checkpoint = Checkpoint(
+            self.plan.recipe, self.plan.code, last, lengths, checks, doubts, self.journal.feed
+        )
         snapshot = self.plan.follower.snapshot() if started else None
-        write_checkpoint(self.folder / layout.CHECKPOINT, checkpoint, snapshot, self.plan.packages)
+        write_checkpoint(self.folder / name, checkpoint, snapshot, self.plan.packages)
         now = time.monotonic()
         self._due = now + max(CHECKPOINT_SECONDS, (now - began) / CHECKPOINT_SHARE)
 

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import json
 import math
+import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -33,6 +35,8 @@ MARK_BYTES = 128
 class Journal:
     def __init__(self, folder: Path, kind: str, tables: dict[str, GrowingTable]) -> None:
         self.tables, self._kind, self._mark = tables, kind, folder / RECEIVED
+        self.feed: dict[str, Any] = {}
+        """The `Feed.memory` that goes with the last reading."""
         with tables[READINGS].path.open("rb") as file:
             self._scored = file.readline().endswith(b"y,score\n")
 
@@ -44,16 +48,18 @@ class Journal:
         return Journal(folder, kind, tables)
 
     @staticmethod
-    def reopen(folder: Path, kind: str, saved: Mapping[str, int]) -> Journal:
+    def reopen(folder: Path, kind: str, saved: Mapping[str, int], feed: dict[str, Any]) -> Journal:
         """Open at a checkpoint's `saved` lengths, keeping later times that were fully logged."""
         lengths = {name: saved[name] for name in (READINGS, PHONES) if name in saved}
         try:
             marked = json.loads((folder / RECEIVED).read_bytes())
             if all(lengths[n] <= marked[n] <= (folder / n).stat().st_size for n in lengths):
-                lengths = {name: marked[name] for name in lengths}
+                lengths, feed = {name: marked[name] for name in lengths}, marked.get("feed", feed)
         except (OSError, KeyError, TypeError, ValueError):
             pass  # the power failed, and only what the checkpoint covers is sure
-        return Journal(folder, kind, {n: GrowingTable(folder / n, lengths[n]) for n in lengths})
+        journal = Journal(folder, kind, {n: GrowingTable(folder / n, lengths[n]) for n in lengths})
+        journal.feed = feed
+        return journal
 
     def add(self, moment: Reading) -> None:
         for name, rows in self._rows(moment).items():
@@ -63,7 +69,8 @@ class Journal:
     def mark(self) -> None:
         lengths = {name: table.length for name, table in self.tables.items()}
         with self._mark.open("rb+" if self._mark.exists() else "wb", buffering=0) as mark:
-            mark.write(json.dumps(lengths).ljust(MARK_BYTES).encode())
+            size = max(MARK_BYTES, os.fstat(mark.fileno()).st_size)
+            mark.write(json.dumps(lengths | {"feed": self.feed}).encode().ljust(size))
 
     def keep_from(self, length: int) -> None:
         """Copy the readings after `length` bytes to another file, before they are withdrawn."""

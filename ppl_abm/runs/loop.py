@@ -4,14 +4,19 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from inference import ModelError, Reading
 from ppl_abm.errors import InputError, warn
+from ppl_abm.readings.feeds.feed import Feed
+from ppl_abm.readings.losses import LATE
+from ppl_abm.runs.checkpoints import read_checkpoint
 from ppl_abm.runs.folder import OTHER_CODE, OpenRun, Plan
 from ppl_abm.runs.interrupts import Interrupts
+from ppl_abm.runs.layout import CHECKPOINT, READINGS
 from ppl_abm.runs.replacing import Replacement, discard_replaced
 from ppl_abm.runs.run import Run
 from ppl_abm.runs.status import reporting
@@ -21,11 +26,9 @@ from ppl_abm.runs.status import reporting
 class ReadingStream:
     name: str
     moments: Iterator[Reading]
-    live: bool
+    feed: Feed | None
     record: Callable[[], dict[str, Any]]
     """What `run.json` says of the readings, asked for once they have ended."""
-    skip_late: Callable[[float, int], None]
-    """Counts as late some rows of a feed, given their time and number."""
     status: Callable[[], dict[str, float] | None]
     """Gives a feed's lag and skipped lines, for `watch`."""
 
@@ -37,7 +40,7 @@ def start(folder: Path, plan: Plan, source: ReadingStream) -> None:
         with closing(run := OpenRun.create(folder, plan)):
             _follow(run, source, source.moments)
     except BaseException as error:
-        hopeless = isinstance(error, InputError | ModelError) and not source.live
+        hopeless = isinstance(error, InputError | ModelError) and not source.feed
         if (hopeless and not isinstance(error, OSError)) or not (run and run.has_taken_any):
             replacement.undo()
         elif isinstance(error, OSError):
@@ -46,39 +49,51 @@ def start(folder: Path, plan: Plan, source: ReadingStream) -> None:
 
 
 def resume(folder: Path, plan: Plan, source: ReadingStream) -> None:
-    with closing(OpenRun.reopen(folder, plan)) as run:
-        if source.live:
-            new = run.journal.skip_past(source.moments, source.skip_late)
-        else:
+    finished, feed = False, source.feed
+    with suppress(InputError, KeyError):
+        finished = Run(folder).record["complete"]
+    last = read_checkpoint(folder / CHECKPOINT)
+    with closing(OpenRun.reopen(folder, plan, before_ending=finished and bool(feed))) as run:
+        if feed is None:
             new = run.journal.skip_known(source.moments, source.name)
-        finished = False
-        with suppress(InputError, KeyError):
-            finished = Run(folder).record["complete"]
+        else:
+            if run.journal.feed:
+                feed.recall(run.journal.feed)
+            new = run.journal.skip_past(source.moments, partial(_too_late, feed))
         # A file is checked against the journal before anything changes.
-        first = [next(new, None)] if finished or not source.live else []
-        if finished and first == [None]:
-            warn(f"{folder} is finished, and {source.name} has no later readings")
-            if run.has_other_code:
-                warn(f"the run {OTHER_CODE}; for rows from this one, use --overwrite")
-            return
-        try:
-            run.catch_up()
-            _follow(run, source, chain(filter(None, first), new))
-        except OSError as error:
-            raise _unwritable(folder, error) from error
+        first = [next(new, None)] if finished or not feed else []
+        if not finished or first != [None]:
+            try:
+                run.catch_up()
+                _follow(run, source, chain(filter(None, first), new))
+            except OSError as error:
+                raise _unwritable(folder, error) from error
+    if (
+        finished
+        and read_checkpoint(folder / CHECKPOINT).lengths[READINGS] == last.lengths[READINGS]
+    ):
+        warn(f"{folder} is finished, and {source.name} has no later readings")
+        if last.code != plan.code:
+            warn(f"the run {OTHER_CODE}; for rows from this one, use --overwrite")
+
+
+def _too_late(feed: Feed, time: float, rows: int) -> None:
+    feed.losses.add(LATE, None, f"the run had already taken in time {time:.15g}", rows)
 
 
 def _follow(run: OpenRun, source: ReadingStream, moments: Iterator[Reading]) -> None:
+    feed = source.feed
     with Interrupts() as interrupts, reporting(run.folder, source.status) as report:
         report(run.time)
         for moment in interrupts.until_asked(moments):
-            (run.take_live if source.live else run.take)(moment)
+            run.take_live(moment, feed.memory()) if feed else run.take(moment)
             report(run.time)
         stopped = interrupts.asked
         if math.isfinite(run.time):
+            run.journal.feed = feed.memory(stopping=True) if feed else {}
             run.finish(source.record() | {"complete": not stopped})
     if stopped:
-        if source.live and math.isfinite(run.time):
+        if feed and math.isfinite(run.time):
             warn(f"the run holds times up to {run.time:.15g}; resend any later rows on resuming")
         raise KeyboardInterrupt
     if math.isinf(run.time):

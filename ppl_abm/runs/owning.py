@@ -74,6 +74,8 @@ def sorted_out(folder: Path) -> tuple[list[Path], list[Path]]:
             return False
         if name == layout.CHECKPOINT:
             return saved is not None
+        if name == layout.ENDING:
+            return head(path, 2) == b"PK"
         if name == layout.RECEIVED:
             return _is_mark(path)
         if name == layout.STATUS:
@@ -95,9 +97,9 @@ def _is_part(path: Path, folder: Path) -> bool:
 
 
 def _is_mark(path: Path) -> bool:
-    with suppress(ValueError, TypeError, KeyError):
-        return not path.stat().st_size or bool(json.loads(head(path, 256))[layout.READINGS])
-    return False
+    return not path.stat().st_size or head(path, 256).startswith(
+        f'{{"{layout.READINGS}": '.encode()
+    )
 
 
 def _has_grown(path: Path, saved: Checkpoint, finished: bool) -> bool:

@@ -27,7 +27,7 @@ from pydantic import (
 
 from ppl_abm.errors import InputError
 from ppl_abm.files.labels import label
-from ppl_abm.files.options import parse_unit
+from ppl_abm.files.options import parse_unit, zone_named
 from ppl_abm.files.scales import is_singular
 from ppl_abm.limits import check_floor_size
 from ppl_abm.scene.roads import RoadGraph
@@ -164,6 +164,8 @@ class SourceSettings(SensorSettings):
     """Takes its pixels `(x, y, 1)` to metres."""
     unit: str | None = None
     """Of its positions, as for `--unit`."""
+    time_zone: str | None = None
+    """Of its clock times, as for `--time-zone`."""
     offset_spread: NonNegativeFloat = 0.3
     """How far all its positions may be off together, as a standard deviation per axis."""
 
@@ -175,6 +177,8 @@ class SourceSettings(SensorSettings):
             raise ValueError("the homography has no inverse, so it is singular")
         if self.unit:
             parse_unit(self.unit)
+        if self.time_zone:
+            zone_named(self.time_zone)
         return self
 
     @model_serializer(mode="wrap")

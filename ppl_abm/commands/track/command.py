@@ -64,6 +64,7 @@ def track(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
+    wait: float | None = None,
 ) -> Run:
     """Follow a crowd through tracks, anonymous detections or counts, and write a run folder.
 
@@ -94,7 +95,10 @@ def track(
         scheduler: Run them on the Dask cluster at this address.
         seed: Decides every random draw.
         progress: Show a bar on standard error.
+        wait: The seconds for which a feed's time stays open for rows that come out of order. By
+            default as long as rows have lately needed, up to 5.
     """
+    require_range("wait", wait, 0)
     require_range("noise", noise, 0)
     require_range("chains", chains, 1, MOST_CHAINS)
     require_range("lag", lag, 0, LONGEST_LAG)
@@ -126,7 +130,7 @@ def track(
         read = replace(read, origin=read.origin or fields["recorded"].get("origin"))
         if isinstance(readings, str | Path) and str(readings) == "-":
             readings = sys.stdin.buffer
-        inputs = Inputs(readings, phones, read, fields["scene"], allow_nobody=known is not None)
+        inputs = Inputs(readings, phones, read, fields["scene"], known is not None, wait)
         apart = workers is not None or scheduler is not None
         if apart and (inputs.kind != "tracks" or inputs.live or lag):
             raise InputError("chains run on workers only for a file of tracks, and without --lag")
@@ -178,9 +182,7 @@ def _follow(job: Job, inputs: Inputs, options: _Writing, workers: Workers | None
             )
         plan = _plan(follower, inputs, options, workers)
         record = partial(inputs.record, options.files)
-        source = loop.ReadingStream(
-            inputs.name, moments, inputs.live, record, inputs.skip_late, inputs.status
-        )
+        source = loop.ReadingStream(inputs.name, moments, inputs.feed, record, inputs.status)
         (loop.resume if options.resuming else loop.start)(options.folder, plan, source)
 
 
@@ -203,6 +205,7 @@ def _plan(here: Follower, inputs: Inputs, options: _Writing, workers: Workers | 
     record = run_record(
         follower, job.kind, job.seed, inputs.origin(), forecast=job.horizons, lag=job.lag
     )
+    record["time_zone"] = options.read.time_zone
     recipe = recipe_of(record, options.files) | {"phones": job.phones, "workers": bool(workers)}
     recipe |= parts_of(follower.scene) | reading_recipe(options.read)
     return Plan(follower, record, recipe, code, packages, inputs.scored, instead)

@@ -32,16 +32,18 @@ class Inputs:
         options: ReadOptions,
         scene: Scene | None,
         allow_nobody: bool,
+        wait: float | None = None,
     ) -> None:
         self.live, scene = isinstance(readings, io.IOBase), scene or Scene()
         own = options if phones is None else replace(options, interval=None)  # it is for the phones
         self._main: Readings | Sources | Feed = (
-            open_feed(cast(BinaryIO, readings), own, scene)
+            open_feed(cast(BinaryIO, readings), own, scene, wait)
             if self.live
             else read_sources(cast(Any, readings), own, scene, allow_nobody)
         )
         if isinstance(several := self._main, Sources) and scene.graph and phones is None:
             self._main, phones = several.counts_and_phones()
+        self.feed = self._main if isinstance(self._main, Feed) else None
         self.file = self._main if isinstance(self._main, Readings) else None
         self.kind, self.name, self.scored = self._main.kind, self._main.name, self._main.scored
         self.sources: Mapping[str, str] = getattr(self._main, "sources", {})
@@ -88,24 +90,24 @@ class Inputs:
         with closing(with_progress(readings, "Tracking", progress, len(self._main))) as counted:
             yield in_step(counted, phones or ())
 
-    def skip_late(self, time: float, rows: int) -> None:
-        if isinstance(self._main, Feed):
-            self._main.skip_late(time, rows)
-
     def status(self) -> dict[str, float] | None:
-        """A feed's lag and its counts of skipped lines. None for a file."""
-        if not isinstance(feed := self._main, Feed):
-            return None
-        return {"malformed": feed.malformed, "late": feed.late, **self._lag.latest()}
+        """A feed's lag and its counts of lost rows. None for a file."""
+        return self.feed and self._lost(self.feed) | self._lag.latest()
 
     def record(self, other_files: dict[str, Any]) -> dict[str, Any]:
         """The inputs' part of `run.json`. It also warns if lines of a feed were skipped."""
         record: dict[str, Any] = {"inputs": self._hashes | other_files}
-        if isinstance(feed := self._main, Feed):
-            record["feed"] = {"malformed": feed.malformed, "late": feed.late, **self._lag.totals()}
-            if feed.malformed or feed.late:
-                warn(f"skipped {feed.malformed} malformed line(s) and {feed.late} late row(s)")
+        if self.feed:
+            record["feed"] = (lost := self._lost(self.feed)) | self._lag.totals()
+            if lost["malformed"] or lost["late"]:
+                warn(
+                    f"skipped {lost['malformed']} malformed line(s) and {lost['late']} late row(s)"
+                )
         return record
+
+    @staticmethod
+    def _lost(feed: Feed) -> dict[str, float]:
+        return {**feed.losses.counts, "mended": feed.counters.mended.total()}
 
     def _read_phones(self) -> Readings | None:
         # --format, --columns, --keep and --drop describe the counts.

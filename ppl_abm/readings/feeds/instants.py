@@ -9,6 +9,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from ppl_abm.limits import TIME_SPAN, YEAR
+from ppl_abm.readings.batches import Batch
 
 # A leap is over this many seconds, and over this many of the usual gaps between times.
 LEAP_SECONDS, LEAP_GAPS = 30.0, 20
@@ -21,17 +22,19 @@ class Instant:
     time: float
     line: int
     """The number of the line of its first row."""
-    rows: dict[str, list[float]] = field(default_factory=dict)
+    parts: list[tuple[str, Batch]] = field(default_factory=list)
+    """Its rows, with the source of each batch."""
+    size: int = 0
+    lines: int = 0
+    """How many rows it has, and on how many lines."""
     began: float = math.inf
     """The seconds that had been spent waiting for the feed when its first row came."""
     given: bool = False
-    sources: dict[str, None] = field(default_factory=dict)
-    """Those that have sent this time, if there are several."""
 
 
 class Placed(NamedTuple):
     instant: Instant | None
-    """The time that the row belongs to. None if the row is late."""
+    """The time that the row belongs to. None if a later time has begun."""
     complete: list[Instant]
     stray: Instant | None
     late: Sequence[Instant] = ()
@@ -57,7 +60,8 @@ class Timeline:
     when two times in a row are where the old clock would be by now.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, wait: float) -> None:
+        self._wait = wait
         self.first_leap = LEAP_SECONDS
         """The gap in seconds that counts as a leap, until the usual gaps are known."""
         self.now: Instant | None = None
@@ -71,6 +75,8 @@ class Timeline:
 
     def place(self, time: float, line: int) -> Placed:
         behind = self._behind
+        if time - self.first > TIME_SPAN.most * YEAR:
+            return Placed(stray := Instant(time, line), [], stray)
         if behind and time == behind[-1].time:
             return Placed(behind[-1], [], None)
         if self._may_be_real(time):
@@ -106,7 +112,7 @@ class Timeline:
     def _come_back(self, leap: Leap | None) -> Placed:
         """Undo a `leap`. If there is none, it was the feed's first times that were wrong."""
         before = leap.rows_before if leap else 0
-        unsent = sum(len(each.rows) for each in (self.now, self._doubted) if each)
+        unsent = sum(each.size for each in (self.now, self._doubted) if each)
         withdrawn, self._rows, self._doubted = self._rows - before + unsent, before, None
         behind = self.held()
         while self._leaps and self._leaps[-1].end > behind[0].time:
@@ -158,10 +164,10 @@ class Timeline:
         return now
 
     def _is_leap(self, gap: float) -> bool:
-        return is_leap(gap, self._gaps, self.first_leap)
+        return gap > self._wait and is_leap(gap, self._gaps, self.first_leap)
 
     def _move_on(self, now: Instant, following: Instant) -> Instant:
         self._gaps.append(following.time - now.time)
-        self._times, self._rows = self._times + 1, self._rows + len(now.rows)
+        self._times, self._rows = self._times + 1, self._rows + now.size
         self.now, self.first = following, min(self.first, now.time)
         return now

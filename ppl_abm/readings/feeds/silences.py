@@ -47,18 +47,26 @@ class Patience:
         self._first_row = self._last_row = 0.0
         self._gaps: deque[float] = deque(maxlen=5)
         self._pauses: deque[float] = deque(maxlen=5)
+        self._sent: deque[int] = deque([0], maxlen=6)
 
-    def hear(self, time: float) -> None:
-        """Note that a row has come for this time."""
+    def hear(self, time: float, lines: int) -> None:
+        """Note that a row has come for the newest time, which now has so many lines."""
         if time != self._time:
-            self._gaps.extend([self.clock - self._first_row] * (self._time is not None))
+            if self._time is not None:
+                self._gaps.append(self.clock - self._first_row)
+                self._sent.append(0)
             self._time, self._first_row = time, self.clock
         elif LEAST / USUAL_WAITS < (pause := self.clock - self._last_row) < LONGEST_PAUSE:
             self._pauses.append(pause)
-        self._last_row = self.clock
+        self._last_row, self._sent[-1] = self.clock, lines
 
-    def runs_out(self, silence: Silence) -> bool:
+    def runs_out(self, silence: Silence, wait: float) -> bool:
         self.clock += silence.seconds
+        *before, now = self._sent
         usual = USUAL_WAITS * statistics.median_low(self._gaps) if self._gaps else AT_FIRST
-        pause = USUAL_WAITS * max(self._pauses, default=0)
-        return self.clock - self._last_row > max(LEAST, usual, pause, MID_LINE * silence.mid_line)
+        patience = max(LEAST, USUAL_WAITS * max(self._pauses, default=0))
+        if len(before) < 2 or now < min(before):  # a usual sender may have yet to report
+            patience = max(patience, usual)
+        elif now >= max(before):
+            patience = LOOK / 2
+        return self.clock - self._last_row > max(patience, wait, MID_LINE * silence.mid_line)

@@ -13,7 +13,8 @@ from typing import Any
 from ppl_abm.errors import InputError, lacking_extra, warn
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.limits import ARCHIVE_BYTES, ROWS
-from ppl_abm.readings.formats.sources import RawTable, from_messages, from_pandas, from_text
+from ppl_abm.readings.formats.json_lines import from_messages
+from ppl_abm.readings.formats.sources import RawTable, from_pandas, from_rows
 from ppl_abm.readings.layouts import recognise
 from ppl_abm.readings.splitting import lines_of
 
@@ -52,7 +53,8 @@ def from_workbook(data: bytes, options: ReadOptions, name: str) -> RawTable:
     if len(readable) > 1:
         others = ", ".join(readable[1:])
         warn(f"{name}: only the sheet '{title}' is read, not {others}; save each as its own file")
-    source = from_text(sheets[title], options, name if len(sheets) == 1 else f"{name}, {title}")
+    where = name if len(sheets) == 1 else f"{name}, {title}"
+    source = from_rows(sheets[title], recognise(lines_of(sheets[title]), options, where), where)
     source.notes.append(f"sheet: {title}")
     return source.named("xlsx")
 

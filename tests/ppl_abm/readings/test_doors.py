@@ -58,7 +58,8 @@ def test_running_totals_are_read_as_their_rises():
 
 
 def test_a_reset_of_a_total_is_unknown(read):
-    found = read("time,in,out\n0,10,5\n60,14,6\n120,2,1\n180,5,3\n", format="totals")
+    with pytest.warns(InputWarning, match="at time 120 the count of 'door in' falls"):
+        found = read("time,in,out\n0,10,5\n60,14,6\n120,2,1\n180,5,3\n", format="totals")
     assert [list(each.values()) for _, each in found] == [[-1, -1], [4, 1], [-1, -1], [3, 2]]
 
 

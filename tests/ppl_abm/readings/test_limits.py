@@ -63,7 +63,7 @@ def test_people_at_once(read):
 
 def test_people_at_once_in_a_feed(monkeypatch):
     monkeypatch.setattr(limits, "PEOPLE_AT_ONCE", replace(limits.PEOPLE_AT_ONCE, most=3))
-    with pytest.raises(InputError, match="line 5: 4 readings at one time"):
+    with pytest.raises(InputError, match="line 2: 9 readings at one time"):
         list(Feed(io.BytesIO(crowd(9).encode())))
 
 

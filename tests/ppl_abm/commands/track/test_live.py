@@ -148,8 +148,8 @@ def test_the_command_follows_a_pipe_until_ctrl_c(tmp_path):
 
 def test_a_resumed_feed_counts_the_rows_that_it_can_no_longer_use(tmp_path):
     whole = lines(range(4)).splitlines(keepends=True)
-    track(feed(HEADER + "".join(whole[:5])), tmp_path)
-    with pytest.warns(InputWarning, match="already taken in time 2") as caught:
+    track(feed(HEADER + "".join(whole[:3] + whole[4:5])), tmp_path)
+    with pytest.warns(InputWarning, match="already taken in time 1") as caught:
         run = track(feed(HEADER + "".join(whole[2:])), tmp_path, resume=True)
     assert "and 1 late row(s)" in str(caught[-1].message)
     assert (run.record["feed"]["late"], len(run.readings())) == (1, 7)

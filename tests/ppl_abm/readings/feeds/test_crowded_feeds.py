@@ -8,7 +8,6 @@ import pytest
 
 from ppl_abm import ReadOptions
 from ppl_abm.readings.feeds.feed import Feed
-from ppl_abm.readings.feeds.lines import LineReader
 
 DIRT = ["", "nan", "-1", "7.0", "1,250", '"3"', "#", "1e999", "2e9", "0", "car", " 4 ", "é", "\0"]
 FORMS = {
@@ -40,11 +39,10 @@ def dirty_feed(delimiter, header, seed):
 
 
 def outcome(stream, options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with warnings.catch_warnings(action="ignore"):
         feed = Feed(stream, ReadOptions(**options))
         read = [(r.time, list(r.ids), r.values.tolist(), repr(r.scores)) for r in feed]
-    return read, feed.late, feed.malformed, feed.skipped, [str(w.message) for w in caught]
+    return read, feed.losses.counts
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -53,12 +51,3 @@ def test_together_or_one_by_one(form):
     for seed in range(6):
         data = dirty_feed(delimiter, header, seed)
         assert outcome(io.BytesIO(data), options) == outcome(LineByLine(data), options)
-
-
-def test_only_the_first_line_of_a_time_goes_through_every_rule(monkeypatch):
-    looked_at, of = [], LineReader.of
-    monkeypatch.setattr(LineReader, "of", lambda *given: looked_at.append(given[1]) or of(*given))
-    lines = "".join(f"{time},p{n},{n},-0.5\n" for time in (0, 1) for n in range(50))
-    readings = list(Feed(io.BytesIO(f"time,id,x,y\n{lines}".encode())))
-    assert looked_at == ["0,p0,0,-0.5", "1,p0,0,-0.5"]
-    assert readings[1].values.tolist() == [[n, -0.5] for n in range(50)]

@@ -17,10 +17,10 @@ def sizes(feed):
 
 
 def test_a_late_row_is_counted_and_reported():
-    feed = Feed(stream([0.1, 0.2, 0.5, 0.4]))
+    feed = Feed(stream([0.1, 0.2, 0.5, 0.15]))
     with pytest.warns(InputWarning, match="line 5: .*late rows"):
         assert list(sizes(feed)) == [0.1, 0.2, 0.5]
-    assert (feed.late, feed.malformed) == (1, 0)
+    assert (feed.losses.counts["late"], feed.losses.counts["malformed"]) == (1, 0)
 
 
 @pytest.mark.parametrize("stray", [[100], [1e6], [1e6, 1e6], [1.7e9], [1e6, 1e3]])
@@ -30,7 +30,7 @@ def test_rows_from_a_clock_that_slipped_are_skipped_and_no_other(stray, place):
     feed = Feed(stream(times[:place] + stray + times[place:]))
     with pytest.warns(InputWarning, match=f"line {place + 2}: its time is (far|over 30 years)"):
         assert sizes(feed) == {0: 2, 1: 2, 2: 1, 3: 1, 4: 1, 5: 1}
-    assert (feed.late, feed.malformed) == (0, len(stray))
+    assert (feed.losses.counts["late"], feed.losses.counts["malformed"]) == (0, len(stray))
 
 
 @pytest.mark.parametrize("times", [[0, 1, 4e4, 4e4 + 1], [0, 1, 4e4], [0, 100, 1e4, 1e6, 1e8]])
@@ -79,9 +79,9 @@ def test_a_stray_among_the_first_counts_is_skipped_and_hourly_ones_are_not_held_
 
     with pytest.warns(InputWarning, match="line 3: its time is far"):
         assert list(sizes(counts(0, 300, 1, 2))) == [0, 1, 2]
-    hourly = counts("2026-03-01T08:00", "2026-03-01T09:00", "never reached")
+    hourly = counts("2026-03-01T08:00", "2026-03-01T09:00", "2026-03-01T10:00")
     assert next(iter(hourly)).time == 0
-    assert hourly.malformed == 0
+    assert hourly._timeline.now.time - hourly._timeline.first == 3600
 
 
 def walk(times, slips=()):
@@ -124,4 +124,4 @@ def test_rows_from_before_a_real_gap_that_come_long_after_it_are_only_late():
     feed = Feed(stream([0, 1, 2, *range(4000, 4100), 3, 4, 5, 4100]))
     with pytest.warns(InputWarning, match="late"):
         assert list(sizes(feed)) == [0, 1, 2, *range(4000, 4101)]
-    assert (feed.late, feed.malformed) == (3, 0)
+    assert (feed.losses.counts["late"], feed.losses.counts["malformed"]) == (3, 0)

@@ -6,8 +6,8 @@ import warnings
 
 import pytest
 
-from ppl_abm.readings.feeds import feed as module
 from ppl_abm.readings.feeds import silences
+from ppl_abm.readings.feeds import text as module
 from ppl_abm.readings.feeds.feed import Feed
 
 
@@ -36,7 +36,9 @@ def given(monkeypatch):
         script = Script(["time,id,x,y\n", *steps])
         with warnings.catch_warnings(action="ignore"):
             feed = Feed(script)
-            return [(each.time, "".join(each.ids), script.clock) for each in feed], feed.late
+            return [
+                (each.time, "".join(each.ids), script.clock) for each in feed
+            ], feed.losses.counts["late"]
 
     return run
 
@@ -47,7 +49,7 @@ def row(time, who="a"):
 
 def test_the_last_time_is_given_once_and_the_feed_goes_on(given):
     readings, late = given(row(0), 1, row(1), 1, row(2), 20, row(22), 1, row(23))
-    assert [(time, clock) for time, _, clock in readings[:4]] == [(0, 1), (1, 2), (2, 6), (22, 23)]
+    assert [(time, clock) for time, _, clock in readings[:4]] == [(0, 1), (1, 2), (2, 3), (22, 23)]
     assert (len(readings), late) == (5, 0)
 
 
@@ -78,7 +80,7 @@ def test_half_a_line_is_waited_for_longer_but_not_for_ever(given):
 
 def test_a_leap_is_believed_only_as_far_as_the_walls_clock_has_gone(given):
     start = [row(0), 1, row(1), 1, row(2)]
-    assert given(*start, 600, row(602), 99)[0][-1] == (602, "a", 606)
+    assert given(*start, 600, row(602), 99)[0][-1] == (602, "a", 603)
     readings, late = given(*start, row(9000), 600, row(602), 1, row(603), 1, row(604))
     assert ([time for time, *_ in readings], late) == ([0, 1, 2, 602, 603, 604], 0)
 
@@ -91,3 +93,9 @@ def test_a_real_pipe_that_stays_open_gives_its_last_time(monkeypatch):
         sender.write(f"time,id,x,y\n{row(0)}{row(1)}".encode())
         readings = iter(Feed(stream))
         assert [next(readings).time, next(readings).time] == [0, 1]
+
+
+def test_a_time_is_complete_once_its_usual_senders_have_reported(given):
+    both = [each for t in (0, 15, 30, 45) for each in (row(t), 2, row(t, "b"), 13)]
+    readings, late = given(*both, row(60), 9, row(60, "b"), 6)
+    assert (readings[2:], late) == ([(30, "ab", 33), (45, "ab", 48), (60, "ab", 70)], 0)
