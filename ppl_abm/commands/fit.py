@@ -92,6 +92,11 @@ def fit(
         return with_progress(steps, "Fitting", progress, len(steps))
 
     kind, site = fitted_class(model_class(model, None)), site.model_copy(update={"floor": plan})
+    if "noise" in site.sensor.model_fields_set:  # the fitted one is the tracks', not the cameras'
+        stated = {
+            n: s.model_copy(update={"noise": site.source(n).noise}) for n, s in site.sources.items()
+        }
+        site = site.model_copy(update={"sources": stated}) if stated else site
     tables = [one_id_each(readings.table, readings.name) for readings in every]
     grid = None if zones is None else str(zones)
     try:

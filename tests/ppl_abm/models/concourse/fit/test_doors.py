@@ -92,6 +92,13 @@ def test_gates_that_do_not_suit_the_tracks_are_refused_or_warned_of(past):
         find_gates(prepare_walks(past, None), [*example_hall().gates[:1], FIRE])
 
 
+def test_sources_keep_the_noise_that_was_stated_for_them(past, hurried):
+    facts = {"sensor": {"noise": 0.7}, "sources": {"roof": {}, "door": {"noise": 0.4}}}
+    scene = fit(past, gates=Scene(**example_hall().model_dump(exclude_unset=True) | facts))
+    assert (scene.source("roof").noise, scene.source("door").noise) == (0.7, 0.4)
+    assert scene.sensor.noise == pytest.approx(PAST_NOISE, rel=0.3)
+
+
 def test_an_id_that_is_used_again_is_two_walks(hurried):
     with pytest.warns(InputWarning, match="id 7 leaps too far for a walker at time 13.5"):
         scene = fit(SITES / "recycled.csv", gates=SITES / "hall.toml")
