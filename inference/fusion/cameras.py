@@ -9,7 +9,6 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -28,9 +27,6 @@ from inference.fusion.linking import FIRMEST, NEW, Prospects, linked
 from inference.fusion.origins import Appearance, sighted
 from inference.fusion.readers import SourceReader, outline
 from inference.fusion.unseen import UnseenCrowd
-
-if TYPE_CHECKING:
-    pass
 
 RECENT_STEPS = 1.5  # for which a hidden track is open to any id, and not only to its own
 SUREST_SHARED, CLEARLY = 0.95, 0.95  # the second is a chance of being in view
