@@ -17,6 +17,7 @@ from ppl_abm.estimation.habits import Habits
 from ppl_abm.estimation.job import Job
 from ppl_abm.estimation.numbers import NumberForecaster
 from ppl_abm.estimation.occupancy import OCCUPANCY_TABLES, occupancy_forecast_rows, occupancy_rows
+from ppl_abm.estimation.roll_call import RollCall
 from ppl_abm.estimation.setups import setup_for, with_smc
 from ppl_abm.estimation.source_rows import SourceRows
 from ppl_abm.estimation.summary import People, Summary, middle_values, occupancies, reported
@@ -64,6 +65,7 @@ class Follower:
             self._routes = setup.model.learned_routes
         self._habits = Habits(setup.model, job) if job.kind in ("tracks", "sources") else None
         self._sources = SourceRows(setup.sources) if job.sources else None
+        self._roll = RollCall(self.scene, job) if job.sources else None
         self._slots = {person: slot for slot, person in enumerate(setup.people)}
         self._tally: Counter[str] = Counter()
         self._first: dict[str, str] = {}
@@ -155,6 +157,8 @@ class Follower:
         tree = self._tracker.to_datatree()
         statistics = tree["sample_stats"].to_dataset()
         totals = warn_of_troubles(self.job.kind, self.scene, self._tally, self._first, statistics)
+        if self._roll:
+            self._roll.name_the_unheard()
         if "failures" in statistics and (failed := int(statistics["failures"].sum())):
             warn(f"the filters of {failed} values of the parameters failed, and they got no weight")
         last = self._smoother.finish() if self._smoother else []
@@ -198,6 +202,7 @@ class Follower:
             self._routes,
             self._habits,
             self._sources,
+            self._roll,
         )
         return {type(part).__name__: part for part in parts if part}
 
@@ -216,6 +221,8 @@ class Follower:
     def _of_source(self, part: Reading) -> Reading:
         """One source's reading, as its sensor takes it."""
         assert self._habits
+        if self._roll:
+            self._roll.hear(part)
         if self.job.sources and part.source is None:  # a feed's time whose rows were all bad
             part = replace(part, source=next(iter(self.setup.sources)))
         kind = self.job.sources.get(part.source or "", "tracks")

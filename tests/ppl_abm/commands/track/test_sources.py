@@ -209,6 +209,40 @@ def test_a_feed_may_begin_with_its_doors_alone(tmp_path):
     assert run.estimates()["id"].nunique() == 4
 
 
+def messages(*tables):
+    rows = [row for table in tables for row in table.to_dict("records")]
+    return feed("".join(f"{json.dumps(row)}\n" for row in sorted(rows, key=lambda r: r["time"])))
+
+
+@pytest.mark.parametrize(
+    ("patience", "unheard"), [(1200, ""), (10, "'east', ")], ids=["end", "live"]
+)
+def test_cameras_and_counters_that_never_report_are_named(patience, unheard, tmp_path, monkeypatch):
+    monkeypatch.setattr("ppl_abm.estimation.roll_call.PATIENCE", patience)
+    places = {"west": "west", "turnstile": "east", "beam": "middle"}
+    scene = Scene(**SITE.model_dump(exclude_unset=True) | {"counters": {"places": places}})
+    sent = messages(BOTH, DOORS.query("gate == 'west'"))  # the east camera begins at 16 s
+    with pytest.warns(InputWarning) as said:
+        track(sent, tmp_path, scene=scene)
+    named = [str(each.message) for each in said if "nothing has come" in str(each.message)]
+    assert len(named) == 1
+    assert f"from {unheard}'turnstile', 'beam' of the scene" in named[0]
+
+
+def test_a_door_that_stops_is_named_unless_it_sends_only_when_someone_passes(tmp_path):
+    times = TRUTH["time"].unique()
+    west = pd.DataFrame({"time": times, "gate": "west", "in": 1 * np.isin(times, TIMES[:4])})
+    east = west.assign(gate="east", **{"in": 0})
+    doors, cameras = pd.concat([west, east]).assign(out=0), {"west": WEST, "east": EAST}
+    stopped = doors.query("gate == 'west' or time < 9").sort_values("time")
+    with pytest.warns(InputWarning, match="door 'east' fell silent after time 8.8,") as said:
+        track(cameras | {"doors": stopped}, tmp_path / "stopped", scene=SITE)
+    assert len(said) == 1
+    events = doors.query("gate == 'east' or `in` > 0").sort_values("time")
+    with warnings.catch_warnings(action="error"):
+        track(cameras | {"doors": events}, tmp_path / "events", scene=SITE)
+
+
 def test_an_id_that_is_used_again_is_another_person(tmp_path):
     with pytest.warns(InputWarning, match="id 7 is read 29 m from where it was 2 s before"):
         run = track(SITES / "recycled.csv", tmp_path, scene=HALL)
