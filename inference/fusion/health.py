@@ -9,6 +9,7 @@ from inference.filtering.estimate import SourceHealth
 from inference.fusion.source import Share, SourceState
 
 SILENT_FRAMES, SURELY = 2, 0.95
+EVEN_GAPS, MOST_SLACK = 3, 4
 # Sources disagree when, after so many trials, these are passed.
 ENOUGH_TRIALS, LEAST_SHARED, MOST_SURPRISE, MOST_IMBALANCE = 40, 0.4, 5.0, 2.5
 
@@ -23,7 +24,10 @@ def of_camera(state: SourceState, error: Array, offset: Array) -> SourceHealth:
 
 def of_counter(state: SourceState, time: float, flows: Iterable[Share]) -> SourceHealth:
     """`flows` are those of its doors out."""
-    late = time - state.last_frame > (1 + SILENT_FRAMES) * max(state.gaps, default=math.inf)
+    longest = max(state.gaps, default=math.inf)
+    # Until its gaps prove even, it may be one that sends only when someone passes.
+    slack = min(longest / state.period, MOST_SLACK) if len(state.gaps) >= EVEN_GAPS else MOST_SLACK
+    late = time - state.last_frame > (1 + SILENT_FRAMES) * slack * longest
     totals = [*map(sum, zip((0, 0), *((f.successes, f.trials) for f in flows), strict=True))]
     uneven = max(totals) > MOST_IMBALANCE * min(totals) + ENOUGH_TRIALS
     surprised = state.surprise.mean(1) > MOST_SURPRISE and state.surprise.trials > 2
