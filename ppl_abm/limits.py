@@ -21,7 +21,8 @@ class Limit:
     def check(self, amount: float, where: object = None) -> None:
         """`where` is the file or the setting to name in the refusal."""
         if amount > self.most:
-            shown = f"{amount:,.0f}" if amount < 1e15 else f"{amount:.3g}"
+            shown = f"{amount:,.0f}" if round(amount) > self.most else f"{amount:,.10g}"
+            shown = shown if amount < 1e15 else f"{amount:.3g}"
             cause = f"{shown} {self.what} is over the limit of {self.most:,.0f}; {self.advice}"
             raise InputError(cause if where is None else f"{where}: {cause}")
 

@@ -46,13 +46,23 @@ def is_workbook(data: bytes) -> bool:
 
 
 def in_folder(folder: PathLike) -> dict[str, bytes]:
-    """The files directly in it."""
+    """The files directly in it, and in folders within it that are named as `date=2024-03-14` is."""
     try:
-        paths = (path for path in Path(folder).iterdir() if path.is_file())
-        entries = ((path.name, path.stat().st_size, partial(read_bytes, path)) for path in paths)
+        entries = (
+            (path.relative_to(folder).as_posix(), path.stat().st_size, partial(read_bytes, path))
+            for path in _files_in(Path(folder))
+        )
         return _read(_listed_first(entries, folder), folder)
     except OSError as error:
         raise InputError(f"{error.filename}: {error.strerror}") from None
+
+
+def _files_in(folder: Path) -> Iterator[Path]:
+    for path in folder.iterdir():
+        if path.is_file():
+            yield path
+        elif "=" in path.name and path.is_dir() and not path.is_symlink():
+            yield from _files_in(path)
 
 
 def in_archive(data: bytes, name: str) -> dict[str, bytes]:

@@ -101,7 +101,7 @@ class ReadOptions:
         """For the rows of one of the `sources`, or of any other name."""
         own = {key: value for key, value in self.sources.get(name, {}).items() if value}
         scale = dict.fromkeys(["unit", "homography"] if own.keys() - {"time_zone"} else [])
-        return replace(self, sources={}, **scale | own)
+        return replace(self, sources={}, **scale | own)  # type: ignore[arg-type]
 
     def _choose(self, flag: str, choices: Collection[str], same: dict[str, str]) -> None:
         if (typed := getattr(self, flag)) is not None:

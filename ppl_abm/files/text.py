@@ -52,7 +52,8 @@ def decoded(data: bytes, name: object) -> str:
         raise InputError(f"{name}: not a text file")
     # macOS stores an accented letter as two characters.
     text = unicodedata.normalize("NFC", text.lstrip("\ufeff").rstrip("\x1a"))
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return re.sub(f"(?m)^{FENCE}.*", "", text) if text.startswith(FENCE) else text
 
 

@@ -39,7 +39,9 @@ GROUPING = re.compile(
     r"(object|obj|agent)?(class|cls|label|type|category|kind|cam|camera|sensor|source|floor|storey"
     r"|story|level|deck)(id|name|no|number|index)?"
 )
-FLAGS = re.compile("occluded|generated|interpolated|visibility|visible")
+FLAGS = re.compile(
+    "occluded|generated|interpolated|visibility|visible|stationary|motionlesscount|has[a-z]+"
+)
 PEOPLE = ("person", "pedestrian", "people", "human", "ped")
 FEW, FEW_CLASSES = 8, 100  # groups in any column, and in one whose name says that it groups
 STOREY = (2.2, 30.0)  # metres between heights that are floors, and not people's
@@ -98,7 +100,11 @@ def rules_for(
 
 def passing(table: Table, rule: Rule) -> NDArray[np.bool_]:
     cells = table.cells(rule.column)
-    if rule.values == NO_ID and not re.search(r"-1|\d{10}|\d\+?[eE]\+1", " ".join(cells.distinct)):
+    if (
+        rule.values == NO_ID
+        and "-1" not in "".join(ids := cells.distinct)
+        and max(map(len, ids), default=0) < 10
+    ):
         return np.full(len(cells.codes), not rule.keeps)
     return table.apply(rule.passes, cells, rule.column, bool)
 
@@ -110,6 +116,8 @@ def chosen_rows(
     kept, notes = np.ones(len(table.lines), dtype=bool), []
     for rule in rules:
         out = kept & ~passing(table, rule)
+        if (rule.mark or table.losses) and not out.any():
+            continue
         if nobody.any():
             out &= ~nobody | table.apply(bool, table.cells(rule.column), rule.column, bool)
         if table.losses:

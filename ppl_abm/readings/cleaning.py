@@ -43,6 +43,8 @@ class Cleaner:
         self.notes: list[str] = []
         """On the rows that were left out of the last table."""
         self.skipped = 0
+        self._blank: list[str] | None = []
+        """The columns that are empty, until a row has been whole."""
         self.latest = -math.inf
         """The instant that an earlier feed had come to."""
         self._numbers, self._counts = (NumberReader(layout.dialect.delimiter) for _ in range(2))
@@ -79,12 +81,14 @@ class Cleaner:
             values, wild = self._positions(table, layout, self.scale, names, times)
         else:
             values, wild = self._counted(table, layout, names), np.zeros(len(names), dtype=bool)
-        lacking = {layout.clock_columns[-1]: np.isnan(times)}
-        lacking |= dict.fromkeys(named, names == "")
-        lacking[layout.along] = np.isnan(values[:, 0] + values[:, 1 % values.shape[1]])
-        if not table.losses:
-            _require_readings(table, layout, lacking, allow_nobody)
-        timeless, *others = lacking.values()
+        timeless = np.isnan(times)
+        others = [
+            *[names == ""] * len(named),
+            np.isnan(values[:, 0] + values[:, 1 % values.shape[1]]),
+        ]
+        if self._blank is not None:  # counts may all be missing, and so may positions if allowed
+            needed = others[:-1] if self.scale is None else [] if allow_nobody else others
+            self._note_blanks(table, layout, np.any([timeless, *needed], 0).all())
         # A message may list nobody.
         empty = np.all(others, 0) & ~timeless & (layout.format == "jsonl" or allow_nobody)
         skip, what = np.any([timeless, *others], 0), "" if self.scale else " or a negative count"
@@ -95,6 +99,23 @@ class Cleaner:
         places = np.asarray(table.lines) if table.losses else np.arange(len(names))
         batch = Batch(layout.kind, times, names, values, places, near)
         return batch[~unusable] if (unusable := timeless | table.spoiled).any() else batch
+
+    def require_readings(self) -> None:
+        """Refuse rows of which none was whole."""
+        if self._blank is not None:
+            cause = "only a header or incomplete rows"
+            cause = f"since '{self._blank[-1]}' is empty in every row" if self._blank else cause
+            raise InputError(f"{self.name}: the file has no readings, {cause}")
+
+    def _note_blanks(self, table: Table, layout: FileLayout, none_whole: bool) -> None:
+        used = [c for c in (*layout.roles.values(), *layout.counted) if c in table.columns]
+        used = used if none_whole and len(table.lines) else []
+        blank = [column for column in used if all(map(is_missing, table.cells(column).distinct))]
+        self._blank = (blank or self._blank) if none_whole else None
+        if not table.losses:
+            self.require_readings()
+        elif blank and not (layout.format == "jsonl" and self.scale):
+            table.losses.say("blank", table.lines[0], f"the column '{blank[-1]}' is empty")
 
     def _counted(self, table: Table, layout: FileLayout, names: NDArray[np.object_]) -> Floats:
         self._sensors.meet(filter(None, dict.fromkeys(names.tolist())))
@@ -126,25 +147,6 @@ class Cleaner:
         if name := roles.get("score", ""):
             points = np.column_stack([points, table.apply(_score, table.cells(name), name)])
         return points, wild
-
-
-def _require_readings(
-    table: Table, layout: FileLayout, lacking: dict[str, NDArray[np.bool_]], allow_nobody: bool
-) -> None:
-    """Counts may all be missing, and so may positions if that is allowed."""
-    timeless, *others = lacking.values()
-    needed = [
-        timeless,
-        *(others[:-1] if layout.kind == "counts" else [] if allow_nobody else others),
-    ]
-    if np.any(needed, 0).all():
-        used = [c for c in (*layout.roles.values(), *layout.counted) if c in table.columns]
-        blank = [c for c in used if all(map(is_missing, table.cells(c).distinct))]
-        cause = f"'{blank[-1]}' is empty in every row" if blank and len(table.lines) else None
-        raise InputError(
-            f"{table.path}: the file has no readings, "
-            + (f"since the column {cause}" if cause else "only a header or incomplete rows")
-        )
 
 
 def _in_metres(table: Table, scale: Scale, points: Points) -> Points:
@@ -190,7 +192,7 @@ def _names(cells: Cells) -> NDArray[np.object_]:
     if not "".join(labels).isdigit():
         named = str if looks_grouped(labels) else label  # after 999, the id 1.000 is not 1
         labels = ["" if cell.lower() in NO_NAME else named(cell) for cell in labels]
-    return np.array(labels, dtype=object)[cells.codes]
+    return np.array(labels, dtype=object).take(cells.codes)
 
 
 def _spikes(table: pd.DataFrame) -> NDArray[np.bool_]:

@@ -106,8 +106,6 @@ def _with_marks(cell: str) -> str:
 
 def _date_and_time(day: str, time: str, hourly: bool) -> str:
     """Join a date's cell and a time's cell. An `hourly` time may be a bare hour."""
-    if time.startswith("1900-01-0") and ISO.match(time):  # a spreadsheet's time past midnight
-        time = f"{24 * int(time[9]) + int(time[11:13])}{time[13:]}"
     if DATE.match(time.lower()):
         return time
     if is_missing(day) or is_missing(time):
@@ -241,13 +239,15 @@ class Calendar:
                 return running_on(instants, self.period, self._recent) / SECOND
             return unwrapped(instants, self.period, table.path) / SECOND
         if self.zone:
+            if self.given and self.start is None and self.zero(0) in instants[:1]:
+                self.repeated_hour = RepeatedHour(-math.inf)  # a resumed feed has begun again
             later = np.array([self._later.get(cell, 0.0) for cell in cells.distinct])[cells.codes]
             instants = self.repeated_hour.resolved(instants, later, sensors, not table.losses)
         elif self.form == (True, False):
             if change := clock_change_in(recent := np.append(self._last, instants)):
                 warn(f"{table.path}: {change}")
             self._last = pd.unique(recent[::-1])[:2][::-1]
-        return instants / SECOND
+        return np.asarray(instants / SECOND)
 
     def _cells(self, table: Table) -> Cells:
         day, *rest = (table.cells(name) for name in self._layout.columns("date", "time", "hour"))

@@ -156,7 +156,7 @@ def candidates(names: Sequence[str], chosen: Mapping[str, str]) -> dict[str, lis
             found.setdefault(role, []).append(name)
     for role, columns in found.items():
         columns[:] = [name for name in columns if not is_nested(name)] or columns
-        columns.sort(key=lambda name: NAMES[role].index(plain_name(name)[0]))
+        columns.sort(key=lambda name: (NAMES[role].index(plain_name(name)[0]), name.count(".")))
     if len(found.get("time", ())) > 1 and ("count" in found or DATE_PARTS & set(names)):
         # Beside a full date and time, a counter's `time` is the hour.
         found["time"].sort(key=lambda name: not re.match("datetime|timestamp", _bare(name)))
@@ -223,13 +223,14 @@ def assign_roles(
         raise InputError(f"{where}: --columns names '{absent[0]}', but {_has(names)}")
     axes = _places(found, chosen, options.scales_pixels)
     if missing := lacking(found, timed):
-        if "x" in missing and (
-            vector := [n[:-2] for n in names if re.search(r"(box|rect)\.3$", n)]
-        ):
-            corners = ",".join(f"{role}={vector[0]}.{at}" for at, role in enumerate(BOX[:4]))
+        vectors = [name[:-2] for name in names if re.search(r"(box|rect)\.3$", name)]
+        if vectors and not axes:
+            box = min(vectors, key=len)
+            corners = ",".join(f"{role}={box}.{at}" for at, role in enumerate(BOX[:4]))
             raise InputError(
-                f"{where}: if '{vector[0]}' is two corners, give --columns {corners}; if it is a "
-                "corner and a size, put width and height for right and bottom"
+                f"{where}: if '{box}' is two corners, give --columns {corners}; if it is a corner "
+                "and a size, put width and height for right and bottom. Its pixels also need "
+                "--unit or --homography"
             )
         raise InputError(
             f"{where}: missing column {', '.join(map(repr, missing))}; {_has(names)}. "

@@ -31,7 +31,7 @@ JUDGED = 500  # reports of a feed's channel, by which it must have shown itself 
 IF_TOTALS = "if they are running totals, give --format totals"
 ASK = f"{IF_TOTALS}, and if each is the number since the last, --format doors"
 FELL = "falls, as at a reset or a glitch, so who passed then is unknown"
-LEAPT = "leaps by more than can have passed, so who passed then is unknown"
+LEAPT = "leaps, as after a glitch, so who passed then is unknown"
 
 
 @dataclass
@@ -214,8 +214,8 @@ def _verdict(series: Series) -> str:
                 # That counts with this trend, and Poisson noise, would not have fallen.
                 log_chance += math.log(NormalDist().cdf((value - last) / (value + last) ** 0.5))
             elif value < last:
-                resets, falls = resets + (value < last / 4), falls + (value >= last / 4)
-                began = time
+                reset = value < last / 4 and time - began > MORNING / 2
+                resets, falls, began = resets + reset, falls + (not reset), time
             elif not value:
                 began = time
     values = [value for reports in series.values() for _, value in reports]
@@ -223,7 +223,7 @@ def _verdict(series: Series) -> str:
         return "totals"
     if falls > 0.05 * len(rises) or resets > 0.25 * len(rises):
         return "counts" if falls + resets >= RISES else ""
-    if len(rises) < RISES:
+    if len(rises) < RISES or max(map(len, series.values())) < RISES / 2:
         return "few" * (len(rises) >= FEW_RISES and not resets)
     high = min(reports[0][1] for reports in series.values() if reports) > 20 * median(rises)
     if log_chance < math.log(1e-4 if high or longest < MORNING / 5 else 1e-30):

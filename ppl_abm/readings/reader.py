@@ -181,7 +181,7 @@ def open_table(source: PathLike | pd.DataFrame, options: ReadOptions) -> RawTabl
     elif options.format == "frames":
         raise InputError(f"{name}: --format frames needs a folder or an archive")
     if content == "parquet":
-        return from_parquet([data], options, name)
+        return from_parquet({"": data}, options, name)
     if content == "xlsx":
         return from_workbook(data, options, name)
     if other := NOT_READINGS.get(options.format or content):
@@ -201,9 +201,11 @@ def _from_many(files: dict[str, bytes], options: ReadOptions, name: str) -> RawT
     if not files:
         raise InputError(f"{name}: holds no file, and the folders within a folder are not read")
     # Spark and Dask leave files such as `_SUCCESS` and `_metadata` beside a table's parts.
-    parts = [files[file] for file in sorted(files) if not Path(file).name.startswith("_")]
-    if parts and all(data.startswith(b"PAR1") for data in parts):
+    parts = {file: files[file] for file in sorted(files) if not Path(file).name.startswith("_")}
+    if parts and all(data.startswith(b"PAR1") for data in parts.values()):
         return from_parquet(parts, options, name)
+    if any("=" in folder for file in parts for folder in file.split("/")[:-1]):
+        raise InputError(f"{name}: folders such as date=... are read only if they hold Parquet")
     return from_files(files, options, name)
 
 

@@ -9,6 +9,7 @@ from array import array
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -44,9 +45,9 @@ class Cells:
     @classmethod
     def of_text(cls, texts: Sequence[str]) -> Cells:
         """As `of`, and quicker for a few hundred."""
-        seen: dict[str, int] = {}
-        codes = [seen.setdefault(text, len(seen)) for text in texts]
-        return cls(np.array(codes, np.int32), [*map(str.strip, seen)])
+        seen = dict(zip(dict.fromkeys(texts), count()))
+        codes = range(len(seen)) if len(seen) == len(texts) else map(seen.__getitem__, texts)
+        return cls(np.fromiter(codes, np.int32), [*map(str.strip, seen)])
 
     def at(self, rows: NDArray[Any]) -> Cells:
         codes, used = pd.factorize(self.codes[rows])
@@ -197,7 +198,7 @@ def _split_short(
         own = cells[dialect.names.index(name) :: width]
         try:
             plain = own if decimal == "." else (cell.replace(",", ".") for cell in own)
-            found = np.array([*map(float, plain)]) if name in numeric else Cells.of_text(own)
+            found = np.fromiter(map(float, plain), float) if name in numeric else Cells.of_text(own)
         except ValueError:
             return None
         if isinstance(found, np.ndarray) and np.isinf(found).any():

@@ -69,12 +69,12 @@ class Table:
             if self.losses is None:
                 raise self.fault(int(rows.argmax()), cause)
             self.spoiled[rows] = True
-            self.losses.add(MALFORMED, self.lines[rows.argmax()], cause, int(rows.sum()))
+            self.losses.add(MALFORMED, int(self.lines[int(rows.argmax())]), cause, int(rows.sum()))
 
     def warn_of(self, rows: NDArray[np.bool_], message: str, lost: str = SKIPPED) -> None:
         """Warn if any of `rows` is true. Their count replaces `{}` in the message."""
         if count := np.count_nonzero(rows := rows & ~self.spoiled):
-            line = self.lines[rows.argmax()]
+            line = int(self.lines[int(rows.argmax())])
             if self.losses:
                 self.losses.add(lost, line, message.replace("{} ", ""), int(count))
             else:
@@ -107,7 +107,7 @@ class Table:
             return column
         style = style or self.style([name])
         if (plain := style.plain(column.distinct)) is not None:
-            return np.array(plain)[column.codes]
+            return np.array(plain).take(column.codes)
         return self.apply(style.number, column, name)
 
     def style(self, names: Iterable[str], style: NumberReader | None = None) -> NumberReader:

@@ -92,7 +92,7 @@ class Inputs:
 
     def status(self) -> dict[str, float] | None:
         """A feed's lag and its counts of lost rows. None for a file."""
-        return self.feed and self._lost(self.feed) | self._lag.latest()
+        return self._lost(self.feed) | self._lag.latest() if self.feed else None
 
     def record(self, other_files: dict[str, Any]) -> dict[str, Any]:
         """The inputs' part of `run.json`. It also warns if lines of a feed were skipped."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -77,7 +76,7 @@ class Feed:
         self.counters = Counters(layout.doors.totals if layout.doors else None, name)
         self._arrived, self._complete, self._kept = deque[Instant](), deque[Instant](), Unfinished()
         self._ending: dict[str, Any] | None = None
-        self._cut_line = 0
+        self._cut_line, self._resumed = 0, False
         self.began = 0.0
         """How long the feed had been quiet since the last given time's first row, in seconds."""
 
@@ -140,22 +139,22 @@ class Feed:
         if self._ending:
             return self._ending
         kept, clock = Unfinished(self._kept.plain()), self._parts.clock
-        held = (*self._complete, *self._open.held.values(), *self._timeline.rest(), *self._arrived)
-        for instant in held if stopping else ():
-            if instant.parts:
-                kept.add(*self._by_source(instant))
-        dated = isinstance(clock, Calendar)
+        held = [*self._complete, *self._open.held.values(), *self._timeline.rest(), *self._arrived]
+        held = [instant for instant in held if instant.parts] if stopping else []
+        for instant in held:
+            kept.add(*self._by_source(instant))
         return {
             "open": kept.plain(),
             "counters": self.counters.snapshot(),
             "needs": [*self._open.needs],
-            "dates": clock.order if dated else None,  # type: ignore[union-attr]
-            "latest": self._open.closed if dated else -math.inf,
+            "dates": clock.order if isinstance(clock, Calendar) else None,
+            "latest": max([self._open.closed, *(instant.time for instant in held)]),
         }
 
     def recall(self, memory: dict[str, Any]) -> None:
         self._kept, self._open.needs = Unfinished(memory["open"]), memory["needs"]
         self.counters.restore(memory["counters"])
+        self._resumed = True
         options, self._parts.latest = self._parts.options, memory["latest"] * SECOND
         self._parts.options = replace(options, dates=options.dates or memory["dates"])
 
@@ -171,6 +170,13 @@ class Feed:
             while self._arrived:
                 self._place(self._arrived.popleft())
                 yield from self._give()
+        if (
+            timeline.now
+            and len(self._parts.cleaners) == 1
+            and not self.may_mix
+            and not self._resumed
+        ):
+            next(iter(self._parts.cleaners.values())).require_readings()
         self._ending = self.memory(stopping=True) | {"ended": True}
         self._complete += waiting.due(timeline.rest())
         yield from self._give()
@@ -248,7 +254,7 @@ class Feed:
 
     def _too_late(self, late: Instant, quiet: bool = False) -> None:
         behind = (self._timeline.now.time if self._timeline.now else late.time) - late.time
-        cause = f"a time {behind:.3g} s later has already begun; to wait for such rows, give --wait"
+        cause = f"a time {behind:.5g} s later has already begun; to wait for such rows, give --wait"
         cause = "the feed had gone quiet, so its time was complete" if quiet else cause
         self.losses.add(LATE, late.line, cause, late.size)
         for rows in (rows for source, rows in late.parts if source == "doors"):

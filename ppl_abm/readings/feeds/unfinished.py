@@ -50,18 +50,23 @@ class Unfinished:
                 yield earlier, sources
 
     def _joined(self, old: BySource, new: BySource) -> BySource:
-        keys = {source: {*_keys(rows)} for source, rows in new.items()}
-        again = {
-            s: np.array([k in keys.get(s, ()) for k in _keys(rows)]) for s, rows in old.items()
-        }
-        self._resent |= any(map(np.any, again.values()))
         joined = dict(new)
         for source, rows in old.items():
-            if len(rest := rows[~again[source] & ~(self._resent & (rows.places == CUT))]):
+            sent, cut = {*_keys(new[source])} if source in new else set(), rows.places == CUT
+            again = np.array([key in sent for key in _keys(rows)])
+            self._resent |= bool(again.any()) or (source in new and _ends(rows[cut], new[source]))
+            if len(rest := rows[~again & ~(self._resent & cut)]):
                 joined[source] = Batch.joined([rest, new[source]]) if source in new else rest
         return joined
 
 
-def _keys(rows: Batch) -> list[Any]:
-    own = map(repr, rows.values.tolist()) if rows.kind == "detections" else rows.names
-    return [*zip(rows.times.tolist(), own, strict=True)]
+def _keys(rows: Batch) -> list[tuple[float, str, str]]:
+    values = map(repr, rows.values.tolist())  # so that NaN equals itself
+    return [*zip(rows.times.tolist(), rows.names, values, strict=True)]
+
+
+def _ends(cut: Batch, new: Batch) -> bool:
+    """Whether a new row seems to be the whole of one that was cut."""
+    if cut.kind == "detections":
+        return bool(np.isin(cut.values, new.values).any())
+    return not {*cut.names}.isdisjoint(new.names)

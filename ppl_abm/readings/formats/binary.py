@@ -2,13 +2,15 @@
 
 import csv
 import io
+import re
 import warnings
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Mapping
 from contextlib import closing, suppress
-from datetime import timedelta
+from datetime import datetime, timedelta
 from importlib import import_module
 from typing import Any
+from urllib.parse import unquote
 
 from ppl_abm.errors import InputError, lacking_extra, warn
 from ppl_abm.files.options import ReadOptions
@@ -18,16 +20,27 @@ from ppl_abm.readings.formats.sources import RawTable, from_pandas, from_rows
 from ppl_abm.readings.layouts import recognise
 from ppl_abm.readings.splitting import lines_of
 
+# A formula that gave empty text is marked as a string, and is no such cell.
+UNSAVED = re.compile(
+    rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
+)
 
-def from_parquet(parts: Iterable[bytes], options: ReadOptions, name: str) -> RawTable:
-    """Open one Parquet file, or the parts of one table."""
+
+def from_parquet(parts: Mapping[str, bytes], options: ReadOptions, name: str) -> RawTable:
+    """Open the parts of one table, by path. A folder such as `door=north` gives a column."""
     arrow, parquet = (_extra(module, "parquet", name) for module in ("pyarrow", "pyarrow.parquet"))
     try:
-        files = [parquet.ParquetFile(io.BytesIO(data)) for data in parts]
+        files = [parquet.ParquetFile(io.BytesIO(data)) for data in parts.values()]
         ROWS.check(sum(file.metadata.num_rows for file in files), name)
         if len({frozenset(file.schema_arrow.names) for file in files}) > 1:
             raise InputError(f"{name}: its Parquet files do not all have the same columns")
-        table = arrow.concat_tables([file.read() for file in files], promote_options="permissive")
+        tables = [file.read() for file in files]
+        for at, path in enumerate(parts):
+            for key, value in re.findall(r"([^/=]+)=([^/]*)/", path):
+                if key not in tables[at].column_names:
+                    cell = "" if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
+                    tables[at] = tables[at].append_column(key, arrow.repeat(cell, len(tables[at])))
+        table = arrow.concat_tables(tables, promote_options="permissive")
         while any(arrow.types.is_struct(kind) for kind in table.schema.types):
             table = table.flatten()
         if any(map(arrow.types.is_nested, table.schema.types)):
@@ -65,6 +78,13 @@ def _sheets(data: bytes, name: str) -> dict[str, str]:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             ARCHIVE_BYTES.check(sum(part.file_size for part in archive.infolist()), name)
+            sheets = (each for each in archive.namelist() if each.startswith("xl/worksheets/"))
+            unsaved = [found[1] for each in sheets if (found := UNSAVED.search(archive.read(each)))]
+        if unsaved:
+            raise InputError(
+                f"{name}: cell {unsaved[0].decode()} has a formula with no stored value; open the "
+                "workbook in a spreadsheet and save it, or save it as CSV"
+            )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of styles and extensions, which hold no readings
             opened = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
@@ -79,16 +99,23 @@ def _sheets(data: bytes, name: str) -> dict[str, str]:
 
 def _as_csv(sheet: Any) -> str:
     sheet.reset_dimensions()  # some programs state them wrongly
-    rows = [[_cell(value) for value in row] for row in sheet.iter_rows(values_only=True)]
+    found = [*sheet.iter_rows(values_only=True)]
+    rows = [[_cell(value, any(type(v) is datetime for v in row)) for value in row] for row in found]
     width = max(map(len, rows), default=0)
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(row + [""] * (width - len(row)) for row in rows)
     return text.getvalue()
 
 
-def _cell(value: Any) -> str:
+def _cell(value: Any, dated: bool) -> str:
+    """A time past midnight is stored as a duration, or as a date in the first days of 1900."""
+    if isinstance(value, datetime) and value < datetime(1900, 1, 8):
+        value -= datetime(1899, 12, 31)
+        dated = True
     if isinstance(value, timedelta):
-        value = value.total_seconds()
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        clock = f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
+        value = clock if dated else value.total_seconds()
     return "" if value is None else " ".join(str(value).splitlines())
 
 

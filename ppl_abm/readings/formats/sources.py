@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from pandas.api.types import is_scalar
 
-from ppl_abm.files.cells import BadCell
+from ppl_abm.files.cells import NUMBER, BadCell
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.limits import ROWS
 from ppl_abm.readings.choosing import FEW, NO_ID, is_grouping, may_group, passing
@@ -81,13 +81,17 @@ def from_some_rows(lines: list[str], first: int, layout: FileLayout, losses: Los
     columns, numbers = split_clean(text, dialect, wanted, numeric) or split_by_line(
         text, dialect, wanted, skip
     )
-    places = np.asarray(numbers, np.intp) + first - 1
-    table = Table(losses.name, columns, places.tolist(), dialect.delimiter)
+    places: Any = np.fromiter(numbers, np.intp) + (first - 1)
+    table = Table(losses.name, columns, places, dialect.delimiter)
     return RawTable(table.of_feed(losses), layout)
 
 
 def _numeric(layout: FileLayout, row: list[str]) -> list[str]:
-    return layout.columns(*NUMERIC, *["time"] * (not any(map(is_clock_time, row))))
+    return layout.columns(
+        *NUMERIC,
+        *["time"]
+        * (not any(is_clock_time(c) for c in row if len(c) > 13 or not NUMBER.fullmatch(c))),
+    )
 
 
 def split_as(layout: FileLayout, text: str, name: str, place: Place = on_line) -> Table:

@@ -8,6 +8,7 @@ import pytest
 
 from ppl_abm import ReadOptions
 from ppl_abm.readings.feeds.feed import Feed
+from tests.support.feeds import LineByLine
 
 DIRT = ["", "nan", "-1", "7.0", "1,250", '"3"', "#", "1e999", "2e9", "0", "car", " 4 ", "é", "\0"]
 FORMS = {
@@ -19,11 +20,6 @@ FORMS = {
     "boxes": (",", "time,id,left,top,width,height", {"unit": 0.1}),
     "degrees": (",", "time,id,lon,lat", {}),
 }
-
-
-class LineByLine(io.BytesIO):
-    def read1(self, _size):
-        return self.readline()
 
 
 def dirty_feed(delimiter, header, seed):
