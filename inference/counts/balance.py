@@ -51,6 +51,7 @@ SHARED_BIAS, DIRECTION_BIAS, OWN_BIAS = 0.03, 0.05, 0.05
 DRIFT = 0.02**2 / 86_400  # their growth in variance, in a second
 # Spreads, as shares of their means: of an unread flow, of one ahead, and of a place's number.
 UNREAD_FLOW, FLOW_AHEAD, MISFIT = 0.6, 0.3, 0.2
+UNKNOWN_RATE = 2.0  # likewise of the model's rate, before any count
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,6 +159,11 @@ class Balance:
         )
 
         statistics, expected = {"log_evidence": 0.0, "surprise": math.nan}, None
+        # After a silence of several stays, only these counts say who is inside.
+        last = covered[rated & ~used].max(initial=0)
+        if last and belief.span > memory + 3 * last and not counts[used & inward].any():
+            used, rates = rated, np.where(rated, flows, rates)
+            belief = replace(belief, span=last, rates=rates, started=False)
         if starting := rated.any() and not belief.started:
             belief = self._started(belief, inward)
         if belief.started:
@@ -228,6 +234,8 @@ class Balance:
         flow = max(belief.rates[inward].sum(), belief.rates[~inward].sum())
         steady = np.outer(STRETCH, self._stays[belief.stays][0].steady)
         mean, covariance, usual = belief.mean.copy(), belief.covariance.copy(), flow * steady / 2
+        size = PHASES + len(inward)
+        mean[:, :size] = covariance[:, :size] = covariance[..., :size] = 0
         mean[:, :PHASES] = usual
         each = 0.5 * usual**2 + usual + steady / steady.sum(1, keepdims=True)
         covariance[:, :PHASES, :PHASES] = outer(usual) + diagonal(each)
@@ -289,7 +297,7 @@ class Balance:
         inside, spread = belief.mean[:, :PHASES], belief.covariance[:, :PHASES, :PHASES]
         if not belief.started:  # the model alone
             inside = np.tile(self.rate * stays.steady, (len(STRETCH), 1))
-            spread = outer(inside)
+            spread = UNKNOWN_RATE**2 * outer(inside)
         mean = np.einsum("bk,bkp->bp", inside, where)
         placing = np.einsum("bk,bkp->bp", inside, where * (1 - where))
         misfit = (MISFIT * mean * (1 - mean / mean[:, :1].clip(min=1e-300))) ** 2

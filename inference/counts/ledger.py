@@ -16,6 +16,7 @@ from inference.occupancy import Numbers
 STRETCHES = np.concatenate([1.15 ** np.arange(-5.0, 6), 2.0 * 1.6 ** np.arange(1.0, 16)])
 PARTIES = np.array([0.4, 1.5, 6.0])
 STRETCH, PARTY = (each.ravel() for each in np.meshgrid(STRETCHES, PARTIES))
+MODEST = 100  # agents in one count
 RENEWAL = 1e-4  # the chance at each reading that the stays have changed
 WILD = 8.0  # standard deviations, beyond which a count pulls no harder
 UNLIKELY = 0.02  # of the likeliest filter's weight
@@ -49,11 +50,12 @@ def gaps(belief: FlowLedger, crossings: Array) -> tuple[Array, Array]:
     """The time since each channel last reported, and how much of it the count covers.
 
     After a regular counter has missed some reports, a count that is far too small for them all
-    is for the last alone.
+    is for the last alone. So is a modest one from a channel that was idle before a long silence.
     """
     gap, usual, before = belief.time - belief.reported[:, 0], *belief.reported[:, 1:].T
     missed = (gap > 1.5 * usual) & (np.abs(usual - before) < 0.1 * usual)
     short = crossings < belief.rates * (gap + usual) / 2
+    short |= (gap > 10 * usual) & (4 * belief.rates * gap < crossings) & (crossings < MODEST)
     return gap, np.where(missed & short, usual, gap)
 
 

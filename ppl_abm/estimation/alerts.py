@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
 from ppl_abm.files.csv_writing import escaped
@@ -11,11 +11,14 @@ from ppl_abm.runs.protocol import Rows
 from ppl_abm.scene.schema import Scene
 
 if TYPE_CHECKING:
-    from inference import Numbers
+    from inference import Array, Numbers
     from ppl_abm.estimation.occupancy import Occupancies
 
 LIKELY = 0.5
 KEPT = 0.5  # of the chance that raised it, down to which an alert stays, so that none flickers
+# A run's first estimates may rest on the scene alone. They raise nothing while the ends of their
+# interval are so many times apart.
+UNKNOWN, VAGUE = "unknown", 20
 Chances = dict[str, dict[float, float]]
 """The chance of passing a capacity, by place and then by horizon. Horizon 0 is now."""
 
@@ -34,12 +37,18 @@ def chances_over(scene: Scene, now: Occupancies, later: Iterable[tuple[float, Nu
 class Alerts:
     def __init__(self, scene: Scene) -> None:
         self._capacities, self._level = scene.capacities, scene.alert_chance or LIKELY
-        self.states = dict.fromkeys(scene.capacities, "clear")
-        """Each place is `clear`, `expected` or `over`."""
+        self.states = dict.fromkeys(scene.capacities, UNKNOWN)
+        """Each place is `clear`, `expected` or `over`, once its number is roughly known."""
 
-    def rows(self, time: float, chances: Chances) -> Rows:
+    def rows(self, time: float, chances: Chances, now: Mapping[str, Array]) -> Rows:
+        """`now` has the chance of each number at each place."""
         rows: list[Row] = []
         for place, by_horizon in chances.items():
+            if self.states[place] == UNKNOWN:
+                low, high = now[place].cumsum().searchsorted([0.05, 0.95])
+                if high > max(self._capacities[place], VAGUE * (low + 1)):
+                    continue
+                self.states = self.states | {place: "clear"}
             state, horizon = self._judged(self.states[place], by_horizon)
             if state != self.states[place]:
                 self.states, chance = self.states | {place: state}, round(by_horizon[horizon], 4)

@@ -65,7 +65,7 @@ class Follower:
             self._routes = setup.model.learned_routes
         self._habits = Habits(setup.model, job) if job.kind in ("tracks", "sources") else None
         self._sources = SourceRows(setup.sources) if job.sources else None
-        self._roll = RollCall(self.scene, job) if job.sources else None
+        self._roll = RollCall(self.scene, job) if job.sources or job.doors is not None else None
         self._slots = {person: slot for slot, person in enumerate(setup.people)}
         self._tally: Counter[str] = Counter()
         self._first: dict[str, str] = {}
@@ -120,12 +120,15 @@ class Follower:
         if later:
             rows |= occupancy_forecast_rows(time, later)
         if self.scene.capacities:
-            rows |= self.alerts.rows(time, chances_over(self.scene, now, later))
+            rows |= self.alerts.rows(time, chances_over(self.scene, now, later), summary.occupancy)
         return rows
 
     def take_in(self, reading: Reading) -> Estimate:
         """Update the belief by a reading, and report nothing."""
         self._check_size(len(reading.values))
+        if self._roll:
+            for part in reading.parts():
+                self._roll.hear(part)
         if self.job.kind == "counts":
             reading = self._usable(reading)
         elif self._habits:
@@ -221,8 +224,6 @@ class Follower:
     def _of_source(self, part: Reading) -> Reading:
         """One source's reading, as its sensor takes it."""
         assert self._habits
-        if self._roll:
-            self._roll.hear(part)
         if self.job.sources and part.source is None:  # a feed's time whose rows were all bad
             part = replace(part, source=next(iter(self.setup.sources)))
         kind = self.job.sources.get(part.source or "", "tracks")

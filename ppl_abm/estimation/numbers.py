@@ -104,12 +104,14 @@ class NumberForecaster:
         self._updates += 1
 
     def snapshot(self) -> Any:
-        return dict(self._hindsight), self.rates, self._assumed, self._updates
+        spent = {n: each for n, each in vars(self).items() if n == "_time_spent"}  # routes change
+        return dict(self._hindsight), self.rates, self._assumed, self._updates, spent
 
     def restore(self, snapshot: Any) -> None:
-        hindsight, self.rates, self._assumed, self._updates = snapshot
+        hindsight, self.rates, self._assumed, self._updates, spent = snapshot
         self._hindsight = dict(hindsight)
         vars(self).pop("_time_spent", None)
+        vars(self).update(spent)
 
     def forecasts(
         self, estimate: Estimate, ahead: Mapping[float, Cloud]

@@ -14,10 +14,11 @@ LATE = 5  # times a door's longest gap
 
 class RollCall:
     def __init__(self, scene: Scene, job: Job) -> None:
-        self._kinds, listed = job.sources, scene.counters.places if scene.counters else {}
+        self._kinds = job.sources or {"": "counts" if job.doors is None else "doors"}
+        listed = scene.counters.places if scene.counters else {}
         kinds = {name: "counts" if at in scene.places else "doors" for name, at in listed.items()}
         self._unheard = [name for name in scene.sources if name in job.sources]
-        self._unheard += [name for name, kind in kinds.items() if kind in job.sources.values()]
+        self._unheard += [name for name, kind in kinds.items() if kind in self._kinds.values()]
         self._start: float | None = None
         self._doors: dict[tuple[str, str], tuple[float, float]] = {}
         """By source and door: the last report, and the longest gap. Only a door that has reported

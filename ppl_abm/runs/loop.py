@@ -94,7 +94,7 @@ def _follow(run: OpenRun, source: ReadingStream, moments: Iterator[Reading]) -> 
             run.finish(source.record() | {"complete": not stopped})
     if stopped:
         if feed and math.isfinite(run.time):
-            warn(f"the run holds times up to {run.time:.15g}; resend any later rows on resuming")
+            warn(f"the run holds times up to {run.time:.15g}; resend any rows that it has not read")
         raise KeyboardInterrupt
     if math.isinf(run.time):
         raise InputError(f"{source.name} ended with no readings")

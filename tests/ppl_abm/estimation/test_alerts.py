@@ -26,7 +26,10 @@ def party(until=11):
 
 def changes(chances, scene=SCENE):
     alerts = Alerts(scene)
-    each = (alerts.rows(t, {"middle": c})["alerts.csv"] for t, c in enumerate(chances))
+    each = (
+        alerts.rows(t, {"middle": c}, {"middle": np.ones(1)})["alerts.csv"]
+        for t, c in enumerate(chances)
+    )
     return [(time, state, horizon) for rows in each for time, _, state, horizon, *_ in rows]
 
 

@@ -20,7 +20,7 @@ from ppl_abm.runs.protocol import Outcome
 from tests.support.feeds import CASES, listed
 from tests.support.runs import tables_of
 
-CHANGE, ZONE = datetime(2025, 10, 26, 0, 40, tzinfo=UTC), "Europe/Berlin"
+CHANGE, ZONE = datetime(2025, 10, 25, 23, 55, tzinfo=UTC), "Europe/Berlin"
 SCENE = CASES / "door.toml"
 metres = st.integers(0, 3000).map(lambda cm: cm / 100)
 KINDS = {
@@ -40,7 +40,7 @@ def feeds(draw):
     kind, dated = draw(st.sampled_from([*KINDS])), draw(st.booleans())
     rows, totals = [], {}
     for step in range(draw(st.integers(2, 6))):
-        clock = (CHANGE + timedelta(minutes=15 * step)).astimezone(ZoneInfo(ZONE))
+        clock = (CHANGE + timedelta(minutes=20 * step)).astimezone(ZoneInfo(ZONE))
         some = st.lists(
             st.fixed_dictionaries(KINDS[kind]),
             min_size=1,
