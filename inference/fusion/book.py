@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 
+from inference.fusion.clocks import Clocks
 from inference.fusion.origins import Appearance
 from inference.fusion.source import Link, SourceState
 
@@ -25,6 +26,7 @@ class Book:
     """The hidden agents who are likely to be some new track."""
     retired: list[str] = field(default_factory=list)
     """The hidden tracks that the filter is to drop."""
+    clocks: Clocks = field(default_factory=Clocks)
     keys_made: int = 0
     ids_made: int = 0
 

@@ -217,7 +217,12 @@ class Cameras:
         error, widening = (each[number] for each in self.faults.errors)
         return with_error(reader.sensor, widening * error), error
 
-    def learn_faults(self, tracks: Estimate, steps: float) -> None:
+    def learn_faults(self, tracks: Estimate, frames: Mapping[str, Reading], steps: float) -> None:
+        own = np.stack([self.faults.noise, self.faults.spread], 1) ** 2
+        for source, frame in frames.items():
+            doubts = dict(zip(self.names, own + own[self.names.index(source)], strict=True))
+            rows = dict(zip(frame.ids, frame.values.numpy().copy(), strict=True))
+            self.book.clocks.take(source, frame.time / self._step, rows, doubts)
         book, centres = self.book, tracks.cloud.mean(self._field).numpy()
         slots = {key: slot for slot, key in enumerate(tracks.ids)}
         for source, (_, read) in self.read.items():

@@ -16,7 +16,7 @@ from inference.contract import Reading, Sensor
 from inference.counts.census import Places, channel_numbers, counted_places
 from inference.counts.response import Response, noise_at
 from inference.errors import ModelError
-from inference.fusion.source import Share
+from inference.fusion.source import Share, SourceState
 from inference.fusion.unseen import ENTRANCE, TINY, UNCOUNTED, UnseenCrowd
 from inference.occupancy import Numbers
 from inference.state import State
@@ -41,6 +41,19 @@ class PastCounts:
     """By channel out: those counted, among those who were expected."""
     variances: dict[str, tuple[float, float]] = field(default_factory=dict)
     """By place: when it was last counted, and its number's variance then."""
+    passed: dict[tuple[str, bool], float] = field(default_factory=dict)
+    """By gate, and whether inward: how many tracks have begun or ended there."""
+
+    def saw(self, gates: Places | None, inward: bool, numbers: Tensor) -> None:
+        for gate, number in zip(gates.names if gates else (), numbers.tolist(), strict=False):
+            self.passed[gate, inward] = self.passed.get((gate, inward), 0) + number
+
+    def compare(self, state: SourceState, gate: str, inward: bool, count: float) -> None:
+        now = np.array([self.passed.get((gate, way), 0) for way in (inward, not inward)])
+        same, other = np.minimum(now - state.marks.get((gate, inward), now), count)
+        state.marks[gate, inward] = now
+        if count > 0:
+            state.backwards.setdefault(gate, Share()).add(other - same, count)
 
 
 class Counter:
@@ -65,10 +78,11 @@ class Counter:
         )
 
     def take(
-        self, sensor: Sensor, reading: Reading, steps: float, key: Callable[[], str]
+        self, sensor: Sensor, reading: Reading, state: SourceState, key: Callable[[], str]
     ) -> list[float]:
-        """Take in a source's counts, `steps` after its last, and give each one's squared error in
-        variances. `key` makes one for a new column."""
+        """Take in a source's counts, and give each one's squared error in variances. `key` makes
+        one for a new column."""
+        steps = np.nan_to_num((reading.time - state.last_frame) / self.crowd.step)
         response, doors = Response.of(sensor, reading.time), self.crowd.settings.doors
         channels, errors = channel_numbers(sensor, reading.ids).tolist(), []
         crossed: dict[tuple[str | None, bool], list[tuple[float, Response]]] = {}
@@ -83,6 +97,8 @@ class Counter:
         for (gate, inward), counts in crossed.items():
             own, at = counts[0][1], self._gates(gate, inward)
             total = sum(max(n - r.offset[0], 0) if n >= 0 else math.nan for n, r in counts)
+            if gate:
+                self.past.compare(state, gate, inward, total)
             if inward:
                 self._came_in(at, total, float(own.slope[0]), key)
             else:

@@ -12,7 +12,6 @@ from dataclasses import replace
 from itertools import compress
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,7 +24,7 @@ from inference.filtering.roster import align
 from inference.fusion.book import Book
 from inference.fusion.cameras import Cameras
 from inference.fusion.counting import Counter, PastCounts
-from inference.fusion.health import disagreement, of_camera, of_counter
+from inference.fusion.health import disagreements, of_camera, of_counter
 from inference.fusion.origins import Origins, weigh_origins
 from inference.fusion.readers import SourceReader
 from inference.fusion.source import SourceState
@@ -91,7 +90,7 @@ class Fusion:
             self._crowd.advance(time, book.found)
         tracks = cameras.corrected(time, frames)
         if len(cameras.names) > 1 and frames:
-            cameras.learn_faults(tracks, steps)
+            cameras.learn_faults(tracks, frames, steps)
         unread = cameras.frames_unread(time, frames, tracks)
         if self._crowd:
             origins = self._out_of_view(self._crowd, tracks, unread)
@@ -120,6 +119,8 @@ class Fusion:
             sights, scales = [book.sightings.get(key) for key in going], crowd.log_scales
             real = torch.tensor([sight.genuine(scales) if sight else 1.0 for sight in sights])
             crowd.add(going, gone.draw(crowd.settings.particles), gone.presence, real)
+            left = crowd.belief.left[:, -len(going) :].sum(1)
+            self._counted.saw(crowd.settings.exits, False, left)
         for source, chance in unread.items():
             crowd.missed(chance, self._readers[source].covers)
 
@@ -133,7 +134,8 @@ class Fusion:
         for key, sighting in book.sightings.items():
             if sighting.time == time and tracks.observation.seen[tracks.ids.index(key)]:
                 other, loose = 1 - sum(origins.chances[key].values()), origins.from_remainder[key]
-                crowd.notice(0.0, other * loose * torch.from_numpy(sighting.entrances))
+                crowd.notice(0.0, came := other * loose * torch.from_numpy(sighting.entrances))
+                self._counted.saw(crowd.settings.entrances, True, came)
                 for source, (_, read) in self._cameras.read.items():
                     if key in read.ids and book.sources[source].gaps:
                         book.sources[source].strangers += other * (1 - loose)
@@ -167,8 +169,7 @@ class Fusion:
         counter = Counter(crowd, self._counted, Cloud.pool(chains), 1 - origins.claimed(crowd))
         for source, reading in counts.items():
             state = book.sources[source]
-            steps = np.nan_to_num((time - state.last_frame) / self._step)
-            errors = counter.take(self._readers[source].sensor, reading, steps, book.new_key)
+            errors = counter.take(self._readers[source].sensor, reading, state, book.new_key)
             state.surprise.add(sum(errors), len(errors))
             state.heard(time)
 
@@ -222,9 +223,10 @@ class Fusion:
             else:
                 has_doors = not doors.keys().isdisjoint(reader.sensor.channels)
                 health = of_counter(state, time, self._counted.flows.values() if has_doors else ())
-            if health.disagrees:
-                self._doubt(disagreement(name, health, time))
-            yield name, health
+            lags = {n: lag * self._step for n, lag in self._book.clocks.ahead(name).items()}
+            for doubt in (doubts := [*disagreements(name, state, health, lags, time)]):
+                self._doubt(doubt)
+            yield name, replace(health, disagrees=bool(doubts))
 
     def by_one_source(
         self, estimate: Estimate, turn: int

@@ -1,7 +1,7 @@
 """Whether each source is working, and whether it agrees with the others."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 
 from inference.compiled import Array
 from inference.errors import Approximation
@@ -12,6 +12,7 @@ SILENT_FRAMES, SURELY = 2, 0.95
 EVEN_GAPS, MOST_SLACK = 3, 4
 # Sources disagree when, after so many trials, these are passed.
 ENOUGH_TRIALS, LEAST_SHARED, MOST_SURPRISE, MOST_IMBALANCE = 40, 0.4, 5.0, 2.5
+MOST_BACKWARDS, ENOUGH_BACKWARDS = 0.15, 5  # a share of those counted, and a number beyond it
 
 
 def of_camera(state: SourceState, error: Array, offset: Array) -> SourceHealth:
@@ -34,13 +35,30 @@ def of_counter(state: SourceState, time: float, flows: Iterable[Share]) -> Sourc
     return SourceHealth(late or not state.working, uneven or surprised)
 
 
-def disagreement(source: str, health: SourceHealth, time: float) -> Approximation:
-    cause = (
-        "has no id for most of the agents whom other sources read in its view, so some may be "
-        "counted twice. Check its view, its coordinates and its clock"
-        if health.offset
-        else "counts far more or fewer than the others show. Check its places, and the share that "
-        "it counts"
-    )
-    said = f"at time {time:.10g}, sources disagree: '{source}' {cause}"
-    return Approximation("sources disagree", source, time, said)
+def disagreements(
+    source: str, state: SourceState, health: SourceHealth, lags: Mapping[str, float], time: float
+) -> Iterator[Approximation]:
+    """`lags` are how far its clock is ahead of other sources'."""
+    causes = {}
+    for other, lag in lags.items():
+        causes["clock", source] = (
+            f"sees agents pass the same places {'later' if lag > 0 else 'earlier'} than '{other}' "
+            f"does, so its clock seems about {abs(lag):.2g} s {'ahead' if lag > 0 else 'behind'}. "
+            "Check the two clocks, and then the coordinates. Other warnings may be due to this"
+        )
+    for door, share in state.backwards.items():
+        if share.successes > MOST_BACKWARDS * share.trials + ENOUGH_BACKWARDS:
+            causes["swapped door", f"{source} {door}"] = (
+                f"counts agents in at '{door}' when they are seen to leave, or out when they are "
+                "seen to come. That door's in and out are probably swapped"
+            )
+    if health.disagrees:
+        causes["sources disagree", source] = (
+            "has no id for most of the agents whom other sources read in its view, so some may be "
+            "counted twice. Check its view, its coordinates and its clock"
+            if health.offset
+            else "counts far more or fewer than the others show. Check its places, and the share "
+            "that it counts"
+        )
+    said = f"at time {time:.10g}, sources disagree: '{source}'"
+    return (Approximation(*key, time, f"{said} {cause}") for key, cause in causes.items())

@@ -74,6 +74,10 @@ class SourceState:
     """`[2, axes]`: the least and the most that it has read."""
     surprise: Share = field(default_factory=Share)
     """For counts: their squared errors, in variances."""
+    marks: dict[tuple[str, bool], Array] = field(default_factory=dict)
+    """By door and way: how many had been seen to pass that way and the other, at its last count."""
+    backwards: dict[str, Share] = field(default_factory=dict)
+    """By door: of those counted, how many more were seen to go the other way than that way."""
 
     @property
     def period(self) -> float:

@@ -1,5 +1,8 @@
 """A corridor with a camera at each end, a blind middle, and counters."""
 
+import re
+from dataclasses import replace
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -173,6 +176,32 @@ def test_cameras_that_never_share_anyone_are_said_to_disagree(truth):
         for state in truth[:40]:
             parts = read(state, sensors, lambda name, _: real([0.0, 30.0]) * (name == "east"))
             tracker.update(Reading.together(parts))
+
+
+@pytest.mark.parametrize(("lag", "said"), [(3, "ahead"), (-9, "behind")])
+def test_a_camera_whose_clock_is_off_is_named_with_its_lag(truth, lag, said):
+    sensors = cameras(0.3, one=(-20, 15), two=(-20, 15), odd=(5, 20))
+    tracker = Tracker(Corridor(), sensors)
+    with pytest.warns(ApproximationWarning):
+        for time in range(10, 55):
+            odd = read(truth[time - lag], sensors, silent=["one", "two"])[0]
+            parts = read(truth[time], sensors, silent=["odd"])
+            last = tracker.update(Reading.together([*parts, replace(odd, time=time)]))
+            if time == 50:
+                snapshot, tracker = tracker.snapshot(), Tracker(Corridor(), sensors)
+                tracker.restore(snapshot)
+    [found] = [each for each in tracker.approximations if each.cause == "clock"]
+    [seconds] = re.findall(rf"clock seems about (\S+) s {said}", found.message)
+    assert found.site == "odd" and float(seconds) == pytest.approx(abs(lag), abs=0.25)
+    assert last.fused.sources["odd"].disagrees
+
+
+def test_an_offset_along_a_one_way_flow_is_not_taken_for_a_clock(truth):
+    sensors = cameras(0.3, west=(-20, 20), east=(5, 40))
+    tracker = Tracker(Corridor(), sensors)
+    for state in truth[:40]:
+        parts = read(state, sensors, lambda name, _: real([0.8, 0.0]) * (name == "east"))
+        tracker.update(Reading.together(parts))
 
 
 def test_a_source_that_swaps_two_ids_does_not_swap_the_agents():

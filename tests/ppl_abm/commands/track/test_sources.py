@@ -9,7 +9,17 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ppl_abm import InputError, InputWarning, Run, Scene, read_scene, track, what_if, write_scene
+from ppl_abm import (
+    InputError,
+    InputWarning,
+    Run,
+    Scene,
+    read_scene,
+    simulate,
+    track,
+    what_if,
+    write_scene,
+)
 from ppl_abm.estimation.follower import Follower
 from tests.support.manual import run_commands
 from tests.support.paths import ROOT
@@ -321,3 +331,19 @@ def test_a_source_keeps_its_own_settings_and_takes_the_rest_from_sensor(tmp_path
     )
     again = read_scene(tmp_path / "s.toml")
     assert [(again.source(n).noise, again.source(n).gap) for n in "ab"] == [(0.5, 5), (0.1, 5)]
+
+
+@pytest.mark.parametrize("swapped", [[], ["west"]])
+def test_a_door_whose_in_and_out_are_swapped_is_named(swapped, tmp_path):
+    views = {"left": {"view": box(0, 10)}, "right": {"view": box(20, 30)}}
+    scene = hall(sensor={"noise": 0.1}, sources=views, parameters={"arrival_rate": 0.8})
+    files = dict(simulate("concourse", scene=scene, agents=40, steps=55, seed=0).sources)
+    doors = files["doors"]
+    wrong = doors["gate"].isin(swapped)
+    doors.loc[wrong, ["in", "out"]] = doors.loc[wrong, ["out", "in"]].to_numpy()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        track(files, tmp_path, scene=scene)
+    said = [str(each.message) for each in caught if "swapped" in str(each.message)]
+    assert [each.split("'")[3] for each in said] == swapped
+    states = pd.read_csv(tmp_path / "sources.csv").groupby("source")["state"].last()
+    assert states["doors"] == ("disagrees" if swapped else "working")
