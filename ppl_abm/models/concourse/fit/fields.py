@@ -26,6 +26,7 @@ WAITING_BANDWIDTH = 1.0
 WAITING_PRIOR = 2.0  # imagined stops near each place
 # Slower progress towards the gate than this, as a share of own speed, is another errand.
 LEAST_PROGRESS = 0.2
+LAST_SECONDS = 8.0  # of a track that is cut off, which show where it was going
 
 
 class Explained(NamedTuple):
@@ -46,6 +47,14 @@ def shortest_routes(walks: Walks, found: FoundGates, plan: FloorPlan | None) -> 
     ways = directions_to(found.exits, grid, _cost(walks, grid, plan))
     flows = {gate.name: way.astype(np.float32) for gate, way in zip(found.exits, ways, strict=True)}
     return FittedFields(grid[:2], grid.cell, flows, np.ones(grid.shape, dtype=np.float32))
+
+
+def last_progress(walks: Walks, routes: FittedFields) -> Array:
+    """`[people, exits]`: the metres that each came towards each exit at the end of their track."""
+    nodes = Grid(*routes.origin, routes.cell, *routes.waiting.shape).nearest(walks.position)
+    seconds = walks.step * (walks.time > walks.time[walks.last[walks.person]] - LAST_SECONDS)
+    metres = ((flow[nodes] * walks.velocity).sum(1) * seconds for flow in routes.flows.values())
+    return np.stack([np.bincount(walks.person, each) for each in metres], 1)
 
 
 def learn_fields(

@@ -1,7 +1,7 @@
 """Finds gates where tracks begin and end, and how often each entrance leads to each exit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
+from scipy.special import softmax
 
 from inference import Array
 from ppl_abm.errors import InputError, warn
@@ -32,7 +33,7 @@ class FoundGates:
     entrances: list[Gate]
     exits: list[Gate]
     exit: Array
-    """For each person, the exit that they took or were nearest to at the end."""
+    """For each person, the exit that they took or ended nearest to; but see `with_exit_table`."""
     left: Array
     """For each person, whether the track ended before the file did."""
     took_exit: Array
@@ -57,21 +58,35 @@ def find_gates(walks: Walks, named: Sequence[Gate] = ()) -> FoundGates:
         entrances, entry, at_entrance = _found(starts, entered, width, [])
         exits, exit, at_exit = _found(ends, left, width, entrances)
 
-    counts = np.zeros((len(entrances), len(exits)))
-    np.add.at(counts, (entry[at_entrance & at_exit], exit[at_entrance & at_exit]), 1)
-    popularity, shares = _shares(exit[at_exit], exits), _shares(entry[at_entrance], entrances)
-    table = (counts + TABLE_PRIOR * popularity) / (counts.sum(1, keepdims=True) + TABLE_PRIOR)
-    for k, (gate, row) in enumerate(zip(entrances, table.tolist(), strict=True)):
-        onward = {out.name: round(share, 6) for out, share in zip(exits, row, strict=True)}
+    shares = _shares(entry[at_entrance], entrances)
+    for k, gate in enumerate(entrances):
         off = distance_to_gate(starts[at_entrance & (entry == k)], gate)
         depth = round(float(np.mean([*off**2, gate.depth**2]) ** 0.5), 3) if named else gate.depth
-        use = {"share": round(float(shares[k]), 5), "exits": onward, "depth": depth}
+        use = {"share": round(float(shares[k]), 5), "depth": depth}
         entrances[k] = gate.model_copy(update=use)
     gates = list({gate.name: gate for gate in [*(named or entrances), *exits, *entrances]}.values())
     found_inside = float(((~at_entrance).sum() + 1) / (len(starts) + 2))
     return FoundGates(
         gates, entrances, exits, exit, left, at_exit, found_inside, entry, at_entrance
     )
+
+
+def with_exit_table(found: FoundGates, progress: Array) -> FoundGates:
+    """Learn where each entrance leads. A track that is cut off is bound for where it made
+    `progress`, and not for the nearest exit. To leave those out would favour the short trips."""
+    popularity, whole = _shares(found.exit[found.took_exit], found.exits), found.took_exit[:, None]
+    guess = softmax(progress + np.log(popularity), axis=1)
+    chances = np.where(whole, np.eye(len(popularity))[found.exit], guess)
+    counts = np.zeros((len(found.entrances), len(popularity)))
+    np.add.at(counts, found.entrance[found.took_entrance], chances[found.took_entrance])
+    table = (counts + TABLE_PRIOR * popularity) / (counts.sum(1, keepdims=True) + TABLE_PRIOR)
+    names = [gate.name for gate in found.exits]
+    into = {
+        gate.name: gate.model_copy(update={"exits": dict(zip(names, row, strict=True))})
+        for gate, row in zip(found.entrances, table.round(6).tolist(), strict=True)
+    }
+    gates = [into.get(gate.name, gate) for gate in found.gates]
+    return replace(found, gates=gates, entrances=[*into.values()], exit=chances.argmax(1))
 
 
 def _shares(taken: Array, gates: list[Gate]) -> Array:

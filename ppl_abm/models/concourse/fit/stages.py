@@ -16,7 +16,12 @@ from ppl_abm.errors import InputError, warn
 from ppl_abm.models.base import SceneModel, variant_name
 from ppl_abm.models.concourse.defaults import ConcourseParameters
 from ppl_abm.models.concourse.fit.exit_network import learn_exit_network
-from ppl_abm.models.concourse.fit.fields import Explained, learn_fields, shortest_routes
+from ppl_abm.models.concourse.fit.fields import (
+    Explained,
+    last_progress,
+    learn_fields,
+    shortest_routes,
+)
 from ppl_abm.models.concourse.fit.forcing import (
     UnfittableError,
     endings,
@@ -26,7 +31,7 @@ from ppl_abm.models.concourse.fit.forcing import (
     switches,
 )
 from ppl_abm.models.concourse.fit.foresight import learn_foresight
-from ppl_abm.models.concourse.fit.gates import FoundGates, find_gates
+from ppl_abm.models.concourse.fit.gates import FoundGates, find_gates, with_exit_table
 from ppl_abm.models.concourse.fit.leaving import learn_leaving
 from ppl_abm.models.concourse.fit.likelihood import Crowds, log_likelihood
 from ppl_abm.models.concourse.fit.mending import mended_walks
@@ -100,6 +105,7 @@ def learn_scene(
         check_on_floor(walks.position, site.floor.walkable(), walks.noise, refused_above=0.5)
     found = find_gates(walks, site.gates)
     shortest = shortest_routes(walks, found, site.floor)
+    found = with_exit_table(found, last_progress(walks, shortest))
     scene = _unfitted(kind, site, walks, found)
     read = {
         "sensor": _sensor(table, walks, site.sensor),

@@ -111,3 +111,18 @@ def test_a_glitch_that_comes_back_is_one_walk(rows):
     walk = pd.DataFrame({"time": np.arange(20.0), "id": "a", "x": np.arange(20.0), "y": 0.0})
     walk.loc[10 : 9 + rows, "y"] = 40
     assert one_id_each(walk, "walk")["id"].nunique() == 1
+
+
+def test_tracks_that_the_recording_cuts_off_are_bound_for_where_they_were_going(hurried):
+    """Only the two who turn back, and the first few, have time to finish."""
+    doors = [Gate(name=name, ends=((x, 0), (x, 6))) for name, x in (("west", 0), ("east", 40))]
+    rows = [
+        (0.8 * (2 * person + step), person, 0.3 + x, 1 + person % 5)
+        for person in range(22)
+        for step, x in enumerate([0, 1, 2, 3, 4, 3, 2, 1, 0] if person in (5, 9) else range(40))
+        if 2 * person + step < 48
+    ]
+    tracks = pd.DataFrame(rows, columns=["time", "id", "x", "y"])
+    tracks[["x", "y"]] += np.random.default_rng(0).normal(0, 0.03, (len(tracks), 2))
+    scene = fit(tracks, gates=Scene(gates=doors))
+    assert scene.gates[0].exits["west"] == pytest.approx(2 / 22, abs=0.05)
