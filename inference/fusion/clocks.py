@@ -75,7 +75,7 @@ def _elected(votes: Array, offset: float, enough: float) -> float:
     """An offset looks like a lag too, but of opposite signs for those who go opposite ways."""
     best = votes[:, 0].argmax()
     (number, speed, *velocity), lag = votes[best], float(LAGS[best])
-    rival = max(*votes[[len(LAGS) // 2, -1 - best], 0], np.quantile(votes[:, 0], 0.9))
+    rival = max(votes[len(LAGS) // 2, 0], votes[-1 - best, 0], np.quantile(votes[:, 0], 0.9))
     shifted = (
         np.linalg.norm(velocity) > ONE_WAY * speed and (lag * speed) ** 2 < 9 * offset * number**2
     )
