@@ -95,7 +95,7 @@ def fit(
     gates: Annotated[
         Path | None, Option(metavar="SCENE.toml", help="Keep this scene's gates, floor and zones.")
     ] = None,
-    floor: Annotated[Path | None, Option(metavar="FILE", help="WKT or GeoJSON.")] = None,
+    floor: Annotated[Path | None, Option(metavar="FILE", help="WKT, GeoJSON or DXF.")] = None,
     noise: Annotated[
         float | None, Option(metavar="SD", help="The tracks' noise per axis. Default: learned.")
     ] = None,

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ppl_abm.errors import InputError, lacking_extra, require_range
-from ppl_abm.files.contents import content_at
+from ppl_abm.files.contents import PLANS, content_at
 from ppl_abm.files.csv_writing import print_table
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.text import PathLike
@@ -46,7 +46,7 @@ def convert(source: PathLike | pd.DataFrame, read: ReadOptions | None = None) ->
 def _converted(source: PathLike | pd.DataFrame, options: ReadOptions) -> Converted:
     if not isinstance(source, pd.DataFrame):
         content = options.format or content_at(source)
-        if content in ("wkt", "geojson"):
+        if content in PLANS:
             return _floor(source, options)
         if content == "graphml":
             return _roads(source)

@@ -46,7 +46,7 @@ def fit(
         model: A variant of `concourse`, or any crowd model that declares a `PyroSample`, as a
             class or as `file.py:Name`.
         gates: A scene, or its file, whose gates to keep, with all else in it that is not fitted.
-        floor: A floor plan in WKT or GeoJSON. By default that of `gates`, or of the first file.
+        floor: A plan in WKT, GeoJSON or DXF. By default that of `gates`, or of the first file.
         noise: The tracks' standard deviation per axis, in metres. By default it is learned.
         zones: A grid such as `4x4`, or a scene file whose zones to take.
         read: How to read the tracks, as for `--fps`, `--unit` and the like.

@@ -37,9 +37,13 @@ TEXTS = {
     "wkt": re.compile(
         r"(?i)(#.*\s+)*+[\"']?(SRID=\d+;)?((MULTI)?POLYGON|GEOMETRYCOLLECTION)\s*[ZM]*\s*(\(|EMPTY)"
     ),
+    "dxf": re.compile(r"AutoCAD Binary DXF|(999\s*\n.*\n\s*)*0\s*\n\s*SECTION"),
+    "rings": re.compile(r'(?i)"?ring"?[,;\t]"?x"?[,;\t]"?y"?\s'),
     "graphml": re.compile(r"(?s)(?=<).*<graphml"),
 }
-NOT_READINGS = {"wkt": "a floor plan", "geojson": "JSON, such as a floor plan", "graphml": "roads"}
+PLANS = ("wkt", "geojson", "dxf", "rings")
+NOT_READINGS = dict.fromkeys(PLANS, "a floor plan")
+NOT_READINGS |= {"geojson": "JSON, such as a floor plan", "graphml": "roads"}
 
 
 def content_of(data: bytes, name: object) -> str:
@@ -50,6 +54,8 @@ def content_of(data: bytes, name: object) -> str:
         return "parquet"
     if is_archive(data):
         return "xlsx" if is_workbook(data) else "archive"
+    if re.match(rb"AC10\d\d\0", data):
+        raise InputError(f"{name}: DWG is not read; save the drawing as DXF")
     for mark, kind in NOT_READ.items():
         if data.startswith(mark):
             raise InputError(f"{name}: {kind} {SAVE_AS}")

@@ -34,7 +34,7 @@ SECONDS = {
 }
 FORMATS = (
     *("csv", "eth", "obsmat", "petrack", "jupedsim", "vadere", "mot", "frames", "sdd", "jsonl"),
-    *("parquet", "xlsx", "doors", "totals", "wkt", "geojson", "graphml"),
+    *("parquet", "xlsx", "doors", "totals", "wkt", "geojson", "dxf", "graphml"),
 )
 SAME_FORMAT = {"tsv": "csv", "ucy": "eth", "eth-ucy": "eth", "trajnet": "eth"}
 SAME_FORMAT |= {"motchallenge": "mot", "sqlite": "jupedsim", "ndjson": "jsonl"}

@@ -16,7 +16,7 @@ from warnings import catch_warnings, simplefilter
 import numpy as np
 
 from ppl_abm.errors import InputError
-from ppl_abm.files.contents import content_at
+from ppl_abm.files.contents import PLANS, content_at
 from ppl_abm.files.outputs import Ledger, is_input, write_files
 from ppl_abm.files.text import PathLike, read_text
 from ppl_abm.scene.floor_plans import read_floor
@@ -39,7 +39,7 @@ def read_scene(path: PathLike) -> Scene:
     content = content_at(path)
     if content == "graphml" or Path(path).suffix.lower() == ".graphml":
         return Scene(model="evacuation", roads=Roads(), graph=read_roads(path))
-    if content in ("wkt", "geojson", "jupedsim"):
+    if content in (*PLANS, "jupedsim"):
         return Scene(floor=read_floor(path))
     try:
         values = tomllib.loads(read_text(path))
