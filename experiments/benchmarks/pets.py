@@ -9,10 +9,7 @@ from __future__ import annotations
 import argparse
 import itertools
 import json
-import os
-import pickle
 import subprocess
-import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -52,13 +49,6 @@ FILMS = {
     "zara02": ("crowds_zara02", 60, 85, Camera((25, 20), 9, rate=12, along=0.3, memory=0.6)),
     "hotel": ("biwi_hotel", 370, 410, Camera((16, -3), 5, 5, 0.08, 0.25, 0.1, clutter=1)),
 }
-IN_A_CHECKOUT = """
-import pickle, sys
-from experiments.benchmarks.detections import Trial, ours
-rows = pickle.load(sys.stdin.buffer)
-ours(Trial(None, rows[:20]))
-pickle.dump(ours(Trial(None, rows)), sys.stdout.buffer)
-"""
 Result = tuple[pd.DataFrame, float]
 
 
@@ -93,18 +83,6 @@ def norfair_at_its_best(
     return found
 
 
-def released(trial: DetectionTrial, checkout: Path) -> Result:
-    """`ours`, as it is in another checkout."""
-    answer = subprocess.check_output(
-        [sys.executable, "-c", IN_A_CHECKOUT],
-        input=pickle.dumps(trial.detections),
-        cwd=checkout,
-        env=os.environ | {"PYTHONPATH": ""},
-    )
-    result: Result = pickle.loads(answer)
-    return result
-
-
 def rows(
     trial: DetectionTrial, results: dict[str, Result], timed: bool = True
 ) -> Iterator[list[str]]:
@@ -126,7 +104,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--shared", type=Path, default=SHARED)
     parser.add_argument("--norfair", help="the Python of an environment that has Norfair")
-    parser.add_argument("--release", type=Path, help="a checkout of an earlier version, to run too")
     given = parser.parse_args()
     folder = given.shared / "data/pets09"
     if not folder.is_dir():
@@ -137,8 +114,6 @@ def main() -> None:
 
     ours(DetectionTrial(trial.truth, trial.detections[:20]))  # loads the kernels
     results = norfair_at_its_best(trial, given.norfair) if given.norfair else {}
-    if given.release:
-        results["The release"] = released(trial, given.release)
     results["Ours"] = ours(trial)
     results["Ours, without the scores"] = ours(
         DetectionTrial(trial.truth, trial.detections.iloc[:, :3])

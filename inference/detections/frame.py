@@ -30,8 +30,11 @@ FIRST_LESSONS, LATER_LESSONS = 150, 3
 # How likely a track is to have lost its agent to a new one, though it has a detection of its own.
 ASTRAY = 0.1
 # How often an agent strays from the forecast, for each `overlap` of time, and in a frame at most.
-STRAYING, MOST_STRAYING = 2.0, 0.4
+STRAYING, MOST_STRAYING = 2.0, 0.2
 STRAY_TAILS = 5.0  # the degrees of freedom of how far it strays
+# A younger track may be clutter, so its end says nothing of the place. The age is in frames.
+SETTLED_AGE, SURE = 2.5, 0.9
+REPEAT_VARIANCE = 0.7  # of a false detection about its last place, in the sensor's noise squared
 
 
 @dataclass(frozen=True)
@@ -76,29 +79,36 @@ class Frame:
 
         self.detection, self.of_hit, self.of_miss = self._detection(tracks)
         steps = outlook.dt / outlook.sensing.problem.model.time_step
-        staying = rates.staying(outlook.presence.numpy(), tracks.last_cells, steps)
-        tracks = self._tallied(*tracks.surviving(*staying))
-        self.prior = replace(tracks, phantom=tracks.phantom * self.sensor.lingering(outlook.dt))
+        tracks = self._surviving(tracks, steps)
+        lingering = self.sensor.lingering(outlook.dt)
+        self.prior = replace(tracks, phantom=tracks.phantom * rates.lingering(lingering))
+        rates.foreseen_repeats += lingering * float(tracks.phantom.sum())
 
         self.centres, self.spreads = outlook.extent()
         distances, rows = KDTree(values.numpy()).query(self.centres, [*range(1, CANDIDATES + 1)])
         near = distances < GATE * self.spreads.diagonal(0, -2, -1).sum(-1, True).sqrt().numpy()
-        self.densities = outlook.densities(self.padded[rows])
+        self.densities = outlook.densities(offered := self.padded[rows])
         expected = (outlook.weights.unsqueeze(-1) * self.densities).sum(0).numpy()
         self.doubles = np.zeros(len(values))
         if self.sensor.doubling and (seen := tracks.presence * (1 - tracks.missed)).sum() > 0.5:
             about = Reach(self.centres, self.sensor.doubling**2 * self.spreads, None)
-            beside = (
-                seen[:, None] / seen.sum() * about.log_densities(self.padded[rows]).exp().numpy()
-            )
+            beside = seen[:, None] / seen.sum() * about.log_densities(offered).exp().numpy()
             doubles = np.bincount(rows.ravel(), beside.ravel(), len(values))[: len(values)]
             doubles = doubles * rates.doubling * rates.clutter
             clutter = (1 - rates.doubling) * clutter + doubles
             self.doubles = doubles / (clutter + TINY)
-        agent = (self.prior.presence * self.detection)[:, None]
-        either = agent + self.prior.phantom[:, None] * np.append(falseness, 1)[rows]
+        agent = (self.prior.presence * self.detection)[:, None] * expected
+        again, by_score = expected, np.append(falseness, 1)[rows]
+        # A false detection stays where it is, unless it is the double of someone who moves.
+        # One with a low score may be of something else that moves, such as a shadow.
+        if lingering and self.sensor.noise:
+            error = torch.eye(values.shape[1]) * REPEAT_VARIANCE * self.sensor.noise**2
+            still = Reach(real(tracks.last_places), error, real(STRAY_TAILS)).log_densities(offered)
+            moving = np.where(by_score > 1, 1, rates.doubling)
+            again = moving * expected + (1 - moving) * still.exp().numpy()
+        either = agent + self.prior.phantom[:, None] * by_score * again
         self.genuine = agent / (either + TINY)
-        odds = either * expected / self.prior.unseen(self.detection)[:, None]
+        odds = either / self.prior.unseen(self.detection)[:, None]
         # The model's law is dear. In a video, whoever arrives soon makes a row that nobody claims.
         claims = odds / np.append(self.arrivals[:, 1:].sum(-1) + clutter * falseness, np.inf)[rows]
         claimed = set(rows[np.arange(len(rows)), claims.argmax(1)][claims.max(1) > FIRM_ODDS])
@@ -110,11 +120,8 @@ class Frame:
     def verdict(self, matchings: Matchings) -> FrameEffect:
         """Update each track's presence, the rates, and what the sensor has learned."""
         prior, best, spare, dt = self.prior, matchings.best, matchings.spare, self.outlook.dt
-        frame, hit, cells = (
-            self.values.numpy(),
-            best != MISSED,
-            self.rates.cells_of(self.values.numpy()),
-        )
+        frame, hit = self.values.numpy(), best != MISSED
+        cells = self.rates.cells_of(frame)
         chances = matchings.chances * self.genuine
         false = (matchings.chances - chances).sum(-1)
         old = self._tallied(
@@ -122,7 +129,6 @@ class Frame:
         )
         old = replace(
             old,
-            last_cells=np.where(hit, np.append(cells, 0)[best], old.last_cells),
             last_places=np.where(hit[:, None], self.centres, old.last_places),
             silence=np.where(hit, 0, old.silence + dt),
             age=old.age + dt,
@@ -134,12 +140,10 @@ class Frame:
         new = self._tallied(
             *Tracks.opened(arrived, np.hstack([stakes, -self.of_false]), cells, frame)
         )
-        new = replace(
-            new,
-            phantom=(spare - arrived).clip(min=0),
-        )
+        new = replace(new, phantom=(spare - arrived).clip(min=0))
         if hit.sum() < len(frame) or (spare > LEAST_TEACHING).any():  # else none will be kept
             new = replace(new, forebears=self._forebears(hit))
+        self.rates.repeats += float(false.sum())
         doubles = float(new.phantom @ self.doubles)
         self.rates.end_frame(len(frame), doubles, float(new.phantom.sum()) - doubles)
 
@@ -175,6 +179,18 @@ class Frame:
         return self.learned.stepped(
             self.gradient + shares @ of_place + spare @ self.of_false, events
         )
+
+    def _surviving(self, tracks: Tracks, steps: float) -> Tracks:
+        """An end counts where the agent would have been next, which may be beyond the view."""
+        outlook, rates = self.outlook, self.rates
+        places = outlook.expected[outlook.sensing.field][0].numpy()
+        cells, just_seen = tracks.last_cells.copy(), tracks.silence == 0
+        cells[just_seen] = rates.cells_of(places[just_seen])
+        settled = tracks.age > SETTLED_AGE * outlook.dt
+        zones = rates.zones(places, settled & (tracks.presence * (1 - tracks.missed) > SURE))
+        staying = rates.staying(outlook.presence.numpy(), places, zones, steps)
+        tracks = replace(tracks, last_cells=cells)
+        return self._tallied(*tracks.surviving(*staying, zones * settled[:, None]))
 
     def _detection(self, tracks: Tracks) -> tuple[Array, Array, Array]:
         """Each track's chance of being detected, and the slopes of a detection and of a miss."""

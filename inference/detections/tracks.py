@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from inference.compiled import Array
-from inference.detections.detector import Tally
+from inference.detections.detector import ENDS, FORESEEN, Tally
 
 TINY = 1e-300
 
@@ -25,7 +25,7 @@ class Tracks:
     """By how much the expected tallies are higher if it is present than if it is not."""
     first_cells: Array
     last_cells: Array
-    """Where it was first and last detected."""
+    """Where it was first detected, and where it was due just after its last detection."""
     last_places: Array
     """`[tracks, axes]`: where it was thought to be at that last detection."""
     missed: Array
@@ -57,13 +57,14 @@ class Tracks:
         names = [each.name for each in fields(self)]
         return Tracks(*(np.concatenate([getattr(self, n), getattr(others, n)]) for n in names))
 
-    def surviving(self, chance: Array, foreseen: Array) -> tuple[Tracks, Array]:
-        """`chance` is of staying, and below one; `foreseen` is what the model made it."""
+    def surviving(self, chance: Array, foreseen: Array, zones: Array) -> tuple[Tracks, Array]:
+        """`chance` is of staying, and below one; `foreseen` is what the model made it.
+        An end is tallied in `zones`, `[tracks, 3]`."""
         presence, changes = self.presence * chance, np.zeros_like(self.stakes)
-        changes[:, Tally.ENDS] = self.presence - presence
+        changes[:, ENDS] = zones * (self.presence - presence)[:, None]
         # Being absent now includes having been present until just now.
         stakes = (self.stakes * (1 - self.presence)[:, None] - changes) / (1 - presence)[:, None]
-        changes[:, Tally.FORESEEN_ENDS] = self.presence * (1 - foreseen)
+        changes[:, FORESEEN] = zones * (self.presence * (1 - foreseen))[:, None]
         return replace(self, presence=presence, stakes=stakes), changes
 
     def after(

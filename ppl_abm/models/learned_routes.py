@@ -28,6 +28,9 @@ AIMLESS = 0.3  # metres a second, below which a velocity gives no clear heading
 STRAIGHT_WORTH, USUAL_LEAVING_WORTH = 1.5, 2.0  # in cases, and in seconds
 MOST_SECONDS = 2000.0  # in a cell; beyond it, the oldest cases fade
 AROUND = np.array(list(product((-1, 0, 1), repeat=3)))
+NEWCOMERS_KEPT, NEWCOMER_REACH = 300, 1.5  # the second is a bandwidth, in metres
+USUAL_PACE_WORTH, ANY_HEADING_WORTH = 3.0, 1.0  # in newcomers
+LEAST_DEVIATION = 0.2  # metres a second
 
 
 class CrowdMotion(NamedTuple):
@@ -37,13 +40,48 @@ class CrowdMotion(NamedTuple):
     """`[people, 5]`: position, velocity and pace."""
 
 
+class Newcomers(NamedTuple):
+    """Where the latest people were first seen, and their velocities from there, both complex."""
+
+    places: Array = np.zeros(0, complex)
+    velocities: Array = np.zeros(0, complex)
+
+    def joined(self, before: CrowdMotion, first: CrowdMotion, now: CrowdMotion) -> "Newcomers":
+        """With those who were new in the `first` frame, and are still there `now`."""
+        new = sorted(set(first.ids).difference(before.ids).intersection(now.ids))
+        start, end = (f.motion[[*map(f.ids.index, new)], :2] @ [1, 1j] for f in (first, now))
+        cases = zip(self, (start, (end - start) / (now.time - first.time)), strict=True)
+        return Newcomers(*(np.append(*each)[-NEWCOMERS_KEPT:] for each in cases))
+
+    def log_pace(self, usual: Tensor) -> Tensor:
+        speeds = abs(self.velocities)
+        logs = np.log(speeds[speeds > 2 * AIMLESS])
+        return (usual.log() * USUAL_PACE_WORTH + float(logs.sum())) / (USUAL_PACE_WORTH + len(logs))
+
+    def velocity(self, position: Tensor, usual: Tensor) -> tuple[Tensor, Tensor]:
+        """Its mean, and its deviation on each axis, for someone who is first seen at `position`."""
+        # To half a metre, so that a person's particles share the work.
+        rounded = (2 * position.detach()).round().numpy() @ [0.5, 0.5j]
+        spots, each = np.unique(rounded, return_inverse=True)
+        weights = np.exp(-0.5 * abs((spots[:, None] - self.places) / NEWCOMER_REACH) ** 2)
+        squares, moves = abs(self.velocities) ** 2, self.velocities
+        cases = np.column_stack([moves.real, moves.imag, squares, np.ones(len(moves))])
+        sums = torch.from_numpy((weights @ cases)[each.reshape(position.shape[:-1])])
+        anywhere = (usual**2 * USUAL_PACE_WORTH + squares.sum()) / (USUAL_PACE_WORTH + len(moves))
+        worth = sums[..., 3] + ANY_HEADING_WORTH
+        mean = sums[..., :2] / worth.unsqueeze(-1)
+        square = (sums[..., 2] + ANY_HEADING_WORTH * anywhere) / worth
+        return mean, ((square - mean.square().sum(-1)) / 2 + LEAST_DEVIATION**2).sqrt()
+
+
 class LearnedRoutes:
     def __init__(self, tallies: RouteTallies | None) -> None:
         self._frames: list[CrowdMotion]
         # Each recent change: its time, its cells, and the sums that they do not have at present.
         self._changes: list[tuple[float, Array, Array]]
         self._by_time = False
-        self.restore((tallies, [], []))
+        self.newcomers: Newcomers
+        self.restore((tallies, [], [], Newcomers()))
 
     @contextmanager
     def as_they_were(self, readings: int) -> Iterator[None]:
@@ -82,6 +120,8 @@ class LearnedRoutes:
             *self._frames,
             now := CrowdMotion(time, [ids[slot] for slot in slots], motion),
         ]
+        if len(self._frames) > 3:  # a velocity is taken over two frames, for less noise
+            self.newcomers = self.newcomers.joined(self._frames[-4], self._frames[-3], now)
         while time - (then := self._frames[0]).time > AHEAD - 1e-6:
             self._frames = self._frames[1:]
             if time - then.time < 2 * AHEAD and then.ids:  # else the feed has had a gap
@@ -92,10 +132,10 @@ class LearnedRoutes:
         return RouteTallies(cells, self._sums[cells])
 
     def snapshot(self) -> Any:
-        return self.tallies(), self._frames, list(self._changes)
+        return self.tallies(), self._frames, list(self._changes), self.newcomers
 
     def restore(self, snapshot: Any) -> None:
-        tallies, self._frames, self._changes = snapshot
+        tallies, self._frames, self._changes, self.newcomers = snapshot
         self._sums = np.zeros((CELLS * CELLS * HEADINGS, 5), np.float32)
         if tallies:
             self._sums[tallies.cells] = tallies.sums

@@ -50,6 +50,8 @@ class CameraSensor(DetectionSensor):
     shortest_hiding, longest_hiding = 0.5, 3.0
     """Frames much further apart than the first miss people independently. Whoever is hidden comes
     out again within the second, on average."""
+    usual_hiding = 1.0
+    """After this long unseen, they come out twice as fast, and ever faster."""
     width = 0.4
     """How near to someone's line of sight another person must be to cover them, in metres."""
     false_life = 0.2
@@ -93,7 +95,9 @@ class CameraSensor(DetectionSensor):
         covered = by_cover * (1 - (1 - covers).prod(-1))
         behind = (self.learned("depth") * (covers.unsqueeze(-1) * ways).sum(-2)).sum(-1)
         odds = usual - hidden * math.exp(-dt / self.shortest_hiding) - covered + behind
-        least = -math.expm1(-dt / self.longest_hiding)
+        # A track that could stay hidden for long would live on, and take its neighbours' rows.
+        overdue = 1 + (state.silence / self.usual_hiding).square()
+        least = -torch.expm1(-dt * overdue / self.longest_hiding)
         return least + (1 - least) * odds.sigmoid()
 
     def cover(self, state: State) -> tuple[Tensor, Tensor]:

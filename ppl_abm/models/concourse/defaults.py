@@ -92,6 +92,8 @@ class ConcourseParameters(Settings):
     """Of leaving anywhere else, as when a track is lost for good."""
     learn_routes: bool = False
     """With no gates: whether people turn and leave as those before them in the run did."""
+    learn_arrivals: bool = False
+    """With `learn_routes`: whether newcomers also take their pace and heading from earlier ones."""
     behaviours: dict[str, Behaviour] = USUAL_BEHAVIOURS
 
     @model_validator(mode="after")
@@ -148,7 +150,7 @@ def for_detections(scene: Scene) -> Scene:
     } | scene.parameters
     if all(own.get(name) == value for name, value in first_day().parameters.items()):
         # A filter that is late to a turn loses the id, and whoever is unseen is mostly hidden.
-        own = {"agility": 6.0} | own | {"vanishing_rate": 0.01}
+        own = {"agility": 6.0, "learn_arrivals": True} | own | {"vanishing_rate": 0.01}
         # Some come in at any pace, and keep it. Without them the sensor would learn
         # to take fast walkers' strides for an error that lasts.
         hurrying = own["behaviours"]["swerving"] | {"memory": 90.0, "spread": 2.0}

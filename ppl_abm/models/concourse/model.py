@@ -150,9 +150,10 @@ class Concourse(CrowdModel):
         exit = pyro.sample(
             "exit", Choice(self.exit_table.reshape(-1, len(self.exit_shares))[entry])
         )
-        speed = pyro.sample(
-            "speed", dist.LogNormal(real(given.speed_median).log(), real(given.speed_spread))
-        )
+        routes, median = self.learned_routes, real(given.speed_median)
+        earlier = routes.newcomers if routes and given.learn_arrivals else None
+        pace = earlier.log_pace(median) if earlier else median.log()
+        speed = pyro.sample("speed", dist.LogNormal(pace, real(given.speed_spread)))
         share = self.by_behaviour("share")
         first = (share / share.sum(-1, True))[:, None] if share.dim() > 1 else self.first_behaviour
         behaviour = pyro.sample("behaviour", Choice(first))
@@ -160,7 +161,10 @@ class Concourse(CrowdModel):
         pull = of_each(self.by_behaviour("pull"), behaviour)
         wish = flow * (pull * speed).unsqueeze(-1)
         spread = of_each(self.by_behaviour("spread"), behaviour)
-        if self.learned_routes:  # they are under way, in any direction
+        if earlier:
+            mean, deviation = earlier.velocity(position, median)
+            wish, spread = pull.unsqueeze(-1) * mean, spread.maximum(pull * deviation)
+        elif routes:  # they are under way, in any direction
             spread = spread.maximum(pull * given.speed_median / 2**0.5)
         velocity = pyro.sample("velocity", Gaussian(wish, spread))
         return State(

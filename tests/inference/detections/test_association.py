@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 from inference import Association, LocalEnKF, LocalSMC, LocalUKF, ModelError, Reading, Tracker
-from inference.detections.detector import Detector, Tally
+from inference.detections.detector import Detector, Rates, Tally
 from inference.detections.outlook import outlook_type
 from inference.detections.sensing import Sensing
 from inference.detections.tracks import Tracks
@@ -71,10 +71,10 @@ def test_a_lone_agent_with_a_sure_detector_is_followed_as_by_the_kalman_filter()
 @pytest.mark.parametrize("seen", [(0, 0, 0), (1, 0, 0), (0, 0, 1), (0, 1, 0, 0)], ids=str)
 def test_presence_and_tallies_are_the_expectations_over_every_history(seen):
     real, staying, detection = 0.4, 0.8, 0.7
-    stakes, slopes = np.array([[0.25, 0.75, *[0] * 6]]), (np.array([[2.0]]), np.array([[-3.0]]))
+    stakes, slopes = np.array([[0.25, 0.75, *[0] * 10]]), (np.array([[2.0]]), np.array([[-3.0]]))
     tracks, tallies = Tracks.opened(np.array([real]), stakes, np.zeros(1, int), np.zeros((1, 2)))
     for hit in seen:
-        tracks, ends = tracks.surviving(np.array([staying]), np.array([staying]))
+        tracks, ends = tracks.surviving(np.array([staying]), np.array([staying]), np.eye(3)[:1])
         tracks, events = tracks.after(np.array([float(hit)]), np.zeros(1), detection, slopes)
         tallies = tallies + ends + events
 
@@ -89,6 +89,28 @@ def test_presence_and_tallies_are_the_expectations_over_every_history(seen):
     exact = [0.75 * weights.sum(), weights @ hits, weights @ misses, weights @ ended]
     assert tallies[0, kinds] == pytest.approx(exact)
     assert tallies[0, -1] == pytest.approx(weights @ (2 * hits - 3 * misses))
+
+
+def staying_after_ends(ended, asked):
+    """In a view 20 across, after ten ends at one place, where the model foresaw a tenth as many."""
+    rates, changes = Rates(Detector(), {}), np.zeros((1, len(Tally)))
+    rates.zones(20.0 * np.mgrid[:2, :2].reshape(2, -1).T, np.ones(4, bool))
+    ended, asked = np.array([ended]), np.array(asked)
+    zone, cells = rates.zones(ended, np.zeros(1, bool)).argmax(), rates.cells_of(ended)
+    changes[0, [Tally.ENDS + zone, Tally.FORESEEN_ENDS + zone]] = 10, 1
+    rates.add(changes, cells, cells)
+    zones = rates.zones(asked, np.zeros(len(asked), bool))
+    return rates.staying(np.full(len(asked), 0.95), asked, zones, 1.0)[0]
+
+
+def test_ends_beyond_one_edge_are_expected_beyond_the_others_and_not_inside():
+    beyond, inside = staying_after_ends([-1.0, 10.0], [[10.0, 25.0], [10.0, 10.0]])
+    assert beyond < 0.65 < 0.94 < inside
+
+
+def test_ends_count_by_their_distance_across_the_sides_of_cells():
+    near, far = staying_after_ends([-0.1, 10.0], [[0.1, 10.0], [1.9, 10.0]])
+    assert near < 0.65 < 0.85 < far
 
 
 def test_rates_that_are_not_given_are_learned():

@@ -9,11 +9,22 @@ import pandas as pd
 import pytest
 import torch
 
-from inference import ApproximationWarning, Association, LocalUKF, Reading, State, Tracker, holding
+from inference import (
+    ApproximationWarning,
+    Association,
+    LocalUKF,
+    Reading,
+    State,
+    Tracker,
+    holding,
+    run_start,
+)
+from inference.detections.detector import ENDS
 from inference.runtime import seeded
 from ppl_abm import ReadOptions, read_readings, track
 from ppl_abm.models import Concourse
 from ppl_abm.models.concourse.defaults import first_day, for_detections
+from ppl_abm.models.learned_routes import Newcomers
 from ppl_abm.report.scores.sets import gospa
 from ppl_abm.scene import SensorSettings
 from ppl_abm.sensors import CameraSensor
@@ -102,6 +113,65 @@ def test_false_detections_beside_people_are_told_from_those_elsewhere():
         return tracker.snapshot()["beliefs"][0].rates.doubling
 
     assert doubling(20) < 0.2 < 0.7 < doubling(0.2)
+
+
+def rates_after(frames):
+    tracker = Tracker(Concourse(), CameraSensor(SensorSettings(noise=0.1)), Association(LocalUKF()))
+    for frame, read in enumerate(frames):
+        tracker.update(Reading(0.4 * frame, (), torch.from_numpy(read)))
+    return tracker.snapshot()["beliefs"][0].rates
+
+
+def bursts(length, step=0.0):
+    """Every other frame, something is detected for `length` frames, and moves by `step` in each."""
+    random, frames = np.random.default_rng(0), [[] for _ in range(80)]
+    for first in range(0, 74, 2):
+        place = random.uniform(0, 30, 2)
+        for age in range(length):
+            frames[first + age].append(random.normal(place + step * age, 0.05))
+    return [np.reshape(frame, (-1, 2)) for frame in frames]
+
+
+def test_how_false_detections_linger_is_learned_and_they_do_not_move():
+    once, twice, moving = (rates_after(bursts(*how)) for how in ([1], [2], [2, 0.35]))
+    assert once.lingering(0.2) < 0.1
+    assert twice.lingering(0.2) > 0.35
+    assert moving.repeats < twice.repeats / 4
+
+
+def test_a_track_that_ends_at_once_says_nothing_of_where_people_leave():
+    assert rates_after(bursts(2, 0.35)).totals[ENDS].sum() < 0.1
+    assert rates_after(bursts(6, 0.35)[:70]).totals[ENDS].sum() > 10
+
+
+def test_the_longer_someone_is_hidden_the_sooner_they_are_due_out():
+    silence = torch.tensor([[0.4, 3.0]], dtype=torch.float64)
+    places = torch.tensor([[[0.0, 0.0], [9.0, 9.0]]], dtype=torch.float64)
+    state = State(position=places, silence=silence, missed=silence.sign(), seen=0 * silence)
+    lately, long_ago = CameraSensor(SensorSettings(noise=0.3)).detected(state, 0.1)[0]
+    assert long_ago > lately
+
+
+@tables_only
+def test_newcomers_take_their_pace_and_heading_from_earlier_ones_and_resume_exactly(tmp_path):
+    rows = [(0.4 * (6 * who + k), 0.0, 0.9 * k) for who in range(12) for k in range(12)]
+    seen = pd.DataFrame(rows, columns=["time", "x", "y"]).round(1).sort_values("time")
+    whole = track(seen, tmp_path / "whole", noise=0.1, forecast=[0.8])
+    ahead = whole.forecasts().groupby("id").first().sort_values("time")
+    now = whole.estimates().groupby("id").first().sort_values("time")
+    assert now["y"].iloc[-1] < 0.3  # from the first detection alone
+    assert ahead["y"].iloc[-1] > 1.2
+    track(seen[seen["time"] < 15], tmp_path / "parts", noise=0.1, forecast=[0.8])
+    resumed = track(seen, tmp_path / "parts", noise=0.1, forecast=[0.8], resume=True)
+    for name in ("estimates.csv", "forecasts.csv"):
+        assert tables_of(resumed)[name] == tables_of(whole)[name]
+
+
+def test_a_newcomers_pace_is_that_of_earlier_walkers_and_not_of_those_who_stood():
+    model = Concourse(for_detections(first_day()))
+    model.learned_routes.newcomers = Newcomers(np.zeros(60, complex), np.tile([2.2j, 0.1], 30))
+    with seeded(0):
+        assert float(run_start(model, (2000, 1)).speed.median()) == pytest.approx(2.1, abs=0.1)
 
 
 def test_agility_frees_only_short_steps_and_a_scenes_own_value_holds():
