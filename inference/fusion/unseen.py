@@ -29,6 +29,7 @@ from inference.tracing.program import run_start, split_time
 
 # The fields that a particle has beside the model's.
 PACE, ENTRANCE, UNCOUNTED, PAUSED = "rate of change", "came in by", "not yet counted", "lingers"
+TRACKED = "has been seen"
 UNFORESEEN_END = 1e-3  # in a step, so that someone who fails to reappear can be doubted
 FORGOTTEN = 0.03  # below this chance, an agent becomes a part of the remainder
 LONGEST_STEPS, SETTLED = 400, 0.003  # of a gap, and the growth at which a remainder is steady
@@ -88,8 +89,9 @@ class Hidden:
     uncounted_for: Tensor
     """`[entrances]`: the time since each one's last count."""
     time: float = math.nan
-    pausing: float = 0.0
-    """The time that agents spend in pauses, over the time that the model moves them."""
+    pausing: tuple[float, float] = (0.0, 0.0)
+    """The time that agents spend in pauses, over the time that the model moves them: for those who
+    have never been seen, and for those who have."""
 
 
 class UnseenCrowd:
@@ -160,7 +162,10 @@ class UnseenCrowd:
             (each / draws.shape[0]).expand(draws.shape) for each in (presence, real - presence)
         )
         belief.keys = [*belief.keys, *keys]
-        belief.agents = State.concatenate([belief.agents, self._tagged(draws)], 1)
+        tracked = {} if TRACKED in draws else {TRACKED: torch.ones(draws.shape, dtype=torch.bool)}
+        belief.agents = State.concatenate(
+            [belief.agents, self._tagged(draws).replace(**tracked)], 1
+        )
         belief.weights = torch.cat([belief.weights, weights], 1)
         belief.left = torch.cat([belief.left, self._by_exit(draws, gone)], 1)
         belief.log_scale = torch.cat([belief.log_scale, 0 * presence])
@@ -228,7 +233,7 @@ class UnseenCrowd:
         if entrances:
             found = entrances(run_start(self.problem.model, (4096, 1))).sum(0) + 0.1
             belief.shares = found / found.sum()
-        held, time, belief.pausing = 0.0, belief.time, 0.0
+        held, time, belief.pausing = 0.0, belief.time, (0.0, 0.0)
         for _ in range(LONGEST_STEPS):
             belief.time, (before, held) = time, (held, float(self._move(self.step)))
             if held < (1 + SETTLED) * before:
@@ -238,12 +243,12 @@ class UnseenCrowd:
             (1 - view(belief.remainder[self.field]) for view in self._views), start=self.masses
         )
         lacking = (self.settings.stay or 0) * float(self.rates.sum()) / (held + TINY) - 1
-        belief.pausing = max(lacking, 0) * float(unseen.sum() / (held + TINY)) ** 3
-        if belief.pausing < LEAST_PAUSING:
-            belief.pausing = 0.0
-        else:
+        blind = float(unseen.sum() / (held + TINY))
+        if (pausing := lacking * blind**3) > LEAST_PAUSING:
+            # Where half of a site is in view, whoever stays long has been seen.
+            belief.pausing = pausing * max(2 * blind - 1, 0), pausing
             paused = belief.remainder.replace(**{PAUSED: belief.remainder.present})
-            self._feed(paused, belief.pausing * belief.units)
+            self._feed(paused, belief.pausing[0] * belief.units)
             self._renew_remainder()
         belief.remainder_left = 0 * belief.remainder_left
         belief.remainder = belief.remainder.replace(**{UNCOUNTED: ~belief.remainder.present})
@@ -260,14 +265,13 @@ class UnseenCrowd:
                 torch.arange(masses.shape[1]) + 0.5 < masses.sum(),
             )
             moved, stays, factors = self._stepped(self._plain(crowd), torch.cat(likely), dt)
-            if belief.pausing:
+            if any(belief.pausing):
                 paused, before = crowd[PAUSED], self._plain(crowd).items()
                 moved = moved.replace(**{n: _where(paused, v, moved[n]) for n, v in before})
                 stays, factors = (each.masked_fill(paused, 1) for each in (stays, factors))
                 ending = dt / PAUSE / (self.settings.stay or 1)
-                switches = unit_uniform(crowd.shape) < ending * torch.where(
-                    paused, 1, belief.pausing
-                )
+                starting = torch.tensor(belief.pausing)[crowd[TRACKED].long()]
+                switches = unit_uniform(crowd.shape) < ending * starting.masked_fill(paused, 1)
                 crowd = crowd.replace(**{PAUSED: paused ^ switches})
             if self.settings.within:
                 stays = stays * self.settings.within(moved[self.field])
@@ -354,7 +358,8 @@ class UnseenCrowd:
 
     def _tagged(self, agents: State) -> State:
         no = torch.zeros(agents.shape, dtype=torch.bool)
-        tags = {PACE: math.nan * agents[self.field], ENTRANCE: no.long(), UNCOUNTED: no, PAUSED: no}
+        tags = {PACE: math.nan * agents[self.field], ENTRANCE: no.long()}
+        tags |= dict.fromkeys((UNCOUNTED, PAUSED, TRACKED), no)
         return State(time=agents.time, **(tags | dict(agents) | {"present": ~no}))
 
     def _plain(self, agents: State) -> State:
