@@ -30,6 +30,7 @@ FEW_RISES, RISES, MORNING = 4, 12, 8 * 3600.0
 JUDGED = 500  # reports of a feed's channel, by which it must have shown itself to be a total
 IF_TOTALS = "if they are running totals, give --format totals"
 ASK = f"{IF_TOTALS}, and if each is the number since the last, --format doors"
+TAKEN = "the counts are taken for running totals; if they are not, give --format doors"
 FELL = "falls, as at a reset or a glitch, so who passed then is unknown"
 LEAPT = "leaps, as after a glitch, so who passed then is unknown"
 
@@ -127,7 +128,7 @@ class Counters:
         if verdict == "unsure":
             raise InputError(f"{self._name}: the counts only rise; {ASK}")
         if verdict == "likely":
-            warn(f"{self._name}: counts are taken for running totals; if not, give --format doors")
+            warn(f"{self._name}: {TAKEN}")
         if verdict == "few" and ended:
             warn(f"{self._name}: the counts only rise; {IF_TOTALS}")
         self.totals = True if verdict in ("likely", "totals") else False if ended else None
@@ -191,7 +192,14 @@ class Counters:
     def _watch(self, time: float, values: Mapping[str, float]) -> None:
         """A feed's values are read as counts, until they prove to be totals."""
         for name, value in values.items():
-            self._history.setdefault(name, []).extend([(time, value)] * (value >= 0))
+            if value >= 0:
+                self._history.setdefault(name, []).append((time, value))
+        if _plainly_totals(self._history):  # a first count is not used, so no harm has been done
+            warn(f"{self._name}: {TAKEN}")
+            for name, ((then, total), *_) in self._history.items():
+                self._channels[name] = Channel(then, 0, total=total) if then < time else Channel()
+            self.totals, self._history = True, {}
+            return
         verdict = _verdict(self._history)
         if verdict in ("likely", "totals"):
             raise InputError(f"{self._name}: the counts have only risen; {ASK}, and start again")
@@ -202,10 +210,29 @@ class Counters:
             self.totals, self._history = False, {}
 
 
+def _plainly_totals(series: Series) -> bool:
+    """Whether a second report is near the first, and far more than a door could have passed."""
+    twice = [reports for reports in series.values() if len(reports) > 1]
+    return bool(twice) and all(
+        not later and abs(second - first) < first / 20 and second > DOOR_RATE * (now - then) + SLACK
+        for (then, first), (now, second), *later in twice
+    )
+
+
+def _upright(reports: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    """With a high total that counts down turned round."""
+    values = [value for _, value in reports]
+    down = (
+        values == sorted(values, reverse=True)
+        and values[0] - values[-1] < len(values) * values[-1] / 20
+    )
+    return [(time, 2 * values[0] - value) for time, value in reports] if down else reports
+
+
 def _verdict(series: Series) -> str:
     """`totals`, `likely` totals, `unsure`, a `few` rises, `counts`, or nothing yet."""
     rises, falls, resets, longest, log_chance = [], 0, 0, 0.0, 0.0
-    for reports in filter(None, series.values()):
+    for reports in map(_upright, filter(None, series.values())):
         began = reports[0][0]
         for (_, last), (time, value) in pairwise(reports):
             if value > last:

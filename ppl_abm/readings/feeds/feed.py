@@ -3,31 +3,30 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain, pairwise, tee
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
 from ppl_abm import limits
 from ppl_abm.errors import warn
-from ppl_abm.files.options import DEGREES, OTHER_UNITS, ReadOptions
+from ppl_abm.files.options import ReadOptions
 from ppl_abm.readings import doubts
 from ppl_abm.readings.batches import Batch, Indices, on_one_clock, settled
-from ppl_abm.readings.clocks import Calendar, clock_for
+from ppl_abm.readings.clocks import Calendar
 from ppl_abm.readings.counters import Counters
 from ppl_abm.readings.feeds.instants import Instant, Timeline
-from ppl_abm.readings.feeds.parts import Parts
-from ppl_abm.readings.feeds.silences import Patience, Silence
-from ppl_abm.readings.feeds.text import Lines, lines_in
+from ppl_abm.readings.feeds.opening import opening
+from ppl_abm.readings.feeds.silences import Patience
+from ppl_abm.readings.feeds.text import Lines
 from ppl_abm.readings.feeds.unfinished import CUT, BySource, Unfinished
 from ppl_abm.readings.feeds.waiting import OpenTimes
 from ppl_abm.readings.intervals import ticks
-from ppl_abm.readings.kinds import COUNTED, POSITIONS, kind_of_layout
-from ppl_abm.readings.layouts import FileLayout, recognise
+from ppl_abm.readings.kinds import COUNTED
 from ppl_abm.readings.local_time import SECOND
-from ppl_abm.readings.losses import LATE, LEFT_OUT, MALFORMED, Losses, Unheard
+from ppl_abm.readings.losses import LATE, LEFT_OUT, MALFORMED, Losses
 from ppl_abm.readings.reader import as_reading, together
 from ppl_abm.readings.tables import Table
 
@@ -35,9 +34,7 @@ if TYPE_CHECKING:
     from inference import Reading
 
 COUNTERS_LEAP = 7200.0  # seconds; many that give clock times report by the hour
-FIRST_FRAMES = 5  # in which a tracker would have confirmed somebody
 FRAMES = 100  # of the largest crowd, that one interval may hold
-FIRST_FIXES = 5  # that say where on Earth the site is
 
 
 class Feed:
@@ -54,12 +51,7 @@ class Feed:
         wait: float | None = None,
     ) -> None:
         options, self.name, self.losses = options or ReadOptions(), name, Losses(name)
-        head, ahead, self._lines = tee(lines_in(stream, name), 3)
-        texts = (text for each in head if isinstance(each, Lines) for text in each.texts)
-        layout = recognise(texts, options, name)
-        self._parts, self.mixed = Parts(layout, options, self.losses), False
-        self._look_ahead(layout, (each for each in ahead if isinstance(each, Lines)))
-        self._layout = layout = self._parts.layouts[kind_of_layout(layout)]
+        layout, self.mixed, self._parts, self._lines = opening(stream, options, self.losses)
         self.kind, self.doors, self.scored = layout.kind, layout.doors, "score" in layout.roles
         self.names_sources, self.may_mix = "source" in layout.roles, layout.format == "jsonl"
         self.sources: dict[str, str] = {}
@@ -68,53 +60,14 @@ class Feed:
         doubts.warn_of_doubts(layout, options, name)
         self._interval = None if self.kind == "counts" else options.interval
         self._tick_zero: float | None = None
-        self._timeline, self._open, self._patience = (
-            Timeline(wait or 0),
-            OpenTimes(wait),
-            Patience(),
-        )
+        self._timeline, self._open = Timeline(wait or 0), OpenTimes(wait)
+        self._patience = Patience()
         self.counters = Counters(layout.doors.totals if layout.doors else None, name)
         self._arrived, self._complete, self._kept = deque[Instant](), deque[Instant](), Unfinished()
         self._ending: dict[str, Any] | None = None
         self._cut_line, self._resumed = 0, False
         self.began = 0.0
         """How long the feed had been quiet since the last given time's first row, in seconds."""
-
-    def _look_ahead(self, layout: FileLayout, ahead: Iterator[Lines]) -> None:
-        """Read on until the rows show whether they have ids, the site's place and their kinds.
-
-        What would spoil every row, such as frames with no rate, is refused here.
-        """
-        options, kind = self._parts.options, kind_of_layout(layout)
-        trial, frames, rows = Parts(layout, options, Unheard(self.name)), set[str](), 0
-        trial.only, unit = "", options.unit or layout.unit
-        if "frame" in layout.roles:
-            clock_for(Table(self.name, {}, []), layout, options)
-        for source in options.sources if "source" in layout.roles else ():
-            trial.cleaner(source, layout)
-        degrees = (
-            kind == POSITIONS
-            and OTHER_UNITS.get(str(unit).lower()) == DEGREES
-            and not options.homography
-        )
-        numbered = layout.format == "mot" and "id" in layout.roles
-        for lines in ahead if degrees or numbered or layout.format == "jsonl" else ():
-            opened = dict(trial.tables(lines))
-            self.mixed |= bool(opened.keys() - {kind})
-            if kind not in opened or not len(opened[kind].table.lines):
-                continue
-            rows += len(opened[kind].table.lines)
-            if numbered and opened[kind].anonymous_if_untracked().layout.kind == "detections":
-                frames |= {*opened[kind].table.cells(layout.roles["frame"]).distinct}
-                if len(frames) > FIRST_FRAMES:
-                    break
-            elif rows >= FIRST_FIXES or not degrees:
-                frames.clear()
-                break
-        if frames:
-            self._parts.without_ids()
-        if degrees and rows:
-            self._lines = _first_together(self._lines, lines.first + len(lines.texts))
 
     def fuse(self, only: str) -> None:
         """Give readings by source. Positions that name no source are of the `only` one."""
@@ -141,7 +94,7 @@ class Feed:
         kept, clock = Unfinished(self._kept.plain()), self._parts.clock
         held = [*self._complete, *self._open.held.values(), *self._timeline.rest(), *self._arrived]
         held = [instant for instant in held if instant.parts] if stopping else []
-        for instant in held:
+        for instant in sorted(held, key=lambda each: each.time):  # the first may set the origin
             kept.add(*self._by_source(instant))
         return {
             "open": kept.plain(),
@@ -170,12 +123,7 @@ class Feed:
             while self._arrived:
                 self._place(self._arrived.popleft())
                 yield from self._give()
-        if (
-            timeline.now
-            and len(self._parts.cleaners) == 1
-            and not self.may_mix
-            and not self._resumed
-        ):
+        if timeline.now and not (self.may_mix or self.names_sources or self._resumed):
             next(iter(self._parts.cleaners.values())).require_readings()
         self._ending = self.memory(stopping=True) | {"ended": True}
         self._complete += waiting.due(timeline.rest())
@@ -203,9 +151,7 @@ class Feed:
         places, used = places[order], [0] * len(found)
         for start, end in pairwise([0, *(np.flatnonzero(np.diff(times)) + 1).tolist(), len(times)]):
             run = Instant(float(times[start]), int(places[start]), size=end - start)
-            run.lines = 1 + int(
-                np.count_nonzero(places[start + 1 : end] != places[start : end - 1])
-            )
+            run.lines = len({*places[start:end].tolist()})
             for at, size in enumerate(np.bincount(owners[start:end]).tolist()):
                 if size:
                     run.parts.append((found[at][0], found[at][1][used[at] : used[at] + size]))
@@ -231,8 +177,8 @@ class Feed:
             self.counters.go_back(self._on_runs_clock(passed[0].time))
             self.losses.counts[MALFORMED] += withdrawn
             cause = f"the {withdrawn} row(s) before this on that clock are malformed"
-            said = f"the clock has come back from a wrong time; {cause}"
-            self.losses.say(str(run.line), passed[0].line, said)
+            where = f"{self.name}, line {passed[0].line}"
+            warn(f"{where}: the clock has come back from a wrong time; {cause}")
         newest = timeline.now.time if timeline.now else run.time
         if passed:
             self._complete += waiting.due(passed, newest)
@@ -277,11 +223,7 @@ class Feed:
         time, sources = float(self._on_runs_clock(instant.time)), {}
         for source in dict.fromkeys(source for source, _ in instant.parts):
             rows = Batch.joined([rows for own, rows in instant.parts if own == source])
-            places = (
-                np.where(rows.places == self._cut_line, CUT, rows.places)
-                if self._cut_line
-                else rows.places
-            )
+            places = np.where(rows.places == self._cut_line, CUT, rows.places)
             sources[source] = replace(rows, times=self._on_runs_clock(rows.times), places=places)
         return time, sources
 
@@ -306,13 +248,3 @@ class Feed:
     def _lines_at(self, places: Indices) -> Table:
         lines = [self._cut_line if line == CUT else line for line in places.tolist()]
         return Table(self.name, {}, lines).of_feed(self.losses)
-
-
-def _first_together(parts: Iterable[Lines | Silence], end: int) -> Iterator[Lines | Silence]:
-    """With the lines before the number `end` as one part."""
-    parts, texts = iter(parts), list[str]()
-    for each in parts:
-        texts += each.texts if isinstance(each, Lines) else []
-        if len(texts) + 1 >= end:
-            break
-    return chain([Lines(1, texts)], parts)

@@ -120,14 +120,25 @@ def test_counts_that_rise_all_morning_are_never_taken_for_totals(gap, rows, read
     assert read(text_of(day, gap, "in,out", day // 2)).table["in"].tolist() == day.tolist()
 
 
-def test_a_feed_of_unnamed_totals_is_stopped_before_long():
-    feed, given = Feed(LineByLine(text_of(TOTALS, names="in,out").encode())), []
+@pytest.mark.parametrize("outward", [TOTALS, 9000 - TOTALS], ids=["up", "down"])
+def test_high_totals_need_no_name_in_a_feed_either(outward, read):
+    text = text_of(TOTALS, names="in,out", outward=outward)
+    with warnings.catch_warnings(action="ignore"):
+        fed, whole = listed(Feed(LineByLine(text.encode()))), listed(read(text))
+    assert fed[1:] == whole[1:] and [values for *_, values in fed[3:]] == [
+        [n, n] for n in PASSED[3:]
+    ]
+
+
+def test_a_feed_of_low_unnamed_totals_is_stopped_before_long():
+    low = TOTALS - 3900
+    feed, given = Feed(LineByLine(text_of(low, names="in,out", outward=low).encode())), []
     with (
         pytest.raises(InputError, match="--format totals"),
         warnings.catch_warnings(action="ignore"),
     ):
         given.extend(feed)
-    assert len(given) < 10
+    assert len(given) < 15
 
 
 def test_a_late_count_joins_its_doors_next():
