@@ -248,7 +248,7 @@ def what_if(
     out: Folder,
     seconds: Annotated[float, Option(metavar="S", help="How far to run on.")],
     at: Annotated[
-        float | None, Option(metavar="TIME", help="When to start. Default: the run's last time.")
+        str | None, Option(metavar="TIME", help="Seconds, or a clock time. Default: the last.")
     ] = None,
     close: Annotated[
         list[str] | None, Option(metavar="GATE", help="Shut a gate; may be repeated.")

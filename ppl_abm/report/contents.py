@@ -11,12 +11,20 @@ from numpy.typing import NDArray
 
 from ppl_abm.errors import InputError
 from ppl_abm.files.text import PathLike
+from ppl_abm.report.clock import Clock, clock_of
 from ppl_abm.report.palette import OPTIONS
 from ppl_abm.report.scores.tracks import ELLIPSE_90
 from ppl_abm.runs.run import Run
 from ppl_abm.scene.schema import Scene
 
 Value = TypeVar("Value")
+LOSSES = {
+    "malformed": "line(s) of the feed were malformed, and were not used",
+    "late": "row(s) came too late, and were not used",
+    "skipped": "row(s) lacked a value or repeated another, and were not used",
+    "left_out": "row(s) were left out by --keep, --drop or their own marks",
+    "mended": "count(s) from a counter that misbehaved were mended",
+}
 
 
 def _once(read: Callable[[Run], Value]) -> cached_property[Value]:
@@ -85,6 +93,10 @@ class Contents:
     def units(self) -> dict[str, Any]:
         return recorded_units(self.run.record, self.scene)
 
+    @cached_property
+    def clock(self) -> Clock | None:
+        return clock_of(self.run.record, self.scene, self.times[-1])
+
     @property
     def in_steps(self) -> bool:
         return bool(self.units["counts_steps"])
@@ -111,6 +123,10 @@ def recorded_units(record: Mapping[str, Any], scene: Scene) -> dict[str, Any]:
     from ppl_abm.models.loading import SHIPPED
 
     return units_of(SHIPPED.get(scene.model, CrowdModel))
+
+
+def losses(feed: Mapping[str, Any] | None) -> list[str]:
+    return [f"{feed[key]:,} {words}." for key, words in LOSSES.items() if feed and feed.get(key)]
 
 
 def duration_text(length: float, in_steps: bool) -> str:

@@ -8,7 +8,7 @@ from ppl_abm.files.outputs import write_files
 from ppl_abm.files.text import PathLike
 from ppl_abm.report.checks.diagnosis import diagnose
 from ppl_abm.report.checks.findings import BADGES, verdict
-from ppl_abm.report.contents import AnyRun, Contents, contents_of
+from ppl_abm.report.contents import AnyRun, Contents, contents_of, losses
 from ppl_abm.report.crowding import Limits, checked_limits
 from ppl_abm.report.flows import Flows, flows_of
 from ppl_abm.report.parameters import over_time
@@ -18,10 +18,9 @@ from ppl_abm.report.templates import scripted
 from ppl_abm.runs import layout
 from ppl_abm.runs.run import approximation_warnings
 
-SCRIPTS = "common chart player people places gates viewport sources map start"
+SCRIPTS = "common chart player people places gates viewport sources map address start"
 READING_NAMES = {"tracks": "positions", "detections": "anonymous detections", "counts": "counts"}
 READING_NAMES["sources"] = "positions and counts"
-UNUSED_ROWS = {"malformed": "were malformed", "late": "came too late"}
 
 
 def write_report(run: AnyRun, out: PathLike | None = None, limits: Limits = None) -> Path:
@@ -69,7 +68,7 @@ def _render(contents: Contents, limits: dict[str | None, int]) -> str:
         occupancy_hint=_occupancy_hint(contents),
         flow_hint=_flow_hint(contents, flows),
         span=flows and contents.duration(flows.width),
-        parameters=over_time(contents.run.parameters()),
+        parameters=over_time(contents.run.parameters(), contents.clock),
         checks=checks,
         badges=BADGES,
         record=json.dumps(contents.run.record, indent=2, ensure_ascii=False),
@@ -106,9 +105,7 @@ def _notices(contents: Contents, kept: Selection) -> list[str]:
             "This run was stopped early, so the page covers only the readings taken in by then. "
             "To finish it, repeat the track command with --resume."
         )
-    for key, cause in UNUSED_ROWS.items():
-        if lines := record.get("feed", {}).get(key):
-            notices.append(f"{lines:,} line(s) of the feed {cause}, and were not used.")
+    notices += losses(record.get("feed"))
     if contents.estimates.empty and not contents.occupancy["mean"].any():
         notices.append("Nobody was present at any time in this run.")
     if kept.stride > 1:

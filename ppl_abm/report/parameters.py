@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from ppl_abm.report import palette
+from ppl_abm.report.clock import Clock
 from ppl_abm.report.maps import literal
 from ppl_abm.report.templates import filled
 
@@ -123,7 +124,7 @@ def calibration_page(tree: xarray.DataTree, source: str, rows: int) -> str:
     )
 
 
-def over_time(table: pd.DataFrame) -> str | None:
+def over_time(table: pd.DataFrame, clock: Clock | None = None) -> str | None:
     """A picture of a run's `parameters.csv`, as the source of an image."""
     series = list(table.groupby("parameter", sort=False))[:MOST_PLOTTED]
     if not series:
@@ -140,6 +141,9 @@ def over_time(table: pd.DataFrame) -> str | None:
         title = f"{'' if interval else 'chance of '}{name}: {last['mean']:.3g}{interval} at the end"
         axes.set_title(literal(title), loc="left", size="medium")
     panels[-1].set_xlabel("time")
+    if clock:
+        ticks = np.linspace(table["time"].min(), table["time"].max(), 3).round()
+        panels[-1].set_xticks(ticks, [*map(clock.text, ticks)])
     return _embedded(figure)
 
 

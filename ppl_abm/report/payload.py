@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
-from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -63,7 +62,7 @@ def payload(
         "decimals": next((d for d in range(3) if np.abs(frames - frames.round(d)).max() < 1e-6), 3),
         "firstFrame": int(np.abs(frames - contents.busiest_time).argmin()),
         "inSteps": contents.in_steps,
-        "clock": clock_of(contents.run.record.get("origin")),
+        "clock": contents.clock and asdict(contents.clock),
         "horizons": [contents.duration(horizon) for horizon in contents.horizons],
         "colours": palette.BY_NAME | {"options": palette.OPTIONS},
         "site": asdict(site),
@@ -75,16 +74,6 @@ def payload(
         "flows": flows and _flows(flows, frames),
         "traces": [_trace(c.trace, c.reference) for c in checks if c.trace is not None],
     }
-
-
-def clock_of(origin: str | None) -> dict[str, Any] | None:
-    """`origin` is the time of day, or the date and time, that time 0 stands for."""
-    if origin is None:
-        return None
-    dated = "T" in origin
-    start = datetime.fromisoformat(origin if dated else f"1970-01-01T{origin}")
-    seconds = start.replace(tzinfo=start.tzinfo or UTC).timestamp()
-    return {"origin": seconds, "dated": dated, "zone": " UTC" if start.tzinfo else ""}
 
 
 def source_rows(

@@ -39,6 +39,7 @@ TEXT_COLUMNS = {
 READINGS, PHONES, RECEIVED = "readings.csv", "phone_readings.csv", ".received"
 SCENE, TREE, CHECKPOINT, REPORT = "run-scene.toml", "run.nc", "checkpoint.npz", "report.html"
 RECORD, STATUS, LEARNED = "run.json", ".ppl-abm-status", "learned-scene.toml"
+LOCK = ".ppl-abm-lock"
 ENDING = ".before-the-feed-ended.npz"  # a checkpoint
 # The record is the last to be written and the first to go, so a folder that has it can be read.
 FILES = (RECORD, CHECKPOINT, ENDING, RECEIVED, STATUS, TREE, REPORT, READINGS, PHONES, *TABLES)

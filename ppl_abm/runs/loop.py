@@ -19,7 +19,7 @@ from ppl_abm.runs.interrupts import Interrupts
 from ppl_abm.runs.layout import CHECKPOINT, READINGS
 from ppl_abm.runs.replacing import Replacement, discard_replaced
 from ppl_abm.runs.run import Run
-from ppl_abm.runs.status import reporting
+from ppl_abm.runs.status import mark_report_stale, reporting
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,7 @@ def resume(folder: Path, plan: Plan, source: ReadingStream) -> None:
         first = [next(new, None)] if finished or not feed else []
         if not finished or first != [None]:
             try:
+                mark_report_stale(folder)
                 run.catch_up()
                 _follow(run, source, chain(filter(None, first), new))
             except OSError as error:
@@ -85,6 +86,8 @@ def _follow(run: OpenRun, source: ReadingStream, moments: Iterator[Reading]) -> 
     feed = source.feed
     with Interrupts() as interrupts, reporting(run.folder, source.status) as report:
         report(run.time)
+        if feed:
+            feed.between = lambda: report(run.time)
         for moment in interrupts.until_asked(moments):
             run.take_live(moment, feed.memory()) if feed else run.take(moment)
             report(run.time)

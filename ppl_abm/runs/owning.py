@@ -16,11 +16,11 @@ from ppl_abm.runs import layout
 from ppl_abm.runs.blocks import encoded
 from ppl_abm.runs.checkpoints import PARTIAL, Checkpoint, read_checkpoint
 from ppl_abm.runs.growing import end_of
+from ppl_abm.runs.layout import LOCK
 from ppl_abm.runs.run import Run
 from ppl_abm.runs.status import read_status
 from ppl_abm.scene.storage import scene_sources, toml_text
 
-LOCK = ".ppl-abm-lock"
 HEADERS = {name: [columns] for name, columns in layout.TABLES.items()} | {
     layout.READINGS: list(layout.READING_COLUMNS.values()),
     layout.PHONES: [layout.READING_COLUMNS["tracks"]],
@@ -35,9 +35,9 @@ def sole_writer(folder: Path) -> Iterator[None]:
     with made_folder(folder):
         if os.path.lexists(path) and not (is_plain(path) and not path.stat().st_size):
             raise InputError(f"{path} is in the way; move it, unless a run is writing {folder}")
-        lock = FileLock(path, timeout=0)
+        lock = FileLock(path, timeout=0.3)  # `watch` holds it for an instant, to test it
         with writable(folder):
-            path.touch()
+            path.open("a").close()
         try:
             inode = path.stat().st_ino
             lock.acquire()
@@ -47,6 +47,7 @@ def sole_writer(folder: Path) -> Iterator[None]:
             lock.release()
             raise InputError(f"{busy}; {advice}") from None
         try:
+            path.touch()  # what is older is an earlier writer's
             for left in folder.glob(PARTIAL + "*"):
                 shutil.rmtree(left, ignore_errors=True)
             yield

@@ -26,6 +26,7 @@ from ppl_abm.runs.layout import (
     TEXT_COLUMNS,
     TREE,
 )
+from ppl_abm.runs.status import is_being_written
 from ppl_abm.scene.schema import Scene
 from ppl_abm.scene.storage import read_scene
 
@@ -44,6 +45,11 @@ class Run:
         path = self.folder / RECORD
         if not path.is_file():
             advice = "; finish it with track --resume" * (self.folder / CHECKPOINT).exists()
+            if is_being_written(self.folder):
+                raise InputError(
+                    f"{folder} is still being written by track. Follow it with ppl-abm watch; or "
+                    "stop track with Ctrl-C, repeat this command, and go on with track --resume"
+                )
             raise InputError(f"{folder}: not a finished run, since it has no {RECORD}{advice}")
         try:
             self.record: dict[str, Any] = json.loads(read_text(path))

@@ -50,7 +50,8 @@ def wait_until(condition):
 @contextmanager
 def live_page(browser, address, width=1280):
     """An error in the page, or a request to anywhere else, fails the test."""
-    context, faults = browser.new_context(viewport={"width": width, "height": 900}), []
+    size, faults = {"width": width, "height": 900}, []
+    context = browser.new_context(viewport=size, timezone_id="Asia/Kathmandu")
     context.set_default_timeout(WAIT["timeout"])
     page = context.new_page()
     page.on("pageerror", lambda error: faults.append(error.stack))

@@ -84,7 +84,7 @@ class Inputs:
             cause = "one has dates and the other plain numbers"
             raise InputError(f"{phones.name} and {self.name} are not on one clock: {cause}")
         if isinstance(self._main, Feed):
-            self._lag = LagMeter(shown=progress)
+            self._lag = LagMeter(shown=progress, feed=self._main)
             yield self._lag.timing(in_step(readings, phones or (), past_the_end=False))
             return
         with closing(with_progress(readings, "Tracking", progress, len(self._main))) as counted:

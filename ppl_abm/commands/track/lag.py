@@ -3,49 +3,60 @@
 from __future__ import annotations
 
 import math
-import statistics
 import sys
 import time
-from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import pairwise
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from inference import Reading
+    from ppl_abm.readings.feeds.feed import Feed
 
 
 SECONDS_BETWEEN_LINES = 5.0
+DRIFT = 1e-3  # two clocks may part by this share of the time, with nothing being late
+# A wait is remembered for so many times its length. One alone is an outage, except at the start.
+REMEMBERED, FIRST_TIMES = 10, 10
 
 
 @dataclass
 class LagMeter:
-    """Measures lag: the seconds from when a time was complete until its rows were written.
+    """Measures lag: the seconds from when a time's first row was read until its rows were written.
 
     Lines that wait in the pipe are late before they are even read. That delay is reported as
     `behind`: how far the feed's clock trails the wall clock, less the least it has ever trailed.
     """
 
     shown: bool
+    feed: Feed | None = None
     count: int = 0
     total: float = 0.0
     worst: float = 0.0
     _closest: float = math.inf
     _last_line: float = -math.inf
     _behind: float = 0.0
-    _arrivals: deque[float] = field(default_factory=lambda: deque(maxlen=6))
+    _came: float = math.nan
+    _written: float | None = None
+    _waits: list[tuple[float, float]] = field(default_factory=list)
 
     def timing(self, moments: Iterable[Reading]) -> Iterator[Reading]:
-        last = -math.inf
+        last, elapsed = math.inf, 0.0
         for moment in moments:
             arrived, when = time.monotonic(), moment.time
-            closest = self._closest if when > last else math.inf  # back from a wrong clock
-            self._closest, last = min(closest, arrived - when), when
-            self._behind = arrived - when - self._closest
-            self._arrivals.append(arrived)
+            self._came, closest = self.feed.came if self.feed else arrived, math.inf
+            if when > last:  # else it is the first, or back from a wrong clock
+                closest = self._closest + DRIFT * (when - last)
+                # A backlog comes at once, and a replay may be slow, so both clocks count.
+                wait = max(when - last, arrived - (self._written or arrived))
+                elapsed += wait
+                self._waits = [each for each in self._waits if each[1] > elapsed]
+                self._waits.append((wait, elapsed + REMEMBERED * wait))
+            self._closest, last, self._written = min(closest, self._came - when), when, None
+            self._behind = self._came - when - self._closest
             yield moment
-            lag = time.monotonic() - arrived
+            self._written = time.monotonic()
+            lag = self._written - self._came
             self.count, self.total = self.count + 1, self.total + lag
             self.worst = max(self.worst, lag)
             if self.shown and arrived - self._last_line >= SECONDS_BETWEEN_LINES:
@@ -55,11 +66,12 @@ class LagMeter:
 
     def latest(self) -> dict[str, float]:
         """The latest `lag` and `behind`, and the usual `wait` between two times, in seconds."""
-        if not self._arrivals:
+        if math.isnan(self._came):
             return {}
-        wait = statistics.median_low([b - a for a, b in pairwise(self._arrivals)] or [0.0])
-        values = {"lag": time.monotonic() - self._arrivals[-1], "behind": self._behind}
-        return {name: round(value, 3) for name, value in (values | {"wait": wait}).items()}
+        values = {"lag": (self._written or time.monotonic()) - self._came, "behind": self._behind}
+        if waits := sorted(wait for wait, _ in self._waits):
+            values["wait"] = waits[-2 if self.count > FIRST_TIMES and waits[1:] else -1]
+        return {name: round(value, 3) for name, value in values.items()}
 
     def totals(self) -> dict[str, float]:
         mean = self.total / max(self.count, 1)

@@ -71,5 +71,10 @@ def _application(latest: Latest) -> Starlette:
         asked = request.query_params
         return JSONResponse(latest.news(asked.get("place"), asked.get("seen")), headers=HEADERS)
 
+    async def health(_request: Request) -> JSONResponse:
+        found = latest.health()
+        return JSONResponse(found, 200 if found["well"] else 503, headers=HEADERS)
+
+    routes = [Route("/", page), Route("/news", news), Route("/health", health)]
     trusted = Middleware(TrustedHostMiddleware, allowed_hosts=HOSTS, www_redirect=False)
-    return Starlette(routes=[Route("/", page), Route("/news", news)], middleware=[trusted])
+    return Starlette(routes=routes, middleware=[trusted])

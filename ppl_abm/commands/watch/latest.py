@@ -15,21 +15,24 @@ import numpy as np
 from ppl_abm.commands.watch import tails
 from ppl_abm.errors import InputError
 from ppl_abm.report import palette
-from ppl_abm.report.contents import duration_text, ellipses, recorded_units
-from ppl_abm.report.payload import ELLIPSE, INTERVAL, clock_of, json_columns, source_rows
+from ppl_abm.report.clock import Clock, clock_of
+from ppl_abm.report.contents import LOSSES, duration_text, ellipses, losses, recorded_units
+from ppl_abm.report.payload import ELLIPSE, INTERVAL, json_columns, source_rows
 from ppl_abm.report.site import floor_site, network
 from ppl_abm.report.templates import scripted
 from ppl_abm.runs import layout
 from ppl_abm.runs.checkpoints import read_checkpoint
-from ppl_abm.runs.owning import LOCK
+from ppl_abm.runs.layout import LOCK
 from ppl_abm.runs.run import Run, approximation_warnings
-from ppl_abm.runs.status import has_died, read_status
+from ppl_abm.runs.status import changed_at, is_being_written, read_status
 from ppl_abm.scene.schema import Scene
 from ppl_abm.scene.storage import read_scene
 
 SCRIPTS = ("common", "chart", "places", "viewport", "sources", "map", "live")
 # A feed has stalled after this many seconds with no new time, and this many of its usual waits.
 STALL_SECONDS, STALL_WAITS = 5.0, 3
+FIRST_WAIT = 3600.0  # until a feed has had two times, it may be one that reports by the hour
+FAR_BEHIND, START_SECONDS = 5.0, 300.0
 HISTORY_TIMES, LOGGED_ALERTS = 300, 12
 HEALTH_SECONDS = 11.0  # `track` writes each source's state every ten
 UNREADABLE = (OSError, ValueError, KeyError, TypeError, csv.Error)
@@ -51,9 +54,8 @@ class Latest:
         try:
             setting = self._setting()
         except UNREADABLE:
-            setting = _setting_of(
-                Scene(), {"units": {"length_unit": "m", "counts_steps": False}}
-            ) | {"edition": None}
+            blank = {"units": {"length_unit": "m", "counts_steps": False}}
+            setting = _setting_of(Scene(), blank, None) | {"edition": None}
         title = self.folder.resolve().name
         return scripted("live.html", SCRIPTS, setting, title=title, approximations=[], **setting)
 
@@ -65,7 +67,8 @@ class Latest:
         try:
             setting, status = self._setting(), read_status(self.folder / layout.STATUS)
             tables = self._stamps(*layout.TABLES)
-            news = {"edition": setting["edition"], **self._progress(status)}
+            news = {"edition": setting["edition"], **self._progress(setting, status)}
+            news["lost"] = losses(news.get("feed"))
             stamps = self._stamps(layout.RECORD, layout.CHECKPOINT)
             said = partial(approximation_warnings, self.folder)
             news["approximations"] = self._once("approximations", stamps, said)
@@ -75,11 +78,29 @@ class Latest:
                 frame = self._once("frame", key, lambda: self._frame(setting, status, place))
                 news["frame"] = frame
         except UNREADABLE as error:
-            starting = (self.folder / LOCK).exists() and not (self.folder / layout.STATUS).exists()
-            return (
-                {"state": "waiting"} if starting else {"state": "unreadable", "cause": str(error)}
-            )
+            begun = changed_at(self.folder, layout.RECORD, layout.CHECKPOINT)
+            if not begun and is_being_written(self.folder):
+                return {"state": "waiting"}
+            if not begun and ((self.folder / LOCK).exists() or "setting" not in self._kept):
+                return {"state": "stopped", "cause": "track ended before its first reading."}
+            return {"state": "unreadable", "cause": str(error)}
         return news
+
+    def health(self) -> dict[str, Any]:
+        """What a monitor needs of the `news`, and whether the run is `well`."""
+        news = self.news(None, None)
+        state, feed, frame = news["state"], news.get("feed") or {}, news.get("frame") or {}
+        young = time.time() - changed_at(self.folder, LOCK) < START_SECONDS
+        well = {"live": True, "ended": not feed, "waiting": young, "resuming": young}
+        silent = [s["name"] for s in frame.get("sources", ()) if s["state"][-1:] == ["silent"]]
+        return {
+            "well": well.get(state, False),
+            **{key: news.get(key) for key in ("state", "cause", "age")},
+            **{key: feed.get(key) for key in ("lag", "behind")},
+            "lost": {key: feed.get(key, 0) for key in LOSSES},
+            "silent": silent,
+            "alerts": frame["alerts"]["standing"] if frame else [],
+        }
 
     def _record(self) -> dict[str, Any]:
         """`run.json`, or as much of it as the checkpoint of an unfinished run has."""
@@ -97,23 +118,34 @@ class Latest:
 
     def _setting(self) -> dict[str, Any]:
         record, path = self._record(), self.folder / layout.SCENE
-        key = self._stamps(layout.SCENE), record
-        return self._once("setting", key, lambda: _setting_of(read_scene(path), record))
+        scene = self._once("scene", self._stamps(layout.SCENE), lambda: read_scene(path))
+        clock = clock_of(record, scene, tails.last_time(self.folder / "occupancy.csv") or 0)
+        key = self._stamps(layout.SCENE), record, clock
+        return self._once("setting", key, lambda: _setting_of(scene, record, clock))
 
-    def _progress(self, status: dict[str, Any]) -> dict[str, Any]:
-        record = self._record()
+    def _progress(self, setting: dict[str, Any], status: dict[str, Any]) -> dict[str, Any]:
+        record, folder, alive = self._record(), self.folder, is_being_written(self.folder)
+        if alive and changed_at(folder, layout.STATUS, layout.RECORD) < changed_at(folder, LOCK):
+            return {"state": "resuming"}
+        quiet = max(0.0, time.time() - changed_at(folder, *layout.TABLES))
+        feed = record.get("feed") or status.get("feed") or {}
+        if setting["inSteps"]:  # which keep to no clock
+            feed.pop("behind", None)
+        wait, behind = feed.get("wait", FIRST_WAIT if feed else 0), feed.get("behind", 0)
         if not record.get("unfinished"):
             state = "ended" if record.get("complete", True) else "stopped"
-            return {"state": state, "feed": record.get("feed")}
-        changed = max(stamp[-1] for stamp in self._stamps(layout.STATUS, *layout.TABLES))
-        quiet, feed = max(0.0, time.time() - changed / 1e9), status.get("feed")
-        state = "live"
-        if quiet > STALL_SECONDS:
-            if has_died(status) if status else not (self.folder / LOCK).exists():
-                state = "stopped"
-            elif quiet > STALL_WAITS * (feed or {}).get("wait", 0):
-                state = "stalled"
-        return {"state": state, "quiet": round(quiet, 1), "feed": feed}
+        elif not alive:
+            state = "stopped"
+        elif status.get("time") is None:
+            return {"state": "waiting", "feed": feed or None}
+        elif feed and "lag" not in feed:
+            return {"state": "resuming", "feed": feed}
+        elif quiet > max(STALL_SECONDS, STALL_WAITS * wait):
+            state = "stalled"
+        else:
+            state = "behind" if behind > max(FAR_BEHIND, wait) else "live"
+        age = round(quiet + behind + feed.get("lag", 0), 2)
+        return {"state": state, "quiet": round(quiet, 1), "age": age, "feed": feed or None}
 
     def _frame(
         self, setting: dict[str, Any], status: dict[str, Any], place: str | None
@@ -176,7 +208,7 @@ class Latest:
         return value
 
 
-def _setting_of(scene: Scene, record: dict[str, Any]) -> dict[str, Any]:
+def _setting_of(scene: Scene, record: dict[str, Any], clock: Clock | None) -> dict[str, Any]:
     """The `data` of the report's scripts, for a run that has no rows yet."""
     units, horizons = recorded_units(record, scene), record.get("settings", {}).get("forecast", [])
     in_steps = units["counts_steps"]
@@ -189,7 +221,7 @@ def _setting_of(scene: Scene, record: dict[str, Any]) -> dict[str, Any]:
         "step": 1,
         "decimals": 1,
         "inSteps": in_steps,
-        "clock": clock_of(record.get("origin")),
+        "clock": clock and asdict(clock),
         "ahead": horizons,
         "horizons": [duration_text(horizon, in_steps) for horizon in horizons],
         "colours": palette.BY_NAME,

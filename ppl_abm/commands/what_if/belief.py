@@ -19,6 +19,7 @@ from ppl_abm.files.text import PathLike
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.loading import SHIPPED
 from ppl_abm.readings.tables import Table, read_table
+from ppl_abm.report.clock import clock_of
 from ppl_abm.runs import layout
 from ppl_abm.runs.checkpoints import read_checkpoint, read_snapshot
 from ppl_abm.runs.journal import readings_in
@@ -49,9 +50,11 @@ class StoredRun:
         if self._checkpoint.exists() and not (folder / layout.RECORD).exists():
             saved = read_checkpoint(self._checkpoint)
             recipe, self._length = dict(saved.recipe), saved.lengths[layout.READINGS]
-            self.record = {name: recipe.pop(name, None) for name in ("kind", "seed")}
+            self.record = {
+                name: recipe.pop(name, None) for name in ("kind", "seed", "origin", "--time-zone")
+            }
             self._known = {"sha256": recipe["known"]} if recipe.get("known") else None
-            others = {"origin", "units", "scene", "known", "phones", "workers"}
+            others = {"units", "scene", "known", "phones", "workers"}
             others |= {name for name in recipe if not name.isidentifier()}  # of files, not methods
             self.settings = {name: it for name, it in recipe.items() if name not in others}
         else:
@@ -65,7 +68,7 @@ class StoredRun:
 
     def belief(
         self,
-        at: float | None,
+        at: object,
         model: str | type[Model] | None,
         method: str | Method[Any] | None,
         known: PathLike | None,
@@ -75,7 +78,12 @@ class StoredRun:
         times = [reading.time for reading in self._readings()]
         if not times:
             raise InputError(f"{self.folder} has taken in no readings yet")
-        at = times[-1] if at is None else at
+        try:
+            at = times[-1] if at is None else float(str(at))
+        except ValueError:
+            if not (clock := clock_of(self.record, self.scene, times[-1])):
+                raise InputError(f"--at {at}: the run has no clock times; give seconds") from None
+            at = clock.seconds(str(at), times[0], times[-1])
         if not times[0] - SAME_TIME <= at <= times[-1] + SAME_TIME:
             span = f"{times[0]:.15g} to {times[-1]:.15g}"
             raise InputError(f"--at {at:.15g} is outside the run, whose times go from {span}")

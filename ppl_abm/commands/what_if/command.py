@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import datetime, time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -40,7 +41,7 @@ def what_if(
     out: PathLike,
     seconds: float,
     *,
-    at: float | None = None,
+    at: float | str | datetime | time | None = None,
     close: Sequence[str] = (),
     arrivals: float = 1.0,
     surge: float = 1.0,
@@ -57,7 +58,7 @@ def what_if(
     Args:
         run: A run on tracks or detections. It is only read.
         out: The folder for `occupancy.csv`, `summary.csv` and `report.html`.
-        at: The time to start from, on the run's clock. By default its last.
+        at: The time to start from, in seconds or on the site's clock. By default the last.
         close: Gates that are shut in the changed scenario.
         arrivals: A factor on the learned arrival rates of both scenarios.
         surge: A further factor on those of the changed one.
@@ -85,6 +86,7 @@ def what_if(
     from ppl_abm.commands.what_if.comparison import Question, answer
     from ppl_abm.commands.what_if.page import findings, render
     from ppl_abm.commands.what_if.worlds import require_way_out
+    from ppl_abm.report.clock import clock_of
 
     stored = StoredRun(source)
     if other is None or other.gates:  # otherwise the model may have gates of its own to add
@@ -95,6 +97,7 @@ def what_if(
         found = answer(belief, question, progress)
         write_table(scratch / FILES[0], found.occupancy)
         write_table(scratch / FILES[1], found.summary.astype(object).fillna(""))
-        page = render(found, source.resolve().name, approximation_warnings(source))
+        clock = clock_of(stored.record, stored.scene, found.at)
+        page = render(found, source.resolve().name, approximation_warnings(source), clock)
         (scratch / FILES[2]).write_text(page, encoding="utf-8", errors="replace", newline="\n")
     return WhatIf(found.occupancy, found.summary, findings(found))

@@ -3,6 +3,7 @@
 import base64
 import io
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,7 @@ from matplotlib.figure import Figure
 from ppl_abm.commands.what_if.comparison import SCENARIOS, Answer
 from ppl_abm.commands.what_if.measures import CLEAR_PERCENT
 from ppl_abm.report import palette
+from ppl_abm.report.clock import Clock
 from ppl_abm.report.maps import draw_site, literal
 from ppl_abm.report.site import floor_site
 from ppl_abm.report.templates import filled
@@ -33,11 +35,14 @@ def findings(found: Answer) -> list[str]:
     return [f"{name.capitalize()}: {_clearing(found, name)}." for name in SCENARIOS]
 
 
-def render(found: Answer, title: str, approximations: list[str]) -> str:
+def render(found: Answer, title: str, approximations: list[str], clock: Clock | None) -> str:
     question, first = found.question, found.measures[SCENARIOS[0]]
     state, unit = first.world.state, _unit(found)
+    if clock:
+        said = re.compile(r"\btime (-?\d+(\.\d+)?)")
+        approximations = [said.sub(lambda at: clock.text(float(at[1])), a) for a in approximations]
     facts = {
-        "From": f"{found.at:.10g} {unit}",
+        "From": clock.text(found.at) if clock else f"{found.at:.10g} {unit}",
         "For": f"{question.seconds:g} {unit}",
         "Inside at the start": f"{state.present.sum() / state.shape[0]:.0f} people",
         "Arrivals": f"{float(np.sum([r.mean() for r in first.world.rates.values()])):.2g} "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, pairwise, tee
 from typing import TYPE_CHECKING, Any, BinaryIO
@@ -77,8 +77,10 @@ class Feed:
         self._arrived, self._complete, self._kept = deque[Instant](), deque[Instant](), Unfinished()
         self._ending: dict[str, Any] | None = None
         self._cut_line, self._resumed = 0, False
-        self.began = 0.0
-        """How long the feed had been quiet since the last given time's first row, in seconds."""
+        self.came = 0.0
+        """When the last given time's first row was read, by `time.monotonic`."""
+        self.between: Callable[[], None] = lambda: None
+        """Called after each silence and each piece of text, whether or not it gave a reading."""
 
     def _look_ahead(self, layout: FileLayout, ahead: Iterator[Lines]) -> None:
         """Read on until the rows show whether they have ids, the site's place and their kinds.
@@ -170,6 +172,7 @@ class Feed:
             while self._arrived:
                 self._place(self._arrived.popleft())
                 yield from self._give()
+            self.between()
         if (
             timeline.now
             and len(self._parts.cleaners) == 1
@@ -266,7 +269,7 @@ class Feed:
             for time, sources in self._kept.until(*self._by_source(instant)):
                 if time == self._on_runs_clock(instant.time):
                     self._complete.popleft().parts = []
-                self.began = self._patience.clock - instant.began
+                self.came = instant.came
                 yield self._reading(time, sources)
 
     def _on_runs_clock(self, times: Any) -> Any:

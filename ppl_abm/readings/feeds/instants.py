@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
+from time import monotonic
 from typing import NamedTuple
 
 from ppl_abm.limits import TIME_SPAN, YEAR
@@ -30,6 +31,7 @@ class Instant:
     began: float = math.inf
     """The seconds that had been spent waiting for the feed when its first row came."""
     given: bool = False
+    came: float = field(default_factory=monotonic)
 
 
 class Placed(NamedTuple):

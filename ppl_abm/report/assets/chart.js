@@ -124,13 +124,15 @@ const shortNumber = (value) =>
 /** Pairs of a time and its label. */
 function timeTicks([start, stop], width) {
   const rough = (stop - start) / Math.max(2, Math.floor(width / (stop > 1e6 ? 120 : 75)));
-  const origin = clock?.origin ?? 0;
-  let [step, text] = [roundStep(rough), (time) => plain(time) + (data.inSteps ? "" : " s")];
-  if (clock) {
-    step = CLOCK_STEPS.find((each) => each >= rough) ?? DAY * roundStep(rough / DAY);
-    const part = step >= DAY ? [0, 10] : [11, step >= 60 ? 16 : 19];
-    text = (time) => clockText(time).slice(...part);
-  }
-  return range(Math.ceil((start + origin) / step), Math.floor((stop + origin) / step) + 1)
-    .map((i) => [i * step - origin, text(i * step - origin)]);
+  const multiples = (step, from, to) => range(Math.ceil(from / step), Math.floor(to / step) + 1).map((i) => i * step);
+  if (!clock) return multiples(roundStep(rough), start, stop).map((time) => [time, plain(time) + (data.inSteps ? "" : " s")]);
+  const step = CLOCK_STEPS.find((each) => each >= rough) ?? DAY * roundStep(rough / DAY);
+  const part = step >= DAY ? [0, 10] : [11, step >= 60 ? 16 : 19];
+  // Ticks are round on the site's clock, under each offset that it has had.
+  const shift = (time) => Math.round(1000 * (wallTime(time) - time)) / 1000;
+  const shifts = new Set(range(0, 9).map((i) => shift(start + (i * (stop - start)) / 8)));
+  const ticks = [...shifts].flatMap((by) =>
+    multiples(step, start + by, stop + by).map((wall) => wall - by).filter((time) => shift(time) === by));
+  return ticks.sort((a, b) => a - b).filter((time, i) => !(time - ticks[i - 1] < 0.7 * step))
+    .map((time) => [time, clockText(time).slice(...part)]);
 }

@@ -66,19 +66,48 @@ function percent(chance) {
   return chance > 0.995 ? ">99%" : `${Math.round(100 * chance)}%`;
 }
 
+/** Null if the site's zone is not known, to the run or to this browser. */
+const siteZone = (() => {
+  try {
+    return clock.zone && new Intl.DateTimeFormat("en", { timeZone: clock.zone, timeZoneName: "longOffset" });
+  } catch {
+    return null;
+  }
+})();
+
+/** As `+02:00`. It tells apart the two passes of the hour that is repeated in autumn. */
+const offsetText = (time) => siteZone?.format((clock.origin + time) * 1000).match(/[+-]\d\d:\d\d/)?.[0] ?? "+00:00";
+
+/** The seconds from 1970 to a time of the run, by the clock on the site's wall. */
+function wallTime(time) {
+  const offset = offsetText(time);
+  return clock.origin + time + Number(`${offset[0]}60`) * (60 * offset.slice(1, 3) + Number(offset.slice(4)));
+}
+
 /** `YYYY-MM-DD HH:MM:SS.mmm`, for a run whose readings had clock times. */
-const clockText = (time) =>
-  new Date(Math.round((clock.origin + time) * 1000)).toISOString().replace("T", " ").slice(0, -1);
+const clockText = (time) => new Date(Math.round(wallTime(time) * 1000)).toISOString().replace("T", " ").slice(0, -1);
+
+const addFact = (name, value) =>
+  document.querySelector(".facts").append(html("div", {}, html("dt", {}, name), html("dd", {}, value)));
+
+if (clock?.utc) addFact("Clock", siteZone ? clock.zone : `UTC${clock.zone || !clock.dated ? "" : ", since track had no --time-zone"}`);
 
 function timeText(time) {
-  if (clock) return clockText(time).slice(clock.dated ? 0 : 11, data.step < 1 ? 22 : 19) + clock.zone;
+  if (clock) {
+    const zone = siteZone ? ` ${offsetText(time)}` : clock.utc ? " UTC" : "";
+    return clockText(time).slice(clock.dated ? 0 : 11, data.step < 1 ? 22 : 19) + zone;
+  }
   const text = time.toFixed(data.decimals);
   return data.inSteps ? `step ${text}` : `${text} s`;
 }
 
+/** A warning of `track`, with its seconds as clock times. */
+const onTheClock = (said) => (clock ? said.replace(/\btime (-?\d+(\.\d+)?)/g, (_, time) => timeText(Number(time))) : said);
+
 /** What the reader has chosen. Every view redraws itself from this. */
 const state = {
   frame: data.firstFrame,
+  moment: null, // the exact time, which may lie between the frames of a thinned replay
   person: null,
   place: 0,
   gate: 0,
@@ -94,16 +123,27 @@ function watch(names, redraw) {
 }
 
 function change(values) {
-  Object.assign(state, values);
+  Object.assign(state, "frame" in values && { moment: null }, values);
   for (const { names, redraw } of watchers) if (names.some((name) => name in values)) redraw();
 }
 
-const now = () => times[state.frame];
+const now = () => state.moment ?? times[state.frame];
 const seek = (time) => change({ frame: nearestIndex(times, time) });
+
+const goTo = (moment, others) => change({ frame: nearestIndex(times, moment), moment, ...others });
+
+/** A number that leads to its moment, and chooses its place or gate. */
+function leadingTo(moment, text, others) {
+  const button = html("button", { type: "button" }, text);
+  button.addEventListener("click", () => goTo(moment, others));
+  return button;
+}
+
+const whenText = (time) => html("div", { class: "when" }, timeText(time).replace(/(?<=-\d\d) /, "\n"));
 
 /** A row's header, which chooses that place or gate. */
 function chooser(name, part, index) {
-  const button = html("button", { type: "button" }, name);
+  const button = html("button", { type: "button" }, ...name.split(/(?<=_)/).flatMap((word) => [word, html("wbr")]).slice(0, -1));
   button.addEventListener("click", () => change({ [part]: index }));
   watch([part], () => button.setAttribute("aria-pressed", state[part] === index));
   return html("th", { scope: "row" }, button);

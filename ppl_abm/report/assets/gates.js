@@ -6,8 +6,10 @@ function gateRow(gate, index) {
     if (gate.heading) setText(heading, tenths(gate.heading[state.frame]));
     setText(soFar, tenths(gate.left[state.frame]));
   });
+  const most = largest(gate.leaving);
+  const start = Math.max(data.flows.starts[gate.leaving.indexOf(most)], times[0]);
   return html("tr", {}, chooser(gate.name, "gate", index), ...(gate.heading ? [heading] : []), soFar,
-    html("td", {}, tenths(gate.left.at(-1))), html("td", {}, tenths(largest(gate.leaving))));
+    html("td", {}, tenths(gate.left.at(-1))), html("td", {}, leadingTo(start, tenths(most), { gate: index })));
 }
 
 function startGates() {

@@ -3,7 +3,6 @@
 const POLL = 200; // milliseconds between an answer and the next question
 const NO_ANSWER = 10000;
 const MOST_LISTED = 200; // places, beyond which only the notable ones are in the table
-const FAR_BEHIND = 5; // seconds
 const PARTS = ["mean", "low", "high"];
 
 const people = { x: [], y: [], forecasts: [] };
@@ -11,6 +10,7 @@ const rowsAtFrame = [[]];
 let latest = null;
 
 function elapsed(seconds) {
+  if (seconds < 10) return `${tenths(seconds)} s`;
   if (seconds < 120) return `${Math.round(seconds)} s`;
   return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${tenths(seconds / 3600)} h`;
 }
@@ -72,7 +72,7 @@ function liveRow(index) {
   const [place, cells] = [places[index], range(0, 1 + data.horizons.length).map(() => html("td"))];
   const capacity = html("td", {}, state.limits[index] ?? "–");
   watch(["frame"], () => {
-    [place, ...place.forecasts].forEach((series, i) => setText(cells[i], interval(series, 0)));
+    [place, ...place.forecasts].forEach((series, i) => setText(cells[i], interval(series, 0).replace(" ", "\n")));
     capacity.classList.toggle("likely", latest.alerts.standing.some((alert) => alert.place === place.name));
   });
   return html("tr", {}, chooser(place.name, "place", index), capacity, ...cells);
@@ -112,7 +112,7 @@ function startAlerts() {
     const since = (alert) => `${alertText(alert)}, since ${timeText(alert.time)}.`;
     // A screen reader announces every change, so the same alerts are not written again.
     if (before === (before = [...standing, ...log].map(logText).join())) return;
-    byId("alerts").replaceChildren(...standing.map((alert) =>
+    byId("alerts").replaceChildren(...standing.toSorted((a, b) => (b.state === "over") - (a.state === "over")).map((alert) =>
       html("p", { class: `banner ${alert.state === "over" ? "bad" : "caution"}` }, since(alert))));
     byId("log").replaceChildren(...log.map((alert) => html("li", {}, logText(alert))));
     byId("no-alerts").hidden = log.length > 0;
@@ -137,15 +137,14 @@ function startViews() {
 /** The banner's level, its first words, and the rest. */
 function banner({ state: how, quiet, feed, cause }) {
   const since = `Nothing new for ${elapsed(quiet)}.`;
-  if (how === "live" && feed?.behind > FAR_BEHIND) {
-    return ["caution", "Live, but behind.", `The rows are ${elapsed(feed.behind)} behind the feed's clock.`];
-  }
   return {
     live: ["good", feed ? "Live." : "Running.", ""],
+    behind: ["caution", "Live, but behind.", `The rows are ${elapsed(feed?.behind)} behind the feed's clock.`],
     waiting: ["notice", "Waiting for the first readings.", ""],
+    resuming: ["caution", "The run is starting again.", "It is catching up, or waiting for its feed. What is shown is from before."],
     stalled: ["bad", feed ? "The feed has stalled." : "The run has stalled.", `${since} What is shown may be out of date.`],
     ended: ["notice", feed ? "The feed has ended." : "The run has ended.", "This is its last time."],
-    stopped: ["bad", "The run has stopped.", "Its readings had not ended. To go on, repeat the track command with --resume."],
+    stopped: ["bad", "The run has stopped.", cause ?? "Its readings had not ended. To go on, repeat the track command with --resume."],
     unreadable: ["bad", "The run cannot be read.", cause],
     lost: ["bad", "No answer from ppl-abm watch.", "What is shown may be out of date. The page keeps trying."],
   }[how];
@@ -158,13 +157,14 @@ function showStatus(news) {
   setText(byId("state"), words);
   setText(byId("why"), why);
   if (news.approximations) {
-    setText(byId("approximations"), news.approximations.join(" "));
+    setText(byId("approximations"), onTheClock(news.approximations.join(" ")));
     byId("approximations").hidden = !news.approximations.length;
   }
-  const lag = feed?.lag ?? feed?.mean_lag;
-  setText(byId("lag"), lag === undefined ? "–" : `${lag.toFixed(2)} s${"lag" in feed ? "" : " on average"}`);
-  setText(byId("behind"), feed?.behind === undefined ? "–" : `${tenths(feed.behind)} s`);
-  setText(byId("skipped"), feed ? `${feed.malformed} malformed, ${feed.late} late` : "–");
+  const mean = news.state === "ended" ? feed?.mean_lag : undefined;
+  const age = news.age === undefined || news.state === "ended" ? "–" : elapsed(news.age);
+  setText(byId("lag"), mean === undefined ? age : `${mean.toFixed(2)} s on average`);
+  setText(byId("behind"), feed?.behind === undefined ? "–" : elapsed(feed.behind));
+  setText(byId("skipped"), feed ? news.lost.join("\n") || "None" : "–");
 }
 
 async function ask(place, seen) {
@@ -186,7 +186,6 @@ for (let seen = ""; ; await new Promise((wake) => setTimeout(wake, POLL))) {
   if ((news.edition && news.edition !== data.edition) || (latest && news.frame === null)) break;
   if (place !== state.place) continue;
   if (news.frame) takeIn(news.frame);
-  if (data.inSteps) delete news.feed?.behind; // steps keep to no clock
   seen = news.version ?? "";
   showStatus(news);
 }

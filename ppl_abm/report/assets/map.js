@@ -146,6 +146,8 @@ function pickAt(view, x, y) {
 function startMap() {
   const view = new Viewport(byId("map"), site.bounds, draw, (x, y) => pickAt(view, x, y));
   function draw() {
+    const near = now() === times[state.frame] ? "" : `: people as at ${timeText(times[state.frame])}`;
+    setText(byId("replay-title"), `Replay${people.x.length ? near : ""}`);
     view.clear();
     drawSite(view);
     drawNodes(view);
@@ -157,4 +159,5 @@ function startMap() {
   byId("horizon")?.addEventListener("change", (event) => change({ horizon: Number(event.target.value) }));
   for (const box of document.querySelectorAll("#replay [type=checkbox]")) box.addEventListener("change", draw);
   watch(["frame", "person", "place", "horizon", "limits"], draw);
+  return view;
 }

@@ -71,6 +71,10 @@ function personStatus() {
 function startPersonPanel() {
   const input = byId("find-id");
   input.addEventListener("input", () => input.setCustomValidity(""));
+  watch(["person"], () => {
+    input.value = people.ids[state.person] ?? "";
+    input.setCustomValidity("");
+  });
   byId("find").addEventListener("submit", (event) => {
     event.preventDefault();
     const person = people.ids.indexOf(input.value.trim());

@@ -32,12 +32,7 @@ function placeRow(place, index) {
   const input = html("input", { type: "number", min: 0, step: 1, "aria-label": `Limit for ${place.name}` });
   input.value = place.limit ?? "";
   const [current, ahead, chance, highest] = range(0, 4).map(() => html("td"));
-  const jump = html("button", { type: "button" });
-  let worst = 0;
-  jump.addEventListener("click", () => {
-    change({ place: index });
-    seek(place.time[worst]);
-  });
+  const peak = place.mean.indexOf(largest(place.mean));
 
   watch(["frame", "limits", "horizon"], () => {
     const [row, over] = [rowNow(place), chanceNow(index)];
@@ -50,15 +45,19 @@ function placeRow(place, index) {
     const limit = state.limits[index];
     input.placeholder = limitIn(byId("limit")) ?? "";
     const chances = limit === null ? [0] : chancesOver(place, limit);
-    worst = chances.indexOf(largest(chances));
-    jump.textContent = percent(chances[worst]);
+    // Of equal chances, as when it is all but sure for a while, the busiest time.
+    const most = largest(chances);
+    const ties = chances.map((each, row) => (each === most ? place.mean[row] : -1));
+    const worst = ties.indexOf(largest(ties));
+    const jump = leadingTo(place.time[worst], percent(most), { place: index });
     jump.title = `Go to ${timeText(place.time[worst])}`;
     highest.replaceChildren(limit === null ? "–" : jump);
-    highest.classList.toggle("likely", chances[worst] >= LIKELY);
+    highest.classList.toggle("likely", most >= LIKELY);
   });
   return html("tr", {}, chooser(place.name, "place", index), current,
     ...(place.forecasts.length ? [ahead] : []),
-    html("td", {}, tenths(largest(place.mean))), html("td", {}, input), chance, highest);
+    html("td", {}, leadingTo(place.time[peak], tenths(place.mean[peak]), { place: index }), whenText(place.time[peak])),
+    html("td", {}, input), chance, highest);
 }
 
 function showPlace(occupancyChart, chanceChart) {

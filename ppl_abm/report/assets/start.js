@@ -12,8 +12,11 @@ function startTraces() {
 startPlayer();
 startPlaces();
 if (sources.length) startSources(false);
-if (byId("map")) startMap();
+const mapView = byId("map") && startMap();
 if (byId("person")) startPersonPanel();
 if (byId("gates")) startGates();
 startTraces();
+for (const said of document.querySelectorAll(".approximation")) setText(said, onTheClock(said.textContent));
+addFact("Last reading", timeText(times.at(-1)));
+startAddress(mapView);
 byId("loading").remove();

@@ -51,6 +51,7 @@ class Viewport {
     // Until the map is zoomed, a finger on it scrolls the page.
     this.canvas.style.touchAction = this.zoom > 1 ? "none" : "auto";
     this.redraw();
+    this.moved?.();
   }
 
   listenToPointer(pick) {

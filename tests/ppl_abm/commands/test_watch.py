@@ -7,10 +7,10 @@ import os
 import shutil
 import signal
 import socket
-import subprocess
 import sys
 import time
 import tracemalloc
+from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 import psutil
@@ -20,6 +20,7 @@ from ppl_abm import track
 from ppl_abm.commands.watch import latest as module
 from ppl_abm.commands.watch.latest import Latest
 from ppl_abm.runs import layout
+from ppl_abm.runs.owning import sole_writer
 from ppl_abm.runs.status import read_status, reporting
 from tests.support.live import PATIENCE, watching
 from tests.support.made_runs import made_run, room
@@ -98,17 +99,71 @@ def test_it_says_whether_a_run_is_live_stalled_or_stopped(unfinished, monkeypatc
     monkeypatch.setattr(module, "STALL_SECONDS", 1000)
     latest = Latest(unfinished)
 
-    def state(after, wait=1):
-        with reporting(unfinished, lambda: {"wait": wait}) as report:
+    def state(after, **feed):
+        with sole_writer(unfinished), reporting(unfinished, lambda: {"lag": 2} | feed) as report:
+            aged(unfinished, after + 1)
             report(3)
-            aged(unfinished, after)
-            return news(latest)["state"]
+            health = latest.health()
+        assert health["age"] == pytest.approx(after + 2 + feed.get("behind", 0), abs=5)
+        assert health["well"] == (health["state"] == "live")
+        return health["state"]
 
-    assert [state(0), state(2000), state(2000, wait=3600)] == ["live", "stalled", "live"]
+    assert [state(0, wait=1), state(2000, wait=1)] == ["live", "stalled"]
+    assert [state(2000, wait=3600), state(11_000, wait=3600)] == ["live", "stalled"]
+    assert [state(3700), state(11_000)] == ["live", "stalled"]  # after one time
+    assert [state(0, wait=1, behind=20), state(0, wait=3600, behind=20)] == ["behind", "live"]
     assert news(latest)["state"] == "stopped"
-    with subprocess.Popen([sys.executable, "-c", ""]) as killed:
-        monkeypatch.setattr(os, "getpid", lambda: killed.pid)
-    assert state(2000) == "stopped"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it imitates Windows with flock")
+@pytest.mark.parametrize("platform", ["linux", "win32"])
+def test_a_killed_run_has_stopped_whoever_has_its_process_id(platform, unfinished, monkeypatch):
+    import fcntl
+
+    locking = SimpleNamespace(LK_NBLCK=fcntl.LOCK_EX | fcntl.LOCK_NB, LK_UNLCK=fcntl.LOCK_UN)
+    locking.locking = lambda number, mode, _bytes: fcntl.flock(number, mode)
+    monkeypatch.setitem(sys.modules, "msvcrt", locking)
+    monkeypatch.setattr("ppl_abm.runs.status.sys", SimpleNamespace(platform=platform))
+    status = {"process": os.getpid(), "host": socket.gethostname(), "time": 3, "feed": None}
+    with (unfinished / layout.LOCK).open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        aged(unfinished, 99)
+        (unfinished / layout.STATUS).write_text(json.dumps(status))
+        os.utime(unfinished / layout.STATUS, (time.time() - 9,) * 2)
+        assert news(Latest(unfinished))["state"] == "stalled"
+    assert news(Latest(unfinished))["state"] == "stopped"
+
+
+def test_a_resume_is_well_until_it_has_taken_too_long(finished, tmp_path):
+    latest = Latest(folder := shutil.copytree(finished.folder, tmp_path / "run"))
+    aged(folder, 999)
+    with sole_writer(folder):
+        assert (latest.health()["state"], latest.health()["well"]) == ("resuming", True)
+        os.utime(folder / layout.LOCK, (time.time() - 400,) * 2)
+        assert (latest.health()["state"], latest.health()["well"]) == ("resuming", False)
+
+
+def test_health_names_a_silent_source(tmp_path):
+    sources = {"sources": {"east": "tracks", "west": "tracks"}}
+    folder = made_run(tmp_path, [(5.0, "a", 1, 1, 1, {})], settings=sources).folder
+    rows = "0,west,silent,,,,\n5,east,silent,,,,\n5,west,working,,,,\n"
+    (folder / "sources.csv").write_text(",".join(layout.TABLES["sources.csv"]) + f"\n{rows}")
+    health = Latest(folder).health()
+    assert (health["state"], health["well"], health["silent"]) == ("ended", True, ["east"])
+
+
+def test_it_follows_tables_that_are_replaced_by_their_last_rows(unfinished):
+    before = news(latest := Latest(unfinished))
+    assert not [file for file in psutil.Process().open_files() if str(unfinished) in file.path]
+    for path in unfinished.glob("*.csv"):
+        header, *lines = path.read_text().splitlines(keepends=True)
+        (new := path.with_suffix(".new")).write_text(
+            header + "".join(line for line in lines if line[0] in "23")
+        )
+        new.replace(path)
+    after = latest.news(None, before["version"])
+    assert (after["edition"], after["frame"]["history"]["time"]) == (before["edition"], [2, 3])
+    assert after["frame"]["people"] == before["frame"]["people"]
 
 
 def test_it_follows_a_run_that_is_cut_back_or_replaced(unfinished):
@@ -131,6 +186,10 @@ def test_it_follows_a_run_that_is_cut_back_or_replaced(unfinished):
 def test_a_run_that_waits_for_its_feed_can_be_watched(tmp_path):
     (tmp_path / module.LOCK).touch()
     assert news(Latest(tmp_path)) == {"state": "waiting"}
+    aged(tmp_path, 9)
+    assert news(latest := Latest(tmp_path))["state"] == "stopped"
+    shutil.rmtree(tmp_path)  # as when `track` refuses its feed
+    assert news(latest)["state"] == "stopped"
 
 
 def test_memory_does_not_grow_with_the_tables(tmp_path):
@@ -169,6 +228,7 @@ def test_the_server_gives_only_this_machine_only_its_page_and_writes_nothing(fin
         assert [status("/"), status("/news?place=("), status("/", host="localhost")] == [200] * 3
         for host in ("other.invalid", f"127.0.0.1.other.invalid:{port}", ""):
             assert status("/", host=host) == status("/news", host=host) == 400
+            assert status("/health", host=host) == 400
         assert {status(path) for path in ("/run.json", "/../run.json", "/news/x")} == {404}
         assert {status("/news", method) for method in ("POST", "PUT", "DELETE")} == {405}
         server.send_signal(signal.SIGINT)

@@ -252,6 +252,7 @@ def test_a_variant_is_found_again_and_an_uncleared_floor_gets_no_time(
         (["--at", 9999], "outside the run"),
         (["--at", -1], "outside the run"),
         (["--at", "nan"], "outside the run"),
+        (["--at", "08:30"], "the run has no clock times"),
         (["--surge", -1], "surge must be"),
         (["--seconds", 0], "seconds must be"),
         (["--seconds", 1e9], "seconds must be"),

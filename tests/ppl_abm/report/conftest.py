@@ -78,7 +78,8 @@ def browser():
 @pytest.fixture(scope="module")
 def tab(browser):
     """One for all reports, since each new one costs a process. With its errors and requests."""
-    page, faults, requests = browser.new_context(offline=True).new_page(), [], []
+    context = browser.new_context(offline=True, timezone_id="Asia/Kathmandu")
+    page, faults, requests = context.new_page(), [], []
     page.on("pageerror", lambda error: faults.append(error.stack))
     page.on("console", lambda said: OUR_OWN_HINT in said.text or faults.append(said.text))
     page.on("request", lambda request: requests.append(request.url))

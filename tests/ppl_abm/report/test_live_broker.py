@@ -102,7 +102,7 @@ def test_messages_reach_the_page_through_junk_and_a_restart(port, browser, tmp_p
         walk_until(5.5)
         shows("#alerts", "middle may pass its capacity of 2")
         shows("#log", "middle may pass its capacity of 2 in 2 s")
-        shows("#skipped", "1 malformed, 0 late")
+        shows("#skipped", "1 line(s) of the feed were malformed, and were not used.")
 
         broker.terminate()
         broker.wait(PATIENCE)

@@ -1,5 +1,6 @@
 """The page in headless Chromium, used as a reader would use it."""
 
+import io
 import json
 import re
 import shutil
@@ -9,7 +10,7 @@ import pytest
 from playwright.sync_api import expect
 from scipy import stats
 
-from ppl_abm import InputError, write_report
+from ppl_abm import InputError, track, write_report
 from ppl_abm.report import chance_of_passing, payload
 from tests.support.made_runs import crossing, made_run, room
 
@@ -171,8 +172,91 @@ def test_a_large_run_is_thinned_says_so_and_keeps_its_peak(opened, tmp_path, mon
     for phrase in ("one reading time in 10", "busiest time in every 10", "2 busiest of 3"):
         assert phrase in notices
     assert page.locator("#time").get_attribute("max") == "10"
-    assert cells(page, "places", "hall")[1::3] == ["9.0", ">99%"]
+    assert cells(page, "places", "hall")[1::3] == ["9.0\n37 s", ">99%"]
     assert float(cells(page, "gates", "west")[2]) == pytest.approx(0.8 + 0.05, abs=0.051)
+
+
+@pytest.mark.parametrize("most", ["MOST_FRAMES", "MOST_MARKS"])
+def test_each_number_leads_to_its_moment_though_the_replay_is_thinned(
+    most, opened, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(payload, most, 10)
+    crowds = {22: 7, 37: 9, 41: 2}
+    places = {time: {"hall": [0] * crowds.get(time, 1) + [1]} for time in range(100)}
+    page = opened(made_run(tmp_path / "run", crossing(), places), limits=5)
+    for number in ("9.0", ">99%"):
+        page.locator("#time").press("Home")
+        page.locator("#places").get_by_role("button", name=number).click()
+        expect(page.locator("#clock")).to_have_text("37 s")
+        now, *_, chance, highest = cells(page, "places", "hall")
+        assert (now[:3], chance, highest) == ("9.0", ">99%", ">99%")
+    expect(page.locator("#replay-title")).to_contain_text("people as at")
+
+
+def test_a_gates_busiest_span_leads_to_its_start(run, opened):
+    page = opened(run)
+    page.locator("#gates").get_by_role("button", name="0.8").click()
+    expect(page.locator("#clock")).to_have_text("5 s")
+    expect(page.locator("#gate-title")).to_have_text("west")
+
+
+def test_the_view_is_in_the_address(run, opened):
+    page = opened(run, limits={"middle": 30})
+
+    def view():
+        page.locator("#loading").wait_for(state="detached")
+        values = "all => all.map((each) => [each.value, each.checked])"
+        return page.inner_text("main"), page.locator("input, select").evaluate_all(values)
+
+    usual, address = view(), page.url
+    page.locator("#time").fill("3")
+    page.locator("#next").click()
+    page.locator("#gates").get_by_role("button", name="west").click()
+    page.get_by_label("Limit for middle").fill("")
+    page.locator("#limit").fill("41")
+    page.locator("#horizon").select_option("-1")
+    page.locator("#show-readings").uncheck()
+    page.locator("#zoom-in").click()
+    chosen, gates = view(), pixels(page, ORANGE).tolist()
+    page.reload()
+    assert (view(), pixels(page, ORANGE).tolist()) == (chosen, gates)
+    page.goto(f"{address}#time=x&person=nobody&place=?&horizon=7&map=1_2")
+    expect(page.locator("#find-id")).to_have_value("")
+    assert view() == usual
+
+
+def test_the_box_for_an_id_holds_the_chosen_one(run, opened):
+    page = opened(run)
+    page.locator("#time").fill("3")
+    page.locator("#find-id").fill("bo")
+    page.keyboard.press("Enter")
+    page.locator("#next").click()
+    expect(page.locator("#find-id")).to_have_value("ann")
+    page.locator("#map").click(position={"x": 3, "y": 3})
+    expect(page.locator("#find-id")).to_have_value("")
+
+
+def test_a_report_says_once_that_its_run_has_been_resumed(tmp_path):
+    def go_on(time):
+        rows = f"time,id,x,y\n{time},a,{time},1\n{time + 1},a,{time + 1},1\n"
+        track(io.BytesIO(rows.encode()), tmp_path, resume=True)
+        return path.exists() and path.read_text("utf-8").count("Out of date: the run was resumed")
+
+    path = tmp_path / "report.html"
+    go_on(0)
+    write_report(tmp_path)
+    assert [go_on(2), go_on(4)] == [1, 1]
+    assert "Out of date" not in write_report(tmp_path).read_text("utf-8")
+    path.write_text("<h1>Mine</h1>")
+    assert (go_on(6), path.read_text()) == (0, "<h1>Mine</h1>")
+
+
+def test_every_kind_of_lost_row_is_named(opened, tmp_path):
+    feed = {"malformed": 1200, "late": 0, "skipped": 3, "left_out": 4, "mended": 5}
+    page = opened(made_run(tmp_path / "run", crossing(), feed=feed))
+    said = ["1,200 line(s) of the feed were malformed", "3 row(s) lacked", "4 row(s) were left out"]
+    expect(page.locator(".notice")).to_contain_text([*said, "5 count(s) from a counter"])
+    assert page.locator(".notice").count() == 4
 
 
 def test_only_a_run_that_was_stopped_or_empty_says_so(run, run_of, tmp_path):

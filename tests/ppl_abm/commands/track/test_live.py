@@ -14,6 +14,8 @@ import pytest
 from inference.filtering import recorder, statistics_log
 from ppl_abm import InputError, InputWarning, Run, track
 from ppl_abm.commands.track import lag
+from ppl_abm.runs.layout import STATUS
+from ppl_abm.runs.status import read_status
 from tests.support.runs import tables_of
 from tests.support.shortcuts import tables_only
 
@@ -98,6 +100,50 @@ def test_the_lag_is_the_work_on_a_time_and_the_queue_before_it(monkeypatch, caps
         clock[0] += 3  # three seconds of work for each second of the feed
     assert meter.totals() == {"mean_lag": 3, "worst_lag": 3}
     assert capsys.readouterr().err.splitlines()[-1].startswith("time 2: lag 3.00 s, 4.0 s behind")
+
+
+def metered(monkeypatch, times, arrivals):
+    """What the meter says after each time, if they come at those seconds."""
+    clock, meter = [0.0], lag.LagMeter(shown=False)
+    monkeypatch.setattr(lag.time, "monotonic", lambda: clock[0])
+
+    def moments():
+        for when, arrival in zip(times, arrivals, strict=True):
+            clock[0] = 100.0 + arrival
+            yield type("Reading", (), {"time": when})
+
+    return [meter.latest() for _ in meter.timing(moments())]
+
+
+@pytest.mark.parametrize(
+    ("times", "arrivals", "wait"),
+    [
+        ([0, 15], [0, 15], 15),
+        ([0, 3600, 7200], [0, 0, 0], 3600),  # a backlog
+        (doors := [3600 * h + d for h in range(5) for d in range(6)], doors, 3595),
+        (range(90), [t // 15 * 15 for t in range(90)], 15),  # in batches
+        (outage := [*range(30), *range(3600, 3603)], outage, 1),
+    ],
+)
+def test_the_usual_wait_is_the_longest_that_recurs(times, arrivals, wait, monkeypatch):
+    assert metered(monkeypatch, times, arrivals)[-1]["wait"] == wait
+
+
+def test_a_clock_that_loses_seconds_a_day_is_not_behind(monkeypatch):
+    times = range(0, 60 * 86_400, 3600)
+    assert metered(monkeypatch, times, [time * 1.0001 for time in times])[-1]["behind"] == 0
+
+
+def test_the_lag_includes_the_time_for_which_a_time_was_held_open(tmp_path):
+    def watch(number):
+        if number == 4:
+            time.sleep(0.5)
+        if number == 5:
+            seen.append(read_status(tmp_path / STATUS))
+
+    seen = []
+    track(Watched([HEADER, *(lines([t]) for t in range(5))], watch), tmp_path)
+    assert (seen[0]["time"], seen[0]["feed"]["lag"] >= 0.5) == (2, True)
 
 
 def test_memory_does_not_grow_with_the_length_of_a_feed(tmp_path, monkeypatch):
