@@ -44,11 +44,12 @@ class LagMeter:
         last, elapsed = math.inf, 0.0
         for moment in moments:
             arrived, when = time.monotonic(), moment.time
-            self._came, closest = self.feed.came if self.feed else arrived, math.inf
+            before, self._came = self._came, self.feed.came if self.feed else arrived
+            closest, idle = math.inf, arrived - (self._written or arrived)
             if when > last:  # else it is the first, or back from a wrong clock
                 closest = self._closest + DRIFT * (when - last)
                 # A backlog comes at once, and a replay may be slow, so both clocks count.
-                wait = max(when - last, arrived - (self._written or arrived))
+                wait = max(when - last, min(idle, self._came - before))
                 elapsed += wait
                 self._waits = [each for each in self._waits if each[1] > elapsed]
                 self._waits.append((wait, elapsed + REMEMBERED * wait))

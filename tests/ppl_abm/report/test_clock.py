@@ -7,6 +7,7 @@ import pytest
 from playwright.sync_api import expect
 
 from ppl_abm import InputError, ReadOptions, Scene, track, what_if
+from ppl_abm.report import parameters
 from ppl_abm.report.clock import clock_of
 from tests.support.live import WAIT, live_page, watching
 from tests.support.made_runs import crossing, made_run, room
@@ -63,6 +64,15 @@ def test_a_warning_gives_its_time_on_the_clock(opened, tmp_path):
     said = [{"message": "at time 4, the belief is wrong"}]
     page = opened(made_run(tmp_path / "run", crossing(), approximations=said, **AUTUMN))
     assert page.inner_text(".approximation").startswith("At 2025-10-26 00:00:04 +02:00, the")
+
+
+def test_the_picture_of_parameters_is_on_the_clock(monkeypatch):
+    monkeypatch.setattr(parameters, "_embedded", lambda figure: figure.axes[0].get_xticklabels())
+    rows = pd.DataFrame({"time": [0, 6 * HOUR], "parameter": "a", "mean": 1, "low": 0, "high": 2})
+    labels = [
+        each.get_text()[11:] for each in parameters.over_time(rows, clock_of(AUTUMN, Scene(), 0))
+    ]
+    assert labels == ["00:00:00 +02:00", "02:00:00 +01:00", "05:00:00 +01:00"]
 
 
 def test_a_sources_zone_serves_if_there_is_no_other():

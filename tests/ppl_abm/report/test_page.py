@@ -184,7 +184,7 @@ def test_each_number_leads_to_its_moment_though_the_replay_is_thinned(
     crowds = {22: 7, 37: 9, 41: 2}
     places = {time: {"hall": [0] * crowds.get(time, 1) + [1]} for time in range(100)}
     page = opened(made_run(tmp_path / "run", crossing(), places), limits=5)
-    for number in ("9.0", ">99%"):
+    for number in (">99%", "9.0"):
         page.locator("#time").press("Home")
         page.locator("#places").get_by_role("button", name=number).click()
         expect(page.locator("#clock")).to_have_text("37 s")
