@@ -66,6 +66,7 @@ nav:
       - what-if.md
       - runs.md
       - live.md
+      - service.md
       - report.md
       - diagnostics.md
       - own-model.md

@@ -4,9 +4,10 @@ A kernel takes its randomness as arguments, and writes its results to arguments.
 in plain torch, which states the rule more clearly and is tested to agree.
 """
 
+import multiprocessing
 import os
+import sys
 from collections.abc import Callable
-from contextlib import suppress
 from functools import wraps
 from types import FunctionType
 from typing import Any, TypeVar, cast
@@ -28,17 +29,23 @@ BLOCK = 32  # agents that a thread takes at once, with one set of scratch arrays
 LONGEST_UNROLLED = 8
 ONE_THREAD = cast(Any, numba.config).NUMBA_NUM_THREADS == 1
 
-_forked_from_threads = False
+_forked = False
 
 
 def _note_fork() -> None:
-    global _forked_from_threads
-    with suppress(ValueError):  # no threads have started
-        _forked_from_threads = numba.threading_layer() == "omp"
+    """OpenMP would wait for ever for its parent's threads, whether torch or Numba began them."""
+    global _forked
+    _forked = True
+    torch.set_num_threads(1)
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)
+if multiprocessing.parent_process() and multiprocessing.get_start_method(True) == "fork":
+    _note_fork()  # which came before this import
+if sys.platform == "darwin" and "NUMBA_THREADING_LAYER_PRIORITY" not in os.environ:
+    # Torch brings its own OpenMP there, and a second one in the process aborts it.
+    cast(Any, numba.config).THREADING_LAYER_PRIORITY = ["tbb", "workqueue", "omp"]
 
 
 def _compiled(function: Callable[..., Any], **options: Any) -> Any:
@@ -63,7 +70,7 @@ def kernel(function: Callable[..., None], **options: Any) -> Callable[..., None]
 
     @wraps(function)
     def run(*arguments: Any) -> None:
-        (serial if ONE_THREAD or _forked_from_threads else parallel)(*arguments)
+        (serial if ONE_THREAD or _forked else parallel)(*arguments)
 
     return run
 

@@ -113,6 +113,11 @@ class Recorder:
             posterior[name] = xarray.DataArray(draws, {axis: labels} if axis else None, axes)
         return xarray.DataTree.from_dict(groups)
 
+    def forget_before(self, time: float) -> None:
+        self._statistics.forget_before(time)
+        kept = [rows for rows in self._kept if rows[0].time >= time]
+        self._kept, self._offered = kept, self._offered * len(kept) // max(len(self._kept), 1)
+
     def snapshot(self) -> tuple[Any, ...]:
         draws = list(self._kept), self._offered, self._latest
         return self._statistics.snapshot(), *draws, self._last_read

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -60,6 +61,11 @@ class StatisticsLog:
             self._times.append(time)
             self._entries[count] = entry
         self._updates += 1
+
+    def forget_before(self, time: float) -> None:
+        """The last entry stays, since the next update may be merged into it."""
+        old = bisect_left(self._times[:-1], time)
+        self._times, self._entries = self._times[old:], self._entries[old : len(self._times)].copy()
 
     def to_dataset(self) -> xarray.Dataset:
         """The `sample_stats` group."""

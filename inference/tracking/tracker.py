@@ -298,6 +298,11 @@ class Tracker:
                 beliefs, draw = [self._latest] * len(beliefs), self._fusion.shared
             return self._recorder.to_tree([draw(b, DRAWS) for b in beliefs] if draw else [])
 
+    def forget_before(self, time: float) -> None:
+        """Drop the statistics and draws of earlier times from `to_arviz`. No estimate changes."""
+        if self._latest:
+            self._recorder.forget_before(time)
+
     def snapshot(self) -> dict[str, Any]:
         """The tracker's state, as plain data that later updates do not change."""
         if self._trial is None:

@@ -157,6 +157,10 @@ def track(
         float | None,
         Option(metavar="SECONDS", help="How long a feed's time stays open for rows out of order."),
     ] = None,
+    retain: Annotated[
+        float | None,
+        Option(metavar="SECONDS", help="Keep about this much of the past, and delete the rest."),
+    ] = None,
     resume: Annotated[bool, Option("--resume", help="Go on with the run in DIR.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace a run in DIR.")] = False,
     workers: Annotated[int | None, Option(help="Run the chains on local Dask workers.")] = None,

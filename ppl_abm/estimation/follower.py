@@ -171,6 +171,9 @@ class Follower:
             learned = self.scene.model_copy(update={"routes": self._routes.tallies()})
         return Outcome(tree, totals, rows, learned)
 
+    def forget_before(self, time: float) -> None:
+        self._tracker.forget_before(time)
+
     def snapshot(self) -> Any:
         notes = list(self._slots), dict(self._tally), dict(self._first), self.alerts.states
         return {name: part.snapshot() for name, part in self._parts().items()}, *notes

@@ -3,11 +3,13 @@
 An input is never changed. Any other file in the way is kept beside the new one, with a warning.
 """
 
+import errno
 import hashlib
 import json
 import os
 import shutil
 import tempfile
+import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
@@ -18,7 +20,9 @@ from ppl_abm.errors import InputError, warn
 from ppl_abm.files.text import PathLike
 
 LEDGER, SCRATCH = ".ppl-abm-wrote", ".ppl-abm-unfinished-"
+UNFINISHED = "calibration-unfinished.txt"
 ENTRY_START = b'{"written by": '
+PAUSES = (0.01, 0.1, 0.4, 1.5)  # seconds, between tries at replacing a file
 
 
 class Unwritable(InputError, OSError):
@@ -51,6 +55,16 @@ class Ledger:
                 keep_beside(self.path).unlink()
             with self.path.open("ab", buffering=0) as file:
                 file.write(lines.encode())
+
+    def shorten(self) -> None:
+        """Keep only each file's last line. The folder must be locked."""
+        if self.is_sound():
+            lines = self.path.read_bytes().splitlines(keepends=True)
+            last = {line.rpartition(b'"sha256"')[0]: line for line in lines}
+            with scratch_in(self.folder) as scratch:
+                (scratch / LEDGER).write_bytes(b"".join(last.values()))
+                sync(scratch / LEDGER)
+                replace_file(scratch / LEDGER, self.path)
 
     def is_sound(self) -> bool:
         return is_plain(self.path) and ENTRY_START.startswith(head(self.path, len(ENTRY_START)))
@@ -92,7 +106,7 @@ def staged(
                 if name in others:
                     keep_beside(target / name, by)
                 (target / name).parent.mkdir(exist_ok=True)
-                (scratch / name).replace(target / name)
+                replace_file(scratch / name, target / name)
             elif name not in written and not is_input(target / name, inputs):
                 if name in others:
                     warn_of_stranger(target / name, by)
@@ -109,6 +123,20 @@ def write_files(
             if content is not None:
                 (scratch / name).parent.mkdir(exist_ok=True)
                 (scratch / name).write_bytes(content)
+
+
+def replace_file(new: Path, old: Path) -> None:
+    """Windows refuses while any program has the file open, as `watch` often does for a moment."""
+    for pause in PAUSES:
+        with suppress(PermissionError):
+            new.replace(old)
+            return
+        time.sleep(pause)
+    try:
+        new.replace(old)
+    except PermissionError as error:
+        advice = "close any program that has it open"
+        raise PermissionError(f"{old} cannot be replaced ({error.strerror}); {advice}") from None
 
 
 def keep_beside(path: Path, by: str = "ppl-abm") -> Path:
@@ -164,6 +192,11 @@ def made_folder(folder: Path) -> Iterator[Path]:
         with writable(folder):
             folder.mkdir(parents=True, exist_ok=True)
         yield folder
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        advice = "make room or choose another --out, and repeat the command"
+        raise Unwritable(f"{folder}: {error.strerror}; {advice}") from error
     finally:
         if new:
             with suppress(OSError):

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ppl_abm.errors import InputError, warn
-from ppl_abm.files.outputs import scratch_in, sync
+from ppl_abm.files.outputs import replace_file, scratch_in, sync
 from ppl_abm.files.users_code import content_hash, is_users
 
 FORMAT_VERSION = 1
@@ -37,6 +37,10 @@ class Checkpoint:
     """As in `run.json`, for pages that are made before the run has ended."""
     feed: dict[str, Any] = field(default_factory=dict)
     """What a feed must recall to go on from here, such as its counters' last totals."""
+    kept_from: float | None = None
+    """The first time that the tables still hold, if `--retain` has deleted earlier ones."""
+    withdrawn: dict[str, float] = field(default_factory=dict)
+    """Each file of withdrawn readings, and the time to which the run then went back."""
 
 
 def write_checkpoint(
@@ -56,7 +60,7 @@ def write_checkpoint(
         with (partial := scratch / path.name).open("wb") as file:
             np.savez(file, **texts, **arrays)  # type: ignore[arg-type]
         sync(partial)
-        partial.replace(path)
+        replace_file(partial, path)
 
 
 def read_checkpoint(path: Path) -> Checkpoint:

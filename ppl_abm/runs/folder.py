@@ -8,6 +8,7 @@ import os
 import time
 from collections import deque
 from collections.abc import Callable
+from contextlib import ExitStack
 from copy import deepcopy
 from dataclasses import dataclass
 from itertools import takewhile
@@ -16,25 +17,26 @@ from typing import Any, NamedTuple
 
 from inference import Reading, UnsuitedError
 from ppl_abm.errors import InputError, warn
-from ppl_abm.files.outputs import Ledger, keep_beside, write_files
+from ppl_abm.files.outputs import Ledger, keep_beside, replace_file, scratch_in, write_files
 from ppl_abm.parallel.netcdf import tree_bytes
 from ppl_abm.readings.feeds.instants import LEAPS_KEPT, is_leap
-from ppl_abm.runs import layout
+from ppl_abm.runs import layout, trimming
 from ppl_abm.runs.checkpoints import (
+    PARTIAL,
     Checkpoint,
     read_checkpoint,
     read_snapshot,
     write_checkpoint,
 )
-from ppl_abm.runs.growing import End, GrowingTable
-from ppl_abm.runs.journal import Journal
+from ppl_abm.runs.growing import End, GrowingTable, end_of
+from ppl_abm.runs.journal import Journal, warn_of_lost_past
 from ppl_abm.runs.owning import sorted_out
 from ppl_abm.runs.protocol import Rows, RowSource
 from ppl_abm.runs.provenance import parts_of
 from ppl_abm.scene.storage import read_scene, save_scene
 
 OTHER_CODE = "was written by other code, or with another version of the model or method"
-CHECKPOINT_SECONDS = 5.0
+CHECKPOINT_SECONDS, BLOCKED_SECONDS = 5.0, 60.0
 CHECKPOINT_SHARE = 0.03  # of the running time, at most
 
 
@@ -50,14 +52,19 @@ class Plan:
     scored: bool
     instead: Callable[[UnsuitedError], Plan]
     """The plan to start again with if the method refuses a branch midway. It may raise that."""
+    retain: float | None
+    forget_before: Callable[[float], None]
+    """Drops the follower's diagnostics of earlier times."""
 
 
 class Turn(NamedTuple):
     """The run as it was before a leap in a feed's time."""
 
     time: float
-    ends: list[End]
+    lengths: list[int]
     snapshot: Any
+    until: float = -math.inf
+    """The time that it leapt to."""
 
 
 class OpenRun:
@@ -71,7 +78,8 @@ class OpenRun:
         self._turns: deque[Turn] = deque(maxlen=LEAPS_KEPT + 1)
         self._saved, self._due = saved, time.monotonic() + CHECKPOINT_SECONDS
         self._before_ending = self._ending = False
-        lengths = saved.lengths if saved else {}
+        self._trimmed_at, self._withdrawn = -math.inf, dict(saved.withdrawn) if saved else {}
+        journal.kept_from, lengths = (saved.kept_from, saved.lengths) if saved else (None, {})
         self._tables = {
             name: GrowingTable(folder / name, lengths[name])
             if name in lengths
@@ -141,9 +149,13 @@ class OpenRun:
         elif saved.time is not None:
             cause = "is damaged or holds no state" if same_code else OTHER_CODE
             warn(f"the checkpoint {cause}, so its state is rebuilt from {layout.READINGS}")
+            warn_of_lost_past(self.journal.kept_from)
         for table in self._all_tables():
             table.cut()
         self._replay(written)
+        if self.plan.retain:  # or each stop would add its lines for ever
+            Ledger(self.folder).shorten()
+        self._trim_if_due()
 
     def _replay(self, written: float) -> None:
         """Take in the rest of the journal. The tables already have the rows up to `written`."""
@@ -159,8 +171,9 @@ class OpenRun:
     def _start_again(self, refusal: UnsuitedError) -> None:
         """Withdraw every estimate, so that the whole run comes from one method."""
         self.plan, self.time = self.plan.instead(refusal), -math.inf
+        warn_of_lost_past(self.journal.kept_from)
         if self._turns:  # the clock may yet be put right, so the start must stay within reach
-            ends = [table.after_header() for table in self._all_tables()]
+            ends = [table.after_header().length for table in self._all_tables()]
             self._turns.clear()
             self._turns.append(Turn(self.time, ends, deepcopy(self.plan.follower.snapshot())))
         for table in self._tables.values():
@@ -183,8 +196,13 @@ class OpenRun:
         except UnsuitedError as refusal:
             self._start_again(refusal)
         self.time, self.has_taken_any = moment.time, True
+        self._trim_if_due()
         if time.monotonic() >= self._due or len(self.plan.follower.approximations) > doubts:
-            self.save()
+            try:
+                self.save()
+            except PermissionError as error:  # the journal has all since the last checkpoint
+                self._due = time.monotonic() + BLOCKED_SECONDS
+                warn(f"{error}. The run goes on, and will try again")
 
     def take_live(self, moment: Reading, memory: dict[str, Any]) -> None:
         """As `take`, for a feed with this `memory`. If its time goes back, a wrong clock has been
@@ -198,8 +216,8 @@ class OpenRun:
             return
         gap = moment.time - self.time
         if not self._turns or is_leap(gap, self._gaps):
-            ends = [table.end for table in self._all_tables()]
-            self._turns.append(Turn(self.time, ends, deepcopy(self.plan.follower.snapshot())))
+            ends, state = [t.length for t in self._all_tables()], self.plan.follower.snapshot()
+            self._turns.append(Turn(self.time, ends, deepcopy(state), moment.time))
         if math.isfinite(gap):
             self._gaps.append(gap)
         self.journal.feed = memory
@@ -214,38 +232,100 @@ class OpenRun:
             return
         since = (moment for moment in self.journal.moments() if moment.time > turn.time)
         again = list(takewhile(lambda moment: moment.time < time, since))
-        self.journal.keep_from(turn.ends[0].length)
+        self._withdrawn[self.journal.keep_from(turn.lengths[0])] = time
         self.plan.follower.restore(deepcopy(turn.snapshot))
-        self.time = turn.time
+        if (first := self.journal.kept_from) is not None:
+            self.journal.kept_from = min(time, first)
+            self.plan.forget_before(self.journal.kept_from)
+        self.time, self._trimmed_at = turn.time, -math.inf
         self._gaps.clear()
-        for table, end in zip(self._all_tables(), turn.ends, strict=True):
-            table.end = end
+        for table, length in zip(self._all_tables(), turn.lengths, strict=True):
+            table.end = end_of(table.path, length)
         self.journal.mark()
         self._withdraw()
         for moment in again:
             self.take(moment)
 
+    def _trim_if_due(self) -> None:
+        """The cuts are at multiples of a step, so that stops do not change what is kept."""
+        retain, now = self.plan.retain, self.time
+        if not retain or self._ending or math.isinf(now):  # `ENDING` counts on the present bytes
+            return
+        step = trimming.STEP * retain
+        turn = self._turns[-1] if self._turns else None
+        if turn and 0 <= now - turn.until < step < turn.until - turn.time:
+            now = turn.time  # a wrong clock must not make all the past look old
+        if math.isinf(now) or (cut := (now - retain) // step * step) <= self._trimmed_at:
+            return
+        self._trimmed_at, times = cut, (float(row[0]) for row in self._all_tables()[0].rows())
+        if next(times, cut) < cut:
+            first = next(time for time in times if time >= cut)
+            times.close()
+            if self._may_trim():
+                self._trim(first)
+
+    def _may_trim(self) -> bool:
+        try:
+            for table in self._all_tables():
+                if not table.is_intact():
+                    raise PermissionError(f"{table.path} has been changed by another program")
+                with table.released():
+                    replace_file(table.path, table.path)  # which fails where a new file would
+            replace_file(self.folder / layout.CHECKPOINT, self.folder / layout.CHECKPOINT)
+        except PermissionError as error:
+            warn(f"{error}. Until then, --retain deletes nothing")
+            return False
+        return True
+
+    def _trim(self, first: float) -> None:
+        """Delete all that is before the time `first`."""
+        tables, linked = self._all_tables(), "links.csv" in self._tables
+        people = trimming.people_at(self._tables["estimates.csv"], first) if linked else ()
+        spans = [trimming.kept_spans(table, first, people) for table in tables]
+        for name in [name for name, then in self._withdrawn.items() if then < first]:
+            del self._withdrawn[name]
+            if Path(name).match("*.withdrawn-*") and Ledger(self.folder).shows(name, "track"):
+                (self.folder / name).unlink()
+        self.plan.forget_before(first)
+        self.journal.kept_from = first
+        with scratch_in(self.folder, PARTIAL) as scratch:
+            ends = [
+                t.copy(own, scratch / t.path.name) for t, own in zip(tables, spans, strict=True)
+            ]
+            self._write_checkpoint(scratch / layout.CHECKPOINT, ends)
+            scratch.rename(self.folder / trimming.TRIMMED)
+        with ExitStack() as stack:
+            for table, end in zip(tables, ends, strict=True):
+                stack.enter_context(table.released())
+                table.end = end
+            trimming.complete_trim(self.folder)
+        for turn in self._turns:
+            turn.lengths[:] = map(trimming.moved, turn.lengths, spans)
+
     def save(self, name: str = layout.CHECKPOINT) -> None:
         began = time.monotonic()
         for table in self._all_tables():
             table.sync()
-        lengths = {table.path.name: table.length for table in self._all_tables()}
-        started = math.isfinite(self.time)
-        checks = {table.path.name: table.end.check for table in self._all_tables()}
-        last = float(self.time) if started else None
-        doubts = self.plan.follower.approximations
-        checkpoint = Checkpoint(
-            self.plan.recipe, self.plan.code, last, lengths, checks, doubts, self.journal.feed
-        )
-        snapshot = self.plan.follower.snapshot() if started else None
-        write_checkpoint(self.folder / name, checkpoint, snapshot, self.plan.packages)
+        self._write_checkpoint(self.folder / name, [table.end for table in self._all_tables()])
         now = time.monotonic()
         self._due = now + max(CHECKPOINT_SECONDS, (now - began) / CHECKPOINT_SHARE)
+
+    def _write_checkpoint(self, path: Path, ends: list[End]) -> None:
+        plan, started = self.plan, math.isfinite(self.time)
+        names = [table.path.name for table in self._all_tables()]
+        lengths, checks = (dict(zip(names, own, strict=True)) for own in zip(*ends, strict=True))
+        last, doubts = float(self.time) if started else None, plan.follower.approximations
+        notes = self.journal.feed, self.journal.kept_from, self._withdrawn
+        checkpoint = Checkpoint(plan.recipe, plan.code, last, lengths, checks, doubts, *notes)
+        snapshot = plan.follower.snapshot() if started else None
+        write_checkpoint(path, checkpoint, snapshot, plan.packages)
 
     def finish(self, record: dict[str, Any]) -> None:
         self.save()
         outcome = self.plan.follower.finish()
         record = self.plan.record | record | {"approximations": self.plan.follower.approximations}
+        if self.plan.retain or self.journal.kept_from is not None:
+            record["retained"] = {"seconds": self.plan.retain, "from": self.journal.kept_from}
         self._append(outcome.rows)
         for table in self._tables.values():
             table.sync()

@@ -6,14 +6,16 @@ import csv
 import os
 import zlib
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 from ppl_abm.errors import InputError
-from ppl_abm.files.outputs import write_files
+from ppl_abm.files.outputs import sync, write_files
 from ppl_abm.runs.blocks import Block, Row, encoded
 
 BLOCK = 2**20
+Spans = list[tuple[int, int]]
 
 
 class End(NamedTuple):
@@ -72,12 +74,34 @@ class GrowingTable:
 
     def rows(self) -> Iterator[list[str]]:
         """The valid rows below the header, as text."""
+        return (row for row, _ in self.rows_and_ends())
+
+    def rows_and_ends(self) -> Iterator[tuple[list[str], int]]:
         with self.path.open("rb") as file:
             end = self.length
             lines = iter(lambda: file.readline(end - file.tell()).decode(), "")
             reader = csv.reader(lines)
             next(reader)
-            yield from reader
+            yield from ((row, file.tell()) for row in reader)
+
+    def copy(self, spans: Spans, path: Path) -> End:
+        """Write these ranges of its bytes to another file."""
+        with path.open("wb") as file:
+            for start, end in spans:
+                self._file.seek(start)
+                while block := self._file.read(min(BLOCK, end - self._file.tell())):
+                    file.write(block)
+        sync(path)
+        return end_of(path, path.stat().st_size)
+
+    @contextmanager
+    def released(self) -> Iterator[None]:
+        """Windows cannot replace a file that is open."""
+        self.close()
+        try:
+            yield
+        finally:
+            self._file = self.path.open("rb+", buffering=0)
 
     def is_intact(self) -> bool:
         """Whether the file on disk still holds exactly what this object wrote."""

@@ -37,6 +37,8 @@ class Journal:
         self.tables, self._kind, self._mark = tables, kind, folder / RECEIVED
         self.feed: dict[str, Any] = {}
         """The `Feed.memory` that goes with the last reading."""
+        self.kept_from: float | None = None
+        """The first time that it holds, if earlier ones have been deleted."""
         with tables[READINGS].path.open("rb") as file:
             self._scored = file.readline().endswith(b"y,score\n")
 
@@ -72,7 +74,7 @@ class Journal:
             size = max(MARK_BYTES, os.fstat(mark.fileno()).st_size)
             mark.write(json.dumps(lengths | {"feed": self.feed}).encode().ljust(size))
 
-    def keep_from(self, length: int) -> None:
+    def keep_from(self, length: int) -> str:
         """Copy the readings after `length` bytes to another file, before they are withdrawn."""
         table = self.tables[READINGS]
         with table.path.open("rb") as file:
@@ -82,16 +84,22 @@ class Journal:
         kept = unused_name(table.path, "withdrawn")
         write_files(kept.parent, {kept.name: header + rows}, "track")
         warn(f"the run has gone back to before the wrong clock; its readings are kept as {kept}")
+        return kept.name
 
     def moments(self) -> Iterator[Reading]:
         readings = readings_in(self.tables[READINGS].rows(), self._kind, self._scored)
         phones = readings_in(self.tables[PHONES].rows(), "tracks") if PHONES in self.tables else ()
         return in_step(readings, phones)
 
+    def has_dropped(self, time: float) -> bool:
+        return self.kept_from is not None and time < self.kept_from
+
     def skip_known(self, moments: Iterator[Reading], source: str) -> Iterator[Reading]:
         """A file's readings after the journal's. It must repeat the journal, or start later."""
         moments = map(self._as_kept, moments)
         given, matched = next(moments, None), False
+        while given is not None and self.has_dropped(given.time):
+            given, matched = next(moments, None), True
         for kept in self.moments():
             if given is None or (not matched and kept.time < given.time):
                 continue
@@ -151,6 +159,15 @@ class Journal:
 
     def _listed(self, moment: Reading) -> dict[str, list[Row]]:
         return {name: list(rows) for name, rows in self._rows(moment).items()}
+
+
+def warn_of_lost_past(kept_from: float | None) -> None:
+    """For a state that is rebuilt from a journal."""
+    if kept_from is not None:
+        warn(
+            f"--retain has kept only the readings from time {kept_from:.15g} on, so the state is "
+            "rebuilt without what was learned before, and may differ from the run's"
+        )
 
 
 def _reading_rows(reading: Reading) -> Block | list[Row]:

@@ -12,7 +12,7 @@ from typing import Any
 from inference import ModelError, Reading
 from ppl_abm.errors import InputError, warn
 from ppl_abm.readings.feeds.feed import Feed
-from ppl_abm.readings.losses import LATE
+from ppl_abm.readings.losses import LATE, SKIPPED
 from ppl_abm.runs.checkpoints import read_checkpoint
 from ppl_abm.runs.folder import OTHER_CODE, OpenRun, Plan
 from ppl_abm.runs.interrupts import Interrupts
@@ -59,7 +59,7 @@ def resume(folder: Path, plan: Plan, source: ReadingStream) -> None:
         else:
             if run.journal.feed:
                 feed.recall(run.journal.feed)
-            new = run.journal.skip_past(source.moments, partial(_too_late, feed))
+            new = run.journal.skip_past(source.moments, partial(_unused, feed, run))
         # A file is checked against the journal before anything changes.
         first = [next(new, None)] if finished or not feed else []
         if not finished or first != [None]:
@@ -68,17 +68,18 @@ def resume(folder: Path, plan: Plan, source: ReadingStream) -> None:
                 _follow(run, source, chain(filter(None, first), new))
             except OSError as error:
                 raise _unwritable(folder, error) from error
-    if (
-        finished
-        and read_checkpoint(folder / CHECKPOINT).lengths[READINGS] == last.lengths[READINGS]
-    ):
+    now = read_checkpoint(folder / CHECKPOINT)
+    if finished and (now.time, now.lengths[READINGS]) == (last.time, last.lengths[READINGS]):
         warn(f"{folder} is finished, and {source.name} has no later readings")
         if last.code != plan.code:
             warn(f"the run {OTHER_CODE}; for rows from this one, use --overwrite")
 
 
-def _too_late(feed: Feed, time: float, rows: int) -> None:
-    feed.losses.add(LATE, None, f"the run had already taken in time {time:.15g}", rows)
+def _unused(feed: Feed, run: OpenRun, time: float, rows: int) -> None:
+    if run.journal.has_dropped(time):  # nothing is left to compare them with
+        feed.losses.add(SKIPPED, None, "", rows)
+    else:
+        feed.losses.add(LATE, None, f"the run had already taken in time {time:.15g}", rows)
 
 
 def _follow(run: OpenRun, source: ReadingStream, moments: Iterator[Reading]) -> None:
@@ -102,5 +103,5 @@ def _follow(run: OpenRun, source: ReadingStream, moments: Iterator[Reading]) -> 
 
 
 def _unwritable(folder: Path, error: OSError) -> OSError:
-    cause = f"{folder}: {error.strerror or error}. Put that right, then go on with --resume"
-    return OSError(cause)
+    cause = error.strerror or getattr(error.__cause__, "strerror", error)
+    return OSError(f"{folder}: {cause}. Put that right, then go on with --resume")

@@ -3,6 +3,8 @@
 import json
 import os
 import shutil
+import sys
+import tempfile
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,7 +12,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from ppl_abm.errors import InputError
+from ppl_abm.errors import InputError, warn
 from ppl_abm.files.outputs import Ledger, head, is_plain, made_folder, writable
 from ppl_abm.runs import layout
 from ppl_abm.runs.blocks import encoded
@@ -18,6 +20,7 @@ from ppl_abm.runs.checkpoints import PARTIAL, Checkpoint, read_checkpoint
 from ppl_abm.runs.growing import end_of
 from ppl_abm.runs.run import Run
 from ppl_abm.runs.status import read_status
+from ppl_abm.runs.trimming import complete_trim
 from ppl_abm.scene.storage import scene_sources, toml_text
 
 LOCK = ".ppl-abm-lock"
@@ -40,7 +43,8 @@ def sole_writer(folder: Path) -> Iterator[None]:
             path.touch()
         try:
             inode = path.stat().st_ino
-            lock.acquire()
+            if _has_locks(folder):
+                lock.acquire()
             if path.stat().st_ino != inode:  # a run that was ending has removed what we locked
                 raise Timeout(str(path))
         except (Timeout, FileNotFoundError):
@@ -49,11 +53,27 @@ def sole_writer(folder: Path) -> Iterator[None]:
         try:
             for left in folder.glob(PARTIAL + "*"):
                 shutil.rmtree(left, ignore_errors=True)
+            complete_trim(folder)
             yield
         finally:
             with suppress(OSError):
                 path.unlink()
             lock.release()
+
+
+def _has_locks(folder: Path) -> bool:
+    """Some network file systems have none. A lock file in their place would outlive a kill."""
+    if sys.platform != "win32":
+        import fcntl
+
+        with tempfile.TemporaryFile(dir=folder) as trial:
+            try:
+                fcntl.flock(trial, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:
+                risk = "so nothing stops a second run from writing it; start only one"
+                warn(f"{folder} is on a file system with no locks ({error.strerror}), {risk}")
+                return False
+    return True
 
 
 def sorted_out(folder: Path) -> tuple[list[Path], list[Path]]:

@@ -15,9 +15,9 @@ from warnings import catch_warnings, simplefilter
 
 import numpy as np
 
-from ppl_abm.errors import InputError
+from ppl_abm.errors import InputError, warn
 from ppl_abm.files.contents import PLANS, content_at
-from ppl_abm.files.outputs import Ledger, is_input, write_files
+from ppl_abm.files.outputs import UNFINISHED, Ledger, is_input, write_files
 from ppl_abm.files.text import PathLike, read_text
 from ppl_abm.scene.floor_plans import read_floor
 from ppl_abm.scene.graphml import read_roads, write_roads
@@ -49,6 +49,8 @@ def read_scene(path: PathLike) -> Scene:
         values = None
     if values is None or _is_deeper(values, DEEPEST):
         raise InputError(f"{path}: not a scene: its values are nested too deeply")
+    if "draws" in values and Path(path).with_name(UNFINISHED).is_file():
+        warn(f"{path} may be out of date: calibrate has not finished there; repeat that command")
     version = values.pop("format_version", 1)
     if str(version) != str(FORMAT_VERSION):
         raise InputError(

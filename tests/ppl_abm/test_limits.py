@@ -1,15 +1,17 @@
 """Large jobs, odd text and odd places to run."""
 
 import csv
+import errno
 import math
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-from ppl_abm import InputError, limits, read_scene, sweep, track
+from ppl_abm import InputError, InputWarning, limits, read_scene, sweep, track
 from ppl_abm.files.csv_writing import escaped
 from ppl_abm.files.labels import label
 from tests.support.paths import ROOT
@@ -82,6 +84,41 @@ triple(values := np.ones(2))
 print(values.sum())
 for_arviz(xarray.DataTree())
 """
+FORKED_AFTER_TORCH = """
+import multiprocessing
+import torch
+
+def work():
+    from inference import compiled
+    torch.ones(2_000_000).exp().sum()
+    print(compiled._forked, flush=True)
+
+torch.set_num_threads(2)
+torch.ones(2_000_000).exp().sum()
+for _ in ("imported after the fork", "and before it"):
+    child = multiprocessing.get_context("fork").Process(target=work)
+    child.start()
+    child.join(120)
+    child.kill()
+    from inference import compiled
+print(torch.get_num_threads())
+"""
+ON_A_MAC = """
+import sys
+import numba, numpy, torch
+numba.njit(lambda: 1)()
+sys.platform = "darwin"
+from inference import compiled
+sys.platform = "linux"
+
+@compiled.kernel
+def double(values):
+    for index in numba.prange(len(values)):
+        values[index] *= 2
+
+double(values := numpy.ones(3))
+print(values.sum(), numba.threading_layer() == "omp")
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -128,6 +165,45 @@ def test_kernels_run_in_a_forked_pool_and_they_and_arviz_with_nowhere_to_write()
     variables = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], nowhere)
     variables["NUMBA_NUM_THREADS"] = "2"  # on one, no threads would start before the fork
     assert printed(ODD_PLACES, **variables) == ["True", "6.0"]
+
+
+@on_linux
+def test_a_fork_runs_after_torch_has_used_its_threads():
+    assert printed(FORKED_AFTER_TORCH, OMP_NUM_THREADS="2") == ["True", "True", "2"]
+
+
+@on_linux
+def test_on_macos_numba_starts_no_second_openmp():
+    assert printed(ON_A_MAC, NUMBA_NUM_THREADS="2") == ["6.0 False"]
+
+
+@on_linux
+@pytest.mark.parametrize("code", ["ENOSYS", "ENOLCK", "EOPNOTSUPP"])
+def test_a_file_system_with_no_locks_runs_with_a_warning(code, monkeypatch):
+    def flock(*_):
+        raise OSError(getattr(errno, code), os.strerror(getattr(errno, code)))
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    Path("in.csv").write_text("time,id,x,y\n0,a,0,0\n1,a,1,0\n")
+    Path("run").mkdir()
+    Path("run/.ppl-abm-lock").touch()  # as a kill leaves it
+    with pytest.warns(InputWarning, match="no locks.*start only one"):
+        assert len(track("in.csv", "run", particles=8).estimates()) == 2
+
+
+@pytest.mark.parametrize(
+    "words",
+    ["simulate concourse --agents 2 --steps 2", "track in.csv --particles 8", "convert in.csv"],
+)
+def test_a_full_disk_is_named_with_what_to_do(words, command, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    Path("in.csv").write_text("time,id,x,y\n0,a,0,0\n1,a,1,0\n")
+    monkeypatch.setattr(os, "fsync", full)
+    outcome = command(*words.split(), "--out", "there/out.csv")
+    assert outcome.status == 2
+    assert re.search("error: there.*: No space left on device; make room", outcome.err)
 
 
 @pytest.mark.parametrize(

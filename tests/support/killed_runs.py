@@ -15,8 +15,9 @@ import pytest
 
 from ppl_abm import track
 from ppl_abm.estimation.follower import Follower
-from ppl_abm.runs import folder, journal
+from ppl_abm.runs import folder, journal, trimming
 from ppl_abm.runs.growing import GrowingTable
+from ppl_abm.runs.trimming import TRIMMED
 from tests.support.runs import at_call, of_table
 from tests.support.shortcuts import find_paths_once, pickle_trees
 
@@ -56,6 +57,23 @@ POINTS = {
 }
 
 
+def is_trimmed(name):
+    return lambda path, _target: path.parent.name == TRIMMED and path.name == name
+
+
+# In a run's second trim, so that the first has left it with no beginning.
+TRIM_POINTS = {
+    "copying a table": (GrowingTable, "copy", 1, die, lambda t, *_: t.path.name == "choices.csv"),
+    "before the trim is ready": (Path, "rename", 1, die),
+    "before anything is moved": (trimming, "complete_trim", 1, die),
+    "before its checkpoint is moved": (Path, "replace", 1, die, is_trimmed("checkpoint.npz")),
+    "before its journal is moved": (Path, "replace", 1, die, is_trimmed("readings.csv")),
+    "between two tables": (Path, "replace", 1, die, is_trimmed("occupancy.csv")),
+    "after the last table": (Path, "rmdir", 1, die, lambda path: path.name == TRIMMED),
+    "after the trim": (journal.Journal, "mark", 1, die, lambda own: own.kept_from is not None),
+}
+
+
 def checkpoint_every_third_reading():
     take, calls = folder.OpenRun.take, itertools.count()
 
@@ -76,7 +94,7 @@ if __name__ == "__main__":
     endings = {}
     for point in sys.argv[2:] or POINTS:
         if not (child := os.fork()):
-            at_call(patch, *POINTS[point])
+            at_call(patch, *(POINTS | TRIM_POINTS)[point])
             track(readings, Path(out, point), **options)
             os._exit(0)
         endings[point] = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])

@@ -22,7 +22,7 @@ from torch import Tensor
 import inference
 from inference import Evaluated, Likelihood
 from ppl_abm.commands.calibrate.outputs import POSTERIOR, REPORT
-from ppl_abm.files.outputs import write_files
+from ppl_abm.files.outputs import UNFINISHED, write_files
 from ppl_abm.parallel.netcdf import tree_bytes
 from ppl_abm.parallel.workers import Workers
 from ppl_abm.report.parameters import calibration_page
@@ -32,6 +32,9 @@ if TYPE_CHECKING:
     import xarray
 
 BY, STAGES = "calibrate", "unfinished-stages.npz"
+NOTE = b"""This calibration is running, or was stopped. Any results here may be of an earlier one.
+Repeat the same command to finish it: it skips the stages that are done.
+"""
 EFFICIENCY = 0.4  # effective draws for each value, until a stage has shown better
 STORE_EVERY = 5.0  # seconds, and at the end of each stage
 Bank = Mapping[str, Tensor]
@@ -57,6 +60,8 @@ class Calibration:
     ) -> xarray.DataTree:
         recipe = self._recipe() if self.folder else None
         finished = self._stored() if recipe else {}
+        if self.folder:  # a kill leaves no time to say so
+            write_files(self.folder, {UNFINISHED: NOTE}, BY)
 
         def run(banks: Sequence[Bank]) -> list[Evaluated]:
             keys = [_key(recipe or b"", bank) for bank in banks]
@@ -107,7 +112,7 @@ class Calibration:
         rows = sum(int(each.any(1).sum()) for each in read)
         page = calibration_page(tree, self.source, rows).encode(errors="replace")
         files = {POSTERIOR: tree_bytes(tree), REPORT: page, **self._further_files(tree)}
-        write_files(self.folder, {**files, STAGES: None}, BY, inputs)
+        write_files(self.folder, {**files, STAGES: None, UNFINISHED: None}, BY, inputs)
 
     def _further_files(self, tree: xarray.DataTree) -> Mapping[str, Any]:
         return {}

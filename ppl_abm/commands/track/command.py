@@ -65,6 +65,7 @@ def track(
     scheduler: str | None = None,
     progress: bool = False,
     wait: float | None = None,
+    retain: float | None = None,
 ) -> Run:
     """Follow a crowd through tracks, anonymous detections or counts, and write a run folder.
 
@@ -97,8 +98,11 @@ def track(
         progress: Show a bar on standard error.
         wait: The seconds for which a feed's time stays open for rows that come out of order. By
             default as long as rows have lately needed, up to 5.
+        retain: Keep about this many seconds of the run's past, on the readings' clock, and delete
+            the rest. By default nothing is deleted.
     """
     require_range("wait", wait, 0)
+    require_range("retain", retain, 1)
     require_range("noise", noise, 0)
     require_range("chains", chains, 1, MOST_CHAINS)
     require_range("lag", lag, 0, LONGEST_LAG)
@@ -132,8 +136,10 @@ def track(
             readings = sys.stdin.buffer
         inputs = Inputs(readings, phones, read, fields["scene"], known is not None, wait)
         apart = workers is not None or scheduler is not None
-        if apart and (inputs.kind != "tracks" or inputs.live or lag):
-            raise InputError("chains run on workers only for a file of tracks, and without --lag")
+        if apart and (inputs.kind != "tracks" or inputs.live or lag or retain):
+            raise InputError(
+                "chains run on workers only for a file of tracks, and without --lag or --retain"
+            )
 
         job = Job(
             inputs.kind,
@@ -151,7 +157,7 @@ def track(
             preview=inputs.file.table if inputs.file else None,
             **fields,
         )
-        options = _Writing(folder, resuming, files, read, progress)
+        options = _Writing(folder, resuming, files, read, progress, retain)
         _follow(job, inputs, options, Workers(workers, scheduler) if apart else None)
     return Run(folder)
 
@@ -163,6 +169,7 @@ class _Writing(NamedTuple):
     """The fingerprint of each input, by its role."""
     read: ReadOptions
     progress: bool
+    retain: float | None
 
 
 def _follow(job: Job, inputs: Inputs, options: _Writing, workers: Workers | None) -> None:
@@ -208,7 +215,8 @@ def _plan(here: Follower, inputs: Inputs, options: _Writing, workers: Workers | 
     record["time_zone"] = options.read.time_zone
     recipe = recipe_of(record, options.files) | {"phones": job.phones, "workers": bool(workers)}
     recipe |= parts_of(follower.scene) | reading_recipe(options.read)
-    return Plan(follower, record, recipe, code, packages, inputs.scored, instead)
+    keeping = options.retain, here.forget_before
+    return Plan(follower, record, recipe, code, packages, inputs.scored, instead, *keeping)
 
 
 def _may_write(folder: Path, resume: bool, overwrite: bool) -> bool:

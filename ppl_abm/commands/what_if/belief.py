@@ -4,7 +4,7 @@ import csv
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ from ppl_abm.models.loading import SHIPPED
 from ppl_abm.readings.tables import Table, read_table
 from ppl_abm.runs import layout
 from ppl_abm.runs.checkpoints import read_checkpoint, read_snapshot
-from ppl_abm.runs.journal import readings_in
+from ppl_abm.runs.journal import readings_in, warn_of_lost_past
 from ppl_abm.runs.provenance import fingerprint
 from ppl_abm.runs.run import Run
 from ppl_abm.scene.storage import read_scene
@@ -45,10 +45,11 @@ class StoredRun:
 
     def __init__(self, folder: Path) -> None:
         self.folder, self._checkpoint = folder, folder / layout.CHECKPOINT
-        self._length: int | None = None
+        self._until = math.inf
         if self._checkpoint.exists() and not (folder / layout.RECORD).exists():
             saved = read_checkpoint(self._checkpoint)
-            recipe, self._length = dict(saved.recipe), saved.lengths[layout.READINGS]
+            recipe, self._kept_from = dict(saved.recipe), saved.kept_from
+            self._until = -math.inf if saved.time is None else saved.time
             self.record = {name: recipe.pop(name, None) for name in ("kind", "seed")}
             self._known = {"sha256": recipe["known"]} if recipe.get("known") else None
             others = {"origin", "units", "scene", "known", "phones", "workers"}
@@ -56,6 +57,7 @@ class StoredRun:
             self.settings = {name: it for name, it in recipe.items() if name not in others}
         else:
             self.record = Run(folder).record
+            self._kept_from = self.record.get("retained", {}).get("from")
             self._known, self.settings = self.record["inputs"].get("known"), self.record["settings"]
         self.kind = self.record.get("kind", "tracks")
         if self.kind == "counts":
@@ -78,6 +80,7 @@ class StoredRun:
         at = times[-1] if at is None else at
         if not times[0] - SAME_TIME <= at <= times[-1] + SAME_TIME:
             span = f"{times[0]:.15g} to {times[-1]:.15g}"
+            span += "; --retain has deleted earlier ones" * (self._kept_from is not None)
             raise InputError(f"--at {at:.15g} is outside the run, whose times go from {span}")
         times = [time for time in times if time <= at + SAME_TIME]
         job = self._job(model, method, known)
@@ -88,7 +91,10 @@ class StoredRun:
             self._skip_ahead(follower, times[-1])
         reached = follower.latest.time if follower.latest else -math.inf
         count = sum(time > reached for time in times)
-        left = islice(self._readings(), len(times) - count, len(times))
+        if not follower.latest:
+            warn_of_lost_past(self._kept_from)
+        due = takewhile(lambda each: each.time <= times[-1], self._readings() if count else ())
+        left = (each for each in due if each.time > reached)
         for reading in with_progress(left, "Following the run", progress and count > 0, count):
             follower.take_in(reading)
         crowd, estimate = follower.setup.model, follower.latest
@@ -168,10 +174,12 @@ class StoredRun:
     def _readings(self) -> Iterator[Reading]:
         path = self.folder / layout.READINGS
         with path.open("rb") as file:
-            end = self._length or path.stat().st_size
-            rows = csv.reader(iter(lambda: file.readline(end - file.tell()).decode(), ""))
+            # By time and not by length, since a live run may trim the file at any moment.
+            ended = self._until == math.inf
+            rows = csv.reader(line.decode() for line in file if ended or line.endswith(b"\n"))
             try:
                 scored = "score" in next(rows, ())
-                yield from readings_in(rows, self.kind, scored)
+                covered = takewhile(lambda row: float(row[0]) <= self._until, rows)
+                yield from readings_in(covered, self.kind, scored)
             except (ValueError, IndexError, RuntimeError, csv.Error) as error:
                 raise InputError(f"{path}, near line {rows.line_num}: damaged: {error}") from None

@@ -130,6 +130,20 @@ def test_a_stop_loses_no_finished_stage(tracks, tmp_path, monkeypatch):
     assert not (tmp_path / "unfinished-stages.npz").exists()
 
 
+def test_a_stopped_calibration_does_not_pass_for_the_one_before(tracks, tmp_path, monkeypatch):
+    def kill(*_, **__):
+        raise SystemExit
+
+    ppl_abm.calibrate(tracks, tmp_path, **SMALL)
+    assert not (note := tmp_path / "calibration-unfinished.txt").exists()
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(Likelihood, "of_bank", kill)
+        ppl_abm.calibrate(tracks, tmp_path, **SMALL, seed=1)
+    assert "Repeat the same command" in note.read_text()
+    with pytest.warns(ppl_abm.InputWarning, match="calibrate has not finished there; repeat"):
+        ppl_abm.read_scene(tmp_path / "scene.toml")
+
+
 def test_workers_give_the_same_draws(tracks):
     here, apart = (ppl_abm.calibrate(tracks, **SMALL, workers=count) for count in (0, 1))
     assert (here["posterior"]["keep"] == apart["posterior"]["keep"]).all()

@@ -113,6 +113,15 @@ def test_a_program_that_the_ukf_refuses_midway_is_followed_by_smc(wells, tmp_pat
     assert tables_of(run) == tables_of(track(rows, tmp_path / "smc", **options, method="smc"))
 
 
+def test_a_run_that_has_trimmed_its_start_begins_again_from_what_is_kept(wells, tmp_path):
+    rows, options = pd.read_csv(wells[0]).query("time < 8"), wells[1] | {"model": Fenced}
+    early = track(rows.query("time < 4"), tmp_path / "default", **options, retain=1)
+    kept = rows[rows["time"] >= early.record["retained"]["from"]]
+    with pytest.warns(UserWarning, match="--retain has kept only the readings from time"):
+        run = track(rows, tmp_path / "default", **options, resume=True)
+    assert tables_of(run) == tables_of(track(kept, tmp_path / "smc", **options, method="smc"))
+
+
 def test_a_run_that_is_killed_as_it_starts_again_goes_on_with_smc(wells, tmp_path, monkeypatch):
     def kill(*_):
         raise KeyboardInterrupt
