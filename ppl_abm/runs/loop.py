@@ -103,5 +103,5 @@ def _follow(run: OpenRun, source: ReadingStream, moments: Iterator[Reading]) -> 
 
 
 def _unwritable(folder: Path, error: OSError) -> OSError:
-    cause = error.strerror or getattr(error.__cause__, "strerror", error)
+    cause = error.strerror or getattr(error.__cause__, "strerror", None) or error
     return OSError(f"{folder}: {cause}. Put that right, then go on with --resume")

@@ -50,7 +50,10 @@ def to_plain(snapshot: Any, packages: Collection[str]) -> tuple[Any, dict[str, A
         fields = {name: getattr(value, name) for name in _fields(kind)}
         return ["record", kind.__module__, kind.__name__, plain(fields)]
 
-    return plain(snapshot), arrays
+    try:
+        return plain(snapshot), dict(arrays)
+    finally:
+        arrays.clear()  # `plain` refers to itself, so it would hold them until a collection
 
 
 def from_plain(tree: Any, arrays: Mapping[str, Array], packages: Collection[str]) -> Any:

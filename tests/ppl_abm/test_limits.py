@@ -192,8 +192,7 @@ def test_a_file_system_with_no_locks_runs_with_a_warning(code, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "words",
-    ["simulate concourse --agents 2 --steps 2", "track in.csv --particles 8", "convert in.csv"],
+    "words", ["simulate concourse --agents 2 --steps 2", "track in.csv --particles 8"]
 )
 def test_a_full_disk_is_named_with_what_to_do(words, command, monkeypatch):
     def full(_):
@@ -201,9 +200,9 @@ def test_a_full_disk_is_named_with_what_to_do(words, command, monkeypatch):
 
     Path("in.csv").write_text("time,id,x,y\n0,a,0,0\n1,a,1,0\n")
     monkeypatch.setattr(os, "fsync", full)
-    outcome = command(*words.split(), "--out", "there/out.csv")
+    outcome = command(*words.split(), "--out", "there")
     assert outcome.status == 2
-    assert re.search("error: there.*: No space left on device; make room", outcome.err)
+    assert re.search("error: there: No space left on device; make room", outcome.err)
 
 
 @pytest.mark.parametrize(

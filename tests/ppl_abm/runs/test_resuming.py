@@ -1,12 +1,14 @@
 """However a run is stopped, resuming it gives the tables of an unbroken one."""
 
 import errno
+import gc
 import io
 import json
 import os
 import pickle
 import shutil
 import tempfile
+import weakref
 import zipfile
 from pathlib import Path
 
@@ -17,7 +19,7 @@ from ppl_abm import InputError, InputWarning, Run, simulate, track
 from ppl_abm.runs import folder as open_runs
 from ppl_abm.runs.checkpoints import PARTIAL
 from ppl_abm.runs.growing import GrowingTable
-from ppl_abm.runs.plain import from_plain
+from ppl_abm.runs.plain import from_plain, to_plain
 from tests.support.runs import at_call, ctrl_c, killed, of_table, tables_of
 from tests.support.shortcuts import tables_only
 
@@ -125,6 +127,17 @@ def test_a_full_disk_is_named_and_loses_nothing(where, short, monkeypatch, tmp_p
         at_call(patch, owner, name, call, full, counts)
         track(readings, tmp_path, **options)
     assert tables_of(track(readings, tmp_path, **options, resume=True)) == unbroken
+
+
+def test_a_checkpoints_arrays_are_freed_without_a_collection():
+    watched = weakref.ref(array := np.ones(3))
+    gc.disable()  # the command collects only rarely
+    try:
+        to_plain([array], ())
+        del array
+        assert watched() is None
+    finally:
+        gc.enable()
 
 
 class BreakingFeed(io.BytesIO):

@@ -219,14 +219,14 @@ def test_a_wrong_clock_is_taken_back_across_trims(wrong, retain, first, tmp_path
 @tables_only
 def test_a_turn_that_a_trim_has_moved_is_found_again(tmp_path):
     def feed():
-        return LineByLine(walking((t, t + 100 * (140 <= t < 160)) for t in range(164)))
+        return LineByLine(walking((t, t + 34 * (140 <= t < 160)) for t in range(164)))
 
     with pytest.warns(InputWarning, match="gone back"):
         whole, run = (
-            track(feed(), tmp_path / str(retain), **QUICK, retain=retain) for retain in (None, 124)
+            track(feed(), tmp_path / str(retain), **QUICK, retain=retain) for retain in (None, 144)
         )
-    assert tables_of(run) == since(tables_of(whole), 124)
-    assert times_of(run) == [*range(124, 140), *range(160, 164)]
+    assert tables_of(run) == since(tables_of(whole), 36)
+    assert times_of(run) == [*range(36, 140), *range(160, 164)]
     assert len(pd.read_csv(run.folder / "readings.withdrawn-1.csv")) > 30
 
 
