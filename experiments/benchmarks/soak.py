@@ -23,7 +23,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from itertools import count
+from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any
 from zoneinfo import ZoneInfo
@@ -225,22 +225,24 @@ class Soaking:
     def disturbed(self) -> None:
         stops = [*(round(share * self.site.times) for share in KILLS), self.site.times]
         with closing(OwnBroker(self.folder)) as broker:
-            for life, stop in zip(count(), stops):
+            for life, stop in enumerate(stops):
                 with ExitStack() as stack:
                     self._live(stack, broker, f"site/{life}", stop)
 
     def _live(self, stack: ExitStack, broker: OwnBroker, topic: str, stop: int) -> None:
         """One life of the pipeline. A kill loses the rows that it had read for times still open,
         so the sender starts again from the last time in `readings.csv`."""
-        site, began, had = self.site, time.monotonic(), self.done()
+        site, had = self.site, self.done()
+        unsent = islice(enumerate(site.messages()), max(had - 1, 0), None)
+        first, began = next(unsent), time.monotonic()
         session = "-t", topic, "-R", "-c", "-i", topic
         reader = running("mosquitto_sub", *broker.client, *session, stdout=subprocess.PIPE)
         subscriber = stack.enter_context(reader)
         process = stack.enter_context(self.tracking(subscriber.stdout))
         broker.wait_for(topic)
         outage, batch = round(BROKER_STOPS * site.times), b""
-        for number, lines in enumerate(site.messages()):
-            batch += lines * (number >= had - 1)
+        for number, lines in chain([first], unsent):
+            batch += lines
             if number == outage >= had:
                 broker.close()
                 time.sleep(2)

@@ -25,7 +25,7 @@ from ppl_abm.runs import folder as open_runs
 from ppl_abm.runs.growing import GrowingTable
 from tests.support.feeds import CASES, LineByLine
 from tests.support.killed_runs import TRIM_POINTS
-from tests.support.runs import at_call, killed, tables_of
+from tests.support.runs import at_call, ctrl_c, killed, tables_of
 from tests.support.shortcuts import tables_only
 from tests.support.sites import watched_hall
 
@@ -88,6 +88,23 @@ def test_a_run_holds_from_the_time_retained_to_a_quarter_more(walk, tmp_path, mo
     monkeypatch.setattr(open_runs.OpenRun, "take", taking)
     track(walk[0], tmp_path, **QUICK, retain=12)
     assert spans == [*range(12), *[12, 13, 14] * 6]
+
+
+@pytest.mark.parametrize("model", ["concourse", "evacuation"])
+@tables_only
+def test_smoothed_rows_and_phones_are_trimmed_and_resumed_too(model, tmp_path, monkeypatch):
+    roads = model == "evacuation"
+    simulate(model, tmp_path, agents=12, steps=12, **{"observed": 0.2} if roads else {})
+    options = {"phones": tmp_path / "phones.csv"} if roads else {"lag": 2}
+    options["scene"], readings = tmp_path / "scene.toml", tmp_path / "observations.csv"
+    whole = track(readings, tmp_path / "whole", **options)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        at_call(patch, open_runs.OpenRun, "_trim", 1, ctrl_c)
+        track(readings, tmp_path / "run", **options, retain=4)
+    run = track(readings, tmp_path / "run", **options, retain=4, resume=True)
+    first = run.record["retained"]["from"]
+    assert tables_of(run) == since(tables_of(whole), first)
+    assert run.phones().values.tolist() == whole.phones().query("time >= @first").values.tolist()
 
 
 @pytest.mark.parametrize("options", [{"retain": 0}, {"retain": 5, "workers": 0}], ids=str)
