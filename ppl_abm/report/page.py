@@ -105,6 +105,8 @@ def _notices(contents: Contents, kept: Selection) -> list[str]:
             "This run was stopped early, so the page covers only the readings taken in by then. "
             "To finish it, repeat the track command with --resume."
         )
+    if record.get("retained", {}).get("from") is not None:
+        notices.append("This run keeps only its recent past, so the page covers no more.")
     notices += losses(record.get("feed"))
     if contents.estimates.empty and not contents.occupancy["mean"].any():
         notices.append("Nobody was present at any time in this run.")

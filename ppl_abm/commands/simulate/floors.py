@@ -32,7 +32,7 @@ from ppl_abm.errors import InputError, warn
 from ppl_abm.models.base import build_model
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.learning import sensor_of
-from ppl_abm.scene.schema import CounterSettings, Scene, watched_at
+from ppl_abm.scene.schema import CounterSettings, Scene
 from ppl_abm.sensors.camera import CameraSensor
 from ppl_abm.sensors.detections import USUAL_DETECTION, detect
 
@@ -155,11 +155,13 @@ def _counters(
     seed: int,
 ) -> Iterator[tuple[str, pd.DataFrame]]:
     """Beside cameras: a counter at each gate, and those that the scene lists for zones."""
-    states, places = [state for _, state in frames], scene.counters.places if scene.counters else {}
-    model.scene = watched_at(scene, [place for place in places.values() if place in scene.places])
+    states, listed = [state for _, state in frames], scene.counters or CounterSettings()
+    in_zones = {name: place for name, place in listed.places.items() if place in scene.places}
+    counters = listed.model_copy(update={"places": in_zones})
+    model.scene = scene.model_copy(update={"counters": counters})
     if scene.gates:
         yield "doors", door_counts(model, truth, np.array([state.time for state in states]), seed)
-    if {*places.values()} & {*scene.places}:
+    if in_zones:
         yield "counts", counts_of(model, states, seed + 1)
 
 

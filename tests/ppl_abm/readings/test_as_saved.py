@@ -23,7 +23,8 @@ def test_a_folder_of_parquet_parts_is_one_table(tmp_path):
 
 
 def test_a_folder_of_folders_says_that_they_are_not_read(tmp_path):
-    WALK.assign(day=[1, 2]).to_parquet(tmp_path, partition_cols=["day"])
+    (tmp_path / "monday").mkdir()
+    WALK.to_parquet(tmp_path / "monday/part-0.parquet")
     with pytest.raises(InputError, match="folders within"):
         read_readings(tmp_path)
 

@@ -73,7 +73,8 @@ def test_what_is_kept_is_the_end_of_the_whole_run_and_still_reports(walk, comman
     tree = run.to_datatree()
     assert tree["sample_stats"]["time"].values.tolist() == [*range(20, 30)]
     assert tree["posterior"]["time"].min() == tree["observed_data"]["time"].min() == 20
-    assert "0 times in 20 readings" in write_report(run).read_text()
+    page = write_report(run).read_text()
+    assert "0 times in 20 readings" in page and "keeps only its recent past" in page
     assert [path.name for path in tmp_path.iterdir() if path.is_dir()] == []
 
 
