@@ -66,10 +66,10 @@ class Idle:
     """Stands in for the filter, so that many runs take little time."""
 
     def __init__(self, follower):
-        self.__dict__ |= {
-            n: getattr(follower, n) for n in ("scene", "settings", "units", "job", "setup", "code")
-        }
-        self.tables, self.approximations = (), []
+        self._follower, self.tables, self.approximations = follower, (), []
+
+    def __getattr__(self, name):
+        return getattr(self._follower, name)
 
     def update(self, _reading):
         return {}
