@@ -69,4 +69,4 @@ def _ends(cut: Batch, new: Batch) -> bool:
     """Whether a new row seems to be the whole of one that was cut."""
     if cut.kind == "detections":
         return bool(np.isin(cut.values, new.values).any())
-    return not {*cut.names}.isdisjoint(new.names)
+    return any(name.startswith((*cut.names,)) for name in new.names)

@@ -130,6 +130,11 @@ def test_a_feed_that_is_cut_and_resumed_reads_as_its_file(fed, tmp_path, feed, d
     assert fed(options, b"".join(head + lines[:stop]), b"".join(head + lines[stop:])) == right
 
 
+def test_a_name_that_was_cut_in_the_first_row_is_no_second_door(fed):
+    whole, options = b"time,in,out,door\n0,3,1,main\n9,2,2,main\n", ReadOptions(format="doors")
+    assert fed(options, whole[: whole.index(b"main") + 3], whole) == fed(options, whole)
+
+
 def test_the_estimates_are_the_same_too_though_the_cut_changed_a_total(tmp_path):
     whole = b"".join((CASES / "clean_totals.csv").read_bytes().splitlines(keepends=True)[:12])
     options = {"scene": SCENE, "particles": 32, "forecast": [60]}
