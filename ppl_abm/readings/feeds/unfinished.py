@@ -69,4 +69,5 @@ def _ends(cut: Batch, new: Batch) -> bool:
     """Whether a new row seems to be the whole of one that was cut."""
     if cut.kind == "detections":
         return bool(np.isin(cut.values, new.values).any())
-    return any(name.startswith((*cut.names,)) for name in new.names)
+    starts = tuple(name.removesuffix(" in") for name in cut.names)  # a door's names end in a way
+    return any(name.startswith(starts) for name in new.names)
