@@ -89,12 +89,13 @@ class Cleaner:
         if self._blank is not None:  # counts may all be missing, and so may positions if allowed
             needed = others[:-1] if self.scale is None else [] if allow_nobody else others
             self._note_blanks(table, layout, np.any([timeless, *needed], 0).all())
-        # A message may list nobody.
-        empty = np.all(others, 0) & ~timeless & (layout.format == "jsonl" or allow_nobody)
-        skip, what = np.any([timeless, *others], 0), "" if self.scale else " or a negative count"
-        table.warn_of(skip & ~wild & ~empty, f"skipped {{}} row(s) with a missing value{what}")
-        self.skipped += int((skip & ~empty).sum())
-        values[skip] = np.nan
+        if (skip := timeless | others[0] | others[-1]).any():
+            # A message may list nobody.
+            empty = np.all(others, 0) & ~timeless & (layout.format == "jsonl" or allow_nobody)
+            what = "" if self.scale else " or a negative count"
+            table.warn_of(skip & ~wild & ~empty, f"skipped {{}} row(s) with a missing value{what}")
+            self.skipped += int((skip & ~empty).sum())
+            values[skip] = np.nan
         near = 0.0 if self.scale is None else NEAR_FIXES if self.scale.in_degrees else NEAR
         places = np.asarray(table.lines) if table.losses else np.arange(len(names))
         batch = Batch(layout.kind, times, names, values, places, near)

@@ -20,6 +20,7 @@ from ppl_abm.files.cells import BadCell, NumberReader, Unsettled, is_missing, is
 from ppl_abm.files.labels import label
 from ppl_abm.files.options import SECONDS, ReadOptions, zone_named
 from ppl_abm.limits import LATEST
+from ppl_abm.readings.batches import Floats
 from ppl_abm.readings.layouts import FileLayout
 from ppl_abm.readings.local_time import (
     DAY,
@@ -27,7 +28,6 @@ from ppl_abm.readings.local_time import (
     GIVE_ZONE,
     HOUR,
     SECOND,
-    Floats,
     RepeatedHour,
     clock_change_in,
     in_zone,

@@ -116,6 +116,7 @@ class Counters:
         self.mended = Counter[str]()
         self._channels: dict[str, Channel] = {}
         self._history: Series = {}
+        self._has_asked = False
 
     def look_ahead(self, rows: Batch, ended: bool) -> None:
         """Tell totals from counts, by the rows that have come so far."""
@@ -203,8 +204,8 @@ class Counters:
         verdict = _verdict(self._history)
         if verdict in ("likely", "totals"):
             raise InputError(f"{self._name}: the counts have only risen; {ASK}, and start again")
-        if verdict == "unsure" and not self.mended[IF_TOTALS]:
-            self.mended[IF_TOTALS] = 1
+        if verdict == "unsure" and not self._has_asked:
+            self._has_asked = True
             warn(f"{self._name}: the counts only rise; {IF_TOTALS}")
         if verdict == "counts" or max(map(len, self._history.values()), default=0) > JUDGED:
             self.totals, self._history = False, {}

@@ -8,12 +8,10 @@ from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ppl_abm.errors import warn
 from ppl_abm.files.cells import BadCell
-
-Floats = NDArray[np.float64]
+from ppl_abm.readings.batches import Floats
 
 # Instants are microseconds since 1970, which a float holds exactly.
 SECOND, HOUR, DAY = 1e6, 3600e6, 86_400e6

@@ -16,6 +16,7 @@ Texts = dict[str, list[str]]
 """The cells of each field."""
 Owners = NDArray[np.intp]
 
+ARRAY = re.compile(r"\s*\[\s*\{")
 MESSAGE = re.compile(r'\s*(\[\s*)?\{\s*"')
 LONGEST_VECTOR = 4  # a point or a box; longer lists of numbers are embeddings and masks
 MOST_FIELDS, DEEPEST = 2000, 20

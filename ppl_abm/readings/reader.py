@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import os
-import re
 import shlex
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -40,6 +39,7 @@ from ppl_abm.readings.formats.sources import RawTable, from_pandas, from_rows
 from ppl_abm.readings.intervals import ticks
 from ppl_abm.readings.layouts import FileLayout, recognise
 from ppl_abm.readings.local_time import GIVE_ZONE, SECOND, may_be_clock_change
+from ppl_abm.readings.messages import ARRAY
 from ppl_abm.readings.splitting import lines_of
 from ppl_abm.readings.tables import Table
 from ppl_abm.readings.tracks import resampled
@@ -189,7 +189,7 @@ def open_table(source: PathLike | pd.DataFrame, options: ReadOptions) -> RawTabl
     text = decoded(data, name)
     del data
     refuse_xml(text, name)
-    if re.match(r"\s*\[\s*\{", text := unindented(text)):
+    if ARRAY.match(text := unindented(text)):
         return from_json(text, options, name, 0)
     layout = recognise(lines_of(text), options, name)
     if layout.format == "jsonl":

@@ -101,7 +101,8 @@ class OpenRun:
 
         `before_ending` takes back the times that only the end of a feed had completed.
         """
-        before_ending &= folder / layout.ENDING in sorted_out(folder)[0]
+        own, changed = sorted_out(folder)
+        before_ending &= folder / layout.ENDING in own
         saved = read_checkpoint(folder / (layout.ENDING if before_ending else layout.CHECKPOINT))
         recipe = saved.recipe
         if "road graph" not in recipe:  # the first release left them to the run's own scene
@@ -113,7 +114,7 @@ class OpenRun:
                     f"{folder} was started with another {name}{change}; "
                     "resume it with the same options, or use --overwrite"
                 )
-        for path in sorted_out(folder)[1]:
+        for path in changed:
             if path.name in (*saved.lengths, layout.RECEIVED, layout.STATUS):
                 raise InputError(
                     f"{path} has been changed, or has lost rows, since the run stopped; "
@@ -134,10 +135,10 @@ class OpenRun:
         for path in (self.folder / layout.RECORD, self.folder / layout.TREE):
             if os.path.lexists(path):
                 (path if path in own else keep_beside(path, "track")).unlink()
-        if (ending := self.folder / layout.ENDING) in own:
-            ending.replace(
-                self.folder / layout.CHECKPOINT
-            ) if self._before_ending else ending.unlink()
+        if (ending := self.folder / layout.ENDING) in own and self._before_ending:
+            ending.replace(self.folder / layout.CHECKPOINT)
+        elif ending in own:
+            ending.unlink()
         snapshot = (
             read_snapshot(self.folder / layout.CHECKPOINT, self.plan.packages)
             if same_code

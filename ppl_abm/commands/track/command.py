@@ -136,7 +136,7 @@ def track(
             readings = sys.stdin.buffer
         inputs = Inputs(readings, phones, read, fields["scene"], known is not None, wait)
         apart = workers is not None or scheduler is not None
-        if apart and (inputs.kind != "tracks" or inputs.live or lag or retain):
+        if apart and (inputs.kind != "tracks" or inputs.feed or lag or retain):
             raise InputError(
                 "chains run on workers only for a file of tracks, and without --lag or --retain"
             )

@@ -34,11 +34,11 @@ class Inputs:
         allow_nobody: bool,
         wait: float | None = None,
     ) -> None:
-        self.live, scene = isinstance(readings, io.IOBase), scene or Scene()
+        scene = scene or Scene()
         own = options if phones is None else replace(options, interval=None)  # it is for the phones
         self._main: Readings | Sources | Feed = (
             open_feed(cast(BinaryIO, readings), own, scene, wait)
-            if self.live
+            if isinstance(readings, io.IOBase)
             else read_sources(cast(Any, readings), own, scene, allow_nobody)
         )
         if isinstance(several := self._main, Sources) and scene.graph and phones is None:
@@ -77,7 +77,7 @@ class Inputs:
     def moments(self, progress: bool, wait: bool) -> Iterator[Iterator[Reading]]:
         """The readings in order. `wait` blocks until a feed's first time, which sets `origin`."""
         readings: Iterator[Reading] = iter(self._main)
-        if self.live and wait:
+        if self.feed and wait:
             readings = chain(list(islice(readings, 1)), readings)
         phones = self._read_phones()
         if phones and (phones.origin is None) != (self.origin() is None):

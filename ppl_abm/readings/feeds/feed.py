@@ -94,8 +94,7 @@ class Feed:
         if self._ending:
             return self._ending
         kept, clock = Unfinished(self._kept.plain()), self._parts.clock
-        held = [*self._complete, *self._open.held.values(), *self._timeline.rest(), *self._arrived]
-        held = [instant for instant in held if instant.parts] if stopping else []
+        held = self._open_instants() if stopping else []
         for instant in sorted(held, key=lambda each: each.time):  # the first may set the origin
             kept.add(*self._by_source(instant))
         return {
@@ -105,6 +104,10 @@ class Feed:
             "dates": clock.order if isinstance(clock, Calendar) else None,
             "latest": max([self._open.closed, *(instant.time for instant in held)]),
         }
+
+    def _open_instants(self) -> list[Instant]:
+        held = [*self._complete, *self._open.held.values(), *self._timeline.rest(), *self._arrived]
+        return [instant for instant in held if instant.parts]
 
     def recall(self, memory: dict[str, Any]) -> None:
         self._kept, self._open.needs = Unfinished(memory["open"]), memory["needs"]
@@ -152,7 +155,8 @@ class Feed:
         times = self._ticks(np.concatenate([rows.times for _, rows in found])[order])
         owners = np.arange(len(found)).repeat([len(rows) for _, rows in found])[order]
         places, used = places[order], [0] * len(found)
-        for start, end in pairwise([0, *(np.flatnonzero(np.diff(times)) + 1).tolist(), len(times)]):
+        changes = (times[1:] != times[:-1]).nonzero()[0] + 1
+        for start, end in pairwise([0, *changes.tolist(), len(times)]):
             run = Instant(float(times[start]), int(places[start]), size=end - start)
             run.lines = len({*places[start:end].tolist()})
             for at, size in enumerate(np.bincount(owners[start:end]).tolist()):
@@ -226,8 +230,11 @@ class Feed:
         time, sources = float(self._on_runs_clock(instant.time)), {}
         for source in dict.fromkeys(source for source, _ in instant.parts):
             rows = Batch.joined([rows for own, rows in instant.parts if own == source])
-            places = np.where(rows.places == self._cut_line, CUT, rows.places)
-            sources[source] = replace(rows, times=self._on_runs_clock(rows.times), places=places)
+            if self._cut_line:
+                rows = replace(
+                    rows, places=np.where(rows.places == self._cut_line, CUT, rows.places)
+                )
+            sources[source] = replace(rows, times=self._on_runs_clock(rows.times))
         return time, sources
 
     def _reading(self, time: float, sources: BySource) -> Reading:

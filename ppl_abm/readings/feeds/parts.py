@@ -43,7 +43,8 @@ class Parts:
                 self._losses.first_row = opened.table.lines[0]
             if self.untracked and passing(opened.table, self.untracked).any():
                 cause = "ids have begun, but the first frames had none, so all rows are detections"
-                self.untracked = warn(f"{self._name}, line {lines.first}: {cause}")  # type: ignore[func-returns-value]
+                warn(f"{self._name}, line {lines.first}: {cause}")
+                self.untracked = None
             named = "source" in opened.layout.roles
             own = (self.only or "") if kind == POSITIONS else kind
             for source, part in (

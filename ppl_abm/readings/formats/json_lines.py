@@ -18,6 +18,7 @@ from ppl_abm.readings.layouts import FileLayout, message_layout, named_layout
 from ppl_abm.readings.losses import MALFORMED, Losses
 from ppl_abm.readings.messages import (
     ABSENT,
+    ARRAY,
     MOST_FIELDS,
     Indented,
     Texts,
@@ -106,7 +107,7 @@ def by_kind(
 
 def from_json(text: str, options: ReadOptions, name: str, start: int) -> RawTable:
     """Open one list of messages, or a message on each line below the first `start`."""
-    if re.match(r"\s*\[\s*\{", text):
+    if ARRAY.match(text):
         with suppress(BadCell):  # else each line may be a list
             whole = parse_message(text)
             return from_messages(lambda: enumerate(whole, start=1), options, name, "item")

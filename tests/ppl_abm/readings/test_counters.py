@@ -130,6 +130,14 @@ def test_high_totals_need_no_name_in_a_feed_either(outward, read):
     ]
 
 
+def test_a_doubt_whether_counts_are_totals_mends_nothing():
+    ramp = 5 + 6 * np.arange(16)
+    feed = Feed(LineByLine(text_of(ramp, 900, "in,out", ramp // 2).encode()))
+    with pytest.warns(InputWarning, match="the counts only rise") as caught:
+        assert len(list(feed)) == 16
+    assert len(caught) == 1 and feed.counters.mended.total() == 0
+
+
 def test_a_feed_of_low_unnamed_totals_is_stopped_before_long():
     low = TOTALS - 3900
     feed, given = Feed(LineByLine(text_of(low, names="in,out", outward=low).encode())), []
