@@ -23,10 +23,10 @@ from .files.options import ReadOptions as ReadOptions
 from .parallel.workers import Workers as Workers
 from .readings.reader import read_readings as read_readings
 from .readings.reader import read_tracks as read_tracks
+from .readings.scenes import read_scene as read_scene
 from .report import write_report as write_report
 from .runs.run import Run as Run
 from .scene.schema import Scene as Scene
-from .scene.storage import read_scene as read_scene
 from .scene.storage import write_scene as write_scene
 from .scene.zones import grid_zones as grid_zones
 from .sensors.counts import count_tracks as count_tracks

@@ -16,7 +16,7 @@ from typing import Any
 
 from ppl_abm import InputError, ReadOptions, read_readings, read_scene
 from ppl_abm.readings.feeds.feed import Feed
-from ppl_abm.scene.floor_plans import read_floor
+from ppl_abm.readings.floor_plans import read_floor
 
 SAMPLES = Path(__file__).parents[2] / "tests"
 PIECES = [

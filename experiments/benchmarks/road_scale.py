@@ -13,7 +13,7 @@ from ppl_abm import Scene, score, simulate, track
 from ppl_abm.commands.place.road_trials import GROUPS_KNOWN, follow_roads
 from ppl_abm.commands.simulate.roads import simulate_roads
 from ppl_abm.estimation.job import Job
-from ppl_abm.scene.storage import read_scene
+from ppl_abm.readings.scenes import read_scene
 
 PEOPLE, COUNTERS = 10_000, 40
 SIZES = [(1000, 10), (1000, 40), (1000, 160), (4000, 10), (4000, 40), (16_000, 10), (16_000, 40)]

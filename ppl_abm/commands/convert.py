@@ -16,10 +16,10 @@ from ppl_abm.files.contents import PLANS, content_at
 from ppl_abm.files.csv_writing import print_table
 from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.text import PathLike
+from ppl_abm.readings.floor_plans import read_described_floor
 from ppl_abm.readings.reader import Readings, read_readings, read_tracks
 from ppl_abm.readings.tracks import resampled, warn_of_implausible_speed
 from ppl_abm.runs.run import Run
-from ppl_abm.scene.floor_plans import read_described_floor
 from ppl_abm.scene.graphml import read_roads
 
 if TYPE_CHECKING:

@@ -14,11 +14,12 @@ from ppl_abm.files.options import ReadOptions
 from ppl_abm.files.outputs import refuse_to_replace_inputs
 from ppl_abm.files.text import PathLike
 from ppl_abm.limits import check_floor_size
+from ppl_abm.readings.floor_plans import read_floor
 from ppl_abm.readings.reader import read_tracks
+from ppl_abm.readings.scenes import read_scene
 from ppl_abm.readings.tracks import warn_of_implausible_speed
-from ppl_abm.scene.floor_plans import read_floor
 from ppl_abm.scene.schema import Scene
-from ppl_abm.scene.storage import read_scene, save_scene
+from ppl_abm.scene.storage import save_scene
 from ppl_abm.scene.zones import grid_size
 
 if TYPE_CHECKING:

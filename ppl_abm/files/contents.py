@@ -32,14 +32,18 @@ XML = {"gpx": "GPX", "kml": "KML", "fcd-export": "SUMO's FCD XML", "annotations"
 XML |= {"TrainingCenterDatabase": "TCX", "html": "HTML", "osm": "OpenStreetMap's XML"}
 SAVE_AS = "is not read; save it as CSV, with columns such as time,id,x,y or time,id,lon,lat"
 GEOJSON = re.compile(r'"type"\s*:\s*"(Feature|(Multi)?Polygon|GeometryCollection)|"features"')
+CELL = r'(.*?[,;|\t\r\n])?[ "]*{}[ "]*[,;|\t\r\n]'  # anywhere in a table
 TEXTS = {
     "geojson": re.compile(r"(//.*\s+)*+\{\s*\""),
     "wkt": re.compile(
         r"(?i)(#.*\s+)*+[\"']?(SRID=\d+;)?((MULTI)?POLYGON|GEOMETRYCOLLECTION)\s*[ZM]*\s*(\(|EMPTY)"
     ),
     "dxf": re.compile(r"AutoCAD Binary DXF|(999\s*\n.*\n\s*)*0\s*\n\s*SECTION"),
-    "rings": re.compile(r'(?i)"?ring"?[,;\t]"?x"?[,;\t]"?y"?\s'),
     "graphml": re.compile(r"(?s)(?=<).*<graphml"),
+    # Readings may have a column `ring` too, but they have more columns, and no ring `outline`.
+    "rings": re.compile(
+        rf"(?is)(?={CELL.format('ring')}){CELL.format('outline')}|\W?ring\W+x\W+y\W*[\r\n]"
+    ),
 }
 PLANS = ("wkt", "geojson", "dxf", "rings")
 NOT_READINGS = dict.fromkeys(PLANS, "a floor plan")

@@ -25,6 +25,7 @@ from ppl_abm.readings.splitting import (
     Column,
     Dialect,
     lines_of,
+    offset_of_line,
     split_by_line,
     split_clean,
     split_line,
@@ -32,6 +33,7 @@ from ppl_abm.readings.splitting import (
 
 HEADER_WITHIN = 200  # lines of title or comment that may stand above the header
 LONGEST_LINE = 100_000
+DASHES = re.compile(r'[\s,;|"]*-[-\s,;|"]*')  # a rule below the header
 
 Place = Callable[[int], str]
 """Gives the words for a line number in a message, such as "line 7"."""
@@ -143,6 +145,8 @@ def read_table(path: PathLike, required: Sequence[str], numeric: Collection[str]
     """
     text = read_text(path)
     dialect = _find_header(path, text, required)
+    if DASHES.fullmatch(next(lines_of(text, offset_of_line(text, dialect.start)), "")):
+        dialect = replace(dialect, start=dialect.start + 1)
     return split_table(str(path), text, dialect, [name for name in dialect.names if name], numeric)
 
 

@@ -20,6 +20,7 @@ from ppl_abm.errors import InputError, warn
 from ppl_abm.files.outputs import Ledger, keep_beside, replace_file, scratch_in, write_files
 from ppl_abm.parallel.netcdf import tree_bytes
 from ppl_abm.readings.feeds.instants import LEAPS_KEPT, is_leap
+from ppl_abm.readings.scenes import read_scene
 from ppl_abm.runs import layout, trimming
 from ppl_abm.runs.checkpoints import (
     PARTIAL,
@@ -33,7 +34,7 @@ from ppl_abm.runs.journal import Journal, warn_of_lost_past
 from ppl_abm.runs.owning import sorted_out
 from ppl_abm.runs.protocol import Rows, RowSource
 from ppl_abm.runs.provenance import parts_of
-from ppl_abm.scene.storage import read_scene, save_scene
+from ppl_abm.scene.storage import save_scene
 
 OTHER_CODE = "was written by other code, or with another version of the model or method"
 CHECKPOINT_SECONDS, BLOCKED_SECONDS = 5.0, 60.0

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ppl_abm.errors import InputError
 from ppl_abm.files.text import PathLike, read_text
+from ppl_abm.readings.scenes import read_scene
 from ppl_abm.readings.tables import read_table
 from ppl_abm.runs.checkpoints import read_checkpoint
 from ppl_abm.runs.layout import (
@@ -28,7 +29,6 @@ from ppl_abm.runs.layout import (
 )
 from ppl_abm.runs.status import is_being_written
 from ppl_abm.scene.schema import Scene
-from ppl_abm.scene.storage import read_scene
 
 if TYPE_CHECKING:
     import xarray

@@ -16,12 +16,10 @@ from warnings import catch_warnings, simplefilter
 import numpy as np
 
 from ppl_abm.errors import InputError, warn
-from ppl_abm.files.contents import PLANS, content_at
 from ppl_abm.files.outputs import UNFINISHED, Ledger, is_input, write_files
 from ppl_abm.files.text import PathLike, read_text
-from ppl_abm.scene.floor_plans import read_floor
 from ppl_abm.scene.graphml import read_roads, write_roads
-from ppl_abm.scene.schema import FittedFields, PosteriorDraws, Roads, RouteTallies, Scene, validated
+from ppl_abm.scene.schema import FittedFields, PosteriorDraws, RouteTallies, Scene, validated
 
 FORMAT_VERSION = 1
 DEEPEST = 32
@@ -31,16 +29,7 @@ FIELDS, ROADS, DRAWS = ".fields.npz", ".roads.graphml", ".draws.npz"
 ROUTES = ".routes.npz"
 
 
-def read_scene(path: PathLike) -> Scene:
-    """Read the scene at `path`, with the files beside it that it names.
-
-    A road graph stands for an evacuation on it, and a floor plan for a scene with no gates.
-    """
-    content = content_at(path)
-    if content == "graphml" or Path(path).suffix.lower() == ".graphml":
-        return Scene(model="evacuation", roads=Roads(), graph=read_roads(path))
-    if content in (*PLANS, "jupedsim"):
-        return Scene(floor=read_floor(path))
+def read_toml_scene(path: PathLike) -> Scene:
     try:
         values = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
@@ -72,10 +61,6 @@ def read_scene(path: PathLike) -> Scene:
 def _is_deeper(value: object, levels: int) -> bool:
     inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
     return levels < 0 or any(_is_deeper(each, levels - 1) for each in inner)
-
-
-def as_scene(scene: Scene | PathLike | None) -> Scene | None:
-    return scene if scene is None or isinstance(scene, Scene) else read_scene(scene)
 
 
 def write_scene(scene: Scene, path: PathLike) -> None:

@@ -15,9 +15,10 @@ from ppl_abm.files.outputs import refuse_non_files, refuse_to_replace_inputs
 from ppl_abm.files.text import PathLike
 from ppl_abm.parallel.workers import Workers
 from ppl_abm.readings.reader import Readings, read_readings
+from ppl_abm.readings.scenes import as_scene
 from ppl_abm.readings.tables import read_table
 from ppl_abm.scene.schema import Scene
-from ppl_abm.scene.storage import as_scene, scene_sources
+from ppl_abm.scene.storage import scene_sources
 
 if TYPE_CHECKING:
     import pandas as pd

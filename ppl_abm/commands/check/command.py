@@ -15,9 +15,9 @@ from ppl_abm.models.base import SceneModel
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.loading import defined_in_file, model_class
 from ppl_abm.readings.known import known_values
+from ppl_abm.readings.scenes import as_scene
 from ppl_abm.readings.tables import read_table
 from ppl_abm.scene.schema import Scene
-from ppl_abm.scene.storage import as_scene
 
 PEOPLE, AGENTS = 20, 60  # sixty divide into groups of any size up to six
 FILTERS = {"smc": "LocalSMC", "ukf": "LocalUKF", "enkf": "LocalEnKF", "rjukf": "LocalRJUKF"}

@@ -17,8 +17,9 @@ from ppl_abm.errors import InputError, require_range
 from ppl_abm.files.text import PathLike
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.loading import model_class
+from ppl_abm.readings.scenes import as_scene
 from ppl_abm.scene.schema import Scene, watched_at
-from ppl_abm.scene.storage import as_scene, save_scene, scene_sources
+from ppl_abm.scene.storage import save_scene, scene_sources
 
 RECOMMENDED, PRESENT, RANDOM, NONE = "recommended", "present", "random", "none"
 TRIAL_STREAM = 120

@@ -18,8 +18,9 @@ from ppl_abm.files.outputs import staged
 from ppl_abm.files.text import PathLike
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.loading import model_class
+from ppl_abm.readings.scenes import as_scene
 from ppl_abm.scene.schema import Scene
-from ppl_abm.scene.storage import as_scene, scene_files, scene_sources
+from ppl_abm.scene.storage import scene_files, scene_sources
 
 
 @dataclass(frozen=True, eq=False)

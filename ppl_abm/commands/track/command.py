@@ -18,6 +18,7 @@ from ppl_abm.files.outputs import refuse_to_replace_inputs
 from ppl_abm.files.text import PathLike
 from ppl_abm.limits import FEWER, within_memory
 from ppl_abm.parallel.workers import Workers
+from ppl_abm.readings.scenes import as_scene
 from ppl_abm.readings.tables import read_table
 from ppl_abm.runs import layout
 from ppl_abm.runs.checkpoints import OWN_PACKAGES, read_checkpoint
@@ -25,7 +26,7 @@ from ppl_abm.runs.owning import sole_writer, sorted_out
 from ppl_abm.runs.provenance import fingerprint, parts_of, reading_recipe, recipe_of, run_record
 from ppl_abm.runs.run import Run
 from ppl_abm.scene.schema import Scene
-from ppl_abm.scene.storage import as_scene, scene_sources
+from ppl_abm.scene.storage import scene_sources
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -14,6 +14,7 @@ import numpy as np
 
 from ppl_abm.commands.watch import tails
 from ppl_abm.errors import InputError
+from ppl_abm.readings.scenes import read_scene
 from ppl_abm.report import palette
 from ppl_abm.report.clock import Clock, clock_of
 from ppl_abm.report.contents import LOSSES, duration_text, ellipses, losses, recorded_units
@@ -26,7 +27,6 @@ from ppl_abm.runs.layout import LOCK
 from ppl_abm.runs.run import Run, approximation_warnings
 from ppl_abm.runs.status import changed_at, is_being_written, read_status
 from ppl_abm.scene.schema import Scene
-from ppl_abm.scene.storage import read_scene
 
 SCRIPTS = ("common", "chart", "places", "viewport", "sources", "map", "live")
 # A feed has stalled after this many seconds with no new time, and this many of its usual waits.

@@ -18,6 +18,7 @@ from ppl_abm.estimation.methods import METHODS, UNSEEN
 from ppl_abm.files.text import PathLike
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.loading import SHIPPED
+from ppl_abm.readings.scenes import read_scene
 from ppl_abm.readings.tables import Table, read_table
 from ppl_abm.report.clock import clock_of
 from ppl_abm.runs import layout
@@ -25,7 +26,6 @@ from ppl_abm.runs.checkpoints import read_checkpoint, read_snapshot
 from ppl_abm.runs.journal import readings_in, warn_of_lost_past
 from ppl_abm.runs.provenance import fingerprint
 from ppl_abm.runs.run import Run
-from ppl_abm.scene.storage import read_scene
 from ppl_abm.scene.zones import SAME_TIME
 
 NOT_OF_THE_METHOD = {"model", "method", "joint", "chains", "noise", "forecast", "lag", "learn"}

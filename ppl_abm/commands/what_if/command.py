@@ -13,10 +13,11 @@ from ppl_abm.files.csv_writing import write_table
 from ppl_abm.files.labels import label
 from ppl_abm.files.outputs import staged
 from ppl_abm.files.text import PathLike
+from ppl_abm.readings.scenes import as_scene
 from ppl_abm.runs import layout
 from ppl_abm.runs.run import Run, approximation_warnings
 from ppl_abm.scene.schema import Scene
-from ppl_abm.scene.storage import as_scene, scene_sources
+from ppl_abm.scene.storage import scene_sources
 
 if TYPE_CHECKING:
     import pandas as pd

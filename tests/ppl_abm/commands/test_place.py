@@ -3,8 +3,9 @@ import pytest
 from ppl_abm import InputError, InputWarning, Scene, simulate
 from ppl_abm.commands.place import roads
 from ppl_abm.commands.place.command import place_counters
+from ppl_abm.readings.scenes import read_scene
 from ppl_abm.scene.schema import Gate, rectangle, watched_at
-from ppl_abm.scene.storage import read_scene, write_scene
+from ppl_abm.scene.storage import write_scene
 from tests.support.streets import street
 
 CORRIDOR = Scene(

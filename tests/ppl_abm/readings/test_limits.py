@@ -15,8 +15,8 @@ from ppl_abm.files import archives
 from ppl_abm.models import Concourse
 from ppl_abm.readings import tables
 from ppl_abm.readings.feeds.feed import Feed
+from ppl_abm.readings.floor_plans import read_floor
 from ppl_abm.readings.formats import sources
-from ppl_abm.scene.floor_plans import read_floor
 from tests.support.paths import ROOT
 
 HEAD = "time,id,x,y\n"

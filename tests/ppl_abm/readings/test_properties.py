@@ -16,8 +16,8 @@ from ppl_abm import InputError, InputWarning, ReadOptions, read_readings, read_s
 from ppl_abm.files.csv_writing import print_table
 from ppl_abm.files.scales import read_homography
 from ppl_abm.readings.feeds.feed import Feed
+from ppl_abm.readings.floor_plans import read_floor
 from ppl_abm.readings.tables import read_table
-from ppl_abm.scene.floor_plans import read_floor
 
 seeded = settings(
     derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)

@@ -10,9 +10,9 @@ import pytest
 import shapely
 
 from ppl_abm import InputError, InputWarning, ReadOptions, read_readings, track, write_report
+from ppl_abm.readings.floor_plans import read_floor
 from ppl_abm.readings.tables import read_table
 from ppl_abm.readings.tracks import walkers, warn_of_implausible_speed
-from ppl_abm.scene.floor_plans import read_floor
 
 AT_25 = {"fps": 25}
 # The options, the rows and people, and the first row in seconds and metres.

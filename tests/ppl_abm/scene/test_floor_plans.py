@@ -5,7 +5,7 @@ import pytest
 import shapely
 
 from ppl_abm import InputError, InputWarning, ReadOptions, read_scene, track
-from ppl_abm.scene.floor_plans import read_floor
+from ppl_abm.readings.floor_plans import read_floor
 
 pytestmark = pytest.mark.usefixtures("every_warning_is_expected")
 
@@ -85,3 +85,32 @@ def test_a_pillar_that_is_not_marked_as_one_draws_a_warning(saved):
 def test_a_faulty_floor_is_refused(text, cause, saved):
     with pytest.raises(InputError, match=cause):
         read_floor(saved(text))
+
+
+RINGS = "ring,x,y\noutline,0,0\noutline,9.5,0\noutline,0,4\nk,1,1\nk,2,1\nk,1,2\n"
+RINGS_SAVED = {
+    "spaces": RINGS.replace(",", ", "),
+    "trailing separator": RINGS.replace("\n", ",\n"),
+    "another column": RINGS.replace("\n", ",notes\n"),
+    "reordered": "".join(",".join(row.split(",")[::-1]) + "\n" for row in RINGS.split()),
+    "title": f"The hall\n\n{RINGS}",
+    "sep": "sep=;\r\n" + RINGS.replace(",", ";").replace(".", ",").replace("\n", "\r\n"),
+    "dashes": RINGS.replace("y\n", "y\n-,-,-\n"),
+}
+
+
+@pytest.mark.parametrize("text", RINGS_SAVED.values(), ids=RINGS_SAVED)
+def test_a_table_of_rings_is_read_however_it_was_saved(text, tmp_path):
+    (path := tmp_path / "floor").write_bytes(text.encode())
+    assert read_scene(path).floor.walkable().area == 19 - 0.5
+
+
+@pytest.mark.parametrize("cell", ["NaN", "", "inf", "about 3"])
+def test_a_corner_that_is_no_number_is_refused_by_its_line(cell, tmp_path):
+    (path := tmp_path / "floor").write_text(RINGS.replace("outline,0,0", f"outline,{cell},0"))
+    with pytest.raises(InputError, match="line 2: "):
+        read_floor(path)
+
+
+def test_tracks_with_a_column_named_ring_are_no_plan(read):
+    assert read("ring,x,y,time,id\n1,0,0,0,a\n1,1,0,1,a\n").kind == "tracks"

@@ -21,6 +21,7 @@ from ppl_abm.files.projection import Projection, parse_crs
 from ppl_abm.files.scales import Points, Scale
 from ppl_abm.files.text import PathLike, read_text
 from ppl_abm.limits import check_floor_size
+from ppl_abm.readings.tables import read_table
 from ppl_abm.scene.dxf import drawn_lines, enclosed
 from ppl_abm.scene.jupedsim import jupedsim_floor
 from ppl_abm.scene.polygons import floor_plan, parse_wkt, parts_of, warn_of_islands
@@ -30,6 +31,7 @@ Polygons = list[shapely.Polygon]
 
 # Half a degree is wider than any site, and half a metre is narrower than any floor.
 NARROWEST = 0.5
+SMALLEST_DRAWING = 2  # metres
 LEVEL = re.compile(r"(level|floor|storey|story|ordinal)[_:]?(id|name|no|number|index|ref)?")
 
 
@@ -64,6 +66,9 @@ def read_described_floor(path: PathLike, options: ReadOptions) -> tuple[FloorPla
         raise InputError(f"{path}: {error}") from None
     if content == "dxf":
         check_floor_size(shapely.total_bounds(areas), path)
+        if (across := np.ptp(shapely.get_coordinates(areas), axis=0).max()) < SMALLEST_DRAWING:
+            said = f"the drawing is only {across:.2g} m across, so its unit must be wrong"
+            raise InputError(f"{path}: {said}; {_choose(path, '--unit m')}")
         areas = [enclosed(areas, path)]
     plan = floor_plan(areas, obstacles, path)
     warn_of_islands(areas, path, advice)
@@ -97,30 +102,28 @@ def _chosen(
 def _drawing(path: PathLike, options: ReadOptions) -> tuple[list[shapely.Geometry], str | None]:
     """The lines on the chosen layers, and their unit."""
     drawn, unit = drawn_lines(path)
-    if not drawn:
+    passes = _chosen([{"layer": layer} for layer, _ in drawn], options, path) if drawn else []
+    chosen = [each for _, each in compress(drawn, passes)]
+    if kinds := ", ".join(sorted({each for each in chosen if isinstance(each, str)})):
+        warn(f"{path}: what is drawn as {kinds} is not read; if it is a wall, explode it to lines")
+    if not (lines := [each for each in chosen if not isinstance(each, str)]):
         raise InputError(f"{path}: the drawing has no lines")
-    layers = Counter(layer for layer, _ in drawn)
+    layers = Counter(layer for layer, each in drawn if not isinstance(each, str))
     if len(layers) > 1 and not (options.keep or options.drop):
         choice = f"--keep {shlex.quote(f'layer={layers.most_common(1)[0][0]}')}"
         said = f"the lines of all its layers ({', '.join(layers)[:300]}) are taken for walls"
         warn(f"{path}: {said}; to choose some, {_choose(path, choice)}")
     if not (unit or options.unit or options.homography):
         raise InputError(f"{path}: the drawing states no unit; {_choose(path, '--unit m')}")
-    passes = _chosen([{"layer": layer} for layer, _ in drawn], options, path)
-    return [line for _, line in compress(drawn, passes)], unit
+    return lines, unit
 
 
 def _rings(path: PathLike) -> tuple[Polygons, Polygons]:
-    rings: dict[str, list[tuple[float, float]]] = {}
-    head, *lines = read_text(path).strip().split("\n")
-    mark = next(each for each in ";\t," if each in head)
-    for number, line in enumerate(lines, start=2):
-        try:
-            ring, x, y = (cell.strip('" ').replace(",", ".") for cell in line.split(mark))
-            rings.setdefault(ring.lower(), []).append((float(x), float(y)))
-        except ValueError:
-            if line.strip(f'{mark}" '):
-                raise InputError(f"{path}, line {number}: is not a ring, an x and a y") from None
+    table, rings = read_table(path, ["ring", "x", "y"]), dict[str, list[Points]]()
+    corners = np.column_stack([table.numbers(axis, table.style(["x", "y"])) for axis in "xy"])
+    table.refuse(np.isnan(corners.sum(axis=1)), "a corner needs a number for x and for y")
+    for ring, corner in zip(table.labels("ring"), corners, strict=True):
+        rings.setdefault(ring.lower(), []).append(corner)
     if "outline" not in rings or min(map(len, rings.values())) < 3:
         raise InputError(f"{path}: it needs a ring named outline, and three corners in each ring")
     return [shapely.Polygon(rings.pop("outline"))], [*map(shapely.Polygon, rings.values())]
