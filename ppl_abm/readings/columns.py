@@ -137,6 +137,7 @@ def parse_columns(flag: str | None) -> tuple[Roles, tuple[str, ...]]:
     chosen: Roles = {}
     for item in filter(None, items):
         role, _, name = (part.strip() for part in item.partition("="))
+        role = "sensor" if role in ("door", "gate") else role
         if role not in NAMES or not name or role in chosen:
             raise InputError(
                 f"--columns needs ROLE=COLUMN, with each of {', '.join(NAMES)} at most once; "

@@ -20,6 +20,7 @@ WAYS = ("in", "out")
 UNKNOWN = -1  # the count of a counter that reported, but did not say how many
 ONLY_DOOR = "door"
 DOOR = re.compile("(door|gate|entrance|turnstile|device|scp)(name|id|no|number)?")
+OWN_NAMES = (DOOR.pattern, ".*name", "label", ".*id")  # of a nested door, the likeliest first
 DIRECTION = re.compile("direction|dir|way|flow")
 # Words in the name of a column that say nothing of which door it counts.
 FILLER = re.compile("(?i)(count|total|people|person|pedestrian|visitor|num|number|n|of|sum)s?")
@@ -65,6 +66,8 @@ def doors_of(dialect: Dialect, chosen: Mapping[str, str], options: ReadOptions) 
     found, asked = candidates(dialect.names, chosen), options.format in ("doors", "totals")
     if not asked and set(found) & {"x", "y", "lon", "lat", "left"}:
         return None
+    if chosen.get("sensor", NONE) != NONE and "sensor" not in found:
+        return None  # to be refused, with the columns that there are
     written = dict(zip(dialect.names, dialect.written or dialect.names, strict=True))
     naming = [name for name in written if DOOR.fullmatch(plain_name(name)[0].rpartition(".")[2])]
     if "scp" in naming and "c/a" in written:  # New York numbers its turnstiles by control area
@@ -73,13 +76,19 @@ def doors_of(dialect: Dialect, chosen: Mapping[str, str], options: ReadOptions) 
         naming = (found.get("sensor") or found.get("id") or [])[:1]
     else:
         naming = naming[:1]
-    direction = next((name for name in written if DIRECTION.fullmatch(plain_name(name)[0])), None)
+    direction = next((name for name in written if DIRECTION.fullmatch(_own_name(name))), None)
     counts = {
         n: way for n, text in written.items() if n not in naming and (way := counted_by(text))
     }
+    column = found.get("count", [""])[0]
+    if nested := _named_within(naming if "sensor" in chosen else [*written], [*counts] or [column]):
+        listed = nested.rpartition(".")[0].endswith("s")  # its names outrank the sender's
+        if listed or naming in ([], [nested]):
+            naming, counts = [nested], {n: way for n, way in counts.items() if "." in n}
+            if len({door for door, _ in counts.values()}) == 1:  # only the path to the counts
+                counts = {name: ("", way) for name, (_, way) in counts.items()}
     if naming and (plain := {name: each for name, each in counts.items() if not each[0]}):
         counts = plain  # the others are derived, such as FactoredInCount
-    column = found.get("count", [""])[0]
     if direction and column and not counts:
         counts = {column: ("", "")}
     elif not asked and (
@@ -93,6 +102,25 @@ def doors_of(dialect: Dialect, chosen: Mapping[str, str], options: ReadOptions) 
     running = any(RUNNING.fullmatch(w) for name in counts for w in _words(written[name]))
     totals = options.format == "totals" if asked else running or None
     return Doors(counts, tuple(naming), direction if column in counts else None, totals)
+
+
+def _own_name(name: str) -> str:
+    return plain_name(name.rpartition(".")[2])[0]
+
+
+def _named_within(names: Sequence[str], counts: Sequence[str]) -> str | None:
+    """The field that names the object in which all the nested `counts` are, as `doors.name`."""
+    nested = [count for count in counts if "." in count]
+    beside = [
+        n
+        for n in names
+        if nested and all(c.startswith(n[: n.rfind(".") + 1] or ".") for c in nested)
+    ]
+    if len(names) > 1:
+        beside = [
+            name for own in OWN_NAMES for name in beside if re.fullmatch(own, _own_name(name))
+        ]
+    return max(beside, key=lambda name: name.count("."), default=None)
 
 
 def may_count_doors(names: Sequence[str]) -> bool:

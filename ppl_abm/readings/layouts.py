@@ -51,6 +51,8 @@ UNIX = 1e9  # a frame number as large as this is a time
 RATE = r"([0-9]+(?:[.,][0-9]+)?)"
 STATED_RATE = re.compile(rf"(?:frame[ _]?rate|\bfps)[^\w\n]*{RATE}|{RATE} *fps\b")
 LENGTHS = "|".join([*METRES, *OTHER_UNITS])
+# Below the header of counts: dashes, or a unit of time that no column is named after.
+UNITS_ROW = re.compile(r"[\W_]+|\W*(s|ms|us|ns|min|h|d)\b\D*")
 STATED_UNIT = re.compile(
     rf"(?:\bx/|\bunits? *[:=] *|\b(?:x|coordinates|positions)\b.*?\bin )({LENGTHS})\b(?!/)"
 )
@@ -150,7 +152,8 @@ def _recognise(lines: Iterator[str], options: ReadOptions, name: str, timed: boo
             return replace(layout, dialect=replace(layout.dialect, start=number - 1))
         if wide and (counts := wide_layout(wide, split_line(line, wide.delimiter), options, name)):
             return counts
-        if line.strip(DELIMITERS + SPACES) and not comment:
+        units = wide and wide.start == number - 1 and UNITS_ROW.fullmatch(line)
+        if line.strip(DELIMITERS + SPACES) and not (comment or units):
             wide = None if listed else _as_wide_header(line, number, chosen)
         if found := _as_header(line, number, chosen, listed, timed):
             header = found

@@ -74,3 +74,38 @@ def test_parquet_in_folders_named_for_their_values_is_one_table(tmp_path):
         [0, "a b", 3, 2],
         [86_400, "a b", 1, 2],
     ]
+
+
+NESTED_DOORS = {
+    "name": (lambda name, n: {"name": name, "in": n, "out": 1}, None),
+    "counts": (lambda name, n: {"id": n, "name": name, "counts": {"in": n, "out": 1}}, None),
+    "another path": (lambda name, n: {"id": name, "stats": {"in": n, "out": 1}}, None),
+    "gate": (lambda name, n: {"name": name, "in": n, "out": 1}, "gate=doors.name"),
+    "door": (lambda name, n: {"name": "x", "title": name, "in": n, "out": 1}, "door=doors.title"),
+}
+
+
+@pytest.mark.parametrize("sender", [{}, {"device": "cam", "id": "m1"}], ids=["plain", "sender"])
+@pytest.mark.parametrize(("door", "columns"), NESTED_DOORS.values(), ids=NESTED_DOORS)
+def test_doors_in_a_list_keep_their_names(door, columns, sender, both):
+    doors = [door("main", 5), door("side", 2)]
+    text = "".join(json.dumps({"time": t, **sender, "doors": doors}) + "\n" for t in (0, 60))
+    flat = "time,door,in,out\n0,main,5,1\n0,side,2,1\n60,main,5,1\n60,side,2,1\n"
+    assert both(text, columns=columns) == both(flat)
+
+
+def test_doors_in_a_list_may_give_a_direction(both):
+    doors = [{"name": "main", "direction": way, "count": n} for way, n in (("in", 5), ("out", 1))]
+    text = json.dumps({"time": 0, "doors": doors}) + "\n"
+    assert both(text) == both("time,door,in,out\n0,main,5,1\n")
+
+
+def test_a_column_of_doors_that_is_not_there_is_refused(read):
+    with pytest.raises(InputError, match="--columns names 'titel'"):
+        read("time,title,in,out\n0,main,5,1\n", columns="door=titel")
+
+
+@pytest.mark.parametrize("units", ["-,-,-", "---,---,---", "s,people,people"])
+def test_a_wide_table_may_have_a_row_of_dashes_or_units(units, both):
+    head, rows = "time,cafe,hall\n", "0,3,12\n60,4,11\n"
+    assert both(f"{head}{units}\n{rows}") == both(head + rows)
