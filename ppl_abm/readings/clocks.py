@@ -49,6 +49,7 @@ TIME_OF_DAY = re.compile(
     r"([0-9]{1,3}):([0-5][0-9])(?::([0-5][0-9]))?([.,][0-9]+)? *([ap]m)?"
     r" *(z|utc|gmt|[+-][0-9]{2}(?::?[0-9]{2})?)?"
 )
+ABBREVIATED = re.compile(r"(.+:.*[0-9](?: *[AaPp][Mm])?) +(?!UTC|GMT)([A-Z][A-Za-z]{1,3}[A-Z])")
 ISO = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}:[0-9]{2}")
 COMPACT = re.compile(r"((?:19|20)[0-9]{2})([01][0-9])([0-3][0-9])(?:[T_ -]?([0-9]{6})(.*))?")
 # A spreadsheet counts days from here. These are its numbers for the years 1982 to 2119.
@@ -294,9 +295,13 @@ class Calendar:
         return instant
 
     def _in_zone(self, cell: str) -> tuple[float, tuple[bool, bool]]:
-        instant, form = self._parse(cell)
+        found = ABBREVIATED.fullmatch(cell) if cell[-2:].isalpha() else None
+        time, name = found.groups() if found else (cell, "")
+        instant, form = self._parse(time)
+        if name and not (self.zone or form[1]):
+            raise Unsettled(f"is '{cell[:80]}', and {name} may mean several zones; {GIVE_ZONE}")
         if self.zone and form == (True, False):
-            instant, self._later[cell] = in_zone(instant, self.zone, cell)
+            instant, self._later[cell] = in_zone(instant, self.zone, cell, name)
             return instant, (True, True)
         return instant, form
 

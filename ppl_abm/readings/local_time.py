@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from ppl_abm.errors import warn
-from ppl_abm.files.cells import BadCell
+from ppl_abm.files.cells import BadCell, Unsettled
 from ppl_abm.readings.batches import Floats
 
 # Instants are microseconds since 1970, which a float holds exactly.
@@ -20,8 +20,11 @@ DISORDER = HOUR / 6  # a row further back than this, in the repeated hour, is in
 GIVE_ZONE = "give --time-zone, as in --time-zone Europe/Berlin"
 
 
-def in_zone(local: float, zone: ZoneInfo, cell: str) -> tuple[float, float]:
-    """The first instant at which the zone's clocks show this, and how much later they do again."""
+def in_zone(local: float, zone: ZoneInfo, cell: str, name: str = "") -> tuple[float, float]:
+    """The first instant at which the zone's clocks show this, and how much later they do again.
+
+    `name` is the cell's abbreviation, such as CEST, if it has one.
+    """
     try:
         moment = (EPOCH + local * MICROSECOND).replace(tzinfo=zone)
         first, second, before = (
@@ -30,6 +33,12 @@ def in_zone(local: float, zone: ZoneInfo, cell: str) -> tuple[float, float]:
         )
     except OverflowError:
         raise BadCell(f"is '{cell[:80]}', which is not a date") from None
+    if name:
+        names = [moment.replace(fold=fold).tzname() for fold in (0, 1)]
+        if name not in names:
+            raise Unsettled(f"is '{cell[:80]}', but --time-zone {zone} has {names[0]} at that time")
+        if names[0] != names[1]:
+            return local - (first, second)[names.index(name)], 0.0
     if first < second == before:  # the moment of the change itself may end an interval
         raise BadCell(
             f"is '{cell[:80]}', which the clocks of {zone} skipped; for a clock that never "

@@ -128,3 +128,24 @@ def test_a_spreadsheets_day_numbers_are_refused_or_read_as_dates():
             reader(path)
     found = read_readings(path, ReadOptions(time_unit="d", time_zone="Europe/Berlin"))
     assert (found.origin, found.times[1]) == ("2024-03-14T07:00:00Z", 4500)
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "Europe/London"])
+def test_an_abbreviation_settles_the_repeated_hour_in_any_order(zone, read):
+    minutes = [-90, 30, -30, 0, -60, 60]
+    moments = (CHANGES["autumn"][1] + timedelta(minutes=n) for n in minutes)
+    rows = [
+        f"{at.astimezone(ZoneInfo(zone)):%Y-%m-%d %H:%M:%S %Z},hall,{n + 90}\n"
+        for at, n in zip(moments, minutes, strict=True)
+    ]
+    table = read("time,sensor,count\n" + "".join(rows), time_zone=zone).table
+    assert table["time"].tolist() == (60 * table["count"]).tolist() == [*range(0, 9001, 1800)]
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/London"])
+def test_an_abbreviation_of_no_given_zone_is_refused_with_the_flag(zone, read):
+    text = "time,sensor,count\n2025-10-26 01:00:00 CEST,hall,3\n"
+    with pytest.raises(InputError, match="--time-zone"):
+        read(text, time_zone=zone)
+    with pytest.raises(InputError, match="--time-zone"):
+        list(Feed(LineByLine(text.encode()), ReadOptions(time_zone=zone)))
