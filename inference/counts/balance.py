@@ -10,7 +10,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -38,7 +38,7 @@ from inference.counts.ledger import (
 from inference.counts.response import Response, noise_at
 from inference.counts.stays import PHASES, Stays
 from inference.counts.walks import simulate_walks
-from inference.errors import ModelError
+from inference.errors import Approximation, ModelError
 from inference.method import Known, Leg, Problem, Update
 from inference.occupancy import Numbers
 from inference.refusals import refuse_weights
@@ -52,6 +52,9 @@ DRIFT = 0.02**2 / 86_400  # their growth in variance, in a second
 # Spreads, as shares of their means: of an unread flow, of one ahead, and of a place's number.
 UNREAD_FLOW, FLOW_AHEAD, MISFIT = 0.6, 0.3, 0.2
 UNKNOWN_RATE = 2.0  # likewise of the model's rate, before any count
+# Those inside at the start came within so many deviations of the stay, and within so many seconds.
+EARLIEST, FIRST_STAY = 10.0, 4 * 3600.0
+LONG = 2.5  # times the stays that were measured, beyond which the counts contradict them
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,14 +185,17 @@ class Balance:
                 blind = self._moved(before, belief.span, coming, spread, (earlier + 1e-9) * doors)
                 blind = with_arrivals(blind, counts, noise, came)
                 statistics = with_departures(blind, counts, response, outward)[1]
-            belief = settled(belief, PHASES + np.flatnonzero(seen), self._prior)
+            belief = settled(
+                belief, PHASES + np.flatnonzero(seen), self._prior, np.log(response.slope)
+            )
         bias = softmax(belief.log_weights) @ np.exp(belief.mean[:, -count:])
         for name, way in (("bias_in", inward), ("bias_out", ~inward)):
             flow = belief.rates * way
             statistics[name] = float(flow @ bias / flow.sum()) if flow.any() else math.nan
         statistics["stay"] = self._stays[belief.stays][0].mean * self._stretch(belief)
         nobody = Cloud(problem.structure.empty, torch.ones((1, 0), dtype=torch.float64))
-        return Update(belief, nobody, statistics, numbers=self._numbers(belief), expected=expected)
+        found: dict[str, Any] = {"numbers": self._numbers(belief), "expected": expected}
+        return Update(belief, nobody, statistics, **found, approximations=self._doubts(belief))
 
     def numbers_ahead(
         self, problem: Problem, update: Update[FlowLedger], horizons: Sequence[float]
@@ -229,17 +235,36 @@ class Balance:
     def _stretch(self, belief: FlowLedger) -> float:
         return float(np.exp(softmax(belief.log_weights) @ np.log(STRETCH)))
 
+    def _doubts(self, belief: FlowLedger) -> list[Approximation]:
+        long = self._stretch(belief) > max(LONG, math.exp(3 * self.stay_spread))
+        if not (long and len(self.stays) and belief.watched > LONG * max(self.stays)):
+            return []
+        message = (
+            f"by time {belief.time:.10g} the counts out no longer follow those in: the stays would "
+            f"have to be over {LONG:g} times those that were given. A counter may be stuck or "
+            "wrong, and the numbers inside too high; if stays really vary so, raise stay_spread"
+        )
+        return [Approximation("departures", "stays", belief.time, message)]
+
     def _started(self, belief: FlowLedger, inward: Array) -> FlowLedger:
-        """Those already inside may be as many as the first flows would keep there, or none."""
-        flow = max(belief.rates[inward].sum(), belief.rates[~inward].sum())
-        steady = np.outer(STRETCH, self._stays[belief.stays][0].steady)
+        """Those already inside may be as many as the first flows would keep there, or none.
+
+        A filter of far longer stays starts with no more than are credible. Otherwise its vast
+        unseen crowd would explain any departures that a faulty count has put out of step.
+        """
+        flow, stays = (
+            max(belief.rates[inward].sum(), belief.rates[~inward].sum()),
+            self._stays[belief.stays][0],
+        )
+        longest = max(2.0, min(math.exp(EARLIEST * self.stay_spread), FIRST_STAY / stays.mean))
+        steady = np.outer(STRETCH.clip(max=longest), stays.steady)
         mean, covariance, usual = belief.mean.copy(), belief.covariance.copy(), flow * steady / 2
         size = PHASES + len(inward)
         mean[:, :size] = covariance[:, :size] = covariance[..., :size] = 0
         mean[:, :PHASES] = usual
         each = 0.5 * usual**2 + usual + steady / steady.sum(1, keepdims=True)
         covariance[:, :PHASES, :PHASES] = outer(usual) + diagonal(each)
-        return replace(belief, mean=mean, covariance=covariance, started=True)
+        return replace(belief, mean=mean, covariance=covariance, started=True, watched=0.0)
 
     def _moved(
         self,
@@ -280,7 +305,9 @@ class Balance:
         covariance[:, size:, size:] += min(DRIFT * span, OWN_BIAS**2) * np.eye(count)
         origins = belief.origins @ onward[:, :PHASES].swapaxes(1, 2)
         origins += (coming @ sources + 1e-9 * sources.mean(0))[:, None] * arriving[:, None, :PHASES]
-        return replace(belief, mean=mean, covariance=covariance, origins=origins)
+        return replace(
+            belief, mean=mean, covariance=covariance, origins=origins, watched=belief.watched + span
+        )
 
     def _unreported(self, belief: FlowLedger, problem: Problem, seen: Array) -> Numbers | None:
         """Those of the arrivals have seen their counts, and so check nothing."""

@@ -18,6 +18,7 @@ PARTIES = np.array([0.4, 1.5, 6.0])
 STRETCH, PARTY = (each.ravel() for each in np.meshgrid(STRETCHES, PARTIES))
 MODEST = 100  # agents in one count
 RENEWAL = 1e-4  # the chance at each reading that the stays have changed
+REFUTED = 1e-3  # of a filter's prior weight
 WILD = 8.0  # standard deviations, beyond which a count pulls no harder
 UNLIKELY = 0.02  # of the likeliest filter's weight
 MOST_PEOPLE = 1e5
@@ -44,6 +45,8 @@ class FlowLedger:
     span: float = math.nan
     """Since the reading before."""
     started: bool = False
+    watched: float = 0.0
+    """The time since it started."""
 
 
 def gaps(belief: FlowLedger, crossings: Array) -> tuple[Array, Array]:
@@ -116,8 +119,9 @@ def _log_student(miss: Array, square: Array) -> Array:
     return np.asarray(peak - 3 * np.log1p(miss**2 / (5 * square)))
 
 
-def settled(belief: FlowLedger, reported: Array, prior: Array) -> FlowLedger:
-    """Clears what has been reported, and keeps the state within what is possible."""
+def settled(belief: FlowLedger, reported: Array, prior: Array, usual: Array) -> FlowLedger:
+    """Clears what has been reported, and keeps the state within what is possible. `usual` are the
+    log biases of the prior."""
     mean, covariance = (
         belief.mean.copy(),
         (belief.covariance + belief.covariance.swapaxes(1, 2)) / 2,
@@ -127,9 +131,20 @@ def settled(belief: FlowLedger, reported: Array, prior: Array) -> FlowLedger:
     total = inside.sum(1, keepdims=True).clip(min=0)
     inside.clip(min=0, out=inside)
     inside *= total / inside.sum(1, keepdims=True).clip(min=1e-300)
-    biases.clip(-2, 2, out=biases)
-    weights = (1 - RENEWAL) * softmax(belief.log_weights) + RENEWAL * prior * (STRETCH <= 2)
-    return replace(belief, mean=mean, covariance=covariance, log_weights=np.log(weights + 1e-12))
+    # No count shows what all the biases share, so any change in that is an error of linearising.
+    biases -= (biases - usual).mean(1, keepdims=True)
+    biases.clip(usual - 1, usual + 1, out=biases)
+    weights = (1 - RENEWAL) * softmax(belief.log_weights) + RENEWAL * prior * (
+        prior > 1e-3 * prior.max()
+    )
+    # A filter of long stays that the counts have refuted would go on filling. If a fault then gave
+    # it the weight, its crowd would appear from nowhere. So it starts again from the best one.
+    best, origins = weights.argmax(), belief.origins.copy()
+    refuted = (weights < REFUTED * prior) & (total[:, 0] > 1.5 * total[best] + MODEST / 2)
+    for part in (mean, covariance, origins):
+        part[refuted] = part[best]
+    logs = np.log(weights + 1e-12)
+    return replace(belief, mean=mean, covariance=covariance, origins=origins, log_weights=logs)
 
 
 def mixed(names: Sequence[str], belief: FlowLedger, means: Array, variances: Array) -> Numbers:

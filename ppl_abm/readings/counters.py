@@ -26,12 +26,14 @@ MODULI = (*(2**bits for bits in (15, 16, 24, 31, 32)), *(10**digits for digits i
 FALLS = 3  # in a row, that show a total to count down
 MISSED = 3  # reports of its door, after which a way's count is unknown
 STUCK = 10  # reports for which a busy counter's fall to 0 is taken for an outage
+STEADY = 12  # rises in a row, after which a total that stands still may have frozen
 FEW_RISES, RISES, MORNING = 4, 12, 8 * 3600.0
 JUDGED = 500  # reports of a feed's channel, by which it must have shown itself to be a total
 IF_TOTALS = "if they are running totals, give --format totals"
 ASK = f"{IF_TOTALS}, and if each is the number since the last, --format doors"
 TAKEN = "the counts are taken for running totals; if they are not, give --format doors"
 FELL = "falls, as at a reset or a glitch, so who passed then is unknown"
+FROZE = "stood still and then caught up, so when those people passed is unknown"
 LEAPT = "leaps, as after a glitch, so who passed then is unknown"
 
 
@@ -54,6 +56,11 @@ class Channel:
     stuck: int = 0
     doubted: float = math.nan
     """A total that rose by so much that the next must bear it out."""
+    run: int = 0
+    flowing: float = 0.0
+    owed: float = 0.0
+    """How many reports in a row have risen; its rate, if many have; and the people at that rate
+    since it stood still."""
 
     def rise(self, time: float, value: float) -> tuple[float, str]:
         """The crossings since the last total, and what was mended. NaN waits for the next total."""
@@ -67,6 +74,8 @@ class Channel:
             self.stuck += bool(self.drop)
             out = self.drop and not total and self.pace * gap > 5 and self.stuck < STUCK
             count, mended = UNKNOWN if out else 0, ""
+        elif self._catches_up(rise, gap):
+            count, mended = UNKNOWN, FROZE
         elif self._leaps(rise, gap, doubted):
             count, mended = UNKNOWN, LEAPT
         elif rise > SLACK + gap * self._surprising and not total >= doubted:
@@ -74,6 +83,11 @@ class Channel:
             return math.nan, ""
         else:
             count, mended = rise, "blips upward, which is passed over" * (total < doubted)
+        if rise == 0:
+            self.flowing = self.pace * (self.run >= STEADY) if self.run else self.flowing
+            self.run, self.owed = 0, self.owed + self.flowing * gap
+        else:
+            self.run, self.flowing, self.owed = (self.run + 1) * (count > 0), 0.0, 0.0
         if rise > 0:
             self.drop, self.falls, self.stuck = 0.0, 0, 0
         if count >= 0:
@@ -100,6 +114,10 @@ class Channel:
             return UNKNOWN, FELL
         self.sign, self.falls, self.drop = -self.sign, 0, 0.0
         return fall, f"counts {'down' if self.sign < 0 else 'up again'}, and is read so"
+
+    def _catches_up(self, rise: float, gap: float) -> bool:
+        """Whether a steady total that stood still now brings all who passed meanwhile."""
+        return not self.drop and rise > self._usual(gap) and 0.5 < self.owed / rise < 2
 
     def _leaps(self, rise: float, gap: float, doubted: float) -> bool:
         returns = self.drop and (rise >= self.drop or rise > max(self.drop / 2, self._usual(gap)))
@@ -175,9 +193,17 @@ class Counters:
     def _count(self, channel: Channel, time: float, value: float) -> tuple[float, str]:
         if self.totals:
             return (math.nan, "") if value == UNKNOWN else channel.rise(time, value)
-        most = min(SLACK + MOST_RATE * (time - channel.time), 100 * MOST_AT_ONCE)
-        carried, channel.time, channel.carried = channel.carried, time, 0.0
-        if value > most:
+        gap, carried, channel.time, channel.carried = (
+            time - channel.time,
+            channel.carried,
+            time,
+            0.0,
+        )
+        # A count that is beyond one door and beyond this counter's past is believed the next time.
+        rate = MOST_RATE if math.isnan(channel.peak) else max(SURPRISE * channel.peak, DOOR_RATE)
+        if 0 <= value <= SLACK + MOST_RATE * gap < math.inf:
+            channel.peak = max(value / gap, 0.999 * channel.peak)
+        if value > min(SLACK + min(rate, MOST_RATE) * gap, 100 * MOST_AT_ONCE):
             return UNKNOWN, "is more than can have passed, and is taken as unknown"
         return UNKNOWN if value < 0 else value + carried, ""
 

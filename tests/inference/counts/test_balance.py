@@ -6,7 +6,8 @@ import pytest
 import torch
 from scipy import stats
 
-from inference import Balance, CountingSensor, Reading, Tracker
+from inference import ApproximationWarning, Balance, CountingSensor, Reading, Tracker
+from inference.counts import ledger
 from inference.counts.ledger import FlowLedger, diagonal, with_departures
 from inference.counts.response import Response
 from inference.counts.stays import PHASES
@@ -72,6 +73,30 @@ def test_the_ratio_of_the_biases_is_learned(runs):
     assert_unbiased(ratios, CAUGHT[0] / CAUGHT[1], "the ratio", within=0.04)
     with pytest.raises(Disagreement):
         assert_unbiased(ratios, 1, "the prior's ratio", within=0.04)
+
+
+def with_fault(fault):
+    """The most that is estimated, over the most that the counts allow for."""
+    times, people, counts = queue(0)
+    counts = counts.copy()
+    if fault == "arrivals who never were":
+        counts[60, 0] += 400
+    else:
+        counts[60:, 1] = 0
+    with pytest.warns(ApproximationWarning, match="counts out no longer follow those in"):
+        found = followed(times, counts)[1]
+    unexplained = 400 if counts[-1, 1] else counts[60:, 0].sum() / CAUGHT[0]
+    return max(each.numbers.mean[0] for each in found) / (people.max() + unexplained)
+
+
+@pytest.mark.parametrize("fault", ["arrivals who never were", "a stuck counter"])
+def test_a_faulty_count_brings_no_crowd_from_nowhere(fault):
+    assert with_fault(fault) < 1.5  # by which a refuted filter may exceed the best
+
+
+def test_that_check_fails_if_refuted_filters_go_on_filling(monkeypatch):
+    monkeypatch.setattr(ledger, "REFUTED", 0)
+    assert with_fault("arrivals who never were") > 2
 
 
 def test_a_silent_counter_is_unknown_and_not_zero():

@@ -92,6 +92,26 @@ def test_a_count_that_no_door_could_pass_is_unknown(came_in):
     assert found.tolist() == [3, -1, 2] and "more than can have passed" in warned
 
 
+def test_a_total_that_freezes_and_catches_up_brings_no_surge(came_in):
+    counts, said = came_in(text_of(changed(20, 35, TOTALS[19])))
+    assert counts[20:].tolist() == [0] * 15 + [-1, *PASSED[36:]] and "caught up" in said
+
+
+def test_trains_with_nobody_between_them_are_not_taken_for_a_frozen_total(came_in):
+    passed = np.tile([0] * 8 + [150, 140], 4)
+    counts, said = came_in(text_of(4200 + passed.cumsum()))
+    assert counts[8:10].tolist() == [0, 290]  # a first surge waits for the next total
+    assert counts[10:].tolist() == passed[10:].tolist() and not said
+
+
+def test_a_count_beyond_any_door_is_unknown_unless_it_comes_again(came_in):
+    passed = np.r_[PASSED[:20], 9999, PASSED[21:]]
+    counts, said = came_in(text_of(passed, names="in,out", outward=PASSED))
+    assert counts[19:22].tolist() == [PASSED[19], -1, PASSED[21]] and "can have passed" in said
+    passed[21] = 9000
+    assert came_in(text_of(passed, names="in,out", outward=PASSED))[0][21] == 9000
+
+
 def test_ways_that_report_apart_are_not_unknown_in_between(came_in):
     rows = (
         f"{10 * n + at},a,{way},{3 - n}\n" for n in range(3) for at, way in enumerate(["in", "out"])
