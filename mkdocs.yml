@@ -63,6 +63,7 @@ nav:
       - doors.md
       - sources.md
       - evacuation.md
+      - minutes-ahead.md
       - what-if.md
       - runs.md
       - live.md

@@ -1,6 +1,10 @@
 # The public names. `__init__.py` reads this file to load each on first use.
 
 from . import compiled as compiled
+from .arrivals.process import ArrivalProcess as ArrivalProcess
+from .arrivals.program import ArrivalProgram as ArrivalProgram
+from .arrivals.punctuality import Scheduled as Scheduled
+from .arrivals.punctuality import as_planned as as_planned
 from .calibration.likelihood import Evaluated as Evaluated
 from .calibration.likelihood import Likelihood as Likelihood
 from .calibration.offline import calibrate as calibrate
@@ -24,6 +28,7 @@ from .counts.design import View as View
 from .counts.design import best_places as best_places
 from .counts.kriging import Kriging as Kriging
 from .counts.traffic import Arrivals as Arrivals
+from .counts.walks import simulate_walks as simulate_walks
 from .detections.association import Association as Association
 from .detections.detector import Detector as Detector
 from .detections.sensing import DetectionSensor as DetectionSensor

@@ -37,12 +37,17 @@ class Numbers:
     @staticmethod
     def pool(chains: Sequence[Numbers]) -> Numbers:
         """The equal mixture of several chains' beliefs."""
-        if draws := [chain.draws for chain in chains if chain.draws is not None]:
-            return Numbers.drawn(chains[0].places, np.concatenate(draws))
+        draws = [chain.draws for chain in chains if chain.draws is not None]
         means = np.array([chain.mean for chain in chains])
         variance = np.mean([chain.variance for chain in chains], 0) + means.var(0)
         least = np.min([chain.least for chain in chains], 0)
-        return Numbers(chains[0].places, means.mean(0), variance, least)
+        return Numbers(
+            chains[0].places,
+            means.mean(0),
+            variance,
+            least,
+            np.concatenate(draws) if draws else None,
+        )
 
     def select(self, rows: Array, names: Sequence[str]) -> Numbers:
         """The belief at the places `rows`, under new `names`. It drops any draws."""

@@ -15,7 +15,7 @@ MOVED = {
     "demonstration": "commands.demo",
     "files.readings": "readings.reader",
     "files.runs": "runs.run",
-    "files.scenes": "scene.storage",
+    "files.scenes": "scene.storage readings.scenes",
     "fitting": "commands.fit",
     "placement": "commands.place.command",
     "scenarios": "commands.what_if.command",

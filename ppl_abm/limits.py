@@ -38,6 +38,7 @@ PEOPLE_AT_ONCE = Limit(20_000, "readings at one time", "is the time column right
 COUNT = Limit(1e7, "people in one count", "is the count column right?")
 FLOOR_METRES = Limit(20_000, "metres across", "are the coordinates in metres? See --unit")
 DRAWN_PARTS = Limit(500_000, "parts of a drawing", "freeze the layers that hold no walls")
+EVENTS = Limit(200_000, "rows of a timetable", "list one day, by its times alone")
 TIME_SPAN = Limit(30, "years of readings", "are the times in seconds? See --time-unit")
 PARTICLE_PEOPLE = Limit(20e6, "particles x people at once", FEWER)
 

@@ -8,20 +8,20 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 
-from experiments.benchmarks.zone_counts import HORIZONS, STEP, ZONES, best_ridge, by_time
+from experiments.benchmarks.zone_counts import STEP, ZONES, best_ridge, by_time
 from experiments.real_data import NOISE, RealData
 from experiments.tables import print_table
 from ppl_abm import Run, Scene, fit, track
 from ppl_abm.scene.schema import WHOLE_FLOOR
 from ppl_abm.scene.zones import grid_zones, true_occupancy
 
+HORIZONS = (9.6, 28.8, 120.0)
 MARGIN = 75  # readings at each end, where a file of whole tracks fills and empties
 
 
-def table(data: RealData, scene: Scene, run: Run) -> None:
+def table(data: RealData, tracks: Path, scene: Scene, run: Run) -> None:
     train, test = (
-        by_time(true_occupancy(pd.read_csv(path), scene), "people")
-        for path in (data.train, data.test)
+        by_time(true_occupancy(pd.read_csv(path), scene), "people") for path in (data.train, tracks)
     )
     train, forecasts, rows = train[MARGIN:-MARGIN], run.occupancy_forecasts(), []
     for label, places in (("Zones", ZONES), ("Whole floor", [WHOLE_FLOOR])):
@@ -47,7 +47,7 @@ def main() -> None:
     with TemporaryDirectory() as folder:
         readings = data.blur(data.test, Path(folder, "readings.csv"))
         run = track(readings, Path(folder, "run"), scene=scene, noise=NOISE, forecast=HORIZONS)
-        table(data, scene, run)
+        table(data, data.test, scene, run)
 
 
 if __name__ == "__main__":

@@ -35,13 +35,20 @@ class WalkAverages:
     revisits: Array
     """`[lags, places, places]`: its steps at the first place with the second that much later."""
     unfinished: float
-    """The share of walks that were cut off at `LONGEST_STAY`."""
+    """The share of walks that were cut off."""
 
 
 def simulate_walks(
-    model: Model, locate: Locate, rate: float, walks: int, source: str | None = None
+    model: Model,
+    locate: Locate,
+    rate: float,
+    walks: int,
+    source: str | Locate | None = None,
+    longest: int = LONGEST_STAY,
 ) -> WalkAverages:
-    """About `walks` walks, grouped by the discrete site `source` of `start`.
+    """About `walks` walks, of at most the `longest` steps, and where they are at each age.
+
+    They are grouped by `source`: a discrete site of `start`, or which place each begins at.
 
     They are split into separate crowds, each fed at `rate` agents a unit of time, so that an
     agent meets as many others as it would in earnest however many walks are asked for.
@@ -49,17 +56,20 @@ def simulate_walks(
     each_step = rate * model.time_step
     agents = int(np.clip(each_step * ARRIVING_STEPS, 1, walks))
     entering, sites = draw_agents(model, agents, particles=round(walks / agents))
-    sources = sites[source] if source else torch.zeros(entering.shape)
+    sources = sites[source] if isinstance(source, str) else torch.zeros(entering.shape)
+    sources = source(entering).long().argmax(-1) if callable(source) else sources
     entry_steps = (torch.arange(agents) / each_step).long()
-    moves = np.concatenate(list(_moves(model, locate, entering, entry_steps)), axis=1)
+    moves = np.concatenate(list(_moves(model, locate, entering, entry_steps, longest)), axis=1)
     places = locate(entering).shape[-1]
-    return _averages(moves, sources.long().flatten().numpy(), places, model.time_step)
+    return _averages(moves, sources.long().flatten().numpy(), places, model.time_step, longest)
 
 
-def _moves(model: Model, locate: Locate, entering: State, entry_steps: Tensor) -> Iterator[Array]:
+def _moves(
+    model: Model, locate: Locate, entering: State, entry_steps: Tensor, longest: int
+) -> Iterator[Array]:
     """Columns of walk, age, place, and +1 for coming into it or -1 for going out."""
     latest = torch.zeros_like(locate(entering))
-    crowds = walk(model, entering, entry_steps, longest_stay=LONGEST_STAY)
+    crowds = walk(model, entering, entry_steps, longest_stay=longest)
     for step, (agents, state) in enumerate(crowds):
         now = locate(state) & state.present.unsqueeze(-1)
         crowd, slot, place = (now != latest[:, agents]).nonzero().T
@@ -69,7 +79,9 @@ def _moves(model: Model, locate: Locate, entering: State, entry_steps: Tensor) -
         yield torch.stack([number, step - entry_steps[agent], place, 2 * came - 1]).numpy()
 
 
-def _averages(moves: Array, sources: Array, places: int, time_step: float) -> WalkAverages:
+def _averages(
+    moves: Array, sources: Array, places: int, time_step: float, longest: int
+) -> WalkAverages:
     """A walk has far fewer moves than steps, so sum over moves, and then integrate."""
     walk, age, place, sign = moves
     walks, ages = len(sources), int(age.max(initial=0)) + 1
@@ -88,5 +100,5 @@ def _averages(moves: Array, sources: Array, places: int, time_step: float) -> Wa
     np.add.at(curvature, (lag[later] - 1, first[later], second[later]), -pairs.data[later])
     revisits = curvature[::-1].cumsum(0).cumsum(0)[::-1]
 
-    unfinished = len(np.unique(walk[age == LONGEST_STAY])) / walks
+    unfinished = len(np.unique(walk[age == longest])) / walks
     return WalkAverages(time_step, shares, changes.cumsum(1) / walks, revisits / walks, unfinished)

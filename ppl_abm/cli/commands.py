@@ -24,10 +24,12 @@ from ppl_abm.cli.options import (
     Noise,
     SceneFile,
     Seed,
+    TimetableFile,
     name_and_value,
     named_files,
     reading_a_file,
 )
+from ppl_abm.estimation.job import PATH_SECONDS
 from ppl_abm.parallel.netcdf import hide_dask
 from ppl_abm.report.scores.table import print_scores
 
@@ -75,6 +77,7 @@ def simulate(
         ),
     ] = None,
     counters: Annotated[int | None, Option(help="How many counters, on roads.")] = None,
+    timetable: TimetableFile = None,
     seed: Seed = 0,
 ) -> None:
     """Simulate a crowd and noisy readings of it."""
@@ -142,6 +145,10 @@ def track(
     forecast: Annotated[
         list[float] | None, Option(metavar="SECONDS", help="A horizon; may be repeated.")
     ] = None,
+    timetable: TimetableFile = None,
+    paths: Annotated[
+        float, Option(metavar="SECONDS", help="Step each person forward to horizons up to this.")
+    ] = PATH_SECONDS,
     guide: Annotated[
         str | None, Option(help="reading or prior for smc; cone or even for rjukf.")
     ] = None,
@@ -264,6 +271,7 @@ def what_if(
     scene: Annotated[
         Path | None, Option("--scene", metavar="SCENE", help="The changed one's scene.")
     ] = None,
+    timetable: TimetableFile = None,
     draws: Annotated[int | None, Option(help="Futures of each. Default: 64 to 256.")] = None,
     model: Annotated[str | None, Option(metavar="FILE.py:Name", help=f"{AGAIN}.")] = None,
     method: Annotated[str | None, Option(metavar="FILE.py:Name", help=f"{AGAIN}.")] = None,

@@ -25,6 +25,10 @@ Known = Annotated[
     Path | None,
     Option("--known", metavar="FILE", help="A table of ids and their known attributes."),
 ]
+TimetableFile = Annotated[
+    Path | None,
+    Option("--timetable", metavar="FILE", help="time,gate[,people]: when trains send people in."),
+]
 MethodSettings = Annotated[
     list[str] | None,
     Option("--set", metavar="NAME=VALUE", help="A setting of the method; may be repeated."),

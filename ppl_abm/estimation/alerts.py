@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 LIKELY = 0.5
 KEPT = 0.5  # of the chance that raised it, down to which an alert stays, so that none flickers
+MOVED = 90.0  # seconds by which the time of an alert must change to be told again
 # A run's first estimates may rest on the scene alone. They raise nothing while the ends of their
 # interval are so many times apart.
 UNKNOWN, VAGUE = "unknown", 20
@@ -37,21 +38,33 @@ def chances_over(scene: Scene, now: Occupancies, later: Iterable[tuple[float, Nu
 class Alerts:
     def __init__(self, scene: Scene) -> None:
         self._capacities, self._level = scene.capacities, scene.alert_chance or LIKELY
-        self.states = dict.fromkeys(scene.capacities, UNKNOWN)
-        """Each place is `clear`, `expected` or `over`, once its number is roughly known."""
+        self.states = dict.fromkeys(scene.capacities, (UNKNOWN, 0.0))
+        """Each place is `clear`, `expected` or `over`, once its number is roughly known. With that
+        is the time that its last row named."""
 
     def rows(self, time: float, chances: Chances, now: Mapping[str, Array]) -> Rows:
         """`now` has the chance of each number at each place."""
         rows: list[Row] = []
         for place, by_horizon in chances.items():
-            if self.states[place] == UNKNOWN:
+            before, named = self.states[place]
+            if before == UNKNOWN:
                 low, high = now[place].cumsum().searchsorted([0.05, 0.95])
                 if high > max(self._capacities[place], VAGUE * (low + 1)):
                     continue
-                self.states = self.states | {place: "clear"}
-            state, horizon = self._judged(self.states[place], by_horizon)
-            if state != self.states[place]:
-                self.states, chance = self.states | {place: state}, round(by_horizon[horizon], 4)
+                before, self.states = "clear", self.states | {place: ("clear", time)}
+            # An alert stays with the time that it named for as long as that is likely enough.
+            slack = max(MOVED, (named - time) / 4)
+            held = any(
+                abs(time + h - named) <= slack and chance >= KEPT * self._level
+                for h, chance in by_horizon.items()
+            )
+            state, horizon = self._judged(
+                before if held or before == "over" else "clear", by_horizon
+            )
+            sooner = time + horizon < named - slack and by_horizon[horizon] >= self._level
+            if state != before or (state == "expected" and (sooner or not held)):
+                self.states = self.states | {place: (state, time + horizon)}
+                chance = round(by_horizon[horizon], 4)
                 rows.append((time, escaped(place), state, horizon, self._capacities[place], chance))
         return {"alerts.csv": rows}
 
@@ -59,7 +72,7 @@ class Alerts:
         """A place's new state, and the nearest horizon that shows it; if clear, the riskiest."""
         if chances[0] >= self._level * (KEPT if before == "over" else 1):
             return "over", 0.0
-        enough = self._level * (1 if before == "clear" else KEPT)
-        if likely := [horizon for horizon, chance in chances.items() if chance >= enough]:
-            return "expected", min(likely)
+        for enough in (self._level, self._level * (1 if before == "clear" else KEPT)):
+            if likely := [horizon for horizon, chance in chances.items() if chance >= enough]:
+                return "expected", min(likely)
         return "clear", max(chances, key=chances.__getitem__)

@@ -13,19 +13,22 @@ from inference import Estimate, Reading, Smoother, UnsuitedError, holding, seede
 from ppl_abm.errors import InputError, warn
 from ppl_abm.estimation import rows as tables
 from ppl_abm.estimation.alerts import Alerts, chances_over
+from ppl_abm.estimation.arrivals import SiteArrivals, scene_rate
 from ppl_abm.estimation.habits import Habits
 from ppl_abm.estimation.job import Job
 from ppl_abm.estimation.numbers import NumberForecaster
-from ppl_abm.estimation.occupancy import OCCUPANCY_TABLES, occupancy_forecast_rows, occupancy_rows
+from ppl_abm.estimation.occupancy import OCCUPANCY_TABLES, forecast_rows, occupancy_rows
 from ppl_abm.estimation.roll_call import RollCall
 from ppl_abm.estimation.setups import setup_for, with_smc
 from ppl_abm.estimation.source_rows import SourceRows
-from ppl_abm.estimation.summary import People, Summary, middle_values, occupancies, reported
+from ppl_abm.estimation.summary import Ahead, People, Summary, middle_values, occupancies, reported
 from ppl_abm.estimation.troubles import TALLIED, warn_of_troubles
 from ppl_abm.files.users_code import users_files
 from ppl_abm.limits import UNSAMPLED, check_memory, check_particles, memory_allowed
 from ppl_abm.models.base import units_of
 from ppl_abm.models.crowd import CrowdModel
+from ppl_abm.readings.site_clock import Clock
+from ppl_abm.runs.blocks import Row
 from ppl_abm.runs.checkpoints import code_hash
 from ppl_abm.runs.layout import SOURCE_TABLES
 from ppl_abm.runs.protocol import Outcome, Rows
@@ -49,20 +52,29 @@ class Follower:
         if job.lag:
             problem = setup.model, setup.sensor, setup.method, job.lag
             self._smoother = Smoother(*problem, seed=job.seed, chains=setup.runs, **setup.options)
+        self.arrivals, self.numbers, self._routes = None, None, None
+        if isinstance(model := setup.model, CrowdModel):
+            rate = self.settings.get("arrival_rate") or scene_rate(model)
+            self.arrivals = SiteArrivals(model, job, setup.entrances, rate)
+            self._routes = model.learned_routes if job.kind != "counts" else None
+            if job.horizons:
+                walks = self.settings.get("particles") if job.kind == "counts" else None
+                self.numbers = NumberForecaster(model, self.arrivals, job, walks)
+        elif job.timetable:
+            raise InputError("a timetable needs a floor with gates, and not roads")
         self.tables = (
             *tables.PEOPLE_TABLES * isinstance(setup.model, CrowdModel),
             *OCCUPANCY_TABLES,
             *["occupancy_forecasts.csv"] * (job.kind == "counts" or bool(job.horizons)),
+            *["arrival_forecasts.csv"] * bool(self.numbers and self.numbers.far),
+            *["events.csv"] * bool(job.timetable),
             *SOURCE_TABLES * bool(job.sources),
             *["smoothed.csv"] * bool(job.lag),
             *["parameters.csv"] * ("learn" in self.settings),
             *["alerts.csv"] * bool(self.scene.capacities),
         )
         self.alerts = Alerts(self.scene)
-        self.numbers, self._routes = None, None
-        if job.kind != "counts" and isinstance(setup.model, CrowdModel):
-            self.numbers = NumberForecaster(setup.model, job.horizons, job.seed)
-            self._routes = setup.model.learned_routes
+        self._events: list[Row] = []
         self._habits = Habits(setup.model, job) if job.kind in ("tracks", "sources") else None
         self._sources = SourceRows(setup.sources) if job.sources else None
         self._roll = RollCall(self.scene, job) if job.sources or job.doors is not None else None
@@ -95,32 +107,45 @@ class Follower:
     def summarise(self, reading: Reading) -> Summary:
         """Take in a reading, and work out what is to be reported and forecast."""
         estimate, model, horizons = self.take_in(reading), self.setup.model, self.job.horizons
-        people, ahead, later = None, {}, {}
+        people, paths, numbers = None, {}, self.numbers
+        near = self.job.near(model)
         with seeded(self.job.seed), holding(middle_values(estimate)):
             if isinstance(model, CrowdModel) and estimate.ids:
-                clouds = self._tracker.forecasts(horizons) if horizons else []
-                ahead = dict(zip(horizons, clouds, strict=True))
-                people = People.of(model, estimate, ahead)
+                paths = dict(zip(near, self._tracker.forecasts(near) if near else [], strict=True))
+                people = People.of(model, estimate, paths)
+                people = numbers.with_far_places(people) if numbers else people
             if estimate.numbers:
                 now = dict(zip(estimate.numbers.places, estimate.numbers.chances(), strict=True))
             else:
                 now = dict(occupancies(model, estimate.cloud))
-            if horizons and self.numbers:
-                later = dict(self.numbers.forecasts(estimate, ahead))
-            elif horizons and estimate.numbers:
-                later = dict(zip(horizons, self._tracker.forecast_numbers(horizons), strict=True))
-        return Summary(estimate.time, people, now, later)
+            own = {}
+            if horizons and self.job.kind == "counts" and self.job.doors is None:
+                own = dict(zip(horizons, self._tracker.forecast_numbers(horizons), strict=True))
+            later = numbers.forecasts(estimate, paths, own) if numbers else Ahead(own, {}, {})
+        return Summary(estimate.time, people, now, later, self._events)
 
     def rows(self, summary: Summary) -> Rows:
         """The rows of a summary, with any alerts that it raises or ends."""
-        time, now, later = summary.time, summary.occupancy.items(), summary.numbers_ahead.items()
+        time, now, (later, arrivals, scanned) = (
+            summary.time,
+            summary.occupancy.items(),
+            summary.ahead,
+        )
         rows = occupancy_rows(time, now)
         if summary.people and summary.people.ids:
             rows |= tables.people_rows(self.setup.model, time, summary.people)
-        if later:
-            rows |= occupancy_forecast_rows(time, later)
+        further = {
+            "occupancy_forecasts.csv": forecast_rows(time, later.items()),
+            "arrival_forecasts.csv": [
+                row for row in forecast_rows(time, arrivals.items()) if row[1]
+            ],
+            "events.csv": summary.events,
+        }
+        rows |= {name: own for name, own in further.items() if own}
         if self.scene.capacities:
-            rows |= self.alerts.rows(time, chances_over(self.scene, now, later), summary.occupancy)
+            chances = chances_over(self.scene, now, later.items())
+            chances = {place: scanned.get(place, {}) | own for place, own in chances.items()}
+            rows |= self.alerts.rows(time, chances, summary.occupancy)
         return rows
 
     def take_in(self, reading: Reading) -> Estimate:
@@ -135,8 +160,10 @@ class Follower:
             reading = Reading.together([*map(self._of_source, reading.parts())])
         with self._replaying():
             estimate = self._tracker.update(reading)
-        if self.numbers:
-            self.numbers.learn(estimate)
+        if self.arrivals:
+            came = self.arrivals.counted(reading, estimate)
+            came = self.numbers.learn(estimate, came) if self.numbers else came
+            self._events = self.arrivals.learn(estimate.time, came)
         if self._routes:
             shown = reported(estimate) if estimate.ids else []
             slots = [slot for slot in shown if estimate.ids[slot]]
@@ -171,6 +198,12 @@ class Follower:
             learned = self.scene.model_copy(update={"routes": self._routes.tallies()})
         return Outcome(tree, totals, rows, learned)
 
+    def keep_time(self, clock: Clock | None) -> None:
+        """A feed's clock is known only once its first row has come."""
+        self.job = replace(self.job, clock=clock)
+        if self.arrivals:
+            self.arrivals.keep_time(clock)
+
     def forget_before(self, time: float) -> None:
         self._tracker.forget_before(time)
 
@@ -204,6 +237,7 @@ class Follower:
         parts = (
             self._tracker,
             self._smoother,
+            self.arrivals,
             self.numbers,
             self._routes,
             self._habits,

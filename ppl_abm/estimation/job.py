@@ -10,8 +10,13 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from inference import Method, Model
+    from ppl_abm.models.base import SceneModel
+    from ppl_abm.readings.site_clock import Clock
     from ppl_abm.readings.tables import Table
+    from ppl_abm.readings.timetables import Timetable
     from ppl_abm.scene.schema import Scene
+
+PATH_SECONDS = 60.0
 
 
 @dataclass(frozen=True)
@@ -48,3 +53,12 @@ class Job:
     """What the UKF refused midway, when it was the default for this job."""
     sources: Mapping[str, str] = field(default_factory=dict)
     """For several, the kind of each: `tracks`, `detections`, `counts` or `doors`."""
+    timetable: Timetable | None = None
+    clock: Clock | None = None
+    """The site's, if times are dates or clock times, and it is known yet."""
+    paths: float = PATH_SECONDS
+    """The longest horizon to which each person is stepped forward."""
+
+    def near(self, model: SceneModel) -> list[float]:
+        """The horizons to which each person is stepped."""
+        return [each for each in self.horizons if each <= self.paths or model.counts_steps]

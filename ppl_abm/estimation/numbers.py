@@ -1,149 +1,238 @@
-"""Forecasts of the number of people in each zone.
+"""Forecasts of the number of people in each zone, at any horizon.
 
-Those who are there now are counted along the paths of their own forecasts. Newcomers are the
-learned arrival rates, times the time that a simulated newcomer spends in the zone. The sum and its
-variance are then corrected by the errors of the run's earlier forecasts.
+Newcomers are draws of the arrivals, times the chance that one of that age is in the zone. At a near
+horizon, those who are there now are counted along the paths of their own forecasts. At a far one
+they are counted by their ages too, so that nobody is stepped forward.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import ndtr
 
-from inference import Array, Cloud, Estimate, Numbers, holding, roll_forward, run_start, seeded
-from ppl_abm.estimation.arrivals import ArrivalRates, source_of
-from ppl_abm.estimation.summary import middle_values
+from inference import Array, Cloud, Estimate, Numbers, roll_forward
+from ppl_abm.estimation.arrivals import Came, SiteArrivals
+from ppl_abm.estimation.hindsight import GATELESS_TRUST, LASTING_TRUST, Hindsight
+from ppl_abm.estimation.job import Job
+from ppl_abm.estimation.newcomers import Coming, Law, mixture
+from ppl_abm.estimation.summary import Ahead, People, Positions, middle_values
+from ppl_abm.estimation.visits import EVERYWHERE, Influx, Visits
 from ppl_abm.models.crowd import CrowdModel
+from ppl_abm.scene.schema import WHOLE_FLOOR
 from ppl_abm.scene.zones import Zones
 
-WALKS, AGES, WALK_STREAM = 4096, 48, 104
-# Of a passing error and of a lasting one, in seconds. These were tuned on a railway concourse.
-MEMORIES = np.array([10.0, 900.0])
-PASSING_TRUST, LASTING_TRUST, SPREAD_TRUST = 30.0, 150.0, 20.0  # seconds that the model is worth
-GATELESS_TRUST = 10.0  # with no gates, the model does not know where people come in
-MOST_PENDING = 32  # forecasts of one horizon that wait for their time
+WALKS, DRAWS, STREAM = 4096, 256, 106
 JAM_PEOPLE, JAM_DRAWS = 12, 32  # the first is for each metre of an exit
-TINY = 1e-9
-
-
-class Pending(NamedTuple):
-    due: float
-    weight: float
-    """The seconds of the run that this forecast stands for."""
-    modelled: Array
-    mean: Array
-    variance: Array
-    """The forecast's variance before its correction."""
-
-
-@dataclass(frozen=True)
-class Hindsight:
-    """The errors of a run's past forecasts at one horizon."""
-
-    sums: Array
-    """Fading sums, `[5, memories, places]`, of the time, the modelled number on the whole floor,
-    the model's error, the stated variance, and the squared error."""
-    time: float = -math.inf
-    pending: tuple[Pending, ...] = ()
-
-    def after(self, time: float, now: Numbers, slack: float) -> Hindsight:
-        """Add the errors of the forecasts that are due, unless they are over `slack` late."""
-        sums = self.sums * np.exp((self.time - time) / MEMORIES)[:, None]
-        due = [each for each in self.pending if each.due <= time + 1e-6]
-        for each in (each for each in due if time - each.due <= slack):
-            square = (now.mean - each.mean) ** 2 + now.variance
-            terms = 1.0, each.modelled.max(), now.mean - each.modelled, each.variance, square
-            sums = sums + each.weight * np.array(np.broadcast_arrays(*terms))[:, None]
-        return Hindsight(sums, time, self.pending[len(due) :])
-
-    def shift(self, crowd: float, trust: float) -> Array:
-        """The correction of the mean, `[places]`. It shrinks with the modelled `crowd`."""
-        seconds, crowds, errors = self.sums[:3]
-        passing, lasting = errors / (np.maximum(seconds, crowds / (crowd + TINY)) + TINY)
-        lasting = lasting * seconds[1] / (seconds[1] + trust)
-        shift: Array = lasting + (passing - lasting) * seconds[0] / (seconds[0] + PASSING_TRUST)
-        return shift
-
-    def widening(self) -> Array:
-        """The factor on the variance, `[places]`. It stays near one at places that were empty."""
-        seconds, _, _, stated, squares = self.sums[:, 1]
-        prior = SPREAD_TRUST * np.maximum(stated / (seconds + TINY), 1.0)
-        factor: Array = (squares + prior) / (stated + prior)
-        return factor
-
-    def awaiting(self, horizon: float, *forecast: Array) -> Hindsight:
-        due = self.time + horizon
-        since = due - self.pending[-1].due if self.pending else horizon
-        if since < horizon / MOST_PENDING:
-            return self
-        latest = Pending(due, min(since, MEMORIES[0]), *forecast)
-        return replace(self, pending=(*self.pending, latest))
+SCAN, SCANS = 15.0, 24  # seconds between the times that alerts look at, and how many for a horizon
+AGE_BINS = 0.02 * 1.4 ** np.arange(24.0)  # before a horizon, in mean stays
+FAR_MARGIN = 10.0  # metres
 
 
 class NumberForecaster:
-    def __init__(self, model: CrowdModel, horizons: Sequence[float], seed: int) -> None:
-        self._model, self._zones, self._seed = model, Zones(model.scene.zones), seed
-        blank = Hindsight(np.zeros((5, len(MEMORIES), len(self._zones.names))))
-        self._hindsight = dict.fromkeys(horizons, blank)
-        self.rates = ArrivalRates.at_first(model)
-        self._assumed: dict[str, torch.Tensor] = {}
-        """The values of the shared latents with which newcomers are simulated."""
+    def __init__(
+        self, model: CrowdModel, arrivals: SiteArrivals, job: Job, walks: int | None
+    ) -> None:
+        self._model, self._arrivals, self._seed = model, arrivals, job.seed
+        self._zones, self._horizons = Zones(model.scene.zones), list(job.horizons)
+        self.far = [h for h in job.horizons if job.kind == "counts" or h not in job.near(model)]
+        self.near = [h for h in job.horizons if h not in self.far]
+        self._walks = min(walks or WALKS, WALKS)
+        self._hindsight = dict.fromkeys(self.near, Hindsight.blank(len(self._zones.names)))
+        self._by_ages = bool(self.far or job.sources)
+        self._visits = self._simulated({})
+        self._influx: Influx | None = None
         self._updates = 0
+        self._watched = np.flatnonzero(
+            [name in model.scene.capacities for name in self._zones.names]
+        )
+        self._scanned = [
+            round(each, 3)
+            for start, end in pairwise(
+                [0.0, *job.horizons] if self.far and len(self._watched) else []
+            )
+            for each in np.linspace(start, end, min(int((end - start) / SCAN), SCANS) + 1)[
+                1:-1
+            ].tolist()
+        ]
 
-    def learn(self, estimate: Estimate) -> None:
-        self.rates = self.rates.after(self._model, estimate)
-        if estimate.shared and not self._updates & (self._updates + 1):  # ever more seldom
-            self._assumed = middle_values(estimate)
-            vars(self).pop("_time_spent", None)
+    def learn(self, estimate: Estimate, came: Came) -> Came:
+        """It gives who `came`, as the numbers inside show it where they were only guessed."""
+        # New values of the shared latents are taken up ever more seldom.
+        if estimate.shared and not self._updates & (self._updates + 1):
+            found = self._simulated(middle_values(estimate))
+            self._visits = replace(found, stretch=self._visits.stretch)
         self._updates += 1
+        if not self._by_ages:
+            return came
+        time, now, visits = estimate.time, self._now(estimate).mean, self._visits
+        if (stay := estimate.statistics[0].get("stay")) is not None:
+            visits = replace(visits, stretch=visits.stretch * stay / visits.stay)
+        influx = self._influx or Influx.steady(time, now, visits, self._arrivals.shares)
+        gap, guessing = time - influx.edges[-1], came.guessed.any()
+        came = influx.inferred(visits, time, came, now) if guessing else came
+        whole = bool((came.spans[came.guessed] if guessing else came.spans).any())
+        influx = influx.after(time, came, whole)
+        if whole:
+            influx, fitted = influx.compared(visits, gap, now)
+            visits = visits if guessing or stay else fitted
+        self._influx, self._visits = influx, visits
+        return came
+
+    def _simulated(self, values: Mapping[str, torch.Tensor]) -> Visits:
+        sizes = (
+            len(self._arrivals.names),
+            math.inf if self._by_ages else max(self.near),
+            self._walks,
+        )
+        return Visits.simulated(self._model, *sizes, self._seed, values)
 
     def snapshot(self) -> Any:
-        spent = {n: each for n, each in vars(self).items() if n == "_time_spent"}  # routes change
-        return dict(self._hindsight), self.rates, self._assumed, self._updates, spent
+        return dict(self._hindsight), self._visits, self._influx, self._updates
 
     def restore(self, snapshot: Any) -> None:
-        hindsight, self.rates, self._assumed, self._updates, spent = snapshot
+        hindsight, self._visits, self._influx, self._updates = snapshot
         self._hindsight = dict(hindsight)
-        vars(self).pop("_time_spent", None)
-        vars(self).update(spent)
 
     def forecasts(
-        self, estimate: Estimate, ahead: Mapping[float, Cloud]
-    ) -> Iterator[tuple[float, Numbers]]:
-        """The numbers at each horizon. `ahead` has the forecast of the people who are there now."""
-        model, cloud, rates = self._model, estimate.cloud, self.rates
-        now = self._numbers(cloud, 1.0)
-        if ahead and self._jams(cloud):
-            free = roll_forward(model, cloud, estimate.known, [*ahead], JAM_DRAWS, staying=False)
-            ahead = dict(zip(ahead, free, strict=True))
-        parts, misfit = [(cloud, ahead)], np.zeros(1)
-        if estimate.fused and estimate.numbers:
-            if (rest := estimate.fused.remainder).state.shape[1]:
-                later = roll_forward(model, rest, {}, [*self._hindsight], JAM_DRAWS)
-                parts.append((rest, dict(zip(self._hindsight, later, strict=True))))
-            misfit, now = (estimate.numbers.variance - now.variance).clip(min=0), estimate.numbers
-        trust = LASTING_TRUST if model.scene.gates else GATELESS_TRUST
-        for horizon, past in self._hindsight.items():
-            past = past.after(estimate.time, now, max(horizon / 4, model.time_step))
-            staying = [self._staying(each, then.get(horizon, each)) for each, then in parts]
-            (rate, watched), spent = rates.over(model, horizon), self._time_spent[horizon]
-            modelled = sum(each.mean for each in staying) + rate @ spent
-            mean = (modelled + past.shift(modelled.max(), trust)).clip(min=0)
-            variance = sum(each.variance for each in staying) + misfit
-            variance = variance + rate @ (spent + spent**2 / watched)
-            variance = variance + (mean - modelled).clip(min=0)
-            if rates.watched.any():  # a forecast from before then says nothing of the later ones
-                past = past.awaiting(horizon, modelled, mean, variance)
-            self._hindsight[horizon] = past
-            yield horizon, replace(now, mean=mean, variance=variance * past.widening())
+        self, estimate: Estimate, paths: Mapping[float, Cloud], own: Mapping[float, Numbers]
+    ) -> Ahead:
+        """`paths` has the near forecasts of the people who are there now, and `own` any that the
+        method makes of the numbers, which know best how the zones share the crowd."""
+        time, now, names, visits = (
+            estimate.time,
+            self._now(estimate),
+            self._zones.names,
+            self._visits,
+        )
+        random = np.random.default_rng([self._seed, STREAM])
+        edges = self._offsets(visits.stay)
+        coming = Coming(edges, *self._arrivals.process.draw(time + edges, DRAWS, random), random)
+        laws, staying = {}, self._staying(estimate, paths)
+        if self.near:  # whose errors are corrected in hindsight, and so are left to the walks
+            found = coming.inside(
+                replace(visits, stretch=1.0), np.array(self.near), EVERYWHERE, 1.0
+            )
+            for horizon, means, variances in zip(self.near, *found, strict=True):
+                total = staying[horizon][0] + means, staying[horizon][1] + variances
+                laws[horizon] = self._corrected(horizon, now, time, *total)
+        if self.far:
+            for horizon, *law in zip(
+                self.far, *self._by_age(coming, estimate, self.far), strict=True
+            ):
+                laws[horizon] = (
+                    self._shared_out(own[horizon], horizon, *law) if own else (law[0], law[1])
+                )
+        scanned = {}
+        if self._scanned:
+            means, variances = self._by_age(coming, estimate, self._scanned, self._watched)
+            limits = [self._model.scene.capacities[names[at]] + 0.5 for at in self._watched]
+            over = ndtr((means - limits) / np.sqrt(variances + 1e-9)).mean(1).T.tolist()
+            for at, chances in zip(self._watched, over, strict=True):
+                scanned[names[at]] = dict(zip(self._scanned, chances, strict=True))
+        gates = [*self._arrivals.names, WHOLE_FLOOR]
+        return Ahead(
+            {horizon: mixture(names, *law, random) for horizon, law in laws.items()},
+            {h: mixture(gates, *coming.by(h), random) for h in self._horizons if self.far},
+            scanned,
+        )
 
-    def _staying(self, now: Cloud, then: Cloud) -> Numbers:
+    def with_far_places(self, people: People) -> People:
+        """Whoever is still inside at a far horizon has stayed put, or may be anywhere."""
+        floor, seen = self._model.scene.rough_floor, self._arrivals.sightings
+        corners = np.vstack(
+            [np.reshape(floor.bounds, (2, 2)) if floor else seen, people.now.centre]
+        )
+        if not len(people.ids):
+            return people
+        low, high, ahead = corners.min(0), corners.max(0), dict(people.ahead)
+        away, anywhere = (
+            (low + high) / 2 - people.now.centre,
+            np.diag(np.square(high - low + FAR_MARGIN) / 12),
+        )
+        for horizon in (h for h in self._horizons if h not in ahead):
+            moved = max(-math.expm1(-horizon / self._visits.stay), 0.5)
+            spread = (1 - moved) * (
+                people.now.covariance + moved * away[:, :, None] * away[:, None]
+            )
+            ahead[horizon] = Positions(people.now.centre + moved * away, spread + moved * anywhere)
+        return replace(people, ahead=ahead)
+
+    def _offsets(self, stay: float) -> Array:
+        """The edges of the bins in which arrivals are drawn. They are finest before a horizon."""
+        edges = np.union1d([0.0, *self._scanned], self._horizons)
+        ages = np.append(0, AGE_BINS * stay)
+        for start, end in pairwise(edges.tolist()):
+            if end in self._horizons:
+                finer = end - ages[(ages < 0.8 * (end - start)) & (ages > (end - start) / 200)]
+                edges = np.union1d(edges, finer)
+        return np.append(edges, 1e-3) if len(edges) == 1 else edges
+
+    def _by_age(
+        self, coming: Coming, estimate: Estimate, horizons: list[float], places: Any = EVERYWHERE
+    ) -> Law:
+        assert self._influx
+        visits, influx, spans = self._visits, self._influx, np.array(horizons)
+        means, variances = coming.inside(visits, spans, places, influx.scale(visits)[places])
+        mean, variance = influx.staying(visits, estimate.time, self._now(estimate), spans, places)
+        return means + mean[:, None], variances + variance[:, None]
+
+    def _staying(self, estimate: Estimate, paths: Mapping[float, Cloud]) -> dict[float, Law]:
+        """By near horizon: the mean and variance of how many now inside are at each place."""
+        model, cloud = self._model, estimate.cloud
+        if paths and self._jams(cloud):
+            free = roll_forward(model, cloud, estimate.known, [*paths], JAM_DRAWS, staying=False)
+            paths = dict(zip(paths, free, strict=True))
+        parts, misfit = [(cloud, paths)], np.zeros(1)
+        if estimate.fused and estimate.numbers and self.near:
+            if (rest := estimate.fused.remainder).state.shape[1]:
+                later = roll_forward(model, rest, {}, self.near, JAM_DRAWS)
+                parts.append((rest, dict(zip(self.near, later, strict=True))))
+            misfit = (estimate.numbers.variance - self._numbers(cloud, 1.0).variance).clip(min=0)
+        found = {}
+        for horizon in self.near:
+            each = [self._along(first, then.get(horizon, first)) for first, then in parts]
+            mean, variance = np.sum([(n.mean, n.variance) for n in each], 0)
+            found[horizon] = mean, variance + misfit
+        return found
+
+    def _corrected(
+        self, horizon: float, now: Numbers, time: float, means: Array, variances: Array
+    ) -> Law:
+        past = self._hindsight[horizon].after(time, now, max(horizon / 4, self._model.time_step))
+        modelled, trust = (
+            means.mean(0),
+            LASTING_TRUST if self._model.scene.gates else GATELESS_TRUST,
+        )
+        mean = (modelled + past.shift(modelled.max(), trust)).clip(min=0)
+        variances, widening = variances + (mean - modelled).clip(min=0), past.widening()
+        if self._arrivals.has_counted:  # a forecast from before then says nothing of the later ones
+            past = past.awaiting(horizon, modelled, mean, variances.mean(0) + means.var(0))
+        self._hindsight[horizon] = past
+        return mean + (means - modelled) * widening**0.5, variances * widening
+
+    def _shared_out(self, own: Numbers, horizon: float, means: Array, variances: Array) -> Law:
+        """The method's forecast, with the difference on the whole floor put down to newcomers."""
+        if self._visits.remaining(np.array([horizon]))[0] < 0.02:
+            return means, variances
+        new = self._arrivals.shares @ self._visits.by(np.array([horizon]))[0]
+        new /= max(new[0], 1e-9)
+        floor = means[:, :1]
+        variances = np.maximum(
+            own.variance - new**2 * floor.var(), np.minimum(own.variance, variances)
+        )
+        return (own.mean + new * (floor - own.mean[0])).clip(min=0), variances
+
+    def _now(self, estimate: Estimate) -> Numbers:
+        return estimate.numbers or self._numbers(estimate.cloud, 1.0)
+
+    def _along(self, now: Cloud, then: Cloud) -> Numbers:
         return self._numbers(then, 1.0 if then.survival is None else now.presence * then.survival)
 
     def _jams(self, cloud: Cloud) -> bool:
@@ -162,28 +251,3 @@ class NumberForecaster:
         chances = np.einsum("pa,paz->az", weights, inside).clip(0, 1)
         mean, variance = chances.sum(0), (chances * (1 - chances)).sum(0)
         return Numbers(self._zones.names, mean, variance, np.zeros_like(mean))
-
-    @cached_property
-    def _time_spent(self) -> dict[float, Array]:
-        """By horizon, the seconds `[sources, places]` that a lone newcomer spends in each place
-        between arriving and that horizon."""
-        model, horizons = self._model, list(self._hindsight)
-        steps = np.linspace(0, np.array(horizons) / model.time_step, AGES).round()
-        ages = np.union1d(steps * model.time_step, [0.0])
-        with (
-            seeded(self._seed, WALK_STREAM),
-            holding({n: v[None, None] for n, v in self._assumed.items()}),
-        ):
-            entering = Cloud(run_start(model, (WALKS, 1)), torch.full((WALKS, 1), 1 / WALKS))
-            clouds = roll_forward(model, entering, {}, ages.tolist(), WALKS, staying=False)
-        sources = source_of(model, clouds[0].state.position[:, 0].numpy())
-        members = np.eye(max(len(model.entrances), 1))[sources].T
-        members[~members.any(1)] = 1.0  # the scene expects nobody there, so take the average walk
-        visits = []
-        for cloud in clouds:
-            state, weights = cloud.state, members * cloud.weights.numpy().T
-            inside = self._zones.holding(state.position[:, 0].numpy()) & state.present.numpy()
-            visits.append(weights @ inside / weights.sum(1, keepdims=True).clip(min=1e-300))
-        # Each simulated age stands for the ages that are nearest to it.
-        edges = np.concatenate([[0.0], (ages[1:] + ages[:-1]) / 2, [np.inf]])
-        return {h: np.tensordot(np.diff(edges.clip(max=h)), visits, 1) for h in horizons}

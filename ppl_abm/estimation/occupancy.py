@@ -34,13 +34,12 @@ def occupancy_rows(time: float, places: Occupancies) -> Rows:
     return {"occupancy.csv": means, "crowding.csv": crowding}
 
 
-def occupancy_forecast_rows(time: float, forecasts: Iterable[tuple[float, Numbers]]) -> Rows:
-    rows = [
-        (time, escaped(place), horizon, *_summary(chances))
-        for horizon, numbers in forecasts
-        for place, chances in zip(numbers.places, numbers.chances(), strict=True)
+def forecast_rows(time: float, forecasts: Iterable[tuple[float, Numbers]]) -> list[Row]:
+    return [
+        (time, escaped(place), horizon, round(mean, 3), *_quantiles(law.cumsum(), INTERVAL))
+        for horizon, ahead in forecasts
+        for place, mean, law in zip(ahead.places, ahead.mean.tolist(), ahead.chances(), strict=True)
     ]
-    return {"occupancy_forecasts.csv": rows}
 
 
 def _summary(chances: Array) -> tuple[float, int, int]:

@@ -39,6 +39,7 @@ from ppl_abm.models.learning import learning_model, sensor_of
 from ppl_abm.models.loading import model_class
 from ppl_abm.readings.doors import channels_of
 from ppl_abm.readings.known import known_values
+from ppl_abm.readings.timetables import DAY
 from ppl_abm.scene.zones import MOST_ZONES, NEEDS_ZONES, Zones
 from ppl_abm.sensors.counts import gates_of_doors, zone_places
 
@@ -64,6 +65,8 @@ class Setup:
     people: Sequence[str] = ()
     """For a closed crowd, the ids of the people in its first slots."""
     sources: Mapping[str, Sensor] = field(default_factory=dict)
+    entrances: dict[str, str | None] = field(default_factory=dict)
+    """The gate, or None, of each channel that counts people in."""
 
     def tracker(self, job: Job) -> Tracker:
         apart: dict[str, Any] = {
@@ -112,6 +115,9 @@ def setup_for(job: Job) -> Setup:
     if job.kind != "counts" or job.phones:
         require_range("noise", setup.model.scene.sensor.noise, LEAST_NOISE)
         farthest = LONGEST_FORECAST_STEPS * setup.model.time_step
+        farthest = (
+            max(farthest, DAY) if job.paths <= farthest and not kind.counts_steps else farthest
+        )
         require_range("a forecast's horizon", max(job.horizons, default=0), 0, farthest)
     name = job.model if isinstance(job.model, str) else variant_name(kind) or kind.name
     return replace(setup, settings={"model": name, **setup.settings})
@@ -190,7 +196,8 @@ def _sources(job: Job, crowd: CrowdModel) -> Setup:
     method, runs, settings = chosen_method("tracks", name, rest, crowd)
     settings |= why | own | {"sources": dict(job.sources), "doors": job.doors}
     unseen = unseen_on(crowd.scene, sources, doors, own["unseen_particles"], own["arrival_rate"])
-    return Setup(crowd, first, method, runs, settings, {"unseen": unseen}, sources=sources)
+    entrances = {name: gate for name, (gate, inward) in doors.items() if inward}
+    return Setup(crowd, first, method, runs, settings, {"unseen": unseen}, (), sources, entrances)
 
 
 def _for_detections(job: Job, crowd: CrowdModel) -> CrowdModel:
@@ -259,19 +266,20 @@ def _doors(job: Job, crowd: CrowdModel) -> Setup:
     gates = gates_of_doors(job.doors or (), scene, job.source)
     with blaming(crowd, "door_sensor"):
         sensor = crowd.door_sensor(channels_of(list(gates)))
+    inward = {channels_of([door])[0]: gate for door, gate in gates.items()}
     found = chosen_method(
         "door counts",
         job.method or "balance",
         job,
         crowd,
-        inward={channels_of([door])[0]: gate for door, gate in gates.items()},
+        inward=inward,
         rate=crowd.usual_settings().get("arrival_rate") or Balance.rate,
         places=zone_places(zones, {name: name for name in zones.names}),
         source="entry",
         stays=scene.stays or (),
     )
     found[2]["doors"] = list(gates)
-    return Setup(crowd, sensor, *found)
+    return Setup(crowd, sensor, *found, entrances=inward)
 
 
 def _roads(job: Job, kind: type[Evacuation]) -> Setup:

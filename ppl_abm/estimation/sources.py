@@ -70,7 +70,7 @@ def unseen_on(
     zones = Zones(scene.zones)
     places, within = zone_places(zones, {name: name for name in zones.names}), None
     if scene.gates:
-        entrances, exits = (_nearest_of(gates) for gates in (scene.entrances, scene.exits))
+        entrances, exits = (nearest_of(gates) for gates in (scene.entrances, scene.exits))
         stay = float(np.mean(scene.stays)) if scene.stays else None
         return Unseen(particles, rate, places, entrances, exits, doors, stay=stay)
     cameras = [scene.source(name).view for name, each in sensors.items() if each.channels is None]
@@ -99,7 +99,7 @@ def _nowhere(position: Tensor) -> Tensor:
     return torch.zeros(position.shape[:-1])
 
 
-def _nearest_of(gates: Sequence[Gate]) -> Places:
+def nearest_of(gates: Sequence[Gate]) -> Places:
     return Places([gate.name for gate in gates], partial(_at_nearest, gates))
 
 

@@ -15,6 +15,7 @@ from torch import Tensor
 from inference import Array, Cloud, Estimate, Numbers, blaming
 from ppl_abm.models.base import SceneModel
 from ppl_abm.models.crowd import CrowdModel, Departure
+from ppl_abm.runs.blocks import Row
 from ppl_abm.scene.schema import WHOLE_FLOOR
 
 
@@ -108,6 +109,28 @@ class People:
         )
 
 
+class Ahead(NamedTuple):
+    numbers: dict[float, Numbers]
+    """By horizon."""
+    arrivals: dict[float, Numbers]
+    """Those who come in by then."""
+    scanned: dict[str, dict[float, float]]
+    """By place, the chances of passing its capacity at times between the horizons."""
+
+    @staticmethod
+    def pool(chains: Sequence[Ahead]) -> Ahead:
+        numbers, arrivals, scanned = zip(*chains, strict=True)
+        inside, coming = (
+            {horizon: Numbers.pool([each[horizon] for each in part]) for horizon in part[0]}
+            for part in (numbers, arrivals)
+        )
+        chances = {
+            place: {h: float(np.mean([each[place][h] for each in scanned])) for h in own}
+            for place, own in scanned[0].items()
+        }
+        return Ahead(inside, coming, chances)
+
+
 @dataclass(frozen=True)
 class Summary:
     """All that the tables say of one time, but for parameters and smoothed positions."""
@@ -116,8 +139,8 @@ class Summary:
     people: People | None
     occupancy: dict[str, Array]
     """For each place, the chances that it holds 0, 1, 2... people."""
-    numbers_ahead: dict[float, Numbers]
-    """By horizon."""
+    ahead: Ahead
+    events: list[Row]
 
     @staticmethod
     def pool(chains: Sequence[Summary]) -> Summary:
@@ -127,9 +150,9 @@ class Summary:
             place: np.mean([*zip_longest(*(c.occupancy[place] for c in chains), fillvalue=0)], 1)
             for place in first.occupancy
         }
-        ahead = {h: Numbers.pool([c.numbers_ahead[h] for c in chains]) for h in first.numbers_ahead}
+        ahead = Ahead.pool([chain.ahead for chain in chains])
         pooled = People.pool(people, len(chains) / 2) if people else None
-        return Summary(first.time, pooled, occupancy, ahead)
+        return Summary(first.time, pooled, occupancy, ahead, first.events)
 
 
 def middle_values(estimate: Estimate) -> dict[str, Tensor]:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from inference import Cloud, Sensor, State
+from inference import Cloud, Model, Sensor, State
 from ppl_abm.errors import InputError
 from ppl_abm.models.base import SceneModel
 from ppl_abm.models.learned_routes import LearnedRoutes
@@ -100,6 +100,11 @@ class CrowdModel(SceneModel):
     def entry_steps(self, agents: int) -> Tensor:
         """A Pyro program for the step at which each agent of a simulation enters, `[agents]`."""
         return torch.zeros(agents, dtype=torch.long)
+
+    def arrival_model(self) -> Model | None:
+        """A program that replaces the built-in model of arrivals. Its agents are the entrances, in
+        order, and its state has a field `rate`, in people a second."""
+        return None
 
     def admits(self, inside: State, due: State) -> Tensor:
         """Which of those due to enter a simulation find room, `[due]`. The rest wait outside."""

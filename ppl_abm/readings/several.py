@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, BinaryIO, TypeAlias
 import numpy as np
 import pandas as pd
 import shapely
+from numpy.typing import NDArray
 
 from ppl_abm.errors import InputError, warn
 from ppl_abm.files.labels import label
@@ -66,8 +67,12 @@ class Sources:
             raise InputError("roads take one source of counts, and one of phones")
         return by_kind["counts"], by_kind["tracks"]
 
+    @property
+    def times(self) -> NDArray[np.float64]:
+        return np.unique(np.concatenate([file.times for file in self.files.values()]))
+
     def __len__(self) -> int:
-        return len(np.unique(np.concatenate([file.times for file in self.files.values()])))
+        return len(self.times)
 
     def __iter__(self) -> Iterator[Reading]:
         merged = heapq.merge(*map(self._of, sorted(self.files)), key=attrgetter("time"))

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ppl_abm.errors import InputError
 from ppl_abm.files.text import PathLike
-from ppl_abm.report.clock import Clock, clock_of
+from ppl_abm.readings.site_clock import Clock, clock_of
 from ppl_abm.report.palette import OPTIONS
 from ppl_abm.report.scores.tracks import ELLIPSE_90
 from ppl_abm.runs.run import Run

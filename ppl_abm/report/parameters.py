@@ -15,8 +15,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from ppl_abm.readings.site_clock import Clock
 from ppl_abm.report import palette
-from ppl_abm.report.clock import Clock
 from ppl_abm.report.maps import literal
 from ppl_abm.report.templates import filled
 

@@ -12,6 +12,8 @@ TABLES = {
     "forecasts.csv": ("time", "id", "horizon", *SPREAD),
     "occupancy.csv": ("time", "place", "mean", "low", "high"),
     "occupancy_forecasts.csv": ("time", "place", "horizon", "mean", "low", "high"),
+    "arrival_forecasts.csv": ("time", "gate", "horizon", "mean", "low", "high"),
+    "events.csv": ("time", "gate", "due", "state", "delay", "people"),
     "crowding.csv": ("time", "place", "people", "chance_of_more"),
     "alerts.csv": ("time", "place", "state", "horizon", "capacity", "chance"),
     "choices.csv": ("time", "id", "choice", "option", "probability"),
@@ -22,12 +24,14 @@ TABLES = {
     "parameters.csv": ("time", "parameter", "mean", "sd", "low", "high"),
 }
 SOURCE_TABLES = ("links.csv", "inferred.csv", "sources.csv")
+LATER_TABLES = (*SOURCE_TABLES, "arrival_forecasts.csv", "events.csv")  # than the first release
 READING_COLUMNS = KINDS | {"sources": ("time", "source", "id", "x", "y", "count", "score")}
 TEXT_COLUMNS = {
     "id",
     "exit",
     "behaviour",
     "place",
+    "gate",
     "choice",
     "option",
     "sensor",
@@ -39,7 +43,20 @@ TEXT_COLUMNS = {
 READINGS, PHONES, RECEIVED = "readings.csv", "phone_readings.csv", ".received"
 SCENE, TREE, CHECKPOINT, REPORT = "run-scene.toml", "run.nc", "checkpoint.npz", "report.html"
 RECORD, STATUS, LEARNED = "run.json", ".ppl-abm-status", "learned-scene.toml"
+TIMETABLE = "run-timetable.csv"
 LOCK = ".ppl-abm-lock"
 ENDING = ".before-the-feed-ended.npz"  # a checkpoint
 # The record is the last to be written and the first to go, so a folder that has it can be read.
-FILES = (RECORD, CHECKPOINT, ENDING, RECEIVED, STATUS, TREE, REPORT, READINGS, PHONES, *TABLES)
+FILES = (
+    RECORD,
+    CHECKPOINT,
+    ENDING,
+    RECEIVED,
+    STATUS,
+    TREE,
+    REPORT,
+    READINGS,
+    PHONES,
+    TIMETABLE,
+    *TABLES,
+)

@@ -17,12 +17,12 @@ from ppl_abm.runs.checkpoints import read_checkpoint
 from ppl_abm.runs.layout import (
     CHECKPOINT,
     FORMAT_VERSION,
+    LATER_TABLES,
     PHONES,
     READING_COLUMNS,
     READINGS,
     RECORD,
     SCENE,
-    SOURCE_TABLES,
     TABLES,
     TEXT_COLUMNS,
     TREE,
@@ -90,6 +90,14 @@ class Run:
         """As `occupancy`, with a column `horizon`: the people at `time + horizon`."""
         return self._result("occupancy_forecasts.csv")
 
+    def arrival_forecasts(self) -> pd.DataFrame:
+        """`time, gate, horizon, mean, low, high`: the people who will come in within `horizon`."""
+        return self._result("arrival_forecasts.csv")
+
+    def events(self) -> pd.DataFrame:
+        """`time, gate, due, state, delay, people`, as a timetable's events come, or fail to."""
+        return self._result("events.csv")
+
     def crowding(self) -> pd.DataFrame:
         """`time, place, people, chance_of_more`: the chance of more than that many people."""
         return self._result("crowding.csv")
@@ -151,7 +159,7 @@ class Run:
         return for_arviz(self.to_datatree())
 
     def _result(self, name: str) -> pd.DataFrame:
-        written = name in self.record.get("tables", TABLES.keys() - SOURCE_TABLES)
+        written = name in self.record.get("tables", TABLES.keys() - LATER_TABLES)
         return self._table(name, TABLES[name]) if written else _empty(TABLES[name])
 
     def _table(self, name: str, columns: Sequence[str]) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from ppl_abm.files.text import PathLike
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.loading import model_class
 from ppl_abm.readings.scenes import as_scene
+from ppl_abm.readings.timetables import Timetable
 from ppl_abm.scene.schema import Scene
 from ppl_abm.scene.storage import scene_files, scene_sources
 
@@ -78,6 +79,7 @@ def simulate(
     counters: int | None = None,
     seed: int = 0,
     progress: bool = False,
+    timetable: PathLike | None = None,
 ) -> Simulation:
     """Simulate a crowd and its readings, as `ppl-abm simulate` does.
 
@@ -95,6 +97,8 @@ def simulate(
         counters: How many counters, on roads.
         seed: Decides every random draw.
         progress: Show a bar on standard error.
+        timetable: A file of `time,gate[,people]`, in seconds. Its people come beside the scene's
+            usual arrivals, and `agents` is then only a limit.
     """
     for name, value, low in (("agents", agents, 1), ("steps", steps, 0), ("every", every, 1)):
         require_range(name, value, low)
@@ -102,18 +106,20 @@ def simulate(
     require_range("observed", observed, 0, 1)
     require_range("seed", seed, 0)
     require_range("counters", counters, 0)
-    given = as_scene(scene)
+    given, events = as_scene(scene), None if timetable is None else Timetable(timetable)
     kind = model_class(model, given)
     options: dict[str, Any] = {"steps": steps, "every": every, "noise": noise, "seed": seed}
     options |= {"agents": agents, "observed": observed, "sensors": sensors}
     if issubclass(kind, CrowdModel):
         if counters is not None:
             raise InputError("--counters is for roads; on a floor, list them in the scene")
-        tables, used = simulate_floor(kind, given, progress=progress, **options)
+        tables, used = simulate_floor(kind, given, progress=progress, timetable=events, **options)
+    elif events:
+        raise InputError("a timetable needs a floor with gates, and not roads")
     else:
         tables, used = simulate_roads(kind, given, counters=counters, **options)
     named = {name.removesuffix(".csv"): table for name, table in tables.items()}
     simulation = Simulation(scene=used, **named)
     if out is not None:
-        simulation.save(out, [model, *scene_sources(scene)])
+        simulation.save(out, [model, timetable, *scene_sources(scene)])
     return simulation

@@ -26,17 +26,18 @@ from inference import (
     walk,
 )
 from ppl_abm.commands.progress import with_progress
+from ppl_abm.commands.simulate.entries import entries
 from ppl_abm.commands.simulate.records import counts_of, door_counts, labelled, scene_as_run
 from ppl_abm.commands.simulate.sources import as_sent, cameras_of, in_view
 from ppl_abm.errors import InputError, warn
 from ppl_abm.models.base import build_model
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.learning import sensor_of
+from ppl_abm.readings.timetables import Timetable
 from ppl_abm.scene.schema import CounterSettings, Scene
 from ppl_abm.sensors.camera import CameraSensor
 from ppl_abm.sensors.detections import USUAL_DETECTION, detect
 
-USUAL_AGENTS = 30
 FLOOR_SENSORS = ("tracks", "anonymous", "counts", "doors")
 # Without a number of steps, a run ends this long after the last entry even if people remain.
 PATIENCE_STEPS = 50_000
@@ -56,9 +57,10 @@ def simulate_floor(
     sensors: str | None,
     seed: int,
     progress: bool,
+    timetable: Timetable | None,
 ) -> tuple[dict[str, Any], Scene]:
     """Simulate a crowd, and give its tables by file name, and the scene that was used."""
-    agents, sensors = agents or USUAL_AGENTS, sensors or "tracks"
+    sensors = sensors or "tracks"
     if sensors not in FLOOR_SENSORS:
         raise InputError(f"on a floor, --sensors is {', '.join(FLOOR_SENSORS)}, not '{sensors}'")
     if sensors in ("anonymous", "doors") and observed is not None:
@@ -73,10 +75,10 @@ def simulate_floor(
     with seeded(seed, CROWD_STREAM):
         shared = draw_shared(crowd)
         drawn = {name: value[0, 0] for name, value in shared.items()}
-        with blaming(crowd, "entry_steps"), holding(drawn):
-            entry_steps = crowd.entry_steps(agents)
+        with holding(drawn):
+            entry_steps, known = entries(crowd, agents, steps, timetable, seed)
         with holding(shared):
-            people, sites = draw_agents(crowd, agents)
+            people, sites = draw_agents(crowd, agents := len(entry_steps), known=known)
         attributes = {name: sites[name][0].clone() for name in crowd.attributes}
         last = int(entry_steps.max()) + PATIENCE_STEPS if steps is None else steps
         walked = islice(walk(crowd, people, entry_steps, admits=crowd.admits), last + 1)

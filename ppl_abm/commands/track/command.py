@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,14 +12,16 @@ from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 from inference import UnsuitedError
 from ppl_abm.commands.track.inputs import Inputs
 from ppl_abm.errors import InputError, require_range
-from ppl_abm.estimation.job import Job
+from ppl_abm.estimation.job import PATH_SECONDS, Job
 from ppl_abm.files.options import ReadOptions
-from ppl_abm.files.outputs import refuse_to_replace_inputs
+from ppl_abm.files.outputs import refuse_to_replace_inputs, write_files
 from ppl_abm.files.text import PathLike
 from ppl_abm.limits import FEWER, within_memory
 from ppl_abm.parallel.workers import Workers
 from ppl_abm.readings.scenes import as_scene
+from ppl_abm.readings.site_clock import clock_of
 from ppl_abm.readings.tables import read_table
+from ppl_abm.readings.timetables import LOOK_AHEAD, LOOK_BACK, Timetable
 from ppl_abm.runs import layout
 from ppl_abm.runs.checkpoints import OWN_PACKAGES, read_checkpoint
 from ppl_abm.runs.owning import sole_writer, sorted_out
@@ -31,7 +33,7 @@ from ppl_abm.scene.storage import scene_sources
 if TYPE_CHECKING:
     import pandas as pd
 
-    from inference import Method, Model
+    from inference import Method, Model, Reading
     from ppl_abm.estimation.follower import Follower
     from ppl_abm.runs.folder import Plan
     from ppl_abm.runs.protocol import RowSource
@@ -67,6 +69,8 @@ def track(
     progress: bool = False,
     wait: float | None = None,
     retain: float | None = None,
+    timetable: PathLike | None = None,
+    paths: float = PATH_SECONDS,
 ) -> Run:
     """Follow a crowd through tracks, anonymous detections or counts, and write a run folder.
 
@@ -101,10 +105,15 @@ def track(
             default as long as rows have lately needed, up to 5.
         retain: Keep about this many seconds of the run's past, on the readings' clock, and delete
             the rest. By default nothing is deleted.
+        timetable: A file of `time,gate[,people]`: when trains or shows send people in. A feed's run
+            reads it again whenever it changes.
+        paths: The longest horizon, in seconds, to which each person is stepped forward. Further
+            ones are forecast from people's ages, at a cost that hardly grows.
     """
     require_range("wait", wait, 0)
     require_range("retain", retain, 1)
     require_range("noise", noise, 0)
+    require_range("paths", paths, 0)
     require_range("chains", chains, 1, MOST_CHAINS)
     require_range("lag", lag, 0, LONGEST_LAG)
     require_range("seed", seed, 0)
@@ -114,7 +123,7 @@ def track(
     read = read or ReadOptions()
     taken = [*(folder / name for name in layout.FILES), *scene_sources(folder / layout.SCENE)]
     each = readings.values() if isinstance(readings, Mapping) else [readings]
-    sources = [*each, known, phones, read.homography, *scene_sources(scene)]
+    sources = [*each, known, phones, timetable, read.homography, *scene_sources(scene)]
     if resume and (folder / layout.CHECKPOINT).exists():  # which leaves the run's scene alone
         taken = taken[: len(layout.FILES)]
     refuse_to_replace_inputs([*taken, folder / layout.LEARNED], *sources)
@@ -127,6 +136,8 @@ def track(
             "known": None if known is None else read_table(known, ["id"]),
             "learn": [learn] if isinstance(learn, str) else list(learn),
             "horizons": sorted({float(horizon) for horizon in forecast}),
+            "timetable": None if timetable is None else Timetable(timetable, read),
+            "paths": paths,
             "recorded": _recorded(folder) if resuming else {},
         }
         given = {"scene": scene, "known": known}
@@ -188,10 +199,34 @@ def _follow(job: Job, inputs: Inputs, options: _Writing, workers: Workers | None
                 "from the start of the evacuation; with the usual stride, give minutes as "
                 "plain numbers"
             )
+        moments = _on_the_clock(follower, inputs, options, moments)
         plan = _plan(follower, inputs, options, workers)
         record = partial(inputs.record, options.files)
         source = loop.ReadingStream(inputs.name, moments, inputs.feed, record, inputs.status)
         (loop.resume if options.resuming else loop.start)(options.folder, plan, source)
+
+
+def _on_the_clock(
+    follower: Follower, inputs: Inputs, options: _Writing, moments: Iterator[Reading]
+) -> Iterator[Reading]:
+    """Give the follower the site's clock and the timetable, of which `what-if` needs a copy."""
+    times, job, folder = inputs.times, follower.job, options.folder
+    saved = read_checkpoint(folder / layout.CHECKPOINT).time if options.resuming else None
+    told = {"origin": inputs.origin(), "time_zone": options.read.time_zone}
+    follower.keep_time(clock_of(told, follower.scene, times[0] if len(times) else saved or 0))
+    if not ((timetable := job.timetable) and follower.arrivals):
+        return moments
+    ahead = LOOK_AHEAD if inputs.feed else max([LOOK_BACK, *job.horizons])
+    span = (times[0], times[-1] + ahead) if len(times) else None
+    timetable.open(follower.arrivals.names, follower.job.clock, span)
+
+    def keeping() -> Iterator[Reading]:
+        for number, moment in enumerate(moments):
+            if (inputs.feed and timetable.refresh(moment.time)) or not number:
+                write_files(folder, {layout.TIMETABLE: timetable.text().encode()}, "track")
+            yield moment
+
+    return keeping()
 
 
 def _plan(here: Follower, inputs: Inputs, options: _Writing, workers: Workers | None) -> Plan:
@@ -213,6 +248,7 @@ def _plan(here: Follower, inputs: Inputs, options: _Writing, workers: Workers | 
     record = run_record(
         follower, job.kind, job.seed, inputs.origin(), forecast=job.horizons, lag=job.lag
     )
+    record["settings"] |= {"timetable": bool(job.timetable), "paths": job.paths}
     record["time_zone"] = options.read.time_zone
     recipe = recipe_of(record, options.files) | {"phones": job.phones, "workers": bool(workers)}
     recipe |= parts_of(follower.scene) | reading_recipe(options.read)

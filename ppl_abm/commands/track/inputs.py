@@ -64,6 +64,8 @@ class Inputs:
         if phones is not None and self.kind != "counts":
             raise InputError(f"--phones goes beside counts, but {self.name} has {self.kind}")
         self._options, self._phones, self._lag = options, phones, LagMeter(shown=False)
+        self.times: Any = [] if isinstance(self._main, Feed) else self._main.times
+        """Those of a file; or a feed's first, once `moments` has waited for it."""
         files = {"readings": self.file, "phones": self._read_phones()}
         if isinstance(self._main, Sources):
             files |= {f"source {name}": file for name, file in self._main.files.items()}
@@ -78,7 +80,8 @@ class Inputs:
         """The readings in order. `wait` blocks until a feed's first time, which sets `origin`."""
         readings: Iterator[Reading] = iter(self._main)
         if self.feed and wait:
-            readings = chain(list(islice(readings, 1)), readings)
+            readings = chain(first := list(islice(readings, 1)), readings)
+            self.times = [each.time for each in first]
         phones = self._read_phones()
         if phones and (phones.origin is None) != (self.origin() is None):
             cause = "one has dates and the other plain numbers"

@@ -15,8 +15,8 @@ import numpy as np
 from ppl_abm.commands.watch import tails
 from ppl_abm.errors import InputError
 from ppl_abm.readings.scenes import read_scene
+from ppl_abm.readings.site_clock import Clock, clock_of
 from ppl_abm.report import palette
-from ppl_abm.report.clock import Clock, clock_of
 from ppl_abm.report.contents import LOSSES, duration_text, ellipses, losses, recorded_units
 from ppl_abm.report.payload import ELLIPSE, INTERVAL, json_columns, source_rows
 from ppl_abm.report.site import floor_site, network

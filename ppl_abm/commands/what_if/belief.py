@@ -11,7 +11,7 @@ from typing import Any
 from inference import Estimate, Method, Model, Reading
 from ppl_abm.commands.progress import with_progress
 from ppl_abm.errors import InputError, warn
-from ppl_abm.estimation.arrivals import ArrivalRates
+from ppl_abm.estimation.arrivals import SiteArrivals
 from ppl_abm.estimation.follower import Follower
 from ppl_abm.estimation.job import Job
 from ppl_abm.estimation.methods import METHODS, UNSEEN
@@ -19,8 +19,9 @@ from ppl_abm.files.text import PathLike
 from ppl_abm.models.crowd import CrowdModel
 from ppl_abm.models.loading import SHIPPED
 from ppl_abm.readings.scenes import read_scene
+from ppl_abm.readings.site_clock import clock_of
 from ppl_abm.readings.tables import Table, read_table
-from ppl_abm.report.clock import clock_of
+from ppl_abm.readings.timetables import Timetable
 from ppl_abm.runs import layout
 from ppl_abm.runs.checkpoints import read_checkpoint, read_snapshot
 from ppl_abm.runs.journal import readings_in, warn_of_lost_past
@@ -29,7 +30,7 @@ from ppl_abm.runs.run import Run
 from ppl_abm.scene.zones import SAME_TIME
 
 NOT_OF_THE_METHOD = {"model", "method", "joint", "chains", "noise", "forecast", "lag", "learn"}
-NOT_OF_THE_METHOD |= {"sources", "doors", *UNSEEN}
+NOT_OF_THE_METHOD |= {"sources", "doors", "timetable", "paths", *UNSEEN}
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Belief:
     model: CrowdModel
     estimate: Estimate
     """The estimate at the last reading up to `at`."""
-    rates: ArrivalRates
+    arrivals: SiteArrivals
     at: float
 
 
@@ -92,7 +93,9 @@ class StoredRun:
             raise InputError(f"--at {at:.15g} is outside the run, whose times go from {span}")
         times = [time for time in times if time <= at + SAME_TIME]
         job = self._job(model, method, known)
-        follower = Follower(job)
+        follower = Follower(replace(job, clock=clock_of(self.record, self.scene, at)))
+        if job.timetable and follower.arrivals:
+            job.timetable.open(follower.arrivals.names, follower.job.clock, None)
         if follower.settings["model"].rpartition(":")[2] != self._name("model"):
             warn(f"the run was made with {self.settings['model']}; its belief is now another's")
         else:
@@ -108,13 +111,13 @@ class StoredRun:
         crowd, estimate = follower.setup.model, follower.latest
         assert isinstance(crowd, CrowdModel)
         assert estimate
-        assert follower.numbers
+        assert follower.arrivals
         if estimate.fused:  # those with no id are there too
             unnamed = ["with no id"] * (rest := estimate.fused.remainder).state.shape[1]
             estimate = replace(
                 estimate, ids=[*estimate.ids, *unnamed], cloud=estimate.cloud.joined(rest)
             )
-        return Belief(crowd, estimate, follower.numbers.rates, at)
+        return Belief(crowd, estimate, follower.arrivals, at)
 
     def _job(self, model: Any, method: Any, known: PathLike | None) -> Job:
         settings = self.settings
@@ -137,6 +140,9 @@ class StoredRun:
             recorded=settings,
             sources=settings.get("sources", {}),
             doors=settings.get("doors"),
+            timetable=Timetable(self.folder / layout.TIMETABLE)
+            if settings.get("timetable")
+            else None,
         )
 
     def _name(self, role: str) -> str:

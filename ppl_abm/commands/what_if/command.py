@@ -14,6 +14,7 @@ from ppl_abm.files.labels import label
 from ppl_abm.files.outputs import staged
 from ppl_abm.files.text import PathLike
 from ppl_abm.readings.scenes import as_scene
+from ppl_abm.readings.timetables import Timetable
 from ppl_abm.runs import layout
 from ppl_abm.runs.run import Run, approximation_warnings
 from ppl_abm.scene.schema import Scene
@@ -53,6 +54,7 @@ def what_if(
     known: PathLike | None = None,
     seed: int = 0,
     progress: bool = False,
+    timetable: PathLike | None = None,
 ) -> WhatIf:
     """Run a crowd on for `seconds` from a run's belief, with and without a change.
 
@@ -70,6 +72,8 @@ def what_if(
         known: As `model`.
         seed: Decides every random draw.
         progress: Show a bar on standard error.
+        timetable: A file of `time,gate[,people]`, in place of the run's own. It is the change if
+            there is no other, and otherwise both scenarios have it.
     """
     require_range("seconds", seconds, 1e-6)
     require_range("arrivals", arrivals, 0, MOST_FACTOR)
@@ -79,7 +83,7 @@ def what_if(
     source, folder = run.folder if isinstance(run, Run) else Path(run), Path(out)
     if any((folder / name).exists() for name in (layout.RECORD, layout.CHECKPOINT)):
         raise InputError(f"{folder} holds a run, which what-if never changes; choose another --out")
-    other = as_scene(scene)
+    other, events = as_scene(scene), None if timetable is None else Timetable(timetable)
     closed = [*dict.fromkeys(label(str(g)) for g in ([close] if isinstance(close, str) else close))]
 
     # Torch takes seconds to import, so all that can be refused without it comes first.
@@ -87,18 +91,22 @@ def what_if(
     from ppl_abm.commands.what_if.comparison import Question, answer
     from ppl_abm.commands.what_if.page import findings, render
     from ppl_abm.commands.what_if.worlds import require_way_out
-    from ppl_abm.report.clock import clock_of
+    from ppl_abm.readings.site_clock import clock_of
 
     stored = StoredRun(source)
     if other is None or other.gates:  # otherwise the model may have gates of its own to add
         require_way_out(other or stored.scene, closed)
-    with staged(folder, FILES, "what-if", [scene, known, *scene_sources(scene)]) as scratch:
+    with staged(
+        folder, FILES, "what-if", [scene, known, timetable, *scene_sources(scene)]
+    ) as scratch:
         belief = stored.belief(at, model, method, known, progress)
-        question = Question(seconds, closed, arrivals, surge, other, draws, seed)
+        clock = clock_of(stored.record, stored.scene, belief.at)
+        if events:
+            events.open(belief.arrivals.names, clock, (belief.at, belief.at + seconds))
+        question = Question(seconds, closed, arrivals, surge, other, draws, seed, events)
         found = answer(belief, question, progress)
         write_table(scratch / FILES[0], found.occupancy)
         write_table(scratch / FILES[1], found.summary.astype(object).fillna(""))
-        clock = clock_of(stored.record, stored.scene, found.at)
         page = render(found, source.resolve().name, approximation_warnings(source), clock)
         (scratch / FILES[2]).write_text(page, encoding="utf-8", errors="replace", newline="\n")
     return WhatIf(found.occupancy, found.summary, findings(found))

@@ -12,9 +12,10 @@ from ppl_abm.commands.progress import with_progress
 from ppl_abm.commands.what_if.belief import Belief
 from ppl_abm.commands.what_if.futures import SLOTS, run_worlds
 from ppl_abm.commands.what_if.measures import Bounds, Measures
-from ppl_abm.commands.what_if.worlds import World, as_believed, in_scene, with_closed
+from ppl_abm.commands.what_if.worlds import World, as_believed, drawn_rates, in_scene, with_closed
 from ppl_abm.errors import InputError, require_range
 from ppl_abm.estimation.setups import LONGEST_FORECAST_STEPS
+from ppl_abm.readings.timetables import Timetable
 from ppl_abm.report.site import floor_site
 from ppl_abm.scene.schema import Scene
 from ppl_abm.scene.zones import SAME_TIME
@@ -35,10 +36,16 @@ class Question:
     scene: Scene | None = None
     draws: int | None = None
     seed: int = 0
+    timetable: Timetable | None = None
+
+    @property
+    def changes_timetable(self) -> bool:
+        """Whether the timetable is the change. Beside any other, both scenarios have it."""
+        return bool(self.timetable) and not replace(self, timetable=None).changes
 
     @property
     def changes(self) -> bool:
-        return bool(self.closed) or self.surge != 1 or self.scene is not None
+        return bool(self.closed or self.scene or self.timetable) or self.surge != 1
 
 
 @dataclass(frozen=True)
@@ -75,7 +82,7 @@ def answer(belief: Belief, question: Question, progress: bool = False) -> Answer
     for each in measures:
         each.look(belief.at)
     steps, dt = split_time(seconds, step)
-    moves = run_worlds(worlds, seconds, belief.rates.sightings, (question.seed, STREAM, AHEAD))
+    moves = run_worlds(worlds, seconds, belief.arrivals.sightings, (question.seed, STREAM, AHEAD))
     for number, states in enumerate(with_progress(moves, "Running on", progress, steps), start=1):
         for each, stepped, joined in zip(measures, *states, strict=True):
             each.step(number * dt, stepped, joined)
@@ -93,14 +100,20 @@ def _worlds(belief: Belief, question: Question) -> list[World]:
     if gap > Tracker.give_up_steps * belief.model.time_step:
         last = f"its last reading before then is at {belief.estimate.time:.15g}"
         raise InputError(f"--at {belief.at:.15g} is in a long gap of the run: {last}")
+    if question.timetable and not question.changes_timetable:
+        belief.arrivals.timetable = question.timetable
     with seeded(question.seed, STREAM, BELIEF):
-        world = as_believed(belief, draws, question.seconds)
+        world = as_believed(belief, draws, question.seconds, question.seed)
     key = question.seed, STREAM, GAP
-    for _, (state,) in run_worlds([world], gap * (gap > SAME_TIME), belief.rates.sightings, key):
+    for _, (state,) in run_worlds([world], gap * (gap > SAME_TIME), belief.arrivals.sightings, key):
         world = replace(world, state=state)
     changed = world = world.scaled(question.arrivals)
     if not question.changes:
         return [world]
+    if question.changes_timetable:
+        belief.arrivals.timetable = question.timetable
+        rates = drawn_rates(belief, draws, question.seconds, question.seed)[0]
+        changed = replace(world, rates=rates).scaled(question.arrivals)
     with seeded(question.seed, STREAM, BELIEF):
         if question.scene is not None:
             changed = in_scene(world, belief.model, question.scene, belief.estimate.ids)
@@ -109,7 +122,7 @@ def _worlds(belief: Belief, question: Question) -> list[World]:
 
 def _bounds(worlds: Sequence[World], belief: Belief) -> Bounds:
     state = worlds[0].state
-    points = np.concatenate([state.position[state.present].numpy(), belief.rates.sightings])
+    points = np.concatenate([state.position[state.present].numpy(), belief.arrivals.sightings])
     boxes = [floor_site(world.model.scene, "", points).bounds or (0, 0, 1, 1) for world in worlds]
     (left, bottom), (right, top) = np.min(boxes, 0)[:2].tolist(), np.max(boxes, 0)[2:].tolist()
     return left, bottom, right, top

@@ -119,7 +119,10 @@ def _arrive(futures: Sequence[Future], dt: float, sightings: Tensor, key: tuple[
     worlds, draws = [future.world for future in futures], futures[0].state.shape[0]
     names = list(dict.fromkeys(name for world in worlds for name in world.rates))
     none = torch.zeros(draws)
-    rates = torch.stack([torch.stack([w.rates.get(n, none) for n in names], 1) for w in worlds])
+    now = int(worlds[0].edges[1:-1].searchsorted(futures[0].state.time - dt / 2))
+    rates = torch.stack(
+        [torch.stack([w.rates[n][now] if n in w.rates else none for n in names], 1) for w in worlds]
+    )
     highest = rates.amax(0)
     counts = torch.poisson(highest.sum(1) * dt)
     if not (most := int(counts.max())):

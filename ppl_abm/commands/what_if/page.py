@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 
 from ppl_abm.commands.what_if.comparison import SCENARIOS, Answer
 from ppl_abm.commands.what_if.measures import CLEAR_PERCENT
+from ppl_abm.readings.site_clock import Clock
 from ppl_abm.report import palette
-from ppl_abm.report.clock import Clock
 from ppl_abm.report.maps import draw_site, literal
 from ppl_abm.report.site import floor_site
 from ppl_abm.report.templates import filled
@@ -54,6 +54,7 @@ def render(found: Answer, title: str, approximations: list[str], clock: Clock | 
         *[f"{', '.join(question.closed)} closed"] * bool(question.closed),
         *[f"{question.surge:g} times the arrivals"] * (question.surge != 1),
         *["another scene"] * (question.scene is not None),
+        *["another timetable"] * question.changes_timetable,
     ]
     return filled(
         "what-if.html",

@@ -23,6 +23,8 @@ from ppl_abm.report.contents import require_among
 from ppl_abm.scene.schema import PosteriorDraws, Scene
 from ppl_abm.space.gates import nearest_gate
 
+RATE_SECONDS, RATE_BINS = 4.0, 600
+
 
 @dataclass(frozen=True)
 class World:
@@ -31,7 +33,9 @@ class World:
     """The people, `[draws, people]`. The state also carries each draw's parameters."""
     known: Known
     rates: dict[str, Tensor]
-    """People a second, `[draws]`, by entrance. With no gates there is one, with an empty name."""
+    """People a second, `[bins, draws]`, by entrance. With no gates there is one, with no name."""
+    edges: Array
+    """The times at which the bins begin and end."""
     closed: Collection[str] = ()
 
     @property
@@ -51,7 +55,7 @@ class World:
         return allowed[torch.from_numpy(nearest_gate(position.numpy(), gates))]
 
 
-def as_believed(belief: Belief, draws: int, seconds: float) -> World:
+def as_believed(belief: Belief, draws: int, seconds: float, seed: int) -> World:
     """The baseline: draws of the people, the parameters, and the arrival rates for `seconds`."""
     cloud, known = belief.estimate.cloud, belief.estimate.known
     if cloud.state.shape[1]:
@@ -68,12 +72,24 @@ def as_believed(belief: Belief, draws: int, seconds: float) -> World:
     if weighted := structure_of(model).weighted:
         cause = "is a factor, an observed site or a scaled one, which what-if cannot apply"
         raise ModelError(f"'{weighted[0]}' of {type(model).__name__} {cause}")
-    rate, watched = belief.rates.over(belief.model, seconds)
-    shape = real(rate * watched).expand(draws, -1)
-    rates = torch.distributions.Gamma(shape.clamp(min=1e-9), watched).sample() * (shape > 0)
     state = carry(state.at(belief.estimate.time), values)
     state = state.replace(position=model.floor.bring_inside(state.position))
-    return World(model, state, known, dict(zip(_sources(model), rates.T, strict=True)))
+    return World(model, state, known, *drawn_rates(belief, draws, seconds, seed))
+
+
+def drawn_rates(
+    belief: Belief, draws: int, seconds: float, seed: int
+) -> tuple[dict[str, Tensor], Array]:
+    """A world's `rates` and `edges`. With one `seed`, they differ only by the timetable."""
+    arrivals, start, random = belief.arrivals, belief.estimate.time, np.random.default_rng(seed)
+    seconds += belief.at - start
+    edges = np.linspace(
+        start, start + seconds, min(math.ceil(seconds / RATE_SECONDS), RATE_BINS) + 1
+    )
+    arrivals.follow(arrivals.timetable, start, seconds)
+    means = arrivals.process.draw(edges, draws, random).in_parties(random)
+    rates = real(means / np.diff(edges)[:, None, None]).unbind(-1)
+    return dict(zip(arrivals.names, rates, strict=True)), edges
 
 
 def in_scene(world: World, old: CrowdModel, scene: Scene, ids: Sequence[str]) -> World:
@@ -91,7 +107,8 @@ def in_scene(world: World, old: CrowdModel, scene: Scene, ids: Sequence[str]) ->
     model, values = _drawn_model(type(old), plain.scene, kept | own, world.state.shape[0])
     fields = {name: world.state[name] for name in structure_of(model).empty if name in world.state}
     fields["position"] = model.floor.bring_inside(fields["position"])
-    moved = World(model, State(time=world.state.time, **fields), {}, _rates_in(world, old, plain))
+    people = State(time=world.state.time, **fields)
+    moved = World(model, people, {}, _rates_in(world, old, plain), world.edges)
     known, labels = dict(world.known), model.labels()
     for field, names in old.labels().items():
         listed = list(labels.get(field, ()))
@@ -118,9 +135,11 @@ def with_closed(world: World, closed: Collection[str]) -> World:
     model, state, known = world.model, world.state, dict(world.known)
     require_way_out(model.scene, closed)
     total = real(sum(world.rates.values()))
-    rates = {name: rate * (name not in closed) for name, rate in world.rates.items()}
-    growth = total / real(sum(rates.values())).clamp(min=1e-300)
-    world = replace(world, closed=closed, rates={n: growth * rate for n, rate in rates.items()})
+    usual = {name: rate.mean() * (name not in closed) for name, rate in world.rates.items()}
+    turned_away = sum(rate * (name in closed) for name, rate in world.rates.items())
+    share = turned_away / real(sum(usual.values())).clamp(min=1e-300)
+    rates = {n: rate * (n not in closed) + share * usual[n] for n, rate in world.rates.items()}
+    world = replace(world, closed=closed, rates=rates)
     structure, name = structure_of(model), type(model).__name__
     if set(closed) & set(model.entrances.names) and total.any() and "entry" not in structure.sites:
         raise ModelError(f"{name}.start has no site 'entry', so an entrance cannot be closed")

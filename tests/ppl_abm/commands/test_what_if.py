@@ -138,10 +138,12 @@ def test_the_belief_is_the_runs_own_and_knows_no_later_reading(hall, hall_run, a
 def test_it_needs_no_scene_and_no_ids(columns, hall, ask, tmp_path):
     early = pd.read_csv(hall / "observations.csv").query("time < 8")[columns]
     run = track(early, tmp_path / "run", noise=0.5)
-    floor = ask(run, 8, at=6.1, surge=4)[0].xs("floor", level="place")["mean"]
+    floor = ask(run, 8, at=6.1, surge=4, draws=200)[0].xs("floor", level="place")["mean"]
+    stayed = ask(run, 8, at=6.1, arrivals=0, draws=200)[0]["mean"]["baseline", "floor", 14.1]
     now = run.occupancy().set_index("time")["mean"]
     assert floor["baseline", 6.1] == pytest.approx(now[5.6], abs=1.5)
-    assert floor["changed", 14.1] > floor["baseline", 14.1] + 5
+    usual, surging = floor["baseline", 14.1] - stayed, floor["changed", 14.1] - stayed
+    assert usual > 3 and surging > 1.5 * usual  # not 4, since some find no room to come in
 
 
 def test_calibrated_draws_widen_the_answer_and_a_value_set_by_hand_is_kept(hall, ask, tmp_path):

@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 
 from experiments.benchmarks.what_if import room
+from inference import ArrivalProcess
 from ppl_abm import Run, score, track, write_report
-from ppl_abm.estimation import numbers
+from ppl_abm.estimation import hindsight, numbers
 from tests.support.shortcuts import tables_only
 from tests.support.stayers import HAZARD, SCENE, Stayers, standing
 
@@ -50,7 +51,7 @@ def test_arrivals_are_counted_at_the_rate_and_the_gate_that_the_run_has_shown(tm
 
 @tables_only
 def test_that_check_fails_a_forecast_with_no_arrivals(tmp_path, monkeypatch):
-    monkeypatch.setattr(numbers.ArrivalRates, "after", lambda self, *_: self)
+    monkeypatch.setattr(ArrivalProcess, "learn", lambda *_: [])
     assert steady_crowds_error(tmp_path)[0] > 10
 
 
@@ -105,8 +106,8 @@ def test_they_are_scored_and_shown(hall, hall_run):
 
 
 def test_few_forecasts_wait_however_long_the_horizon():
-    past = numbers.Hindsight(np.zeros((5, 2, 1)))
+    past = hindsight.Hindsight.blank(1)
     now = numbers.Numbers(["floor"], *np.ones((3, 1)))
     for time in range(2000):
         past = past.after(time, now, 1.0).awaiting(900.0, *np.ones((3, 1)))
-    assert 0 < len(past.pending) <= numbers.MOST_PENDING + 1
+    assert 0 < len(past.pending) <= hindsight.MOST_PENDING + 1

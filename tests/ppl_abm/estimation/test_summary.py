@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from inference import Numbers
-from ppl_abm.estimation.summary import People, Positions, Summary
+from ppl_abm.estimation.summary import Ahead, People, Positions, Summary
 
 
 def chain(ids, x, present, exits, occupancy=(1.0,), ahead=0.0):
@@ -14,7 +14,13 @@ def chain(ids, x, present, exits, occupancy=(1.0,), ahead=0.0):
     choices, points = {"exit": np.tile(exits, (count, 1))}, np.tile([x, 9.0], (count, 1))
     people = People(list(ids), np.full(count, present), spread, {2.0: spread}, choices, points)
     numbers = Numbers(["floor"], np.array([ahead]), np.ones(1), np.zeros(1))
-    return Summary(0.0, people if ids else None, {"floor": np.array(occupancy)}, {2.0: numbers})
+    return Summary(
+        0.0,
+        people if ids else None,
+        {"floor": np.array(occupancy)},
+        Ahead({2.0: numbers}, {}, {}),
+        [],
+    )
 
 
 def test_a_person_is_the_mixture_of_the_chains_given_presence():
@@ -40,4 +46,4 @@ def test_numbers_are_the_mixture_of_the_chains():
     pooled = Summary.pool([chain("", 0.0, 1.0, [1, 0], *each) for each in laws])
     assert pooled.people is None
     assert pooled.occupancy["floor"] == pytest.approx([0.25, 0.35, 0.4])
-    assert (pooled.numbers_ahead[2.0].mean, pooled.numbers_ahead[2.0].variance) == (4, 1 + 2**2)
+    assert (pooled.ahead.numbers[2.0].mean, pooled.ahead.numbers[2.0].variance) == (4, 1 + 2**2)

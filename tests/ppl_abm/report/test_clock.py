@@ -7,8 +7,8 @@ import pytest
 from playwright.sync_api import expect
 
 from ppl_abm import InputError, ReadOptions, Scene, track, what_if
+from ppl_abm.readings.site_clock import clock_of
 from ppl_abm.report import parameters
-from ppl_abm.report.clock import clock_of
 from tests.support.live import WAIT, live_page, watching
 from tests.support.made_runs import crossing, made_run, room
 

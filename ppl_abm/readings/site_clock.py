@@ -28,6 +28,11 @@ class Clock:
     def moment(self, time: float) -> datetime:
         return datetime.fromtimestamp(self.origin + time, ZoneInfo(self.zone) if self.zone else UTC)
 
+    def local(self, time: float) -> float:
+        """Seconds since 1970 on the site's clock."""
+        ahead = self.moment(time).utcoffset()
+        return self.origin + time + (ahead.total_seconds() if ahead else 0.0)
+
     def text(self, time: float) -> str:
         """The twin of `timeText` in common.js."""
         text = self.moment(round(time, 3)).isoformat(" ", "milliseconds")
