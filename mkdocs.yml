@@ -64,6 +64,7 @@ nav:
       - sources.md
       - evacuation.md
       - minutes-ahead.md
+      - flows.md
       - what-if.md
       - runs.md
       - live.md

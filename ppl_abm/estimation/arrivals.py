@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -19,16 +20,19 @@ from inference import (
 )
 from ppl_abm.errors import InputError, warn
 from ppl_abm.estimation.job import Job
+from ppl_abm.estimation.sources import OTHER_DOORS
 from ppl_abm.files.csv_writing import escaped
 from ppl_abm.models.crowd import CrowdModel
+from ppl_abm.readings.doors import WAYS, channels_of
 from ppl_abm.readings.site_clock import Clock
 from ppl_abm.readings.timetables import DAY, Timetable
 from ppl_abm.runs.blocks import Row
-from ppl_abm.scene.schema import CounterSettings
-from ppl_abm.space.gates import nearest_gate
+from ppl_abm.scene.schema import WHOLE_FLOOR, CounterSettings
+from ppl_abm.space.gates import distance_to_gate, nearest_gate
 
 SETTLING_STEPS = 3  # until then, whoever is new was there before the first reading
 SIGHTINGS = 256
+JUST_IN = 4.0  # metres from a gate, beyond which a newcomer to a partial view was in already
 LISTED, RELISTED = 2 * DAY, 3600.0  # seconds ahead for which events are listed, and how often
 UNSTATED_RATE = 1e-6  # people a second, where nothing says that anyone comes
 MISSED = 5  # events that never came, from which a timetable is doubted if they are most
@@ -44,10 +48,22 @@ class Came(NamedTuple):
     """Where no sensor counted them, so that they are only as many as was usual."""
 
 
+class Passed(NamedTuple):
+    """What one reading showed of the gates."""
+
+    newcomers: dict[str, str]
+    """The entrance of each new id."""
+    inferred: dict[str, float]
+    """The people who are expected to have come by each entrance that is not counted."""
+    counts: dict[str, tuple[tuple[str, str], float, float]]
+    """For each counter that reported: its gate and direction, the people, and the seconds."""
+    followed: Sequence[str]
+
+
 @dataclass(frozen=True)
 class Watch:
     heard: Array
-    """When each inward counter last reported."""
+    """When each counter last reported, `[ways, doors]`."""
     sightings: Array
     """Where the latest people were first seen."""
     ids: tuple[str, ...] = ()
@@ -78,6 +94,15 @@ class SiteArrivals:
             for name, gate in doors.items()
             for place in [gate or name.removesuffix(" in")]
         }
+        self._ways = {
+            channel: (gate or door, way)
+            for way in WAYS
+            for name, gate in doors.items()
+            for door in [name.removesuffix(" in")]
+            for channel in [channels_of([door])[WAYS.index(way)]]
+        }
+        self.passed = Passed({}, {}, {}, ())
+        """At the reading that was last `counted`."""
         self._only_doors = job.doors is not None and not job.sources
         self._rates = (rate or UNSTATED_RATE) * self.shares.clip(min=0.01 / len(shares))
         with blaming(model, "arrival_model"):
@@ -87,7 +112,7 @@ class SiteArrivals:
             if program
             else ArrivalProcess(self._rates)
         )
-        self._watch = Watch(np.full(len(doors), np.nan), np.zeros((0, 2)))
+        self._watch = Watch(np.full((len(WAYS), len(doors)), np.nan), np.zeros((0, 2)))
         self._listed: tuple[Any, ...] = ()
         self.keep_time(job.clock)
 
@@ -126,13 +151,25 @@ class SiteArrivals:
             before, sightings=sightings, ids=tuple(estimate.ids), first=first, time=time
         )
         gaps = np.full(len(self.names), np.nan_to_num(time - before.time))
-        if estimate.numbers is None or (estimate.fused and not self._model.scene.gates):
-            people = np.bincount(source_of(self._model, points), minlength=len(gaps))
+        gates, sources = self._model.scene.entrances, source_of(self._model, points)
+        by_ids = estimate.numbers is None or (estimate.fused and not self._model.scene.gates)
+        newcomers = {
+            estimate.ids[slot]: gates[source].name if gates else WHOLE_FLOOR
+            for slot, source, point in zip(new, sources.tolist(), points, strict=True)
+            if self.has_counted and (estimate.numbers is None or estimate.fused)
+            if by_ids or not gates or distance_to_gate(point, gates[source]) < JUST_IN
+        }
+        self.passed = Passed(newcomers, {}, {}, estimate.ids)
+        if by_ids:
+            if self._doors:
+                self._at_doors(reading, estimate)
+            people = np.bincount(sources, minlength=len(gaps))
             return Came(people * float(self.has_counted), gaps * self.has_counted, gaps < 0)
         people, spans, counted = self._at_doors(reading, estimate)
         guessed = ~counted & (not self._only_doors)
         fused = estimate.fused if self._model.scene.gates else None
         rates = self._rates if not fused or fused.arrival_rates is None else fused.arrival_rates
+        self.passed.inferred.update(zip(self.names, (rates * gaps).tolist(), strict=True))
         return Came(
             np.where(guessed, rates * gaps, people), np.where(guessed, gaps, spans), guessed
         )
@@ -169,17 +206,22 @@ class SiteArrivals:
             if part.values.dim() == 1
             for name, count in zip(part.ids, part.values.tolist(), strict=True)
         }
-        counts = np.array([read.get(name, np.nan) for name in self._doors])
+        counts = np.array([read.get(name, np.nan) for name in self._ways]).reshape(len(WAYS), -1)
         spans = np.where(counts >= 0, np.nan_to_num(reading.time - self._watch.heard), 0)
         heard = np.where(np.isnan(counts), self._watch.heard, reading.time)
         self._watch = replace(self._watch, heard=heard)
-        bias = estimate.statistics[0].get("bias_in", math.nan)
-        bias = bias if bias > 0 else (self._model.scene.counters or CounterSettings()).detection
+        bias = np.array([[estimate.statistics[0].get(f"bias_{way}", math.nan)] for way in WAYS])
+        usual = (self._model.scene.counters or CounterSettings()).detection
+        people = np.where(spans > 0, counts, 0) / np.where(bias > 0, bias, usual)
+        for (name, way), count, span in zip(
+            self._ways.items(), people.flat, spans.flat, strict=True
+        ):
+            if span and way[0] != OTHER_DOORS:
+                self.passed.counts[name] = way, float(count), float(span)
         shares = np.reshape([*self._doors.values()], (-1, len(self.names)))
         # Two counters of one gate may report apart, and each then stands for its part of the time.
-        counters = (np.isfinite(heard) @ shares).clip(min=1e-9)
-        people = np.where(spans > 0, counts, 0) / bias @ shares
-        return people, spans @ shares / counters, counters > 1e-9
+        counters = (np.isfinite(heard[0]) @ shares).clip(min=1e-9)
+        return people[0] @ shares, spans[0] @ shares / counters, counters > 1e-9
 
 
 def scene_rate(model: CrowdModel) -> float:

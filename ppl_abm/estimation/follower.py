@@ -18,10 +18,12 @@ from ppl_abm.estimation.habits import Habits
 from ppl_abm.estimation.job import Job
 from ppl_abm.estimation.numbers import NumberForecaster
 from ppl_abm.estimation.occupancy import OCCUPANCY_TABLES, forecast_rows, occupancy_rows
+from ppl_abm.estimation.queues import Queues
 from ppl_abm.estimation.roll_call import RollCall
 from ppl_abm.estimation.setups import setup_for, with_smc
 from ppl_abm.estimation.source_rows import SourceRows
 from ppl_abm.estimation.summary import Ahead, People, Summary, middle_values, occupancies, reported
+from ppl_abm.estimation.traffic import GateTraffic
 from ppl_abm.estimation.troubles import TALLIED, warn_of_troubles
 from ppl_abm.files.users_code import users_files
 from ppl_abm.limits import UNSAMPLED, check_memory, check_particles, memory_allowed
@@ -53,7 +55,12 @@ class Follower:
             problem = setup.model, setup.sensor, setup.method, job.lag
             self._smoother = Smoother(*problem, seed=job.seed, chains=setup.runs, **setup.options)
         self.arrivals, self.numbers, self._routes = None, None, None
+        self._traffic, self._queues = None, None
         if isinstance(model := setup.model, CrowdModel):
+            if job.kind != "counts" or job.doors is not None:
+                self._traffic = GateTraffic(self.scene, job)
+            if job.kind != "counts" and self.scene.exits and self.units["length_unit"] == "m":
+                self._queues = Queues(self.scene)
             rate = self.settings.get("arrival_rate") or scene_rate(model)
             self.arrivals = SiteArrivals(model, job, setup.entrances, rate)
             self._routes = model.learned_routes if job.kind != "counts" else None
@@ -68,6 +75,9 @@ class Follower:
             *["occupancy_forecasts.csv"] * (job.kind == "counts" or bool(job.horizons)),
             *["arrival_forecasts.csv"] * bool(self.numbers and self.numbers.far),
             *["events.csv"] * bool(job.timetable),
+            *["flows.csv"] * bool(self._traffic),
+            *["walks.csv"] * bool(self._traffic and self._traffic.follows_people),
+            *["queues.csv"] * bool(self._queues),
             *SOURCE_TABLES * bool(job.sources),
             *["smoothed.csv"] * bool(job.lag),
             *["parameters.csv"] * ("learn" in self.settings),
@@ -122,7 +132,12 @@ class Follower:
             if horizons and self.job.kind == "counts" and self.job.doors is None:
                 own = dict(zip(horizons, self._tracker.forecast_numbers(horizons), strict=True))
             later = numbers.forecasts(estimate, paths, own) if numbers else Ahead(own, {}, {})
-        return Summary(estimate.time, people, now, later, self._events)
+        gates: Rows = {"events.csv": self._events}
+        if self._traffic and self.arrivals:
+            gates |= self._traffic.rows(estimate.time, self.arrivals.passed, people)
+        if self._queues:
+            gates["queues.csv"] = self._queues.rows(estimate.time, people)
+        return Summary(estimate.time, people, now, later, gates)
 
     def rows(self, summary: Summary) -> Rows:
         """The rows of a summary, with any alerts that it raises or ends."""
@@ -139,7 +154,7 @@ class Follower:
             "arrival_forecasts.csv": [
                 row for row in forecast_rows(time, arrivals.items()) if row[1]
             ],
-            "events.csv": summary.events,
+            **summary.gates,
         }
         rows |= {name: own for name, own in further.items() if own}
         if self.scene.capacities:
@@ -243,6 +258,8 @@ class Follower:
             self._habits,
             self._sources,
             self._roll,
+            self._traffic,
+            self._queues,
         )
         return {type(part).__name__: part for part in parts if part}
 

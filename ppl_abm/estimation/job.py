@@ -59,6 +59,11 @@ class Job:
     paths: float = PATH_SECONDS
     """The longest horizon to which each person is stepped forward."""
 
+    @property
+    def anonymous(self) -> bool:
+        """Whether it has positions, and none of them has an id."""
+        return {self.kind, *self.sources.values()} & {"tracks", "detections"} == {"detections"}
+
     def near(self, model: SceneModel) -> list[float]:
         """The horizons to which each person is stepped."""
         return [each for each in self.horizons if each <= self.paths or model.counts_steps]

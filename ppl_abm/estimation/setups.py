@@ -184,7 +184,7 @@ def _detections(job: Job, crowd: CrowdModel) -> Setup:
 
 
 def _sources(job: Job, crowd: CrowdModel) -> Setup:
-    if {*job.sources.values()} & {"tracks", "detections"} == {"detections"}:
+    if job.anonymous:
         crowd = _for_detections(job, crowd)
     sources, doors = source_sensors(job, crowd)
     first = next(each for each in sources.values() if each.channels is None)

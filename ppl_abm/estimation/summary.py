@@ -15,7 +15,7 @@ from torch import Tensor
 from inference import Array, Cloud, Estimate, Numbers, blaming
 from ppl_abm.models.base import SceneModel
 from ppl_abm.models.crowd import CrowdModel, Departure
-from ppl_abm.runs.blocks import Row
+from ppl_abm.runs.protocol import Rows
 from ppl_abm.scene.schema import WHOLE_FLOOR
 
 
@@ -140,7 +140,8 @@ class Summary:
     occupancy: dict[str, Array]
     """For each place, the chances that it holds 0, 1, 2... people."""
     ahead: Ahead
-    events: list[Row]
+    gates: Rows
+    """Events, flows, walks and queues. Of chains that ran apart, they are the first one's."""
 
     @staticmethod
     def pool(chains: Sequence[Summary]) -> Summary:
@@ -152,7 +153,7 @@ class Summary:
         }
         ahead = Ahead.pool([chain.ahead for chain in chains])
         pooled = People.pool(people, len(chains) / 2) if people else None
-        return Summary(first.time, pooled, occupancy, ahead, first.events)
+        return Summary(first.time, pooled, occupancy, ahead, first.gates)
 
 
 def middle_values(estimate: Estimate) -> dict[str, Tensor]:

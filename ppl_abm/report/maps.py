@@ -159,6 +159,11 @@ def draw_site(axes: Axes, site: SiteDrawing) -> None:
     axes.set(xlabel=f"x ({site.unit})", ylabel=f"y ({site.unit})")
 
 
+def name_zones(axes: Axes, site: SiteDrawing) -> None:
+    for zone in site.zones:
+        _label(axes, *zone.point, zone.name)
+
+
 def _ellipses(axes: Axes, rows: pd.DataFrame, colour: str, opacity: float) -> Artist:
     ellipses = EllipseCollection(
         2 * rows["major"].to_numpy(float),

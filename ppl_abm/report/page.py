@@ -18,7 +18,8 @@ from ppl_abm.report.templates import scripted
 from ppl_abm.runs import layout
 from ppl_abm.runs.run import approximation_warnings
 
-SCRIPTS = "common chart player people places gates viewport sources map address start"
+SCRIPTS = "common chart player people places gates traffic viewport sources map address start"
+MOST_TRIPS = 50
 READING_NAMES = {"tracks": "positions", "detections": "anonymous detections", "counts": "counts"}
 READING_NAMES["sources"] = "positions and counts"
 
@@ -68,6 +69,10 @@ def _render(contents: Contents, limits: dict[str | None, int]) -> str:
         occupancy_hint=_occupancy_hint(contents),
         flow_hint=_flow_hint(contents, flows),
         span=flows and contents.duration(flows.width),
+        trips=[
+            (*trip, contents.duration(round(median, 1)))
+            for *trip, median in contents.run.trips().head(MOST_TRIPS).to_numpy()
+        ],
         parameters=over_time(contents.run.parameters(), contents.clock),
         checks=checks,
         badges=BADGES,

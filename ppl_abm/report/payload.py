@@ -14,10 +14,12 @@ from ppl_abm.report.checks.findings import Check
 from ppl_abm.report.contents import Contents, leading_options
 from ppl_abm.report.flows import Flows
 from ppl_abm.report.site import SiteDrawing
+from ppl_abm.scene.schema import Scene
+from ppl_abm.scene.service import SPACE, highest_densities, walkable_areas
 
 MOST_FRAMES, MOST_MARKS = 5000, 300_000  # a mark is an estimate, a forecast or a reading
 MOST_PLACES, MOST_PLACE_ROWS = 500, 100_000
-MOST_TRACE_POINTS = 600
+MOST_TRACE_POINTS, MOST_GATE_ROWS = 600, 2000
 # The columns of each, and their decimals.
 ELLIPSE = {"x": 2, "y": 2, "major": 2, "minor": 2, "angle": 0}
 INTERVAL = {"mean": 3, "low": 0, "high": 0}
@@ -72,6 +74,8 @@ def payload(
         "places": _places(contents, kept, limits),
         "sources": source_rows(contents.sources, contents.health),
         "flows": flows and _flows(flows, frames),
+        "traffic": traffic_rows(contents.run.flows(), contents.run.queues()),
+        "service": service_of(contents.scene, contents.units),
         "traces": [_trace(c.trace, c.reference) for c in checks if c.trace is not None],
     }
 
@@ -90,6 +94,31 @@ def source_rows(
         plain = {key: columns[key].tolist() for key in ("time", "state")}
         sources.append({"name": name, "kind": kind} | plain | json_columns(columns, **HEALTH))
     return sources
+
+
+def service_of(scene: Scene, units: Mapping[str, Any]) -> dict[str, Any]:
+    areas = walkable_areas(scene) if units["length_unit"] == "m" else {}
+    return {"areas": [*areas.items()], "limits": {use: highest_densities(use) for use in SPACE}}
+
+
+def traffic_rows(
+    flows: pd.DataFrame | Mapping[str, Any], queues: pd.DataFrame | Mapping[str, Any]
+) -> list[dict[str, Any]]:
+    """Each gate's flows `in` and `out`, and its `queue`. Of a long run, a stretch has its mean flow
+    and its longest wait."""
+    gates: dict[str, dict[str, Any]] = {}
+
+    def stretches(rows: pd.DataFrame) -> Any:
+        return rows.groupby(np.arange(len(rows)) * MOST_GATE_ROWS // len(rows))
+
+    for (name, way), rows in pd.DataFrame(flows).groupby(["gate", "direction"], sort=False):
+        means = stretches(rows).agg({"time": "last", "mean": "mean"})
+        gates.setdefault(name, {"name": name})[way] = json_columns(means, time=6, mean=5)
+    for name, rows in pd.DataFrame(queues).groupby("gate", sort=False):
+        worst = rows.loc[stretches(rows.fillna(0))["wait"].idxmax()]
+        columns = json_columns(worst, time=6, people=0, wait=0, low=0, high=0)
+        gates.setdefault(name, {"name": name})["queue"] = columns
+    return sorted(gates.values(), key=lambda gate: gate["name"])
 
 
 def _people(contents: Contents, frames: NDArray[np.float64]) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from ppl_abm.files.outputs import Ledger, keep_beside, replace_file, scratch_in,
 from ppl_abm.parallel.netcdf import tree_bytes
 from ppl_abm.readings.feeds.instants import LEAPS_KEPT, is_leap
 from ppl_abm.readings.scenes import read_scene
-from ppl_abm.runs import layout, trimming
+from ppl_abm.runs import earlier, layout, trimming
 from ppl_abm.runs.checkpoints import (
     PARTIAL,
     Checkpoint,
@@ -87,6 +87,7 @@ class OpenRun:
             else GrowingTable.create(folder / name, layout.TABLES[name])
             for name in plan.follower.tables
         }
+        self._since_copy, self._bytes_at_copy = 0, self._bytes()
 
     @staticmethod
     def create(folder: Path, plan: Plan) -> OpenRun:
@@ -198,13 +199,28 @@ class OpenRun:
         except UnsuitedError as refusal:
             self._start_again(refusal)
         self.time, self.has_taken_any = moment.time, True
+        self._since_copy += 1
         self._trim_if_due()
         if time.monotonic() >= self._due or len(self.plan.follower.approximations) > doubts:
             try:
                 self.save()
+                self._copy_if_due()
             except PermissionError as error:  # the journal has all since the last checkpoint
                 self._due = time.monotonic() + BLOCKED_SECONDS
                 warn(f"{error}. The run goes on, and will try again")
+
+    def _copy_if_due(self) -> None:
+        """The copies never take more room than the tables."""
+        wanted = "estimates.csv" in self._tables and self.plan.record["kind"] != "counts"
+        wanted &= not (self.plan.retain or self.plan.recipe["workers"])
+        room = self._bytes() - self._bytes_at_copy
+        due = wanted and self._since_copy >= earlier.FEWEST_READINGS
+        if due and room >= (self.folder / layout.CHECKPOINT).stat().st_size:
+            earlier.keep_copy(self.folder, self.time)
+            self._since_copy, self._bytes_at_copy = 0, self._bytes()
+
+    def _bytes(self) -> int:
+        return sum(table.length for table in self._all_tables())
 
     def take_live(self, moment: Reading, memory: dict[str, Any]) -> None:
         """As `take`, for a feed with this `memory`. If its time goes back, a wrong clock has been

@@ -14,6 +14,9 @@ TABLES = {
     "occupancy_forecasts.csv": ("time", "place", "horizon", "mean", "low", "high"),
     "arrival_forecasts.csv": ("time", "gate", "horizon", "mean", "low", "high"),
     "events.csv": ("time", "gate", "due", "state", "delay", "people"),
+    "flows.csv": ("time", "gate", "direction", "mean", "low", "high"),
+    "queues.csv": ("time", "gate", "people", "wait", "low", "high"),
+    "walks.csv": ("time", "id", "entry", "exit", "entered", "seconds"),
     "crowding.csv": ("time", "place", "people", "chance_of_more"),
     "alerts.csv": ("time", "place", "state", "horizon", "capacity", "chance"),
     "choices.csv": ("time", "id", "choice", "option", "probability"),
@@ -24,7 +27,8 @@ TABLES = {
     "parameters.csv": ("time", "parameter", "mean", "sd", "low", "high"),
 }
 SOURCE_TABLES = ("links.csv", "inferred.csv", "sources.csv")
-LATER_TABLES = (*SOURCE_TABLES, "arrival_forecasts.csv", "events.csv")  # than the first release
+GATE_TABLES = ("arrival_forecasts.csv", "events.csv", "flows.csv", "queues.csv", "walks.csv")
+LATER_TABLES = (*SOURCE_TABLES, *GATE_TABLES)  # than the first release
 READING_COLUMNS = KINDS | {"sources": ("time", "source", "id", "x", "y", "count", "score")}
 TEXT_COLUMNS = {
     "id",
@@ -32,6 +36,8 @@ TEXT_COLUMNS = {
     "behaviour",
     "place",
     "gate",
+    "entry",
+    "direction",
     "choice",
     "option",
     "sensor",
@@ -46,11 +52,13 @@ RECORD, STATUS, LEARNED = "run.json", ".ppl-abm-status", "learned-scene.toml"
 TIMETABLE = "run-timetable.csv"
 LOCK = ".ppl-abm-lock"
 ENDING = ".before-the-feed-ended.npz"  # a checkpoint
+EARLIER = tuple(f".earlier-{number}.npz" for number in range(32))  # checkpoints
 # The record is the last to be written and the first to go, so a folder that has it can be read.
 FILES = (
     RECORD,
     CHECKPOINT,
     ENDING,
+    *EARLIER,
     RECEIVED,
     STATUS,
     TREE,

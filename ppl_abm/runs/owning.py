@@ -95,7 +95,7 @@ def sorted_out(folder: Path) -> tuple[list[Path], list[Path]]:
             return False
         if name == layout.CHECKPOINT:
             return saved is not None
-        if name == layout.ENDING:
+        if name == layout.ENDING or name in layout.EARLIER:
             return head(path, 2) == b"PK"
         if name == layout.RECEIVED:
             return _is_mark(path)

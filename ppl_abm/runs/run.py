@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from ppl_abm.errors import InputError
@@ -29,6 +31,7 @@ from ppl_abm.runs.layout import (
 )
 from ppl_abm.runs.status import is_being_written
 from ppl_abm.scene.schema import Scene
+from ppl_abm.scene.service import LEVELS, SPACE, highest_densities, walkable_areas
 
 if TYPE_CHECKING:
     import xarray
@@ -97,6 +100,38 @@ class Run:
     def events(self) -> pd.DataFrame:
         """`time, gate, due, state, delay, people`, as a timetable's events come, or fail to."""
         return self._result("events.csv")
+
+    def flows(self) -> pd.DataFrame:
+        """`time, gate, direction, mean, low, high`: people a second, since the row before."""
+        return self._result("flows.csv")
+
+    def queues(self) -> pd.DataFrame:
+        """`time, gate, people, wait, low, high`: the seconds that someone who joins will wait."""
+        return self._result("queues.csv")
+
+    def walks(self) -> pd.DataFrame:
+        """`time, id, entry, exit, entered, seconds`, whenever someone seems to have left."""
+        return self._result("walks.csv")
+
+    def trips(self, start: float = -math.inf, stop: float = math.inf) -> pd.DataFrame:
+        """`entry, exit, people, median_seconds`, of those who left from `start` until `stop`."""
+        walks = self.walks().drop_duplicates(["id", "entered"], keep="last")
+        ended = (walks["entered"] + walks["seconds"]).between(start, stop, "left")
+        seconds = walks[ended].groupby(["entry", "exit"])["seconds"]
+        trips = seconds.agg(people="size", median_seconds="median").reset_index()
+        return trips.sort_values("people", ascending=False, kind="stable", ignore_index=True)
+
+    def level_of_service(self, use: str = "walkway") -> pd.DataFrame:
+        """`time, place, density, level`: Fruin's A to F, for a `walkway`, `stairs` or a `queue`."""
+        if use not in SPACE:
+            raise InputError(f"a level of service is for one of {', '.join(SPACE)}, not '{use}'")
+        if (unit := self.record.get("units", {}).get("length_unit", "m")) != "m":
+            raise InputError(f"a level of service needs metres, and {self.folder} is in '{unit}'")
+        rows = self.occupancy()
+        density = (rows["mean"] / rows["place"].map(walkable_areas(self.scene()))).dropna()
+        level = np.array([*LEVELS])[np.searchsorted(highest_densities(use), density)]
+        rows = rows.loc[density.index, ["time", "place"]].assign(density=density, level=level)
+        return rows.reset_index(drop=True)
 
     def crowding(self) -> pd.DataFrame:
         """`time, place, people, chance_of_more`: the chance of more than that many people."""

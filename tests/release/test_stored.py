@@ -110,6 +110,7 @@ def test_a_what_if_is_asked_again_of_the_stored_run_and_replaces_its_own_files(s
     then = {name: pd.read_csv(f"what-if/{name}.csv") for name in ("occupancy", "summary")}
     files = sorted(Path("what-if").iterdir())
     answer = what_if("stopped/run", "what-if", 8, close=["stairs"], draws=20)
+    files = sorted([*files, Path("what-if/difference.csv")])
     assert sorted(Path("what-if").iterdir()) == files  # none was kept as a stranger's
     for name, table in then.items():
         keys = table.columns[:3]

@@ -18,7 +18,14 @@ from ppl_abm.readings.scenes import read_scene
 from ppl_abm.readings.site_clock import Clock, clock_of
 from ppl_abm.report import palette
 from ppl_abm.report.contents import LOSSES, duration_text, ellipses, losses, recorded_units
-from ppl_abm.report.payload import ELLIPSE, INTERVAL, json_columns, source_rows
+from ppl_abm.report.payload import (
+    ELLIPSE,
+    INTERVAL,
+    json_columns,
+    service_of,
+    source_rows,
+    traffic_rows,
+)
 from ppl_abm.report.site import floor_site, network
 from ppl_abm.report.templates import scripted
 from ppl_abm.runs import layout
@@ -28,13 +35,14 @@ from ppl_abm.runs.run import Run, approximation_warnings
 from ppl_abm.runs.status import changed_at, is_being_written, read_status
 from ppl_abm.scene.schema import Scene
 
-SCRIPTS = ("common", "chart", "places", "viewport", "sources", "map", "live")
+SCRIPTS = ("common", "chart", "places", "traffic", "viewport", "sources", "map", "live")
 # A feed has stalled after this many seconds with no new time, and this many of its usual waits.
 STALL_SECONDS, STALL_WAITS = 5.0, 3
 FIRST_WAIT = 3600.0  # until a feed has had two times, it may be one that reports by the hour
 FAR_BEHIND, START_SECONDS = 5.0, 300.0
 HISTORY_TIMES, LOGGED_ALERTS = 300, 12
 HEALTH_SECONDS = 11.0  # `track` writes each source's state every ten
+FLOW_SECONDS = 30.0  # over which the page takes the mean of flows
 UNREADABLE = (OSError, ValueError, KeyError, TypeError, csv.Error)
 Value = TypeVar("Value")
 
@@ -174,6 +182,11 @@ class Latest:
             tables = ({name: values[order] for name, values in padded.items()} for order in orders)
             return [json_columns(table, **columns) for table in tables] if found else []
 
+        def lately(name: str, span: float) -> tails.Columns:
+            """These tables have no rows at most times."""
+            last = tails.last_time(path := self.folder / name)
+            return tails.rows_at(path, now if last is None else last, span)
+
         past = tails.history(occupancy, place or setting["places"][0]["name"], now, HISTORY_TIMES)
         return {
             "time": now,
@@ -185,6 +198,7 @@ class Latest:
             "crowding": json_columns(crowding, people=0, chance_of_more=3)
             | {"place": crowding["place"].tolist()},
             "sources": source_rows(kinds, health),
+            "traffic": traffic_rows(lately("flows.csv", FLOW_SECONDS), lately("queues.csv", 0)),
             "history": json_columns(past, time=6, **INTERVAL),
             "alerts": self._once(
                 "alerts",
@@ -228,6 +242,7 @@ def _setting_of(scene: Scene, record: dict[str, Any], clock: Clock | None) -> di
         "site": asdict(floor_site(scene, *site)),
         "sources": [{"name": name, "kind": kind} for name, kind in sources.items()],
         "places": [{"name": name, "high": []} for name in scene.places],
+        "service": service_of(scene, units),
         "limits": list(scene.capacities),
         "capacities": [scene.capacities.get(name) for name in scene.places],
     }

@@ -88,7 +88,7 @@ def _parsed(path: Path, text: bytes, least: float, most: float) -> Columns:
     for at, name in enumerate(names):
         cells = [row[at] for row in rows]
         if name in TEXT_COLUMNS:
-            named = name in ("place", "source")
+            named = name in ("place", "source", "gate")
             columns[name] = np.array([*map(label, cells)] if named else cells, object)
         else:
             columns[name] = np.array([float(cell or "nan") for cell in cells])

@@ -3,13 +3,15 @@
 import csv
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import takewhile
+from itertools import groupby, takewhile
 from pathlib import Path
 from typing import Any
 
 from inference import Estimate, Method, Model, Reading
 from ppl_abm.commands.progress import with_progress
+from ppl_abm.commands.watch.tails import last_time
 from ppl_abm.errors import InputError, warn
 from ppl_abm.estimation.arrivals import SiteArrivals
 from ppl_abm.estimation.follower import Follower
@@ -24,9 +26,11 @@ from ppl_abm.readings.tables import Table, read_table
 from ppl_abm.readings.timetables import Timetable
 from ppl_abm.runs import layout
 from ppl_abm.runs.checkpoints import read_checkpoint, read_snapshot
+from ppl_abm.runs.earlier import latest_before
 from ppl_abm.runs.journal import readings_in, warn_of_lost_past
 from ppl_abm.runs.provenance import fingerprint
 from ppl_abm.runs.run import Run
+from ppl_abm.scene.schema import Scene
 from ppl_abm.scene.zones import SAME_TIME
 
 NOT_OF_THE_METHOD = {"model", "method", "joint", "chains", "noise", "forecast", "lag", "learn"}
@@ -40,18 +44,25 @@ class Belief:
     """The estimate at the last reading up to `at`."""
     arrivals: SiteArrivals
     at: float
+    anonymous: bool
+
+    def dynamics(self, scene: Scene) -> Scene:
+        """The scene as the run's readings would have it build its model."""
+        return self.model.scene_for_detections(scene) if self.anonymous else scene
 
 
 class StoredRun:
-    """A finished run, or the part of an unfinished one that its checkpoint covers."""
+    """A finished run, or an unfinished one as far as it has written its estimates."""
 
     def __init__(self, folder: Path) -> None:
         self.folder, self._checkpoint = folder, folder / layout.CHECKPOINT
         self._until = math.inf
-        if self._checkpoint.exists() and not (folder / layout.RECORD).exists():
+        self.ended = not self._checkpoint.exists() or (folder / layout.RECORD).exists()
+        if not self.ended:
             saved = read_checkpoint(self._checkpoint)
             recipe, self._kept_from = dict(saved.recipe), saved.kept_from
-            self._until = -math.inf if saved.time is None else saved.time
+            written = last_time(folder / "occupancy.csv")  # whose readings are all in the journal
+            self._until = -math.inf if written is None else written
             self.record = {
                 name: recipe.pop(name, None) for name in ("kind", "seed", "origin", "--time-zone")
             }
@@ -78,7 +89,7 @@ class StoredRun:
         progress: bool,
     ) -> Belief:
         """The belief at `at`. `model`, `method` and `known`, if given, replace the run's own."""
-        times = [reading.time for reading in self._readings()]
+        times = self._times()
         if not times:
             raise InputError(f"{self.folder} has taken in no readings yet")
         try:
@@ -104,9 +115,10 @@ class StoredRun:
         count = sum(time > reached for time in times)
         if not follower.latest:
             warn_of_lost_past(self._kept_from)
-        due = takewhile(lambda each: each.time <= times[-1], self._readings() if count else ())
-        left = (each for each in due if each.time > reached)
-        for reading in with_progress(left, "Following the run", progress and count > 0, count):
+        due = takewhile(
+            lambda each: each.time <= times[-1], self._readings(reached) if count else ()
+        )
+        for reading in with_progress(due, "Following the run", progress and count > 0, count):
             follower.take_in(reading)
         crowd, estimate = follower.setup.model, follower.latest
         assert isinstance(crowd, CrowdModel)
@@ -117,7 +129,7 @@ class StoredRun:
             estimate = replace(
                 estimate, ids=[*estimate.ids, *unnamed], cloud=estimate.cloud.joined(rest)
             )
-        return Belief(crowd, estimate, follower.arrivals, at)
+        return Belief(crowd, estimate, follower.arrivals, at, job.anonymous)
 
     def _job(self, model: Any, method: Any, known: PathLike | None) -> Job:
         settings = self.settings
@@ -174,26 +186,30 @@ class StoredRun:
         return read_table(path, ["id"])
 
     def _skip_ahead(self, follower: Follower, time: float) -> None:
-        """Restore the checkpoint, if this code wrote it and it is no later than `time`."""
-        try:
-            saved = read_checkpoint(self._checkpoint)
-        except InputError:
-            return
-        same_code = saved.code == follower.code()
-        if same_code and saved.time is not None and saved.time <= time:
-            snapshot = read_snapshot(self._checkpoint)
-            if snapshot and read_checkpoint(self._checkpoint) == saved:  # a live run rewrites it
+        """Restore the last checkpoint up to `time`, if this code wrote any."""
+        if found := latest_before(self.folder, time, follower.code()):
+            path, saved = found
+            snapshot = read_snapshot(path)
+            if snapshot and read_checkpoint(path) == saved:  # a live run rewrites it
                 follower.restore(snapshot)
 
-    def _readings(self) -> Iterator[Reading]:
+    @contextmanager
+    def _journal(self) -> Iterator[tuple[Iterator[list[str]], bool]]:
+        """The rows of the readings, and whether they have scores."""
         path = self.folder / layout.READINGS
         with path.open("rb") as file:
             # By time and not by length, since a live run may trim the file at any moment.
-            ended = self._until == math.inf
-            rows = csv.reader(line.decode() for line in file if ended or line.endswith(b"\n"))
+            rows = csv.reader(line.decode() for line in file if self.ended or line.endswith(b"\n"))
             try:
                 scored = "score" in next(rows, ())
-                covered = takewhile(lambda row: float(row[0]) <= self._until, rows)
-                yield from readings_in(covered, self.kind, scored)
+                yield takewhile(lambda row: float(row[0]) <= self._until, rows), scored
             except (ValueError, IndexError, RuntimeError, csv.Error) as error:
                 raise InputError(f"{path}, near line {rows.line_num}: damaged: {error}") from None
+
+    def _times(self) -> list[float]:
+        with self._journal() as (rows, _):
+            return [float(time) for time, _ in groupby(row[0] for row in rows)]
+
+    def _readings(self, after: float) -> Iterator[Reading]:
+        with self._journal() as (rows, scored):
+            yield from readings_in((r for r in rows if float(r[0]) > after), self.kind, scored)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime, time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import pandas as pd
 
 from ppl_abm.errors import InputError, require_range
 from ppl_abm.files.csv_writing import write_table
@@ -21,21 +23,20 @@ from ppl_abm.scene.schema import Scene
 from ppl_abm.scene.storage import scene_sources
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from inference import Method, Model
 
-FILES = ("occupancy.csv", "summary.csv", layout.REPORT)
+FILES = ("occupancy.csv", "summary.csv", "difference.csv", layout.REPORT)
 MOST_FACTOR, FEWEST_DRAWS, MOST_DRAWS = 1000, 20, 10_000
 
 
 @dataclass(frozen=True)
 class WhatIf:
-    """The two tables that `what_if` wrote, and the sentences that head its report."""
+    """The tables that `what_if` wrote, and the sentences that head its report."""
 
     occupancy: pd.DataFrame
     summary: pd.DataFrame
     findings: Sequence[str]
+    difference: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
 def what_if(
@@ -60,7 +61,7 @@ def what_if(
 
     Args:
         run: A run on tracks or detections. It is only read.
-        out: The folder for `occupancy.csv`, `summary.csv` and `report.html`.
+        out: The folder for `occupancy.csv`, `summary.csv`, `difference.csv` and `report.html`.
         at: The time to start from, in seconds or on the site's clock. By default the last.
         close: Gates that are shut in the changed scenario.
         arrivals: A factor on the learned arrival rates of both scenarios.
@@ -89,7 +90,7 @@ def what_if(
     # Torch takes seconds to import, so all that can be refused without it comes first.
     from ppl_abm.commands.what_if.belief import StoredRun
     from ppl_abm.commands.what_if.comparison import Question, answer
-    from ppl_abm.commands.what_if.page import findings, render
+    from ppl_abm.commands.what_if.page import findings, provisos, render
     from ppl_abm.commands.what_if.worlds import require_way_out
     from ppl_abm.readings.site_clock import clock_of
 
@@ -107,6 +108,9 @@ def what_if(
         found = answer(belief, question, progress)
         write_table(scratch / FILES[0], found.occupancy)
         write_table(scratch / FILES[1], found.summary.astype(object).fillna(""))
-        page = render(found, source.resolve().name, approximation_warnings(source), clock)
-        (scratch / FILES[2]).write_text(page, encoding="utf-8", errors="replace", newline="\n")
-    return WhatIf(found.occupancy, found.summary, findings(found))
+        write_table(scratch / FILES[2], found.difference.astype(object).fillna(""))
+        doubts = provisos(stored, found, clock)
+        page = render(found, source.resolve().name, approximation_warnings(source), clock, doubts)
+        (scratch / FILES[3]).write_text(page, encoding="utf-8", errors="replace", newline="\n")
+    said = [*findings(found), *(each.sentence for each in doubts)]
+    return WhatIf(found.occupancy, found.summary, said, found.difference)

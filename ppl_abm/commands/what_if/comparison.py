@@ -10,6 +10,7 @@ import pandas as pd
 from inference import Tracker, carried, seeded, split_time
 from ppl_abm.commands.progress import with_progress
 from ppl_abm.commands.what_if.belief import Belief
+from ppl_abm.commands.what_if.differences import COLUMNS, differences
 from ppl_abm.commands.what_if.futures import SLOTS, run_worlds
 from ppl_abm.commands.what_if.measures import Bounds, Measures
 from ppl_abm.commands.what_if.worlds import World, as_believed, drawn_rates, in_scene, with_closed
@@ -67,6 +68,11 @@ class Answer:
         return pd.DataFrame(rows, columns=["scenario", "measure", "place", "median", "low", "high"])
 
     @property
+    def difference(self) -> pd.DataFrame:
+        baseline, changed = self.measures.values()
+        return pd.DataFrame(differences(baseline, changed, self.question.seconds), columns=COLUMNS)
+
+    @property
     def doubted(self) -> list[str]:
         """The parameters that differ from draw to draw."""
         return list(carried(self.measures[SCENARIOS[0]].world.state))
@@ -116,7 +122,7 @@ def _worlds(belief: Belief, question: Question) -> list[World]:
         changed = replace(world, rates=rates).scaled(question.arrivals)
     with seeded(question.seed, STREAM, BELIEF):
         if question.scene is not None:
-            changed = in_scene(world, belief.model, question.scene, belief.estimate.ids)
+            changed = in_scene(world, belief, question.scene)
         return [world, with_closed(changed, question.closed).scaled(question.surge)]
 
 

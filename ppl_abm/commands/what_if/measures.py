@@ -62,27 +62,31 @@ class Measures:
         density = (1 + np.bincount(pairs.ravel(), minlength=len(draw))) / (np.pi * REACH**2)
         for place, inside in enumerate(self._zones.holding(points).T):
             people = np.bincount(draw[inside], minlength=draws)
-            low, high = map(int, _quantiles(people, INTERVAL))
+            low, high = map(int, quantiles(people, INTERVAL))
             name = self._zones.names[place]
             self.occupancy.append((time, name, round(float(people.mean()), 3), low, high))
             np.maximum.at(self._densest[:, place], draw[inside], density[inside])
         area = np.diff(self.edges[0])[0] ** 2
         self.maps[time] = np.histogramdd(points, self.edges)[0] / (draws * area)
 
-    def summary(self) -> Iterator[tuple[str, str, float, float, float]]:
-        """Measure, place, median, low and high. A time that was not reached is NaN."""
+    def by_draw(self) -> dict[tuple[str, str], Array]:
+        """By measure and place. A time that was not reached is infinite."""
         columns = [
             *zip(("time_to_clear", "time_to_empty"), [WHOLE_FLOOR] * 2, self.cleared, strict=True),
             *(("left", *pair) for pair in zip(self._exits, self._left.T, strict=True)),
             *(("peak_density", *p) for p in zip(self._zones.names, self._densest.T, strict=True)),
         ]
-        for measure, place, values in columns:
-            found = _quantiles(values, (0.5, *INTERVAL)).astype(float).round(3)
+        return {(measure, place): values for measure, place, values in columns}
+
+    def summary(self) -> Iterator[tuple[str, str, float, float, float]]:
+        """Measure, place, median, low and high. A time that was not reached is NaN."""
+        for (measure, place), values in self.by_draw().items():
+            found = quantiles(values, (0.5, *INTERVAL)).astype(float).round(3)
             median, low, high = np.where(np.isinf(found), np.nan, found).tolist()
             yield measure, place, median, low, high
 
 
-def _quantiles(values: Array, levels: tuple[float, ...]) -> Array:
+def quantiles(values: Array, levels: tuple[float, ...]) -> Array:
     """Quantiles without interpolation, which would be meaningless next to an infinite value."""
     found: Array = np.sort(values)[np.ceil(np.array(levels) * len(values) - 1e-9).astype(int) - 1]
     return found

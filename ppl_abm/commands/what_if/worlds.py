@@ -65,10 +65,11 @@ def as_believed(belief: Belief, draws: int, seconds: float, seed: int) -> World:
         state, known = trial.gather(torch.zeros(draws, 1).long(), torch.zeros(1).long()), {}
         state = state.replace(present=state.present & False)
     learned = {name: values[:, 0].numpy() for name, values in carried(state).items()}
-    scene = belief.model.scene
+    scene = belief.dynamics(belief.model.scene)
     model, values = _drawn_model(
         type(belief.model), scene, _draws_of(belief.model) | learned, draws
     )
+    model.learned_routes = belief.model.learned_routes
     if weighted := structure_of(model).weighted:
         cause = "is a factor, an observed site or a scaled one, which what-if cannot apply"
         raise ModelError(f"'{weighted[0]}' of {type(model).__name__} {cause}")
@@ -92,9 +93,10 @@ def drawn_rates(
     return dict(zip(arrivals.names, rates, strict=True)), edges
 
 
-def in_scene(world: World, old: CrowdModel, scene: Scene, ids: Sequence[str]) -> World:
-    """The same people in another scene. `old` is the run's model. Gates are matched by name."""
-    plain = build_model(type(old), scene, None)
+def in_scene(world: World, belief: Belief, scene: Scene) -> World:
+    """The same people in another scene. Gates are matched by name."""
+    old, ids = belief.model, belief.estimate.ids
+    plain = build_model(type(old), belief.dynamics(old.completed(scene)), None)
     _require_room(world.state, old.scene, plain.scene, ids)
     _warn_of_stale_routes(old.scene, plain.scene)
     before, after = _values_of(old), _values_of(plain)
@@ -105,6 +107,8 @@ def in_scene(world: World, old: CrowdModel, scene: Scene, ids: Sequence[str]) ->
     }
     own = {} if _same_draws(old.scene, plain.scene) else _draws_of(plain)
     model, values = _drawn_model(type(old), plain.scene, kept | own, world.state.shape[0])
+    if model.learned_routes and old.learned_routes:
+        model.learned_routes = old.learned_routes
     fields = {name: world.state[name] for name in structure_of(model).empty if name in world.state}
     fields["position"] = model.floor.bring_inside(fields["position"])
     people = State(time=world.state.time, **fields)

@@ -20,6 +20,7 @@ function takeIn(frame) {
   const one = (table, row) => Object.fromEntries(PARTS.map((part) => [part, [table[part][row] ?? null]]));
   const rows = new Map(numbers.place.map((name, row) => [name, row]));
   latest = frame;
+  data.traffic = frame.traffic;
   times[0] = frame.time;
   data.step = frame.time - (frame.history.time.at(-2) ?? -Infinity);
   data.decimals = [0, 1].find((digits) => frame.history.time.every((t) => t === Number(t.toFixed(digits)))) ?? 2;
@@ -128,6 +129,8 @@ function startViews() {
   byId("places").tBodies[0].append(...[...listed].map(liveRow));
   startLiveMap();
   startAlerts();
+  startTraffic();
+  startService();
   if (sources.length) startSources(true);
   const chart = new Chart(byId("place-chart"), 170);
   watch(["frame"], () => showHistory(chart));

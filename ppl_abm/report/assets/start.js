@@ -15,6 +15,8 @@ if (sources.length) startSources(false);
 const mapView = byId("map") && startMap();
 if (byId("person")) startPersonPanel();
 if (byId("gates")) startGates();
+startTraffic();
+startService();
 startTraces();
 for (const said of document.querySelectorAll(".approximation")) setText(said, onTheClock(said.textContent));
 addFact("Last reading", timeText(times.at(-1)));

@@ -1,5 +1,6 @@
 """`what-if`: against a crowd whose law is known, and then on the shipped models."""
 
+import html
 import itertools
 import math
 import shutil
@@ -18,8 +19,12 @@ from inference import Chance, ModelError, carried, real
 from ppl_abm import InputError, InputWarning, read_scene, simulate, track, what_if, write_scene
 from ppl_abm.commands.what_if import belief, page
 from ppl_abm.commands.what_if.comparison import Question, answer
+from ppl_abm.commands.what_if.differences import paired
 from ppl_abm.commands.what_if.measures import Measures
+from ppl_abm.estimation.follower import Follower
 from ppl_abm.models.concourse.model import DOORWAY_ROOM
+from ppl_abm.report.checks.findings import Check
+from ppl_abm.runs.folder import OpenRun
 from ppl_abm.scene.schema import FloorPlan, PosteriorDraws, rectangle
 from tests.support.shortcuts import tables_only
 from tests.support.stayers import HAZARD, SCENE, Stayers, standing
@@ -295,3 +300,90 @@ def test_what_a_model_cannot_answer_is_refused_by_the_sites_name(stayers, ask, t
         ask(stayers, 5, model=Stayers, close=["w"])
     with pytest.raises(InputError, match="given in Python"):
         ask(stayers, 5)
+
+
+def test_a_difference_is_paired_and_says_nothing_of_what_lies_beyond_the_end():
+    before = np.arange(100.0)
+    after = np.where(before < 80, before + 2, before - 60)  # the medians differ by less than 0
+    assert np.median(after) < np.median(before)
+    assert paired(before, after, 200) == [2, -60, 2, 0.8]
+    late = np.where(before < 90, before + 1, np.inf)
+    np.testing.assert_array_equal(paired(before, late, 100), [1, 1, np.nan, 1])
+    assert np.isnan(paired(before + np.inf, before + np.inf, 100)).all()
+
+
+def test_the_page_opens_with_the_difference_and_says_who_has_left(stayers, tmp_path, monkeypatch):
+    figures = []
+    monkeypatch.setattr(page, "_picture", lambda figure: figures.append(figure) or "")
+    monkeypatch.setattr(page, "diagnose", lambda _: [Check("Surprises", "bad", "", "")])
+    found = what_if(stayers, tmp_path, 90, at=10, surge=2, model=Stayers, draws=32)
+    rows = pd.read_csv(tmp_path / "difference.csv").set_index(["measure", "place"])
+    assert list(rows.columns) == ["median", "low", "high", "chance_above_zero"]
+    # The times vary widely from draw to draw, and the surge changes none of them.
+    assert rows.loc["time_to_clear", "floor"].tolist()[:2] == [0, 0]
+    assert rows.loc["left", "w"]["low"] > 0 and rows.loc["left", "w"]["chance_above_zero"] == 1
+    first, baseline, _, verdict = found.findings
+    assert first.startswith("With 2 times the arrivals, the time until 95% of those inside have")
+    assert "changes by 0 s (0 to " in first
+    assert "at the start have left in" in baseline and "clear" not in baseline
+    assert "Do not rely on this run. It failed on: Surprises." in verdict
+    text = html.unescape((tmp_path / "report.html").read_text())
+    assert text.index(first) < text.index(baseline) < text.index(verdict) < text.index("<main>")
+    assert {"west", "east"} <= {each.get_text() for each in figures[0].axes[0].texts}
+
+
+def test_a_live_run_starts_from_its_last_time_and_says_so(hall, tmp_path, monkeypatch):
+    monkeypatch.setattr(page, "render", lambda *_: "")
+    monkeypatch.setattr("ppl_abm.runs.folder.CHECKPOINT_SECONDS", 1e9)
+    asked, take = [], OpenRun.take
+
+    def taking(run, moment):
+        take(run, moment)
+        if moment.time == 8:
+            asked.append(what_if(run.folder, tmp_path / "out", 1, draws=20))
+
+    monkeypatch.setattr(OpenRun, "take", taking)
+    early = pd.read_csv(hall / "observations.csv").query("time < 10")
+    track(early, tmp_path / "run", scene=hall / "scene.toml")
+    assert asked[0].occupancy["time"].min() == 8
+    assert "has not ended, so this starts from 8 s" in asked[0].findings[-1]
+
+
+def test_an_earlier_time_is_reached_from_a_checkpoint_near_it(ask, tmp_path, monkeypatch):
+    monkeypatch.setattr("ppl_abm.runs.folder.CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr("ppl_abm.runs.folder.CHECKPOINT_SHARE", math.inf)
+    monkeypatch.setattr("ppl_abm.runs.earlier.FEWEST_READINGS", 2)
+    sizes = itertools.count(0, 10**9)
+    monkeypatch.setattr(OpenRun, "_bytes", lambda _: next(sizes))
+    options = {"scene": SCENE, "model": Stayers, "method": "ukf"}
+    run = track(standing(range(0, 90, 3), [20] * 30, 90), tmp_path / "run", **options)
+    taken, take_in = [], Follower.take_in
+    monkeypatch.setattr(Follower, "take_in", lambda *a: taken.append(a[1].time) or take_in(*a))
+    near = [ask(run, 3, at=at, model=Stayers)[0] for at in (20, 70)]
+    assert len(taken) <= 8 and min(taken) > 15
+    copies = {path: path.read_bytes() for path in run.folder.glob(".earlier-*")}
+    assert len(copies) == 32
+    for path in copies:
+        path.write_bytes(b"PK, but damaged")
+    assert ask(run, 3, at=20, model=Stayers)[0].equals(near[0]) and 0 in taken
+    track(standing(range(9), [20] * 9, 22), run.folder, overwrite=True, **options)
+    assert len(list(run.folder.glob(".earlier-*"))) == 11
+    for path, content in copies.items():  # those of other readings are of no use
+        path.write_bytes(content)
+    taken.clear()
+    ask(run, 1, at=10, model=Stayers)
+    assert taken == list(range(11))
+
+
+@pytest.mark.parametrize("columns", [["time", "id", "x", "y"], ["time", "x", "y"]])
+def test_a_run_with_no_gates_keeps_its_routes_and_its_dynamics(columns, hall, tmp_path):
+    early = pd.read_csv(hall / "observations.csv").query("time < 10")[columns]
+    run = track(early, tmp_path, noise=0.5)
+    believed = belief.StoredRun(run.folder).belief(None, None, None, None, False)
+    learned = read_scene(tmp_path / "learned-scene.toml").routes
+    assert len(learned.sums)
+    for measures in answer(believed, Question(1, scene=run.scene(), draws=20)).measures.values():
+        model = measures.world.model
+        np.testing.assert_array_equal(model.learned_routes.tallies().sums, learned.sums)
+        assert (model.parameters.body_width == 0) == ("id" not in columns)
+        assert model.parameters.agility == believed.model.parameters.agility

@@ -141,7 +141,7 @@ def test_a_users_text_stays_text(opened, tmp_path):
     expect(page.locator("h1")).to_have_text("run: <b>today.csv")
     expect(page.locator("#person-title")).to_have_text(f"Person {ann}")
     expect(page.locator("#person-exit li span")).to_have_text([east, west])
-    expect(page.locator("tbody th")).to_have_text([zone, '"><b>', west, east])
+    expect(page.locator("tbody th")).to_have_text([zone, '"><b>', zone, west, east])
     assert page.locator("u, h1 b, table b, pre b").count() == 0
 
 
