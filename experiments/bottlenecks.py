@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import shapely
 from scipy.spatial import KDTree
 
-from ppl_abm import Scene, simulate
+from experiments.real_data import RealData
+from ppl_abm import Scene, simulate, track, what_if
 from ppl_abm.scene.schema import FloorPlan, Gate, Point, rectangle
 
 TOO_CLOSE = 0.2  # metres
@@ -70,6 +74,34 @@ def two_streams(width: float, rate: float, **parameters: Any) -> Scene:
     return Scene(floor=plan, gates=gates, parameters={"arrival_rate": rate, **parameters})
 
 
+class RealRun(NamedTuple):
+    """A real run and our scene for it, the `y` at which both are counted, how many people we send
+    through, and the width of its door."""
+
+    run: str
+    scene: Callable[..., Scene]
+    line: float
+    people: int
+    door: float | None = None
+
+
+RUNS = {
+    "Corridor, exit of 0.7 m": RealRun("uo-180-180-070", partial(corridor, 0.7), -4, 200, 0.7),
+    "Corridor, exit of 0.95 m": RealRun("uo-180-180-095", partial(corridor, 0.95), -4, 200, 0.95),
+    "Corridor, exit of 1.2 m": RealRun("uo-180-180-120", partial(corridor, 1.2), -4, 200, 1.2),
+    "Open corridor of 1.8 m": RealRun("uo-180-180-180", partial(corridor, 1.8), -4, 200),
+    "Door of 0.5 m": RealRun("040_c_56_h-", partial(room, 0.5, 1.1, beyond=3), -0.5, 75, 0.5),
+    "Door of 5 m": RealRun("ao-500-400", partial(room, 5.0, 1.0, beyond=6), -0.4, 348, 5.0),
+    "Two streams in 3.6 m": RealRun("bo-360-120-120", partial(two_streams, 3.6, 6.0), 0, 307),
+}
+QUEUES = {name: setup.run for name, setup in RUNS.items() if "exit" in name}
+# Narrow entrances held these two to such rates, and nobody queued in the corridor.
+THIN_RUNS = (
+    RealRun("uo-050-180-180", partial(corridor, 1.8, arrival_rate=1.2), -4, 60),
+    RealRun("uo-100-180-180", partial(corridor, 1.8, arrival_rate=2.4), -4, 120),
+)
+
+
 def walked(scene: Scene, people: int, seed: int = 0, seconds: float = 600) -> pd.DataFrame:
     steps = round(seconds / scene.parameters.get("time_step", 0.8))
     return simulate("concourse", scene=scene, agents=people, steps=steps, seed=seed).truth
@@ -89,6 +121,38 @@ def flow(times: np.ndarray) -> float:
     """People a second, from the 20th to the 80th percentile of those who crossed."""
     first, last = np.quantile(times, [0.2, 0.8])
     return float(0.6 * len(times) / (last - first))
+
+
+def steady(tracks: pd.DataFrame, line: float) -> pd.DataFrame:
+    """The rows in the middle 4 m of a corridor while the middle 60% pass, with their `speed`."""
+    moves = tracks.sort_values("time").groupby("id")[["time", "y"]].diff()
+    during = tracks["time"].between(*np.quantile(crossings(tracks, line), [0.2, 0.8]))
+    return tracks.assign(speed=moves["y"].abs() / moves["time"])[during & (tracks["y"].abs() < 2)]
+
+
+def steady_speed(tracks: pd.DataFrame, line: float) -> float:
+    return float(steady(tracks, line)["speed"].mean())
+
+
+def clearing(
+    data: RealData, run: str, folder: Path, interval: float = 0.5, seed: int = 0, **options: Any
+) -> tuple[float, pd.Series]:
+    """The seconds that a real queue took to clear, and what-if's `median`, `low` and `high`.
+
+    The corridor is tracked on its own plan, with 0.1 m of noise, for the 25 s before 98% of its
+    people have come in.
+    """
+    spans = data.juelich(run, 1 / 16).groupby("id")["time"].agg(["min", "max"])
+    seen = data.juelich(run, interval)
+    at = seen["time"][seen["time"] <= spans["min"].quantile(0.98)].max()
+    stays = np.sort(spans["max"][(spans["min"] <= at) & (spans["max"] >= at)]) - at
+    seen = seen[seen["time"].between(at - 25, at)].copy()
+    seen[["x", "y"]] += np.random.default_rng(seed).normal(0, 0.1, (len(seen), 2))
+    floor = shapely.from_wkt((data.folder / f"data/juelich/{run}.wkt").read_text())
+    scene = scene_of(floor, [((0, 7.9), (1.8, 7.9))], [((-1, -6.5), (2.8, -6.5))], 2.0)
+    tracked = track(seen, folder / "run", scene=scene, noise=0.1, seed=seed)
+    found = what_if(tracked, folder / "what-if", 80, arrivals=0, seed=seed, **options).summary
+    return stays[-1 - len(stays) * 5 // 100], found.query("measure == 'time_to_clear'").iloc[0]
 
 
 def packing(tracks: pd.DataFrame) -> tuple[float, int]:

@@ -15,23 +15,23 @@ import numpy as np
 import pandas as pd
 
 from experiments import figures, rimea
-from experiments.bottlenecks import corridor, crossings, flow, packing, room, two_streams, walked
+from experiments.bottlenecks import (
+    QUEUES,
+    RUNS,
+    THIN_RUNS,
+    clearing,
+    crossings,
+    flow,
+    packing,
+    steady,
+    walked,
+)
 from experiments.real_data import SHARED, RealData
 from experiments.tables import mean_and_range, print_table
 from ppl_abm import Scene, fit, track
 
-SEEDS, PEOPLE = range(3), 200
-# The real run, our scene, the line at which both are counted, and how many we send through.
-SETUPS: dict[str, tuple[str, Callable[..., Scene], float, int]] = {
-    "Corridor, exit of 0.7 m": ("uo-180-180-070", partial(corridor, 0.7), -4, PEOPLE),
-    "Corridor, exit of 0.95 m": ("uo-180-180-095", partial(corridor, 0.95), -4, PEOPLE),
-    "Corridor, exit of 1.2 m": ("uo-180-180-120", partial(corridor, 1.2), -4, PEOPLE),
-    "Open corridor of 1.8 m": ("uo-180-180-180", partial(corridor, 1.8), -4, PEOPLE),
-    "Door of 0.5 m": ("040_c_56_h-", partial(room, 0.5, 1.1, beyond=3), -0.5, 75),
-    "Door of 5 m": ("ao-500-400", partial(room, 5.0, 1.0, beyond=6), -0.4, 348),
-    "Two streams in 3.6 m": ("bo-360-120-120", partial(two_streams, 3.6, 6.0), 0, 307),
-}
-PARTS = ("flows", "peer", "rimea", "diagram", "tracking")
+SEEDS = range(5)
+PARTS = ("flows", "clearing", "peer", "rimea", "diagram", "tracking")
 TIME_GAPS = (0.8,)  # JuPedSim's; its default is 1
 NOISE, INTERVAL, HORIZONS = 0.2, 0.5, (2.5, 5.0)
 
@@ -50,9 +50,20 @@ def flows(data: RealData) -> None:
             cell([data.juelich(run, 1.0)], line),
             cell([walked(scene(), people, seed) for seed in SEEDS], line),
         ]
-        for name, (run, scene, line, people) in SETUPS.items()
+        for name, (run, scene, line, people, _) in RUNS.items()
     ]
     print_table(["", "Real", "`concourse`"], rows)
+
+
+def times_to_clear(data: RealData) -> None:
+    def row(name: str, run: str) -> list[str]:
+        with TemporaryDirectory() as folder:
+            seconds, found = clearing(data, run, Path(folder))
+        interval = "{low:.1f} to {high:.1f}".format(**found)
+        return [name, f"{seconds:.1f}", f"{found['median']:.1f}", interval]
+
+    rows = (row(name, run) for name, run in QUEUES.items())
+    print_table(["Seconds to clear", "Real", "What-if", "Its 90% interval"], rows)
 
 
 def peer(python: Path) -> None:
@@ -72,7 +83,7 @@ def peer(python: Path) -> None:
 
     rows = (
         [name, *(outcome(scene(), line, people, gap) for gap in TIME_GAPS)]
-        for name, (_, scene, line, people) in SETUPS.items()
+        for name, (_, scene, line, people, _) in RUNS.items()
         if "corridor" in name.lower()
     )
     print_table(["JuPedSim", *(f"Time gap {gap:g} s" for gap in TIME_GAPS)], rows)
@@ -93,20 +104,18 @@ def rimea_tests() -> None:
 
 
 def diagram(data: RealData, picture: Path) -> None:
-    """Both are measured alike: in the middle 4 m of the corridor, every 0.8 s or so."""
+    """Both are measured alike: in the middle 4 m of the corridor, every 0.8 s or so, while
+    the flow is steady."""
 
     def points(tracks: pd.DataFrame) -> pd.DataFrame:
-        moves = tracks.sort_values("time").groupby("id")[["time", "y"]].diff()
-        inside = tracks.assign(speed=-moves["y"] / moves["time"])[tracks["y"].abs() < 2]
-        frames = inside.groupby("time")["speed"]
+        frames = steady(tracks, -4).groupby("time")["speed"]
         return pd.DataFrame({"density": frames.size() / (4 * 1.8), "speed": frames.mean()})
 
-    runs = ["050-180-180", "100-180-180", *(f"180-180-{d:03}" for d in (70, 95, 120, 180))]
-    scenes = [corridor(door) for door in (0.7, 0.95, 1.2, 1.8)]
-    scenes += [corridor(1.8, arrival_rate=rate) for rate in (1.0, 2.0)]
+    setups = [*THIN_RUNS, *(setup for setup in RUNS.values() if setup.run.startswith("uo"))]
+    ours = [walked(setup.scene(), setup.people, seed) for setup in setups for seed in range(3)]
     sets = {
-        "Jülich runs": ([data.juelich(f"uo-{run}", 0.75) for run in runs], figures.PAPER),
-        "concourse": ([walked(scene, 150) for scene in scenes], figures.OURS),
+        "Jülich runs": ([data.juelich(setup.run, 0.75) for setup in setups], figures.PAPER),
+        "concourse": (ours, figures.OURS),
     }
     figure, (speed, flux) = figures.panels(2)
     for name, (tables, colour) in sets.items():
@@ -114,6 +123,7 @@ def diagram(data: RealData, picture: Path) -> None:
         found["flow"] = found["density"] * found["speed"]
         means = found.groupby((2 * found["density"]).round()).filter(lambda bin: len(bin) >= 10)
         means = means.groupby((2 * means["density"]).round()).mean()
+        print_table([name, "Speed"], means[["density", "speed"]].round(2).to_numpy())
         for axes, column in ((speed, "speed"), (flux, "flow")):
             axes.plot(found["density"], found[column], ".", color=colour, alpha=0.2, markersize=4)
             axes.plot(means["density"], means[column], "o-", color=colour, label=name, zorder=3)
@@ -149,6 +159,7 @@ def main() -> None:
     data = RealData(given.shared)
     parts: dict[str, Callable[[], None]] = {
         "flows": partial(flows, data),
+        "clearing": partial(times_to_clear, data),
         "peer": partial(peer, given.python),
         "rimea": rimea_tests,
         "diagram": partial(diagram, data, given.picture),

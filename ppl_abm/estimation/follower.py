@@ -16,6 +16,7 @@ from ppl_abm.estimation.alerts import Alerts, chances_over
 from ppl_abm.estimation.arrivals import SiteArrivals, scene_rate
 from ppl_abm.estimation.habits import Habits
 from ppl_abm.estimation.job import Job
+from ppl_abm.estimation.lingering import LearnedLingering
 from ppl_abm.estimation.numbers import NumberForecaster
 from ppl_abm.estimation.occupancy import OCCUPANCY_TABLES, forecast_rows, occupancy_rows
 from ppl_abm.estimation.queues import Queues
@@ -86,6 +87,13 @@ class Follower:
         self.alerts = Alerts(self.scene)
         self._events: list[Row] = []
         self._habits = Habits(setup.model, job) if job.kind in ("tracks", "sources") else None
+        self.lingering = None  # the EnKF's readings move no behaviour, so they show none
+        if (
+            job.kind == "tracks"
+            and self.settings["method"] != "enkf"
+            and isinstance(setup.model, CrowdModel)
+        ):
+            self.lingering = LearnedLingering(setup.model)
         self._sources = SourceRows(setup.sources) if job.sources else None
         self._roll = RollCall(self.scene, job) if job.sources or job.doors is not None else None
         self._slots = {person: slot for slot, person in enumerate(setup.people)}
@@ -183,6 +191,8 @@ class Follower:
             shown = reported(estimate) if estimate.ids else []
             slots = [slot for slot in shown if estimate.ids[slot]]
             self._routes.learn(estimate.time, estimate.ids, estimate.cloud, slots)
+        if self.lingering:
+            self.lingering.learn(estimate)
         statistics = estimate.statistics[0]
         named = reading.parts() if self.job.sources else [reading.beside or reading]
         self._tally.update({name: int(statistics[name]) for name in TALLIED if name in statistics})
@@ -255,6 +265,7 @@ class Follower:
             self.arrivals,
             self.numbers,
             self._routes,
+            self.lingering,
             self._habits,
             self._sources,
             self._roll,

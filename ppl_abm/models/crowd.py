@@ -33,6 +33,18 @@ class Departure(NamedTuple):
     """The expected point in the likeliest exit, `[agents, 2]`."""
 
 
+class LingeringLaw(NamedTuple):
+    """What a run needs in order to learn how much its crowd lingers. Most are `[agents]`."""
+
+    lingers: Tensor
+    """`[behaviours]`: 1 for each that is lingering, and otherwise 0."""
+    first: Tensor
+    """The chance that a newcomer in each one's place would linger."""
+    starts: Tensor
+    stops: Tensor
+    """The rates a second of starting and of stopping."""
+
+
 class _Approximated:
     """A default that follows `attributes`, and that a subclass can read, extend or replace."""
 
@@ -144,6 +156,15 @@ class CrowdModel(SceneModel):
         state, weights = cloud.centres.state, cloud.centres.weights_if_present
         weights = weights * (state.exit == likeliest) / chance
         return Departure(chances, (weights.unsqueeze(-1) * self.exit_point(state)).sum(0))
+
+    def lingering_law(self, cloud: Cloud) -> LingeringLaw | None:
+        """If a model gives this, a run learns its parameter `lingering`, which must multiply the
+        odds of `first` and the rate `starts`."""
+        return None
+
+    def doubts(self) -> dict[str, float]:
+        """Parameters that what-if draws about their values, and the deviation of each one's log."""
+        return {}
 
     def walled_bounds(self) -> tuple[float, float, float, float]:
         """The floor's left, bottom, right and top. It must be a bare rectangle with gates."""

@@ -17,8 +17,8 @@ from ppl_abm.space.grid import Grid, interpolate, interpolate_twin
 
 PLAN_NODES = 40_000
 MARGIN = 2.0
-ELBOW_ROOM = 0.1  # metres beyond each wall that count as floor: people pack tighter along one
-LEAST_OPENNESS = 0.4  # so that a look into a wall does not magnify the crowd without end
+ROOM_WIDTHS = (2.0, 4.0, 5.0, 6.0)  # metres, over which a passage grows into a room
+LEAST_OPENNESS = 0.3  # so that a look into a wall does not magnify the crowd without end
 TOLERABLE_SHARE = 0.05  # of readings that do not fit
 
 
@@ -68,24 +68,32 @@ class Floor:
         inside = torch.from_numpy(free[node]).unsqueeze(-1)
         return torch.where(inside, position, torch.from_numpy(self._nearest_free[node]))
 
-    def openness(self, position: Tensor) -> Tensor | float:
+    def openness(self, position: Tensor) -> Tensor:
         """The share of the patch about each point that people can stand on."""
-        if self.plan is None:
-            return 1.0
-        layer = torch.zeros(position.shape[:-1], dtype=torch.long)
-        return self._interpolate(self._openness, self._raster[0], layer, position)[..., 0]
+        return self._mapped(0, position)
+
+    def in_a_room(self, position: Tensor) -> Tensor:
+        """From 0 in a passage to 1 in a room, by the widest circle of floor that holds a point."""
+        return self._mapped(1, position)
+
+    def _mapped(self, layer: int, position: Tensor) -> Tensor:
+        layers = torch.full(position.shape[:-1], layer)
+        return self._interpolate(self._maps, self._raster[0], layers, position)[..., 0]
 
     @cached_property
-    def _openness(self) -> Tensor:
+    def _maps(self) -> Tensor:
         from scipy import ndimage  # slow to import
 
         assert self.plan is not None
-        grid, _ = self._raster
-        roomy = self.plan.walkable().buffer(ELBOW_ROOM)
-        free = shapely.contains_xy(roomy, *np.moveaxis(grid.nodes(), -1, 0)).astype(float)
+        grid, free = self._raster
+        floor = shapely.contains_xy(self.plan.walkable(), *np.moveaxis(grid.nodes(), -1, 0))
         # A normal kernel with the variance of the crowd's quartic one.
-        share = ndimage.gaussian_filter(free, RADIUS / math.sqrt(8) / grid.cell)
-        return torch.from_numpy(share.clip(min=LEAST_OPENNESS))[None, ..., None]
+        patch = ndimage.gaussian_filter(1.0 * floor, RADIUS / math.sqrt(8) / grid.cell)
+        clearance, room = ndimage.distance_transform_edt(free), np.zeros(grid.shape)
+        for radius in np.array(ROOM_WIDTHS) / (2 * grid.cell):
+            if (centres := clearance > radius).any():
+                room += (ndimage.distance_transform_edt(~centres) < radius + 2) / len(ROOM_WIDTHS)
+        return torch.from_numpy(np.stack([patch.clip(min=LEAST_OPENNESS), room]))[..., None]
 
     @cached_property
     def _raster(self) -> tuple[Grid, Array]:
@@ -114,8 +122,13 @@ def plan_grid(plan: FloorPlan) -> Grid:
 
 def walkable_nodes(plan: FloorPlan, grid: Grid) -> Array:
     """Nodes whose whole cell is on the floor, so that the thinnest wall still shows."""
-    inner = plan.walkable().buffer(-grid.cell / np.sqrt(2))
-    free: Array = shapely.contains_xy(inner, *np.moveaxis(grid.nodes(), -1, 0))
+    floor, nodes, half = plan.walkable(), grid.nodes(), 0.4999 * grid.cell
+    free: Array = shapely.contains_xy(floor, *np.moveaxis(nodes, -1, 0))
+    edge = free & ~shapely.contains_xy(floor.buffer(-grid.cell), *np.moveaxis(nodes, -1, 0))
+    shapely.prepare(floor)
+    free[edge] = shapely.contains(
+        floor, shapely.box(*(nodes[edge] - half).T, *(nodes[edge] + half).T)
+    )
     if not free.any():
         raise InputError(f"no part of the floor is {2 * grid.cell:.2g} wide; is it in metres?")
     return free

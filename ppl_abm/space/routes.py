@@ -75,11 +75,11 @@ def _grid(scene: Scene) -> Grid:
 def _flows(scene: Scene, grid: Grid) -> Array:
     flows: dict[str, Array] = dict(scene.fields.flows) if scene.fields else {}
     if unfitted := [gate for gate in scene.exits if gate.name not in flows]:
-        from ppl_abm.space.shortest_paths import directions_to, walking_cost  # slow to import
+        from ppl_abm.space.shortest_paths import directions_to, streamlines_to  # slow to import
 
-        cost = np.ones(grid.shape)
         if scene.floor:
-            cost = walking_cost(walkable_nodes(scene.floor, grid), grid)
-        names = [gate.name for gate in unfitted]
-        flows |= dict(zip(names, directions_to(unfitted, grid, cost), strict=True))
+            ways = streamlines_to(unfitted, grid, walkable_nodes(scene.floor, grid))
+        else:
+            ways = directions_to(unfitted, grid, np.ones(grid.shape))
+        flows |= {gate.name: way for gate, way in zip(unfitted, ways, strict=True)}
     return np.stack([flows[gate.name] for gate in scene.exits]).astype(np.float64)

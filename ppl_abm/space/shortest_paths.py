@@ -1,4 +1,4 @@
-"""The direction of the shortest way to each gate, from everywhere on a grid."""
+"""The direction of the way to each gate, from everywhere on a grid."""
 
 import math
 from collections.abc import Sequence
@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.linalg import splu
 
 from inference import Array
 from ppl_abm.scene.schema import Gate
@@ -14,14 +15,42 @@ from ppl_abm.space.grid import Grid
 
 # Walls are dear, not forbidden, so that a way also leads out of them.
 WALL_COST = 50.0
-WALL_BERTH = 0.4  # metres from a wall within which walking costs up to double
+WALL_BERTH = 0.4  # metres from a wall within which ways thin out
+DETOUR = 1.0  # metres: a way that is longer by this much counts for 1/e
 # Hops of up to three cells give 32 headings; the usual eight bend paths by up to 22 degrees.
 HOPS = [(i, j) for i in range(4) for j in range(-3, 4) if math.gcd(i, j) == 1 and (i, j) > (0, 0)]
 
 
-def walking_cost(free: Array, grid: Grid) -> Array:
-    clearance = ndimage.distance_transform_edt(free) * grid.cell
-    return np.where(free, 1 + np.clip(1 - clearance / WALL_BERTH, 0, 1), WALL_COST)
+def streamlines_to(gates: Sequence[Gate], grid: Grid, free: Array) -> list[Array]:
+    """For each gate, unit vectors `[columns, rows, 2]` that lead to it over the `free` nodes.
+
+    The very shortest ways all graze a door's posts, and leave its middle empty. These are a mean
+    over all ways, weighted by their length: up the slope of a scent that spreads and decays.
+    """
+    nodes, count = grid.nodes(), int(free.sum())
+    # On a vast floor a scent that decayed sooner would be lost in rounding.
+    reach = max(DETOUR, grid.cell * sum(grid.shape) / 200)
+    ease = (ndimage.distance_transform_edt(free) * grid.cell / WALL_BERTH).clip(max=1)[free]
+    index = free.cumsum().reshape(grid.shape) - 1
+    pairs = [index[1:][free[1:] & free[:-1]], index[:, 1:][free[:, 1:] & free[:, :-1]]]
+    before = [index[:-1][free[1:] & free[:-1]], pairs[1] - 1]
+    i, j = np.concatenate(pairs), np.concatenate(before)
+    links = sparse.csc_array((np.minimum(ease[i], ease[j]), (i, j)), shape=(count, count))
+    links += links.T
+    losses = sparse.diags(links.sum(1) + ease * (grid.cell / reach) ** 2)
+    spread = splu(sparse.csc_array(losses - links), "MMD_AT_PLUS_A").solve
+    depth, nearest = ndimage.distance_transform_edt(~free, return_indices=True)
+    fields = []
+    for gate in gates:
+        distance = distance_to_gate(nodes, gate)[free]
+        source = ease * (distance <= distance.min() + 1.5 * grid.cell)
+        for _ in range(8):  # until the scent is even along the gate, or all would aim at its middle
+            source /= spread(source).clip(min=1e-300)
+        scent = spread(1e300 * source)
+        # Where no way leads to the gate, people make straight for it.
+        to_go = np.where(scent > 0, -reach * np.log(scent.clip(min=1e-320)), distance)
+        fields.append(downhill(to_go[index[tuple(nearest)]] + WALL_COST * grid.cell * depth))
+    return fields
 
 
 def directions_to(gates: Sequence[Gate], grid: Grid, cost: Array) -> list[Array]:

@@ -31,6 +31,7 @@ def alike(find):
     return copies
 
 shortest_paths.directions_to = alike(shortest_paths.directions_to)
+shortest_paths.streamlines_to = alike(shortest_paths.streamlines_to)
 for job in ({"particles": 99_000}, {"particles": 9000, "scene": "gates.toml"}):
     try:
         track("crowd.csv", "run", **job)

@@ -74,7 +74,7 @@ def try_shipped_models_once(patch):
 
 def find_paths_once(patch):
     """Every model that is built would otherwise search the same floor again."""
-    for name in ("costs_to", "directions_to"):
+    for name in ("costs_to", "directions_to", "streamlines_to"):
         patch.setattr(shortest_paths, name, _remembering(getattr(shortest_paths, name)))
 
 

@@ -16,6 +16,7 @@ from ppl_abm.errors import InputError, warn
 from ppl_abm.estimation.arrivals import SiteArrivals
 from ppl_abm.estimation.follower import Follower
 from ppl_abm.estimation.job import Job
+from ppl_abm.estimation.lingering import LearnedLingering
 from ppl_abm.estimation.methods import METHODS, UNSEEN
 from ppl_abm.files.text import PathLike
 from ppl_abm.models.crowd import CrowdModel
@@ -45,6 +46,7 @@ class Belief:
     arrivals: SiteArrivals
     at: float
     anonymous: bool
+    lingering: LearnedLingering | None = None
 
     def dynamics(self, scene: Scene) -> Scene:
         """The scene as the run's readings would have it build its model."""
@@ -129,7 +131,7 @@ class StoredRun:
             estimate = replace(
                 estimate, ids=[*estimate.ids, *unnamed], cloud=estimate.cloud.joined(rest)
             )
-        return Belief(crowd, estimate, follower.arrivals, at, job.anonymous)
+        return Belief(crowd, estimate, follower.arrivals, at, job.anonymous, follower.lingering)
 
     def _job(self, model: Any, method: Any, known: PathLike | None) -> Job:
         settings = self.settings

@@ -65,10 +65,21 @@ def as_believed(belief: Belief, draws: int, seconds: float, seed: int) -> World:
         state, known = trial.gather(torch.zeros(draws, 1).long(), torch.zeros(1).long()), {}
         state = state.replace(present=state.present & False)
     learned = {name: values[:, 0].numpy() for name, values in carried(state).items()}
-    scene = belief.dynamics(belief.model.scene)
-    model, values = _drawn_model(
-        type(belief.model), scene, _draws_of(belief.model) | learned, draws
-    )
+    kind, scene = type(belief.model), belief.dynamics(belief.model.scene)
+    given = _draws_of(belief.model) | learned
+    factors = {name: (sd * torch.randn(draws)).exp() for name, sd in belief.model.doubts().items()}
+    if belief.lingering and "lingering" not in given:
+        state, factors["lingering"] = belief.lingering.applied(belief.estimate, state)
+    usual = _values_of(belief.model)
+    doubted = {
+        n: (real(usual[n]) * each).numpy()
+        for n, each in factors.items()
+        if (each != 1).any() and usual[n]
+    }
+    try:
+        model, values = _drawn_model(kind, scene, doubted | given, draws)
+    except InputError:  # a variant may have no use for these parameters
+        model, values = _drawn_model(kind, scene, given, draws)
     model.learned_routes = belief.model.learned_routes
     if weighted := structure_of(model).weighted:
         cause = "is a factor, an observed site or a scaled one, which what-if cannot apply"

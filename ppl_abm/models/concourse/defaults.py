@@ -9,6 +9,8 @@ from ppl_abm.models.concourse.behaviours import Behaviour
 from ppl_abm.models.parameters import Around
 from ppl_abm.scene.schema import FloorPlan, Gate, Point, Scene, SensorSettings, Settings, rectangle
 
+# People in a street or a station are slower than the young adults of the experiments.
+EVERYDAY: dict[str, Any] = {"speed_median": 1.25}
 USUAL_BEHAVIOURS = {
     "walking": Behaviour(
         pull=1.0,
@@ -46,13 +48,14 @@ USUAL_BEHAVIOURS = {
 
 
 class ConcourseParameters(Settings):
-    """Rates are per second. The defaults are round figures for adults; `fit` learns a site's."""
+    """Rates are per second. `python -m experiments.jam_defaults` learns the defaults that it
+    prints, and the rest are round figures for adults. `fit` learns a site's."""
 
     time_step: PositiveFloat = 0.8
     arrival_rate: PositiveFloat = 1.0
     found_inside: float = Field(default=0.1, gt=0, le=1)
     """The share of people who are first seen away from any entrance."""
-    speed_median: Annotated[PositiveFloat, PyroSample(Around(0.2))] = 1.25
+    speed_median: Annotated[PositiveFloat, PyroSample(Around(0.2))] = 1.39
     speed_spread: PositiveFloat = 0.18
     """The standard deviation of the logarithm of personal speed."""
     heading_bias: NonNegativeFloat = 12.0
@@ -60,9 +63,13 @@ class ConcourseParameters(Settings):
     foresight: float = Field(default=0.5, ge=0, le=1)
     """How far the network for exits also foretells a later choice. It changes only the reports."""
     avoidance: Annotated[NonNegativeFloat, PyroSample(Around(1.0))] = 1.0
-    time_gap: Annotated[NonNegativeFloat, PyroSample(Around(0.3))] = 0.4
+    time_gap: Annotated[NonNegativeFloat, PyroSample(Around(0.3))] = 0.669
     """The seconds that people keep between themselves and the crowd ahead. Zero is no limit."""
-    jam_density: Annotated[PositiveFloat, PyroSample(Around(0.3))] = 4.2
+    gap_in_rooms: NonNegativeFloat = 0.191
+    """Multiplies that gap where the floor plan shows a room, in which people need not keep file."""
+    counterflow: NonNegativeFloat = 0.695
+    """The share by which that gap grows where some of the crowd ahead comes the other way."""
+    jam_density: Annotated[PositiveFloat, PyroSample(Around(0.3))] = 4.37
     """People a square metre ahead, at which someone stands still."""
     crowd_density: PositiveFloat = 0.8
     """People a square metre ahead, at which someone moves mostly as one of a crowd."""
@@ -77,12 +84,16 @@ class ConcourseParameters(Settings):
     """In a crowd, these two replace a behaviour's `memory` and `spread`."""
     agility: PositiveFloat = 1.0
     """Multiplies each behaviour's `memory` and `spread` in steps as short as a video's frames."""
-    spreading: NonNegativeFloat = 0.1
+    spreading: NonNegativeFloat = 0.101
     """In a jam, the metres a second towards more room, for each unit of the density's slope."""
+    sidestepping: NonNegativeFloat = 0.104
+    """How keenly people in a crowd steer to the side that has more room. It needs a floor plan."""
     body_width: NonNegativeFloat = 0.37
     """People whose centres come closer than this push each other apart."""
-    gate_capacity: PositiveFloat = 2.0
+    gate_capacity: PositiveFloat = 2.25
     """The most people who leave in a second, for each metre of a gate's width."""
+    capacity_doubt: NonNegativeFloat = 0.191
+    """How far real crowds differ in that and in `time_gap`, as the deviation of the logarithm."""
     diverting: NonNegativeFloat = 0.1
     """The rate of turning from a queue to an exit that would be far quicker."""
     leaving_rate: Annotated[NonNegativeFloat, PyroSample(Around(1.0))] = 4.0
@@ -90,6 +101,8 @@ class ConcourseParameters(Settings):
     leaving_reach: Annotated[PositiveFloat, PyroSample(Around(1.0))] = 0.4
     vanishing_rate: Annotated[NonNegativeFloat, PyroSample(Around(1.0))] = 0.0005
     """Of leaving anywhere else, as when a track is lost for good."""
+    lingering: NonNegativeFloat = 1.0
+    """Multiplies the `share` of behaviours with a `pull` under 0.5, and the rates into them."""
     learn_routes: bool = False
     """With no gates: whether people turn and leave as those before them in the run did."""
     learn_arrivals: bool = False
@@ -119,7 +132,7 @@ def open_floor() -> Scene:
     return Scene(
         model="concourse",
         sensor=SensorSettings(glitch_share=0.002),
-        parameters={"vanishing_rate": 0.03, "avoidance": 0.0, "behaviours": behaviours},
+        parameters=EVERYDAY | {"vanishing_rate": 0.03, "avoidance": 0.0, "behaviours": behaviours},
     )
 
 
@@ -176,5 +189,5 @@ def example_hall() -> Scene:
             for name, (ends, share, exits) in doors.items()
         ],
         sensor=SensorSettings(),
-        parameters={"vanishing_rate": 0.0},
+        parameters=EVERYDAY | {"vanishing_rate": 0.0},
     )

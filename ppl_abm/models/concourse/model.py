@@ -43,7 +43,7 @@ from ppl_abm.models.concourse.final_exits import (
     point_in_likeliest,
     walk_rows,
 )
-from ppl_abm.models.crowd import CrowdModel, Departure
+from ppl_abm.models.crowd import CrowdModel, Departure, LingeringLaw
 from ppl_abm.models.distributions import Anywhere, FirstSight
 from ppl_abm.models.learned_routes import LearnedRoutes
 from ppl_abm.models.parameters import read_parameters
@@ -55,6 +55,8 @@ from ppl_abm.space.routes import Routes
 
 ANY_EXIT = 1e-3  # the share who ignore the entry-to-exit table, so that no pair is impossible
 OPEN_FLOOR = (0.0, 0.0, 50.0, 50.0)  # assumed only to give first sightings a density
+LINGERING_PULL = 0.5  # a behaviour with less is lingering
+IN_A_PASSAGE = 0.1  # of the lingering in a room
 SHOVE = 1.0  # metres a second: the fastest that bodies push each other apart
 VIDEO_STEP = 0.3  # seconds, up to which `agility` counts in full; at twice this, not at all
 DOORWAY_ROOM = 0.45  # metres from everyone else that a newcomer needs
@@ -89,7 +91,7 @@ class Concourse(CrowdModel):
         self.rethinking = real([kind.rethinking for kind in kinds])
         self.spread = real([kind.spread for kind in kinds])
         self.share = real([kind.share for kind in kinds])
-        self.first_behaviour = self.share / self.share.sum()
+        self.lingers = (self.pull < LINGERING_PULL).double()
         self.rates_into = real([[k.rates.get(to, 0.0) for k in kinds] for to in self.behaviours])
 
         self.anywhere = Anywhere(self._extent())
@@ -154,9 +156,7 @@ class Concourse(CrowdModel):
         earlier = routes.newcomers if routes and given.learn_arrivals else None
         pace = earlier.log_pace(median) if earlier else median.log()
         speed = pyro.sample("speed", dist.LogNormal(pace, real(given.speed_spread)))
-        share = self.by_behaviour("share")
-        first = (share / share.sum(-1, True))[:, None] if share.dim() > 1 else self.first_behaviour
-        behaviour = pyro.sample("behaviour", Choice(first))
+        behaviour = pyro.sample("behaviour", Choice(self._first_behaviour(position)))
         flow, _ = self.routes.toward(exit, position)
         pull = of_each(self.by_behaviour("pull"), behaviour)
         wish = flow * (pull * speed).unsqueeze(-1)
@@ -227,15 +227,48 @@ class Concourse(CrowdModel):
 
     def switch_rates(self, state: State) -> SwitchRates:
         """Each person's rates a second of switching to the other behaviours."""
-        kinds = self.parameters.behaviours.values()
-        usual = [
-            of_each(with_learned(into, [kind.rates.get(to) for kind in kinds]), state.behaviour)
-            for to, into in zip(self.behaviours, self.rates_into, strict=True)
-        ]
+        kinds, lingering = self.parameters.behaviours.values(), self.lingering(state.position)
+        usual = []
+        for to, into, lingers in zip(self.behaviours, self.rates_into, self.lingers, strict=True):
+            into = with_learned(into, [kind.rates.get(to) for kind in kinds])
+            rate = of_each(into, state.behaviour)
+            usual.append(rate * lingering if lingers else rate)
         rates = SwitchRates(self.behaviours, state.behaviour, usual)
         if self.scene.fields is None or "waiting" not in self.behaviours:
             return rates
         return rates.boost("waiting", by=self.routes.waiting(state.position))
+
+    def lingering(self, position: Tensor) -> Tensor:
+        """How many times as readily as its behaviours say someone starts to linger at each place.
+        They seldom do in a passage, unless a fitted scene has its own map of that."""
+        usual = real(self.parameters.lingering)
+        if self.scene.fields or not self.scene.floor:
+            return usual
+        return usual * IN_A_PASSAGE ** (1 - self.floor.in_a_room(position))
+
+    def lingering_law(self, cloud: Cloud) -> LingeringLaw | None:
+        """None for a variant with its own way of switching, which may override this too."""
+        kind, count, lingers = type(self), len(self.behaviours), self.lingers
+        if (kind.behaviour, kind.switch_rates) != (Concourse.behaviour, Concourse.switch_rates):
+            return None
+        chances, position = cloud.probabilities("behaviour", count), cloud.mean("position")
+        each = torch.arange(count).unsqueeze(1).expand(-1, len(chances))
+        state = State(position=position.expand(count, -1, -1), behaviour=each, present=each >= 0)
+        rates = torch.stack(list(self.switch_rates(state).rates), -1)
+        weights, sides = chances.T + 1e-9, torch.stack([1 - lingers, lingers])
+        crossing = (rates * (lingers.unsqueeze(1) != lingers).unsqueeze(1)).sum(-1)
+        starts, stops = (sides @ (weights * crossing) / (sides @ weights)).nan_to_num()
+        first = (self._first_behaviour(state.position[:1]) @ lingers).expand(1, len(chances))[0]
+        return LingeringLaw(lingers, first, starts, stops)
+
+    def doubts(self) -> dict[str, float]:
+        return dict.fromkeys(("time_gap", "gate_capacity"), self.parameters.capacity_doubt)
+
+    def _first_behaviour(self, position: Tensor) -> Tensor:
+        share = self.by_behaviour("share")
+        share = share[:, None] if share.dim() > 1 else share
+        share = share * self.lingering(position).unsqueeze(-1) ** self.lingers
+        return share / share.sum(-1, True)
 
     def leaves(self, state: State, to_gate: Tensor, dt: float) -> Tensor:
         """Draw who leaves: near their gate as fast as its width allows, and seldom elsewhere."""
@@ -300,13 +333,14 @@ class Concourse(CrowdModel):
     def within_crowd(self, state: State, wish: Tensor) -> tuple[Tensor, Tensor]:
         """The wished velocity, changed to follow the stream, keep a time gap and edge towards room.
         Also how far each person moves as part of a crowd, from 0 to 1."""
-        given = self.parameters
-        following = given.following if self.scene.floor else given.following_with_no_plan
-        manners = streams.Manners(
-            given.crowd_density, following, given.jam_density, given.time_gap, given.spreading
-        )
+        given, in_a_room = self.parameters, wish.new_zeros(state.shape)
+        manners = streams.Manners(*(getattr(given, name) for name in streams.Manners._fields))
+        if self.scene.floor:
+            in_a_room = self.floor.in_a_room(state.position)
+        else:  # what looks like room may be a wall
+            manners = manners._replace(following=given.following_with_no_plan, sidestepping=0.0)
         follow = streams.follow_stream if self.compiled else streams.follow_stream_twin
-        return follow(wish, self.crowd_ahead(state, wish), manners)
+        return follow(wish, self.crowd_ahead(state, wish), in_a_room, manners)
 
     def make_room(self, state: State, dt: float) -> Tensor:
         """Positions after those who overlap have pushed each other apart."""

@@ -89,9 +89,10 @@ def test_following_the_stream():
     position, present = crowd(60, 7)
     wish = torch.randn(position.shape)
     ahead = crowding.crowd_ahead(position, wish.flip(0), streams.heading_of(wish), present)
-    manners = streams.Manners(0.8, torch.rand(PARTICLES, 1), 2.5, torch.rand(PARTICLES, 1), 0.1)
-    found = streams.follow_stream(wish, ahead, manners)
-    assert_same(found, streams.follow_stream_twin(wish, ahead, manners))
+    following, *others = torch.rand(6, PARTICLES, 1)
+    manners = streams.Manners(0.8, following, 2.5, *others)
+    given = wish, ahead, torch.rand(present.shape), manners
+    assert_same(found := streams.follow_stream(*given), streams.follow_stream_twin(*given))
     assert (ahead.density > manners.jam_density).any()
     assert (found[1] == 0).any()
 

@@ -12,7 +12,7 @@ from ppl_abm.models.concourse.fit.walks import Walks
 from ppl_abm.scene.schema import FittedFields, FloorPlan
 from ppl_abm.space.floor import plan_grid, walkable_nodes
 from ppl_abm.space.grid import Grid
-from ppl_abm.space.shortest_paths import directions_to, walking_cost
+from ppl_abm.space.shortest_paths import directions_to, streamlines_to
 
 NODES = 12_000
 MARGIN = 4.0
@@ -44,7 +44,10 @@ def shortest_routes(walks: Walks, found: FoundGates, plan: FloorPlan | None) -> 
     """The fields that are assumed where nobody has walked."""
     low, high = np.quantile(walks.position, [0.0005, 0.9995], axis=0)
     grid = plan_grid(plan) if plan else Grid.covering(low, high, MARGIN, NODES)
-    ways = directions_to(found.exits, grid, _cost(walks, grid, plan))
+    if plan:
+        ways = streamlines_to(found.exits, grid, walkable_nodes(plan, grid))
+    else:
+        ways = directions_to(found.exits, grid, _cost(walks, grid))
     flows = {gate.name: way.astype(np.float32) for gate, way in zip(found.exits, ways, strict=True)}
     return FittedFields(grid[:2], grid.cell, flows, np.ones(grid.shape, dtype=np.float32))
 
@@ -83,10 +86,8 @@ def learn_fields(
     return replace(shortest, flows=flows, waiting=waiting)
 
 
-def _cost(walks: Walks, grid: Grid, plan: FloorPlan | None) -> Array:
+def _cost(walks: Walks, grid: Grid) -> Array:
     """The cost of crossing each cell. With no plan, unwalked ground is probably an obstacle."""
-    if plan:
-        return walking_cost(walkable_nodes(plan, grid), grid)
     visits = _blur(_tally(grid, walks.position[walks.moving], 1.0), 0.6 / grid.cell)
     usual = np.median(visits[grid.nearest(walks.position[walks.moving])])
     # Where data are thin, an empty patch proves little.

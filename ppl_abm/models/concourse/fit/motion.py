@@ -42,7 +42,8 @@ CROWDED = {"time_gap": 1.2, "crowd_memory": 1.2, "crowd_spread": 1.2, "following
 CROWDED |= {"following_with_no_plan": 1.2, "jam_density": 2.5}
 # Rounded coordinates make some people stand perfectly still, which no noise could explain.
 LEAST = {"spread": 0.03, "noise": 0.01}
-SIDEWAYS = ("avoidance", "following", "following_with_no_plan", "spreading", "body_width")
+SIDEWAYS = ["avoidance", "following", "following_with_no_plan", "spreading"]
+SIDEWAYS += ["sidestepping", "body_width"]
 SLOWEST_PACE = 0.2
 
 

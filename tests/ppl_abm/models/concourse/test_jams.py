@@ -6,22 +6,76 @@ import torch
 from scipy.spatial import KDTree
 
 from experiments import rimea
-from experiments.bottlenecks import corridor, crossings, flow, packing, room, two_streams, walked
+from experiments.bottlenecks import (
+    QUEUES,
+    RUNS,
+    clearing,
+    corridor,
+    crossings,
+    flow,
+    joined,
+    packing,
+    room,
+    scene_of,
+    two_streams,
+    walked,
+)
+from experiments.real_data import RealData
 from inference import State, real
 from ppl_abm import simulate, track
+from ppl_abm.commands.what_if import page
 from ppl_abm.models import Concourse
 from ppl_abm.models.concourse import queues
+from ppl_abm.models.concourse.defaults import ConcourseParameters
 from ppl_abm.models.concourse.exit_choice import Rethink
 from ppl_abm.scene import Gate
 
+# The flows of the real runs, in the order of `RUNS`, so that this needs no data.
+REAL_FLOWS = dict(zip(RUNS, (1.63, 1.75, 2.31, 2.81, 1.17, 14.91, 4.72), strict=True))
 
-@pytest.mark.parametrize(("door", "real_flow"), [(0.7, 1.62), (0.95, 1.76), (1.2, 2.32)])
-def test_the_flow_through_an_exit_is_near_the_real_one(door, real_flow):
-    tracks = walked(corridor(door), 200)
-    assert flow(crossings(tracks, -4)) == pytest.approx(real_flow, rel=0.2)
-    close, most = packing(tracks)
+
+@pytest.mark.parametrize("name", RUNS)
+def test_the_flow_is_near_the_real_one(name):
+    _, scene, line, people, _ = RUNS[name]
+    crowds = [walked(scene(), people, seed, seconds=150) for seed in range(3)]
+    flows = [flow(crossings(tracks, line)) for tracks in crowds]
+    assert np.mean(flows) == pytest.approx(REAL_FLOWS[name], rel=0.2)
+    close, most = packing(crowds[0])
     assert close <= 0.01
-    assert most <= 10
+    assert most <= (12 if name == "Door of 0.5 m" else 10)  # 12 is the real figure there
+
+
+def test_those_are_the_flows_of_the_real_runs(shared):
+    data = RealData(shared)
+    found = {name: flow(crossings(data.juelich(s.run, 1.0), s.line)) for name, s in RUNS.items()}
+    assert found == pytest.approx(REAL_FLOWS, abs=0.005)
+
+
+@pytest.mark.filterwarnings("ignore::inference.ApproximationWarning")
+@pytest.mark.parametrize("run", QUEUES.values())
+def test_a_real_queue_clears_when_what_if_says(run, shared, tmp_path, monkeypatch):
+    monkeypatch.setattr(page, "render", lambda *_: "")  # the pictures are slow
+    seconds, found = clearing(RealData(shared), run, tmp_path, draws=64)
+    assert found["median"] == pytest.approx(seconds, rel=0.15)
+    assert found["low"] <= seconds <= found["high"]
+
+
+def test_the_ways_to_a_wide_door_use_its_middle():
+    routes = Concourse(room(5.0, 1.0, beyond=6)).routes
+    position = real([[[x, 11.0] for x in (-8, -5, 5, 8)]])
+    for _ in range(200):
+        flow, _ = routes.toward(torch.zeros(1, 4).long(), position)
+        position = position + 0.1 * flow * (position[..., 1:] > 0)
+    # The shortest ways would all meet at the posts, at 2.5 m from the middle.
+    assert position[0, :, 0].diff().min() > 0.25
+    assert position.abs().max() < 2.1
+
+
+def test_a_way_goes_round_a_thin_wall_however_far():
+    floor = joined((0, 0, 60, 2), (58, 0, 60, 4), (0, 2.05, 60, 4))
+    routes = Concourse(scene_of(floor, [((0, 0), (0, 2))], [((0, 2.6), (0, 4))], 1.0)).routes
+    flow, _ = routes.toward(torch.zeros(1, 2).long(), real([[[3, 1.5], [3, 2.6]]]))
+    assert flow[0, :, 0].tolist() == pytest.approx([1, -1], abs=0.1)
 
 
 def test_people_with_no_bodies_fail_that_check():
@@ -31,9 +85,10 @@ def test_people_with_no_bodies_fail_that_check():
 
 
 @pytest.mark.parametrize(("door", "step"), [(0.8, 0.8), (1.6, 0.8), (1.6, 0.25)])
-def test_a_gate_in_a_wall_lets_two_people_a_metre_through_at_any_step(door, step):
+def test_a_gate_in_a_wall_lets_its_capacity_through_at_any_step(door, step):
     tracks = walked(room(door, 0.0, time_step=step), 200)
-    assert flow(crossings(tracks, None)) == pytest.approx(2 * door, rel=3 / np.sqrt(120))
+    capacity = ConcourseParameters().gate_capacity * door
+    assert flow(crossings(tracks, None)) == pytest.approx(capacity, rel=3 / np.sqrt(120))
 
 
 def test_two_streams_that_fill_a_narrow_corridor_get_past_each_other():
@@ -114,7 +169,7 @@ def test_turning_and_rethinking_are_drawn_as_their_density_says():
 @pytest.mark.parametrize("method", ["ukf", "smc", "enkf"])
 def test_a_filter_forecasts_a_queue_that_it_reads_seldom(method, tmp_path):
     crowd = simulate(
-        "concourse", tmp_path, scene=room(0.6, 1.0), agents=70, steps=24, every=3, noise=0.1
+        "concourse", tmp_path, scene=room(0.6, 1.0), agents=95, steps=24, every=3, noise=0.1
     )
     options = {"scene": crowd.scene, "method": method, "forecast": [4.8]}
     run = track(tmp_path / "observations.csv", tmp_path / "run", **options)
