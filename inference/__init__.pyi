@@ -5,6 +5,7 @@ from .arrivals.process import ArrivalProcess as ArrivalProcess
 from .arrivals.program import ArrivalProgram as ArrivalProgram
 from .arrivals.punctuality import Scheduled as Scheduled
 from .arrivals.punctuality import as_planned as as_planned
+from .calibration.counts import CountLikelihood as CountLikelihood
 from .calibration.likelihood import Evaluated as Evaluated
 from .calibration.likelihood import Likelihood as Likelihood
 from .calibration.offline import calibrate as calibrate

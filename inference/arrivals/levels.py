@@ -16,7 +16,7 @@ from scipy.special import gammaln
 from inference.compiled import Array
 
 # Each is a time in seconds, and a standard deviation.
-BURSTS = ((60.0, 0.02), *product((15.0, 60.0, 400.0, 3000.0), (0.35, 0.9)))
+BURSTS = ((60.0, 0.02), *product((15.0, 50.0, 150.0, 500.0, 3000.0), (0.3, 0.55, 0.95)))
 DRIFTS = ((1800.0, 0.03), (1800.0, 0.4), (21_600.0, 0.4))
 BASE = (30 * 86_400.0, 0.3)
 PARTIES = (1.0, 2.0, 6.0)

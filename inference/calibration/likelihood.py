@@ -81,6 +81,9 @@ class Likelihood:
             are if no `method` is given.
     """
 
+    replicable = True
+    """Whether it can replicate its readings, for a predictive check."""
+
     def __init__(
         self,
         model: Model,
@@ -98,7 +101,7 @@ class Likelihood:
         # which other values are in its bank.
         last = {str(agent): reading.time for reading in self.readings for agent in reading.ids}
         structure, known = structure_for(model, sensor, self.readings, known, agents)
-        self._problem = Problem(model, sensor, structure)
+        self._problem, self._structure = Problem(model, sensor, structure), structure
         self.names = [name for name in structure.shared if name not in switching(model)]
         self.method = method or _for_evidence(default_method(model, sensor, structure), structure)
         self._options: dict[str, Any] = {"known": known, "agents": agents, "bare_until": last}
@@ -121,7 +124,7 @@ class Likelihood:
     def __call__(self, values: Mapping[str, Any]) -> Tensor:
         if sorted(values) != sorted(self.names) or not self.names:
             raise ValueError(f"give values of {', '.join(self.names)}, not of {', '.join(values)}")
-        trial, given = self._problem.structure.shared, {}
+        trial, given = self._structure.shared, {}
         for name, value in values.items():
             given[name] = torch.as_tensor(value, dtype=trial[name].dtype)
             given[name] = given[name].reshape(-1, *trial[name].shape[1:])
@@ -169,13 +172,13 @@ class Likelihood:
         self, method: Method[Any], stream: int = 0, sensor: Sensor | None = None
     ) -> Tracker:
         """A tracker of these readings that wants only their evidence. Only a filter is audited."""
-        given = {"seed": self._seed + stream, "structure": self._problem.structure, **self._options}
+        given = {"seed": self._seed + stream, "structure": self._structure, **self._options}
         with poutine.block():
             return Tracker(self.model, sensor or self.sensor, method, **given)
 
     def audit(self, values: Values) -> list[Approximation]:
         """What the filter's audits find at one value of each parameter, `[1, 1, ...]` by name."""
-        trial = {name: value[:1] for name, value in self._problem.structure.shared.items()}
+        trial = {name: value[:1] for name, value in self._structure.shared.items()}
         quietly = warnings.catch_warnings(action="ignore", category=ApproximationWarning)
         found: list[Approximation] = []
         if not self.method.local:  # its evidence is unbiased, however few its particles
@@ -244,10 +247,10 @@ class Likelihood:
         """About how many particles the method runs for each value."""
         inner, rows = self._blank["beliefs"][0].inner, getattr(self.method, "particles", 256)
         if most := getattr(self.method, "hypotheses", 0):
-            layout = VectorLayout.of(self._problem.structure)
+            layout = VectorLayout.of(self._structure)
             families, each = Combinations.of(layout).families.shape
             points = families * min(int(most * RUNGS[-1]), each) * (2 * layout.size + 5)
-            points = max(points, ARRIVING_ROWS * bool(self._problem.structure.size))
+            points = max(points, ARRIVING_ROWS * bool(self._structure.size))
             rows = MANY_POINTS if inner.skewed else points
         return rows * len(first_histories(self.model, Bank.histories)[1])
 

@@ -327,7 +327,7 @@ def compare(
 @app.command()
 @reading_a_file
 def calibrate(
-    readings: Annotated[Path, Argument(help="Tracks: time,id,x,y.")],
+    readings: Annotated[Path, Argument(help="Tracks; or counts, for arrivals and stays.")],
     out: Folder,
     model: ModelName = None,
     scene: SceneFile = None,

@@ -8,7 +8,7 @@ import numpy as np
 from inference import Array, Numbers
 from ppl_abm.estimation.visits import Visits
 
-FLOOR_MISFIT, ZONE_MISFIT = 0.04, 0.15  # the errors of the walks, as shares of a number
+ZONE_MISFIT = 0.15  # the least error of the walks in a zone, as a share of its number
 REPEATS, MOST_PEOPLE = 4, 1e6
 
 Law = tuple[Array, Array]
@@ -24,16 +24,20 @@ class Coming:
         self._edges, self._means, self._party = edges, means, party
         self._misfit = np.outer([1, -1], random.standard_normal(means.shape[1] // 2)).reshape(-1, 1)
 
-    def inside(self, visits: Visits, horizons: Array, places: Any, scale: Array | float) -> Law:
-        """The numbers at `places`, at each horizon."""
+    def inside(
+        self, visits: Visits, horizons: Array, places: Any, scale: Array | float, misfit: float
+    ) -> Law:
+        """The numbers at `places`, at each horizon. `misfit` is the walks' error on the floor."""
         chances = scale * visits.chances(self._edges, horizons, places)
         usual, flat = self._means.mean(1), (len(horizons), -1, chances.shape[-1])
         means = self._means.swapaxes(0, 1).reshape(len(self._misfit), -1) @ chances.reshape(flat)
         # A party comes together, and then spreads over the zones.
         more = (usual * (self._party - 1)).ravel() @ np.square(chances).reshape(flat)
-        spread = np.where(np.arange(visits.spent.shape[-1]), ZONE_MISFIT, FLOOR_MISFIT)[places]
+        spread = np.where(np.arange(visits.spent.shape[-1]), max(ZONE_MISFIT, misfit), misfit)[
+            places
+        ]
         widening = 1 + more / means.mean(1).clip(min=1e-9)
-        return means * (1 + spread * self._misfit), means * widening[:, None]
+        return means * np.exp(spread * self._misfit - spread**2 / 2), means * widening[:, None]
 
     def by(self, horizon: float) -> Law:
         """The numbers who have come by then, at each entrance and then at all."""

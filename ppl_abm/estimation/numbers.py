@@ -22,16 +22,18 @@ from ppl_abm.estimation.arrivals import Came, SiteArrivals
 from ppl_abm.estimation.hindsight import GATELESS_TRUST, LASTING_TRUST, Hindsight
 from ppl_abm.estimation.job import Job
 from ppl_abm.estimation.newcomers import Coming, Law, mixture
-from ppl_abm.estimation.summary import Ahead, People, Positions, middle_values
+from ppl_abm.estimation.summary import Ahead, People, Positions, middle_values, reported
 from ppl_abm.estimation.visits import EVERYWHERE, Influx, Visits
 from ppl_abm.models.crowd import CrowdModel
-from ppl_abm.scene.schema import WHOLE_FLOOR
+from ppl_abm.scene.schema import WHOLE_FLOOR, CounterSettings
 from ppl_abm.scene.zones import Zones
 
 WALKS, DRAWS, STREAM = 4096, 256, 106
 JAM_PEOPLE, JAM_DRAWS = 12, 32  # the first is for each metre of an exit
 SCAN, SCANS = 15.0, 24  # seconds between the times that alerts look at, and how many for a horizon
 AGE_BINS = 0.02 * 1.4 ** np.arange(24.0)  # before a horizon, in mean stays
+NEAR_MISFIT = 0.2  # of the walks, as a share of the newcomers on the floor
+FAR_WIDENING = 2.0
 FAR_MARGIN = 10.0  # metres
 
 
@@ -44,7 +46,7 @@ class NumberForecaster:
         self.far = [h for h in job.horizons if job.kind == "counts" or h not in job.near(model)]
         self.near = [h for h in job.horizons if h not in self.far]
         self._walks = min(walks or WALKS, WALKS)
-        self._hindsight = dict.fromkeys(self.near, Hindsight.blank(len(self._zones.names)))
+        self._hindsight = dict.fromkeys(self._horizons, Hindsight.blank(len(self._zones.names)))
         self._by_ages = bool(self.far or job.sources)
         self._visits = self._simulated({})
         self._influx: Influx | None = None
@@ -83,7 +85,13 @@ class NumberForecaster:
             influx, fitted = influx.compared(visits, gap, now)
             visits = visits if guessing or stay else fitted
         self._influx, self._visits = influx, visits
-        return came
+        return came._replace(people=came.people * self._gain(estimate))
+
+    def _gain(self, estimate: Estimate) -> float:
+        """The learned bias of the counters over the scene's. It wavers, so the arrivals are
+        learned without it."""
+        bias = estimate.statistics[0].get("bias_in", math.nan)
+        return bias / (self._model.scene.counters or CounterSettings()).detection if bias > 0 else 1
 
     def _simulated(self, values: Mapping[str, torch.Tensor]) -> Visits:
         sizes = (
@@ -113,22 +121,21 @@ class NumberForecaster:
         )
         random = np.random.default_rng([self._seed, STREAM])
         edges = self._offsets(visits.stay)
-        coming = Coming(edges, *self._arrivals.process.draw(time + edges, DRAWS, random), random)
+        rates, party = self._arrivals.process.draw(time + edges, DRAWS, random)
+        coming = Coming(edges, rates / self._gain(estimate), party, random)
         laws, staying = {}, self._staying(estimate, paths)
         if self.near:  # whose errors are corrected in hindsight, and so are left to the walks
             found = coming.inside(
-                replace(visits, stretch=1.0), np.array(self.near), EVERYWHERE, 1.0
+                replace(visits, stretch=1.0), np.array(self.near), EVERYWHERE, 1.0, NEAR_MISFIT
             )
             for horizon, means, variances in zip(self.near, *found, strict=True):
                 total = staying[horizon][0] + means, staying[horizon][1] + variances
                 laws[horizon] = self._corrected(horizon, now, time, *total)
         if self.far:
-            for horizon, *law in zip(
-                self.far, *self._by_age(coming, estimate, self.far), strict=True
-            ):
-                laws[horizon] = (
-                    self._shared_out(own[horizon], horizon, *law) if own else (law[0], law[1])
-                )
+            found = self._by_age(coming, estimate, self.far)
+            for horizon, means, variances in zip(self.far, *found, strict=True):
+                law = self._shared_out(own.get(horizon), horizon, means, variances)
+                laws[horizon] = self._corrected(horizon, now, time, *law)
         scanned = {}
         if self._scanned:
             means, variances = self._by_age(coming, estimate, self._scanned, self._watched)
@@ -179,7 +186,9 @@ class NumberForecaster:
     ) -> Law:
         assert self._influx
         visits, influx, spans = self._visits, self._influx, np.array(horizons)
-        means, variances = coming.inside(visits, spans, places, influx.scale(visits)[places])
+        means, variances = coming.inside(
+            visits, spans, places, influx.scale(visits)[places], influx.misfit(visits)
+        )
         mean, variance = influx.staying(visits, estimate.time, self._now(estimate), spans, places)
         return means + mean[:, None], variances + variance[:, None]
 
@@ -205,21 +214,28 @@ class NumberForecaster:
     def _corrected(
         self, horizon: float, now: Numbers, time: float, means: Array, variances: Array
     ) -> Law:
+        """A far forecast is only widened, since it has learned the stays in another way."""
         past = self._hindsight[horizon].after(time, now, max(horizon / 4, self._model.time_step))
-        modelled, trust = (
-            means.mean(0),
-            LASTING_TRUST if self._model.scene.gates else GATELESS_TRUST,
-        )
-        mean = (modelled + past.shift(modelled.max(), trust)).clip(min=0)
-        variances, widening = variances + (mean - modelled).clip(min=0), past.widening()
+        mean = modelled = means.mean(0)
+        change, widening = modelled - now.mean, past.widening()
+        if horizon in self.near:
+            trust = LASTING_TRUST if self._model.scene.gates else GATELESS_TRUST
+            change = (modelled + past.shift(modelled.max(), trust)).clip(min=0) - now.mean
+            mean = now.mean + past.damping() * change
+            variances = variances + (mean - modelled).clip(min=0)
+        else:  # within bounds, since it may have learned a cycle since it made those errors
+            widening = widening.clip(1, FAR_WIDENING)
         if self._arrivals.has_counted:  # a forecast from before then says nothing of the later ones
-            past = past.awaiting(horizon, modelled, mean, variances.mean(0) + means.var(0))
+            variance = variances.mean(0) + means.var(0)
+            past = past.awaiting(horizon, modelled, mean, variance, now.mean, change)
         self._hindsight[horizon] = past
         return mean + (means - modelled) * widening**0.5, variances * widening
 
-    def _shared_out(self, own: Numbers, horizon: float, means: Array, variances: Array) -> Law:
+    def _shared_out(
+        self, own: Numbers | None, horizon: float, means: Array, variances: Array
+    ) -> Law:
         """The method's forecast, with the difference on the whole floor put down to newcomers."""
-        if self._visits.remaining(np.array([horizon]))[0] < 0.02:
+        if own is None or self._visits.remaining(np.array([horizon]))[0] < 0.02:
             return means, variances
         new = self._arrivals.shares @ self._visits.by(np.array([horizon]))[0]
         new /= max(new[0], 1e-9)
@@ -230,7 +246,18 @@ class NumberForecaster:
         return (own.mean + new * (floor - own.mean[0])).clip(min=0), variances
 
     def _now(self, estimate: Estimate) -> Numbers:
-        return estimate.numbers or self._numbers(estimate.cloud, 1.0)
+        """What a forecast is of: with ids, the people who have rows in `estimates.csv`."""
+        if estimate.numbers:
+            return estimate.numbers
+        cloud, listed = estimate.cloud, torch.zeros(len(estimate.ids), dtype=torch.float64)
+        listed[reported(estimate) if estimate.ids else []] = 1
+        chances = self._chances(cloud, 1.0)
+        mean = listed.numpy() / cloud.presence.numpy().clip(min=1e-9) @ chances
+        # Whether those who were not read are there at all rests on the model alone.
+        unread = (~estimate.observation.seen.numpy() if estimate.ids else listed.numpy()) @ chances
+        return Numbers(
+            self._zones.names, mean, (chances * (1 - chances)).sum(0) + unread**2, 0 * mean
+        )
 
     def _along(self, now: Cloud, then: Cloud) -> Numbers:
         return self._numbers(then, 1.0 if then.survival is None else now.presence * then.survival)
@@ -245,9 +272,12 @@ class NumberForecaster:
 
     def _numbers(self, cloud: Cloud, share: torch.Tensor | float) -> Numbers:
         """The numbers in each zone, with each person counted independently, weighted by `share`."""
+        chances = self._chances(cloud, share)
+        mean, variance = chances.sum(0), (chances * (1 - chances)).sum(0)
+        return Numbers(self._zones.names, mean, variance, np.zeros_like(mean))
+
+    def _chances(self, cloud: Cloud, share: torch.Tensor | float) -> Array:
         cloud = cloud if self._model.scene.zones else cloud.centres  # the place does not matter
         weights = (cloud.weights * cloud.state.present * share).numpy()
         inside = self._zones.holding(cloud.state.position.numpy())
-        chances = np.einsum("pa,paz->az", weights, inside).clip(0, 1)
-        mean, variance = chances.sum(0), (chances * (1 - chances)).sum(0)
-        return Numbers(self._zones.names, mean, variance, np.zeros_like(mean))
+        return np.asarray(np.einsum("pa,paz->az", weights, inside).clip(0, 1))

@@ -22,6 +22,7 @@ AGES = np.append(0, 1.15 ** np.arange(-3.0, 100))  # seconds
 EVERYWHERE = slice(None)  # of the places, the first of which is the whole floor
 KNOTS = 128  # of the arrivals that are remembered
 MEMORY, TRUST = 30.0, 3.0  # in mean stays: of what is learned, and what the model is worth
+LEAST_MISFIT = 0.05
 PACE = 0.25  # mean stays between two inferences of arrivals from the numbers inside
 
 
@@ -95,7 +96,8 @@ class Influx:
     people: Array
     """`[bins, entrances]`, between the `edges`."""
     sums: Array
-    """`[2, places]`: fading sums over time of the estimated numbers, and of the modelled ones."""
+    """`[4, places]`: fading sums over time of the estimated numbers and of the modelled ones, and
+    of the squares of the latter and of their difference."""
     first: float
 
     @staticmethod
@@ -103,7 +105,7 @@ class Influx:
         """As if those who are there at first had been coming for ever."""
         rate = shares * now[0] / max(shares @ visits.by(AGES[-1:])[0, :, 0], 1e-9)
         edges = np.array([time - AGES[-1], time])
-        return Influx(edges, AGES[-1] * rate[None], np.zeros((2, len(now))), time)
+        return Influx(edges, AGES[-1] * rate[None], np.zeros((4, len(now))), time)
 
     def inside(self, visits: Visits, time: Any, places: Any = EVERYWHERE) -> Array:
         """How many of them the walks put at each place, at each `time`."""
@@ -132,8 +134,14 @@ class Influx:
 
     def scale(self, visits: Visits) -> Array:
         """`[places]`: by what the walks' share of the crowd must be multiplied to be right."""
-        (seen, modelled), worth = self.sums, TRUST * visits.stay
+        (seen, modelled), worth = self.sums[:2], TRUST * visits.stay
         return np.asarray((seen + worth) / (modelled * (seen[0] + 1) / (modelled[0] + 1) + worth))
+
+    def misfit(self, visits: Visits) -> float:
+        """By what share the walks have missed the number on the floor, beyond chance."""
+        _, modelled, squares, misses = self.sums[:, 0]
+        beyond = max(misses - modelled / 2, 0) / (squares + TRUST * visits.stay)
+        return min(math.sqrt(beyond + LEAST_MISFIT**2), 0.5)
 
     def inferred(self, visits: Visits, time: float, came: Came, now: Array) -> Came:
         """With the guesses replaced by the arrivals that best account for the numbers `now`."""
@@ -169,7 +177,9 @@ class Influx:
         """Learn from the numbers `now` how long the stays are, and where they are spent."""
         time, stay = self.edges[-1], visits.stay
         modelled, kept = self.inside(visits, time), math.exp(-gap / (MEMORY * stay))
-        sums = kept * self.sums + min(gap, stay) * np.array([now, modelled])
+        sums = kept * self.sums + min(gap, stay) * np.array(
+            [now, modelled, modelled**2, (now - modelled) ** 2]
+        )
         watched = min(time - self.first + stay, MEMORY * stay)
         usual = max(sums[0, 0] / watched, now[0] / 2, modelled[0] / 2) + 1
         step = (

@@ -26,12 +26,6 @@ if TYPE_CHECKING:
     from inference import Likelihood, Method, Model
     from ppl_abm.commands.calibrate.stages import Calibration
 
-UNSOUND = {
-    "detections": "their filter commits to one matching, so its evidence is no likelihood",
-    "counts": "their methods approximate the numbers at places, and give no sound evidence",
-    "doors": "their method's evidence is of the flows, and does not follow a model's parameters",
-}
-
 
 def calibrate(
     readings: PathLike | pd.DataFrame | Likelihood,
@@ -55,11 +49,13 @@ def calibrate(
 ) -> Any:
     """Learn each `PyroSample` that has no value, and each parameter of `learn`, from tracks.
 
+    From zone counts or door counts it learns the `arrival_rate` and the mean `stay` instead.
+
     It returns what ArviZ takes, with the groups of `inference.calibrate`. Arguments that are not
     listed are as for `track`.
 
     Args:
-        readings: Tracks or, for any other model or readings, an `inference.Likelihood`.
+        readings: Tracks, counts or, for any other model or readings, an `inference.Likelihood`.
         out: A folder for `posterior.nc`, `scene.toml` and `report.html`. After a stop, the same
             call skips the finished stages.
         method: `ukf` or `smc`. By default the UKF, wherever it honours the model.
@@ -119,9 +115,10 @@ def _calibration(
 
         return Calibration(readings, folder)
     job, file = _job(readings, *given, seed, read)  # type: ignore[call-arg]
+    from ppl_abm.commands.calibrate.counts import CountCalibration
     from ppl_abm.commands.calibrate.scenes import SceneCalibration
 
-    return SceneCalibration(job, file, folder)
+    return (SceneCalibration if file.kind == "tracks" else CountCalibration)(job, file, folder)
 
 
 def _job(
@@ -139,8 +136,9 @@ def _job(
     require_range("noise", noise, 0)
     require_range("seed", seed, 0)
     file = read_readings(readings, read or ReadOptions())
-    if file.kind in UNSOUND:
-        raise InputError(f"{file.name} has {file.kind}: {UNSOUND[file.kind]}; calibrate on tracks")
+    if file.kind == "detections":
+        cause = "their filter commits to one matching, so its evidence is no likelihood"
+        raise InputError(f"{file.name} has detections: {cause}; calibrate on tracks or counts")
     job = Job(
         file.kind,
         as_scene(scene),

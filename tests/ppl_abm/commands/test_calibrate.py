@@ -194,15 +194,15 @@ def test_the_command_refuses_with_status_2(tracks, tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    ("kind", "columns"),
+    ("cause", "columns"),
     [
-        ("detections", {"x": 1.0, "y": 2.0}),
-        ("counts", {"sensor": "hall", "count": 3}),
-        ("doors", {"gate": "main", "in": 3, "out": 2}),
+        ("has detections: .*evidence.*; calibrate on tracks", {"x": 1.0, "y": 2.0}),
+        ("the scene has no zones", {"sensor": "hall", "count": 3}),
+        ("needs at least 16 reports", {"gate": "main", "in": 3, "out": 2}),
     ],
 )
-def test_readings_that_are_not_tracks_are_refused_with_the_cause(kind, columns):
+def test_readings_that_can_teach_nothing_are_refused_with_the_cause(cause, columns):
     readings = pd.DataFrame({"time": [0, 60, 120], **columns})
     for function in (ppl_abm.calibrate, ppl_abm.log_likelihood):
-        with pytest.raises(InputError, match=f"has {kind}: .*evidence.*; calibrate on tracks"):
+        with pytest.raises(InputError, match=cause):
             function(readings, model=MODEL)

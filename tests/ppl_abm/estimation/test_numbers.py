@@ -109,5 +109,5 @@ def test_few_forecasts_wait_however_long_the_horizon():
     past = hindsight.Hindsight.blank(1)
     now = numbers.Numbers(["floor"], *np.ones((3, 1)))
     for time in range(2000):
-        past = past.after(time, now, 1.0).awaiting(900.0, *np.ones((3, 1)))
+        past = past.after(time, now, 1.0).awaiting(900.0, *np.ones((5, 1)))
     assert 0 < len(past.pending) <= hindsight.MOST_PENDING + 1
