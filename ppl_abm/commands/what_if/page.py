@@ -110,7 +110,7 @@ def _effect(found: Answer) -> str:
     if not math.isnan(time[3]):
         effect += f", with a {time[3]:.0%} chance that it is longer"
     crowding = f"the highest density changes by {_shift(found, 'peak', *density[:3])}"
-    return f"With {_changes(found)}, {subject} {effect}, and {crowding}."
+    return f"With {_changes(found)}, {subject} {effect}, and {crowding}; intervals are 90%."
 
 
 def _shift(found: Answer, measure: str, *values: float) -> str:

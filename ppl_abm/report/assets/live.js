@@ -20,7 +20,10 @@ function takeIn(frame) {
   const one = (table, row) => Object.fromEntries(PARTS.map((part) => [part, [table[part][row] ?? null]]));
   const rows = new Map(numbers.place.map((name, row) => [name, row]));
   latest = frame;
-  data.traffic = frame.traffic;
+  // A counter may report less often than the news reaches back.
+  const gates = new Map((data.traffic ?? []).map((gate) => [gate.name, gate]));
+  for (const gate of frame.traffic) gates.set(gate.name, { ...gates.get(gate.name), ...gate });
+  data.traffic = [...gates.values()];
   times[0] = frame.time;
   data.step = frame.time - (frame.history.time.at(-2) ?? -Infinity);
   data.decimals = [0, 1].find((digits) => frame.history.time.every((t) => t === Number(t.toFixed(digits)))) ?? 2;
