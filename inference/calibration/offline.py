@@ -134,7 +134,7 @@ def calibrate(
             particles := getattr(likelihood.method, "particles", 1)
         )
         tree["sample_stats"].attrs |= {"particles": particles, "evidence_variance": variance}
-    if predictive and likelihood.replicable and likelihood.readings:
+    if predictive and likelihood.readings and likelihood.replicable:
         try:
             tree.update(_predictive(likelihood, prior, drawn, chains, runner, seed))
         except ModelError as error:  # no reason to lose a finished posterior

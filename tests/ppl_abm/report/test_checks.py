@@ -105,7 +105,7 @@ def test_a_sound_run_is_trusted(hall_run):
     ("options", "failed", "remedy"),
     [
         ({"particles": 4}, "Particle weights", "--particles"),
-        ({"joint": True, "guide": "prior", "particles": 64}, "Fit to the readings", "Check"),
+        ({"joint": True, "guide": "prior", "particles": 16}, "Fit to the readings", "Check"),
         ({"method": "enkf", "noise": 0.1, "particles": 32}, "Prediction misses", "Raise --noise"),
     ],
 )

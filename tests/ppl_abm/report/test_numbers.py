@@ -93,10 +93,10 @@ def test_flows_match_the_exits_that_a_simulated_crowd_took(hall, hall_run):
     flows = gate_flows(hall_run)
     left = flows[flows["time"] == flows["time"].max()].set_index("gate")["left"]
     truth, gates = pd.read_csv(hall / "truth.csv"), hall_run.scene().exits
-    ends = truth.groupby("id")[["x", "y"]].last().to_numpy()
+    last = truth.groupby("id").last()
+    ends = last.loc[last["time"] < flows["time"].max(), ["x", "y"]].to_numpy()
     nearest = np.argmin([np.hypot(*(ends - np.mean(g.ends, axis=0)).T) for g in gates], axis=0)
     true = pd.Series([gates[index].name for index in nearest]).value_counts()
-    # The last to leave is still there at the last reading.
     assert left.sub(true, fill_value=0).abs().sum() < 2
     assert (true.sum() / len(left) - true).abs().sum() > 2
 

@@ -56,8 +56,8 @@ def test_the_report_says_when_a_camera_was_silent_and_draws_its_view_as_blind(si
 
     def blind_width(time):
         page.locator("#time").fill(str(round(time / 0.8)))
-        columns, heights = np.unique(pixels(page, BLIND)[:, 0], return_counts=True)
-        return np.ptp(columns[heights > 20])
+        heights = np.bincount(pixels(page, BLIND)[:, 0])
+        return (heights > 20).sum()
 
     assert blind_width(28.8) / blind_width(CUT - 2) == pytest.approx(12 / 4, rel=0.1)
     page.locator("#time").press("End")

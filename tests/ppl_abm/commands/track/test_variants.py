@@ -203,7 +203,8 @@ def test_the_counters_on_a_floor_are_the_variants_in_track_and_in_simulate(tmp_p
     few = {"particles": 640}
     assert people_at("first", 12, tmp_path, CORRIDOR, **few) == pytest.approx(12, abs=0.01)
     assert people_at("first", 12, tmp_path, CORRIDOR, Own, **few) == pytest.approx(6, abs=0.1)
-    brisk = with_counters(Concourse, only(lambda state: state.speed > 1.25))
+    median = Concourse(CORRIDOR).parameters.speed_median
+    brisk = with_counters(Concourse, only(lambda state: state.speed > median))
     assert people_at("first", 4, tmp_path, CORRIDOR, brisk, **few) > 6.5
     usual, twice = (
         simulate(kind, scene=CORRIDOR, agents=5, steps=9, sensors="counts").observations["count"]

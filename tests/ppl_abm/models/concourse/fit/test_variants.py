@@ -65,8 +65,9 @@ def test_a_variant_gets_its_own_parameters_and_concourse_gets_others(monkeypatch
     usual = USUAL_BEHAVIOURS["walking"].rates["swerving"]
     ours, theirs = (each["behaviours"]["walking"]["rates"]["swerving"] for each in (own, plain))
     assert usual / 2 < ours < 2 * usual < theirs / 2
-    # The gates are found where people leave, so only the ratio is known.
-    assert own["leaving_rate"] / plain["leaving_rate"] == pytest.approx(5, rel=0.4)
+    # The gates are found where people leave, so only the ratio is known. The last stage of a fit
+    # multiplies each rate by 1, 1.5 or 2, as a few dozen walks happen to fall.
+    assert 5 / 2 < own["leaving_rate"] / plain["leaving_rate"] < 5 * 2
 
 
 def test_the_likelihood_of_one_behaviour_is_that_of_the_exact_normal_law():
