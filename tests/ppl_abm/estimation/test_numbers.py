@@ -83,7 +83,8 @@ def test_no_row_depends_on_a_later_reading_or_on_a_stop(columns, hall, tmp_path)
 def test_a_queue_drains_at_its_doors_capacity(tmp_path, monkeypatch):
     spots = [(11.6 - 0.5 * (n // 7), 1.5 + 0.5 * (n % 7)) for n in range(49)]
     readings = pd.DataFrame(spots, columns=["x", "y"]).assign(time=0, id=range(49))
-    scene = room("south").model_copy(update={"parameters": {"arrival_rate": 1e-6}})
+    parameters = {"arrival_rate": 1e-6, "gate_capacity": 2.0}
+    scene = room("south").model_copy(update={"parameters": parameters})
     options = {"scene": scene, "model": None, "forecast": [16], "overwrite": True}
 
     def leaving_a_second():
