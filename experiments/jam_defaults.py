@@ -83,7 +83,9 @@ class FlowTarget:
             for step in range(round(LONGEST / model.time_step)):
                 for crowd in (outside & (due <= step)).any(1).nonzero().flatten():
                     slots = (outside[crowd] & (due[crowd] <= step)).nonzero().flatten()
-                    one = State(**{name: field[crowd, None] for name, field in state.items()})
+                    one = State(
+                        time=0.0, **{name: field[crowd, None] for name, field in state.items()}
+                    )
                     slots = slots[model.admits(one, one.select(slots))]
                     state.present[crowd, slots], outside[crowd, slots] = True, False
                 where, y = state.present.nonzero(), state.position[state.present][:, 1:]
