@@ -8,7 +8,7 @@ they are counted by their ages too, so that nobody is stepped forward.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -54,15 +54,7 @@ class NumberForecaster:
         self._watched = np.flatnonzero(
             [name in model.scene.capacities for name in self._zones.names]
         )
-        self._scanned = [
-            round(each, 3)
-            for start, end in pairwise(
-                [0.0, *job.horizons] if self.far and len(self._watched) else []
-            )
-            for each in np.linspace(start, end, min(int((end - start) / SCAN), SCANS) + 1)[
-                1:-1
-            ].tolist()
-        ]
+        self._scanned = _between(job.horizons) if self.far and len(self._watched) else []
 
     def learn(self, estimate: Estimate, came: Came) -> Came:
         """It gives who `came`, as the numbers inside show it where they were only guessed."""
@@ -132,13 +124,13 @@ class NumberForecaster:
                 total = staying[horizon][0] + means, staying[horizon][1] + variances
                 laws[horizon] = self._corrected(horizon, now, time, *total)
         if self.far:
-            found = self._by_age(coming, estimate, self.far)
+            found = self._by_age(coming, time, now, self.far)
             for horizon, means, variances in zip(self.far, *found, strict=True):
                 law = self._shared_out(own.get(horizon), horizon, means, variances)
                 laws[horizon] = self._corrected(horizon, now, time, *law)
         scanned = {}
         if self._scanned:
-            means, variances = self._by_age(coming, estimate, self._scanned, self._watched)
+            means, variances = self._by_age(coming, time, now, self._scanned, self._watched)
             limits = [self._model.scene.capacities[names[at]] + 0.5 for at in self._watched]
             over = ndtr((means - limits) / np.sqrt(variances + 1e-9)).mean(1).T.tolist()
             for at, chances in zip(self._watched, over, strict=True):
@@ -182,14 +174,19 @@ class NumberForecaster:
         return np.append(edges, 1e-3) if len(edges) == 1 else edges
 
     def _by_age(
-        self, coming: Coming, estimate: Estimate, horizons: list[float], places: Any = EVERYWHERE
+        self,
+        coming: Coming,
+        time: float,
+        now: Numbers,
+        horizons: list[float],
+        places: Any = EVERYWHERE,
     ) -> Law:
         assert self._influx
         visits, influx, spans = self._visits, self._influx, np.array(horizons)
         means, variances = coming.inside(
             visits, spans, places, influx.scale(visits)[places], influx.misfit(visits)
         )
-        mean, variance = influx.staying(visits, estimate.time, self._now(estimate), spans, places)
+        mean, variance = influx.staying(visits, time, now, spans, places)
         return means + mean[:, None], variances + variance[:, None]
 
     def _staying(self, estimate: Estimate, paths: Mapping[float, Cloud]) -> dict[float, Law]:
@@ -281,3 +278,12 @@ class NumberForecaster:
         weights = (cloud.weights * cloud.state.present * share).numpy()
         inside = self._zones.holding(cloud.state.position.numpy())
         return np.asarray(np.einsum("pa,paz->az", weights, inside).clip(0, 1))
+
+
+def _between(horizons: Sequence[float]) -> list[float]:
+    """The times before each horizon at which alerts also look."""
+    times = []
+    for start, end in pairwise([0.0, *horizons]):
+        parts = min(int((end - start) / SCAN), SCANS)
+        times += np.linspace(start, end, parts + 1)[1:-1].tolist()
+    return [round(each, 3) for each in times]
